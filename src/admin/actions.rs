@@ -1,0 +1,120 @@
+//! The API's acting routes. `access` has checked the token.
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde_json::{Value, json};
+
+use super::queries::{self, Listing, Parameters, accept, bad_request, no_such_delivery};
+use super::{Admin, Refusal, Reply};
+use crate::audit::{Filter, Story};
+use crate::daemon::operator;
+use crate::delivery::DeliveryId;
+use crate::problem::Problem;
+
+/// One call replays no more than this, and says when more remain.
+const MOST_REPLAYED: usize = 500;
+
+pub async fn replay_one(State(admin): State<Admin>, Path(id): Path<String>) -> Reply<Value> {
+    match replay(&admin, vec![id.parse().map_err(|_| no_such_delivery())?]).await? {
+        (_, Some(problem)) => Err(Refusal(StatusCode::CONFLICT, problem)),
+        (0, None) => Err(no_such_delivery()),
+        (replayed, None) => Ok(Json(json!({"replayed": replayed, "more": false}))),
+    }
+}
+
+pub async fn replay_matching(
+    State(admin): State<Admin>,
+    listing: Parameters<Listing>,
+) -> Reply<Value> {
+    let filter = accept(listing)?.filter()?;
+    if filter == Filter::default() {
+        return Err(bad_request(
+            "nothing says what to replay",
+            "give a filter such as status=exhausted",
+        ));
+    }
+    let mut ids: Vec<_> = admin
+        .read(move |reader| {
+            reader.replayable(&filter)?.take(MOST_REPLAYED + 1).map(|found| Ok(found?.id)).collect()
+        })
+        .await?;
+    let more = ids.len() > MOST_REPLAYED;
+    ids.truncate(MOST_REPLAYED);
+    Ok(Json(json!({"replayed": replay(&admin, ids).await?.0, "more": more})))
+}
+
+/// How many were replayed, and why the first of the others was not.
+async fn replay(admin: &Admin, ids: Vec<DeliveryId>) -> Result<(usize, Option<Problem>), Refusal> {
+    let daemon = &admin.daemon;
+    let (rows, refused) = daemon
+        .log
+        .fault
+        .or_fail(operator::replay(&daemon.log, ids))
+        .await
+        .map_err(Refusal::unavailable)?;
+    tracing::info!(deliveries = rows.len(), "replayed from the admin listener");
+    // If this cannot be done now, rescue does it later.
+    if daemon.obstacles().is_empty() {
+        let _ = tokio::time::timeout(
+            std::time::Duration::from_secs(5),
+            operator::dispatch(&daemon.log, &daemon.publisher, &rows),
+        )
+        .await;
+    }
+    Ok((
+        rows.len(),
+        refused
+            .first()
+            .map(|(id, why)| Problem::new(format!("cannot replay {id}"), why.to_string())),
+    ))
+}
+
+pub async fn pause(State(admin): State<Admin>, Path(name): Path<String>) -> Reply<Value> {
+    set_paused(&admin, &name, true).await
+}
+
+pub async fn resume(State(admin): State<Admin>, Path(name): Path<String>) -> Reply<Value> {
+    set_paused(&admin, &name, false).await
+}
+
+async fn set_paused(admin: &Admin, name: &str, paused: bool) -> Reply<Value> {
+    let (settings, log) = (admin.daemon.settings(), &admin.daemon.log);
+    let endpoint = settings
+        .config
+        .endpoints
+        .find(name)
+        .map_err(|problem| Refusal(StatusCode::NOT_FOUND, problem))?;
+    let changed = log
+        .fault
+        .or_fail(operator::set_paused(log, endpoint, paused))
+        .await
+        .map_err(Refusal::unavailable)?;
+    tracing::info!(
+        endpoint = name,
+        "{} from the admin listener",
+        if paused { "paused" } else { "resumed" }
+    );
+    Ok(Json(json!({"endpoint": name, "paused": paused, "changed": changed})))
+}
+
+pub async fn test(State(admin): State<Admin>, Path(name): Path<String>) -> Reply<Story> {
+    let (settings, log) = (admin.daemon.settings(), admin.daemon.log.clone());
+    let endpoint = settings
+        .config
+        .endpoints
+        .find(&name)
+        .map_err(|problem| Refusal(StatusCode::NOT_FOUND, problem))?
+        .clone();
+    // In a task, so that the result is logged even if the caller hangs up.
+    let sending =
+        tokio::spawn(
+            async move { log.fault.or_fail(operator::test(&log, &settings, &endpoint)).await },
+        );
+    let id = sending
+        .await
+        .map_err(|_| no_such_delivery())?
+        .map_err(Refusal::unavailable)?
+        .map_err(|problem| Refusal(StatusCode::CONFLICT, problem))?;
+    queries::delivery(State(admin), Path(id.to_string())).await
+}

@@ -1,0 +1,110 @@
+//! How our types sit in SQLite's columns.
+
+use std::sync::Arc;
+
+use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, Type, ValueRef};
+use serde::{Deserialize, Serialize};
+
+use super::{Pauser, Row};
+use crate::delivery::{Cause, DeliveryId, Payload, Position, Reason, State, Status, Subject};
+use crate::event::{Event, Origin, Raw};
+use crate::time::Millis;
+
+macro_rules! stored_as_text {
+    ($($name:ty: $spell:expr),*) => {$(
+        impl ToSql for $name {
+            fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+                Ok($spell(self).into())
+            }
+        }
+
+        impl FromSql for $name {
+            fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+                value.as_str()?.parse().map_err(FromSqlError::other)
+            }
+        }
+    )*};
+}
+
+stored_as_text!(Status: <&str>::from, Reason: <&str>::from, Cause: <&str>::from, Pauser: <&str>::from, DeliveryId: DeliveryId::to_string);
+
+impl ToSql for Millis {
+    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+        Ok(self.0.into())
+    }
+}
+
+impl FromSql for Millis {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        value.as_i64().map(Self)
+    }
+}
+
+/// Selects what [`row`] reads, followed by the caller's clauses.
+macro_rules! select_rows {
+    ($($clause:literal),*) => {
+        concat!(
+            "SELECT seq, id, endpoint, origin, body, status, reason, run, attempts, copy, not_before, confirmed,
+                status_code, interruptions, duplicates, overdue_at, unusable_since, one_shot FROM deliveries ",
+            $($clause),*
+        )
+    };
+}
+pub(super) use select_rows;
+
+pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
+    let payload = payload(row.get_ref(3)?.as_str_or_null()?, row.get_ref(4)?.as_bytes()?);
+    let payload = payload
+        .map_err(|error| rusqlite::Error::FromSqlConversionFailure(4, Type::Blob, error.into()))?;
+    let state = State {
+        status: row.get(5)?,
+        reason: row.get(6)?,
+        position: Position {
+            run: row.get(7)?,
+            attempts: row.get(8)?,
+            copy: row.get(9)?,
+            not_before: row.get(10)?,
+        },
+        confirmed: row.get(11)?,
+        status_code: row.get(12)?,
+        interruptions: row.get(13)?,
+        duplicates: row.get(14)?,
+        overdue_at: row.get(15)?,
+        unusable_since: row.get(16)?,
+        one_shot: row.get(17)?,
+    };
+    Ok(Row {
+        seq: row.get(0)?,
+        subject: Subject { id: row.get(1)?, endpoint: row.get(2)?, payload },
+        state,
+    })
+}
+
+/// The `origin` column.
+#[derive(Serialize, Deserialize)]
+struct Provenance {
+    #[serde(flatten)]
+    origin: Origin,
+    event: Option<Arc<Event>>,
+}
+
+fn payload(origin: Option<&str>, body: &[u8]) -> serde_json::Result<Payload> {
+    let Some(origin) = origin else { return serde_json::from_slice(body).map(Payload::Event) };
+    let Provenance { origin, event } = serde_json::from_str(origin)?;
+    Ok(Payload::Unrouted { raw: Arc::new(Raw { origin, bytes: body.to_vec() }), event })
+}
+
+/// The `origin` and `body` columns.
+pub fn stored(payload: &Payload) -> rusqlite::Result<(Option<String>, Vec<u8>)> {
+    let columns = match payload {
+        Payload::Event(event) => serde_json::to_vec(event).map(|body| (None, body)),
+        Payload::Unrouted { raw, event } => {
+            let origin = serde_json::to_string(&Provenance {
+                origin: raw.origin.clone(),
+                event: event.clone(),
+            });
+            origin.map(|origin| (Some(origin), raw.bytes.clone()))
+        }
+    };
+    columns.map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))
+}

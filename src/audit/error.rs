@@ -1,0 +1,78 @@
+//! What can go wrong with the log, and what to do about each.
+
+use std::io;
+use std::path::Path;
+
+use rusqlite::ErrorCode;
+
+use crate::problem::Problem;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}", sqlite_words(.0))]
+    Sqlite(#[from] rusqlite::Error),
+    #[error("{0}")]
+    Io(#[from] io::Error),
+    #[error("it has format version {found}, and this hookhop reads up to {known}")]
+    Newer { found: usize, known: usize },
+    #[error("it is another program's database")]
+    Foreign,
+    #[error("there is no log there yet")]
+    Absent,
+    #[error("another hookhop daemon is writing to it")]
+    InUse,
+}
+
+/// SQLite's message without the statement that rusqlite adds.
+fn sqlite_words(error: &rusqlite::Error) -> String {
+    match error {
+        rusqlite::Error::SqlInputError { msg, .. } => msg.clone(),
+        other => other.to_string(),
+    }
+}
+
+impl Error {
+    /// Whether waiting, or freeing some disk, may mend it.
+    pub fn is_passing(&self) -> bool {
+        use ErrorCode::*;
+        match self {
+            Self::Sqlite(error) => matches!(
+                error.sqlite_error_code(),
+                Some(DatabaseBusy | DatabaseLocked | DiskFull | SystemIoFailure | ReadOnly)
+            ),
+            Self::Io(error) => matches!(
+                error.kind(),
+                io::ErrorKind::StorageFull
+                    | io::ErrorKind::ReadOnlyFilesystem
+                    | io::ErrorKind::QuotaExceeded
+            ),
+            _ => false,
+        }
+    }
+
+    pub fn problem(&self, action: &str, path: &Path) -> Problem {
+        use ErrorCode::*;
+        let code = if let Self::Sqlite(error) = self { error.sqlite_error_code() } else { None };
+        let hint = match (self, code) {
+            (Self::Newer { .. }, _) => "upgrade hookhop; the file was left as it is",
+            (Self::Foreign, _) | (_, Some(NotADatabase)) => {
+                "point audit.path or --db at a hookhop log; the file was left as it is"
+            }
+            (Self::Absent, _) => {
+                "`hookhop run` creates it; or name the right one with --config or --db"
+            }
+            (Self::InUse, _) => "give each instance its own audit.path and broker.prefix",
+            (_, Some(DatabaseBusy | DatabaseLocked)) => {
+                "end the other program's transaction on the file"
+            }
+            (_, Some(DatabaseCorrupt)) => {
+                "restore a backup, or move the file away; waiting retries go on with a new log"
+            }
+            _ if self.is_passing() => {
+                "free some space on that disk, and check that it and the file are writable"
+            }
+            _ => "check that the folder exists and that this user has the rights to it",
+        };
+        Problem::new(format!("cannot {action} the audit log {}: {self}", path.display()), hint)
+    }
+}

@@ -1,0 +1,129 @@
+//! Opens the log's file: versions, migrations and SQLite's settings.
+
+use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, OpenFlags};
+use rusqlite_migration::{M, Migrations};
+
+use super::{Error, Result};
+
+/// One for each format version. A released one never changes.
+const MIGRATIONS: &[M<'static>] =
+    &[M::up(concat!("PRAGMA application_id = 1752131696;", include_str!("migrations/1.sql")))];
+/// "hohp", as set above.
+const APPLICATION_ID: i32 = 1_752_131_696;
+const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// SQLite puts its side files beside the real file, not beside a link to it.
+pub fn beside(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.canonicalize().unwrap_or_else(|_| path.to_owned()).into_os_string();
+    name.push(suffix);
+    name.into()
+}
+
+/// Keeps a second daemon off this log for as long as the returned file is open.
+pub fn lock(path: &Path) -> Result<File> {
+    let name = beside(path, "-lock");
+    create(&name)?;
+    let file = File::open(name)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(Error::InUse),
+        Err(TryLockError::Error(error)) => Err(error.into()),
+    }
+}
+
+/// Makes a missing file, closed to other users. One made under sudo goes to the folder's owner,
+/// who is the service's user.
+fn create(path: &Path) -> Result<()> {
+    if path.try_exists()? {
+        return Ok(());
+    }
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    fs::create_dir_all(folder)?;
+    let file = File::options().append(true).create(true).mode(0o640).open(path)?;
+    let (owner, ours) = (folder.metadata()?, file.metadata()?);
+    if ours.uid() == 0 && owner.uid() != 0 {
+        std::os::unix::fs::fchown(&file, Some(owner.uid()), Some(owner.gid()))?;
+    }
+    Ok(())
+}
+
+/// Opens an existing file to write to it.
+pub fn connect(path: &Path) -> Result<Connection> {
+    let connection = Connection::open_with_flags(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    // Keeps -wal and -shm in place: a user who may only read cannot make them again.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    Ok(connection)
+}
+
+pub fn open_to_write(path: &Path) -> Result<Connection> {
+    create(path)?;
+    let mut connection = connect(path)?;
+    let found = version(&connection)?;
+    if found == 0 {
+        // These two take effect only before WAL mode is set.
+        connection.execute_batch("PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;")?;
+    }
+    // Commits do not fsync. `durability` does that before any ack, and checkpoints too.
+    connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0;
+         PRAGMA journal_size_limit = 134217728; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;",
+    )?;
+    connection.set_prepared_statement_cache_capacity(48);
+    if found < MIGRATIONS.len() {
+        let migrated = Migrations::from_slice(MIGRATIONS).to_latest(&mut connection);
+        // Another process may have got there first.
+        if let (Err(error), true) = (migrated, version(&connection)? < MIGRATIONS.len()) {
+            return Err(match error {
+                rusqlite_migration::Error::RusqliteError { err, .. } => err.into(),
+                other => std::io::Error::other(other).into(),
+            });
+        }
+    }
+    Ok(connection)
+}
+
+pub fn open_to_read(path: &Path) -> Result<Connection> {
+    if !path.try_exists()? {
+        return Err(Error::Absent);
+    }
+    // With no -wal there is no writer, and SQLite would try to create one just to read.
+    let query = if beside(path, "-wal").exists() { "mode=ro" } else { "immutable=1" };
+    let uri = format!(
+        "file:{}?{query}",
+        percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC)
+    );
+    let connection = Connection::open_with_flags(
+        uri,
+        OpenFlags::SQLITE_OPEN_READ_ONLY
+            | OpenFlags::SQLITE_OPEN_URI
+            | OpenFlags::SQLITE_OPEN_NO_MUTEX,
+    )?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    if version(&connection)? == 0 { Err(Error::Absent) } else { Ok(connection) }
+}
+
+/// The format version, 0 for an empty file. Refuses what is not ours to touch.
+pub fn version(connection: &Connection) -> Result<usize> {
+    let (application, found, tables): (i32, u32, u32) = connection.query_row(
+        "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version",
+        [],
+        |row| row.try_into(),
+    )?;
+    match found as usize {
+        _ if application != APPLICATION_ID && tables > 0 => Err(Error::Foreign),
+        found if found > MIGRATIONS.len() => Err(Error::Newer { found, known: MIGRATIONS.len() }),
+        found => Ok(found),
+    }
+}

@@ -1,0 +1,27 @@
+//! The audit log. The only place that names rusqlite.
+
+mod columns;
+mod durability;
+mod error;
+mod file;
+mod health;
+mod reader;
+mod records;
+mod retention;
+mod search;
+mod store;
+mod summary;
+mod tx;
+mod writer;
+
+pub use durability::blocking;
+pub use error::Error;
+pub use file::lock;
+pub use health::Pauser;
+pub use reader::Reader;
+pub use records::{Activity, AttemptRecord, DeliveryRecord, EndpointRecord, Story, Time};
+pub use search::{Filter, Order};
+pub use tx::{Row, Tx};
+pub use writer::Log;
+
+pub type Result<T> = std::result::Result<T, Error>;

@@ -1,0 +1,245 @@
+//! Reads the log, with the daemon up or down, and with no more than read rights.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use rusqlite::functions::FunctionFlags;
+use rusqlite::{Connection, OptionalExtension};
+
+use super::columns::{self, select_rows};
+use super::records::Time;
+use super::search::Search;
+use super::summary::{Table, fold};
+use super::{
+    Activity, AttemptRecord, DeliveryRecord, EndpointRecord, Filter, Order, Result, Row, Story,
+    file,
+};
+use crate::delivery::{DeliveryId, Detail, Payload, Status, diagnosis, reentry};
+use crate::event::normal_id;
+use crate::problem::Problem;
+use crate::text;
+use crate::time::Millis;
+
+/// Every test of a vote endpoint has the same event id.
+const MOST_STORIES: usize = 100;
+const MOST_HISTORY: i64 = 1000;
+
+pub struct Reader(Connection);
+
+impl Reader {
+    pub fn open(path: &Path) -> Result<Self> {
+        let connection = file::open_to_read(path)?;
+        connection.create_scalar_function(
+            "fold",
+            1,
+            FunctionFlags::SQLITE_DETERMINISTIC,
+            |call| Ok(call.get_raw(0).as_str().ok().map(fold)),
+        )?;
+        Ok(Self(connection))
+    }
+
+    /// Opens the log for one query.
+    pub fn with<T>(
+        path: &Path,
+        query: impl FnOnce(&Self) -> Result<T>,
+    ) -> std::result::Result<T, Problem> {
+        Self::open(path)
+            .and_then(|reader| query(&reader))
+            .map_err(|error| error.problem("read", path))
+    }
+
+    pub fn deliveries(&self, filter: &Filter, order: Order) -> Result<Search<'_, DeliveryRecord>> {
+        Search::new(
+            &self.0,
+            Table::Deliveries,
+            DeliveryRecord::COLUMNS,
+            DeliveryRecord::read,
+            filter,
+            order,
+        )
+    }
+
+    pub fn attempts(&self, filter: &Filter, order: Order) -> Result<Search<'_, AttemptRecord>> {
+        Search::new(
+            &self.0,
+            Table::Attempts,
+            AttemptRecord::COLUMNS,
+            AttemptRecord::read,
+            filter,
+            order,
+        )
+    }
+
+    /// The delivery with this id, or else the deliveries of the event with this id.
+    pub fn named(&self, id: &str) -> Result<Vec<DeliveryRecord>> {
+        let id = id.trim();
+        let sql =
+            format!("SELECT {} FROM deliveries d WHERE id = lower(?)", DeliveryRecord::COLUMNS);
+        if let Some(delivery) = self.0.query_row(&sql, [id], DeliveryRecord::read).optional()? {
+            return Ok(vec![delivery]);
+        }
+        let of_event = |id: String| -> Result<Vec<_>> {
+            self.deliveries(
+                &Filter { event_id: Some(id), ..Filter::default() },
+                Order::NEWEST_FIRST,
+            )?
+            .collect()
+        };
+        match (of_event(id.to_owned())?, normal_id(id.to_owned())) {
+            (found, normal) if found.is_empty() && normal != id => of_event(normal),
+            (found, _) => Ok(found),
+        }
+    }
+
+    pub fn stories(&self, id: &str) -> Result<Vec<Story>> {
+        self.named(id)?
+            .into_iter()
+            .take(MOST_STORIES)
+            .filter_map(|delivery| self.story(delivery).transpose())
+            .collect()
+    }
+
+    /// What a replay by filter takes, oldest first: exhausted and skipped deliveries, unless the filter
+    /// asks for others by status.
+    pub fn replayable(
+        &self,
+        filter: &Filter,
+    ) -> Result<impl Iterator<Item = Result<DeliveryRecord>>> {
+        let given_up = [Status::Exhausted, Status::Skipped];
+        let statuses =
+            if filter.statuses.is_empty() { given_up.into() } else { filter.statuses.clone() };
+        let if_allowed = |delivery: Result<DeliveryRecord>| {
+            let delivery = delivery?;
+            Ok(self
+                .row(delivery.id)?
+                .is_some_and(|row| reentry::replay(row.state, Millis::now()).is_ok())
+                .then_some(delivery))
+        };
+        Ok(self
+            .deliveries(&Filter { statuses, ..filter.clone() }, Order::OLDEST_FIRST)?
+            .map(if_allowed)
+            .filter_map(Result::transpose))
+    }
+
+    fn row(&self, id: DeliveryId) -> Result<Option<Row>> {
+        Ok(self
+            .0
+            .prepare_cached(select_rows!("WHERE id = ?"))?
+            .query_row([id], columns::row)
+            .optional()?)
+    }
+
+    fn story(&self, delivery: DeliveryRecord) -> Result<Option<Story>> {
+        let Some(Row { seq, subject, state }) = self.row(delivery.id)? else { return Ok(None) };
+        let sql = format!(
+            "SELECT {} FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.delivery = ? ORDER BY a.seq DESC LIMIT ?",
+            AttemptRecord::COLUMNS
+        );
+        let mut history: Vec<_> = self
+            .0
+            .prepare(&sql)?
+            .query_map([seq, MOST_HISTORY], AttemptRecord::read)?
+            .collect::<rusqlite::Result<_>>()?;
+        history.reverse();
+        let sql = "SELECT status_code, cause, location, clock_skew_s FROM attempts
+            WHERE delivery = ? AND run = ? AND reason IS NOT 'interrupted' ORDER BY seq DESC LIMIT 1";
+        let last = self.0.query_row(sql, (seq, state.position.run), |row| {
+            Ok(Detail {
+                status_code: row.get(0)?,
+                cause: row.get(1)?,
+                location: row.get(2)?,
+                clock_skew_s: row.get(3)?,
+                ..Detail::default()
+            })
+        });
+        let endpoint = subject.endpoint.as_deref().unwrap_or_default();
+        let body = match &subject.payload {
+            Payload::Event(event) => event.data(event.at).into_owned(),
+            Payload::Unrouted { raw, .. } => text::decode(&raw.bytes)
+                .map_or_else(|_| raw.bytes.escape_ascii().to_string(), Into::into),
+        };
+        Ok(Some(Story {
+            advice: diagnosis::advise(
+                state.status,
+                state.reason,
+                endpoint,
+                last.optional()?.as_ref(),
+            ),
+            replayable: reentry::replay(state, Millis::now()).is_ok(),
+            run: state.position.run,
+            duplicates: state.duplicates,
+            delivery,
+            body,
+            history,
+        }))
+    }
+
+    pub fn count(&self, status: Status) -> Result<i64> {
+        Ok(self
+            .0
+            .prepare_cached("SELECT count FROM totals WHERE name = ?")?
+            .query_row([status], |row| row.get(0))
+            .optional()?
+            .unwrap_or(0))
+    }
+
+    pub fn oldest_unfinished(&self) -> Result<Option<Millis>> {
+        let sql = "SELECT min((SELECT created_at FROM deliveries WHERE status = column1 AND status <> 'delivered' ORDER BY seq LIMIT 1))
+            FROM (VALUES ('pending'), ('sending'), ('failed'))";
+        Ok(self.0.query_row(sql, [], |row| row.get(0))?)
+    }
+
+    pub fn endpoints(&self) -> Result<BTreeMap<String, EndpointRecord>> {
+        let mut all = self.0.prepare("SELECT name, paused_by, consecutive_failures, last_at, last_status, last_status_code FROM endpoints")?;
+        let records = all.query_map([], |row| {
+            let (name, paused_by, consecutive_failures, last_at, last_status, last_status_code): (
+                _,
+                _,
+                _,
+                Option<_>,
+                _,
+                _,
+            ) = row.try_into()?;
+            Ok((
+                name,
+                EndpointRecord {
+                    paused_by,
+                    consecutive_failures,
+                    last_at: last_at.map(Time),
+                    last_status,
+                    last_status_code,
+                },
+            ))
+        })?;
+        Ok(records.collect::<rusqlite::Result<_>>()?)
+    }
+
+    /// The last `count` spans of `minutes` each, oldest first.
+    pub fn activity(&self, minutes: i64, count: i64, now: Millis) -> Result<Vec<Activity>> {
+        let mut sums = self.0.prepare(
+            "SELECT ifnull(sum(count) FILTER (WHERE status = 'delivered'), 0), ifnull(sum(count) FILTER (WHERE status = 'failed'), 0),
+                ifnull(sum(count) FILTER (WHERE status = 'exhausted'), 0), ifnull(sum(count) FILTER (WHERE status = 'skipped'), 0)
+             FROM activity WHERE minute >= ? AND minute < ?",
+        )?;
+        let current = now.seconds() / 60 / minutes;
+        let span = |index: i64| {
+            let (delivered, failed, exhausted, skipped) =
+                sums.query_row([index * minutes, (index + 1) * minutes], |row| row.try_into())?;
+            Ok(Activity {
+                at: Time(Millis::from_seconds(index * minutes * 60)),
+                delivered,
+                failed,
+                exhausted,
+                skipped,
+            })
+        };
+        (current - count + 1..=current).map(span).collect()
+    }
+
+    /// Writes one consistent snapshot into the empty file at `target`.
+    pub fn copy_into(&self, target: &Path) -> Result<()> {
+        // An absolute path cannot be taken for a `file:` URI.
+        self.0.execute("VACUUM INTO ?", [target.canonicalize()?.to_string_lossy()])?;
+        Ok(())
+    }
+}

@@ -1,0 +1,139 @@
+//! What readers get. The field names are released.
+
+use serde::{Serialize, Serializer};
+
+use super::Pauser;
+use crate::delivery::{DeliveryId, Reason, Status};
+use crate::time::Millis;
+
+/// A time that serialises as RFC 3339.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Time(pub Millis);
+
+impl Serialize for Time {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
+    }
+}
+
+/// A row of the view `delivery_log`.
+#[derive(Clone, Debug, Serialize)]
+pub struct DeliveryRecord {
+    #[serde(skip)]
+    pub seq: i64,
+    pub id: DeliveryId,
+    pub endpoint: Option<String>,
+    pub event: Option<String>,
+    pub event_id: Option<String>,
+    pub username: Option<String>,
+    pub status: Status,
+    pub reason: Option<Reason>,
+    pub attempts: u32,
+    pub status_code: Option<u16>,
+    pub next_attempt_at: Option<Time>,
+    pub created_at: Time,
+    pub updated_at: Time,
+}
+
+/// A row of the view `attempt_log`.
+#[derive(Clone, Debug, Serialize)]
+pub struct AttemptRecord {
+    #[serde(skip)]
+    pub seq: i64,
+    #[serde(skip)]
+    pub username: Option<String>,
+    pub at: Time,
+    pub delivery_id: DeliveryId,
+    pub endpoint: Option<String>,
+    pub event: Option<String>,
+    pub event_id: Option<String>,
+    pub attempt: Option<u32>,
+    pub status: Status,
+    pub reason: Option<Reason>,
+    pub status_code: Option<u16>,
+    pub duration_ms: Option<u32>,
+    pub response: Option<String>,
+    pub error: Option<String>,
+}
+
+/// One delivery, all that happened to it, and what to try.
+#[derive(Debug, Serialize)]
+pub struct Story {
+    #[serde(flatten)]
+    pub delivery: DeliveryRecord,
+    pub run: u32,
+    pub duplicates: u32,
+    pub replayable: bool,
+    /// The event's data, or the message as it came if it has no endpoint.
+    pub body: String,
+    pub history: Vec<AttemptRecord>,
+    pub advice: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct EndpointRecord {
+    pub paused_by: Option<Pauser>,
+    pub consecutive_failures: u32,
+    pub last_at: Option<Time>,
+    pub last_status: Option<Status>,
+    pub last_status_code: Option<u16>,
+}
+
+/// Lines of the attempt log in one span of time, by status.
+#[derive(Debug, Serialize)]
+pub struct Activity {
+    pub at: Time,
+    pub delivered: i64,
+    pub failed: i64,
+    pub exhausted: i64,
+    pub skipped: i64,
+}
+
+impl DeliveryRecord {
+    pub(super) const COLUMNS: &str =
+        "d.seq, d.id, d.endpoint, d.event, d.event_id, d.username, d.status, d.reason,
+        d.attempts, d.status_code, d.not_before, d.created_at, d.updated_at";
+
+    pub(super) fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self {
+            seq: row.get(0)?,
+            id: row.get(1)?,
+            endpoint: row.get(2)?,
+            event: row.get(3)?,
+            event_id: row.get(4)?,
+            username: row.get(5)?,
+            status: row.get(6)?,
+            reason: row.get(7)?,
+            attempts: row.get(8)?,
+            status_code: row.get(9)?,
+            next_attempt_at: row.get::<_, Option<_>>(10)?.map(Time),
+            created_at: Time(row.get(11)?),
+            updated_at: Time(row.get(12)?),
+        })
+    }
+}
+
+impl AttemptRecord {
+    pub(super) const COLUMNS: &str =
+        "a.seq, d.username, a.at, d.id, d.endpoint, d.event, d.event_id, a.attempt, a.status,
+        a.reason, a.status_code, a.duration_ms, a.response, a.error";
+
+    pub(super) fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self {
+            seq: row.get(0)?,
+            username: row.get(1)?,
+            at: Time(row.get(2)?),
+            delivery_id: row.get(3)?,
+            endpoint: row.get(4)?,
+            event: row.get(5)?,
+            event_id: row.get(6)?,
+            attempt: row.get(7)?,
+            status: row.get(8)?,
+            reason: row.get(9)?,
+            status_code: row.get(10)?,
+            duration_ms: row.get(11)?,
+            response: row.get(12)?,
+            error: row.get(13)?,
+        })
+    }
+}

@@ -1,0 +1,55 @@
+//! Prunes finished deliveries, in steps small enough that new ones hardly wait.
+
+use rusqlite::params;
+
+use super::summary::{BLOCK, Table};
+use super::{Result, Tx};
+use crate::delivery::Status;
+use crate::time::Millis;
+
+const STEP: i64 = 256;
+
+impl Tx<'_> {
+    /// Looks at the next rows past `cursor`, and deletes those that ended before `cutoff`.
+    /// Returns where to go on, or `None` when the rest are too young.
+    pub fn prune(&mut self, cutoff: Millis, cursor: i64) -> Result<Option<i64>> {
+        let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
+        let rows: Vec<(i64, Status, Millis, Millis)> = next
+            .query_map([cursor, STEP], |row| row.try_into())?
+            .collect::<rusqlite::Result<_>>()?;
+        let old: Vec<_> = rows
+            .iter()
+            .filter(|(_, status, _, updated)| status.is_terminal() && *updated < cutoff)
+            .collect();
+        for (seq, status, ..) in &old {
+            self.sql.prepare_cached("DELETE FROM attempts WHERE delivery = ?")?.execute([seq])?;
+            self.sql.prepare_cached("DELETE FROM deliveries WHERE seq = ?")?.execute([seq])?;
+            self.count(*status, -1);
+        }
+        if !old.is_empty() {
+            self.tidy(cutoff)?;
+        }
+        Ok(rows
+            .last()
+            .filter(|_| rows.iter().any(|(_, _, created, _)| *created < cutoff))
+            .map(|(seq, ..)| *seq))
+    }
+
+    fn tidy(&mut self, cutoff: Millis) -> Result<()> {
+        for table in Table::BOTH {
+            let last_seq = self.memory.last_seq[table as usize];
+            self.sql
+                .prepare_cached("REPLACE INTO totals VALUES (?, ?)")?
+                .execute(params![<&str>::from(table), last_seq])?;
+            let sql = format!(
+                "DELETE FROM summaries WHERE of_table = '{table}' AND block < ifnull((SELECT min(seq) FROM {table}), ?) / ?"
+            );
+            self.sql.prepare_cached(&sql)?.execute([last_seq, BLOCK])?;
+        }
+        self.sql
+            .prepare_cached("DELETE FROM activity WHERE minute < ?")?
+            .execute([cutoff.seconds() / 60])?;
+        // Each step of this statement gives one free page back to the file system.
+        Ok(self.sql.pragma(None, "incremental_vacuum", 2048, |_| Ok(()))?)
+    }
+}

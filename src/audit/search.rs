@@ -1,0 +1,186 @@
+//! Filtered listings. Each block is one short read, because a long one would let the WAL grow.
+
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+
+use rusqlite::types::Value;
+use rusqlite::{Connection, params_from_iter};
+
+use super::Result;
+use super::summary::{self, BLOCK, Table, Term, fold};
+use crate::delivery::Status;
+use crate::time::Millis;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Filter {
+    pub endpoint: Option<String>,
+    /// Any of these.
+    pub statuses: Vec<Status>,
+    /// A name, or the start of one and a `*`.
+    pub event: Option<String>,
+    pub event_id: Option<String>,
+    pub user: Option<String>,
+    pub since: Option<Millis>,
+    pub until: Option<Millis>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Oldest first, from after this seq.
+    After(i64),
+    /// Newest first, from before this seq.
+    Before(i64),
+}
+
+impl Order {
+    pub const OLDEST_FIRST: Self = Self::After(0);
+    pub const NEWEST_FIRST: Self = Self::Before(i64::MAX);
+}
+
+pub struct Search<'a, T> {
+    sql: &'a Connection,
+    table: Table,
+    query: String,
+    values: Vec<Value>,
+    /// A block is read if it may hold all the terms of any one of these.
+    alternatives: Vec<Vec<[u8; 4]>>,
+    span: (Option<Millis>, Option<Millis>),
+    read: fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
+    seqs: RangeInclusive<i64>,
+    blocks: RangeInclusive<i64>,
+    descending: bool,
+    found: VecDeque<T>,
+}
+
+impl<'a, T> Search<'a, T> {
+    pub(super) fn new(
+        sql: &'a Connection,
+        table: Table,
+        columns: &str,
+        read: fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
+        filter: &Filter,
+        order: Order,
+    ) -> Result<Self> {
+        let bounds = format!(
+            "SELECT ifnull((SELECT min(seq) FROM {table}), 1), ifnull((SELECT max(seq) FROM {table}), 0)"
+        );
+        let (oldest, newest): (i64, i64) = sql.query_row(&bounds, [], |row| row.try_into())?;
+        let (seqs, descending) = match order {
+            Order::After(seq) => (oldest.max(seq.saturating_add(1))..=newest, false),
+            Order::Before(seq) => (oldest..=newest.min(seq.saturating_sub(1)), true),
+        };
+        let (query, values) = query(table, columns, filter, descending);
+        let blocks = seqs.start() / BLOCK..=seqs.end() / BLOCK;
+        let (alternatives, span) = (alternatives(table, filter), (filter.since, filter.until));
+        Ok(Self {
+            sql,
+            table,
+            query,
+            values,
+            alternatives,
+            span,
+            read,
+            seqs,
+            blocks,
+            descending,
+            found: VecDeque::new(),
+        })
+    }
+
+    /// The newest seq that this search covers.
+    pub fn end(&self) -> i64 {
+        *self.seqs.end()
+    }
+
+    fn read_block(&mut self, block: i64) -> Result<()> {
+        for terms in &self.alternatives {
+            if summary::may_match(self.sql, self.table, block, terms, self.span)? {
+                let bounds = [
+                    (block * BLOCK).max(*self.seqs.start()),
+                    (block * BLOCK + BLOCK - 1).min(*self.seqs.end()),
+                ]
+                .map(Value::from);
+                let mut statement = self.sql.prepare_cached(&self.query)?;
+                self.found = statement
+                    .query_map(params_from_iter(bounds.iter().chain(&self.values)), self.read)?
+                    .collect::<rusqlite::Result<_>>()?;
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<T> Iterator for Search<'_, T> {
+    type Item = Result<T>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        while self.found.is_empty() {
+            let block = if self.descending { self.blocks.next_back() } else { self.blocks.next() }?;
+            if let Err(error) = self.read_block(block) {
+                return Some(Err(error));
+            }
+        }
+        self.found.pop_front().map(Ok)
+    }
+}
+
+/// The statement for one block. Its first two values are the block's bounds.
+fn query(table: Table, columns: &str, filter: &Filter, descending: bool) -> (String, Vec<Value>) {
+    let undelivered = !filter.statuses.is_empty() && !filter.statuses.contains(&Status::Delivered);
+    let (from, own, time) = match table {
+        Table::Deliveries if undelivered => (
+            "deliveries d INDEXED BY deliveries_undelivered WHERE d.status <> 'delivered' AND",
+            "d",
+            "d.created_at",
+        ),
+        Table::Deliveries => ("deliveries d WHERE", "d", "d.created_at"),
+        Table::Attempts => {
+            ("attempts a CROSS JOIN deliveries d ON d.seq = a.delivery WHERE", "a", "a.at")
+        }
+    };
+    let (mut query, mut values) =
+        (format!("SELECT {columns} FROM {from} {own}.seq BETWEEN ? AND ?"), Vec::new());
+    let mut require = |clause: &str, value: Option<Value>| {
+        if let Some(value) = value {
+            query += &format!(" AND {clause}");
+            values.push(value);
+        }
+    };
+    let prefix = filter.event.as_deref().and_then(|event| event.strip_suffix('*'));
+    require("d.endpoint = ?", filter.endpoint.clone().map(Value::from));
+    require("d.event = ?", filter.event.clone().filter(|_| prefix.is_none()).map(Value::from));
+    require("instr(d.event, ?) = 1", prefix.map(|prefix| prefix.to_owned().into()));
+    require("d.event_id = ?", filter.event_id.clone().map(Value::from));
+    require("fold(d.username) = ?", filter.user.as_deref().map(|user| fold(user).into()));
+    require(&format!("{time} >= ?"), filter.since.map(|at| at.0.into()));
+    require(&format!("{time} < ?"), filter.until.map(|at| at.0.into()));
+    if !filter.statuses.is_empty() {
+        query += &format!(" AND {own}.status IN ({})", vec!["?"; filter.statuses.len()].join(", "));
+        values.extend(filter.statuses.iter().map(|status| Value::from(status.to_string())));
+    }
+    (format!("{query} ORDER BY {own}.seq {}", if descending { "DESC" } else { "ASC" }), values)
+}
+
+fn alternatives(table: Table, filter: &Filter) -> Vec<Vec<[u8; 4]>> {
+    let endpoint = filter.endpoint.as_deref();
+    let common = [
+        endpoint.map(Term::Endpoint),
+        filter.event.as_deref().filter(|event| !event.ends_with('*')).map(Term::Event),
+        filter.user.as_deref().map(Term::User),
+        filter.event_id.as_deref().filter(|_| table == Table::Deliveries).map(Term::EventId),
+    ];
+    let hashes = |more: Option<Term<'_>>| {
+        common.into_iter().chain([more]).flatten().map(Term::hash).collect()
+    };
+    if table == Table::Deliveries || filter.statuses.is_empty() {
+        return vec![hashes(None)];
+    }
+    let with_status =
+        |status: &Status| {
+            hashes(Some(endpoint.map_or(Term::Status(status.into()), |name| {
+                Term::EndpointStatus(name, status.into())
+            })))
+        };
+    filter.statuses.iter().map(with_status).collect()
+}

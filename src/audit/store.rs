@@ -1,0 +1,84 @@
+//! The writing connection, and what it remembers between transactions.
+
+use std::collections::HashMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rusqlite::Connection;
+
+use super::health::Health;
+use super::summary::Table;
+use super::{Result, Tx, file};
+use crate::time::Millis;
+
+pub struct Store {
+    path: PathBuf,
+    inode: u64,
+    connection: Connection,
+    data_version: Option<i64>,
+    memory: Memory,
+}
+
+/// Valid only while every transaction commits. After an error the whole store is opened again.
+#[derive(Default)]
+pub struct Memory {
+    pub last_seq: [i64; 2],
+    /// For each table, the first block that may lack a summary.
+    pub summarised_to: [i64; 2],
+    /// Changes to `totals` that the open transaction has yet to write.
+    pub totals: HashMap<&'static str, i64>,
+    pub health: Health,
+}
+
+impl Store {
+    pub fn open(path: &Path) -> Result<Self> {
+        let connection = file::open_to_write(path)?;
+        Ok(Self {
+            path: path.to_owned(),
+            inode: path.metadata()?.ino(),
+            connection,
+            data_version: None,
+            memory: Memory::default(),
+        })
+    }
+
+    /// Whether somebody has deleted or replaced the file under us.
+    pub fn is_orphaned(&self) -> bool {
+        !self.path.metadata().is_ok_and(|file| file.ino() == self.inode)
+    }
+
+    /// Runs `work` in one transaction. Returns whether anything was written.
+    pub fn transact(&mut self, work: impl FnOnce(&mut Tx<'_>) -> Result<()>) -> Result<bool> {
+        self.connection.prepare_cached("BEGIN IMMEDIATE")?.execute([])?;
+        let changes_before = self.connection.total_changes();
+        self.catch_up()?;
+        let mut tx = Tx { sql: &self.connection, memory: &mut self.memory, now: Millis::now() };
+        work(&mut tx)?;
+        tx.write_totals()?;
+        tx.write_health(false)?;
+        self.connection.prepare_cached("COMMIT")?.execute([])?;
+        Ok(self.connection.total_changes() != changes_before)
+    }
+
+    /// Commands such as `pause` and `test` write from other processes.
+    fn catch_up(&mut self) -> Result<()> {
+        let version = Some(
+            self.connection
+                .prepare_cached("PRAGMA data_version")?
+                .query_row([], |row| row.get(0))?,
+        );
+        if std::mem::replace(&mut self.data_version, version) == version {
+            return Ok(());
+        }
+        file::version(&self.connection)?;
+        for table in Table::BOTH {
+            // Pruning may have emptied the table, and a seq is never used twice.
+            let sql = format!(
+                "SELECT max(ifnull((SELECT max(seq) FROM {table}), 0), ifnull((SELECT count FROM totals WHERE name = '{table}'), 0))"
+            );
+            self.memory.last_seq[table as usize] =
+                self.connection.query_row(&sql, [], |row| row.get(0))?;
+        }
+        self.memory.health.reload_paused(&self.connection)
+    }
+}

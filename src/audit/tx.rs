@@ -1,0 +1,262 @@
+//! What a write transaction can do with deliveries.
+
+use std::sync::Arc;
+
+use rusqlite::{Connection, OptionalExtension, Params, params};
+
+use super::Result;
+use super::columns::{self, select_rows};
+use super::store::Memory;
+use super::summary::Table;
+use crate::delivery::{DeliveryId, Entry, Position, State, Status, Step, Subject};
+use crate::time::Millis;
+
+/// A delivery as the log holds it.
+#[derive(Clone, Debug)]
+pub struct Row {
+    pub(super) seq: i64,
+    pub subject: Subject,
+    pub state: State,
+}
+
+pub struct Tx<'a> {
+    pub(super) sql: &'a Connection,
+    pub(super) memory: &'a mut Memory,
+    pub now: Millis,
+}
+
+impl Tx<'_> {
+    pub fn find(&self, id: DeliveryId) -> Result<Option<Row>> {
+        Ok(self
+            .sql
+            .prepare_cached(select_rows!("WHERE id = ?"))?
+            .query_row([id], columns::row)
+            .optional()?)
+    }
+
+    pub fn insert(&mut self, subject: &Subject, step: &Step) -> Result<Row> {
+        let (seq, event) = (self.next_seq(Table::Deliveries), subject.event());
+        let (sequence, stage) =
+            subject.sequence().map(|(sequence, stage)| (sequence, stage as u8)).unzip();
+        let (origin, body) = columns::stored(&subject.payload)?;
+        let State {
+            status,
+            reason,
+            position,
+            confirmed,
+            status_code,
+            interruptions,
+            duplicates,
+            overdue_at,
+            unusable_since,
+            one_shot,
+        } = step.state;
+        let Position { run, attempts, copy, not_before } = position;
+        let sql = "INSERT INTO deliveries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        self.sql.prepare_cached(sql)?.execute(params![
+            seq,
+            subject.id,
+            subject.endpoint,
+            event.map(|event| &event.name),
+            event.map(|event| &event.id),
+            event.and_then(|event| event.username()),
+            sequence,
+            stage,
+            status,
+            reason,
+            run,
+            attempts,
+            copy,
+            not_before,
+            confirmed,
+            status_code,
+            interruptions,
+            duplicates,
+            overdue_at,
+            unusable_since,
+            one_shot,
+            self.now,
+            self.now,
+            origin,
+            body,
+        ])?;
+        self.count(status, 1);
+        self.log(Row { seq, subject: subject.clone(), state: step.state }, &step.entries)
+    }
+
+    /// `row` may come from an earlier transaction, if nothing else could change it since.
+    pub fn update(&mut self, row: &Row, step: &Step) -> Result<Row> {
+        if step.state == row.state && step.entries.is_empty() {
+            return Ok(row.clone());
+        }
+        let State {
+            status,
+            reason,
+            position,
+            confirmed,
+            status_code,
+            interruptions,
+            duplicates,
+            overdue_at,
+            unusable_since,
+            ..
+        } = step.state;
+        let Position { run, attempts, copy, not_before } = position;
+        let sql = "UPDATE deliveries SET status = ?, reason = ?, run = ?, attempts = ?, copy = ?, not_before = ?, confirmed = ?,
+            status_code = ?, interruptions = ?, duplicates = ?, overdue_at = ?, unusable_since = ?, updated_at = ?
+            WHERE seq = ? AND +id = ?";
+        let changed = self.sql.prepare_cached(sql)?.execute(params![
+            status,
+            reason,
+            run,
+            attempts,
+            copy,
+            not_before,
+            confirmed,
+            status_code,
+            interruptions,
+            duplicates,
+            overdue_at,
+            unusable_since,
+            self.now,
+            row.seq,
+            row.subject.id,
+        ])?;
+        if changed == 0 {
+            // The log was deleted or replaced since `row` was read.
+            return match self.find(row.subject.id)? {
+                Some(current) => self.update(&current, step),
+                None => self.insert(&row.subject, step),
+            };
+        }
+        self.count(row.state.status, -1);
+        self.count(status, 1);
+        self.log(Row { state: step.state, ..row.clone() }, &step.entries)
+    }
+
+    /// A new run may come with a corrected body.
+    pub fn replace_payload(&mut self, row: &mut Row, subject: &Subject) -> Result<()> {
+        if row.subject == *subject {
+            return Ok(());
+        }
+        let (event, (origin, body)) = (subject.event(), columns::stored(&subject.payload)?);
+        let sql = "UPDATE deliveries SET event = ?, event_id = ?, username = ?, origin = ?, body = ? WHERE seq = ?";
+        let (name, id, username) =
+            (event.map(|e| &e.name), event.map(|e| &e.id), event.and_then(|e| e.username()));
+        self.sql
+            .prepare_cached(sql)?
+            .execute(params![name, id, username, origin, body, row.seq])?;
+        row.subject = subject.clone();
+        self.forget_summaries(row.seq)
+    }
+
+    /// The other unfinished steps of `subject`'s referral: the earlier ones, and the later ones.
+    pub fn unfinished_steps(&self, subject: &Subject) -> Result<(Vec<Row>, Vec<Row>)> {
+        let Some((sequence, stage)) = subject.sequence() else { return Ok(Default::default()) };
+        let sql = select_rows!(
+            "WHERE sequence = ? AND overdue_at IS NOT NULL AND stage <> ? ORDER BY stage LIMIT 1000"
+        );
+        let is_earlier = |row: &Row| {
+            row.subject.sequence().is_some_and(|(_, other)| (other as u8) < stage as u8)
+        };
+        Ok(self.rows(sql, params![sequence, stage as u8])?.into_iter().partition(is_earlier))
+    }
+
+    /// An endpoint's parked deliveries that wait for nothing but the endpoint, oldest first.
+    pub fn parked(&self, endpoint: &str, limit: usize) -> Result<Vec<Row>> {
+        let sql = select_rows!(
+            "INDEXED BY deliveries_parked WHERE endpoint = ? AND status = 'pending' AND reason <> 'awaiting_earlier_event' ",
+            "ORDER BY seq LIMIT ?"
+        );
+        self.rows(sql, params![endpoint, limit as i64])
+    }
+
+    pub fn endpoints_with_parked(&self) -> Result<Vec<Arc<str>>> {
+        let sql = "SELECT endpoint FROM deliveries INDEXED BY deliveries_parked
+            WHERE endpoint > ? AND status = 'pending' AND reason <> 'awaiting_earlier_event' ORDER BY endpoint LIMIT 1";
+        let (mut next, mut names) = (self.sql.prepare_cached(sql)?, Vec::<Arc<str>>::new());
+        while let Some(name) =
+            next.query_row([names.last().map_or("", |name| name)], |row| row.get(0)).optional()?
+        {
+            names.push(name);
+        }
+        Ok(names)
+    }
+
+    /// Unfinished deliveries whose copy or result should be here by now, but for those to `skip`.
+    pub fn overdue(&self, limit: usize, skip: impl Fn(&Subject) -> bool) -> Result<Vec<Row>> {
+        let queries = [
+            select_rows!(
+                "INDEXED BY deliveries_undelivered WHERE status = 'sending' AND status <> 'delivered' AND overdue_at <= ?"
+            ),
+            select_rows!(
+                "INDEXED BY deliveries_waiting WHERE (status = 'pending' OR status = 'failed') AND overdue_at <= ?"
+            ),
+        ];
+        let mut found = Vec::new();
+        for sql in queries {
+            let mut statement = self.sql.prepare_cached(sql)?;
+            let rows = statement.query_map([self.now], columns::row)?;
+            for row in rows
+                .filter(|row| !row.as_ref().is_ok_and(|row| skip(&row.subject)))
+                .take(limit - found.len())
+            {
+                found.push(row?);
+            }
+        }
+        Ok(found)
+    }
+
+    fn rows(&self, sql: &str, params: impl Params) -> Result<Vec<Row>> {
+        Ok(self
+            .sql
+            .prepare_cached(sql)?
+            .query_map(params, columns::row)?
+            .collect::<rusqlite::Result<_>>()?)
+    }
+
+    fn log(&mut self, row: Row, entries: &[Entry]) -> Result<Row> {
+        for entry in entries {
+            let (seq, detail) = (self.next_seq(Table::Attempts), &entry.detail);
+            self.sql
+                .prepare_cached(
+                    "INSERT INTO attempts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                )?
+                .execute(params![
+                    seq,
+                    row.seq,
+                    self.now,
+                    entry.run,
+                    entry.attempt,
+                    entry.status,
+                    entry.reason,
+                    detail.status_code,
+                    detail.duration_ms,
+                    detail.response,
+                    detail.error,
+                    detail.cause,
+                    detail.location,
+                    detail.clock_skew_s,
+                ])?;
+            self.observe(row.subject.endpoint.as_ref(), entry)?;
+        }
+        Ok(row)
+    }
+
+    fn next_seq(&mut self, table: Table) -> i64 {
+        self.memory.last_seq[table as usize] += 1;
+        self.memory.last_seq[table as usize]
+    }
+
+    pub(super) fn count(&mut self, status: Status, change: i64) {
+        *self.memory.totals.entry(status.into()).or_default() += change;
+    }
+
+    pub(super) fn write_totals(&mut self) -> Result<()> {
+        let sql = "INSERT INTO totals VALUES (?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count";
+        for change in self.memory.totals.drain().filter(|(_, change)| *change != 0) {
+            self.sql.prepare_cached(sql)?.execute(change)?;
+        }
+        Ok(())
+    }
+}

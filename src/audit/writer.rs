@@ -1,0 +1,149 @@
+//! The one writer. It groups whatever is waiting into one commit, and waits out faults.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::durability::{Durability, blocking};
+use super::store::Store;
+use super::{Result, Tx};
+use crate::fault::{Backoff, Fault};
+use crate::problem::Problem;
+
+const MOST_IN_A_COMMIT: usize = 512;
+
+#[derive(Clone)]
+pub struct Log {
+    jobs: mpsc::Sender<Box<dyn Job>>,
+    durability: Arc<Durability>,
+    pub fault: Fault,
+}
+
+trait Job: Send {
+    fn run(&mut self, tx: &mut Tx<'_>) -> Result<()>;
+    fn answer(self: Box<Self>);
+}
+
+struct Call<F, T> {
+    work: F,
+    result: Option<T>,
+    caller: oneshot::Sender<T>,
+}
+
+impl<F: Fn(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Call<F, T> {
+    fn run(&mut self, tx: &mut Tx<'_>) -> Result<()> {
+        // A command that has reported a failure must not take effect later.
+        if !self.caller.is_closed() {
+            self.result = Some((self.work)(tx)?);
+        }
+        Ok(())
+    }
+
+    fn answer(self: Box<Self>) {
+        if let Some(result) = self.result {
+            let _ = self.caller.send(result);
+        }
+    }
+}
+
+impl Log {
+    /// Fails only for what waiting cannot mend, such as a newer format.
+    pub fn open(path: &Path) -> std::result::Result<Self, Problem> {
+        let store = match Store::open(path) {
+            Ok(store) => Some(store),
+            Err(error) if error.is_passing() => None,
+            Err(error) => return Err(error.problem("open", path)),
+        };
+        let fault = Fault::new("the audit log can be written again");
+        let durability = Durability::start(path, fault.clone());
+        let (jobs, inbox) = mpsc::channel(4 * MOST_IN_A_COMMIT);
+        tokio::spawn(write_forever(
+            path.to_owned(),
+            store,
+            inbox,
+            durability.clone(),
+            fault.clone(),
+        ));
+        Ok(Self { jobs, durability, fault })
+    }
+
+    /// Commits `work`, which then survives `kill -9`. While the log has a fault, `work` is run
+    /// again until it commits, so it must have no effect outside the transaction.
+    pub async fn write<T: Send + 'static>(
+        &self,
+        work: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> T {
+        let (caller, answer) = oneshot::channel();
+        let _ = self.jobs.send(Box::new(Call { work, result: None, caller })).await;
+        match answer.await {
+            Ok(result) => result,
+            // The writer ends only with the runtime.
+            Err(_) => std::future::pending().await,
+        }
+    }
+
+    /// Waits until everything committed so far survives a power loss.
+    pub async fn sync(&self) {
+        self.durability.sync().await;
+    }
+
+    /// Writes what is otherwise written only now and then.
+    pub async fn flush(&self) {
+        self.write(|tx| tx.write_health(true)).await;
+        self.sync().await;
+    }
+
+    /// Leaves everything in the main file, so that copying that alone copies the log.
+    pub async fn close(&self) {
+        self.flush().await;
+        self.durability.empty_wal().await;
+    }
+}
+
+async fn write_forever(
+    path: PathBuf,
+    mut store: Option<Store>,
+    mut inbox: mpsc::Receiver<Box<dyn Job>>,
+    durability: Arc<Durability>,
+    fault: Fault,
+) {
+    let (path, mut batch): (Arc<Path>, _) = (path.into(), Vec::new());
+    while inbox.recv_many(&mut batch, MOST_IN_A_COMMIT).await > 0 {
+        let mut backoff = Backoff::default();
+        loop {
+            let (file, turn, outcome);
+            (file, turn) = (path.clone(), durability.clone());
+            (batch, outcome) = blocking(move || {
+                let outcome = turn.in_turn(|| commit(&file, store, &mut batch));
+                (batch, outcome)
+            })
+            .await;
+            match outcome {
+                Ok((kept, wrote)) => {
+                    store = Some(kept);
+                    durability.committed(wrote);
+                    break;
+                }
+                Err(error) => {
+                    store = None;
+                    fault.raise(error.problem("write", &path));
+                    durability.empty_wal().await;
+                    backoff.wait().await;
+                }
+            }
+        }
+        if durability.is_sound() {
+            fault.clear();
+        }
+        batch.drain(..).for_each(Job::answer);
+    }
+}
+
+/// On an error the store is dropped, which rolls back and forgets all that it remembered.
+fn commit(path: &Path, store: Option<Store>, batch: &mut [Box<dyn Job>]) -> Result<(Store, bool)> {
+    let mut store =
+        store.filter(|store| !store.is_orphaned()).map_or_else(|| Store::open(path), Ok)?;
+    let wrote = store.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
+    Ok((store, wrote))
+}

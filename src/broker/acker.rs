@@ -1,0 +1,109 @@
+//! Sends a channel's acks, as few as will cover them: the broker pays for each one.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use lapin::Channel;
+use lapin::options::BasicAckOptions;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
+
+use super::{Result, bounded};
+
+/// How long an ack waits for the earlier messages that keep it from being covered with them.
+const PATIENCE: Duration = Duration::from_millis(30);
+
+pub struct Acker {
+    channel: Channel,
+    tags: Mutex<Tags>,
+    work: Notify,
+}
+
+#[derive(Default)]
+struct Tags {
+    /// Delivered to us, with no permission to ack yet.
+    held: BTreeSet<u64>,
+    ready: Vec<(u64, Instant)>,
+}
+
+impl Tags {
+    /// The acks to send now, and for each whether it covers all tags below it.
+    fn take(&mut self, waited_since: Instant) -> Vec<(u64, bool)> {
+        let first_held = self.held.first().copied().unwrap_or(u64::MAX);
+        let covering = self
+            .ready
+            .extract_if(.., |(tag, _)| *tag < first_held)
+            .map(|(tag, _)| (tag, true))
+            .max();
+        let stragglers = self
+            .ready
+            .extract_if(.., |(_, since)| *since <= waited_since)
+            .map(|(tag, _)| (tag, false));
+        covering.into_iter().chain(stragglers).collect()
+    }
+}
+
+impl Acker {
+    pub fn new(channel: Channel) -> Arc<Self> {
+        Arc::new(Self { channel, tags: Mutex::default(), work: Notify::new() })
+    }
+
+    fn tags(&self) -> MutexGuard<'_, Tags> {
+        self.tags.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.channel.status().connected()
+    }
+
+    /// Must be called in the order of delivery, so that no covering ack can pass an unseen tag.
+    pub fn hold(&self, tag: u64) {
+        self.tags().held.insert(tag);
+    }
+
+    pub fn release(&self, tag: u64) {
+        let mut tags = self.tags();
+        tags.held.remove(&tag);
+        tags.ready.push((tag, Instant::now()));
+        self.work.notify_one();
+    }
+
+    /// Ends when an ack fails, which means that the channel is gone and its messages are requeued.
+    pub async fn run(self: Arc<Self>) -> Result<()> {
+        loop {
+            if self.tags().ready.is_empty() {
+                self.work.notified().await;
+            } else {
+                let _ = timeout(PATIENCE, self.work.notified()).await;
+            }
+            // Lets the rest of the messages that one fsync has freed catch up.
+            tokio::task::yield_now().await;
+            self.send(Instant::now().checked_sub(PATIENCE).unwrap_or_else(Instant::now)).await?;
+        }
+    }
+
+    pub async fn send(&self, waited_since: Instant) -> Result<()> {
+        let acks = self.tags().take(waited_since);
+        let acks = acks
+            .into_iter()
+            .map(|(tag, multiple)| self.channel.basic_ack(tag, BasicAckOptions { multiple }));
+        bounded(try_join_all(acks)).await.map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_ack_covers_a_message_that_is_still_held() {
+        let now = Instant::now();
+        let mut tags =
+            Tags { held: [3, 6].into(), ready: [5, 1, 4, 2].map(|tag| (tag, now)).into() };
+        assert_eq!(tags.take(now - PATIENCE), [(2, true)]);
+        assert_eq!(tags.take(now), [(5, false), (4, false)]);
+        assert_eq!(tags.take(now), []);
+    }
+}

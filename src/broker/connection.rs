@@ -1,0 +1,233 @@
+//! Connecting to one of the nodes, and the calls that need no consumer or confirm.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use lapin::options::QueueDeclareOptions;
+use lapin::tcp::OwnedTLSConfig;
+use lapin::types::FieldTable;
+use lapin::uri::AMQPUri;
+use lapin::{Channel, ConnectionProperties, DefaultConnectionBuilder, Event};
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::{Error, OwnQueue, Result, Topology, bounded};
+use crate::config;
+use crate::problem::Problem;
+use crate::text;
+
+const HEARTBEAT_SECONDS: u16 = 10;
+const CONNECT_WITHIN: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct Nodes {
+    uris: Arc<[AMQPUri]>,
+    /// The one that answered last is tried first.
+    preferred: Arc<AtomicUsize>,
+    ca: Option<String>,
+    prefix: String,
+}
+
+pub struct Connection {
+    inner: lapin::Connection,
+    failure: watch::Receiver<Option<Error>>,
+    /// `host:port`, with no credentials.
+    pub node: String,
+    pub vhost: String,
+}
+
+impl Nodes {
+    pub fn new(broker: &config::Broker) -> std::result::Result<Self, Problem> {
+        let parse = |url: &crate::secret::SecretUrl| {
+            let mut uri: AMQPUri = url.0.as_str().parse().map_err(|why| {
+                Problem::config(
+                    format!("`broker.url` {url} cannot be used: {why}"),
+                    "check the part after the host",
+                )
+            })?;
+            // `amqp://host/` names the empty vhost, which RabbitMQ does not have.
+            if uri.vhost.is_empty() {
+                uri.vhost = "/".into();
+            }
+            uri.query.heartbeat =
+                uri.query.heartbeat.filter(|seconds| *seconds > 0).or(Some(HEARTBEAT_SECONDS));
+            Ok(uri)
+        };
+        let read = |path: &std::path::PathBuf| {
+            text::read_file(path).map_err(|why| {
+                Problem::config(
+                    format!(
+                        "`broker.ca_file` names {}, which cannot be read: {why}",
+                        path.display()
+                    ),
+                    "name a PEM file that hookhop's user may read",
+                )
+            })
+        };
+        Ok(Self {
+            uris: broker
+                .nodes
+                .clone()?
+                .iter()
+                .map(parse)
+                .collect::<std::result::Result<_, Problem>>()?,
+            preferred: Arc::default(),
+            ca: broker.ca_file.as_ref().map(read).transpose()?,
+            prefix: broker.prefix.clone(),
+        })
+    }
+
+    /// How long the broker may take to notice that a connection is dead: three heartbeats.
+    pub fn dead_connection_lingers(&self) -> Duration {
+        let heartbeat = self
+            .uris
+            .iter()
+            .filter_map(|uri| uri.query.heartbeat)
+            .max()
+            .unwrap_or(HEARTBEAT_SECONDS);
+        Duration::from_secs(3 * u64::from(heartbeat) + 3)
+    }
+
+    /// Tries each node once. `role` labels the connection in the broker's listings.
+    pub async fn connect(&self, role: &str) -> std::result::Result<Connection, Problem> {
+        let (first, mut problem) = (self.preferred.load(Relaxed), Error::Silent.problem("connect"));
+        for index in (first..self.uris.len()).chain(0..first) {
+            let uri = &self.uris[index];
+            match self.connect_to(uri, role).await {
+                Ok(connection) => {
+                    self.preferred.store(index, Relaxed);
+                    return Ok(connection);
+                }
+                Err(error) => {
+                    problem = error.problem(&format!("connect to the broker at {}", address(uri)))
+                }
+            }
+        }
+        Err(problem)
+    }
+
+    async fn connect_to(&self, uri: &AMQPUri, role: &str) -> Result<Connection> {
+        let name = format!("hookhop {} {role}", self.prefix);
+        let builder = DefaultConnectionBuilder::new()?
+            .with_uri(uri.clone())
+            .with_properties(ConnectionProperties::default().with_connection_name(name.into()))
+            .with_tls_config(OwnedTLSConfig { identity: None, cert_chain: self.ca.clone() });
+        let inner =
+            timeout(CONNECT_WITHIN, builder.connect()).await.map_err(|_| Error::Silent)??;
+        let (report, failure) = watch::channel(None);
+        tokio::spawn(watch_for_failure(
+            Box::pin(inner.events_listener()),
+            inner.status().clone(),
+            report,
+        ));
+        Ok(Connection { inner, failure, node: address(uri), vhost: uri.vhost.clone() })
+    }
+}
+
+fn address(uri: &AMQPUri) -> String {
+    format!("{}:{}", uri.authority.host, uri.authority.port)
+}
+
+/// lapin reports a channel's errors on the same stream, so the connection's state decides.
+async fn watch_for_failure(
+    mut events: impl futures_util::Stream<Item = Event> + Unpin,
+    status: lapin::ConnectionStatus,
+    report: watch::Sender<Option<Error>>,
+) {
+    let mut cause = Error::Lost("the connection is closed".into());
+    while status.connected() && !report.is_closed() {
+        match timeout(Duration::from_secs(1), events.next()).await {
+            Ok(Some(Event::Error(error))) if !error.is_amqp_soft_error() => {
+                cause = error.into();
+                break;
+            }
+            Ok(None) => break,
+            _ => {}
+        }
+    }
+    report.send_replace(Some(cause));
+}
+
+impl Connection {
+    pub fn is_open(&self) -> bool {
+        self.inner.status().connected() && self.failure.borrow().is_none()
+    }
+
+    pub(super) fn is_blocked(&self) -> bool {
+        self.inner.status().blocked()
+    }
+
+    /// Resolves when the connection is no more.
+    pub async fn lost(&self) -> Error {
+        let failure = self
+            .failure
+            .clone()
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|failure| failure.clone());
+        failure.unwrap_or(Error::Silent)
+    }
+
+    pub async fn close(&self) {
+        let _ = timeout(Duration::from_secs(2), self.inner.close(200, "OK".into())).await;
+    }
+
+    pub(super) async fn channel(&self) -> Result<Channel> {
+        bounded(self.inner.create_channel()).await
+    }
+
+    /// Each call has a channel of its own, because a refusal closes it.
+    async fn declare(
+        &self,
+        name: &str,
+        options: QueueDeclareOptions,
+        arguments: FieldTable,
+    ) -> Result<u32> {
+        let channel = self.channel().await?;
+        Ok(bounded(channel.queue_declare(name.into(), options, arguments)).await?.message_count())
+    }
+
+    /// Messages that wait in a queue, without those that a consumer holds.
+    pub async fn depth(&self, queue: &str) -> Result<u32> {
+        self.declare(
+            queue,
+            QueueDeclareOptions { passive: true, ..Default::default() },
+            FieldTable::default(),
+        )
+        .await
+    }
+
+    /// For a source queue that is known to be missing.
+    pub async fn create_source(&self, queue: &str) -> Result<()> {
+        self.declare(queue, QueueDeclareOptions::durable(), FieldTable::default()).await.map(drop)
+    }
+
+    pub async fn declare_own(&self, topology: &Topology, queue: OwnQueue) -> Result<()> {
+        self.declare(
+            &topology.name(queue),
+            QueueDeclareOptions::durable(),
+            topology.arguments(queue),
+        )
+        .await
+        .map(drop)
+    }
+
+    pub async fn declare_all(&self, topology: &Topology) -> std::result::Result<(), Problem> {
+        for queue in topology.queues() {
+            let declared = self.declare_own(topology, queue).await;
+            declared.map_err(|error| {
+                error.own_queue_problem(&format!("declare queue {:?}", topology.name(queue)))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// An exclusive queue, which the broker deletes when this connection ends.
+    pub async fn lock_prefix(&self, prefix: &str) -> Result<()> {
+        let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
+        self.declare(&format!("{prefix}.lock"), options, FieldTable::default()).await.map(drop)
+    }
+}

@@ -1,0 +1,113 @@
+//! One queue's consumer, on a channel and with a prefetch window of its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use lapin::Channel;
+use lapin::options::{BasicCancelOptions, BasicConsumeOptions, BasicQosOptions};
+use lapin::types::FieldTable;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep};
+
+use super::acker::Acker;
+use super::{Connection, Error, Incoming, Result, bounded};
+use crate::delivery::ack::Permission;
+
+/// A quorum queue drops the acks that it has not yet logged when their channel closes.
+const ACKS_SETTLE_IN: Duration = Duration::from_millis(300);
+
+pub struct Consumer {
+    queue: String,
+    is_own_queue: bool,
+    channel: Channel,
+    stream: lapin::Consumer,
+    acker: Arc<Acker>,
+    acking: JoinHandle<Result<()>>,
+    has_delivered: bool,
+}
+
+/// The means to ack one message. Dropped, it leaves the message to return when the channel closes.
+pub struct Receipt {
+    tag: u64,
+    acker: Arc<Acker>,
+}
+
+impl Receipt {
+    pub fn ack(self, _: Permission) {
+        self.acker.release(self.tag);
+    }
+
+    /// False once the broker has taken the message back.
+    pub fn is_ours(&self) -> bool {
+        self.acker.is_open()
+    }
+}
+
+impl Consumer {
+    pub async fn start(
+        connection: &Connection,
+        queue: &str,
+        is_own_queue: bool,
+        prefetch: u16,
+    ) -> Result<Self> {
+        let channel = connection.channel().await?;
+        bounded(channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
+        let consume = channel.basic_consume(
+            queue.into(),
+            "hookhop".into(),
+            BasicConsumeOptions::default(),
+            FieldTable::default(),
+        );
+        let stream = bounded(consume).await?;
+        let acker = Acker::new(channel.clone());
+        let acking = tokio::spawn(acker.clone().run());
+        Ok(Self {
+            queue: queue.to_owned(),
+            is_own_queue,
+            channel,
+            stream,
+            acker,
+            acking,
+            has_delivered: false,
+        })
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> Result<(Incoming, Receipt)> {
+        let delivery = tokio::select! {
+            biased;
+            delivery = self.stream.next() => delivery.ok_or(Error::Cancelled)??,
+            ended = &mut self.acking => return Err(ended.ok().and_then(Result::err).unwrap_or(Error::Silent)),
+        };
+        self.acker.hold(delivery.delivery_tag);
+        self.has_delivered = true;
+        let message =
+            Incoming::new(&self.queue, self.is_own_queue, &delivery.properties, delivery.data);
+        Ok((message, Receipt { tag: delivery.delivery_tag, acker: self.acker.clone() }))
+    }
+
+    /// No more messages come. Those in hand can still be acked.
+    pub async fn cancel(&self) {
+        let _ =
+            bounded(self.channel.basic_cancel(self.stream.tag(), BasicCancelOptions::default()))
+                .await;
+    }
+
+    /// Sends the acks that are ready. Every other message returns to its queue.
+    pub async fn close(self) {
+        if self.has_delivered
+            && self.acker.is_open()
+            && self.acker.send(Instant::now()).await.is_ok()
+        {
+            sleep(ACKS_SETTLE_IN).await;
+        }
+        let _ = bounded(self.channel.close(200, "OK".into())).await;
+    }
+}
+
+impl Drop for Consumer {
+    fn drop(&mut self) {
+        self.acking.abort();
+    }
+}

@@ -1,0 +1,257 @@
+//! Publishes with confirms, in batches, and waits out whatever stands in the way.
+//!
+//! It has a connection of its own, because an alarm blocks a publishing connection whole.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use lapin::options::{BasicPublishOptions, ConfirmSelectOptions};
+use lapin::{Channel, Confirmation};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, timeout};
+
+use super::message::Destination;
+use super::{Connection, DEADLINE, Error, Nodes, Outgoing, OwnQueue, Result, Topology, bounded};
+use crate::fault::{Backoff, Fault};
+use crate::problem::Problem;
+
+const MOST_IN_A_BATCH: usize = 1024;
+
+type Verdict = std::result::Result<(), Problem>;
+
+struct Request {
+    message: Arc<Outgoing>,
+    caller: oneshot::Sender<Verdict>,
+}
+
+#[derive(Clone)]
+pub struct Publisher {
+    requests: mpsc::Sender<Request>,
+    /// Publishes that have failed and are being tried again.
+    stuck: Arc<AtomicUsize>,
+    close: mpsc::Sender<()>,
+    pub fault: Fault,
+}
+
+struct Link {
+    connection: Connection,
+    channel: Channel,
+    declared: Vec<OwnQueue>,
+}
+
+struct Worker {
+    nodes: Nodes,
+    topology: Topology,
+    link: Option<Link>,
+    stuck: Arc<AtomicUsize>,
+    fault: Fault,
+}
+
+/// Counts as one stuck publish until it is dropped.
+struct Stuck<'a>(&'a AtomicUsize, &'a Fault);
+
+impl<'a> Stuck<'a> {
+    fn new(count: &'a AtomicUsize, fault: &'a Fault) -> Self {
+        count.fetch_add(1, Relaxed);
+        Self(count, fault)
+    }
+}
+
+impl Drop for Stuck<'_> {
+    fn drop(&mut self) {
+        if self.0.fetch_sub(1, Relaxed) == 1 {
+            self.1.clear();
+        }
+    }
+}
+
+impl Publisher {
+    /// Connects when there is something to publish.
+    pub fn start(nodes: Nodes, topology: Topology) -> Self {
+        let (requests, inbox) = mpsc::channel(MOST_IN_A_BATCH);
+        let (stuck, fault) = (Arc::<AtomicUsize>::default(), Fault::new("publishing works again"));
+        let (close, closing) = mpsc::channel(1);
+        tokio::spawn(
+            Worker { nodes, topology, link: None, stuck: stuck.clone(), fault: fault.clone() }
+                .run(inbox, closing),
+        );
+        Self { requests, stuck, close, fault }
+    }
+
+    /// Says goodbye to the broker, which otherwise logs a warning for a dropped connection.
+    pub async fn close(&self) {
+        let _ = self.close.try_send(());
+        let _ = timeout(Duration::from_secs(1), self.close.closed()).await;
+    }
+
+    /// Returns once the broker has confirmed the message, however long that takes.
+    pub async fn publish(&self, message: Outgoing) {
+        let (message, mut backoff, mut stuck) = (Arc::new(message), Backoff::default(), None);
+        while let Err(problem) = self.try_publish(message.clone()).await {
+            stuck.get_or_insert_with(|| Stuck::new(&self.stuck, &self.fault));
+            self.fault.raise(problem);
+            backoff.wait().await;
+        }
+    }
+
+    /// One try, for a caller that must not make duplicates or wait.
+    pub async fn try_publish(&self, message: Arc<Outgoing>) -> Verdict {
+        let (caller, verdict) = oneshot::channel();
+        let _ = self.requests.send(Request { message, caller }).await;
+        verdict.await.unwrap_or_else(|_| Err(Error::Silent.problem("publish")))
+    }
+}
+
+impl Worker {
+    async fn run(mut self, mut inbox: mpsc::Receiver<Request>, mut closing: mpsc::Receiver<()>) {
+        let mut batch = Vec::new();
+        loop {
+            tokio::select! {
+                1.. = inbox.recv_many(&mut batch, MOST_IN_A_BATCH) => {}
+                _ = closing.recv() => break,
+            }
+            let verdicts =
+                self.send(&batch).await.unwrap_or_else(|problem| vec![Err(problem); batch.len()]);
+            for (request, verdict) in batch.drain(..).zip(verdicts) {
+                let _ = request.caller.send(verdict);
+            }
+        }
+        if let Some(link) = self.link {
+            link.connection.close().await;
+        }
+    }
+
+    async fn send(&mut self, batch: &[Request]) -> std::result::Result<Vec<Verdict>, Problem> {
+        let mut link = self.link().await?;
+        let verdicts = self.send_on(&mut link, batch).await;
+        self.link = link.connection.is_open().then_some(link);
+        verdicts
+    }
+
+    async fn link(&mut self) -> std::result::Result<Link, Problem> {
+        let connection = match self.link.take() {
+            Some(link) if link.connection.is_open() && link.channel.status().connected() => {
+                return Ok(link);
+            }
+            Some(link) if link.connection.is_open() => link.connection,
+            _ => self.nodes.connect("publisher").await?,
+        };
+        let open = async {
+            let channel = connection.channel().await?;
+            bounded(channel.confirm_select(ConfirmSelectOptions::default())).await.map(|()| channel)
+        };
+        let channel = open.await.map_err(|error| error.problem("open a channel to publish on"))?;
+        Ok(Link { connection, channel, declared: Vec::new() })
+    }
+
+    async fn send_on(
+        &self,
+        link: &mut Link,
+        batch: &[Request],
+    ) -> std::result::Result<Vec<Verdict>, Problem> {
+        for request in batch {
+            let destination = &request.message.destination;
+            if let Destination::Own(queue) = destination
+                && !link.declared.contains(queue)
+            {
+                self.unless_silent(
+                    &link.connection,
+                    link.connection.declare_own(&self.topology, *queue),
+                )
+                .await
+                .map_err(|error| self.problem(&error, destination))?;
+                link.declared.push(*queue);
+            }
+        }
+        let publishes =
+            try_join_all(batch.iter().map(|request| self.publish(&link.channel, &request.message)));
+        let confirms = match self.unless_silent(&link.connection, publishes).await {
+            Ok(confirms) => confirms,
+            Err(error) => {
+                // A late confirm or return must not be taken for one of the next batch's.
+                link.connection.close().await;
+                return Err(self.problem(&error, &batch[0].message.destination));
+            }
+        };
+        // lapin pins a return on whichever confirm comes next, so one return spoils them all.
+        if let Some(returned) = confirms.iter().find_map(returned_from) {
+            link.declared.clear();
+            let lost = batch
+                .iter()
+                .map(|request| &request.message.destination)
+                .find(|destination| self.name(destination) == returned);
+            return Err(
+                self.problem(&Error::NotFound, lost.unwrap_or(&batch[0].message.destination))
+            );
+        }
+        let verdict = |(confirm, request): (&Confirmation, &Request)| {
+            if confirm.is_ack() {
+                Ok(())
+            } else {
+                Err(self.problem(&Error::Refused, &request.message.destination))
+            }
+        };
+        Ok(confirms.iter().zip(batch).map(verdict).collect())
+    }
+
+    async fn publish(&self, channel: &Channel, message: &Outgoing) -> Result<Confirmation> {
+        let (queue, options) = (
+            self.name(&message.destination),
+            BasicPublishOptions { mandatory: true, immediate: false },
+        );
+        Ok(channel
+            .basic_publish("".into(), queue.into(), options, &message.body, message.properties())
+            .await?
+            .await?)
+    }
+
+    /// A deadline that stands still during an alarm: a new connection would be blocked as well.
+    async fn unless_silent<T>(
+        &self,
+        connection: &Connection,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let (mut work, mut deadline, mut stuck) =
+            (std::pin::pin!(work), Instant::now() + DEADLINE, None);
+        loop {
+            match timeout(Duration::from_millis(500), &mut work).await {
+                Ok(done) => return done,
+                Err(_) if !connection.is_open() => return Err(connection.lost().await),
+                Err(_) if connection.is_blocked() => {
+                    stuck.get_or_insert_with(|| Stuck::new(&self.stuck, &self.fault));
+                    self.fault.raise(Error::Alarm.problem("publish"));
+                    deadline = Instant::now() + DEADLINE;
+                }
+                Err(_) if Instant::now() > deadline => return Err(Error::Silent),
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn name(&self, destination: &Destination) -> String {
+        match destination {
+            Destination::Own(queue) => self.topology.name(*queue),
+            Destination::Source(queue) => queue.clone(),
+        }
+    }
+
+    fn problem(&self, error: &Error, destination: &Destination) -> Problem {
+        let action = format!("publish to queue {:?}", self.name(destination));
+        if matches!(destination, Destination::Own(_)) {
+            error.own_queue_problem(&action)
+        } else {
+            error.problem(&action)
+        }
+    }
+}
+
+fn returned_from(confirm: &Confirmation) -> Option<&str> {
+    match confirm {
+        Confirmation::Ack(returned) | Confirmation::Nack(returned) => {
+            returned.as_ref().map(|returned| returned.delivery.routing_key.as_str())
+        }
+        Confirmation::NotRequested => None,
+    }
+}

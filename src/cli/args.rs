@@ -1,0 +1,89 @@
+//! Arguments that several commands share.
+
+use std::path::PathBuf;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use strum::VariantArray;
+
+use super::{ConfigFile, Outcome};
+use crate::audit::{self, Filter, Reader};
+use crate::config;
+use crate::delivery::Status;
+use crate::time::{Millis, parse_bound};
+
+#[derive(clap::Args)]
+pub struct Database {
+    /// Read this audit log; no config is needed then
+    #[arg(long, value_name = "FILE")]
+    pub db: Option<PathBuf>,
+}
+
+impl Database {
+    pub fn path(&self, config: &ConfigFile) -> Outcome<PathBuf> {
+        self.db.clone().map_or_else(|| config::audit_path(&config.path()?), Ok)
+    }
+
+    pub fn read<T>(
+        &self,
+        config: &ConfigFile,
+        query: impl FnOnce(&Reader) -> audit::Result<T>,
+    ) -> Outcome<T> {
+        Reader::with(&self.path(config)?, query)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Filters")]
+pub struct Filters {
+    /// Only this endpoint
+    #[arg(long, value_name = "NAME")]
+    endpoint: Option<String>,
+    /// Only these statuses, separated by commas
+    #[arg(long, value_delimiter = ',', ignore_case = true, value_parser = status_parser())]
+    status: Vec<Status>,
+    /// Only this event name, or a pattern such as 'wallet.*'
+    #[arg(long, value_name = "NAME")]
+    event: Option<String>,
+    /// Only this player, in any letter case
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// From this time (UTC unless it says otherwise), or this long ago: 2026-06-01, 2h
+    #[arg(long, value_name = "TIME", value_parser = parse_bound)]
+    since: Option<Millis>,
+    /// Before this time, or this long ago
+    #[arg(long, value_name = "TIME", value_parser = parse_bound)]
+    until: Option<Millis>,
+}
+
+fn status_parser() -> impl TypedValueParser<Value = Status> {
+    PossibleValuesParser::new(Status::VARIANTS.iter().map(<&str>::from))
+        .try_map(|name| name.to_lowercase().parse::<Status>())
+}
+
+impl Filters {
+    pub fn filter(&self) -> Filter {
+        Filter {
+            endpoint: self.endpoint.clone(),
+            statuses: self.status.clone(),
+            event: self.event.clone(),
+            event_id: None,
+            user: self.user.clone(),
+            since: self.since,
+            until: self.until,
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Listing {
+    /// How many to list; 0 for all
+    #[arg(short = 'n', long = "lines", value_name = "N", default_value_t = 50)]
+    pub count: usize,
+    /// Print one JSON object a line
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub database: Database,
+    #[command(flatten)]
+    pub filters: Filters,
+}

@@ -1,0 +1,200 @@
+use std::process::ExitCode;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::output::{count, note, say};
+use super::{ConfigFile, Outcome};
+use crate::audit::{self, Reader};
+use crate::broker::{self, Nodes, Topology};
+use crate::config::{Config, Endpoint, Secrets};
+use crate::daemon::Settings;
+use crate::problem::Problem;
+use crate::secret::MASK;
+use crate::text::json_line;
+use crate::time::spell;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Also try the broker, the queues and the audit log
+    #[arg(long)]
+    connect: bool,
+}
+
+pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+    let Settings { config, .. } = Settings::new(config.load(Secrets::Read)?)?;
+    let nodes = Nodes::new(&config.broker)?;
+    print(&config);
+    config.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
+    note(format!("ok: {} is valid", config.path.display()));
+    if args.connect {
+        try_log(&config)?;
+        try_broker(&config, &nodes).await?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Prints TOML. JSON spells these values the same way.
+fn table(heading: &str, keys: &[(&str, Value)]) {
+    say(heading);
+    for (key, value) in keys.iter().filter(|(_, value)| !value.is_null()) {
+        match value.as_object() {
+            Some(inner) => inner.iter().for_each(|(name, value)| {
+                _ = say(format!("{key}.{} = {}", json_line(name), json_line(value)))
+            }),
+            None => _ = say(format!("{key} = {}", json_line(value))),
+        }
+    }
+}
+
+fn texts<T: ToString>(items: impl IntoIterator<Item = T>) -> Value {
+    items.into_iter().map(|item| item.to_string()).collect()
+}
+
+fn print(config: &Config) {
+    let (broker, delivery) = (&config.broker, &config.delivery);
+    table(
+        "[broker]",
+        &[
+            ("url", texts(broker.nodes.iter().flatten())),
+            ("prefix", json!(broker.prefix)),
+            ("prefetch", json!(broker.prefetch)),
+            ("ca_file", path(&broker.ca_file)),
+        ],
+    );
+    for source in &config.sources {
+        let mapping = &source.mapping;
+        table(
+            "\n[[sources]]",
+            &[
+                ("queue", json!(source.queue)),
+                ("declare", json!(source.declare)),
+                ("default_event", json!(mapping.default_event)),
+                ("fields", json!(mapping.pointers)),
+            ],
+        );
+    }
+    let retention = config.audit.retention.map_or("forever".into(), spell_days);
+    table(
+        "\n[audit]",
+        &[("path", json!(config.audit.path.to_string_lossy())), ("retention", json!(retention))],
+    );
+    table(
+        "\n[delivery]",
+        &[
+            ("allow_networks", texts(&delivery.allow_networks)),
+            ("max_event_size", json!(format!("{}B", delivery.max_event_size))),
+            ("max_open_requests", json!(delivery.max_open_requests)),
+            ("max_open_per_host", json!(delivery.max_open_per_host)),
+            ("ca_file", path(&delivery.ca_file)),
+            ("proxy", json!(delivery.proxy.as_ref().map(ToString::to_string))),
+        ],
+    );
+    if let Some(admin) = &config.admin {
+        table(
+            "\n[admin]",
+            &[
+                ("listen", json!(admin.listen)),
+                ("token", json!(admin.token.as_ref().map(|_| MASK))),
+            ],
+        );
+    }
+    config.endpoints.all().iter().for_each(|endpoint| print_endpoint(endpoint));
+}
+
+fn path(path: &Option<std::path::PathBuf>) -> Value {
+    json!(path.as_ref().map(|path| path.to_string_lossy()))
+}
+
+fn spell_days(span: Duration) -> String {
+    const DAY: u128 = 24 * 3600 * 1000;
+    if span.as_millis().is_multiple_of(DAY) {
+        format!("{}d", span.as_millis() / DAY)
+    } else {
+        spell(span)
+    }
+}
+
+fn print_endpoint(endpoint: &Endpoint) {
+    let (chain, key) = endpoint.client_certificate.clone().unzip();
+    let is_bare =
+        endpoint.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    let name = if is_bare { endpoint.name.to_string() } else { json_line(&endpoint.name) };
+    table(
+        &format!("\n[endpoints.{name}]"),
+        &[
+            ("protocol", json!(endpoint.protocol.name)),
+            ("server_id", json!(endpoint.server_id)),
+            ("url", json!(endpoint.url.as_ref().map(ToString::to_string))),
+            ("secret", json!(endpoint.secret.as_ref().map(|_| MASK))),
+            ("previous_secret", json!(endpoint.previous_secret.as_ref().map(|_| MASK))),
+            ("key_id", json!(endpoint.key_id)),
+            ("webhook_id", json!(endpoint.webhook_id)),
+            ("verified", json!(endpoint.verified)),
+            ("events", json!(endpoint.events)),
+            ("timeout", json!(spell(endpoint.timeout))),
+            ("concurrency", json!(endpoint.limits.concurrency)),
+            ("rate_limit", json!(endpoint.rate_limit)),
+            ("honor_retry_after", json!(endpoint.honor_retry_after)),
+            ("pause_after_failures", json!(endpoint.pause_after_failures)),
+            ("headers", endpoint.headers.iter().map(|(name, _)| (name.clone(), MASK)).collect()),
+            ("client_cert_file", path(&chain)),
+            ("client_key_file", path(&key)),
+            ("schedule", texts(endpoint.schedule.gaps().iter().copied().map(spell))),
+        ],
+    );
+    let attempts = count(endpoint.schedule.gaps().len() + 1, "attempt", "attempts");
+    say(format!("# {attempts} over {}", humantime::format_duration(endpoint.schedule.span())));
+}
+
+fn try_log(config: &Config) -> Outcome<()> {
+    let path = &config.audit.path;
+    let state = match Reader::open(path) {
+        Ok(_) => "can be written",
+        Err(audit::Error::Absent) => "can be created",
+        Err(error) => return Err(error.problem("read", path)),
+    };
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.clone());
+    for existing in
+        absolute.ancestors().filter(|path| path.exists()).take(if path.exists() { 2 } else { 1 })
+    {
+        rustix::fs::access(existing, rustix::fs::Access::WRITE_OK)
+            .map_err(|errno| audit::Error::Io(errno.into()).problem("write", path))?;
+    }
+    note(format!("ok: the audit log {} {state}", path.display()));
+    Ok(())
+}
+
+async fn try_broker(config: &Config, nodes: &Nodes) -> Outcome<()> {
+    let connection = nodes.connect("check").await?;
+    note(format!("ok: connected to the broker at {}", connection.node));
+    let checks = async {
+        connection.declare_all(&Topology::of(config)).await?;
+        note(format!("ok: the queues of prefix {:?} are declared", config.broker.prefix));
+        for source in &config.sources {
+            let queue = &source.queue;
+            note(match connection.depth(queue).await {
+                Ok(depth) => format!(
+                    "ok: queue {queue:?} has {}",
+                    count(depth as usize, "message", "messages")
+                ),
+                Err(broker::Error::NotFound) if source.declare => {
+                    format!("ok: queue {queue:?} will be created")
+                }
+                Err(broker::Error::Denied(_)) => format!(
+                    "warning: this user may not ask about queue {queue:?}; the right to read it is enough to run"
+                ),
+                Err(error) => {
+                    return Err(error.problem(&format!(
+                        "consume queue {queue:?} on vhost {:?}",
+                        connection.vhost
+                    )));
+                }
+            });
+        }
+        Ok::<_, Problem>(())
+    };
+    let outcome = checks.await;
+    connection.close().await;
+    outcome
+}

@@ -1,0 +1,20 @@
+use std::process::ExitCode;
+
+use super::output::{delivery_line, record};
+use super::{ConfigFile, Outcome};
+use crate::audit::Order;
+
+pub use super::args::Listing as Args;
+
+pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
+    args.database.read(config, |reader| {
+        let count = if args.count == 0 { usize::MAX } else { args.count };
+        for delivery in reader.deliveries(&args.filters.filter(), Order::NEWEST_FIRST)?.take(count)
+        {
+            if !record(&delivery?, args.json, delivery_line) {
+                break;
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    })
+}

@@ -1,0 +1,78 @@
+use std::os::unix::fs::MetadataExt;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use super::args::Listing;
+use super::output::{attempt_line, note, record};
+use super::{ConfigFile, Outcome};
+use crate::audit::{self, AttemptRecord, Filter, Order, Reader};
+
+const POLL: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Keep printing attempts as they are made
+    #[arg(short, long)]
+    follow: bool,
+    #[command(flatten)]
+    listing: Listing,
+}
+
+pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
+    let (listing, path) = (&args.listing, args.listing.database.path(config)?);
+    let (filter, print) = (listing.filters.filter(), |attempt: &AttemptRecord| {
+        record(attempt, listing.json, attempt_line)
+    });
+    let (mut cursor, mut followed) = (None, None);
+    if args.follow && !path.exists() {
+        note(format!("waiting for the audit log {}", path.display()));
+    }
+    loop {
+        // A log that was replaced counts from the start again.
+        let identity = path.metadata().ok().map(|file| (file.ino(), file.created().ok()));
+        if std::mem::replace(&mut followed, identity) != identity && cursor.is_some() {
+            cursor = Some(0);
+        }
+        let printed = Reader::open(&path).and_then(|reader| match cursor {
+            None if listing.count > 0 => print_last(&reader, &filter, listing.count, print),
+            _ => print_after(&reader, &filter, cursor.unwrap_or(0), print),
+        });
+        cursor = match printed {
+            Ok(Some(end)) if args.follow => Some(end),
+            Ok(_) => return Ok(ExitCode::SUCCESS),
+            Err(audit::Error::Absent) if args.follow => Some(0),
+            Err(error) if args.follow && cursor.is_some() && error.is_passing() => cursor,
+            Err(error) => return Err(error.problem("read", &path)),
+        };
+        std::thread::sleep(POLL);
+    }
+}
+
+/// Both return the seq that they read up to, or `None` once the output is closed.
+fn print_last(
+    reader: &Reader,
+    filter: &Filter,
+    count: usize,
+    print: impl Fn(&AttemptRecord) -> bool,
+) -> audit::Result<Option<i64>> {
+    let search = reader.attempts(filter, Order::NEWEST_FIRST)?;
+    let end = search.end();
+    let newest: Vec<_> = search.take(count).collect::<audit::Result<_>>()?;
+    Ok(newest.iter().rev().all(print).then_some(end))
+}
+
+fn print_after(
+    reader: &Reader,
+    filter: &Filter,
+    cursor: i64,
+    print: impl Fn(&AttemptRecord) -> bool,
+) -> audit::Result<Option<i64>> {
+    let search = reader.attempts(filter, Order::After(cursor))?;
+    let end = search.end();
+    for attempt in search {
+        if !print(&attempt?) {
+            return Ok(None);
+        }
+    }
+    Ok(Some(end))
+}

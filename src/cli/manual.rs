@@ -1,0 +1,53 @@
+use std::io;
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+use clap_mangen::Man;
+
+use super::output::say;
+use super::{Cli, Outcome};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print this shell's completions instead of the man page
+    #[arg(long, value_name = "SHELL")]
+    completions: Option<clap_complete::Shell>,
+}
+
+pub fn run(args: &Args) -> Outcome {
+    let (mut command, mut text) = (Cli::command().disable_help_subcommand(true), Vec::new());
+    match args.completions {
+        Some(shell) => clap_complete::generate(shell, &mut command, "hookhop", &mut text),
+        // Writing to a `Vec` cannot fail.
+        None => _ = man_page(&command, &mut text),
+    }
+    say(String::from_utf8_lossy(&text).trim_end());
+    Ok(ExitCode::SUCCESS)
+}
+
+/// One page, with a section for each command.
+fn man_page(command: &clap::Command, page: &mut Vec<u8>) -> io::Result<()> {
+    let man = Man::new(command.clone());
+    for render in [
+        Man::render_title,
+        Man::render_name_section,
+        Man::render_synopsis_section,
+        Man::render_options_section,
+    ] {
+        render(&man, page)?;
+    }
+    for subcommand in command.get_subcommands() {
+        let (name, about) = (
+            subcommand.get_name(),
+            subcommand.get_about().map(ToString::to_string).unwrap_or_default(),
+        );
+        let mut options = Vec::new();
+        Man::new(subcommand.clone().disable_help_flag(true))
+            .render_options_section(&mut options)?;
+        let options = String::from_utf8_lossy(&options).replace(".SH ", ".SS ");
+        page.extend(
+            format!(".SH \"HOOKHOP {}\"\n{about}.\n{options}", name.to_uppercase()).bytes(),
+        );
+    }
+    man.render_extra_section(page)
+}

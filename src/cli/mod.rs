@@ -1,0 +1,140 @@
+//! The command line. One file for each command.
+
+mod args;
+mod backup;
+mod check;
+mod deliveries;
+mod init;
+mod log;
+mod manual;
+mod output;
+mod pause;
+mod publish;
+mod receive;
+mod replay;
+mod replay_held;
+mod run;
+mod show;
+mod status;
+mod test;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::config::{self, Config, Secrets};
+use crate::problem::Problem;
+
+type Outcome<T = ExitCode> = Result<T, Problem>;
+
+/// Delivers signed webhooks from RabbitMQ, with retries and an audit log
+#[derive(Parser)]
+#[command(
+    name = "hookhop",
+    version,
+    after_help = "Exit codes: 0; 1 for a failure; 2 for usage; 78 for a bad config."
+)]
+pub struct Cli {
+    #[command(flatten)]
+    config: ConfigFile,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The config file [default: ./config.toml, else /etc/hookhop/config.toml]
+    #[arg(
+        long = "config",
+        short = 'c',
+        global = true,
+        env = "HOOKHOP_CONFIG",
+        value_name = "FILE",
+        display_order = 100
+    )]
+    given: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon. SIGTERM and SIGINT drain and exit; SIGHUP reloads
+    Run(run::Args),
+    /// Validate the config and print it, with secrets masked
+    Check(check::Args),
+    /// List attempts and skips, oldest first
+    Log(log::Args),
+    /// List deliveries as they stand, newest first
+    Deliveries(deliveries::Args),
+    /// Show a delivery, its attempts, and what to try if it failed
+    Show(show::Args),
+    /// Show counts by status, queue depths and each endpoint's health
+    Status(status::Args),
+    /// Put JSON or JSON Lines on a source queue
+    Publish(publish::Args),
+    /// Send one test request to an endpoint now
+    Test(test::Args),
+    /// Send deliveries again, with a fresh schedule and the same event id
+    Replay(replay::Args),
+    /// Hold an endpoint's deliveries, using no attempts
+    Pause(pause::Args),
+    /// Release a paused endpoint's deliveries
+    Resume(pause::Args),
+    /// Write a starting config
+    Init(init::Args),
+    /// Copy the audit log consistently, also while the daemon runs
+    Backup(backup::Args),
+    /// Run a local receiver that verifies signatures and prints what arrives
+    Receive(receive::Args),
+    /// Print the man page, or a shell's completions
+    Manual(manual::Args),
+}
+
+impl Cli {
+    pub fn run(self) -> Outcome {
+        // One thread does all but the blocking work: it is cheaper than handing tasks between two.
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = runtime.map_err(|error| {
+            Problem::new(
+                format!("cannot start: {error}"),
+                "check the limits on descriptors and threads",
+            )
+        })?;
+        let outcome = runtime.block_on(self.command.run(&self.config));
+        // A name lookup cannot be cancelled, and must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    }
+}
+
+impl Command {
+    async fn run(self, config: &ConfigFile) -> Outcome {
+        match self {
+            Self::Run(args) => run::run(args, config).await,
+            Self::Check(args) => check::run(args, config).await,
+            Self::Log(args) => log::run(&args, config),
+            Self::Deliveries(args) => deliveries::run(&args, config),
+            Self::Show(args) => show::run(&args, config),
+            Self::Status(args) => status::run(args, config).await,
+            Self::Publish(args) => publish::run(args, config).await,
+            Self::Test(args) => test::run(args, config).await,
+            Self::Replay(args) => replay::run(args, config).await,
+            Self::Pause(args) => pause::run(args, config, true).await,
+            Self::Resume(args) => pause::run(args, config, false).await,
+            Self::Init(args) => init::run(args, config),
+            Self::Backup(args) => backup::run(&args, config),
+            Self::Receive(args) => receive::run(args, config).await,
+            Self::Manual(args) => manual::run(&args),
+        }
+    }
+}
+
+impl ConfigFile {
+    fn path(&self) -> Outcome<PathBuf> {
+        config::locate(self.given.as_deref())
+    }
+
+    fn load(&self, secrets: Secrets) -> Outcome<Config> {
+        Config::load(&self.path()?, secrets)
+    }
+}

@@ -1,0 +1,30 @@
+//! `pause` and `resume`.
+
+use std::process::ExitCode;
+
+use super::output::say;
+use super::{ConfigFile, Outcome};
+use crate::audit::Log;
+use crate::config::Secrets;
+use crate::daemon::operator;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The endpoint's name in the config
+    endpoint: String,
+}
+
+pub async fn run(args: Args, config: &ConfigFile, paused: bool) -> Outcome {
+    let config = config.load(Secrets::Skip)?;
+    let endpoint = config.endpoints.find(&args.endpoint)?;
+    let log = Log::open(&config.audit.path)?;
+    let words =
+        match (paused, log.fault.or_fail(operator::set_paused(&log, endpoint, paused)).await?) {
+            (true, true) => "is paused; its deliveries wait, and use no attempts",
+            (true, false) => "was paused already",
+            (false, true) => "is resumed",
+            (false, false) => "was not paused",
+        };
+    say(format!("{} {words}", endpoint.name));
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,151 @@
+use std::io::{self, IsTerminal, Write};
+use std::process::ExitCode;
+
+use indicatif::ProgressBar;
+
+use super::args::Filters;
+use super::output::{count, delivery_line, note, record, say};
+use super::{ConfigFile, Outcome, replay_held, show};
+use crate::audit::{DeliveryRecord, Filter, Log, Reader};
+use crate::broker::{Nodes, Publisher, Topology};
+use crate::config::{Config, Secrets};
+use crate::daemon::operator;
+use crate::delivery::{DeliveryId, Status};
+use crate::problem::Problem;
+
+const BATCH: usize = 256;
+
+#[derive(clap::Args)]
+#[command(after_help = "Without --status, filters take only exhausted and skipped deliveries.\n\n\
+    Examples:\n  hookhop replay 3f9c2a7d41b08e65c7d1a2f0\n  hookhop replay --status exhausted --endpoint my-server --since 1d")]
+pub struct Args {
+    /// Delivery ids, or event ids
+    #[arg(value_name = "ID", conflicts_with = "Filters")]
+    ids: Vec<String>,
+    /// Put the messages in the held queue through again
+    #[arg(long, conflicts_with_all = ["ids", "Filters", "json"])]
+    held: bool,
+    /// List what would be replayed, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not ask before a replay by filter or of the held queue
+    #[arg(long, short)]
+    yes: bool,
+    /// With --dry-run, print one JSON object a line
+    #[arg(long, requires = "dry_run")]
+    json: bool,
+    #[command(flatten)]
+    filters: Filters,
+}
+
+pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+    let filter = args.filters.filter();
+    if args.ids.is_empty() && !args.held && filter == Filter::default() {
+        return Err(Problem::usage(
+            "nothing says what to replay",
+            "give ids, a filter such as --status exhausted, or --held",
+        ));
+    }
+    let config = config.load(Secrets::Skip)?;
+    if args.held {
+        return replay_held::run(&config, args.dry_run, args.yes).await;
+    }
+    let mut ids = Vec::new();
+    let mut choose = |delivery: DeliveryRecord| {
+        if args.dry_run {
+            record(&delivery, args.json, delivery_line);
+        }
+        ids.push(delivery.id);
+    };
+    if args.ids.is_empty() {
+        Reader::with(&config.audit.path, |reader| {
+            reader.replayable(&filter)?.try_for_each(|delivery| delivery.map(&mut choose))
+        })?;
+    } else {
+        named(&config, &args.ids)?.into_iter().for_each(choose);
+    }
+    let amount = count(ids.len(), "delivery", "deliveries");
+    if args.dry_run || ids.is_empty() {
+        note(if ids.is_empty() {
+            "no delivery matches".into()
+        } else {
+            format!("would replay {amount}")
+        });
+        return Ok(ExitCode::SUCCESS);
+    }
+    confirm(&amount, args.yes || !args.ids.is_empty())?;
+    replay(&config, &ids).await
+}
+
+fn named(config: &Config, ids: &[String]) -> Outcome<Vec<DeliveryRecord>> {
+    let mut chosen: Vec<DeliveryRecord> = Vec::new();
+    for id in ids {
+        let mut found = Reader::with(&config.audit.path, |reader| reader.named(id))?;
+        if found.is_empty() {
+            return Err(show::unknown(id));
+        }
+        // An event id should not send again to the endpoints that have the event.
+        let needs_it = |delivery: &DeliveryRecord| {
+            delivery.status != Status::Delivered
+                && delivery.reason != Some(crate::delivery::Reason::Rerouted)
+        };
+        if found.iter().any(needs_it) {
+            found.retain(needs_it);
+        } else if found.len() > 1 {
+            found.retain(|delivery| delivery.status == Status::Delivered);
+        }
+        found.retain(|delivery| chosen.iter().all(|other| other.id != delivery.id));
+        chosen.extend(found);
+    }
+    Ok(chosen)
+}
+
+pub fn confirm(amount: &str, is_confirmed: bool) -> Outcome<()> {
+    if is_confirmed {
+        return Ok(());
+    }
+    if !io::stdin().is_terminal() {
+        return Err(Problem::usage(
+            format!("this would replay {amount}, and there is no terminal to ask on"),
+            "add --yes, or look first with --dry-run",
+        ));
+    }
+    let _ = write!(io::stderr(), "Replay {amount}? [y/N] ");
+    let answer = io::stdin().lines().next().and_then(Result::ok).unwrap_or_default();
+    matches!(answer.trim().to_lowercase().as_str(), "y" | "yes")
+        .then_some(())
+        .ok_or_else(|| Problem::new("nothing was replayed", "answer y, or add --yes"))
+}
+
+async fn replay(config: &Config, ids: &[DeliveryId]) -> Outcome {
+    let (log, bar) = (Log::open(&config.audit.path)?, ProgressBar::new(ids.len() as u64));
+    let mut publisher =
+        Nodes::new(&config.broker).map(|nodes| Publisher::start(nodes, Topology::of(config)));
+    let mut replayed = 0;
+    for batch in ids.chunks(BATCH) {
+        let (rows, refused) = log.fault.or_fail(operator::replay(&log, batch.to_vec())).await?;
+        refused.iter().for_each(|(id, why)| {
+            bar.suspend(|| note(format!("error: cannot replay {id}: {why}")))
+        });
+        if let Ok(working) = &publisher
+            && let Err(problem) = log
+                .fault
+                .or_fail(working.fault.or_fail(operator::dispatch(&log, working, &rows)))
+                .await?
+        {
+            publisher = Err(problem);
+        }
+        replayed += rows.len();
+        bar.inc(batch.len() as u64);
+    }
+    bar.finish_and_clear();
+    match publisher {
+        Ok(publisher) => publisher.close().await,
+        Err(problem) => note(format!(
+            "warning: {}; the replay is in the log, and the daemon starts it when it can",
+            problem.what
+        )),
+    }
+    say(format!("replayed {}", count(replayed, "delivery", "deliveries")));
+    Ok(if replayed == ids.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

@@ -1,0 +1,83 @@
+//! `replay --held`: moves the held queue's messages to the due queue, for the daemon to judge anew.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use indicatif::ProgressBar;
+use tokio::time::timeout;
+
+use super::Outcome;
+use super::output::{count, note, say};
+use super::replay::confirm;
+use crate::broker::{self, Connection, Consumer, Nodes, Outgoing, OwnQueue, Publisher, Topology};
+use crate::config::Config;
+use crate::delivery::ack::{Standing, may_ack};
+use crate::problem::Problem;
+
+/// Held messages may be huge.
+const PREFETCH: u16 = 2;
+
+pub async fn run(config: &Config, dry_run: bool, yes: bool) -> Outcome {
+    let (nodes, topology) = (Nodes::new(&config.broker)?, Topology::of(config));
+    let (connection, held) = (nodes.connect("replay").await?, topology.name(OwnQueue::Held));
+    let outcome = async {
+        let depth = match connection.depth(&held).await {
+            Err(broker::Error::NotFound) => 0,
+            depth => depth.map_err(|error| unreadable(&held, &error))? as usize,
+        };
+        let amount = count(depth, "held message", "held messages");
+        if dry_run || depth == 0 {
+            note(format!("would replay {amount}"));
+            return Ok(ExitCode::SUCCESS);
+        }
+        confirm(&amount, yes)?;
+        let publisher = Publisher::start(nodes.clone(), topology.clone());
+        let moved = move_to_due(&connection, &publisher, &held, depth).await;
+        publisher.close().await;
+        say(format!("replayed {}", count(moved?, "held message", "held messages")));
+        Ok(ExitCode::SUCCESS)
+    };
+    let outcome = outcome.await;
+    connection.close().await;
+    outcome
+}
+
+fn unreadable(held: &str, error: &broker::Error) -> Problem {
+    error.own_queue_problem(&format!("read queue {held:?}"))
+}
+
+/// Takes no more than `depth`, because what is still too large comes straight back.
+async fn move_to_due(
+    connection: &Connection,
+    publisher: &Publisher,
+    held: &str,
+    depth: usize,
+) -> Outcome<usize> {
+    let mut consumer = Consumer::start(connection, held, true, PREFETCH)
+        .await
+        .map_err(|error| unreadable(held, &error))?;
+    let bar = ProgressBar::new(depth as u64);
+    let moving = async {
+        for moved in 0..depth {
+            let Ok(next) = timeout(Duration::from_secs(5), consumer.next()).await else {
+                return Ok(moved);
+            };
+            let (message, receipt) = next.map_err(|error| unreadable(held, &error))?;
+            let copy = if message.forwarded {
+                Outgoing::forward(OwnQueue::DUE, message.raw)
+            } else {
+                Outgoing::own(OwnQueue::DUE, message.raw.bytes)
+            };
+            publisher.fault.or_fail(publisher.publish(copy)).await?;
+            if let Some(permission) = may_ack(&[Standing::Moved]) {
+                receipt.ack(permission);
+            }
+            bar.inc(1);
+        }
+        Ok(depth)
+    };
+    let moved = moving.await;
+    bar.finish_and_clear();
+    consumer.close().await;
+    moved
+}

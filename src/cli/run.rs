@@ -1,0 +1,35 @@
+use std::process::ExitCode;
+
+use tracing::level_filters::LevelFilter;
+
+use super::{ConfigFile, Outcome};
+use crate::admin;
+use crate::config::Secrets;
+use crate::daemon::{Daemon, Signals, logging};
+use crate::problem::Problem;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How to write log lines, on standard error
+    #[arg(long, value_name = "FORMAT", env = "HOOKHOP_LOG_FORMAT", default_value = "text")]
+    log_format: logging::Format,
+    /// error, warn (leaves out delivered attempts), info or debug
+    #[arg(long, value_name = "LEVEL", env = "HOOKHOP_LOG_LEVEL", default_value = "info")]
+    log_level: LevelFilter,
+}
+
+pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+    let cannot_start =
+        |error| Problem::new(format!("cannot start a thread: {error}"), "check the limit on tasks");
+    // First, so that a reload or a stop during the start is not fatal.
+    let signals = Signals::listen().map_err(cannot_start)?;
+    logging::start(args.log_format, args.log_level).map_err(cannot_start)?;
+    let outcome = async {
+        let daemon = Daemon::new(config.load(Secrets::Read)?)?;
+        admin::start(&daemon).await?;
+        daemon.run(signals).await
+    };
+    let outcome = outcome.await;
+    logging::flush();
+    outcome.map(|()| ExitCode::SUCCESS)
+}

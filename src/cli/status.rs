@@ -1,0 +1,83 @@
+use std::process::ExitCode;
+
+use strum::VariantArray;
+
+use super::args::Database;
+use super::output::{note, or_dash, record, status};
+use super::{ConfigFile, Outcome};
+use crate::audit::{self, Reader};
+use crate::broker::{Nodes, Topology};
+use crate::config::{Config, Secrets};
+use crate::daemon::overview::{self, Overview, Queue};
+use crate::delivery::Status;
+use crate::text::printable;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    database: Database,
+}
+
+pub async fn run(args: Args, file: &ConfigFile) -> Outcome {
+    let config = args.database.db.is_none().then(|| file.load(Secrets::Skip)).transpose()?;
+    let (path, queues) = match &config {
+        Some(config) => (config.audit.path.clone(), queues(config).await),
+        None => (args.database.path(file)?, Vec::new()),
+    };
+    let overview = match Reader::open(&path) {
+        Err(audit::Error::Absent) if config.is_some() => {
+            Overview::read(None, config.as_ref(), queues)
+        }
+        opened => opened.and_then(|reader| Overview::read(Some(&reader), config.as_ref(), queues)),
+    };
+    record(&overview.map_err(|error| error.problem("read", &path))?, args.json, tell);
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn queues(config: &Config) -> Vec<Queue> {
+    let connection = async { Nodes::new(&config.broker)?.connect("status").await }.await;
+    let connection = connection.inspect_err(|problem| note(format!("warning: {problem}"))).ok();
+    let queues = overview::queues(connection.as_ref(), config, &Topology::of(config)).await;
+    if let Some(connection) = connection {
+        connection.close().await;
+    }
+    queues
+}
+
+fn tell(overview: &Overview) -> String {
+    let mut lines = vec!["Deliveries".to_owned()];
+    lines.extend(Status::VARIANTS.iter().map(|kind| {
+        format!("  {} {:>10}", status(*kind), or_dash(overview.counts.get(<&str>::from(kind))))
+    }));
+    lines.extend(
+        overview
+            .oldest_unfinished_at
+            .map(|at| format!("  the oldest unfinished one came at {}", at.0)),
+    );
+    lines.extend((!overview.queues.is_empty()).then(|| "\nQueues".into()));
+    lines.extend(
+        overview.queues.iter().map(|queue| {
+            format!("  {:28} {:>10}", printable(&queue.name), or_dash(queue.messages))
+        }),
+    );
+    lines.push(format!("\n{:26} {:20} {:>8}  Last result", "Endpoints", "State", "Failures"));
+    for endpoint in &overview.endpoints {
+        let record = &endpoint.record;
+        let state = record
+            .paused_by
+            .map_or(endpoint.state.to_string(), |pauser| format!("paused ({pauser})"));
+        let last = record.last_at.zip(record.last_status).map(|(at, last)| {
+            format!("{} {:3} at {}", status(last), or_dash(record.last_status_code), at.0)
+        });
+        lines.push(format!(
+            "  {:24} {state:20} {:>8}  {}",
+            printable(&endpoint.name),
+            record.consecutive_failures,
+            or_dash(last)
+        ));
+    }
+    lines.join("\n")
+}

@@ -1,0 +1,236 @@
+//! Merges the main file, the files that it includes, and the environment.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Path, PathBuf};
+
+use figment::value::{Dict, Map, Value};
+use figment::{Figment, Metadata, Profile, Provider};
+
+use super::section::Section;
+use crate::problem::Problem;
+use crate::text;
+
+const ENV_PREFIX: &str = "HOOKHOP_";
+
+pub struct Layers<'e> {
+    path: PathBuf,
+    merged: Dict,
+    /// The included file that defines each endpoint.
+    homes: HashMap<String, PathBuf>,
+    /// The variable that sets each key.
+    overrides: BTreeMap<String, String>,
+    environment: &'e [(String, String)],
+}
+
+struct Layer(Dict);
+
+impl Provider for Layer {
+    fn metadata(&self) -> Metadata {
+        Metadata::named("config")
+    }
+
+    fn data(&self) -> figment::Result<Map<Profile, Dict>> {
+        Ok(Profile::Default.collect(self.0.clone()))
+    }
+}
+
+impl<'e> Layers<'e> {
+    pub fn main_only(path: &Path, environment: &'e [(String, String)]) -> Result<Self, Problem> {
+        Self::main(path, environment)?.with_environment()
+    }
+
+    pub fn all(path: &Path, environment: &'e [(String, String)]) -> Result<Self, Problem> {
+        let mut layers = Self::main(path, environment)?;
+        for file in layers.included_files()? {
+            layers.include(file)?;
+        }
+        layers.with_environment()
+    }
+
+    fn main(path: &Path, environment: &'e [(String, String)]) -> Result<Self, Problem> {
+        Ok(Self {
+            path: path.to_owned(),
+            merged: read_toml(path)?,
+            homes: HashMap::new(),
+            overrides: BTreeMap::new(),
+            environment,
+        })
+    }
+
+    pub fn root(&self, known: &'static [&'static str]) -> Result<Section<'_>, Problem> {
+        Section::new(self, String::new(), &self.merged).expecting(known)
+    }
+
+    pub fn variable(&self, name: &str) -> Option<&str> {
+        self.environment.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    /// Where a key, or the table that lacks it, was written.
+    pub fn origin(&self, key: &str) -> String {
+        let set_by = |name: &str| {
+            let within = |outer: &str, inner: &str| {
+                inner
+                    .strip_prefix(outer)
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+            };
+            within(name, key) || within(key, name)
+        };
+        if let Some((_, variable)) = self.overrides.iter().find(|(name, _)| set_by(name)) {
+            return format!("environment variable {variable}");
+        }
+        let endpoint = key.strip_prefix("endpoints.").unwrap_or_default();
+        let home = self.homes.get(endpoint).or_else(|| {
+            endpoint.rmatch_indices('.').find_map(|(dot, _)| self.homes.get(&endpoint[..dot]))
+        });
+        home.unwrap_or(&self.path).display().to_string()
+    }
+
+    /// Relative paths start at the main file.
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    fn included_files(&self) -> Result<Vec<PathBuf>, Problem> {
+        let root = Section::new(self, String::new(), &self.merged);
+        let base = PathBuf::from(glob::Pattern::escape(&self.resolve("").to_string_lossy()));
+        let mut files = Vec::new();
+        for pattern in root.texts("include")?.unwrap_or_default() {
+            let bad = |error: &dyn std::fmt::Display| {
+                root.bad(
+                    "include",
+                    format!("has a pattern that cannot be followed: {error}"),
+                    "use a readable path such as \"endpoints.d/*.toml\"",
+                )
+            };
+            // Editors leave hidden lock and swap files beside the ones that they have open.
+            let options = glob::MatchOptions {
+                require_literal_leading_dot: true,
+                ..glob::MatchOptions::new()
+            };
+            if glob::Pattern::escape(&pattern) == pattern {
+                files.push(self.resolve(&pattern));
+                continue;
+            }
+            for file in glob::glob_with(&base.join(&pattern).to_string_lossy(), options)
+                .map_err(|e| bad(&e))?
+            {
+                files.push(file.map_err(|e| bad(&e))?);
+            }
+        }
+        files.sort();
+        files.dedup();
+        files.retain(|file| *file != self.path);
+        Ok(files)
+    }
+
+    fn include(&mut self, file: PathBuf) -> Result<(), Problem> {
+        let here = file.display();
+        for (key, value) in read_toml(&file)? {
+            let (true, Value::Dict(_, endpoints)) = (key == "endpoints", value) else {
+                let hint = format!("move it to {}", self.path.display());
+                return Err(Problem::config(
+                    format!(
+                        "{here}: `{key}` is not allowed; an included file holds only [endpoints.*]"
+                    ),
+                    hint,
+                ));
+            };
+            // A main file whose `endpoints` is no table is reported when that key is read.
+            let Value::Dict(_, all) = self.merged.entry(key).or_insert_with(|| Dict::new().into())
+            else {
+                continue;
+            };
+            for (name, endpoint) in endpoints {
+                if all.insert(name.clone(), endpoint).is_some() {
+                    let first = self.homes.get(&name).unwrap_or(&self.path).display();
+                    return Err(Problem::config(
+                        format!("{here}: `endpoints.{name}` is also defined in {first}"),
+                        "rename or remove one of them",
+                    ));
+                }
+                self.homes.insert(name, file.clone());
+            }
+        }
+        Ok(())
+    }
+
+    /// Values stay text until a key's reader asks for a number, so that a secret `007` stays `007`.
+    fn with_environment(mut self) -> Result<Self, Problem> {
+        let mut layers = Vec::new();
+        for (variable, value) in self.environment {
+            let Some(name) = variable
+                .strip_prefix(ENV_PREFIX)
+                .filter(|name| name.contains("__") || *name == "SOURCES")
+            else {
+                continue;
+            };
+            let keys = self.keys_for(name);
+            let leaf = inline_toml(value)
+                .filter(|_| !keys.iter().any(|key| key.contains("secret") || key == "token"));
+            let nested =
+                keys.iter().rfold(leaf.unwrap_or_else(|| value.as_str().into()), |inner, key| {
+                    Dict::from([(key.clone(), inner)]).into()
+                });
+            layers.extend(nested.into_dict().map(Layer));
+            self.overrides.insert(keys.join("."), variable.clone());
+        }
+        let figment = layers
+            .into_iter()
+            .fold(Figment::from(Layer(std::mem::take(&mut self.merged))), Figment::merge);
+        let mut profiles = figment
+            .data()
+            .map_err(|error| Problem::config(error.to_string(), "check the HOOKHOP_* variables"))?;
+        self.merged = profiles.remove(&Profile::Default).unwrap_or_default();
+        Ok(self)
+    }
+
+    /// `ENDPOINTS__MY_SERVER__URL` finds `[endpoints.my-server]`, which no variable name can spell.
+    fn keys_for(&self, name: &str) -> Vec<String> {
+        let mut table = Some(&self.merged);
+        let key_for = |part: &str| {
+            let spelt_so = |key: &&String| key.replace(['-', '.'], "_").eq_ignore_ascii_case(part);
+            let key = table
+                .and_then(|table| table.keys().find(spelt_so))
+                .cloned()
+                .unwrap_or_else(|| part.to_lowercase());
+            table = table.and_then(|table| table.get(&key)?.as_dict());
+            key
+        };
+        name.split("__").map(key_for).collect()
+    }
+}
+
+/// A list or a table written in TOML, such as `["1m", "5m"]`.
+fn inline_toml(value: &str) -> Option<Value> {
+    value
+        .starts_with(['[', '{'])
+        .then(|| toml::from_str::<Dict>(&format!("value = {value}")).ok()?.remove("value"))?
+}
+
+fn read_toml(path: &Path) -> Result<Dict, Problem> {
+    let here = path.display();
+    let text = text::read_file(path).map_err(|why| {
+        Problem::config(
+            format!("cannot read {here}: {why}"),
+            "check the path and the file's permissions, or write a config with `hookhop init`",
+        )
+    })?;
+    let text = text.trim_end_matches(['\0', '\x1a']).replace("\r\n", "\n").replace('\r', "\n");
+    // The parser's own message quotes the line, which may hold a secret.
+    toml::from_str(&text).map_err(|error| {
+        let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
+        let number = before.matches('\n').count() + 1;
+        let line = text.lines().nth(number - 1).unwrap_or_default();
+        let hint = if line.contains(['“', '”', '‘', '’']) {
+            "use straight quotes, not curly ones"
+        } else if line.contains('\u{a0}') {
+            "replace the no-break spaces on that line with plain ones"
+        } else {
+            "the file is TOML: put text in \"quotes\", and set each key once"
+        };
+        Problem::config(
+            format!("{here}: line {number} is not valid TOML: {}", error.message()),
+            hint,
+        )
+    })
+}

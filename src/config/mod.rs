@@ -1,0 +1,129 @@
+//! The config file and the environment, validated once into types that cannot be wrong.
+
+mod endpoint;
+mod layers;
+mod routing;
+mod section;
+mod tables;
+#[cfg(test)]
+mod tests;
+
+use std::path::{Path, PathBuf};
+
+pub use endpoint::Endpoint;
+pub use routing::Endpoints;
+pub use tables::{Admin, Audit, Broker, Delivery, Source};
+
+use crate::delivery::Ladder;
+use crate::event::Mapping;
+use crate::problem::Problem;
+use layers::Layers;
+
+/// What `hookhop init` writes.
+pub const STARTER: &str = include_str!("../../config.toml");
+
+const TABLES: &[&str] =
+    &["include", "broker", "sources", "audit", "delivery", "admin", "endpoints"];
+const USUAL_PLACES: [&str; 2] = ["config.toml", "/etc/hookhop/config.toml"];
+
+#[derive(Debug)]
+pub struct Config {
+    pub path: PathBuf,
+    pub broker: Broker,
+    pub sources: Vec<Source>,
+    pub audit: Audit,
+    pub delivery: Delivery,
+    pub admin: Option<Admin>,
+    pub endpoints: Endpoints,
+    pub ladder: Ladder,
+    /// Things to mend that stop nothing else from working.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Secrets {
+    Read,
+    /// For commands that sign nothing. A secret's file or variable is taken to be there.
+    Skip,
+}
+
+/// The file given, else the first that exists of the usual ones.
+pub fn locate(given: Option<&Path>) -> Result<PathBuf, Problem> {
+    // A file that we may not look at is reported as such when it is read.
+    let usual =
+        || USUAL_PLACES.iter().map(Path::new).find(|path| path.try_exists().unwrap_or(true));
+    given.or_else(usual).map(Path::to_owned).ok_or_else(|| {
+        Problem::config(
+            format!("found no config at ./{}", USUAL_PLACES.join(" or ")),
+            "write one with `hookhop init`, or name it with --config or HOOKHOP_CONFIG",
+        )
+    })
+}
+
+/// Reads no more of the config than it takes to find the log.
+pub fn audit_path(path: &Path) -> Result<PathBuf, Problem> {
+    let environment = environment();
+    let layers = Layers::main_only(path, &environment)?;
+    Ok(Audit::read(&layers.root(TABLES)?)?.path)
+}
+
+fn environment() -> Vec<(String, String)> {
+    let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
+        Some((name.into_string().ok()?, value.into_string().ok()?))
+    };
+    std::env::vars_os().filter_map(text).collect()
+}
+
+impl Config {
+    pub fn load(path: &Path, secrets: Secrets) -> Result<Self, Problem> {
+        Self::load_with(path, secrets, &environment())
+    }
+
+    fn load_with(
+        path: &Path,
+        secrets: Secrets,
+        environment: &[(String, String)],
+    ) -> Result<Self, Problem> {
+        let layers = Layers::all(path, environment)?;
+        let root = layers.root(TABLES)?;
+        let broker = Broker::read(&root, secrets)?;
+        let sources = Source::read_all(&root, &broker.prefix)?;
+        let mut warnings = Vec::new();
+        let endpoints = Endpoints::new(Endpoint::read_all(&root, secrets, &mut warnings)?);
+        if sources.is_empty() {
+            warnings
+                .push("there are no [[sources]], so only waiting retries will be delivered".into());
+        }
+        if endpoints.all().is_empty() {
+            warnings.push(
+                "there are no [endpoints.*], so every event will be skipped as no_endpoint".into(),
+            );
+        }
+        let any_delay = endpoints.all().iter().any(|endpoint| endpoint.honor_retry_after);
+        Ok(Self {
+            path: path.to_owned(),
+            audit: Audit::read(&root)?,
+            delivery: Delivery::read(&root)?,
+            admin: Admin::read(&root, secrets)?,
+            ladder: Ladder::new(
+                endpoints.all().iter().map(|endpoint| &endpoint.schedule),
+                any_delay,
+            ),
+            broker,
+            sources,
+            endpoints,
+            warnings,
+        })
+    }
+
+    pub fn source(&self, queue: &str) -> Option<&Source> {
+        self.sources.iter().find(|source| source.queue == queue)
+    }
+
+    /// A replayed message may come from a source that has since been removed.
+    pub fn mapping(&self, queue: &str) -> &Mapping {
+        static PLAIN: Mapping =
+            Mapping { default_event: None, pointers: std::collections::BTreeMap::new() };
+        self.source(queue).map_or(&PLAIN, |source| &source.mapping)
+    }
+}

@@ -1,0 +1,89 @@
+//! Which endpoints an event goes to.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::Endpoint;
+use crate::event::{Event, Kind};
+use crate::problem::{Problem, nearest};
+use crate::protocol::Carries;
+
+/// The endpoints in order of name, indexed so that routing does not grow with their number.
+#[derive(Debug, Default)]
+pub struct Endpoints {
+    all: Vec<Arc<Endpoint>>,
+    by_name: HashMap<Arc<str>, usize>,
+    by_server: HashMap<String, Vec<usize>>,
+    /// The rest, by the exact names that they take and by what their patterns start with.
+    by_event: HashMap<String, Vec<usize>>,
+    by_prefix: HashMap<String, Vec<usize>>,
+}
+
+impl Endpoints {
+    pub(super) fn new(all: Vec<Endpoint>) -> Self {
+        let mut index = Self::default();
+        for (place, endpoint) in all.into_iter().enumerate() {
+            index.by_name.insert(endpoint.name.clone(), place);
+            if let Some(server_id) = &endpoint.server_id {
+                index.by_server.entry(server_id.clone()).or_default().push(place);
+            }
+            for pattern in endpoint.events.iter().filter(|_| endpoint.server_id.is_none()) {
+                let (map, key) = match pattern.strip_suffix('*') {
+                    Some(prefix) => (&mut index.by_prefix, prefix),
+                    None => (&mut index.by_event, pattern.as_str()),
+                };
+                map.entry(key.to_owned()).or_default().push(place);
+            }
+            index.all.push(Arc::new(endpoint));
+        }
+        index
+    }
+
+    pub fn all(&self) -> &[Arc<Endpoint>] {
+        &self.all
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Arc<Endpoint>> {
+        self.all.get(*self.by_name.get(name)?)
+    }
+
+    /// For a name that an operator typed.
+    pub fn find(&self, name: &str) -> Result<&Arc<Endpoint>, Problem> {
+        self.get(name).ok_or_else(|| {
+            let meant = nearest(name, self.all.iter().map(|endpoint| &*endpoint.name));
+            let hint = meant.map_or("`hookhop check` lists the endpoints".into(), |meant| {
+                format!("did you mean \"{meant}\"?")
+            });
+            Problem::new(format!("there is no endpoint named {name:?}"), hint)
+        })
+    }
+
+    pub fn route(&self, event: &Event) -> Vec<&Arc<Endpoint>> {
+        let name = event.name.as_str();
+        let prefixes = (0..=name.len())
+            .filter(|_| !self.by_prefix.is_empty())
+            .filter_map(|end| self.by_prefix.get(name.get(..end)?));
+        let of_server = event.server_id.as_ref().and_then(|id| self.by_server.get(id));
+        let mut places: Vec<_> =
+            prefixes.chain(of_server).chain(self.by_event.get(name)).flatten().copied().collect();
+        places.sort_unstable();
+        places.dedup();
+        places
+            .into_iter()
+            .map(|place| &self.all[place])
+            .filter(|endpoint| wants(endpoint, event))
+            .collect()
+    }
+}
+
+fn wants(endpoint: &Endpoint, event: &Event) -> bool {
+    // Votes, referrals and alerts reach a general endpoint only when it asks for them by name.
+    let must_be_named = endpoint.protocol.carries == Carries::Anything
+        && (event.is_alert() || !matches!(event.kind, Kind::Other(_)));
+    let matches = |pattern: &String| match pattern.strip_suffix('*') {
+        Some("") => !must_be_named,
+        Some(prefix) => event.name.starts_with(prefix),
+        None => *pattern == event.name,
+    };
+    endpoint.protocol.can_carry(event) && endpoint.events.iter().any(matches)
+}

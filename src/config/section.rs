@@ -1,0 +1,210 @@
+//! Reads one table's keys. Errors name the file and the key, and never quote a value that could
+//! be a secret.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+use figment::value::{Dict, Value};
+use secrecy::SecretString;
+
+use super::Secrets;
+use super::layers::Layers;
+use crate::problem::{Problem, nearest};
+use crate::secret::MASK;
+
+static EMPTY: Dict = Dict::new();
+
+pub struct Section<'a> {
+    layers: &'a Layers<'a>,
+    path: String,
+    table: &'a Dict,
+}
+
+impl<'a> Section<'a> {
+    pub fn new(layers: &'a Layers<'a>, path: String, table: &'a Dict) -> Self {
+        Self { layers, path, table }
+    }
+
+    pub fn expecting(self, known: &[&str]) -> Result<Self, Problem> {
+        let Some(unknown) = self.keys().find(|key| !known.contains(key)) else { return Ok(self) };
+        let hint = match nearest(unknown, known.iter().copied()) {
+            Some(meant) => format!("did you mean `{meant}`?"),
+            None => format!("the keys here are {}", known.join(", ")),
+        };
+        Err(self.bad(unknown, "is not a known key", hint))
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.table.keys().map(String::as_str)
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.table.contains_key(key)
+    }
+
+    fn name(&self, key: &str) -> String {
+        if self.path.is_empty() { key.to_owned() } else { format!("{}.{key}", self.path) }
+    }
+
+    pub fn bad(&self, key: &str, what: impl AsRef<str>, hint: impl Into<String>) -> Problem {
+        let name = self.name(key);
+        Problem::config(format!("{}: `{name}` {}", self.layers.origin(&name), what.as_ref()), hint)
+    }
+
+    /// An absent table reads as an empty one.
+    pub fn table(&self, key: &str) -> Result<Self, Problem> {
+        let table = self.table.get(key).map_or(Some(&EMPTY), Value::as_dict);
+        let table = table.ok_or_else(|| {
+            self.bad(key, "must be a table", format!("write it as [{}]", self.name(key)))
+        })?;
+        Ok(Self::new(self.layers, self.name(key), table))
+    }
+
+    /// `[[key]]`, or a single `[key]`.
+    pub fn tables(&self, key: &str) -> Result<Vec<Self>, Problem> {
+        let section = |(index, value): (usize, &'a Value)| {
+            let table = value.as_dict().ok_or_else(|| {
+                self.bad(key, "must be a list of tables", format!("write each as [[{key}]]"))
+            })?;
+            Ok(Self::new(self.layers, format!("{}[{index}]", self.name(key)), table))
+        };
+        self.values(key).unwrap_or_default().iter().enumerate().map(section).collect()
+    }
+
+    fn values(&self, key: &str) -> Option<&'a [Value]> {
+        self.table.get(key).map(|value| value.as_array().unwrap_or(std::slice::from_ref(value)))
+    }
+
+    fn scalar(&self, key: &str, value: &Value) -> Result<String, Problem> {
+        let text = match value {
+            Value::String(_, text) => Some(text.clone()),
+            Value::Bool(_, flag) => Some(flag.to_string()),
+            _ => value
+                .to_i128()
+                .map(|n| n.to_string())
+                .or_else(|| value.to_u128().map(|n| n.to_string())),
+        };
+        text.ok_or_else(|| {
+            self.bad(key, "must be text or a whole number", "put the value in \"quotes\"")
+        })
+    }
+
+    /// Trimmed. Blank counts as absent.
+    pub fn text(&self, key: &str) -> Result<Option<String>, Problem> {
+        let text = self.table.get(key).map(|value| self.scalar(key, value)).transpose()?;
+        Ok(text.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty()))
+    }
+
+    pub fn required(&self, key: &str, example: &str) -> Result<String, Problem> {
+        self.text(key)?.ok_or_else(|| {
+            self.bad(key, "is missing", format!("add it, such as {key} = \"{example}\""))
+        })
+    }
+
+    /// A list, or one value that stands for a list of one.
+    pub fn texts(&self, key: &str) -> Result<Option<Vec<String>>, Problem> {
+        let text = |value| self.scalar(key, value).map(|text| text.trim().to_owned());
+        self.values(key).map(|values| values.iter().map(text).collect()).transpose()
+    }
+
+    /// For values that are no secret, and so may be quoted.
+    pub fn parsed<T>(
+        &self,
+        key: &str,
+        expected: &str,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<T>, Problem> {
+        self.text(key)?
+            .map(|text| parse(&text).ok_or_else(|| self.unexpected(key, &text, expected)))
+            .transpose()
+    }
+
+    pub fn parsed_list<T>(
+        &self,
+        key: &str,
+        expected: &str,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<Vec<T>>, Problem> {
+        let one = |text: &String| parse(text).ok_or_else(|| self.unexpected(key, text, expected));
+        self.texts(key)?.map(|texts| texts.iter().map(one).collect()).transpose()
+    }
+
+    fn unexpected(&self, key: &str, text: &str, expected: &str) -> Problem {
+        self.bad(
+            key,
+            format!("cannot be {:?}", crate::text::first(text, 60)),
+            format!("use {expected}"),
+        )
+    }
+
+    pub fn flag(&self, key: &str) -> Result<Option<bool>, Problem> {
+        self.parsed(key, "true or false", |text| match text.to_ascii_lowercase().as_str() {
+            "true" | "1" => Some(true),
+            "false" | "0" => Some(false),
+            _ => None,
+        })
+    }
+
+    pub fn number(&self, key: &str, range: RangeInclusive<u32>) -> Result<Option<u32>, Problem> {
+        if !self.has(key) {
+            return Ok(None);
+        }
+        let expected = format!("a whole number from {} to {}", range.start(), range.end());
+        self.parsed(key, &expected, |text| {
+            text.parse().ok().filter(|number| range.contains(number))
+        })
+    }
+
+    pub fn path(&self, key: &str) -> Result<Option<PathBuf>, Problem> {
+        Ok(self.text(key)?.map(|path| self.resolve(&path)))
+    }
+
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        self.layers.resolve(path)
+    }
+
+    /// The secret in `key`, `key_file` or `key_env`, without the line break that `echo` adds.
+    pub fn secret(&self, key: &str, secrets: Secrets) -> Result<Option<SecretString>, Problem> {
+        let (file_key, env_key) = (format!("{key}_file"), format!("{key}_env"));
+        let secret = match (self.table.get(key), self.path(&file_key)?, self.text(&env_key)?) {
+            (None, None, None) => return Ok(None),
+            (Some(Value::String(_, text)), None, None) => text.clone(),
+            (Some(_), None, None) => {
+                return Err(self.bad(
+                    key,
+                    "must be text",
+                    "put it in \"quotes\", so that every character is kept",
+                ));
+            }
+            (None, Some(_), None) | (None, None, Some(_)) if secrets == Secrets::Skip => {
+                MASK.to_owned()
+            }
+            (None, Some(file), None) => crate::text::read_file(&file).map_err(|why| {
+                self.bad(
+                    &file_key,
+                    format!("names {}, which cannot be read: {why}", file.display()),
+                    "check the path, and that hookhop's user may read the file",
+                )
+            })?,
+            (None, None, Some(name)) => {
+                self.layers.variable(&name).map(str::to_owned).ok_or_else(|| {
+                    // The name is not quoted, because people put the secret itself here by mistake.
+                    self.bad(
+                        &env_key,
+                        "names an environment variable that is not set",
+                        "set it for the hookhop process",
+                    )
+                })?
+            }
+            _ => {
+                return Err(self.bad(
+                    key,
+                    "is given in more than one way",
+                    format!("keep one of {key}, {file_key} and {env_key}"),
+                ));
+            }
+        };
+        let secret = secret.trim_end_matches(['\r', '\n']);
+        Ok((!secret.trim().is_empty()).then(|| secret.into()))
+    }
+}

@@ -1,0 +1,253 @@
+//! The tables that apply to the whole daemon.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use secrecy::{ExposeSecret, SecretString};
+use url::Url;
+
+use super::Secrets;
+use super::section::Section;
+use crate::event::{FIELD_NAMES, Mapping};
+use crate::problem::Problem;
+use crate::secret::SecretUrl;
+use crate::time::parse_span;
+
+const DEFAULT_BROKER: &str = "amqp://guest:guest@127.0.0.1:5672/%2f";
+/// Escaping can double an event in our own messages, and RabbitMQ 4 takes 16 MiB by default.
+const LARGEST_EVENT: u64 = 4 << 20;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Broker {
+    /// An error only when secrets were skipped and `url_file` cannot be read.
+    pub nodes: Result<Vec<SecretUrl>, Problem>,
+    pub prefix: String,
+    pub prefetch: u16,
+    pub ca_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Source {
+    pub queue: String,
+    pub declare: bool,
+    pub mapping: Mapping,
+}
+
+#[derive(Debug)]
+pub struct Audit {
+    pub path: PathBuf,
+    /// `None` keeps everything.
+    pub retention: Option<Duration>,
+}
+
+#[derive(Debug)]
+pub struct Delivery {
+    pub allow_networks: Vec<IpNet>,
+    pub max_event_size: usize,
+    pub max_open_requests: usize,
+    pub max_open_per_host: usize,
+    pub ca_file: Option<PathBuf>,
+    pub proxy: Option<SecretUrl>,
+}
+
+#[derive(Debug)]
+pub struct Admin {
+    pub listen: SocketAddr,
+    pub token: Option<SecretString>,
+}
+
+impl Broker {
+    pub(super) const KEYS: &[&str] = &["url", "url_file", "prefix", "prefetch", "ca_file"];
+
+    pub(super) fn read(root: &Section<'_>, secrets: Secrets) -> Result<Self, Problem> {
+        let table = root.table("broker")?.expecting(Self::KEYS)?;
+        let nodes = match Self::nodes(&table) {
+            Err(problem) if secrets == Secrets::Read || !table.has("url_file") => {
+                return Err(problem);
+            }
+            nodes => nodes,
+        };
+        let is_prefix = |text: &str| {
+            (is_name(text) && !text.starts_with("amq.") && text != "amq").then(|| text.to_owned())
+        };
+        Ok(Self {
+            nodes,
+            prefix: table
+                .parsed("prefix", NAME_RULE, is_prefix)?
+                .unwrap_or_else(|| "hookhop".into()),
+            prefetch: table.number("prefetch", 1..=2000)?.map_or(1000, |count| count as u16),
+            ca_file: table.path("ca_file")?,
+        })
+    }
+
+    fn nodes(table: &Section<'_>) -> Result<Vec<SecretUrl>, Problem> {
+        let (key, texts) = if table.has("url_file") {
+            let lines = table.secret("url", Secrets::Read)?.unwrap_or_default();
+            ("url_file", lines.expose_secret().split_whitespace().map(str::to_owned).collect())
+        } else {
+            ("url", table.texts("url")?.unwrap_or_else(|| vec![DEFAULT_BROKER.into()]))
+        };
+        let bad = || {
+            table.bad(key, "is not an AMQP URL", "write amqp://USER:PASSWORD@HOST:5672/%2f, and percent-encode / # ? @ in the password")
+        };
+        // An unescaped `/` or `?` in the password pushes the `@` out of the authority.
+        let is_amqp = |url: &Url| {
+            matches!(url.scheme(), "amqp" | "amqps")
+                && url.has_host()
+                && !url[url::Position::BeforePath..].contains('@')
+        };
+        let nodes = texts.iter().map(|text| text.parse().ok().filter(is_amqp).map(SecretUrl));
+        nodes.collect::<Option<Vec<_>>>().filter(|nodes| !nodes.is_empty()).ok_or_else(bad)
+    }
+}
+
+pub const NAME_RULE: &str = "up to 100 letters, digits, and - _ . :";
+
+pub fn is_name(text: &str) -> bool {
+    (1..=100).contains(&text.len())
+        && text.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c))
+}
+
+impl Source {
+    pub(super) const KEYS: &[&str] = &["queue", "declare", "default_event", "fields"];
+
+    pub(super) fn read_all(root: &Section<'_>, prefix: &str) -> Result<Vec<Self>, Problem> {
+        let mut sources: Vec<Self> = Vec::new();
+        for table in root.tables("sources")? {
+            let table = table.expecting(Self::KEYS)?;
+            let queue = table.required("queue", "votes")?;
+            let own = queue.strip_prefix(prefix).unwrap_or_default();
+            if queue.len() > 255 {
+                return Err(table.bad(
+                    "queue",
+                    "is longer than AMQP allows",
+                    "use at most 255 bytes",
+                ));
+            }
+            if [".due", ".held", ".parked", ".lock"].contains(&own) || own.starts_with(".wait.") {
+                return Err(table.bad(
+                    "queue",
+                    "is one of hookhop's own queues",
+                    "name the queue that your site publishes to",
+                ));
+            }
+            if sources.iter().any(|source| source.queue == queue) {
+                return Err(table.bad(
+                    "queue",
+                    "is listed twice",
+                    "keep one [[sources]] for each queue",
+                ));
+            }
+            let declare = table.flag("declare")?.unwrap_or(false);
+            sources.push(Self { queue, declare, mapping: Self::mapping(&table)? });
+        }
+        Ok(sources)
+    }
+
+    fn mapping(source: &Section<'_>) -> Result<Mapping, Problem> {
+        let fields = source.table("fields")?.expecting(FIELD_NAMES)?;
+        let mut mapping = Mapping {
+            default_event: source.parsed("default_event", "an event name", label)?,
+            ..Mapping::default()
+        };
+        for field in fields.keys() {
+            let pointer = fields.parsed(field, "a JSON pointer, such as \"/vote/id\"", |text| {
+                text.starts_with('/').then(|| text.to_owned())
+            })?;
+            mapping.pointers.extend(pointer.map(|pointer| (field.to_owned(), pointer)));
+        }
+        Ok(mapping)
+    }
+}
+
+/// Text that can go into a header.
+pub fn label(text: &str) -> Option<String> {
+    (!text.contains(char::is_control)).then(|| text.to_owned())
+}
+
+impl Audit {
+    pub(super) const KEYS: &[&str] = &["path", "retention"];
+
+    pub(super) fn read(root: &Section<'_>) -> Result<Self, Problem> {
+        let table = root.table("audit")?.expecting(Self::KEYS)?;
+        let retention = table.parsed(
+            "retention",
+            "a span such as \"90d\", or \"forever\"",
+            |text| match text {
+                _ if text.eq_ignore_ascii_case("forever") => Some(None),
+                _ => parse_span(text).filter(|span| !span.is_zero()).map(Some),
+            },
+        )?;
+        Ok(Self {
+            path: table.path("path")?.unwrap_or_else(|| table.resolve("hookhop.db")),
+            retention: retention.unwrap_or(Some(Duration::from_secs(90 * 24 * 3600))),
+        })
+    }
+}
+
+impl Delivery {
+    pub(super) const KEYS: &[&str] = &[
+        "allow_networks",
+        "max_event_size",
+        "max_open_requests",
+        "max_open_per_host",
+        "ca_file",
+        "proxy",
+    ];
+
+    pub(super) fn read(root: &Section<'_>) -> Result<Self, Problem> {
+        let table = root.table("delivery")?.expecting(Self::KEYS)?;
+        let network =
+            |text: &str| text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        let size = |text: &str| {
+            text.parse::<bytesize::ByteSize>()
+                .ok()
+                .map(|size| size.0)
+                .filter(|size| (256..=LARGEST_EVENT).contains(size))
+        };
+        let proxy = table.text("proxy")?.map(|text| {
+            super::endpoint::web_url(&text)
+                .map_err(|why| table.bad("proxy", why, "write http://HOST:PORT"))
+        });
+        Ok(Self {
+            allow_networks: table
+                .parsed_list("allow_networks", "networks such as \"127.0.0.0/8\"", network)?
+                .unwrap_or_default(),
+            max_event_size: table
+                .parsed("max_event_size", "a size from \"256B\" to \"4MiB\"", size)?
+                .unwrap_or(256 << 10) as usize,
+            max_open_requests: table.number("max_open_requests", 1..=100_000)?.unwrap_or(2000)
+                as usize,
+            max_open_per_host: table.number("max_open_per_host", 1..=100_000)?.unwrap_or(256)
+                as usize,
+            ca_file: table.path("ca_file")?,
+            proxy: proxy.transpose()?,
+        })
+    }
+}
+
+impl Admin {
+    pub(super) const KEYS: &[&str] = &["listen", "token", "token_file", "token_env"];
+
+    pub(super) fn read(root: &Section<'_>, secrets: Secrets) -> Result<Option<Self>, Problem> {
+        if !root.has("admin") {
+            return Ok(None);
+        }
+        let table = root.table("admin")?.expecting(Self::KEYS)?;
+        let address = |text: &str| text.replacen("localhost:", "127.0.0.1:", 1).parse().ok();
+        let listen =
+            table.parsed("listen", "an address and a port, such as \"127.0.0.1:9464\"", address)?;
+        let listen = listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], 9464)));
+        let token = table.secret("token", secrets)?;
+        if token.is_none() && !listen.ip().is_loopback() {
+            return Err(table.bad(
+                "listen",
+                "is beyond loopback, and there is no token",
+                "set admin.token or admin.token_file",
+            ));
+        }
+        Ok(Some(Self { listen, token }))
+    }
+}

@@ -1,0 +1,130 @@
+//! One request: sign it, send it, judge the reply, and make a record of it that holds no secret.
+
+use std::time::{Duration, Instant};
+
+use secrecy::ExposeSecret;
+
+use super::Settings;
+use crate::config::Endpoint;
+use crate::delivery::lanes::Use;
+use crate::delivery::{Cause, Detail, Ending, Outcome, Subject};
+use crate::http::Failure;
+use crate::protocol::{Reply, Signer};
+use crate::secret::{self, SecretUrl};
+use crate::text;
+use crate::time::Millis;
+
+const RESPONSE_CHARS: usize = 1000;
+/// A close that takes longer than this to notice was no race with an idle timeout.
+const STALE_WITHIN: Duration = Duration::from_secs(2);
+
+/// `may_reuse`: the request may go out on an idle connection, which the receiver may be closing.
+pub async fn make(
+    settings: &Settings,
+    subject: &Subject,
+    keep_alive: bool,
+    may_reuse: bool,
+) -> (Outcome, Use) {
+    let target = settings
+        .endpoint(subject)
+        .and_then(|endpoint| Some((endpoint, &endpoint.url.as_ref()?.0, subject.event()?)));
+    let Some((endpoint, url, event)) = target else {
+        return (
+            Outcome {
+                ending: Ending::Failed(Cause::Local),
+                detail: Detail::error("the endpoint has no URL"),
+            },
+            Use::None,
+        );
+    };
+    let signer = Signer {
+        now: Millis::now(),
+        delivery_id: &subject.id.to_string(),
+        endpoint: &endpoint.name,
+        secret: endpoint.secret.as_ref().map(ExposeSecret::expose_secret),
+        previous_secret: endpoint.previous_secret.as_ref().map(ExposeSecret::expose_secret),
+        key_id: endpoint.key_id.as_deref(),
+        webhook_id: endpoint.webhook_id.as_deref(),
+    };
+    let (request, started) = ((endpoint.protocol.build)(event, &signer), Instant::now());
+    let result = settings.http.send(endpoint, url, request, keep_alive).await;
+    let took = started.elapsed();
+    let (mut outcome, used) = match result {
+        Ok(reply) => (of_reply(endpoint, &reply), Use::Replied(took)),
+        Err(failure) => of_failure(endpoint, &failure, took, may_reuse),
+    };
+    outcome.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
+    (outcome, used)
+}
+
+fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Outcome {
+    let (now, verdict) = (Millis::now(), (endpoint.protocol.judge)(reply));
+    let asked_delay = reply.asked_delay(now).filter(|_| endpoint.honor_retry_after);
+    let location = reply
+        .location
+        .as_deref()
+        .filter(|_| (300..400).contains(&reply.status))
+        .map(|location| final_url(endpoint, location));
+    let error = match &location {
+        Some(location) => Some(format!(
+            "redirected to {location}; redirects are not followed, so use the final URL"
+        )),
+        None => (!reply.complete)
+            .then(|| "the reply's body was cut short: too long, too slow, or closed early".into()),
+    };
+    let detail = Detail {
+        status_code: Some(reply.status),
+        response: (!reply.body.is_empty()).then(|| harmless(endpoint, &body_text(&reply.body))),
+        clock_skew_s: reply
+            .date
+            .as_deref()
+            .and_then(Millis::parse_http_date)
+            .map(|date| date.seconds() - now.seconds()),
+        location,
+        error,
+        ..Detail::default()
+    };
+    Outcome { ending: Ending::Replied { verdict, asked_delay }, detail }
+}
+
+fn of_failure(
+    endpoint: &Endpoint,
+    failure: &Failure,
+    took: Duration,
+    may_reuse: bool,
+) -> (Outcome, Use) {
+    let (ending, used) = match failure.cause {
+        Cause::Closed if may_reuse && took < STALE_WITHIN => (Ending::StaleConnection, Use::None),
+        cause @ Cause::Timeout => (Ending::Failed(cause), Use::TimedOut),
+        cause => (Ending::Failed(cause), Use::Failed(took)),
+    };
+    (
+        Outcome {
+            ending,
+            detail: Detail {
+                cause: Some(failure.cause),
+                ..Detail::error(harmless(endpoint, &failure.words))
+            },
+        },
+        used,
+    )
+}
+
+fn body_text(body: &[u8]) -> std::borrow::Cow<'_, str> {
+    text::decode(body).unwrap_or_else(|_| String::from_utf8_lossy(body))
+}
+
+fn final_url(endpoint: &Endpoint, location: &str) -> String {
+    let absolute = endpoint.url.as_ref().and_then(|url| url.0.join(location).ok());
+    harmless(
+        endpoint,
+        &absolute.map_or_else(|| location.to_owned(), |url| SecretUrl(url).to_string()),
+    )
+}
+
+/// Masked before it is cut, so that a cut cannot leave half of a secret behind.
+fn harmless(endpoint: &Endpoint, words: &str) -> String {
+    let masked = secret::mask(words, &endpoint.secrets());
+    text::first(&text::printable_block(text::first(&masked, RESPONSE_CHARS)), RESPONSE_CHARS)
+        .to_owned()
+}

@@ -1,0 +1,75 @@
+//! What an operator can do, from the command line or the page. All of it goes through the log,
+//! so it works with the daemon up or down.
+
+use std::sync::Arc;
+
+use super::{Settings, attempt, intake, ledger};
+use crate::audit::{Log, Pauser, Result, Row, Tx};
+use crate::config::Endpoint;
+use crate::delivery::reentry::{self, Unreplayable};
+use crate::delivery::{DeliveryId, Subject};
+use crate::problem::Problem;
+use crate::time::Millis;
+
+pub use super::intake::{Intake, take_in};
+pub use super::reentry::dispatch;
+
+/// Commits the next run of each delivery that allows it. [`dispatch`] then starts them at once;
+/// without that, the daemon's rescue does a few seconds later.
+pub async fn replay(
+    log: &Log,
+    ids: Vec<DeliveryId>,
+) -> (Vec<Row>, Vec<(DeliveryId, Unreplayable)>) {
+    let start_runs = move |tx: &mut Tx<'_>| -> Result<_> {
+        let (mut replayed, mut refused) = (Vec::new(), Vec::new());
+        for id in &ids {
+            let Some(row) = tx.find(*id)? else { continue };
+            match reentry::replay(row.state, tx.now) {
+                Ok(step) => replayed.push(tx.update(&row, &step)?),
+                Err(why) => refused.push((*id, why)),
+            }
+        }
+        Ok((replayed, refused))
+    };
+    let result = log.write(start_runs).await;
+    log.sync().await;
+    result
+}
+
+/// Returns false if it was that way already.
+pub async fn set_paused(log: &Log, endpoint: &Endpoint, paused: bool) -> bool {
+    let name = endpoint.name.clone();
+    let changed = log
+        .write(move |tx| if paused { tx.pause(&name, Pauser::Operator) } else { tx.resume(&name) })
+        .await;
+    log.sync().await;
+    changed
+}
+
+/// One request now, whether or not the endpoint is verified or paused.
+pub async fn test(
+    log: &Log,
+    settings: &Arc<Settings>,
+    endpoint: &Endpoint,
+) -> std::result::Result<DeliveryId, Problem> {
+    if let Some(flaw) = &endpoint.flaw {
+        return Err(Problem::new(
+            format!("cannot test endpoints.{}: {flaw}", endpoint.name),
+            "give it a usable url and secret",
+        ));
+    }
+    let event = endpoint.protocol.test_event(
+        endpoint.server_id.clone(),
+        intake::new_event_id(),
+        Millis::now(),
+    );
+    let (subject, rules) =
+        (Subject::routed(endpoint.name.clone(), Arc::new(event)), settings.clone());
+    let row = log.write(move |tx| ledger::begin_test(tx, &rules, &subject)).await;
+    let ((outcome, _), rules) =
+        (attempt::make(settings, &row.subject, false, false).await, settings.clone());
+    let progress = log.write(move |tx| ledger::settle(tx, &rules, &row, &outcome)).await;
+    super::logging::progress(&progress);
+    log.sync().await;
+    Ok(progress.row.subject.id)
+}

@@ -1,0 +1,316 @@
+//! Keeps the consuming connection up, and one consumer on each queue.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::{Daemon, Phase, locked, pipeline};
+use crate::broker::{Connection, Consumer, Error, OwnQueue};
+use crate::fault::{Backoff, Fault};
+use crate::problem::Problem;
+
+/// A fault shorter than these is waited out with the messages in hand. After that they go back
+/// to the broker, once, for another instance to take and to stay clear of its consumer timeout.
+const LOG_FAULT_PATIENCE: Duration = Duration::from_secs(5);
+/// Longer, because first attempts go on meanwhile, and that may be what ends an alarm.
+const PUBLISH_FAULT_PATIENCE: Duration = Duration::from_secs(5 * 60);
+/// A connection or consumer that lasted this long starts its backoff over.
+const STABLE_AFTER: Duration = Duration::from_secs(5);
+
+/// A queue's consumer, as others see it.
+pub struct Seat {
+    fault: Fault,
+    consuming: bool,
+}
+
+impl Seat {
+    pub fn obstacle(&self, queue: &str) -> Option<String> {
+        (!self.consuming).then(|| {
+            self.fault.problem().map_or_else(
+                || format!("not consuming queue {queue:?} yet"),
+                |problem| problem.what,
+            )
+        })
+    }
+}
+
+/// Returns only when another live instance has our prefix.
+pub async fn stay_connected(daemon: &Arc<Daemon>) -> Result<(), Problem> {
+    let (mut backoff, mut has_held_prefix) = (Backoff::default(), false);
+    loop {
+        let problem = match daemon.nodes.connect("consumer").await {
+            Ok(connection) => match take_prefix(daemon, &connection, has_held_prefix).await? {
+                Ok(()) => {
+                    has_held_prefix = true;
+                    let since = Instant::now();
+                    let problem = serve(daemon, Arc::new(connection)).await;
+                    backoff =
+                        if since.elapsed() > STABLE_AFTER { Backoff::default() } else { backoff };
+                    problem
+                }
+                Err(problem) => problem,
+            },
+            Err(problem) => problem,
+        };
+        if !daemon.is_running() {
+            return std::future::pending().await;
+        }
+        daemon.broker_fault.raise(problem);
+        backoff.wait().await;
+    }
+}
+
+/// The lock may be our own, on a connection that the broker has not yet found dead, so it is
+/// waited for. The outer error is final; the inner one calls for a new connection.
+async fn take_prefix(
+    daemon: &Daemon,
+    connection: &Connection,
+    has_held_it: bool,
+) -> Result<Result<(), Problem>, Problem> {
+    let (action, deadline) = (
+        format!("take the prefix {:?}", daemon.prefix),
+        Instant::now() + daemon.nodes.dead_connection_lingers(),
+    );
+    loop {
+        match connection.lock_prefix(&daemon.prefix).await {
+            Err(Error::Locked) if !has_held_it && Instant::now() > deadline => {
+                let what =
+                    format!("another hookhop is running with the prefix {:?}", daemon.prefix);
+                return Err(Problem { what, ..Error::Locked.problem(&action) });
+            }
+            Err(Error::Locked) => daemon.broker_fault.raise(Error::Locked.problem(&action)),
+            other => return Ok(other.map_err(|error| error.problem(&action))),
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+async fn serve(daemon: &Daemon, connection: Arc<Connection>) -> Problem {
+    let mut reloads = daemon.settings.subscribe();
+    if let Err(problem) = connection.declare_all(&daemon.topology()).await {
+        connection.close().await;
+        return problem;
+    }
+    daemon.broker_fault.clear();
+    tracing::info!(
+        node = connection.node,
+        vhost = connection.vhost,
+        prefix = &*daemon.prefix,
+        "connected to the broker"
+    );
+    daemon.connection.send_replace(Some(connection.clone()));
+    let error = loop {
+        tokio::select! {
+            error = connection.lost() => break error,
+            _ = reloads.changed() => {}
+        }
+        if let Err(problem) = connection.declare_all(&daemon.topology()).await {
+            tracing::error!("{problem}");
+        }
+    };
+    daemon.connection.send_replace(None);
+    error.problem(&format!("stay connected to the broker at {}", connection.node))
+}
+
+/// Starts a consumer for each queue that has none. One whose source is removed ends by itself.
+pub fn seat_consumers(daemon: &Arc<Daemon>) {
+    let sources: Vec<_> = daemon
+        .settings()
+        .config
+        .sources
+        .iter()
+        .map(|source| (source.queue.clone(), false))
+        .collect();
+    for (queue, is_due) in
+        sources.into_iter().chain([(daemon.topology().name(OwnQueue::DUE), true)])
+    {
+        locked(&daemon.consumers).entry(queue.clone()).or_insert_with(|| {
+            let fault = Fault::new(&format!("queue {queue:?} can be consumed again"));
+            // Work on messages that went back with a closed channel also takes places.
+            let places = Arc::new(Semaphore::new(2 * usize::from(daemon.prefetch)));
+            tokio::spawn(
+                Reader {
+                    daemon: daemon.clone(),
+                    queue,
+                    is_due,
+                    fault: fault.clone(),
+                    places,
+                    warned_of_transient: false,
+                }
+                .run(),
+            );
+            Seat { fault, consuming: false }
+        });
+    }
+}
+
+struct Reader {
+    daemon: Arc<Daemon>,
+    queue: String,
+    is_due: bool,
+    fault: Fault,
+    places: Arc<Semaphore>,
+    warned_of_transient: bool,
+}
+
+enum Stop {
+    Broker(Error),
+    OwnFault(Fault),
+    Dismissed,
+}
+
+impl Reader {
+    async fn run(mut self) {
+        let (daemon, mut backoff, mut stop) = (self.daemon.clone(), Backoff::default(), None);
+        loop {
+            let (connection, mut consumer) = tokio::select! {
+                biased;
+                () = self.dismissed() => break,
+                started = self.start_after(stop.take(), &mut backoff) => started,
+            };
+            let since = Instant::now();
+            self.set_consuming(true);
+            let ended = self.read(&connection, &mut consumer).await;
+            self.set_consuming(false);
+            if matches!(ended, Stop::Dismissed) {
+                consumer.cancel().await;
+                self.finish_what_is_in_hand().await;
+            }
+            consumer.close().await;
+            backoff = if since.elapsed() > STABLE_AFTER { Backoff::default() } else { backoff };
+            stop = Some((connection, ended));
+        }
+        locked(&daemon.consumers).remove(&self.queue);
+    }
+
+    async fn start_after(
+        &self,
+        mut stop: Option<(Arc<Connection>, Stop)>,
+        backoff: &mut Backoff,
+    ) -> (Arc<Connection>, Consumer) {
+        loop {
+            match stop {
+                Some((connection, Stop::Broker(error))) => {
+                    // A lost connection has a log line of its own.
+                    if connection.is_open()
+                        && !matches!(error, Error::Lost(_) | Error::Silent | Error::Unparsable)
+                    {
+                        let action = format!(
+                            "consume queue {:?} on vhost {:?}",
+                            self.queue, connection.vhost
+                        );
+                        self.fault.raise(if self.is_due {
+                            error.own_queue_problem(&action)
+                        } else {
+                            error.problem(&action)
+                        });
+                    }
+                    backoff.wait().await;
+                }
+                Some((_, Stop::OwnFault(fault))) => fault.over().await,
+                _ => {}
+            }
+            // The probe: it returns when the log has committed all that was waiting.
+            self.daemon.log.write(|_| Ok(())).await;
+            let connection = self.daemon.connected().await;
+            match self.start(&connection).await {
+                Ok(consumer) => return (connection, consumer),
+                Err(error) => stop = Some((connection, Stop::Broker(error))),
+            }
+        }
+    }
+
+    /// Consumes first and declares only what is missing: the user's queue may have any arguments,
+    /// and we may have no right but to read it.
+    async fn start(&self, connection: &Connection) -> Result<Consumer, Error> {
+        let consume =
+            || Consumer::start(connection, &self.queue, self.is_due, self.daemon.prefetch);
+        let may_create =
+            self.daemon.settings().config.source(&self.queue).is_some_and(|source| source.declare);
+        match consume().await {
+            Err(Error::NotFound) if self.is_due => {
+                connection.declare_own(&self.daemon.topology(), OwnQueue::DUE).await?
+            }
+            Err(Error::NotFound) if may_create => connection.create_source(&self.queue).await?,
+            started => return started,
+        }
+        consume().await
+    }
+
+    async fn read(&mut self, connection: &Connection, consumer: &mut Consumer) -> Stop {
+        let (daemon, queue, is_due) = (self.daemon.clone(), self.queue.clone(), self.is_due);
+        tokio::select! {
+            () = dismissed(&daemon, &queue, is_due) => Stop::Dismissed,
+            error = connection.lost() => Stop::Broker(error),
+            fault = lasting_fault(&daemon, is_due) => {
+                tracing::warn!("giving the messages of queue {queue:?} back to the broker until the fault is over");
+                Stop::OwnFault(fault)
+            }
+            error = self.hand_out(consumer) => Stop::Broker(error),
+        }
+    }
+
+    async fn hand_out(&mut self, consumer: &mut Consumer) -> Error {
+        loop {
+            let place = self.places.clone().acquire_owned().await;
+            let (message, receipt) = match consumer.next().await {
+                Ok(delivered) => delivered,
+                Err(error) => return error,
+            };
+            if !message.persistent
+                && !self.is_due
+                && !std::mem::replace(&mut self.warned_of_transient, true)
+            {
+                tracing::warn!(
+                    "queue {:?} has a transient message, which a broker restart would lose; hint: publish with delivery_mode 2 to a durable queue",
+                    self.queue
+                );
+            }
+            let (daemon, is_due) = (self.daemon.clone(), self.is_due);
+            self.daemon.take_on(async move {
+                pipeline::handle(daemon, message, is_due, receipt).await;
+                drop(place);
+            });
+        }
+    }
+
+    async fn dismissed(&self) {
+        dismissed(&self.daemon, &self.queue, self.is_due).await;
+    }
+
+    async fn finish_what_is_in_hand(&self) {
+        tokio::select! {
+            _ = self.places.acquire_many(2 * u32::from(self.daemon.prefetch)) => {}
+            () = self.daemon.reached(Phase::Closing) => {}
+        }
+    }
+
+    fn set_consuming(&self, consuming: bool) {
+        locked(&self.daemon.consumers)
+            .entry(self.queue.clone())
+            .and_modify(|seat| seat.consuming = consuming);
+        if consuming {
+            self.fault.clear();
+            tracing::info!(queue = self.queue, "consuming");
+        }
+    }
+}
+
+/// Resolves at a shutdown, or when a reload removes the source.
+async fn dismissed(daemon: &Daemon, queue: &str, is_due: bool) {
+    let mut settings = daemon.settings.subscribe();
+    tokio::select! {
+        () = daemon.reached(Phase::Draining) => {}
+        _ = settings.wait_for(|settings| !is_due && settings.config.source(queue).is_none()) => {}
+    }
+}
+
+async fn lasting_fault(daemon: &Daemon, is_due: bool) -> Fault {
+    tokio::select! {
+        _ = daemon.log.fault.lasted(LOG_FAULT_PATIENCE) => daemon.log.fault.clone(),
+        // Draining the due queue may be the very thing that lets a publish through.
+        _ = daemon.publisher.fault.lasted(PUBLISH_FAULT_PATIENCE), if !is_due => daemon.publisher.fault.clone(),
+    }
+}

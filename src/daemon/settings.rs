@@ -1,0 +1,71 @@
+//! A config together with what is built from it. A reload swaps the whole.
+
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::config::{Config, Endpoint};
+use crate::delivery::lanes::Caps;
+use crate::delivery::{Rules, Schedule, Subject};
+use crate::http::Http;
+use crate::problem::Problem;
+use crate::time::Millis;
+
+/// For the log, the broker, the admin listener and the standard streams.
+const RESERVED_DESCRIPTORS: u64 = 48;
+const MOST_IDLE_CONNECTIONS: usize = 512;
+
+pub struct Settings {
+    pub config: Config,
+    pub http: Http,
+    no_retries: Schedule,
+}
+
+impl Settings {
+    pub fn new(config: Config) -> Result<Self, Problem> {
+        Ok(Self { http: Http::new(&config)?, config, no_retries: Schedule::default() })
+    }
+
+    pub(super) fn endpoint(&self, subject: &Subject) -> Option<&Endpoint> {
+        self.config.endpoints.get(subject.endpoint.as_deref()?).map(|endpoint| &**endpoint)
+    }
+
+    pub(super) fn rules(&self, subject: &Subject, now: Millis) -> Rules<'_> {
+        let (schedule, timeout) =
+            self.endpoint(subject).map_or((&self.no_retries, Duration::ZERO), |endpoint| {
+                (&endpoint.schedule, endpoint.timeout)
+            });
+        Rules { now, schedule, timeout, ladder: &self.config.ladder }
+    }
+
+    pub(super) fn caps(&self) -> Caps {
+        // A request may hold two sockets while IPv6 and IPv4 race, and leave a third one idle.
+        let share = (descriptor_limit().saturating_sub(RESERVED_DESCRIPTORS) / 3).clamp(1, 1 << 20)
+            as usize;
+        Caps {
+            open: self.config.delivery.max_open_requests.min(share),
+            open_per_host: self.config.delivery.max_open_per_host,
+            idle_connections: MOST_IDLE_CONNECTIONS.min(share),
+            window: self.config.broker.prefetch.into(),
+        }
+    }
+
+    /// The changed settings that a running daemon cannot take up.
+    pub(super) fn needs_restart(&self, old: &Self) -> Vec<&'static str> {
+        let (new, old) = (&self.config, &old.config);
+        let listen = |config: &Config| config.admin.as_ref().map(|admin| admin.listen);
+        let changes = [
+            ("[broker]", new.broker != old.broker),
+            ("audit.path", new.audit.path != old.audit.path),
+            ("admin.listen", listen(new) != listen(old)),
+        ];
+        changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key).collect()
+    }
+}
+
+/// Raises the soft limit as far as it goes: shells keep it low only for the sake of `select`.
+fn descriptor_limit() -> u64 {
+    let limit = getrlimit(Resource::Nofile);
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    if raised.is_ok() { limit.maximum } else { limit.current }.unwrap_or(u64::MAX)
+}

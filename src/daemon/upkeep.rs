@@ -1,0 +1,68 @@
+//! Background chores on the log: following pauses, summarising, and pruning.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::Daemon;
+use crate::time::Millis;
+
+/// `pause` and `resume` reach the daemon through the log, so this is how soon a resume is seen.
+const ROUND: Duration = Duration::from_millis(250);
+/// Leaves the writer to deliveries between two steps of a long chore.
+const BREATH: Duration = Duration::from_millis(5);
+
+pub async fn keep_house(daemon: Arc<Daemon>) {
+    let (mut reloads, mut known) =
+        (daemon.settings.subscribe(), Arc::<HashSet<Arc<str>>>::default());
+    let mut is_new_config = true;
+    loop {
+        let (paused, more_to_summarise) =
+            daemon.log.write(|tx| Ok((tx.paused().clone(), tx.summarise()?))).await;
+        if is_new_config {
+            review_lanes(&daemon, &paused).await;
+        }
+        if !Arc::ptr_eq(&paused, &known) {
+            let settings = daemon.settings();
+            for endpoint in paused
+                .symmetric_difference(&known)
+                .filter_map(|name| settings.config.endpoints.get(name))
+            {
+                daemon.traffic.set_paused(endpoint, paused.contains(&endpoint.name));
+            }
+            known = paused;
+        }
+        is_new_config = timeout(if more_to_summarise { BREATH } else { ROUND }, reloads.changed())
+            .await
+            .is_ok();
+    }
+}
+
+/// A start or a reload may make an endpoint usable that has deliveries parked.
+async fn review_lanes(daemon: &Daemon, paused: &HashSet<Arc<str>>) {
+    let (parked, settings) =
+        (daemon.log.write(|tx| tx.endpoints_with_parked()).await, daemon.settings());
+    let endpoints =
+        parked.iter().chain(paused).filter_map(|name| settings.config.endpoints.get(name));
+    for endpoint in endpoints.filter(|endpoint| endpoint.flaw.is_none() && endpoint.verified) {
+        daemon.traffic.set_paused(endpoint, paused.contains(&endpoint.name));
+    }
+}
+
+pub async fn prune_forever(daemon: Arc<Daemon>) {
+    let mut reloads = daemon.settings.subscribe();
+    loop {
+        let retention = daemon.settings().config.audit.retention;
+        let mut cursor = retention.map(|retention| (Millis::now() - retention, 0));
+        while let Some((cutoff, seq)) = cursor.filter(|_| daemon.is_running()) {
+            cursor =
+                daemon.log.write(move |tx| tx.prune(cutoff, seq)).await.map(|next| (cutoff, next));
+            sleep(BREATH).await;
+        }
+        let rest = (retention.unwrap_or(Duration::MAX) / 10)
+            .clamp(Duration::from_secs(1), Duration::from_secs(600));
+        let _ = timeout(rest, reloads.changed()).await;
+    }
+}

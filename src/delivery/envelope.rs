@@ -1,0 +1,51 @@
+//! The format of the messages in our own queues. They carry no URL and no secret.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Position, Subject};
+
+pub const VERSION: u64 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Envelope {
+    #[serde(flatten)]
+    pub position: Position,
+    #[serde(flatten)]
+    pub subject: Subject,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unopenable {
+    #[error("it has format version {0}, and this hookhop reads up to {VERSION}")]
+    Newer(u64),
+    #[error("it is not a hookhop message ({0})")]
+    Foreign(String),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u64,
+    #[serde(flatten)]
+    rest: T,
+}
+
+impl Envelope {
+    pub fn seal(&self) -> Vec<u8> {
+        serde_json::to_vec(&Versioned { version: VERSION, rest: self })
+            .expect("every key is a string")
+    }
+
+    pub fn open(bytes: &[u8]) -> Result<Self, Unopenable> {
+        let foreign = |error: serde_json::Error| Unopenable::Foreign(error.to_string());
+        match serde_json::from_slice::<Versioned<Self>>(bytes) {
+            Ok(Versioned { version: VERSION, rest }) => Ok(rest),
+            Ok(Versioned { version, .. }) => Err(Unopenable::Newer(version)),
+            Err(error) => match serde_json::from_slice::<Versioned<()>>(bytes) {
+                Ok(Versioned { version, .. }) if version > VERSION => {
+                    Err(Unopenable::Newer(version))
+                }
+                _ => Err(foreign(error)),
+            },
+        }
+    }
+}

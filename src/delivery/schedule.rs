@@ -1,0 +1,79 @@
+//! The gaps between attempts, and the queues that wait them out.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+const PARKED_FOR: Duration = Duration::from_secs(3600);
+
+/// Rungs from which any `Retry-After` can be built in a few dozen hops.
+const FINE_RUNGS: [u64; 4] = [1, 16, 4 * 60, 2 * 3600];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Schedule(Arc<[Duration]>);
+
+impl Schedule {
+    pub fn gaps(&self) -> &[Duration] {
+        &self.0
+    }
+
+    /// `None` once the schedule is used up.
+    pub fn gap_after(&self, attempts: u32) -> Option<Duration> {
+        self.0.get(attempts.checked_sub(1)? as usize).copied()
+    }
+
+    pub fn span(&self) -> Duration {
+        self.0.iter().sum()
+    }
+}
+
+impl FromIterator<Duration> for Schedule {
+    fn from_iter<I: IntoIterator<Item = Duration>>(gaps: I) -> Self {
+        Self(gaps.into_iter().collect())
+    }
+}
+
+/// Which of our queues a copy goes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Due,
+    Wait(Duration),
+    Parked,
+}
+
+impl Route {
+    pub fn delay(self) -> Duration {
+        match self {
+            Self::Due => Duration::ZERO,
+            Self::Wait(delay) => delay,
+            Self::Parked => PARKED_FOR,
+        }
+    }
+}
+
+/// The delays that have a wait queue. Never empty.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Ladder(BTreeSet<Duration>);
+
+impl Ladder {
+    pub fn new<'a>(schedules: impl IntoIterator<Item = &'a Schedule>, any_delay: bool) -> Self {
+        let mut rungs: BTreeSet<_> =
+            schedules.into_iter().flat_map(Schedule::gaps).copied().collect();
+        if any_delay {
+            rungs.extend(FINE_RUNGS.map(Duration::from_secs));
+        } else if rungs.is_empty() {
+            rungs.insert(Duration::from_secs(60));
+        }
+        Self(rungs)
+    }
+
+    pub fn rungs(&self) -> impl Iterator<Item = Duration> {
+        self.0.iter().copied()
+    }
+
+    /// The longest wait that does not overshoot, else the shortest that there is.
+    pub fn route(&self, remaining: Duration) -> Route {
+        let rung = self.0.range(..=remaining).next_back().or(self.0.first());
+        rung.filter(|_| !remaining.is_zero()).map_or(Route::Due, |rung| Route::Wait(*rung))
+    }
+}

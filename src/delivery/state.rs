@@ -1,0 +1,266 @@
+//! What the log keeps of a delivery, and the moves that the decisions are built from.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Cause, DeliveryId, Ladder, Reason, Route, Schedule, Status};
+use crate::event::{Event, Kind, Raw, Stage};
+use crate::time::Millis;
+
+/// A copy or a result this late is taken for lost.
+const GRACE: Duration = Duration::from_secs(15);
+/// Time for whoever committed a copy to publish it, before rescue does.
+const PUBLISH_GRACE: Duration = Duration::from_secs(3);
+
+/// What is delivered, and to whom.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Subject {
+    #[serde(rename = "delivery_id")]
+    pub id: DeliveryId,
+    pub endpoint: Option<Arc<str>>,
+    #[serde(flatten)]
+    pub payload: Payload,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Payload {
+    Event(Arc<Event>),
+    /// A message that has no endpoint yet, and the event in it if it could be read.
+    Unrouted {
+        raw: Arc<Raw>,
+        event: Option<Arc<Event>>,
+    },
+}
+
+impl Subject {
+    pub fn routed(endpoint: Arc<str>, event: Arc<Event>) -> Self {
+        let id = DeliveryId::of_event(Some(&endpoint), &event);
+        Self { id, endpoint: Some(endpoint), payload: Payload::Event(event) }
+    }
+
+    pub fn event(&self) -> Option<&Event> {
+        match &self.payload {
+            Payload::Event(event) => Some(event),
+            Payload::Unrouted { event, .. } => event.as_deref(),
+        }
+    }
+
+    /// For a referral: the sequence that it is part of, and its place there.
+    pub fn sequence(&self) -> Option<(DeliveryId, Stage)> {
+        let event = self.event()?;
+        let Kind::Referral(referral) = &event.kind else { return None };
+        Some((DeliveryId::of_sequence(self.endpoint.as_deref()?, event)?, referral.stage))
+    }
+
+    /// Work on deliveries with the same key must not overlap.
+    pub fn exclusion_key(&self) -> DeliveryId {
+        self.sequence().map_or(self.id, |(sequence, _)| sequence)
+    }
+}
+
+/// How far a delivery has come. Each copy carries this, so that retries outlive the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    /// From 1; a replay starts the next.
+    pub run: u32,
+    /// Counted attempts in this run.
+    pub attempts: u32,
+    /// 0 is the source message; each publish raises it.
+    pub copy: u32,
+    pub not_before: Option<Millis>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct State {
+    pub status: Status,
+    pub reason: Option<Reason>,
+    pub position: Position,
+    /// The broker has taken the copy in `position`.
+    pub confirmed: bool,
+    pub status_code: Option<u16>,
+    pub interruptions: u32,
+    pub duplicates: u32,
+    /// From then on, rescue takes the delivery for lost.
+    pub overdue_at: Option<Millis>,
+    pub unusable_since: Option<Millis>,
+    /// Made by `hookhop test`: one request, with no copy ever.
+    pub one_shot: bool,
+}
+
+/// The settings that a decision depends on, and the time.
+#[derive(Clone, Copy)]
+pub struct Rules<'a> {
+    pub now: Millis,
+    pub schedule: &'a Schedule,
+    pub timeout: Duration,
+    pub ladder: &'a Ladder,
+}
+
+/// A decision: commit `state` and `entries`, then do `next`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Step {
+    pub state: State,
+    pub entries: Vec<Entry>,
+    pub next: Next,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Next {
+    Send,
+    Publish(Route),
+    Nothing,
+}
+
+/// A line of the attempt log.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub run: u32,
+    /// `None` when no request was due.
+    pub attempt: Option<u32>,
+    pub status: Status,
+    pub reason: Option<Reason>,
+    pub detail: Detail,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Detail {
+    pub status_code: Option<u16>,
+    pub duration_ms: Option<u32>,
+    pub response: Option<String>,
+    pub error: Option<String>,
+    pub cause: Option<Cause>,
+    pub location: Option<String>,
+    /// The receiver's clock minus ours, from the reply's `Date`.
+    pub clock_skew_s: Option<i64>,
+}
+
+impl Detail {
+    pub fn error(words: impl Into<String>) -> Self {
+        Self { error: Some(words.into()), ..Self::default() }
+    }
+}
+
+impl State {
+    pub const NEW: Self = Self {
+        status: Status::Pending,
+        reason: None,
+        position: Position { run: 1, attempts: 0, copy: 0, not_before: None },
+        confirmed: false,
+        status_code: None,
+        interruptions: 0,
+        duplicates: 0,
+        overdue_at: None,
+        unusable_since: None,
+        one_shot: false,
+    };
+
+    pub fn is_parked(&self) -> bool {
+        self.status == Status::Pending && self.reason.is_some()
+    }
+
+    /// Between attempts, with a copy in one of our queues or about to be.
+    pub fn is_waiting(&self) -> bool {
+        matches!(self.status, Status::Pending | Status::Failed)
+    }
+
+    /// The broker has taken `copy`. Changes nothing if the delivery has moved on meanwhile.
+    pub fn confirm(self, copy: u32, route: Route, now: Millis) -> Self {
+        if !self.is_waiting() || self.position.copy != copy {
+            return self;
+        }
+        Self { confirmed: true, overdue_at: Some(now + route.delay() + GRACE), ..self }
+    }
+
+    pub(super) fn next_run(self) -> Self {
+        let position = Position {
+            run: self.position.run.saturating_add(1),
+            copy: self.position.copy,
+            ..Self::NEW.position
+        };
+        Self { position, duplicates: self.duplicates, ..Self::NEW }
+    }
+
+    pub(super) fn has_tried(&self) -> bool {
+        self.position.attempts > 0 || self.interruptions > 0
+    }
+
+    pub(super) fn route(&self, rules: &Rules<'_>) -> Route {
+        if self.is_parked() {
+            return Route::Parked;
+        }
+        rules
+            .ladder
+            .route(self.position.not_before.map_or(Duration::ZERO, |at| at.since(rules.now)))
+    }
+}
+
+impl Step {
+    pub fn stay(state: State) -> Self {
+        Self { state, entries: Vec::new(), next: Next::Nothing }
+    }
+
+    pub(super) fn mark(mut self, status: Status, reason: Option<Reason>) -> Self {
+        (self.state.status, self.state.reason) = (status, reason);
+        self
+    }
+
+    pub fn send(mut self, rules: &Rules<'_>) -> Self {
+        self.state.position.not_before = None;
+        self.state.overdue_at = Some(rules.now + rules.timeout + GRACE);
+        self.state.unusable_since = None;
+        self.next = Next::Send;
+        self.mark(Status::Sending, None)
+    }
+
+    /// Commits to the next copy, which goes wherever the state says that it must wait.
+    pub(super) fn publish(mut self, rules: &Rules<'_>) -> Self {
+        self.next = Next::Publish(self.state.route(rules));
+        self.next_copy(rules.now)
+    }
+
+    pub(super) fn next_copy(mut self, now: Millis) -> Self {
+        self.state.position.copy = self.state.position.copy.saturating_add(1);
+        self.state.confirmed = false;
+        self.state.overdue_at = Some(now + PUBLISH_GRACE);
+        self
+    }
+
+    pub(super) fn retry_in(mut self, gap: Duration, reason: Reason, rules: &Rules<'_>) -> Self {
+        self.state.position.not_before = Some(rules.now + gap);
+        self.mark(Status::Failed, Some(reason)).publish(rules)
+    }
+
+    pub(super) fn finish(mut self, status: Status, reason: Option<Reason>) -> Self {
+        self.state.position.not_before = None;
+        self.state.overdue_at = None;
+        self.next = Next::Nothing;
+        self.mark(status, reason)
+    }
+
+    /// Logs the state as it now stands.
+    pub(super) fn log(mut self, attempt: Option<u32>, detail: Detail) -> Self {
+        let State { status, reason, position, .. } = self.state;
+        self.entries.push(Entry { run: position.run, attempt, status, reason, detail });
+        self
+    }
+
+    /// Logs a request whose result is unknown. It uses no attempt.
+    pub(super) fn log_interruption(self, detail: Detail) -> Self {
+        let attempt = self.state.position.attempts.saturating_add(1);
+        self.mark(Status::Failed, Some(Reason::Interrupted)).log(Some(attempt), detail)
+    }
+
+    /// Accounts for a `sending` that no request of this process stands behind.
+    pub(super) fn close_stale_request(mut self) -> Self {
+        if self.state.status != Status::Sending {
+            return self;
+        }
+        self.state.interruptions = self.state.interruptions.saturating_add(1);
+        self.log_interruption(Detail::error(
+            "hookhop stopped before it recorded a result; the request may have arrived",
+        ))
+    }
+}

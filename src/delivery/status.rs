@@ -1,0 +1,92 @@
+//! Where a delivery stands, and why. The spellings are released names.
+
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumString, IntoStaticStr, VariantArray};
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    Serialize,
+    Deserialize,
+    Display,
+    EnumString,
+    IntoStaticStr,
+    VariantArray,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Status {
+    Pending,
+    Sending,
+    Failed,
+    Delivered,
+    Exhausted,
+    Skipped,
+}
+
+impl Status {
+    pub fn is_terminal(self) -> bool {
+        matches!(self, Self::Delivered | Self::Exhausted | Self::Skipped)
+    }
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Display, EnumString, IntoStaticStr, VariantArray,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Reason {
+    // Pending, and parked.
+    Paused,
+    EndpointBusy,
+    EndpointUnusable,
+    AwaitingEarlierEvent,
+    // Failed.
+    HttpStatus,
+    RequestFailed,
+    Interrupted,
+    // Delivered, for referrals.
+    Registered,
+    Qualified,
+    Duplicate,
+    FirstTouchConflict,
+    Test,
+    // Exhausted.
+    AttemptsUsed,
+    Rejected,
+    NoUsername,
+    Expired,
+    // Skipped.
+    NoEndpoint,
+    NotConfigured,
+    NotVerified,
+    UnsafeUrl,
+    Malformed,
+    TooLarge,
+    /// A replay found endpoints for a message that had none; their deliveries carry on.
+    Rerouted,
+}
+
+/// Why a request got no reply. Stored, so that a diagnosis need not read error text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Display, EnumString, IntoStaticStr)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Cause {
+    UnsafeAddress,
+    Dns,
+    Refused,
+    Unreachable,
+    Timeout,
+    Closed,
+    NotHttp,
+    CertificateExpired,
+    CertificateUntrusted,
+    CertificateWrongName,
+    Tls,
+    /// Our own lack of descriptors, memory or ports.
+    Local,
+}

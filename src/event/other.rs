@@ -1,0 +1,56 @@
+//! Any named event that is neither a vote nor a referral.
+
+use serde::{Deserialize, Serialize};
+
+use super::fields::{Fields, normal_id};
+use super::{Event, Kind, Origin, Parsed, Unreadable};
+use crate::time::Millis;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Other {
+    /// JSON text, byte for byte as published.
+    pub data: String,
+    pub username: Option<String>,
+    pub content_type: Option<String>,
+    /// JSON text.
+    pub content_id: Option<String>,
+}
+
+pub fn read(
+    name: String,
+    fields: &Fields<'_>,
+    origin: &Origin,
+    mint: impl FnOnce() -> String,
+) -> Result<Parsed, Unreadable> {
+    let content_type = fields.label("content_type")?;
+    let name = match &content_type {
+        Some(content_type) => format!("{content_type}.{name}"),
+        None => name,
+    };
+    let id = match fields.text("event_id")? {
+        Some(id) => Some(id),
+        None => fields.text("eventId")?.or_else(|| origin.message_id.clone()),
+    };
+    let other = Other {
+        // With no `data`, the message is the data: nothing that was published is dropped.
+        data: fields.raw("data")?.unwrap_or(fields.document).to_owned(),
+        // Only for searching the log, so an odd one is no error.
+        username: fields.exact("username").ok().flatten(),
+        content_type,
+        content_id: fields.raw("content_id")?.map(str::to_owned),
+    };
+    let at = fields.moment("timestamp")?.unwrap_or(origin.at);
+    let server_id = fields.text("server_id")?.map(normal_id);
+    let minted = id.is_none();
+    let event =
+        Event { name, id: id.unwrap_or_else(mint), at, server_id, kind: Kind::Other(other) };
+    Ok(Parsed { event, minted })
+}
+
+impl Other {
+    /// An event of hookhop's own making.
+    pub fn event(name: &str, id: String, at: Millis, data: String) -> Event {
+        let other = Self { data, username: None, content_type: None, content_id: None };
+        Event { name: name.to_owned(), id, at, server_id: None, kind: Kind::Other(other) }
+    }
+}

@@ -1,0 +1,178 @@
+use std::io::Write;
+
+use flate2::{Compression, write::GzEncoder, write::ZlibEncoder};
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+
+use super::*;
+
+const ARRIVAL: Millis = Millis(1_780_300_000_000);
+const LIMIT: usize = 4096;
+pub const VOTE: &str = r#"{"event":"heart.counted","server_id":"srv-1","username":"Zoë","heart_id":"h-1","period":"2026-06","streak_day":7}"#;
+
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
+}
+
+fn read_with(bytes: impl AsRef<[u8]>, mapping: &Mapping) -> Result<Parsed, Unreadable> {
+    let origin = Origin { queue: "q".into(), message_id: None, at: ARRIVAL };
+    parse(&Raw { origin, bytes: bytes.as_ref().into() }, mapping, LIMIT, || "minted".into())
+}
+
+fn read(bytes: impl AsRef<[u8]>) -> Result<Event, Unreadable> {
+    read_with(bytes, &Mapping::default()).map(|parsed| parsed.event)
+}
+
+pub fn event(text: &str) -> Event {
+    read(text).unwrap()
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn wrappings_do_not_change_the_event() {
+    let quoted = |text: &str| serde_json::to_string(text).unwrap();
+    let utf16: Vec<u8> = VOTE.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let mut zlib = ZlibEncoder::new(Vec::new(), Compression::default());
+    zlib.write_all(VOTE.as_bytes()).unwrap();
+    let forms = [
+        format!("\u{feff}{VOTE}").into_bytes(),
+        format!("\r\n {VOTE}\r\n\0").into_bytes(),
+        quoted(VOTE).into_bytes(),
+        quoted(&quoted(VOTE)).into_bytes(),
+        gzip(VOTE.as_bytes()),
+        gzip(&utf16),
+        zlib.finish().unwrap(),
+        utf16,
+    ];
+    for form in forms {
+        assert_eq!(read(&form).unwrap(), event(VOTE));
+    }
+}
+
+#[test]
+fn loose_types_become_the_contracts() {
+    let loose = r#"{"event":" Heart.Counted ","server_id":12,"username":12345678901234567890123,"ip":"x",
+        "heart_id":"5D41A7C2-90BE-4F63-8A17-C3E2F6B04D98","period":"2026-6","streak_day":"7"}"#;
+    assert_eq!(
+        event(loose).data(ARRIVAL),
+        r#"{"event":"heart.counted","server_id":"12","username":"12345678901234567890123","heart_id":"5d41a7c2-90be-4f63-8a17-c3e2f6b04d98","period":"2026-06","timestamp":1780300000,"streak_day":7}"#
+    );
+}
+
+#[test]
+fn an_unknown_streak_is_left_out() {
+    for streak in ["0", "null", "\"\"", "false", "-1", "0.0"] {
+        let vote = event(&VOTE.replace(":7}", &format!(":{streak}}}")));
+        assert!(!vote.data(ARRIVAL).contains("streak_day"), "{streak}");
+    }
+}
+
+#[test]
+fn a_missing_period_is_the_month_of_the_event_else_of_its_arrival() {
+    let period = |timestamp: &str| {
+        let text = VOTE.replace(r#""period":"2026-06""#, &format!(r#""timestamp":{timestamp}"#));
+        let Kind::Vote(vote) = event(&text).kind else { panic!() };
+        vote.period
+    };
+    for january in [
+        "1767225600",
+        "1767225600000",
+        "\"1767225600\"",
+        "1767225600.5",
+        "\"2025-12-31T23:30:00-01:00\"",
+    ] {
+        assert_eq!(period(january), "2026-01");
+    }
+    assert_eq!([period("null"), period("0")], ["2026-06", "2026-06"]);
+}
+
+#[test]
+fn usernames_stay_as_typed() {
+    for name in ["Zoë😊", "Ab 66", " x ", "\"; drop", "<b>", "007"] {
+        let vote = event(&VOTE.replace("\"Zoë\"", &serde_json::to_string(name).unwrap()));
+        let body: serde_json::Value = serde_json::from_str(&vote.data(ARRIVAL)).unwrap();
+        assert_eq!(body["username"], name);
+    }
+    assert_eq!(event(&VOTE.replace("Zoë", "  ")).username(), None);
+}
+
+#[test]
+fn each_refusal_names_its_cause() {
+    let registered = r#"{"event":"registered","token":"t","server_id":"s","server_event_id":"e"}"#;
+    let cases: Vec<(Vec<u8>, &str)> = vec![
+        ("".into(), "empty"),
+        ("vote!".into(), "not JSON"),
+        (b"{\"a\":\"\xeb\"}".into(), "not UTF-8"),
+        ("[1]".into(), "an array"),
+        ("\"hi\"".into(), "a string"),
+        ("{}".into(), "names no event"),
+        (gzip(VOTE.as_bytes())[..30].into(), "compressed"),
+        (gzip(&[b' '; LIMIT + 1]), "larger than 4096"),
+        (vec![b' '; LIMIT + 1], "larger than 4096"),
+        (
+            format!(r#"{{"type":"a","data":{}{}}}"#, "[".repeat(128), "]".repeat(128)).into(),
+            "nested",
+        ),
+        (VOTE.replace("h-1", " ").into(), "`heart_id` is missing"),
+        (VOTE.replace(":7", ":\"seven\"").into(), "`streak_day` is `seven`"),
+        (VOTE.replace("2026-06", "06/07").into(), "YYYY-MM"),
+        (VOTE.replace("\"Zoë\"", "{}").into(), "`username` is an object"),
+        (VOTE.replace('}', r#","username":"Al"}"#).into(), "`username` appears twice"),
+        (r#"{"type":"a\r\nX: y"}"#.into(), "control characters"),
+        (r#"{"type":"a","timestamp":"01/02/2026"}"#.into(), "RFC 3339"),
+        (registered.into(), "`referee_identity` is missing"),
+        (registered.replace("\"t\"", "\" \"").into(), "`token` is missing"),
+    ];
+    for (bytes, cause) in cases {
+        let error = read(&bytes).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error:?} should say {cause:?}");
+    }
+}
+
+#[test]
+fn a_referral_is_trimmed_and_keeps_its_own_time() {
+    let text = r#"{"test":"true","ts":"1700000000","event":"registered","token":" t ","server_id":"s","server_event_id":5,"referee_identity":"Al","x":1}"#;
+    assert_eq!(
+        event(text).data(ARRIVAL),
+        r#"{"event":"registered","token":"t","server_id":"s","server_event_id":"5","referee_identity":"Al","ts":1700000000,"test":true}"#
+    );
+}
+
+#[test]
+fn pointers_and_a_default_name_read_another_producers_json() {
+    let pointers = [("heart_id", "/vote/id"), ("username", "/who/0/a~1b"), ("period", "/absent")];
+    let mapping = Mapping {
+        default_event: Some("heart.counted".into()),
+        pointers: pointers.map(|(field, path)| (field.into(), path.into())).into(),
+    };
+    let text = r#"{"vote":{"id":"h-1"},"who":[{"a/b":"Zoë"}],"server_id":"srv-1","period":"2026-06","streak_day":7}"#;
+    assert_eq!(read_with(text, &mapping).unwrap().event, event(VOTE));
+}
+
+#[test]
+fn a_bare_id_is_not_the_events_id() {
+    let parsed = read_with(r#"{"type":"a.b","id":4}"#, &Mapping::default()).unwrap();
+    assert_eq!((parsed.event.id.as_str(), parsed.minted), ("minted", true));
+    assert_eq!(parsed.event.data(ARRIVAL), r#"{"type":"a.b","id":4}"#);
+    assert_eq!(event(r#"{"type":"a.b","eventId":4}"#).id, "4");
+}
+
+proptest! {
+    #![proptest_config(seeded(2000))]
+
+    #[test]
+    fn damage_gives_a_refusal_or_valid_json(edits in prop::collection::vec((0..VOTE.len(), any::<u8>()), 1..4)) {
+        let mut bytes = VOTE.as_bytes().to_vec();
+        for (at, byte) in edits {
+            bytes[at] = byte;
+        }
+        if let Ok(event) = read(&bytes) {
+            prop_assert!(serde_json::from_str::<&serde_json::value::RawValue>(&event.data(ARRIVAL)).is_ok());
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! A vote ("heart") for a game server.
+
+use serde::{Deserialize, Serialize};
+
+use super::fields::{Fields, invalid, normal_id};
+use super::json::Writer;
+use super::{Event, Kind, Unreadable};
+use crate::time::Millis;
+
+pub const TEST: &str = "heart.test";
+pub const NAMES: [&str; 2] = ["heart.counted", TEST];
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Vote {
+    pub username: Option<String>,
+    pub period: String,
+    pub streak_day: Option<i64>,
+}
+
+pub fn read(name: String, fields: &Fields<'_>, arrival: Millis) -> Result<Event, Unreadable> {
+    let server_id = Some(normal_id(fields.required("server_id")?));
+    let period = fields.text("period")?.map(|text| month(&text)).transpose()?;
+    let at = match fields.moment("timestamp") {
+        Ok(at) => at.unwrap_or(arrival),
+        // The contract replaces `timestamp`, so with a period a bad one need not cost a reward.
+        Err(_) if period.is_some() => arrival,
+        Err(error) => return Err(error),
+    };
+    let period = period.unwrap_or_else(|| at.month());
+    if name == TEST {
+        return Ok(Vote::test(server_id, period, at));
+    }
+    let streak_day = match fields.raw("streak_day")? {
+        Some("false") => None,
+        _ => fields.integer("streak_day")?.filter(|day| *day > 0),
+    };
+    let vote = Vote { username: fields.exact("username")?, period, streak_day };
+    Ok(Event {
+        name,
+        id: normal_id(fields.required("heart_id")?),
+        at,
+        server_id,
+        kind: Kind::Vote(vote),
+    })
+}
+
+/// `YYYY-MM`, from that, `YYYY-M`, `YYYY/MM` or a whole date.
+fn month(text: &str) -> Result<String, Unreadable> {
+    let short = || {
+        let (year, month) = text.split_once(['-', '/'])?;
+        let (year, month) = (year.parse::<u16>().ok()?, month.parse::<u8>().ok()?);
+        ((1970..=9999).contains(&year) && (1..=12).contains(&month))
+            .then(|| format!("{year}-{month:02}"))
+    };
+    let date = || Millis::parse(text).map(Millis::month);
+    short().or_else(date).ok_or_else(|| invalid("period", text, "YYYY-MM"))
+}
+
+impl Vote {
+    /// The contract fixes a test's player and id.
+    pub fn test(server_id: Option<String>, period: String, at: Millis) -> Event {
+        let vote = Self { username: Some("test-user".into()), period, streak_day: None };
+        Event {
+            name: TEST.into(),
+            id: uuid::Uuid::nil().to_string(),
+            at,
+            server_id,
+            kind: Kind::Vote(vote),
+        }
+    }
+
+    pub(super) fn body(&self, event: &Event, sent_at: Millis) -> String {
+        Writer::new()
+            .text("event", &event.name)
+            .maybe_text("server_id", event.server_id.as_deref())
+            .maybe_text("username", self.username.as_deref())
+            .text("heart_id", &event.id)
+            .text("period", &self.period)
+            .raw("timestamp", sent_at.seconds())
+            .maybe_raw("streak_day", self.streak_day)
+            .finish()
+    }
+}

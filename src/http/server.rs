@@ -1,0 +1,59 @@
+//! Serves a router with bounds on connections and on slow clients.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use crate::problem::Problem;
+
+const HEADERS_WITHIN: Duration = Duration::from_secs(10);
+const CONNECTION_LIFE: Duration = Duration::from_secs(10 * 60);
+const LAST_REPLY_WITHIN: Duration = Duration::from_secs(70);
+
+/// `setting` is what to change if the address is taken.
+pub async fn bind(
+    address: SocketAddr,
+    setting: &str,
+) -> Result<(TcpListener, SocketAddr), Problem> {
+    let bound = TcpListener::bind(address)
+        .await
+        .and_then(|listener| listener.local_addr().map(|address| (listener, address)));
+    bound.map_err(|error| {
+        Problem::new(
+            format!("cannot listen on {address}: {error}"),
+            format!("stop what listens there, or change {setting}"),
+        )
+    })
+}
+
+pub async fn serve(listener: TcpListener, router: axum::Router, most_connections: usize) {
+    let places = Arc::new(Semaphore::new(most_connections));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of descriptors, most likely.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let service = TowerToHyperService::new(router.clone());
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEADERS_WITHIN)
+            .serve_connection(TokioIo::new(stream), service);
+        tokio::spawn(async move {
+            let mut connection = std::pin::pin!(connection);
+            if timeout(CONNECTION_LIFE, &mut connection).await.is_err() {
+                connection.as_mut().graceful_shutdown();
+                let _ = timeout(LAST_REPLY_WITHIN, connection).await;
+            }
+            drop(place);
+        });
+    }
+}

@@ -1,0 +1,38 @@
+//! hookhop delivers signed webhooks from RabbitMQ. `docs/architecture.md` is the code map.
+
+mod admin;
+mod audit;
+mod broker;
+mod cli;
+mod config;
+mod daemon;
+mod delivery;
+mod event;
+mod fault;
+mod http;
+mod problem;
+mod protocol;
+mod receiver;
+mod secret;
+mod text;
+mod time;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use problem::Blame;
+
+fn main() -> ExitCode {
+    cli::Cli::parse().run().unwrap_or_else(|problem| {
+        let priority = if daemon::logging::is_journal() { "<3>" } else { "" };
+        let (what, hint) = (text::printable(&problem.what), text::printable(&problem.hint));
+        let _ = writeln!(std::io::stderr(), "{priority}error: {what}\n{priority}hint: {hint}");
+        ExitCode::from(match problem.blame {
+            Blame::Failure => 1,
+            Blame::Usage => 2,
+            Blame::Config => 78,
+        })
+    })
+}

@@ -1,0 +1,48 @@
+//! An error as an operator reads it: what went wrong, and what to do about it.
+
+use std::fmt;
+
+/// Whose move it is, which decides the exit code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blame {
+    Failure,
+    Usage,
+    Config,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub blame: Blame,
+    pub what: String,
+    pub hint: String,
+}
+
+impl Problem {
+    pub fn new(what: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self { blame: Blame::Failure, what: what.into(), hint: hint.into() }
+    }
+
+    pub fn usage(what: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self { blame: Blame::Usage, ..Self::new(what, hint) }
+    }
+
+    pub fn config(what: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self { blame: Blame::Config, ..Self::new(what, hint) }
+    }
+}
+
+/// One line, for logs. The command line prints the two parts on a line each.
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; hint: {}", crate::text::printable(&self.what), self.hint)
+    }
+}
+
+impl std::error::Error for Problem {}
+
+/// The candidate that `typo` was most likely meant to be.
+pub fn nearest<'a>(typo: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let typo = typo.to_lowercase();
+    let scored = candidates.into_iter().map(|name| (strsim::jaro_winkler(&typo, name), name));
+    scored.filter(|(score, _)| *score > 0.75).max_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
+}

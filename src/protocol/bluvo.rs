@@ -1,0 +1,48 @@
+//! `bluvo`: any event, signed over a millisecond timestamp and the body.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::*;
+use crate::event::json::Writer;
+
+const TIMESTAMP: &str = "x-webhook-timestamp";
+const SIGNATURE: &str = "x-webhook-signature";
+
+pub const PROTOCOL: Protocol = Protocol {
+    name: "bluvo",
+    carries: Carries::Anything,
+    gaps: &[1, 2, 4, 8, 16, 32, 64, 128, 240, 240],
+    timeout: Duration::from_secs(30),
+    honors_retry_after: false,
+    secret: SecretUse::Text,
+    options: &[],
+    headers: &[TIMESTAMP, SIGNATURE],
+    build,
+    judge: any_2xx,
+    verify,
+};
+
+fn build(event: &Event, signer: &Signer<'_>) -> Request {
+    let body = Writer::new()
+        .text("event", &event.name)
+        .text("eventId", &event.id)
+        .text("timestamp", &event.at.to_string())
+        .raw("data", event.data(event.at))
+        .finish();
+    let time = signer.now.0.to_string();
+    let signature = signature(signer.key(), &time, body.as_bytes());
+    Request {
+        headers: vec![(TIMESTAMP, time), (SIGNATURE, signature)],
+        content: Content::Json(body),
+    }
+}
+
+fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+    let (time, given) = (request.header)(TIMESTAMP).zip((request.header)(SIGNATURE))?;
+    let signed = signing::same(&signature(secret.as_bytes(), time, request.body), given);
+    Some(signed.and_then(|()| signing::fresh(time, 1000, request.now)))
+}
+
+pub fn signature(key: &[u8], time: &str, body: &[u8]) -> String {
+    BASE64_STANDARD.encode(signing::mac(key, &[time.as_bytes(), b"\n", body]))
+}

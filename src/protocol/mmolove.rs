@@ -1,0 +1,32 @@
+//! The signature header that MMOLove's votes and referrals share.
+
+use super::signing::{fresh, mac, same};
+use super::{Forgery, Incoming, Signer};
+
+pub const SIGNATURE: &str = "x-mmolove-signature";
+pub const EVENT: &str = "x-mmolove-event";
+
+/// `label` goes between `v1=` and the MAC.
+pub fn sign(signer: &Signer<'_>, label: &str, body: &str) -> String {
+    let time = signer.now.seconds().to_string();
+    format!("t={time},v1={}", signature(signer.key(), label, &time, body.as_bytes()))
+}
+
+pub fn verify(
+    request: &Incoming<'_>,
+    header: &str,
+    label: &str,
+    secret: &str,
+) -> Result<(), Forgery> {
+    let last = |name| header.rsplit(',').find_map(|part| part.trim().strip_prefix(name));
+    let (time, given) = last("t=").zip(last("v1=")).ok_or(Forgery::Malformed)?;
+    if !given.starts_with(label) {
+        return Err(Forgery::Malformed);
+    }
+    same(&signature(secret.as_bytes(), label, time, request.body), given)?;
+    fresh(time, 1, request.now)
+}
+
+fn signature(key: &[u8], label: &str, time: &str, body: &[u8]) -> String {
+    format!("{label}{}", hex::encode(mac(key, &[time.as_bytes(), b".", body])))
+}

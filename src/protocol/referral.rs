@@ -1,0 +1,72 @@
+//! `mmolove-referral`: a referral's progress, to the ingest endpoint.
+
+use serde_json::Value;
+
+use super::*;
+
+const LABEL: &str = "sha256=";
+
+pub const PROTOCOL: Protocol = Protocol {
+    name: "mmolove-referral",
+    carries: Carries::Referrals,
+    gaps: &[1, 4, 16, 64, 4 * 60, 20 * 60, 2 * 3600, 6 * 3600],
+    timeout: Duration::from_secs(10),
+    honors_retry_after: true,
+    secret: SecretUse::Text,
+    options: &["key_id"],
+    headers: &[mmolove::SIGNATURE],
+    build,
+    judge,
+    verify,
+};
+
+fn build(event: &Event, signer: &Signer<'_>) -> Request {
+    let body = event.data(signer.now).into_owned();
+    let mut signature = mmolove::sign(signer, LABEL, &body);
+    signature.extend(signer.key_id.into_iter().flat_map(|key_id| [",kid=", key_id]));
+    Request { headers: vec![(mmolove::SIGNATURE, signature)], content: Content::Json(body) }
+}
+
+/// Only the ingest endpoint's own documented words end a delivery. A proxy or a wrong URL in
+/// front of it can answer with any status, and that can be mended.
+fn judge(reply: &Reply) -> Verdict {
+    let text = crate::text::decode(&reply.body).ok().filter(|_| reply.complete);
+    let body: Value = text.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
+    let error = body["error"].as_str().unwrap_or_default();
+    match reply.status {
+        200..300 if body["ok"] == true => Verdict::Delivered(accepted_as(&body)),
+        400 if is_bad_request(error) => Verdict::Rejected,
+        404 if error == "unknown referral token for this server" => Verdict::Rejected,
+        422 if body["from"].as_str().is_some_and(|from| from != "clicked") => Verdict::Rejected,
+        _ => Verdict::Retry,
+    }
+}
+
+fn accepted_as(body: &Value) -> Option<Reason> {
+    match body["state"].as_str() {
+        _ if body["test"] == true => Some(Reason::Test),
+        _ if body["duplicate"] == true => Some(Reason::Duplicate),
+        _ if body["ignored"] == "first_touch_conflict" => Some(Reason::FirstTouchConflict),
+        Some("registered") => Some(Reason::Registered),
+        Some("qualified") => Some(Reason::Qualified),
+        _ => None,
+    }
+}
+
+fn is_bad_request(error: &str) -> bool {
+    error.ends_with(" is required")
+        || matches!(
+            error,
+            "body is not valid JSON"
+                | "event must be one of registered|qualified|reversed"
+                | "referee_identity is required for a registered event"
+                | "missing or malformed X-MMOLove-Signature header"
+        )
+}
+
+fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+    let header = (request.header)(mmolove::SIGNATURE)?;
+    (request.header)(mmolove::EVENT)
+        .is_none()
+        .then(|| mmolove::verify(request, header, LABEL, secret))
+}

@@ -1,0 +1,29 @@
+//! `mmolove-reward-get`: the older form of a vote, all in the URL's query.
+
+use super::*;
+
+pub const PROTOCOL: Protocol =
+    Protocol { name: "mmolove-reward-get", build, verify, ..reward::PROTOCOL };
+
+fn build(event: &Event, signer: &Signer<'_>) -> Request {
+    // The contract's test is a POST in both forms.
+    if event.is_test() {
+        return reward::build(event, signer);
+    }
+    let (username, time) = (event.username().unwrap_or_default(), signer.now.seconds().to_string());
+    let sig = signature(signer.key(), username, &time);
+    let query = vec![("username", username.to_owned()), ("ts", time), ("sig", sig)];
+    Request { headers: Vec::new(), content: Content::Query(query) }
+}
+
+fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+    let pairs = url::form_urlencoded::parse(request.query.as_bytes());
+    let last = |name| pairs.filter(|(key, _)| key == name).last().map(|(_, value)| value);
+    let (username, time, sig) = (last("username")?, last("ts")?, last("sig")?);
+    let signed = signing::same(&signature(secret.as_bytes(), &username, &time), &sig);
+    Some(signed.and_then(|()| signing::fresh(&time, 1, request.now)))
+}
+
+fn signature(key: &[u8], username: &str, time: &str) -> String {
+    hex::encode(signing::mac(key, &[username.as_bytes(), b"|", time.as_bytes()]))
+}

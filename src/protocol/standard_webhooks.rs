@@ -1,0 +1,63 @@
+//! `standard-webhooks` 1.0.0: any event, signed over an id, a timestamp and the body.
+
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
+
+use super::*;
+use crate::event::json::Writer;
+
+const ID: &str = "webhook-id";
+const TIMESTAMP: &str = "webhook-timestamp";
+const SIGNATURE: &str = "webhook-signature";
+const HOUR: u64 = 3600;
+
+pub const PROTOCOL: Protocol = Protocol {
+    name: "standard-webhooks",
+    carries: Carries::Anything,
+    gaps: &[5, 5 * 60, 30 * 60, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, 24 * HOUR],
+    timeout: Duration::from_secs(15),
+    honors_retry_after: true,
+    secret: SecretUse::Base64,
+    options: &["previous_secret", "previous_secret_file", "previous_secret_env"],
+    headers: &[ID, TIMESTAMP, SIGNATURE],
+    build,
+    judge,
+    verify,
+};
+
+fn build(event: &Event, signer: &Signer<'_>) -> Request {
+    let body = Writer::new()
+        .text("type", &event.name)
+        .text("timestamp", &event.at.to_string())
+        .raw("data", event.data(event.at))
+        .finish();
+    // An event's own id may have dots, and two events of different names may share one.
+    let (id, time) = (format!("msg_{}", signer.delivery_id), signer.now.seconds().to_string());
+    let secrets = signer.secret.into_iter().chain(signer.previous_secret);
+    let signatures: Vec<_> =
+        secrets.filter_map(|secret| signature(secret, &id, &time, body.as_bytes())).collect();
+    let headers = vec![(ID, id), (TIMESTAMP, time), (SIGNATURE, signatures.join(" "))];
+    Request { headers, content: Content::Json(body) }
+}
+
+fn judge(reply: &Reply) -> Verdict {
+    if reply.status == 410 { Verdict::Gone } else { any_2xx(reply) }
+}
+
+fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+    let header = request.header;
+    let (id, time, given) = (header(ID)?, header(TIMESTAMP)?, header(SIGNATURE)?);
+    let expected = signature(secret, id, time, request.body);
+    let signed = expected
+        .is_some_and(|expected| given.split(' ').any(|one| signing::same(&expected, one).is_ok()));
+    Some(if signed { signing::fresh(time, 1, request.now) } else { Err(Forgery::BadSignature) })
+}
+
+pub fn key(secret: &str) -> Option<Vec<u8>> {
+    let encoded = secret.strip_prefix("whsec_").unwrap_or(secret).trim_end_matches('=');
+    BASE64_STANDARD_NO_PAD.decode(encoded).ok().filter(|key| !key.is_empty())
+}
+
+pub fn signature(secret: &str, id: &str, time: &str, body: &[u8]) -> Option<String> {
+    let mac = signing::mac(&key(secret)?, &[id.as_bytes(), b".", time.as_bytes(), b".", body]);
+    Some(format!("v1,{}", BASE64_STANDARD.encode(mac)))
+}

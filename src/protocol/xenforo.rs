@@ -1,0 +1,58 @@
+//! `xenforo`: any event, with the secret in a header and the same bytes on every attempt.
+
+use sha2::{Digest, Sha256};
+
+use super::*;
+use crate::event::json::Writer;
+
+const CONTENT_TYPE: &str = "xf-content-type";
+const EVENT: &str = "xf-webhook-event";
+const SUBSCRIPTION: &str = "xf-webhook-id";
+const SECRET: &str = "xf-webhook-secret";
+
+pub const PROTOCOL: Protocol = Protocol {
+    name: "xenforo",
+    carries: Carries::Anything,
+    gaps: &[5 * 60, 10 * 60, 20 * 60],
+    timeout: Duration::from_secs(10),
+    honors_retry_after: false,
+    secret: SecretUse::PlainHeader,
+    options: &["webhook_id"],
+    headers: &[CONTENT_TYPE, EVENT, SUBSCRIPTION, SECRET],
+    build,
+    judge: any_2xx,
+    verify,
+};
+
+fn build(event: &Event, signer: &Signer<'_>) -> Request {
+    let other = if let Kind::Other(other) = &event.kind { Some(other) } else { None };
+    let stated = other.and_then(|other| other.content_type.as_deref());
+    let split = stated.and_then(|kind| Some((kind, event.name.get(kind.len() + 1..)?)));
+    let (content_type, name) =
+        split.or_else(|| event.name.rsplit_once('.')).unwrap_or(("event", &event.name));
+    let body = Writer::new()
+        .text("content_type", content_type)
+        .text("event", name)
+        .raw("content_id", other.and_then(|other| other.content_id.as_deref()).unwrap_or("0"))
+        .raw("data", event.data(event.at))
+        .finish();
+    let subscription = signer.webhook_id.map_or_else(|| number_for(signer.endpoint), str::to_owned);
+    let mut headers = vec![
+        (CONTENT_TYPE, content_type.to_owned()),
+        (EVENT, name.to_owned()),
+        (SUBSCRIPTION, subscription),
+    ];
+    headers.extend(signer.secret.map(|secret| (SECRET, secret.to_owned())));
+    Request { headers, content: Content::Json(body) }
+}
+
+/// XenForo numbers its subscriptions, so a receiver may parse this as an integer.
+fn number_for(endpoint: &str) -> String {
+    let hash = Sha256::digest(endpoint);
+    (u32::from_be_bytes([0, hash[0], hash[1], hash[2]]) + 1).to_string()
+}
+
+fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+    (request.header)(EVENT)?;
+    Some(signing::same(secret, (request.header)(SECRET).unwrap_or_default()))
+}

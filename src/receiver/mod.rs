@@ -1,0 +1,126 @@
+//! A local receiver for trying things out: it verifies every contract's signature.
+
+mod ingest;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use axum::Router;
+use axum::body::Bytes;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::audit::Time;
+use crate::protocol::{self, Carries, Forgery, Incoming, Protocol};
+use crate::time::Millis;
+use ingest::Ingest;
+
+const MAX_BODY_BYTES: usize = 8 << 20;
+
+pub struct Options {
+    /// A request may be signed with any of them.
+    pub secrets: Vec<String>,
+    pub fail_first: u64,
+    pub fail_status: u16,
+    pub report: fn(&Arrival),
+}
+
+#[derive(Serialize)]
+pub struct Arrival {
+    pub at: Time,
+    pub method: String,
+    pub path: String,
+    pub protocol: Option<&'static str>,
+    pub verified: bool,
+    pub status_code: u16,
+    pub reply: Value,
+    /// The body, or a GET's `username`.
+    pub body: String,
+}
+
+struct Receiver {
+    options: Options,
+    requests: AtomicU64,
+    ingest: Mutex<Ingest>,
+}
+
+pub fn router(options: Options) -> Router {
+    let receiver = Receiver { options, requests: AtomicU64::new(0), ingest: Mutex::default() };
+    Router::new()
+        .fallback(receive)
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .with_state(Arc::new(receiver))
+}
+
+async fn receive(
+    State(receiver): State<Arc<Receiver>>,
+    method: Method,
+    uri: Uri,
+    headers: HeaderMap,
+    body: Bytes,
+) -> (StatusCode, axum::Json<Value>) {
+    let header =
+        |name: &str| headers.get(name).and_then(|value| str::from_utf8(value.as_bytes()).ok());
+    let request = Incoming {
+        now: Millis::now(),
+        header: &header,
+        query: uri.query().unwrap_or_default(),
+        body: &body,
+    };
+    let signed = receiver.verify(&request);
+    let (status_code, reply) = receiver.answer(signed, &body);
+    let username = url::form_urlencoded::parse(request.query.as_bytes())
+        .find(|(key, _)| key == "username" && body.is_empty());
+    (receiver.options.report)(&Arrival {
+        at: Time(request.now),
+        method: method.to_string(),
+        path: uri.path().to_owned(),
+        protocol: signed.map(|(protocol, _)| protocol.name),
+        verified: matches!(signed, Some((_, Ok(())))),
+        status_code,
+        reply: reply.clone(),
+        body: username
+            .map_or_else(|| String::from_utf8_lossy(&body), |(_, name)| name)
+            .into_owned(),
+    });
+    (
+        StatusCode::from_u16(status_code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
+        axum::Json(reply),
+    )
+}
+
+type Signed = Option<(&'static Protocol, Result<(), Forgery>)>;
+
+impl Receiver {
+    fn verify(&self, request: &Incoming<'_>) -> Signed {
+        protocol::ALL.iter().find_map(|protocol| {
+            let verdicts =
+                self.options.secrets.iter().filter_map(|secret| (protocol.verify)(request, secret));
+            // The verdict under the right secret, if there is one.
+            Some((
+                *protocol,
+                verdicts.min_by_key(|verdict| *verdict == Err(Forgery::BadSignature))?,
+            ))
+        })
+    }
+
+    fn answer(&self, signed: Signed, body: &[u8]) -> (u16, Value) {
+        if self.requests.fetch_add(1, Relaxed) < self.options.fail_first {
+            return (self.options.fail_status, json!({"error": "internal error"}));
+        }
+        match signed {
+            None | Some((_, Err(Forgery::Malformed))) => {
+                (400, json!({"error": "missing or malformed X-MMOLove-Signature header"}))
+            }
+            Some((_, Err(forgery))) => {
+                (401, json!({"error": format!("signature rejected: {forgery}")}))
+            }
+            Some((protocol, Ok(()))) if protocol.carries == Carries::Referrals => {
+                self.ingest.lock().unwrap_or_else(PoisonError::into_inner).accept(body)
+            }
+            Some(_) => (200, json!({"ok": true})),
+        }
+    }
+}

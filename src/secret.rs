@@ -1,0 +1,134 @@
+//! Keeps secrets out of everything that is shown or stored.
+
+use std::fmt;
+
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use url::{Position, Url};
+
+pub const MASK: &str = "***";
+
+/// A value shorter than this, from a URL or a header, is too common to be hunted for in a reply.
+const SHORTEST_TOKEN: usize = 5;
+
+/// A URL that may hold a password or a token. It prints masked.
+#[derive(Clone, PartialEq, Eq)]
+pub struct SecretUrl(pub Url);
+
+impl SecretUrl {
+    /// The parts that are masked, as a receiver might echo them.
+    pub fn tokens(&self) -> Vec<String> {
+        let url = &self.0;
+        let segments = url.path().split('/').filter(|segment| !is_plain(segment));
+        let query = url.query().unwrap_or_default().split('&');
+        let values = query.map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value));
+        let parts = segments.chain(values).chain([url.username()]).filter(|part| is_token(part));
+        let decoded = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
+        parts.chain(url.password()).flat_map(|part| [part.to_owned(), decoded(part)]).collect()
+    }
+}
+
+pub fn is_token(value: &str) -> bool {
+    value.len() >= SHORTEST_TOKEN
+}
+
+/// Whether a path segment reads as a name (`api`, `v1`, `vote-callback.php`) and not as a token.
+fn is_plain(segment: &str) -> bool {
+    let wordy = segment.bytes().all(|b| b.is_ascii_lowercase() || b"-_.".contains(&b));
+    let script = [".php", ".asp", ".aspx", ".cgi"].iter().any(|end| segment.ends_with(end));
+    !is_token(segment) || (wordy && segment.len() <= if script { 24 } else { 10 })
+}
+
+impl fmt::Display for SecretUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let url = &self.0;
+        write!(f, "{}://", url.scheme())?;
+        if !url.username().is_empty() || url.password().is_some() {
+            write!(f, "{MASK}@")?;
+        }
+        f.write_str(&url[Position::BeforeHost..Position::AfterPort])?;
+        for segment in url.path().split('/').skip(1) {
+            write!(f, "/{}", if is_plain(segment) { segment } else { MASK })?;
+        }
+        for (index, pair) in url.query().iter().flat_map(|query| query.split('&')).enumerate() {
+            f.write_str(if index == 0 { "?" } else { "&" })?;
+            match pair.split_once('=') {
+                Some((name, value)) if !value.trim_matches('=').is_empty() => {
+                    write!(f, "{name}={MASK}")?
+                }
+                _ => f.write_str(MASK)?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for SecretUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Masks each secret in `text`, also where it was escaped for a URL, JSON or HTML.
+pub fn mask(text: &str, secrets: &[String]) -> String {
+    let mut forms: Vec<_> =
+        secrets.iter().filter(|s| !s.is_empty()).flat_map(|s| spellings(s)).collect();
+    // Longest first, so that a secret inside another leaves nothing of the longer one.
+    forms.sort_by_key(|form| std::cmp::Reverse(form.len()));
+    forms.iter().fold(text.to_owned(), |text, form| {
+        if text.contains(form) { text.replace(form, MASK) } else { text }
+    })
+}
+
+fn spellings(secret: &str) -> Vec<String> {
+    if secret.bytes().all(|b| b.is_ascii_alphanumeric()) {
+        return vec![secret.to_owned()];
+    }
+    let json = secret.replace('\\', "\\\\").replace('"', "\\\"");
+    let ascii_json = json.encode_utf16().map(|unit| match u8::try_from(unit) {
+        Ok(byte) if byte.is_ascii() => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    });
+    let ascii_json: String = ascii_json.collect();
+    let html = secret.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    let form: String = url::form_urlencoded::byte_serialize(secret.as_bytes()).collect();
+    vec![
+        secret.to_owned(),
+        utf8_percent_encode(secret, NON_ALPHANUMERIC).to_string(),
+        form.replace('+', "%20"),
+        form.replace('+', "%20").replace("%2F", "/"),
+        form,
+        ascii_json.replace('/', "\\/"),
+        ascii_json,
+        json,
+        html.replace('"', "&quot;"),
+        html,
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn url(text: &str) -> SecretUrl {
+        SecretUrl(text.parse().unwrap())
+    }
+
+    #[test]
+    fn a_url_prints_without_its_tokens() {
+        let hook = url(
+            "https://me:pw@h.example:8443/api/v1/T0k3n-x/vote-callback.php?key=abcdef&bare#frag",
+        );
+        assert_eq!(
+            hook.to_string(),
+            "https://***@h.example:8443/api/v1/***/vote-callback.php?key=***&***"
+        );
+        assert_eq!(mask("pw T0k3n-x abcdef api", &hook.tokens()), "*** *** *** api");
+    }
+
+    #[test]
+    fn an_echo_is_masked_however_it_was_escaped() {
+        let echo =
+            r#"a/b+é <"> | a\/b+\u00e9 <\"> | a%2Fb%2B%C3%A9+%3C%22%3E | a/b+é &lt;&quot;&gt;"#;
+        assert_eq!(mask(echo, &[r#"a/b+é <">"#.to_owned()]), "*** | *** | *** | ***");
+    }
+}
