@@ -186,6 +186,10 @@ impl Worker {
                 self.problem(&Error::NotFound, lost.unwrap_or(&batch[0].message.destination))
             );
         }
+        if confirms.iter().any(Confirmation::is_nack) {
+            // A quorum queue goes on refusing a channel that it has once refused, also when it has room.
+            let _ = bounded(link.channel.close(200, "OK".into())).await;
+        }
         let verdict = |(confirm, request): (&Confirmation, &Request)| {
             if confirm.is_ack() {
                 Ok(())

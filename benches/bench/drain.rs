@@ -1,0 +1,168 @@
+//! How fast a backlog drains.
+
+use std::collections::HashSet;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use crate::nginx::Nginx;
+use crate::report::Report;
+use crate::support::pki::Authority;
+use crate::support::*;
+use crate::{full_log, relay};
+
+const RATE: &str = "hookhop: deliveries a second";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Target {
+    Plain,
+    Tls,
+    /// Half of all first attempts get a 500, and are retried a second later.
+    HalfFailing,
+    /// Each reply takes 200 ms.
+    Slow,
+}
+
+pub struct Drain {
+    pub name: &'static str,
+    pub votes: usize,
+    pub queue_kind: &'static str,
+    pub endpoints: usize,
+    pub target: Target,
+    pub on_full_log: bool,
+}
+
+enum Sink {
+    Nginx(Nginx),
+    Own(Receiver),
+}
+
+pub fn real_vote(server: usize) -> String {
+    vote_for(&format!("s{server}"), &uuid::Uuid::new_v4().to_string(), &format!("Player{}", fastrand::u32(..100_000)))
+}
+
+impl Sink {
+    fn url(&self) -> &str {
+        match self {
+            Self::Nginx(nginx) => &nginx.url,
+            Self::Own(receiver) => &receiver.url,
+        }
+    }
+
+    fn count(&self) -> usize {
+        match self {
+            Self::Nginx(nginx) => nginx.count(),
+            Self::Own(receiver) => receiver.count(),
+        }
+    }
+
+    fn span(&self) -> Duration {
+        match self {
+            Self::Nginx(nginx) => nginx.span(),
+            Self::Own(receiver) => receiver.gaps().iter().sum(),
+        }
+    }
+}
+
+impl Drain {
+    pub const fn new(name: &'static str, votes: usize) -> Self {
+        Self { name, votes, queue_kind: "classic", endpoints: 1, target: Target::Plain, on_full_log: false }
+    }
+
+    pub fn run(&self, round: usize, report: &mut Report) {
+        let turns = if round.is_multiple_of(2) { [true, false] } else { [false, true] };
+        // The relay has no retries, and neither a log nor endpoints to have many of.
+        let has_rival = self.target != Target::HalfFailing && !self.on_full_log && self.endpoints < 1000;
+        for is_hookhop in turns.into_iter().filter(|is_hookhop| *is_hookhop || has_rival) {
+            self.drain(is_hookhop, report);
+        }
+        let rate = report.latest(self.name, RATE).unwrap();
+        if let Some(relay) = report.latest(self.name, "relay: deliveries a second") {
+            report.add(self.name, "ratio to the relay", rate / relay);
+        }
+        let baseline = match self.name {
+            "endpoints" | "full-log" => "classic",
+            "1m" => "100k",
+            _ => return,
+        };
+        if let Some(base) = report.latest(baseline, RATE) {
+            report.add(self.name, &format!("ratio to {baseline}"), rate / base);
+        }
+    }
+
+    fn sink(&self, rig: &Rig, authority: &Authority) -> Sink {
+        let seen = Mutex::new(HashSet::new());
+        match self.target {
+            Target::Plain | Target::Tls => Sink::Nginx(Nginx::start(rig, (self.target == Target::Tls).then_some(authority))),
+            Target::HalfFailing => Sink::Own(Receiver::new(move |request| {
+                let mut seen = seen.lock().unwrap();
+                Answer::Status(if seen.insert(request.id()) && seen.len() % 2 == 0 { 500 } else { 200 })
+            })),
+            Target::Slow => Sink::Own(Receiver::new(|_| {
+                std::thread::sleep(Duration::from_millis(200));
+                Answer::Status(200)
+            })),
+        }
+    }
+
+    fn drain(&self, is_hookhop: bool, report: &mut Report) {
+        let (mut rig, authority) = (Rig::on(Broker::shared(), self.queue_kind), Authority::new());
+        let sink = self.sink(&rig, &authority);
+        let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };
+        rig.publish((0..self.votes).map(|index| real_vote(index % self.endpoints)));
+        let mut program = if is_hookhop { self.hookhop(&mut rig, sink.url(), &authority) } else { self.relay(&rig, sink.url(), &authority) };
+        let launched = Instant::now();
+        rig.launch(&mut program);
+        if self.endpoints > 1000 {
+            rig.wait_until_consuming();
+            report.add(self.name, "start, ms", launched.elapsed().as_secs_f64() * 1e3);
+        }
+
+        let requests = if self.target == Target::HalfFailing { self.votes * 3 / 2 } else { self.votes };
+        wait_up_to(Duration::from_secs(1800), "the backlog to drain", || (sink.count() >= requests).then_some(()));
+        let name = if is_hookhop { "hookhop" } else { "relay" };
+        report.add(self.name, &format!("{name}: deliveries a second"), self.votes as f64 / sink.span().as_secs_f64());
+        report.add(self.name, &format!("{name}: CPU for each delivery, µs"), rig.daemon().cpu_time().as_secs_f64() * 1e6 / self.votes as f64);
+        report.add(self.name, &format!("{name}: peak memory, MiB"), rig.daemon().memory("VmHWM"));
+        if is_hookhop {
+            rig.wait_for(already + self.votes, "delivered");
+            assert_eq!(sink.count(), requests);
+            self.follow_up(&mut rig, report);
+        }
+    }
+
+    fn hookhop(&self, rig: &mut Rig, url: &str, authority: &Authority) -> std::process::Command {
+        rig.write("ca.pem", authority.pem());
+        rig.delivery_table += "\nca_file = 'ca.pem'";
+        let schedule = if self.target == Target::HalfFailing { "schedule = ['1s']" } else { "" };
+        let endpoints: String = (0..self.endpoints).map(|server| reward(&format!("s{server}"), url, schedule)).collect();
+        rig.configure(&(endpoints + if self.on_full_log { ADMIN } else { "" })).command("run")
+    }
+
+    fn relay(&self, rig: &Rig, url: &str, authority: &Authority) -> std::process::Command {
+        // Slow receivers get hookhop's cap for one host; otherwise, what the relay is fastest with.
+        let open_requests = if self.target == Target::Slow { 256 } else { 64 };
+        let settings = relay::Settings { broker: rig.broker.url.clone(), queue: rig.queue.clone(), url: url.into(), ca: authority.pem(), open_requests };
+        let mut relay = command(std::env::current_exe().unwrap());
+        relay.env(relay::SETTINGS, serde_json::to_string(&settings).unwrap());
+        relay
+    }
+
+    fn follow_up(&self, rig: &mut Rig, report: &mut Report) {
+        if self.endpoints > 1000 {
+            // The daemon's output is large by now, so its growth is watched and not its text.
+            let (size, asked) = (|| rig.path("daemon.out").metadata().unwrap().len(), Instant::now());
+            std::thread::sleep(Duration::from_millis(100));
+            let (before, signalled) = (size(), asked.elapsed());
+            rig.daemon().signal(rustix::process::Signal::HUP);
+            wait_until("the reload", || size() > before);
+            report.add(self.name, "reload, ms", (asked.elapsed() - signalled).as_secs_f64() * 1e3);
+        }
+        if self.on_full_log {
+            full_log::time_queries(rig, report);
+        }
+        rig.finish();
+        if self.name == "100k" {
+            report.add(self.name, "disk for each delivery, bytes", rig.path("hookhop.db").metadata().unwrap().len() as f64 / self.votes as f64);
+        }
+    }
+}

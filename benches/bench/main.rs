@@ -1,0 +1,58 @@
+//! Runs hookhop and a bare relay in turns against one broker. Start it with `scripts/bench`.
+
+mod drain;
+mod full_log;
+mod latency;
+mod nginx;
+mod relay;
+mod report;
+#[allow(dead_code, unused_imports, reason = "some of it is for the tests")]
+#[path = "../../tests/integration/support/mod.rs"]
+mod support;
+
+use clap::Parser;
+
+use drain::{Drain, Target};
+use report::Report;
+
+const DRAINS: [Drain; 9] = [
+    Drain::new("classic", 50_000),
+    Drain { queue_kind: "quorum", ..Drain::new("quorum", 50_000) },
+    Drain { target: Target::Tls, ..Drain::new("tls", 50_000) },
+    Drain { endpoints: 10_000, ..Drain::new("endpoints", 50_000) },
+    Drain { on_full_log: true, ..Drain::new("full-log", 50_000) },
+    Drain { target: Target::HalfFailing, ..Drain::new("failing", 20_000) },
+    Drain { target: Target::Slow, endpoints: 100, ..Drain::new("slow", 10_000) },
+    Drain::new("100k", 100_000),
+    Drain::new("1m", 1_000_000),
+];
+
+type Scenario = (&'static str, fn(&mut Report));
+const OTHERS: [Scenario; 3] = [("steady", latency::steady), ("dead-hosts", latency::dead_hosts), ("idle", latency::idle)];
+
+#[derive(Parser)]
+struct Args {
+    /// classic, quorum, tls, endpoints, full-log, failing, slow, 100k, 1m, steady, dead-hosts, idle [default: all]
+    scenarios: Vec<String>,
+    #[arg(long, default_value_t = 3)]
+    rounds: usize,
+    /// Cargo passes this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() {
+    if let Ok(settings) = std::env::var(relay::SETTINGS) {
+        return relay::run(&settings);
+    }
+    let args = Args::parse();
+    let known: Vec<_> = DRAINS.iter().map(|drain| drain.name).chain(OTHERS.map(|(name, _)| name)).collect();
+    assert!(args.scenarios.iter().all(|name| known.contains(&name.as_str())), "the scenarios are {known:?}");
+    let is_chosen = |name: &str| args.scenarios.is_empty() || args.scenarios.iter().any(|chosen| chosen == name);
+    let mut report = Report::default();
+    for round in 0..args.rounds {
+        DRAINS.iter().filter(|drain| is_chosen(drain.name)).for_each(|drain| drain.run(round, &mut report));
+        OTHERS.iter().filter(|(name, _)| is_chosen(name)).for_each(|(_, run)| run(&mut report));
+    }
+    report.print();
+}

@@ -1,0 +1,37 @@
+//! Collects each round's figures, and prints their medians and spread.
+
+#[derive(Default)]
+pub struct Report(Vec<(&'static str, String, Vec<f64>)>);
+
+fn round(value: f64) -> String {
+    let decimals = [100.0, 10.0].iter().filter(|limit| value < **limit).count();
+    format!("{value:.decimals$}")
+}
+
+pub fn percentile(mut values: Vec<f64>, fraction: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[((values.len() - 1) as f64 * fraction).round() as usize]
+}
+
+impl Report {
+    pub fn add(&mut self, scenario: &'static str, measure: &str, value: f64) {
+        eprintln!("{scenario:12}{measure:52}{:>9}", round(value));
+        match self.0.iter_mut().find(|row| (row.0, row.1.as_str()) == (scenario, measure)) {
+            Some(row) => row.2.push(value),
+            None => self.0.push((scenario, measure.into(), vec![value])),
+        }
+    }
+
+    /// The figure of the current round.
+    pub fn latest(&self, scenario: &str, measure: &str) -> Option<f64> {
+        self.0.iter().find(|row| (row.0, row.1.as_str()) == (scenario, measure))?.2.last().copied()
+    }
+
+    pub fn print(&self) {
+        println!("\n{:12}{:52}{:>9}   spread", "scenario", "measure", "median");
+        for (scenario, measure, values) in &self.0 {
+            let [least, median, most] = [0.0, 0.5, 1.0].map(|fraction| round(percentile(values.clone(), fraction)));
+            println!("{scenario:12}{measure:52}{median:>9}   {least} to {most}");
+        }
+    }
+}

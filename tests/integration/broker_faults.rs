@@ -1,0 +1,228 @@
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use crate::support::*;
+
+const RETRY: &str = "schedule = ['100ms']";
+
+/// A vote that fails once needs both consuming and publishing to get through.
+fn assert_a_retry_gets_through(rig: &Rig, receiver: &Receiver, id: &str) {
+    let (delivered, failing) = (rig.count("delivered"), receiver.count());
+    receiver.answer(move |request| Answer::Status(if request.index == failing { 500 } else { 200 }));
+    rig.publish([vote(id)]);
+    rig.wait_for(delivered + 1, "delivered");
+    assert_eq!(brief(rig.json(&format!("show {id}"))[0]["history"].as_array().unwrap(), "attempt status"), ["1 failed", "2 delivered"]);
+}
+
+fn lines_with(rig: &Rig, words: &str) -> usize {
+    rig.daemon().output().lines().filter(|line| line.contains(words)).count()
+}
+
+#[test]
+fn the_broker_reports_the_five_vote_queues() {
+    let (broker, _turn) = Broker::private();
+    let mut rig = Rig::on(broker, "classic");
+    rig.configure(&reward("srv", "", "")).start();
+
+    let listing = broker.ctl(&["list_queues", "name", "type", "arguments"]);
+    let waits: Vec<_> = listing.lines().filter(|line| line.starts_with(&rig.own("wait."))).collect();
+    assert_eq!(waits.len(), 5);
+    for (name, ttl) in [("1m", 60_000), ("5m", 300_000), ("30m", 1_800_000), ("2h", 7_200_000), ("6h", 21_600_000)] {
+        let line = waits.iter().find(|line| line.starts_with(&rig.own(&format!("wait.{name}\tquorum")))).unwrap();
+        for argument in [&format!(r#"{{"x-message-ttl",{ttl}}}"#), "at-least-once", "reject-publish", &rig.own("due")] {
+            assert!(line.contains(argument), "{line}");
+        }
+    }
+}
+
+#[test]
+fn consuming_and_publishing_resume_after_a_broker_restart() {
+    let (broker, _turn) = Broker::private();
+    let (mut rig, receiver) = (Rig::on(broker, "quorum"), Receiver::always(200));
+    rig.configure(&reward("srv", &receiver.url, RETRY)).start();
+    assert_a_retry_gets_through(&rig, &receiver, "before");
+    broker.kill();
+    rig.daemon().wait_for_line("cannot stay connected");
+    broker.restart();
+
+    assert_a_retry_gets_through(&rig, &receiver, "after");
+    assert_eq!([lines_with(&rig, "to the broker at"), lines_with(&rig, "the broker is back")], [1, 1]);
+}
+
+#[test]
+fn a_memory_alarm_is_waited_out_while_first_attempts_go_on() {
+    let (broker, _turn) = Broker::private();
+    let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::failing_first(1));
+    rig.publish(votes(10));
+    broker.ctl(&["set_vm_memory_high_watermark", "0"]);
+    rig.configure(&reward("srv", &receiver.url, RETRY)).start();
+    rig.daemon().wait_for_line("memory or disk alarm");
+    rig.wait_for(9, "delivered");
+
+    broker.ctl(&["set_vm_memory_high_watermark", "0.4"]);
+    rig.wait_for(10, "delivered");
+    rig.daemon().wait_for_line("publishing works again");
+    assert_eq!((receiver.count(), lines_with(&rig, " ERROR ")), (11, 1));
+}
+
+#[test]
+fn a_refused_publish_is_tried_again() {
+    let (broker, _turn) = Broker::private();
+    let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::always(200));
+    rig.configure(&reward("srv", &receiver.url, "schedule = []")).start();
+    broker.ctl(&["set_policy", &rig.prefix, &rig.own("parked"), r#"{"max-length":1}"#]);
+    rig.cli("pause srv");
+    let mut published = 0;
+    wait_until("a refusal", || {
+        published += 1;
+        rig.publish([vote(&published.to_string())]);
+        lines_with(&rig, "the broker refused the message") > 0
+    });
+
+    broker.ctl(&["clear_policy", &rig.prefix]);
+    rig.daemon().wait_for_line("publishing works again");
+    rig.cli("resume srv");
+    rig.wait_for(published, "delivered");
+    assert_eq!((receiver.count(), lines_with(&rig, " ERROR ")), (published, 1));
+}
+
+#[test]
+fn wrong_credentials_are_reported_once_and_the_least_rights_are_enough() {
+    let (broker, _turn) = Broker::private();
+    let (mut rig, receiver) = (Rig::on(broker, "quorum"), Receiver::always(200));
+    let (user, own) = (rig.prefix.clone(), format!(r"^{}\.", rig.prefix));
+    broker.ctl(&["add_user", &user, "old"]);
+    broker.ctl(&["set_permissions", &user, &own, r"^amq\.default$", &format!("{own}|^{}$", rig.queue)]);
+    rig.broker_table = format!("url = 'amqp://{user}:hunter2@{}/'", broker.address());
+    let mut daemon = rig.configure(&reward("srv", &receiver.url, RETRY)).command("run");
+    rig.launch(&mut daemon);
+    rig.daemon().wait_for_line("check the user and password");
+
+    broker.ctl(&["change_password", &user, "hunter2"]);
+    assert_a_retry_gets_through(&rig, &receiver, "h");
+    assert_eq!([lines_with(&rig, " ERROR "), lines_with(&rig, "hunter2")], [1, 0]);
+    rig.cli("check --connect");
+}
+
+#[test]
+fn amqps_needs_its_ca_and_a_list_skips_a_dead_node() {
+    let (broker, _turn) = Broker::private();
+    let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::always(200));
+    let dead = TcpListener::bind("127.0.0.1:0").unwrap();
+    let urls = format!("url = ['amqp://{}', 'amqps://guest:guest@localhost:{}']", dead.local_addr().unwrap(), broker.tls_port);
+    std::thread::spawn(move || dead.incoming().for_each(drop));
+    rig.broker_table = urls.clone();
+    let (code, output) = rig.configure("").try_cli("check --connect");
+    assert!(code == 1 && output.contains("broker.ca_file"), "{output}");
+
+    rig.broker_table = format!("{urls}\nca_file = '{}'", broker.ca_file().display());
+    rig.configure(&reward("srv", &receiver.url, RETRY)).start();
+    assert_a_retry_gets_through(&rig, &receiver, "h");
+}
+
+#[test]
+fn a_silent_network_is_noticed_and_our_own_dead_lock_is_waited_out() {
+    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    // A relay whose connections swallow everything once `era` has moved on.
+    let (listener, era, broker) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicUsize::new(0)), rig.broker.address());
+    rig.broker_table = format!("url = '{}?heartbeat=2'", rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string()));
+    let relay_era = era.clone();
+    std::thread::spawn(move || {
+        let mut kept_open = Vec::new();
+        for client in listener.incoming().flatten() {
+            let server = TcpStream::connect(&broker).unwrap();
+            for (from, to) in [(&client, &server), (&server, &client)] {
+                let (mut from, mut to, era, born) = (from.try_clone().unwrap(), to.try_clone().unwrap(), relay_era.clone(), relay_era.load(SeqCst));
+                std::thread::spawn(move || {
+                    let mut bytes = [0; 8192];
+                    while let Ok(count @ 1..) = from.read(&mut bytes) {
+                        let _ = to.write_all(&bytes[..if era.load(SeqCst) == born { count } else { 0 }]);
+                    }
+                });
+            }
+            kept_open.push((client, server));
+        }
+    });
+    rig.configure(&reward("srv", &receiver.url, RETRY)).start();
+    assert_a_retry_gets_through(&rig, &receiver, "before");
+
+    era.fetch_add(1, SeqCst);
+    assert_a_retry_gets_through(&rig, &receiver, "after");
+    assert!(lines_with(&rig, "went silent") >= 1);
+}
+
+#[test]
+fn a_missing_or_deleted_source_queue_is_waited_for_or_declared() {
+    let receiver = Receiver::always(200);
+    let endpoints = reward("srv", &receiver.url, RETRY);
+    let mut rig = Rig::running(&endpoints);
+    rig.broker.delete(&rig.queue);
+    rig.daemon().wait_for_line("set declare = true");
+    let (code, output) = rig.try_cli("check --connect");
+    assert!(code == 1 && output.contains("it does not exist"), "{output}");
+    rig.broker.declare(&rig.queue, "quorum");
+    assert_a_retry_gets_through(&rig, &receiver, "declared-by-the-user");
+    assert_eq!(lines_with(&rig, " ERROR "), 1);
+
+    rig.source_table = "declare = true".into();
+    rig.configure(&endpoints).reload();
+    rig.broker.delete(&rig.queue);
+    wait_until("hookhop to declare it", || rig.broker.look(&rig.queue).is_some());
+    assert_a_retry_gets_through(&rig, &receiver, "declared-by-hookhop");
+}
+
+#[test]
+fn our_own_deleted_queues_are_declared_again() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(&reward("srv", &receiver.url, RETRY));
+    assert_a_retry_gets_through(&rig, &receiver, "before");
+    for name in ["wait.100ms", "due"] {
+        rig.broker.delete(&rig.own(name));
+        assert_a_retry_gets_through(&rig, &receiver, name);
+    }
+}
+
+#[test]
+fn purging_a_wait_queue_or_the_parked_queue_loses_nothing() {
+    let receiver = Receiver::failing_first(10);
+    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = ['5s']") + &reward("held", &receiver.url, "")));
+    rig.cli("pause held");
+    rig.publish(votes(10).chain([vote_for("held", "parked", "Al")]));
+    for (name, depth) in [("wait.5s", 10), ("parked", 1)] {
+        rig.wait_for_depth(&rig.own(name), depth);
+        rig.broker.purge(&rig.own(name));
+    }
+    rig.cli("resume held");
+    rig.wait_for(11, "delivered");
+    rig.daemon().wait_for_line("rescuing");
+    assert_eq!(receiver.count(), 21);
+}
+
+#[test]
+fn a_message_id_that_is_not_utf8_is_named_in_the_log() {
+    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    // lapin cannot write such an id, so a relay spoils one on its way to the broker.
+    let (listener, broker) = (TcpListener::bind("127.0.0.1:0").unwrap(), rig.broker.address());
+    let spoiler = Broker::at(rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string()));
+    std::thread::spawn(move || {
+        let (mut client, mut server) = (listener.accept().unwrap().0, TcpStream::connect(broker).unwrap());
+        let (mut back_from, mut back_to, mut bytes) = (server.try_clone().unwrap(), client.try_clone().unwrap(), [0; 8192]);
+        std::thread::spawn(move || std::io::copy(&mut back_from, &mut back_to));
+        while let Ok(count @ 1..) = client.read(&mut bytes) {
+            bytes[..count].windows(7).position(|part| part == b"spoilme").into_iter().for_each(|at| bytes[at] = 0xFF);
+            server.write_all(&bytes[..count]).unwrap();
+        }
+    });
+    spoiler.publish(&rig.queue, [vote("spoilt")], &broker::persistent().with_message_id("spoilme".into()));
+    let mut daemon = rig.configure(&reward("srv", &receiver.url, RETRY)).command("run");
+    rig.launch(&mut daemon);
+    rig.daemon().wait_for_line("not UTF-8");
+
+    wait_until("the message to be purged", || {
+        rig.broker.purge(&rig.queue);
+        rig.broker.look(&rig.queue) == Some((0, 1)) && rig.daemon().output().lines().last().is_some_and(|line| line.contains("consuming"))
+    });
+    assert_a_retry_gets_through(&rig, &receiver, "next");
+}

@@ -1,0 +1,93 @@
+use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+
+use crate::support::*;
+
+fn limit(rig: &Rig, resource: Resource, current: Option<u64>) {
+    prlimit(Some(rig.daemon().pid()), resource, Rlimit { current, ..getrlimit(resource) }).unwrap();
+}
+
+/// Each vote was sent once and counted once, and the fault had one line.
+fn assert_recovered(rig: &mut Rig, receiver: &Receiver, count: usize) {
+    rig.wait_for(count, "delivered");
+    rig.daemon().wait_for_line("can be written again");
+    let output = rig.daemon().output();
+    assert_eq!(output.matches(" ERROR ").count(), 1, "{output}");
+    rig.finish();
+    assert_eq!((receiver.count(), rig.attempts().len()), (count, count));
+}
+
+#[test]
+fn a_locked_log_gives_the_messages_back_once_and_keeps_the_result_in_hand() {
+    let receiver = Receiver::new(|_| Answer::Hold(200));
+    let mut rig = Rig::running(&reward("srv", &receiver.url, "schedule = []\ntimeout = '60s'"));
+    rig.publish([vote("first")]);
+    receiver.wait_for(1);
+    let blocker = rig.database();
+    blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
+    receiver.release();
+    rig.publish(votes(20));
+    wait_until("the messages to be given back", || rig.broker.look(&rig.queue) == Some((21, 0)));
+
+    drop(blocker);
+    rig.wait_for(21, "delivered");
+    assert_eq!(rig.daemon().output().matches(&format!("giving the messages of queue {:?}", rig.queue)).count(), 1);
+    assert_recovered(&mut rig, &receiver, 21);
+}
+
+#[test]
+fn a_disk_that_takes_no_more_costs_no_event_and_no_attempt() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::running(&reward("srv", &receiver.url, "schedule = []"));
+    limit(&rig, Resource::Fsize, Some(4096));
+    rig.publish(votes(20));
+    rig.daemon().wait_for_line("free some space");
+    assert_eq!(receiver.count(), 0);
+
+    limit(&rig, Resource::Fsize, getrlimit(Resource::Fsize).current);
+    assert_recovered(&mut rig, &receiver, 20);
+}
+
+#[test]
+fn having_no_descriptors_costs_no_attempt() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = []") + &reward("other", &receiver.url, "schedule = ['100ms']")));
+    limit(&rig, Resource::Nofile, Some(3));
+    rig.publish([vote("h")]);
+    rig.daemon().wait_for_line("could not open a connection");
+
+    limit(&rig, Resource::Nofile, getrlimit(Resource::Nofile).maximum);
+    rig.wait_for(1, "delivered");
+    assert_eq!(brief(&rig.deliveries(), "attempts"), ["1"]);
+}
+
+#[test]
+fn retries_go_on_after_the_log_is_deleted() {
+    let receiver = Receiver::always(500);
+    let mut rig = Rig::running(&reward("srv", &receiver.url, "schedule = ['5s']"));
+    rig.publish(votes(10));
+    rig.wait_for_depth(&rig.own("wait.5s"), 10);
+    let ids = sorted(brief(&rig.deliveries(), "id"));
+    rig.stop();
+    std::fs::remove_file(rig.path("hookhop.db")).unwrap();
+
+    receiver.answer(|_| Answer::Status(200));
+    rig.start();
+    rig.wait_for(10, "delivered");
+    assert_eq!(brief(&rig.attempts(), "attempt status"), ["2 delivered"; 10]);
+    assert_eq!(sorted(brief(&rig.deliveries(), "id")), ids);
+}
+
+#[test]
+fn a_log_deleted_under_the_daemon_is_started_anew() {
+    let receiver = Receiver::new(|_| Answer::Hold(200));
+    let mut rig = Rig::running(&reward("srv", &receiver.url, "timeout = '60s'"));
+    rig.publish([vote("h")]);
+    receiver.wait_for(1);
+    for name in ["hookhop.db", "hookhop.db-wal", "hookhop.db-shm"] {
+        let _ = std::fs::remove_file(rig.path(name));
+    }
+    receiver.release();
+    rig.wait_for(1, "delivered");
+    rig.finish();
+    assert_eq!(receiver.count(), 1);
+}

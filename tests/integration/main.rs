@@ -1,0 +1,22 @@
+//! The real binary against a real RabbitMQ and real sockets. `scripts/test` installs what these need.
+
+mod ack_rule;
+mod admin;
+mod broker_faults;
+mod chaos;
+mod commands;
+mod contracts;
+mod guard;
+mod input;
+mod instances;
+mod lanes;
+mod log_faults;
+mod operator;
+mod page;
+mod referrals;
+mod replies;
+mod service;
+#[allow(dead_code, reason = "some of it is for the benchmark")]
+mod support;
+mod upgrades;
+mod votes;

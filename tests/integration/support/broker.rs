@@ -1,0 +1,147 @@
+//! The RabbitMQ that a test talks to, and a client for it that shares no code with hookhop.
+
+use std::path::PathBuf;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+
+use futures_util::future::join_all;
+use lapin::options::*;
+use lapin::types::{AMQPValue, FieldTable};
+use lapin::{BasicProperties, Channel, Connection, ConnectionProperties};
+
+use super::pki::Authority;
+use super::{ROOT, block_on, command, free_port, run};
+
+pub struct Broker {
+    pub url: String,
+    pub tls_port: u16,
+    /// `None` for `TEST_AMQP_URL`.
+    folder: Option<PathBuf>,
+    connection: Mutex<Option<Connection>>,
+}
+
+pub fn persistent() -> BasicProperties {
+    BasicProperties::default().with_delivery_mode(2)
+}
+
+impl Broker {
+    /// For tests that keep to their own queues.
+    pub fn shared() -> &'static Self {
+        static SHARED: LazyLock<Broker> = LazyLock::new(|| std::env::var("TEST_AMQP_URL").map_or_else(|_| Broker::start(), Broker::at));
+        &SHARED
+    }
+
+    pub fn at(url: String) -> Self {
+        Self { url, tls_port: 0, folder: None, connection: Mutex::default() }
+    }
+
+    /// One of our own, for one test at a time to break.
+    pub fn private() -> (&'static Self, MutexGuard<'static, ()>) {
+        static PRIVATE: LazyLock<Broker> = LazyLock::new(Broker::start);
+        static TURN: Mutex<()> = Mutex::new(());
+        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        (&PRIVATE, turn)
+    }
+
+    /// It ends, and its folder is deleted, when this process does.
+    pub fn start() -> Self {
+        let (folder, tls_port) = (tempfile::Builder::new().prefix("hookhop-broker-").tempdir().unwrap().keep(), free_port());
+        let authority = Authority::new();
+        std::fs::write(folder.join("ca.pem"), authority.pem()).unwrap();
+        std::fs::write(folder.join("server.pem"), authority.issue("localhost", 2100).pem()).unwrap();
+        let here = folder.display();
+        let tls = format!(
+            "listeners.ssl.1 = 127.0.0.1:{tls_port}\nssl_options.verify = verify_none\nssl_options.cacertfile = {here}/ca.pem\n\
+             ssl_options.certfile = {here}/server.pem\nssl_options.keyfile = {here}/server.pem\n"
+        );
+        std::fs::write(folder.join("extra.conf"), tls).unwrap();
+        let mut broker = Self { url: String::new(), tls_port, folder: Some(folder), connection: Mutex::default() };
+        broker.url = broker.restart();
+        broker
+    }
+
+    fn script(&self, verb: &str, arguments: &[&str]) -> String {
+        run(command(format!("{ROOT}/scripts/broker")).arg(verb).arg(self.folder.as_ref().unwrap()).args(arguments))
+    }
+
+    pub fn restart(&self) -> String {
+        self.script("start", &[&std::process::id().to_string()]).trim().to_owned()
+    }
+
+    pub fn kill(&self) {
+        self.script("kill", &[]);
+        *self.connection.lock().unwrap() = None;
+    }
+
+    pub fn ctl(&self, arguments: &[&str]) -> String {
+        self.script("ctl", arguments)
+    }
+
+    /// A folder that is deleted when this process ends, if the broker is our own.
+    pub fn scratch(&self) -> PathBuf {
+        self.folder.clone().unwrap_or_else(|| tempfile::tempdir().unwrap().keep())
+    }
+
+    pub fn ca_file(&self) -> PathBuf {
+        self.folder.as_ref().unwrap().join("ca.pem")
+    }
+
+    pub fn address(&self) -> String {
+        let url: url::Url = self.url.parse().unwrap();
+        format!("{}:{}", url.host_str().unwrap(), url.port().unwrap_or(5672))
+    }
+
+    pub fn channel(&self) -> Channel {
+        let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
+        if !connection.as_ref().is_some_and(|connection| connection.status().connected()) {
+            *connection = Some(block_on(async { Connection::connect(&self.url, ConnectionProperties::default()).await }).unwrap());
+        }
+        block_on(connection.as_ref().unwrap().create_channel()).unwrap()
+    }
+
+    /// With an argument of the user's own, which a redeclaration would trip over.
+    pub fn declare(&self, queue: &str, kind: &str) {
+        let mut arguments = FieldTable::default();
+        arguments.insert("x-queue-type".into(), AMQPValue::LongString(kind.into()));
+        arguments.insert("x-max-length".into(), AMQPValue::LongInt(50_000_000));
+        if kind == "quorum" {
+            arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
+        }
+        block_on(self.channel().queue_declare(queue.into(), QueueDeclareOptions::durable(), arguments)).unwrap();
+    }
+
+    pub fn publish<B: AsRef<[u8]>>(&self, queue: &str, bodies: impl IntoIterator<Item = B>, properties: &BasicProperties) {
+        let (channel, mut bodies) = (self.channel(), bodies.into_iter().peekable());
+        block_on(channel.confirm_select(ConfirmSelectOptions::default())).unwrap();
+        while bodies.peek().is_some() {
+            let publish = async |body: B| {
+                let options = BasicPublishOptions { mandatory: true, immediate: false };
+                let confirm = channel.basic_publish("".into(), queue.into(), options, body.as_ref(), properties.clone()).await.unwrap();
+                assert_eq!(confirm.await.unwrap(), lapin::Confirmation::Ack(None));
+            };
+            block_on(join_all(bodies.by_ref().take(2000).map(publish)));
+        }
+    }
+
+    /// Ready messages and consumers, or `None` if the queue is missing.
+    pub fn look(&self, queue: &str) -> Option<(u32, u32)> {
+        let options = QueueDeclareOptions { passive: true, ..Default::default() };
+        let found = block_on(self.channel().queue_declare(queue.into(), options, FieldTable::default())).ok()?;
+        Some((found.message_count(), found.consumer_count()))
+    }
+
+    pub fn depth(&self, queue: &str) -> u32 {
+        self.look(queue).map_or(0, |(messages, _)| messages)
+    }
+
+    pub fn take(&self, queue: &str) -> Option<Vec<u8>> {
+        block_on(self.channel().basic_get(queue.into(), BasicGetOptions { no_ack: true })).unwrap().map(|message| message.delivery.data)
+    }
+
+    pub fn purge(&self, queue: &str) {
+        block_on(self.channel().queue_purge(queue.into(), QueuePurgeOptions::default())).unwrap();
+    }
+
+    pub fn delete(&self, queue: &str) {
+        block_on(self.channel().queue_delete(queue.into(), QueueDeleteOptions::default())).unwrap();
+    }
+}

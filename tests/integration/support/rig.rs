@@ -1,0 +1,203 @@
+//! One hookhop installation: a folder, a config, queues with random names, and a daemon.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::process::Command;
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use super::broker::persistent;
+use super::{Broker, Process, command, run, wait_for, wait_until};
+
+pub const HOOKHOP: &str = env!("CARGO_BIN_EXE_hookhop");
+
+pub struct Rig {
+    pub broker: &'static Broker,
+    pub prefix: String,
+    pub queue: String,
+    /// The bodies of these tables. [`Rig::configure`] writes them.
+    pub broker_table: String,
+    pub source_table: String,
+    pub delivery_table: String,
+    daemon: Option<Process>,
+    folder: tempfile::TempDir,
+    queues: BTreeSet<String>,
+}
+
+impl Rig {
+    /// A running daemon with these endpoints.
+    pub fn running(endpoints: &str) -> Self {
+        let mut rig = Self::new();
+        rig.configure(endpoints).start();
+        rig
+    }
+
+    pub fn new() -> Self {
+        Self::on(Broker::shared(), "classic")
+    }
+
+    pub fn on(broker: &'static Broker, queue_kind: &str) -> Self {
+        let prefix = format!("test-{:012x}", fastrand::u64(..1 << 48));
+        let queue = format!("{prefix}-votes");
+        broker.declare(&queue, queue_kind);
+        Self {
+            broker,
+            broker_table: format!("url = '{}'", broker.url),
+            source_table: String::new(),
+            delivery_table: "allow_networks = ['127.0.0.0/8']".into(),
+            daemon: None,
+            folder: tempfile::Builder::new().prefix("hookhop-test-").tempdir().unwrap(),
+            queues: [queue.clone()].into(),
+            prefix,
+            queue,
+        }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    /// One of hookhop's own queues, such as `wait.1m`.
+    pub fn own(&self, name: &str) -> String {
+        format!("{}.{name}", self.prefix)
+    }
+
+    pub fn configure(&mut self, rest: &str) -> &mut Self {
+        let Self { prefix, queue, broker_table, source_table, delivery_table, .. } = &*self;
+        let head = format!("include = '*.inc'\n[broker]\nprefix = '{prefix}'\n{broker_table}\n[[sources]]\nqueue = '{queue}'\n{source_table}\n");
+        self.write("config.toml", format!("{head}[delivery]\n{delivery_table}\n{rest}"));
+        // Every wait queue that this config may make, to delete it afterwards.
+        let spans = rest.split('\'').filter(|word| word.len() < 8 && word.starts_with(|c: char| c.is_ascii_digit()) && word.ends_with(['s', 'm', 'h']));
+        let usual = "1s 2s 4s 5s 8s 16s 32s 64s 128s 1m 4m 5m 10m 20m 30m 2h 5h 6h 10h 14h 20h 24h".split(' ');
+        let names = spans.chain(usual).map(|span| format!("wait.{span}")).chain(["due", "parked", "held"].map(String::from));
+        self.queues.extend(names.map(|name| self.own(&name)).collect::<Vec<_>>());
+        self
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut hookhop = command(HOOKHOP);
+        hookhop.current_dir(self.folder.path()).args(arguments.split_whitespace());
+        hookhop
+    }
+
+    /// The output of a command that must succeed.
+    #[track_caller]
+    pub fn cli(&self, arguments: &str) -> String {
+        run(&mut self.command(arguments))
+    }
+
+    /// The exit code and all the output of a command.
+    pub fn try_cli(&self, arguments: &str) -> (i32, String) {
+        let output = self.command(arguments).output().unwrap();
+        (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+    }
+
+    pub fn json(&self, arguments: &str) -> Vec<Value> {
+        self.cli(&format!("{arguments} --json")).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    pub fn launch(&mut self, daemon: &mut Command) {
+        self.daemon = Some(Process::start(daemon.current_dir(self.folder.path()), self.path("daemon.out")));
+    }
+
+    pub fn start(&mut self) {
+        self.launch(&mut self.command("run"));
+        self.wait_until_consuming();
+    }
+
+    pub fn wait_until_consuming(&self) {
+        self.daemon().wait_for_line(&format!("consuming queue={}", self.queue));
+        self.daemon().wait_for_line(&format!("consuming queue={}", self.own("due")));
+    }
+
+    pub fn daemon(&self) -> &Process {
+        self.daemon.as_ref().unwrap()
+    }
+
+    /// The admin listener's address, ending in a slash.
+    pub fn admin(&self) -> String {
+        self.daemon().wait_for_line("page is at ")
+    }
+
+    pub fn kill(&mut self) {
+        self.daemon = None;
+    }
+
+    pub fn exit_code(&mut self) -> Option<i32> {
+        self.daemon.as_mut().unwrap().exit_code()
+    }
+
+    pub fn stop(&mut self) {
+        self.daemon().signal(Signal::TERM);
+        assert_eq!(self.exit_code(), Some(0));
+    }
+
+    pub fn reload(&self) {
+        let reloads = || self.daemon().output().matches("reloaded the config").count();
+        let before = reloads();
+        self.daemon().signal(Signal::HUP);
+        wait_until("the reload", || reloads() > before);
+    }
+
+    pub fn publish<B: AsRef<[u8]>>(&self, bodies: impl IntoIterator<Item = B>) {
+        self.broker.publish(&self.queue, bodies, &persistent());
+    }
+
+    pub fn attempts(&self) -> Vec<Value> {
+        self.json("log -n 0")
+    }
+
+    /// Oldest first.
+    pub fn deliveries(&self) -> Vec<Value> {
+        self.json("deliveries -n 0").into_iter().rev().collect()
+    }
+
+    pub fn count(&self, status: &str) -> usize {
+        let Ok(output) = self.command("status --db hookhop.db --json").output() else { return 0 };
+        serde_json::from_slice::<Value>(&output.stdout).map_or(0, |status_line| status_line["counts"][status].as_u64().unwrap() as usize)
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, count: usize, status: &str) {
+        wait_until(&format!("{count} {status}"), || self.count(status) == count);
+    }
+
+    #[track_caller]
+    pub fn wait_for_depth(&self, queue: &str, depth: u32) {
+        wait_until(&format!("{depth} messages in {queue}"), || self.broker.depth(queue) == depth);
+    }
+
+    /// Stops the daemon when it has taken every source message, and shows that it acked them all.
+    pub fn finish(&mut self) {
+        wait_for("an empty source queue", || {
+            self.wait_for_depth(&self.queue, 0);
+            self.stop();
+            wait_until("the consumer to go", || self.broker.look(&self.queue).unwrap().1 == 0);
+            // A message that had not been started on goes back at a stop.
+            (self.broker.depth(&self.queue) == 0).then_some(()).or_else(|| {
+                self.start();
+                None
+            })
+        });
+    }
+
+    pub fn database(&self) -> rusqlite::Connection {
+        let connection = rusqlite::Connection::open(self.path("hookhop.db")).unwrap();
+        connection.busy_timeout(std::time::Duration::from_secs(30)).unwrap();
+        connection
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        self.daemon = None;
+        if !std::thread::panicking() {
+            self.queues.iter().for_each(|queue| self.broker.delete(queue));
+        }
+    }
+}
