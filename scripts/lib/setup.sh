@@ -69,12 +69,21 @@ need_python() {
     "$tools/venv/bin/pip" install --quiet --disable-pip-version-check "$@"
 }
 
+# need_crate NAME  Builds a cargo tool into target/tools. Unoptimised, since that is much quicker.
+need_crate() {
+    has "$1" && return
+    echo "Installing with cargo into target/tools: $1"
+    CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --root "$tools" "$1"
+}
+
 need_compiler() {
     has cargo || fail "there is no cargo" "install Rust from https://rustup.rs"
     need cc:build-essential
 }
 
 need_rabbitmq() {
+    has apt-get || has "${RABBITMQ_BIN:-/usr/lib/rabbitmq/bin}/rabbitmq-server" ||
+        fail "this needs RabbitMQ 3.10 or later" "install it, and set RABBITMQ_BIN to the folder that holds rabbitmq-server"
     need "${RABBITMQ_BIN:-/usr/lib/rabbitmq/bin}/rabbitmq-server:rabbitmq-server"
 }
 

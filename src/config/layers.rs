@@ -90,6 +90,13 @@ impl<'e> Layers<'e> {
         self.path.parent().unwrap_or(Path::new("")).join(path)
     }
 
+    /// systemd's copy of a file that only root may read. `LoadCredential=secrets:FOLDER` hands
+    /// over `secrets/a` as `secrets_a`.
+    pub fn credential(&self, path: &str) -> Option<PathBuf> {
+        let copy = Path::new(self.variable("CREDENTIALS_DIRECTORY")?).join(path.replace('/', "_"));
+        copy.is_file().then_some(copy)
+    }
+
     fn included_files(&self) -> Result<Vec<PathBuf>, Problem> {
         let root = Section::new(self, String::new(), &self.merged);
         let base = PathBuf::from(glob::Pattern::escape(&self.resolve("").to_string_lossy()));

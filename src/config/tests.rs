@@ -40,6 +40,25 @@ fn the_shipped_config_is_valid_as_any_editor_saves_it() {
 }
 
 #[test]
+fn a_systemd_credential_stands_in_for_its_file() {
+    let credentials = tempfile::tempdir().unwrap();
+    std::fs::write(credentials.path().join("secrets_a"), "handed over").unwrap();
+    let environment = [("CREDENTIALS_DIRECTORY", credentials.path().to_str().unwrap())];
+    for (file, expected) in [("secrets/a", "handed over"), ("plain", "own")] {
+        let main = format!("{ENDPOINT}secret_file = '{file}'");
+        let config = load(&[("main.toml", main.as_bytes()), ("plain", b"own")], &environment);
+        assert_eq!(secret(&config.unwrap()), expected);
+    }
+}
+
+#[test]
+fn the_packaged_config_is_valid_and_lets_no_private_address_through() {
+    let config = parse(include_str!("../../packaging/config.toml")).unwrap();
+    assert_eq!(config.audit.path, Path::new("/var/lib/hookhop/hookhop.db"));
+    assert!(config.delivery.allow_networks.is_empty());
+}
+
+#[test]
 fn a_secret_is_exact_from_a_file_or_the_environment() {
     let from_file = format!("{ENDPOINT}secret_file = 's'");
     for saved in ["a b\n", "a b\r\n", "\u{feff}a b"] {

@@ -63,7 +63,8 @@ fn status(daemon: &Daemon) -> String {
         None => {
             let endpoints = daemon.settings().config.endpoints.all().len();
             format!(
-                "Delivering to {endpoints} endpoints; {} requests open",
+                "Delivering to {endpoints} endpoint{}; open requests: {}",
+ if endpoints == 1 { "" } else { "s" },
                 daemon.traffic.open_requests()
             )
         }
