@@ -37,7 +37,11 @@ enum Sink {
 }
 
 pub fn real_vote(server: usize) -> String {
-    vote_for(&format!("s{server}"), &uuid::Uuid::new_v4().to_string(), &format!("Player{}", fastrand::u32(..100_000)))
+    vote_for(
+        &format!("s{server}"),
+        &uuid::Uuid::new_v4().to_string(),
+        &format!("Player{}", fastrand::u32(..100_000)),
+    )
 }
 
 impl Sink {
@@ -65,13 +69,21 @@ impl Sink {
 
 impl Drain {
     pub const fn new(name: &'static str, votes: usize) -> Self {
-        Self { name, votes, queue_kind: "classic", endpoints: 1, target: Target::Plain, on_full_log: false }
+        Self {
+            name,
+            votes,
+            queue_kind: "classic",
+            endpoints: 1,
+            target: Target::Plain,
+            on_full_log: false,
+        }
     }
 
     pub fn run(&self, round: usize, report: &mut Report) {
         let turns = if round.is_multiple_of(2) { [true, false] } else { [false, true] };
         // The relay has no retries, and neither a log nor endpoints to have many of.
-        let has_rival = self.target != Target::HalfFailing && !self.on_full_log && self.endpoints < 1000;
+        let has_rival =
+            self.target != Target::HalfFailing && !self.on_full_log && self.endpoints < 1000;
         for is_hookhop in turns.into_iter().filter(|is_hookhop| *is_hookhop || has_rival) {
             self.drain(is_hookhop, report);
         }
@@ -92,10 +104,16 @@ impl Drain {
     fn sink(&self, rig: &Rig, authority: &Authority) -> Sink {
         let seen = Mutex::new(HashSet::new());
         match self.target {
-            Target::Plain | Target::Tls => Sink::Nginx(Nginx::start(rig, (self.target == Target::Tls).then_some(authority))),
+            Target::Plain | Target::Tls => {
+                Sink::Nginx(Nginx::start(rig, (self.target == Target::Tls).then_some(authority)))
+            }
             Target::HalfFailing => Sink::Own(Receiver::new(move |request| {
                 let mut seen = seen.lock().unwrap();
-                Answer::Status(if seen.insert(request.id()) && seen.len() % 2 == 0 { 500 } else { 200 })
+                Answer::Status(if seen.insert(request.id()) && seen.len() % 2 == 0 {
+                    500
+                } else {
+                    200
+                })
             })),
             Target::Slow => Sink::Own(Receiver::new(|_| {
                 std::thread::sleep(Duration::from_millis(200));
@@ -109,7 +127,11 @@ impl Drain {
         let sink = self.sink(&rig, &authority);
         let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };
         rig.publish((0..self.votes).map(|index| real_vote(index % self.endpoints)));
-        let mut program = if is_hookhop { self.hookhop(&mut rig, sink.url(), &authority) } else { self.relay(&rig, sink.url(), &authority) };
+        let mut program = if is_hookhop {
+            self.hookhop(&mut rig, sink.url(), &authority)
+        } else {
+            self.relay(&rig, sink.url(), &authority)
+        };
         let launched = Instant::now();
         rig.launch(&mut program);
         if self.endpoints > 1000 {
@@ -117,11 +139,22 @@ impl Drain {
             report.add(self.name, "start, ms", launched.elapsed().as_secs_f64() * 1e3);
         }
 
-        let requests = if self.target == Target::HalfFailing { self.votes * 3 / 2 } else { self.votes };
-        wait_up_to(Duration::from_secs(1800), "the backlog to drain", || (sink.count() >= requests).then_some(()));
+        let requests =
+            if self.target == Target::HalfFailing { self.votes * 3 / 2 } else { self.votes };
+        wait_up_to(Duration::from_secs(1800), "the backlog to drain", || {
+            (sink.count() >= requests).then_some(())
+        });
         let name = if is_hookhop { "hookhop" } else { "relay" };
-        report.add(self.name, &format!("{name}: deliveries a second"), self.votes as f64 / sink.span().as_secs_f64());
-        report.add(self.name, &format!("{name}: CPU for each delivery, µs"), rig.daemon().cpu_time().as_secs_f64() * 1e6 / self.votes as f64);
+        report.add(
+            self.name,
+            &format!("{name}: deliveries a second"),
+            self.votes as f64 / sink.span().as_secs_f64(),
+        );
+        report.add(
+            self.name,
+            &format!("{name}: CPU for each delivery, µs"),
+            rig.daemon().cpu_time().as_secs_f64() * 1e6 / self.votes as f64,
+        );
         report.add(self.name, &format!("{name}: peak memory, MiB"), rig.daemon().memory("VmHWM"));
         if is_hookhop {
             rig.wait_for(already + self.votes, "delivered");
@@ -134,14 +167,22 @@ impl Drain {
         rig.write("ca.pem", authority.pem());
         rig.delivery_table += "\nca_file = 'ca.pem'";
         let schedule = if self.target == Target::HalfFailing { "schedule = ['1s']" } else { "" };
-        let endpoints: String = (0..self.endpoints).map(|server| reward(&format!("s{server}"), url, schedule)).collect();
+        let endpoints: String = (0..self.endpoints)
+            .map(|server| reward(&format!("s{server}"), url, schedule))
+            .collect();
         rig.configure(&(endpoints + if self.on_full_log { ADMIN } else { "" })).command("run")
     }
 
     fn relay(&self, rig: &Rig, url: &str, authority: &Authority) -> std::process::Command {
         // Slow receivers get hookhop's cap for one host; otherwise, what the relay is fastest with.
         let open_requests = if self.target == Target::Slow { 256 } else { 64 };
-        let settings = relay::Settings { broker: rig.broker.url.clone(), queue: rig.queue.clone(), url: url.into(), ca: authority.pem(), open_requests };
+        let settings = relay::Settings {
+            broker: rig.broker.url.clone(),
+            queue: rig.queue.clone(),
+            url: url.into(),
+            ca: authority.pem(),
+            open_requests,
+        };
         let mut relay = command(std::env::current_exe().unwrap());
         relay.env(relay::SETTINGS, serde_json::to_string(&settings).unwrap());
         relay
@@ -150,7 +191,8 @@ impl Drain {
     fn follow_up(&self, rig: &mut Rig, report: &mut Report) {
         if self.endpoints > 1000 {
             // The daemon's output is large by now, so its growth is watched and not its text.
-            let (size, asked) = (|| rig.path("daemon.out").metadata().unwrap().len(), Instant::now());
+            let (size, asked) =
+                (|| rig.path("daemon.out").metadata().unwrap().len(), Instant::now());
             std::thread::sleep(Duration::from_millis(100));
             let (before, signalled) = (size(), asked.elapsed());
             rig.daemon().signal(rustix::process::Signal::HUP);
@@ -162,7 +204,11 @@ impl Drain {
         }
         rig.finish();
         if self.name == "100k" {
-            report.add(self.name, "disk for each delivery, bytes", rig.path("hookhop.db").metadata().unwrap().len() as f64 / self.votes as f64);
+            report.add(
+                self.name,
+                "disk for each delivery, bytes",
+                rig.path("hookhop.db").metadata().unwrap().len() as f64 / self.votes as f64,
+            );
         }
     }
 }

@@ -23,7 +23,12 @@ fn build() -> std::path::PathBuf {
     let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
     // The broker's folder is deleted when the benchmark ends.
     let path = Broker::shared().scratch().join("full.db");
-    rig.configure(&format!("{}[audit]\npath = '{}'", reward("s0", &receiver.url, ""), path.display())).start();
+    rig.configure(&format!(
+        "{}[audit]\npath = '{}'",
+        reward("s0", &receiver.url, ""),
+        path.display()
+    ))
+    .start();
     rig.publish([real_vote(0)]);
     receiver.wait_for(1);
     rig.finish();
@@ -42,17 +47,34 @@ fn build() -> std::path::PathBuf {
     ))
     .unwrap();
     rig.start();
-    let summaries = || log.query_row("SELECT count(*) FROM summaries", [], |row| row.get::<_, u32>(0)).unwrap() as usize;
-    wait_up_to(Duration::from_secs(900), "the summaries", || (summaries() == 2 * (ROWS / 1024)).then_some(()));
+    let summaries = || {
+        log.query_row("SELECT count(*) FROM summaries", [], |row| row.get::<_, u32>(0)).unwrap()
+            as usize
+    };
+    wait_up_to(Duration::from_secs(900), "the summaries", || {
+        (summaries() == 2 * (ROWS / 1024)).then_some(())
+    });
     rig.stop();
     path
 }
 
 /// Each query runs while votes keep arriving at about 1,000 a second.
 pub fn time_queries(rig: &Rig, report: &mut Report) {
-    let (old_event, admin): (String, _) = (rig.database().query_row("SELECT event_id FROM deliveries WHERE seq = 7", [], |row| row.get(0)).unwrap(), rig.admin());
+    let (old_event, admin): (String, _) = (
+        rig.database()
+            .query_row("SELECT event_id FROM deliveries WHERE seq = 7", [], |row| row.get(0))
+            .unwrap(),
+        rig.admin(),
+    );
     let show = format!("show {old_event}");
-    let commands = [("log", "log"), ("show, by an old event id", &show), ("status", "status"), ("log --user", "log --user player4242"), ("deliveries --user, no match", "deliveries --user nobody"), ("deliveries --status, no match", "deliveries --status exhausted")];
+    let commands = [
+        ("log", "log"),
+        ("show, by an old event id", &show),
+        ("status", "status"),
+        ("log --user", "log --user player4242"),
+        ("deliveries --user, no match", "deliveries --user nobody"),
+        ("deliveries --status, no match", "deliveries --status exhausted"),
+    ];
     let pages = [("the page", ""), ("the page, searching for a player", "user=player777")];
     let before = rig.count("delivered");
     std::thread::scope(|scope| {
@@ -64,8 +86,16 @@ pub fn time_queries(rig: &Rig, report: &mut Report) {
         };
         commands.into_iter().for_each(|(name, arguments)| time(name, &|| drop(rig.cli(arguments))));
         for (name, filter) in pages {
-            let paths = ["".into(), "app.js".into(), "api/status".into(), "api/activity".into(), format!("api/deliveries?{filter}")];
-            time(name, &|| paths.iter().for_each(|path: &String| drop(get(&format!("{admin}{path}")))));
+            let paths = [
+                "".into(),
+                "app.js".into(),
+                "api/status".into(),
+                "api/activity".into(),
+                format!("api/deliveries?{filter}"),
+            ];
+            time(name, &|| {
+                paths.iter().for_each(|path: &String| drop(get(&format!("{admin}{path}"))))
+            });
         }
         load.join().unwrap();
     });

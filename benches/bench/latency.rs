@@ -12,17 +12,36 @@ use crate::support::*;
 pub fn pace(rig: &Rig, count: u32, per_second: u32, body: impl Fn(u32) -> String) -> Vec<Instant> {
     let (channel, start) = (rig.broker.channel(), Instant::now());
     let publish = |number: u32| {
-        std::thread::sleep((start + Duration::from_secs(1) * number / per_second).saturating_duration_since(Instant::now()));
+        std::thread::sleep(
+            (start + Duration::from_secs(1) * number / per_second)
+                .saturating_duration_since(Instant::now()),
+        );
         let (body, at) = (body(number), Instant::now());
-        block_on(channel.basic_publish("".into(), rig.queue.as_str().into(), BasicPublishOptions::default(), body.as_bytes(), persistent())).unwrap();
+        block_on(channel.basic_publish(
+            "".into(),
+            rig.queue.as_str().into(),
+            BasicPublishOptions::default(),
+            body.as_bytes(),
+            persistent(),
+        ))
+        .unwrap();
         at
     };
     (0..count).map(publish).collect()
 }
 
-fn report_latency(scenario: &'static str, rig: &Rig, receiver: &Receiver, count: u32, per_second: u32, report: &mut Report) {
+fn report_latency(
+    scenario: &'static str,
+    rig: &Rig,
+    receiver: &Receiver,
+    count: u32,
+    per_second: u32,
+    report: &mut Report,
+) {
     let published = pace(rig, count, per_second, |number| vote(&number.to_string()));
-    let delay = |request: &Request| (request.at - published[request.id().parse::<usize>().unwrap()]).as_secs_f64() * 1e3;
+    let delay = |request: &Request| {
+        (request.at - published[request.id().parse::<usize>().unwrap()]).as_secs_f64() * 1e3
+    };
     let delays: Vec<_> = receiver.wait_for(published.len()).iter().map(delay).collect();
     report.add(scenario, "publish to arrival, p50, ms", percentile(delays.clone(), 0.5));
     report.add(scenario, "publish to arrival, p99, ms", percentile(delays, 0.99));
@@ -32,26 +51,48 @@ pub fn steady(report: &mut Report) {
     let receiver = Receiver::always(200);
     let rig = Rig::running(&reward("srv", &receiver.url, ""));
     report_latency("steady", &rig, &receiver, 15_000, 1000, report);
-    report.add("steady", "CPU for each delivery, µs", rig.daemon().cpu_time().as_secs_f64() * 1e6 / 15_000.0);
+    report.add(
+        "steady",
+        "CPU for each delivery, µs",
+        rig.daemon().cpu_time().as_secs_f64() * 1e6 / 15_000.0,
+    );
 }
 
 /// 10,000 votes for 200 hosts that accept and never answer, and 100 a second for a healthy one.
 pub fn dead_hosts(report: &mut Report) {
-    let (dead, healthy): (Vec<_>, _) = ((0..200).map(|_| Receiver::new(|_| Answer::Hold(200))).collect(), Receiver::always(200));
+    let (dead, healthy): (Vec<_>, _) =
+        ((0..200).map(|_| Receiver::new(|_| Answer::Hold(200))).collect(), Receiver::always(200));
     // A short first gap, so that the attempts that timed out do not take a minute to come back.
-    let endpoints: String = dead.iter().enumerate().map(|(index, host)| reward(&format!("s{index}"), &host.url, "schedule = ['5s', '5s', '5s']")).collect();
+    let endpoints: String = dead
+        .iter()
+        .enumerate()
+        .map(|(index, host)| {
+            reward(&format!("s{index}"), &host.url, "schedule = ['5s', '5s', '5s']")
+        })
+        .collect();
     let rig = Rig::running(&(endpoints + &reward("srv", &healthy.url, "")));
     rig.publish((0..10_000).map(|index| crate::drain::real_vote(index % 200)));
     let burst = Instant::now();
     rig.wait_for_depth(&rig.queue, 0);
-    report.add("dead-hosts", "taking the burst off the source queue, ms", burst.elapsed().as_secs_f64() * 1e3);
+    report.add(
+        "dead-hosts",
+        "taking the burst off the source queue, ms",
+        burst.elapsed().as_secs_f64() * 1e3,
+    );
     report_latency("dead-hosts", &rig, &healthy, 1500, 100, report);
 
     let recovery = Instant::now();
     dead.iter().for_each(Receiver::release);
     rig.wait_for(11_500, "delivered");
-    assert_eq!(dead.iter().flat_map(Receiver::ids).collect::<std::collections::HashSet<_>>().len(), 10_000);
-    report.add("dead-hosts", "all 10,000 delivered after the hosts recover, s", recovery.elapsed().as_secs_f64());
+    assert_eq!(
+        dead.iter().flat_map(Receiver::ids).collect::<std::collections::HashSet<_>>().len(),
+        10_000
+    );
+    report.add(
+        "dead-hosts",
+        "all 10,000 delivered after the hosts recover, s",
+        recovery.elapsed().as_secs_f64(),
+    );
     report.add("dead-hosts", "peak memory, MiB", rig.daemon().memory("VmHWM"));
 }
 
@@ -73,6 +114,10 @@ pub fn idle(report: &mut Report) {
     rig.wait_for(100, "delivered");
     let before = rig.daemon().cpu_time();
     std::thread::sleep(WATCHED);
-    report.add("idle", "CPU, % of a core", 100.0 * (rig.daemon().cpu_time() - before).div_duration_f64(WATCHED));
+    report.add(
+        "idle",
+        "CPU, % of a core",
+        100.0 * (rig.daemon().cpu_time() - before).div_duration_f64(WATCHED),
+    );
     report.add("idle", "memory, MiB", rig.daemon().memory("VmRSS"));
 }

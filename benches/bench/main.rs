@@ -28,7 +28,8 @@ const DRAINS: [Drain; 9] = [
 ];
 
 type Scenario = (&'static str, fn(&mut Report));
-const OTHERS: [Scenario; 3] = [("steady", latency::steady), ("dead-hosts", latency::dead_hosts), ("idle", latency::idle)];
+const OTHERS: [Scenario; 3] =
+    [("steady", latency::steady), ("dead-hosts", latency::dead_hosts), ("idle", latency::idle)];
 
 #[derive(Parser)]
 struct Args {
@@ -46,12 +47,21 @@ fn main() {
         return relay::run(&settings);
     }
     let args = Args::parse();
-    let known: Vec<_> = DRAINS.iter().map(|drain| drain.name).chain(OTHERS.map(|(name, _)| name)).collect();
-    assert!(args.scenarios.iter().all(|name| known.contains(&name.as_str())), "the scenarios are {known:?}");
-    let is_chosen = |name: &str| args.scenarios.is_empty() || args.scenarios.iter().any(|chosen| chosen == name);
+    let known: Vec<_> =
+        DRAINS.iter().map(|drain| drain.name).chain(OTHERS.map(|(name, _)| name)).collect();
+    assert!(
+        args.scenarios.iter().all(|name| known.contains(&name.as_str())),
+        "the scenarios are {known:?}"
+    );
+    let is_chosen = |name: &str| {
+        args.scenarios.is_empty() || args.scenarios.iter().any(|chosen| chosen == name)
+    };
     let mut report = Report::default();
     for round in 0..args.rounds {
-        DRAINS.iter().filter(|drain| is_chosen(drain.name)).for_each(|drain| drain.run(round, &mut report));
+        DRAINS
+            .iter()
+            .filter(|drain| is_chosen(drain.name))
+            .for_each(|drain| drain.run(round, &mut report));
         OTHERS.iter().filter(|(name, _)| is_chosen(name)).for_each(|(_, run)| run(&mut report));
     }
     report.print();

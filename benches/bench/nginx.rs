@@ -21,13 +21,25 @@ impl Nginx {
             rig.write("nginx.pem", authority.issue("127.0.0.1", 2100).pem());
             ("https", " ssl; ssl_certificate nginx.pem; ssl_certificate_key nginx.pem;")
         });
-        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {here};")).concat();
-        let server = format!("server {{ listen 127.0.0.1:{port} backlog=4096{ssl} return 200 'ok'; }}");
-        let http = format!("{temporary} log_format time '$msec'; access_log {here}arrivals time buffer=64k flush=100ms; keepalive_requests 10000000; {server}");
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path {here};"))
+            .concat();
+        let server =
+            format!("server {{ listen 127.0.0.1:{port} backlog=4096{ssl} return 200 'ok'; }}");
+        let http = format!(
+            "{temporary} log_format time '$msec'; access_log {here}arrivals time buffer=64k flush=100ms; keepalive_requests 10000000; {server}"
+        );
         rig.write("nginx.conf", format!("daemon off; master_process off; pid {here}nginx.pid; events {{ worker_connections 4096; }} http {{ {http} }}"));
-        let process = Process::start(command("nginx").args(["-e", "stderr", "-p", &here, "-c", "nginx.conf"]), rig.path("nginx.out"));
+        let process = Process::start(
+            command("nginx").args(["-e", "stderr", "-p", &here, "-c", "nginx.conf"]),
+            rig.path("nginx.out"),
+        );
         wait_until("nginx", || rig.path("nginx.pid").exists());
-        Self { url: format!("{scheme}://127.0.0.1:{port}/vote"), log: rig.path("arrivals"), _process: process }
+        Self {
+            url: format!("{scheme}://127.0.0.1:{port}/vote"),
+            log: rig.path("arrivals"),
+            _process: process,
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -37,7 +49,8 @@ impl Nginx {
     /// From the first request to the last.
     pub fn span(&self) -> Duration {
         let log = std::fs::read_to_string(&self.log).unwrap();
-        let [first, last] = [log.lines().next(), log.lines().next_back()].map(|line| line.unwrap().parse::<f64>().unwrap());
+        let [first, last] = [log.lines().next(), log.lines().next_back()]
+            .map(|line| line.unwrap().parse::<f64>().unwrap());
         Duration::from_secs_f64(last - first)
     }
 }

@@ -38,27 +38,61 @@ struct Vote {
 
 pub fn run(settings: &str) {
     let settings: Settings = serde_json::from_str(settings).unwrap();
-    let mut runtime = if std::env::var("RELAY_MULTI").is_ok() { tokio::runtime::Builder::new_multi_thread() } else { tokio::runtime::Builder::new_current_thread() };
+    let mut runtime = if std::env::var("RELAY_MULTI").is_ok() {
+        tokio::runtime::Builder::new_multi_thread()
+    } else {
+        tokio::runtime::Builder::new_current_thread()
+    };
     runtime.enable_all().build().unwrap().block_on(relay(settings));
 }
 
 async fn relay(settings: Settings) {
     let tls = pki::client_config(CertificateDer::from_pem_slice(settings.ca.as_bytes()).ok());
-    let client = reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy().build().unwrap();
-    let connection = Connection::connect(&settings.broker, ConnectionProperties::default()).await.unwrap();
+    let client =
+        reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy().build().unwrap();
+    let connection =
+        Connection::connect(&settings.broker, ConnectionProperties::default()).await.unwrap();
     let channel = connection.create_channel().await.unwrap();
     channel.basic_qos(PREFETCH, BasicQosOptions::default()).await.unwrap();
-    let mut messages = channel.basic_consume(settings.queue.into(), "relay".into(), BasicConsumeOptions::default(), Default::default()).await.unwrap();
+    let mut messages = channel
+        .basic_consume(
+            settings.queue.into(),
+            "relay".into(),
+            BasicConsumeOptions::default(),
+            Default::default(),
+        )
+        .await
+        .unwrap();
     let open = std::env::var("RELAY_OPEN").map_or(settings.open_requests, |n| n.parse().unwrap());
-    let (places, url): (_, url::Url) = (Arc::new(Semaphore::new(open)), settings.url.parse().unwrap());
+    let (places, url): (_, url::Url) =
+        (Arc::new(Semaphore::new(open)), settings.url.parse().unwrap());
     while let Some(Ok(message)) = messages.next().await {
         let (place, request) = (places.clone().acquire_owned().await, client.post(url.clone()));
         tokio::spawn(async move {
-            let vote = Vote { timestamp: jiff::Timestamp::now().as_second(), ..serde_json::from_slice(&message.data).unwrap() };
+            let vote = Vote {
+                timestamp: jiff::Timestamp::now().as_second(),
+                ..serde_json::from_slice(&message.data).unwrap()
+            };
             let body = serde_json::to_string(&vote).unwrap();
-            let signature = format!("t={},v1={}", vote.timestamp, hex::encode(mac(SECRET, &format!("{}.{body}", vote.timestamp))));
-            let request = request.header("content-type", "application/json").header("x-mmolove-event", vote.event).header("x-mmolove-signature", signature);
-            request.body(body).send().await.unwrap().error_for_status().unwrap().bytes().await.unwrap();
+            let signature = format!(
+                "t={},v1={}",
+                vote.timestamp,
+                hex::encode(mac(SECRET, &format!("{}.{body}", vote.timestamp)))
+            );
+            let request = request
+                .header("content-type", "application/json")
+                .header("x-mmolove-event", vote.event)
+                .header("x-mmolove-signature", signature);
+            request
+                .body(body)
+                .send()
+                .await
+                .unwrap()
+                .error_for_status()
+                .unwrap()
+                .bytes()
+                .await
+                .unwrap();
             drop(place);
             message.ack(BasicAckOptions::default()).await.unwrap();
         });

@@ -30,7 +30,8 @@ impl Report {
     pub fn print(&self) {
         println!("\n{:12}{:52}{:>9}   spread", "scenario", "measure", "median");
         for (scenario, measure, values) in &self.0 {
-            let [least, median, most] = [0.0, 0.5, 1.0].map(|fraction| round(percentile(values.clone(), fraction)));
+            let [least, median, most] =
+                [0.0, 0.5, 1.0].map(|fraction| round(percentile(values.clone(), fraction)));
             println!("{scenario:12}{measure:52}{median:>9}   {least} to {most}");
         }
     }

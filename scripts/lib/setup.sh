@@ -3,6 +3,7 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 tools=$root/target/tools
+# shellcheck disable=SC2034 # the scripts use it
 target=${CARGO_TARGET_DIR:-$root/target}
 export PATH="$tools/bin:$tools/venv/bin:$tools/node_modules/.bin:$PATH"
 cd "$root" || exit 1
@@ -67,6 +68,13 @@ need_python() {
     "$tools/venv/bin/pip" install --quiet --no-index "$@" 2>/dev/null && return
     echo "Installing with pip into target/tools: $*"
     "$tools/venv/bin/pip" install --quiet --disable-pip-version-check "$@"
+}
+
+# need_node PACKAGE@VERSION...  Installs them into target/tools/node_modules.
+need_node() {
+    mkdir -p "$tools"
+    echo "Installing with npm into target/tools: $*"
+    npm install --silent --no-audit --no-fund --prefer-offline --prefix "$tools" "$@"
 }
 
 # need_crate NAME  Builds a cargo tool into target/tools. Unoptimised, since that is much quicker.

@@ -26,8 +26,8 @@ build() {
     cd "$stage" || exit 1
 }
 
-start_broker() { # [SUFFIX]  Prints its URL.
-    "$root/scripts/broker" start "$stage/broker${1:-}" $$
+start_broker() { # NUMBER  Prints its URL.
+    "$root/scripts/broker" start "$stage/broker$1" $$
 }
 
 # start NAME ARGS...  Runs hookhop in the background, with its output in NAME.out.

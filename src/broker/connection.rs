@@ -10,7 +10,7 @@ use lapin::tcp::OwnedTLSConfig;
 use lapin::types::FieldTable;
 use lapin::uri::AMQPUri;
 use lapin::{Channel, ConnectionProperties, DefaultConnectionBuilder, Event};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
 use super::{Error, OwnQueue, Result, Topology, bounded};
@@ -33,6 +33,7 @@ pub struct Nodes {
 pub struct Connection {
     inner: lapin::Connection,
     failure: watch::Receiver<Option<Error>>,
+    spare_channel: Mutex<Option<Channel>>,
     /// `host:port`, with no credentials.
     pub node: String,
     pub vhost: String,
@@ -122,7 +123,13 @@ impl Nodes {
             inner.status().clone(),
             report,
         ));
-        Ok(Connection { inner, failure, node: address(uri), vhost: uri.vhost.clone() })
+        Ok(Connection {
+            inner,
+            failure,
+            spare_channel: Mutex::default(),
+            node: address(uri),
+            vhost: uri.vhost.clone(),
+        })
     }
 }
 
@@ -176,18 +183,40 @@ impl Connection {
     }
 
     pub(super) async fn channel(&self) -> Result<Channel> {
-        bounded(self.inner.create_channel()).await
+        // lapin remembers the refusal that closed a channel, and fails with it when the channel's
+        // number comes round again. Such numbers are passed over, until none is left.
+        let open = async {
+            let mut opened = self.inner.create_channel().await;
+            for _ in 0..u16::MAX {
+                if !opened.as_ref().is_err_and(lapin::Error::is_amqp_soft_error) {
+                    break;
+                }
+                opened = self.inner.create_channel().await;
+            }
+            opened
+        };
+        let opened = bounded(open).await;
+        if opened.is_err() {
+            self.close().await;
+        }
+        opened
     }
 
-    /// Each call has a channel of its own, because a refusal closes it.
     async fn declare(
         &self,
         name: &str,
         options: QueueDeclareOptions,
         arguments: FieldTable,
     ) -> Result<u32> {
-        let channel = self.channel().await?;
-        Ok(bounded(channel.queue_declare(name.into(), options, arguments)).await?.message_count())
+        // One at a time, because a refusal closes the channel.
+        let mut spare = self.spare_channel.lock().await;
+        let channel = match spare.take() {
+            Some(channel) => channel,
+            None => self.channel().await?,
+        };
+        let queue = bounded(channel.queue_declare(name.into(), options, arguments)).await?;
+        *spare = Some(channel);
+        Ok(queue.message_count())
     }
 
     /// Messages that wait in a queue, without those that a consumer holds.

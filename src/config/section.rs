@@ -156,7 +156,8 @@ impl<'a> Section<'a> {
     }
 
     pub fn path(&self, key: &str) -> Result<Option<PathBuf>, Problem> {
-        let locate = |path: String| self.layers.credential(&path).unwrap_or_else(|| self.resolve(&path));
+        let locate =
+            |path: String| self.layers.credential(&path).unwrap_or_else(|| self.resolve(&path));
         Ok(self.text(key)?.map(locate))
     }
 

@@ -64,7 +64,7 @@ fn status(daemon: &Daemon) -> String {
             let endpoints = daemon.settings().config.endpoints.all().len();
             format!(
                 "Delivering to {endpoints} endpoint{}; open requests: {}",
- if endpoints == 1 { "" } else { "s" },
+                if endpoints == 1 { "" } else { "s" },
                 daemon.traffic.open_requests()
             )
         }

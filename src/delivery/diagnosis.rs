@@ -126,6 +126,7 @@ fn for_refused_signature(skew: Option<i64>) -> Vec<String> {
                 ),
             );
         }
+        Some(0) => advice.push("It is not the clock: the receiver's agrees with ours.".into()),
         Some(skew) => advice.push(format!("The {}, which is within the limit.", clock(skew))),
         None => advice.push(format!("Check that both clocks are within {TOLERATED_SKEW_S} s.")),
     }

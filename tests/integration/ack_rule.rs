@@ -4,7 +4,10 @@ use crate::support::*;
 
 #[test]
 fn after_a_kill_during_the_request_the_vote_is_back_and_then_delivered() {
-    let receiver = Receiver::new(|request| if request.index == 0 { Answer::Hold(200) } else { Answer::Status(200) });
+    let receiver =
+        Receiver::new(
+            |request| if request.index == 0 { Answer::Hold(200) } else { Answer::Status(200) },
+        );
     let mut rig = Rig::running(&reward("srv", &receiver.url, ""));
     rig.publish([vote("h")]);
     receiver.wait_for(1);
@@ -14,7 +17,10 @@ fn after_a_kill_during_the_request_the_vote_is_back_and_then_delivered() {
 
     rig.start();
     rig.wait_for(1, "delivered");
-    assert_eq!(brief(&rig.attempts(), "attempt status reason"), ["1 failed interrupted", "1 delivered -"]);
+    assert_eq!(
+        brief(&rig.attempts(), "attempt status reason"),
+        ["1 failed interrupted", "1 delivered -"]
+    );
     rig.finish();
 }
 
@@ -61,7 +67,10 @@ fn acks_for_later_messages_do_not_cover_one_that_is_in_flight() {
     let mut rig = Rig::new();
     // With so small a window, later votes arrive only as earlier ones are acked.
     rig.broker_table += "\nprefetch = 2";
-    rig.configure(&(reward("slow", &hanging.url, "timeout = '60s'") + &reward("srv", &healthy.url, ""))).start();
+    rig.configure(
+        &(reward("slow", &hanging.url, "timeout = '60s'") + &reward("srv", &healthy.url, "")),
+    )
+    .start();
     rig.publish([vote_for("slow", "first", "Al")].into_iter().chain(votes(5)));
     healthy.wait_for(5);
     rig.kill();

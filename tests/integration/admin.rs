@@ -9,7 +9,8 @@ fn post(url: &str) -> (u16, Value) {
 #[test]
 fn promtool_accepts_the_metrics_and_the_rules_and_no_label_names_an_endpoint() {
     let receiver = Receiver::failing_first(1);
-    let crowd: String = (0..10_000).map(|index| reward(&format!("crowd{index}"), &receiver.url, "")).collect();
+    let crowd: String =
+        (0..10_000).map(|index| reward(&format!("crowd{index}"), &receiver.url, "")).collect();
     let mut rig = Rig::new();
     rig.write("crowd.inc", crowd);
     rig.configure(&(reward("srv", &receiver.url, "") + ADMIN)).start();
@@ -19,17 +20,29 @@ fn promtool_accepts_the_metrics_and_the_rules_and_no_label_names_an_endpoint() {
 
     let metrics = get(&format!("{}metrics", rig.admin()));
     let depth = format!(r#"hookhop_queue_messages{{queue="{}"}} 1"#, rig.own("wait.1m"));
-    let samples = [r#"hookhop_attempts_total{status="failed",reason="http_status"} 1"#, "hookhop_request_duration_seconds_count 3", "hookhop_broker_up 1", r#"hookhop_endpoints{state="idle"} 10000"#, &depth];
+    let samples = [
+        r#"hookhop_attempts_total{status="failed",reason="http_status"} 1"#,
+        "hookhop_request_duration_seconds_count 3",
+        "hookhop_broker_up 1",
+        r#"hookhop_endpoints{state="idle"} 10000"#,
+        &depth,
+    ];
     for sample in samples {
         assert!(metrics.lines().any(|line| line == sample), "{sample} is not in {metrics}");
     }
     assert!(metrics.lines().count() < 100 && !metrics.contains("crowd"));
     rig.write("metrics", &metrics);
-    run(command("promtool").args(["check", "metrics"]).stdin(std::fs::File::open(rig.path("metrics")).unwrap()));
+    run(command("promtool")
+        .args(["check", "metrics"])
+        .stdin(std::fs::File::open(rig.path("metrics")).unwrap()));
 
     let rules = format!("{ROOT}/prometheus/alerts.yml");
     run(command("promtool").args(["check", "rules", &rules]));
-    for name in std::fs::read_to_string(rules).unwrap().split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| word.starts_with("hookhop_")) {
+    for name in std::fs::read_to_string(rules)
+        .unwrap()
+        .split(|c: char| !c.is_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("hookhop_"))
+    {
         assert!(metrics.contains(&format!("\n{name}")), "the rules use {name}");
     }
 }
@@ -40,7 +53,10 @@ fn readiness_follows_the_queues_and_health_does_not() {
     let probe = |path: &str| fetch("GET", &format!("{}{path}", rig.admin()), &[], None);
     assert_eq!(probe("readyz").0, 200);
     rig.broker.delete(&rig.queue);
-    wait_until("the queue to be missed", || matches!(probe("readyz"), (503, why) if why.contains(&rig.queue)));
+    wait_until(
+        "the queue to be missed",
+        || matches!(probe("readyz"), (503, why) if why.contains(&rig.queue)),
+    );
     assert_eq!(probe("healthz"), (200, "ok\n".into()));
 }
 
@@ -52,13 +68,34 @@ fn the_api_lists_pages_and_acts() {
     rig.publish(votes(3));
     rig.wait_for(3, "exhausted");
 
-    let first = get_json(&format!("{api}/deliveries?status=exhausted&user=ZO%C3%8B%F0%9F%98%8A&limit=2"));
+    let first =
+        get_json(&format!("{api}/deliveries?status=exhausted&user=ZO%C3%8B%F0%9F%98%8A&limit=2"));
     let second = get_json(&format!("{api}/deliveries?limit=2&before={}", first["next"]));
-    assert_eq!([first["deliveries"].as_array().unwrap().clone(), second["deliveries"].as_array().unwrap().clone()].concat(), rig.json("deliveries"));
-    assert_eq!(get_json(&format!("{api}/attempts?since=1h"))["attempts"].as_array().unwrap().len(), 3);
+    assert_eq!(
+        [
+            first["deliveries"].as_array().unwrap().clone(),
+            second["deliveries"].as_array().unwrap().clone()
+        ]
+        .concat(),
+        rig.json("deliveries")
+    );
+    assert_eq!(
+        get_json(&format!("{api}/attempts?since=1h"))["attempts"].as_array().unwrap().len(),
+        3
+    );
     assert_eq!(get_json(&format!("{api}/status"))["counts"]["exhausted"], 3);
-    wait_until("the chart", || get_json(&format!("{api}/activity?range=1h"))["buckets"].as_array().unwrap().iter().map(|bucket| bucket["exhausted"].as_u64().unwrap()).sum::<u64>() == 3);
-    for (path, status) in [("deliveries?status=lost", 400), ("deliveries?usr=a", 400), ("deliveries/none", 404)] {
+    wait_until("the chart", || {
+        get_json(&format!("{api}/activity?range=1h"))["buckets"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|bucket| bucket["exhausted"].as_u64().unwrap())
+            .sum::<u64>()
+            == 3
+    });
+    for (path, status) in
+        [("deliveries?status=lost", 400), ("deliveries?usr=a", 400), ("deliveries/none", 404)]
+    {
         let (found, body) = fetch("GET", &format!("{api}/{path}"), &[], None);
         assert!(found == status && body.contains("hint"), "{path}: {found} {body}");
     }
@@ -68,8 +105,14 @@ fn the_api_lists_pages_and_acts() {
     let test = post(&format!("{api}/endpoints/srv/test")).1;
     assert_eq!(test["status"], "delivered");
     assert_eq!(post(&format!("{api}/deliveries/{}/replay", test["id"].as_str().unwrap())).0, 409);
-    assert_eq!([post(&format!("{api}/replay")).0, post(&format!("{api}/endpoints/none/pause")).0], [400, 404]);
-    assert_eq!(post(&format!("{api}/replay?status=exhausted")).1, json!({"replayed": 3, "more": false}));
+    assert_eq!(
+        [post(&format!("{api}/replay")).0, post(&format!("{api}/endpoints/none/pause")).0],
+        [400, 404]
+    );
+    assert_eq!(
+        post(&format!("{api}/replay?status=exhausted")).1,
+        json!({"replayed": 3, "more": false})
+    );
     rig.wait_for(3, "pending");
     post(&format!("{api}/endpoints/srv/resume"));
     rig.wait_for(4, "delivered");
@@ -79,9 +122,18 @@ fn the_api_lists_pages_and_acts() {
 fn actions_need_the_token_and_other_sites_get_nothing() {
     let mut rig = Rig::running(&(reward("srv", "", "") + ADMIN));
     let (admin, bearer) = (rig.admin(), format!("Bearer {TOKEN}"));
-    let status = |method, path: &str, headers: &[(&str, &str)]| fetch(method, &format!("{admin}{path}"), headers, None).0;
+    let status = |method, path: &str, headers: &[(&str, &str)]| {
+        fetch(method, &format!("{admin}{path}"), headers, None).0
+    };
     assert_eq!(status("POST", "api/endpoints/srv/pause", &[]), 401);
-    assert_eq!(status("POST", "api/endpoints/srv/pause", &[("authorization", &bearer), ("origin", "https://evil.example")]), 403);
+    assert_eq!(
+        status(
+            "POST",
+            "api/endpoints/srv/pause",
+            &[("authorization", &bearer), ("origin", "https://evil.example")]
+        ),
+        403
+    );
     assert_eq!(status("GET", "api/deliveries", &[("host", "evil.example")]), 403);
     assert_eq!(status("GET", "api/deliveries", &[("sec-fetch-site", "cross-site")]), 403);
 
@@ -92,28 +144,70 @@ fn actions_need_the_token_and_other_sites_get_nothing() {
 
 #[test]
 fn no_secret_is_in_any_output_page_or_file() {
-    const SECRETS: [&str; 7] = ["sign/1ng+key", "url-pa55word", "path-T0ken", "query-T0ken", "header-T0ken", "bWU6dXJsLXBhNTV3b3Jk", TOKEN];
-    let echo = |request: &Request| format!("{} {:?} {} sign\\/1ng+key sign%2F1ng%2Bkey url-pa55word", request.target, request.headers, SECRETS[0]);
+    const SECRETS: [&str; 7] = [
+        "sign/1ng+key",
+        "url-pa55word",
+        "path-T0ken",
+        "query-T0ken",
+        "header-T0ken",
+        "bWU6dXJsLXBhNTV3b3Jk",
+        TOKEN,
+    ];
+    let echo = |request: &Request| {
+        format!(
+            "{} {:?} {} sign\\/1ng+key sign%2F1ng%2Bkey url-pa55word",
+            request.target, request.headers, SECRETS[0]
+        )
+    };
     let receiver = Receiver::new(move |request| match request.index % 4 {
         0 => Answer::Body(500, echo(request)),
         1 => Answer::with_header(302, &format!("Location: {}&key={}", request.target, SECRETS[0])),
         2 => Answer::Body(403, "x".repeat(992) + SECRETS[0]),
         _ => Answer::Close(echo(request).into()),
     });
-    let url = receiver.url.replace("://", "://me:url-pa55word@") + "/hook/path-T0ken?key=query-T0ken";
+    let url =
+        receiver.url.replace("://", "://me:url-pa55word@") + "/hook/path-T0ken?key=query-T0ken";
     let settings = "secret = 'sign/1ng+key'\nheaders = { X-Key = 'Bearer header-T0ken' }\nschedule = ['100ms', '100ms', '100ms']";
     let mut rig = Rig::new();
-    let mut daemon = rig.configure(&(endpoint("forum", "xenforo", &url, settings) + ADMIN)).command("run --log-level trace");
+    let mut daemon = rig
+        .configure(&(endpoint("forum", "xenforo", &url, settings) + ADMIN))
+        .command("run --log-level trace");
     rig.launch(&mut daemon);
     rig.write("event", r#"{"type":"post.insert","eventId":"e"}"#);
     rig.cli("publish event");
     rig.wait_for(1, "exhausted");
     assert_eq!(receiver.requests()[0].headers["xf-webhook-secret"], SECRETS[0]);
 
-    let commands = ["check --connect", "test forum", "log", "log --json", "deliveries", "show e", "show e --json", "status", "publish event --dry-run", "backup copy.db"];
+    let commands = [
+        "check --connect",
+        "test forum",
+        "log",
+        "log --json",
+        "deliveries",
+        "show e",
+        "show e --json",
+        "status",
+        "publish event --dry-run",
+        "backup copy.db",
+    ];
     let mut seen: Vec<_> = commands.map(|arguments| rig.try_cli(arguments).1).into();
-    seen.extend(["", "metrics", "readyz", "api/status", "api/endpoints", "api/attempts", "api/deliveries/e"].map(|path| get(&format!("{}{path}", rig.admin()))));
-    seen.extend(["hookhop.db", "hookhop.db-wal", "copy.db", "daemon.out"].map(|name| String::from_utf8_lossy(&std::fs::read(rig.path(name)).unwrap()).into_owned()));
+    seen.extend(
+        [
+            "",
+            "metrics",
+            "readyz",
+            "api/status",
+            "api/endpoints",
+            "api/attempts",
+            "api/deliveries/e",
+        ]
+        .map(|path| get(&format!("{}{path}", rig.admin()))),
+    );
+    seen.extend(
+        ["hookhop.db", "hookhop.db-wal", "copy.db", "daemon.out"].map(|name| {
+            String::from_utf8_lossy(&std::fs::read(rig.path(name)).unwrap()).into_owned()
+        }),
+    );
     let seen = seen.concat();
     for secret in SECRETS.into_iter().chain(["sign/1n", "1ng+key", "1ng%2Bkey", "guest:guest"]) {
         assert!(!seen.contains(secret), "{secret}");

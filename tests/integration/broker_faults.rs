@@ -10,10 +10,14 @@ const RETRY: &str = "schedule = ['100ms']";
 /// A vote that fails once needs both consuming and publishing to get through.
 fn assert_a_retry_gets_through(rig: &Rig, receiver: &Receiver, id: &str) {
     let (delivered, failing) = (rig.count("delivered"), receiver.count());
-    receiver.answer(move |request| Answer::Status(if request.index == failing { 500 } else { 200 }));
+    receiver
+        .answer(move |request| Answer::Status(if request.index == failing { 500 } else { 200 }));
     rig.publish([vote(id)]);
     rig.wait_for(delivered + 1, "delivered");
-    assert_eq!(brief(rig.json(&format!("show {id}"))[0]["history"].as_array().unwrap(), "attempt status"), ["1 failed", "2 delivered"]);
+    assert_eq!(
+        brief(rig.json(&format!("show {id}"))[0]["history"].as_array().unwrap(), "attempt status"),
+        ["1 failed", "2 delivered"]
+    );
 }
 
 fn lines_with(rig: &Rig, words: &str) -> usize {
@@ -27,11 +31,22 @@ fn the_broker_reports_the_five_vote_queues() {
     rig.configure(&reward("srv", "", "")).start();
 
     let listing = broker.ctl(&["list_queues", "name", "type", "arguments"]);
-    let waits: Vec<_> = listing.lines().filter(|line| line.starts_with(&rig.own("wait."))).collect();
+    let waits: Vec<_> =
+        listing.lines().filter(|line| line.starts_with(&rig.own("wait."))).collect();
     assert_eq!(waits.len(), 5);
-    for (name, ttl) in [("1m", 60_000), ("5m", 300_000), ("30m", 1_800_000), ("2h", 7_200_000), ("6h", 21_600_000)] {
-        let line = waits.iter().find(|line| line.starts_with(&rig.own(&format!("wait.{name}\tquorum")))).unwrap();
-        for argument in [&format!(r#"{{"x-message-ttl",{ttl}}}"#), "at-least-once", "reject-publish", &rig.own("due")] {
+    for (name, ttl) in
+        [("1m", 60_000), ("5m", 300_000), ("30m", 1_800_000), ("2h", 7_200_000), ("6h", 21_600_000)]
+    {
+        let line = waits
+            .iter()
+            .find(|line| line.starts_with(&rig.own(&format!("wait.{name}\tquorum"))))
+            .unwrap();
+        for argument in [
+            &format!(r#"{{"x-message-ttl",{ttl}}}"#),
+            "at-least-once",
+            "reject-publish",
+            &rig.own("due"),
+        ] {
             assert!(line.contains(argument), "{line}");
         }
     }
@@ -48,7 +63,10 @@ fn consuming_and_publishing_resume_after_a_broker_restart() {
     broker.restart();
 
     assert_a_retry_gets_through(&rig, &receiver, "after");
-    assert_eq!([lines_with(&rig, "to the broker at"), lines_with(&rig, "the broker is back")], [1, 1]);
+    assert_eq!(
+        [lines_with(&rig, "to the broker at"), lines_with(&rig, "the broker is back")],
+        [1, 1]
+    );
 }
 
 #[test]
@@ -94,7 +112,13 @@ fn wrong_credentials_are_reported_once_and_the_least_rights_are_enough() {
     let (mut rig, receiver) = (Rig::on(broker, "quorum"), Receiver::always(200));
     let (user, own) = (rig.prefix.clone(), format!(r"^{}\.", rig.prefix));
     broker.ctl(&["add_user", &user, "old"]);
-    broker.ctl(&["set_permissions", &user, &own, r"^amq\.default$", &format!("{own}|^{}$", rig.queue)]);
+    broker.ctl(&[
+        "set_permissions",
+        &user,
+        &own,
+        r"^amq\.default$",
+        &format!("{own}|^{}$", rig.queue),
+    ]);
     rig.broker_table = format!("url = 'amqp://{user}:hunter2@{}/'", broker.address());
     let mut daemon = rig.configure(&reward("srv", &receiver.url, RETRY)).command("run");
     rig.launch(&mut daemon);
@@ -111,7 +135,11 @@ fn amqps_needs_its_ca_and_a_list_skips_a_dead_node() {
     let (broker, _turn) = Broker::private();
     let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::always(200));
     let dead = TcpListener::bind("127.0.0.1:0").unwrap();
-    let urls = format!("url = ['amqp://{}', 'amqps://guest:guest@localhost:{}']", dead.local_addr().unwrap(), broker.tls_port);
+    let urls = format!(
+        "url = ['amqp://{}', 'amqps://guest:guest@localhost:{}']",
+        dead.local_addr().unwrap(),
+        broker.tls_port
+    );
     std::thread::spawn(move || dead.incoming().for_each(drop));
     rig.broker_table = urls.clone();
     let (code, output) = rig.configure("").try_cli("check --connect");
@@ -126,19 +154,32 @@ fn amqps_needs_its_ca_and_a_list_skips_a_dead_node() {
 fn a_silent_network_is_noticed_and_our_own_dead_lock_is_waited_out() {
     let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
     // A relay whose connections swallow everything once `era` has moved on.
-    let (listener, era, broker) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(AtomicUsize::new(0)), rig.broker.address());
-    rig.broker_table = format!("url = '{}?heartbeat=2'", rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string()));
+    let (listener, era, broker) = (
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+        Arc::new(AtomicUsize::new(0)),
+        rig.broker.address(),
+    );
+    rig.broker_table = format!(
+        "url = '{}?heartbeat=2'",
+        rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string())
+    );
     let relay_era = era.clone();
     std::thread::spawn(move || {
         let mut kept_open = Vec::new();
         for client in listener.incoming().flatten() {
             let server = TcpStream::connect(&broker).unwrap();
             for (from, to) in [(&client, &server), (&server, &client)] {
-                let (mut from, mut to, era, born) = (from.try_clone().unwrap(), to.try_clone().unwrap(), relay_era.clone(), relay_era.load(SeqCst));
+                let (mut from, mut to, era, born) = (
+                    from.try_clone().unwrap(),
+                    to.try_clone().unwrap(),
+                    relay_era.clone(),
+                    relay_era.load(SeqCst),
+                );
                 std::thread::spawn(move || {
                     let mut bytes = [0; 8192];
                     while let Ok(count @ 1..) = from.read(&mut bytes) {
-                        let _ = to.write_all(&bytes[..if era.load(SeqCst) == born { count } else { 0 }]);
+                        let _ = to
+                            .write_all(&bytes[..if era.load(SeqCst) == born { count } else { 0 }]);
                     }
                 });
             }
@@ -174,6 +215,20 @@ fn a_missing_or_deleted_source_queue_is_waited_for_or_declared() {
 }
 
 #[test]
+fn more_refusals_than_there_are_channel_numbers_do_no_lasting_harm() {
+    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    rig.broker_table = format!("url = '{}?channel_max=12'", rig.broker.url);
+    rig.configure(&(reward("srv", &receiver.url, RETRY) + ADMIN)).start();
+    rig.broker.delete(&rig.queue);
+    for _ in 0..40 {
+        // Asking for the missing queue's depth closes a channel.
+        client::get(&format!("{}metrics", rig.admin()));
+    }
+    rig.broker.declare(&rig.queue, "classic");
+    assert_a_retry_gets_through(&rig, &receiver, "h");
+}
+
+#[test]
 fn our_own_deleted_queues_are_declared_again() {
     let receiver = Receiver::always(200);
     let rig = Rig::running(&reward("srv", &receiver.url, RETRY));
@@ -187,7 +242,9 @@ fn our_own_deleted_queues_are_declared_again() {
 #[test]
 fn purging_a_wait_queue_or_the_parked_queue_loses_nothing() {
     let receiver = Receiver::failing_first(10);
-    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = ['5s']") + &reward("held", &receiver.url, "")));
+    let rig = Rig::running(
+        &(reward("srv", &receiver.url, "schedule = ['5s']") + &reward("held", &receiver.url, "")),
+    );
     rig.cli("pause held");
     rig.publish(votes(10).chain([vote_for("held", "parked", "Al")]));
     for (name, depth) in [("wait.5s", 10), ("parked", 1)] {
@@ -205,24 +262,36 @@ fn a_message_id_that_is_not_utf8_is_named_in_the_log() {
     let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
     // lapin cannot write such an id, so a relay spoils one on its way to the broker.
     let (listener, broker) = (TcpListener::bind("127.0.0.1:0").unwrap(), rig.broker.address());
-    let spoiler = Broker::at(rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string()));
+    let spoiler =
+        Broker::at(rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string()));
     std::thread::spawn(move || {
-        let (mut client, mut server) = (listener.accept().unwrap().0, TcpStream::connect(broker).unwrap());
-        let (mut back_from, mut back_to, mut bytes) = (server.try_clone().unwrap(), client.try_clone().unwrap(), [0; 8192]);
+        let (mut client, mut server) =
+            (listener.accept().unwrap().0, TcpStream::connect(broker).unwrap());
+        let (mut back_from, mut back_to, mut bytes) =
+            (server.try_clone().unwrap(), client.try_clone().unwrap(), [0; 8192]);
         std::thread::spawn(move || std::io::copy(&mut back_from, &mut back_to));
         while let Ok(count @ 1..) = client.read(&mut bytes) {
-            bytes[..count].windows(7).position(|part| part == b"spoilme").into_iter().for_each(|at| bytes[at] = 0xFF);
+            bytes[..count]
+                .windows(7)
+                .position(|part| part == b"spoilme")
+                .into_iter()
+                .for_each(|at| bytes[at] = 0xFF);
             server.write_all(&bytes[..count]).unwrap();
         }
     });
-    spoiler.publish(&rig.queue, [vote("spoilt")], &broker::persistent().with_message_id("spoilme".into()));
+    spoiler.publish(
+        &rig.queue,
+        [vote("spoilt")],
+        &broker::persistent().with_message_id("spoilme".into()),
+    );
     let mut daemon = rig.configure(&reward("srv", &receiver.url, RETRY)).command("run");
     rig.launch(&mut daemon);
     rig.daemon().wait_for_line("not UTF-8");
 
     wait_until("the message to be purged", || {
         rig.broker.purge(&rig.queue);
-        rig.broker.look(&rig.queue) == Some((0, 1)) && rig.daemon().output().lines().last().is_some_and(|line| line.contains("consuming"))
+        rig.broker.look(&rig.queue) == Some((0, 1))
+            && rig.daemon().output().lines().last().is_some_and(|line| line.contains("consuming"))
     });
     assert_a_retry_gets_through(&rig, &receiver, "next");
 }

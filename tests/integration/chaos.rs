@@ -31,25 +31,33 @@ struct Seen {
 #[test]
 fn nothing_is_lost_unlogged_or_repeated_without_cause() {
     let (events, seed) = (setting("CHAOS_EVENTS", 3000) / 10 * 10, setting("CHAOS_SEED", 1));
-    let (daemon_kills, broker_kills) = (setting("CHAOS_DAEMON_KILLS", 8), setting("CHAOS_BROKER_KILLS", 1));
+    let (daemon_kills, broker_kills) =
+        (setting("CHAOS_DAEMON_KILLS", 8), setting("CHAOS_BROKER_KILLS", 1));
     let (broker, _turn) = Broker::private();
-    let seen: &Mutex<(HashMap<String, Seen>, fastrand::Rng)> = Box::leak(Box::new(Mutex::new((HashMap::new(), fastrand::Rng::with_seed(seed as u64)))));
+    let seen: &Mutex<(HashMap<String, Seen>, fastrand::Rng)> =
+        Box::leak(Box::new(Mutex::new((HashMap::new(), fastrand::Rng::with_seed(seed as u64)))));
     let receiver = Receiver::new(move |request| {
         let (id, (record, luck)) = (request.id(), &mut *seen.lock().unwrap());
-        let too_early = id.strip_prefix("qualified-").is_some_and(|token| record.get(&format!("registered-{token}")).is_none_or(|step| step.accepted == 0));
+        let too_early = id.strip_prefix("qualified-").is_some_and(|token| {
+            record.get(&format!("registered-{token}")).is_none_or(|step| step.accepted == 0)
+        });
         let entry = record.entry(id).or_default();
         entry.requests += 1;
         if !request.is_signed_with(SECRET) || (entry.requests == 1 && luck.u8(..3) == 0) {
             return Answer::Status(500);
         }
         if too_early {
-            return Answer::Body(422, r#"{"error":"invalid state transition","from":"clicked"}"#.into());
+            return Answer::Body(
+                422,
+                r#"{"error":"invalid state transition","from":"clicked"}"#.into(),
+            );
         }
         entry.accepted += 1;
         Answer::Body(200, r#"{"ok":true}"#.into())
     });
     let schedule = "schedule = ['200ms', '1s', '1s', '4s', '4s', '16s', '16s']";
-    let endpoints: String = (0..SERVERS).map(|server| reward(&format!("s{server}"), &receiver.url, schedule)).collect();
+    let endpoints: String =
+        (0..SERVERS).map(|server| reward(&format!("s{server}"), &receiver.url, schedule)).collect();
     let mut rig = Rig::on(broker, "quorum");
     rig.configure(&(endpoints + &ingest(&receiver.url, schedule))).start();
 
@@ -71,26 +79,44 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
         if *hits_broker {
             broker.kill();
             broker.restart();
-            wait_until("the daemon to recover by itself", || broker.look(&rig.queue).is_some_and(|(_, consumers)| consumers == 1));
+            wait_until("the daemon to recover by itself", || {
+                broker.look(&rig.queue).is_some_and(|(_, consumers)| consumers == 1)
+            });
         }
     }
     rig.kill();
     rig.start();
-    wait_up_to(Duration::from_secs(180 + events as u64 / 200), "every event to be accepted", || (accepted() == events && rig.count("delivered") == events).then_some(()));
+    wait_up_to(
+        Duration::from_secs(180 + events as u64 / 200),
+        "every event to be accepted",
+        || (accepted() == events && rig.count("delivered") == events).then_some(()),
+    );
     rig.finish();
 
     let mut logged = HashMap::<String, (usize, usize)>::new();
     for attempt in rig.attempts() {
-        let (lines, interrupted) = logged.entry(attempt["event_id"].as_str().unwrap().into()).or_default();
+        let (lines, interrupted) =
+            logged.entry(attempt["event_id"].as_str().unwrap().into()).or_default();
         *lines += 1;
         *interrupted += usize::from(attempt["reason"] == "interrupted");
     }
     let mut repeats = 0;
     for (id, entry) in &seen.lock().unwrap().0 {
         let (lines, interrupted) = logged[id];
-        assert!(entry.requests <= lines, "{id}: {} requests arrived, and the log has {lines}", entry.requests);
-        assert!(lines - interrupted <= entry.requests, "{id}: the log has a result for a request that never arrived");
-        assert!(entry.accepted - 1 <= interrupted, "{id}: accepted {} times with {interrupted} interruptions", entry.accepted);
+        assert!(
+            entry.requests <= lines,
+            "{id}: {} requests arrived, and the log has {lines}",
+            entry.requests
+        );
+        assert!(
+            lines - interrupted <= entry.requests,
+            "{id}: the log has a result for a request that never arrived"
+        );
+        assert!(
+            entry.accepted - 1 <= interrupted,
+            "{id}: accepted {} times with {interrupted} interruptions",
+            entry.accepted
+        );
         repeats += entry.accepted - 1;
     }
     let interruptions: usize = logged.values().map(|(_, interrupted)| interrupted).sum();

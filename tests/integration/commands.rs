@@ -11,7 +11,10 @@ fn the_starting_config_delivers_a_vote_to_receive() {
     let port = free_port();
     let config = std::fs::read_to_string(rig.path("config.toml")).unwrap();
     rig.write("config.toml", config.replace("8787", &port.to_string()));
-    let receive = Process::start(&mut rig.command(&format!("receive --listen 127.0.0.1:{port}")), rig.path("receive.out"));
+    let receive = Process::start(
+        &mut rig.command(&format!("receive --listen 127.0.0.1:{port}")),
+        rig.path("receive.out"),
+    );
     receive.wait_for_line("listening");
 
     // Only for its list of queues to delete afterwards.
@@ -19,7 +22,11 @@ fn the_starting_config_delivers_a_vote_to_receive() {
     tidy.prefix = rig.prefix.clone();
     tidy.configure("");
     let sources = format!("[{{ queue = '{}' }}]", rig.queue);
-    let environment = [("HOOKHOP_BROKER__URL", &rig.broker.url), ("HOOKHOP_BROKER__PREFIX", &rig.prefix), ("HOOKHOP_SOURCES", &sources)];
+    let environment = [
+        ("HOOKHOP_BROKER__URL", &rig.broker.url),
+        ("HOOKHOP_BROKER__PREFIX", &rig.prefix),
+        ("HOOKHOP_SOURCES", &sources),
+    ];
     let _daemon = Process::start(rig.command("run").envs(environment), rig.path("daemon.out"));
     rig.publish([vote_for("5D41A7C2-90BE-4F63-8A17-C3E2F6B04D98", "h", "Al")]);
     receive.wait_for_line("mmolove-reward  verified  -> 200");
@@ -33,9 +40,21 @@ fn exit_codes() {
         let expected = "error: bad.toml: `delivery.allow_netwroks` is not a known key\nhint: did you mean `allow_networks`?\n";
         assert_eq!(rig.try_cli(arguments), (78, expected.into()));
     }
-    assert_eq!(rig.command("check").env("HOOKHOP_CONFIG", "absent.toml").output().unwrap().status.code(), Some(78));
+    assert_eq!(
+        rig.command("check").env("HOOKHOP_CONFIG", "absent.toml").output().unwrap().status.code(),
+        Some(78)
+    );
     rig.configure(&reward("srv", "", ""));
-    let cases = [("check", 0), ("log", 1), ("pause svr", 1), ("test srv", 1), ("replay", 2), ("replay x --status failed", 2), ("log --since soon", 2), ("nonsense", 2)];
+    let cases = [
+        ("check", 0),
+        ("log", 1),
+        ("pause svr", 1),
+        ("test srv", 1),
+        ("replay", 2),
+        ("replay x --status failed", 2),
+        ("log --since soon", 2),
+        ("nonsense", 2),
+    ];
     for (arguments, code) in cases {
         assert_eq!(rig.try_cli(arguments).0, code, "{arguments}");
     }
@@ -45,7 +64,13 @@ fn exit_codes() {
 fn check_prints_a_config_that_means_the_same() {
     let mut rig = Rig::new();
     rig.source_table = "fields = { heart_id = '/id' }".into();
-    let printed = rig.configure(&reward("srv", "https://a.example/", "rate_limit = '5/s'\nheaders = { A = 'b' }")).cli("check");
+    let printed = rig
+        .configure(&reward(
+            "srv",
+            "https://a.example/",
+            "rate_limit = '5/s'\nheaders = { A = 'b' }",
+        ))
+        .cli("check");
     assert!(printed.contains("# 6 attempts over 8h 36m"), "{printed}");
     rig.write("config.toml", &printed);
     assert_eq!(rig.cli("check"), printed);
@@ -76,14 +101,36 @@ fn json_and_the_views_have_the_same_fields_and_values() {
     rig.configure(&reward("srv", &receiver.url, "secret_file = 'absent'")).cli("status");
 
     let views = [
-        ("delivery_log", rig.deliveries(), "id endpoint event event_id username status reason attempts status_code next_attempt_at created_at updated_at"),
-        ("attempt_log", rig.attempts(), "at delivery_id endpoint event event_id attempt status reason status_code duration_ms response error"),
+        (
+            "delivery_log",
+            rig.deliveries(),
+            "id endpoint event event_id username status reason attempts status_code next_attempt_at created_at updated_at",
+        ),
+        (
+            "attempt_log",
+            rig.attempts(),
+            "at delivery_id endpoint event event_id attempt status reason status_code duration_ms response error",
+        ),
     ];
     for (view, records, fields) in views {
         let database = rig.database();
-        assert_eq!(database.prepare(&format!("SELECT * FROM {view}")).unwrap().column_names().collect::<Vec<_>>().join(" "), fields);
+        assert_eq!(
+            database
+                .prepare(&format!("SELECT * FROM {view}"))
+                .unwrap()
+                .column_names()
+                .collect::<Vec<_>>()
+                .join(" "),
+            fields
+        );
         let pairs: Vec<_> = fields.split(' ').map(|field| format!("'{field}', {field}")).collect();
-        let rows: String = database.query_row(&format!("SELECT json_group_array(json_object({})) FROM {view}", pairs.join(", ")), [], |row| row.get(0)).unwrap();
+        let rows: String = database
+            .query_row(
+                &format!("SELECT json_group_array(json_object({})) FROM {view}", pairs.join(", ")),
+                [],
+                |row| row.get(0),
+            )
+            .unwrap();
         assert_eq!(serde_json::from_str::<Vec<Value>>(&rows).unwrap(), records);
         assert_eq!(records.len(), 2);
     }
@@ -94,7 +141,12 @@ fn a_closed_pipe_is_no_error() {
     let rig = Rig::running("");
     rig.publish(votes(600));
     rig.wait_for(600, "skipped");
-    let mut log = rig.command("log -n 0 --json").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut log = rig
+        .command("log -n 0 --json")
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     BufReader::new(log.stdout.take().unwrap()).lines().next().unwrap().unwrap();
     let output = log.wait_with_output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
@@ -102,12 +154,25 @@ fn a_closed_pipe_is_no_error() {
 
 #[test]
 fn the_manual_covers_every_command_and_flag() {
-    let (rig, page) = (Rig::new(), std::fs::read_to_string(format!("{ROOT}/docs/commands.md")).unwrap());
+    let (rig, page) =
+        (Rig::new(), std::fs::read_to_string(format!("{ROOT}/docs/commands.md")).unwrap());
     let (help, man) = (rig.cli("--help"), rig.cli("manual"));
-    let listed = help.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
-    for name in listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next()).filter(|name| !["", "help"].contains(name)) {
-        assert!(page.contains(&format!("`{name}")) && man.contains(&format!("HOOKHOP {}", name.to_uppercase())), "{name}");
-        for flag in rig.cli(&format!("{name} --help")).split_whitespace().filter(|word| word.starts_with("--") && *word != "--help") {
+    let listed =
+        help.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
+    for name in listed
+        .filter_map(|line| line.strip_prefix("  ")?.split(' ').next())
+        .filter(|name| !["", "help"].contains(name))
+    {
+        assert!(
+            page.contains(&format!("`{name}"))
+                && man.contains(&format!("HOOKHOP {}", name.to_uppercase())),
+            "{name}"
+        );
+        for flag in rig
+            .cli(&format!("{name} --help"))
+            .split_whitespace()
+            .filter(|word| word.starts_with("--") && *word != "--help")
+        {
             assert!(page.contains(flag.trim_end_matches([',', '.'])), "{name} {flag}");
         }
     }

@@ -12,7 +12,9 @@ const OLD: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
 const NEW: &str = "whsec_bmV3LXNlY3JldC1vZi0yNC1ieXRlcyEh";
 
 fn event(id: &str) -> String {
-    format!(r#"{{"type":"wallet.updated","eventId":"{id}","timestamp":"2026-06-01T12:00:00Z","data":{DATA}}}"#)
+    format!(
+        r#"{{"type":"wallet.updated","eventId":"{id}","timestamp":"2026-06-01T12:00:00Z","data":{DATA}}}"#
+    )
 }
 
 fn standard(url: &str, more: &str) -> String {
@@ -34,8 +36,18 @@ fn the_standardwebhooks_package_verifies_under_both_secrets_of_a_rotation() {
     };
     run(&mut verify(OLD));
     run(&mut verify(NEW));
-    assert!(String::from_utf8_lossy(&verify("whsec_b3RoZXItc2VjcmV0LW9mLTI0LWJ5dGVz").output().unwrap().stderr).contains("No matching signature"));
-    assert_eq!(request.body, format!(r#"{{"type":"wallet.updated","timestamp":"2026-06-01T12:00:00.000Z","data":{DATA}}}"#));
+    assert!(
+        String::from_utf8_lossy(
+            &verify("whsec_b3RoZXItc2VjcmV0LW9mLTI0LWJ5dGVz").output().unwrap().stderr
+        )
+        .contains("No matching signature")
+    );
+    assert_eq!(
+        request.body,
+        format!(
+            r#"{{"type":"wallet.updated","timestamp":"2026-06-01T12:00:00.000Z","data":{DATA}}}"#
+        )
+    );
     assert!(!request.headers["webhook-id"].contains('.'));
 }
 
@@ -49,30 +61,70 @@ fn bluvos_first_gaps_are_one_two_and_four_seconds() {
     }
     for request in receiver.wait_for(4) {
         let signed = format!("{}\n{}", request.headers["x-webhook-timestamp"], request.body);
-        assert_eq!(request.headers["x-webhook-signature"], BASE64_STANDARD.encode(receiver::mac(SECRET, &signed)));
-        assert_eq!(request.body, format!(r#"{{"event":"wallet.updated","eventId":"e","timestamp":"2026-06-01T12:00:00.000Z","data":{DATA}}}"#));
+        assert_eq!(
+            request.headers["x-webhook-signature"],
+            BASE64_STANDARD.encode(receiver::mac(SECRET, &signed))
+        );
+        assert_eq!(
+            request.body,
+            format!(
+                r#"{{"event":"wallet.updated","eventId":"e","timestamp":"2026-06-01T12:00:00.000Z","data":{DATA}}}"#
+            )
+        );
     }
-    assert!(receiver.gaps().into_iter().zip([1, 2, 4]).all(|(gap, least)| gap >= Duration::from_secs(least)), "{:?}", receiver.gaps());
+    assert!(
+        receiver
+            .gaps()
+            .into_iter()
+            .zip([1, 2, 4])
+            .all(|(gap, least)| gap >= Duration::from_secs(least)),
+        "{:?}",
+        receiver.gaps()
+    );
 }
 
 #[test]
 fn xenforos_four_attempts_carry_identical_bytes() {
     let receiver = Receiver::always(500);
-    let rig = Rig::running(&endpoint("forum", "xenforo", &receiver.url, "schedule = ['400ms', '400ms', '400ms']\nevents = ['mc_dm_version.*']"));
-    rig.publish([format!(r#"{{"content_type":"mc_dm_version","event":"publish","content_id":9,"data":{DATA}}}"#)]);
+    let rig = Rig::running(&endpoint(
+        "forum",
+        "xenforo",
+        &receiver.url,
+        "schedule = ['400ms', '400ms', '400ms']\nevents = ['mc_dm_version.*']",
+    ));
+    rig.publish([format!(
+        r#"{{"content_type":"mc_dm_version","event":"publish","content_id":9,"data":{DATA}}}"#
+    )]);
     rig.wait_for(1, "exhausted");
 
     let requests = receiver.requests();
-    assert_eq!(requests[0].body, format!(r#"{{"content_type":"mc_dm_version","event":"publish","content_id":9,"data":{DATA}}}"#));
+    assert_eq!(
+        requests[0].body,
+        format!(
+            r#"{{"content_type":"mc_dm_version","event":"publish","content_id":9,"data":{DATA}}}"#
+        )
+    );
     assert_eq!(requests[0].headers["xf-webhook-secret"], SECRET);
-    assert_eq!(requests.iter().filter(|request| (&request.body, &request.headers) == (&requests[0].body, &requests[0].headers)).count(), 4);
+    assert_eq!(
+        requests
+            .iter()
+            .filter(|request| (&request.body, &request.headers)
+                == (&requests[0].body, &requests[0].headers))
+            .count(),
+        4
+    );
     rig.daemon().wait_for_line("not https");
 }
 
 #[test]
 fn fan_out_sends_once_to_each_also_across_a_kill() {
-    let (up, down) = ([Receiver::always(200), Receiver::always(200)], Receiver::new(|_| Answer::Hold(200)));
-    let endpoints = [endpoint("a", "bluvo", &up[0].url, "schedule = []"), standard(&up[1].url, "schedule = []"), endpoint("c", "xenforo", &down.url, "schedule = []\ntimeout = '60s'")];
+    let (up, down) =
+        ([Receiver::always(200), Receiver::always(200)], Receiver::new(|_| Answer::Hold(200)));
+    let endpoints = [
+        endpoint("a", "bluvo", &up[0].url, "schedule = []"),
+        standard(&up[1].url, "schedule = []"),
+        endpoint("c", "xenforo", &down.url, "schedule = []\ntimeout = '60s'"),
+    ];
     let mut rig = Rig::running(&endpoints.concat());
     rig.publish([event("e")]);
     rig.wait_for(2, "delivered");
@@ -90,18 +142,39 @@ fn fan_out_sends_once_to_each_also_across_a_kill() {
 #[test]
 fn a_wide_fan_out_reaches_every_endpoint_once() {
     let receiver = Receiver::always(200);
-    let endpoints: String = (0..100).map(|index| endpoint(&format!("e{index}"), "bluvo", &format!("{}/{index}", receiver.url), "schedule = []")).collect();
+    let endpoints: String = (0..100)
+        .map(|index| {
+            endpoint(
+                &format!("e{index}"),
+                "bluvo",
+                &format!("{}/{index}", receiver.url),
+                "schedule = []",
+            )
+        })
+        .collect();
     let mut rig = Rig::running(&endpoints);
     rig.publish([event("e"), event("e")]);
     rig.wait_for(100, "delivered");
     rig.finish();
-    assert_eq!(sorted(receiver.requests().iter().map(|request| request.target[1..].parse::<u32>().unwrap()).collect()), Vec::from_iter(0..100));
+    assert_eq!(
+        sorted(
+            receiver
+                .requests()
+                .iter()
+                .map(|request| request.target[1..].parse::<u32>().unwrap())
+                .collect()
+        ),
+        Vec::from_iter(0..100)
+    );
 }
 
 #[test]
 fn votes_reach_a_feed_only_by_name() {
     let (feed, everything) = (Receiver::always(200), Receiver::always(200));
-    let mut rig = Rig::running(&(endpoint("feed", "bluvo", &feed.url, "events = ['heart.*']\nschedule = []") + &endpoint("all", "bluvo", &everything.url, "schedule = []")));
+    let mut rig = Rig::running(
+        &(endpoint("feed", "bluvo", &feed.url, "events = ['heart.*']\nschedule = []")
+            + &endpoint("all", "bluvo", &everything.url, "schedule = []")),
+    );
     rig.publish([vote("h").replace('}', r#","ip":"private","timestamp":1780300000}"#)]);
     let data = json!({"event": "heart.counted", "server_id": "srv", "username": "Zoë😊", "heart_id": "h", "period": "2026-06", "timestamp": 1_780_300_000});
     assert_eq!(feed.wait_for(1)[0].json()["data"], data);
@@ -125,37 +198,78 @@ fn an_event_without_an_id_takes_the_message_id_or_gets_its_own() {
 
 #[test]
 fn retry_after_lengthens_a_gap_only_where_it_is_honoured() {
-    let receiver = Receiver::new(|request| if request.index == 0 { Answer::with_header(429, "Retry-After: 3") } else { Answer::Status(200) });
+    let receiver = Receiver::new(|request| {
+        if request.index == 0 {
+            Answer::with_header(429, "Retry-After: 3")
+        } else {
+            Answer::Status(200)
+        }
+    });
     let rig = Rig::running(&standard(&receiver.url, "schedule = ['1s']"));
     rig.publish([event("e")]);
     rig.wait_for(1, "delivered");
-    assert!(receiver.count() == 2 && receiver.gaps()[0] >= Duration::from_secs(3), "{:?}", receiver.gaps());
+    assert!(
+        receiver.count() == 2 && receiver.gaps()[0] >= Duration::from_secs(3),
+        "{:?}",
+        receiver.gaps()
+    );
 
-    let in_two_hours = httpdate::fmt_http_date(std::time::SystemTime::now() + Duration::from_secs(7200 + 50));
-    let cases = [("3600", false, 1), ("3600", true, 60), (&in_two_hours, true, 120), ("999999", true, 360), ("3", true, 1), ("-5", true, 1), ("soon", true, 1)];
+    let in_two_hours =
+        httpdate::fmt_http_date(std::time::SystemTime::now() + Duration::from_secs(7200 + 50));
+    let cases = [
+        ("3600", false, 1),
+        ("3600", true, 60),
+        (&in_two_hours, true, 120),
+        ("999999", true, 360),
+        ("3", true, 1),
+        ("-5", true, 1),
+        ("soon", true, 1),
+    ];
     let values: Vec<_> = cases.iter().map(|(value, ..)| format!("Retry-After: {value}")).collect();
-    let receiver = Receiver::new(move |request| Answer::with_header(503, &values[request.target[1..].parse::<usize>().unwrap()]));
+    let receiver = Receiver::new(move |request| {
+        Answer::with_header(503, &values[request.target[1..].parse::<usize>().unwrap()])
+    });
     let to = |(index, (_, honoured, _)): (usize, &(&str, bool, i64))| {
         let setting = if *honoured { "honor_retry_after = true" } else { "" };
-        endpoint(&format!("e{index}"), "bluvo", &format!("{}/{index}", receiver.url), &format!("schedule = ['1m']\n{setting}"))
+        endpoint(
+            &format!("e{index}"),
+            "bluvo",
+            &format!("{}/{index}", receiver.url),
+            &format!("schedule = ['1m']\n{setting}"),
+        )
     };
     let rig = Rig::running(&cases.iter().enumerate().map(to).collect::<String>());
     rig.publish([event("e")]);
     rig.wait_for(cases.len(), "failed");
     for (index, case) in cases.iter().enumerate() {
-        let time = |record: &Value, field: &str| record[field].as_str().unwrap().parse::<jiff::Timestamp>().unwrap().as_second();
-        let (delivery, attempt) = (rig.json(&format!("deliveries --endpoint e{index}")), rig.json(&format!("log --endpoint e{index}")));
-        assert_eq!((time(&delivery[0], "next_attempt_at") - time(&attempt[0], "at")) / 60, case.2, "{case:?}");
+        let time = |record: &Value, field: &str| {
+            record[field].as_str().unwrap().parse::<jiff::Timestamp>().unwrap().as_second()
+        };
+        let (delivery, attempt) = (
+            rig.json(&format!("deliveries --endpoint e{index}")),
+            rig.json(&format!("log --endpoint e{index}")),
+        );
+        assert_eq!(
+            (time(&delivery[0], "next_attempt_at") - time(&attempt[0], "at")) / 60,
+            case.2,
+            "{case:?}"
+        );
     }
 }
 
 #[test]
 fn a_410_pauses_a_standard_webhooks_endpoint() {
-    let receiver = Receiver::new(|request| Answer::Status(if request.index == 0 { 410 } else { 200 }));
+    let receiver =
+        Receiver::new(|request| Answer::Status(if request.index == 0 { 410 } else { 200 }));
     let rig = Rig::running(&standard(&receiver.url, "schedule = ['100ms']"));
     rig.publish([event("e")]);
-    wait_until("the retry to be parked", || brief(&rig.deliveries(), "status reason") == ["pending paused"]);
-    assert_eq!((receiver.count(), &rig.json("status")[0]["endpoints"][0]["paused_by"]), (1, &json!("gone")));
+    wait_until("the retry to be parked", || {
+        brief(&rig.deliveries(), "status reason") == ["pending paused"]
+    });
+    assert_eq!(
+        (receiver.count(), &rig.json("status")[0]["endpoints"][0]["paused_by"]),
+        (1, &json!("gone"))
+    );
     rig.cli("resume standard");
     rig.wait_for(1, "delivered");
 }
@@ -163,14 +277,31 @@ fn a_410_pauses_a_standard_webhooks_endpoint() {
 #[test]
 fn receive_and_test_know_every_contract() {
     let mut rig = Rig::new();
-    let receive = Process::start(&mut rig.command(&format!("receive --json --listen 127.0.0.1:0 --secret {SECRET} --secret {NEW}")), rig.path("receive.out"));
+    let receive = Process::start(
+        &mut rig.command(&format!(
+            "receive --json --listen 127.0.0.1:0 --secret {SECRET} --secret {NEW}"
+        )),
+        rig.path("receive.out"),
+    );
     let url = receive.wait_for_line("listening on ");
-    for protocol in ["mmolove-reward", "mmolove-reward-get", "mmolove-referral", "bluvo", "xenforo", "standard-webhooks"] {
+    for protocol in [
+        "mmolove-reward",
+        "mmolove-reward-get",
+        "mmolove-referral",
+        "bluvo",
+        "xenforo",
+        "standard-webhooks",
+    ] {
         let right = if protocol == "standard-webhooks" { NEW } else { SECRET };
         for (secret, expected) in [(right, "delivered 200"), (OLD, "exhausted 401")] {
             let settings = format!("server_id = 'srv'\nverified = false\nsecret = '{secret}'");
-            let (_, output) = rig.configure(&endpoint("e", protocol, &url, &settings)).try_cli("test e --json");
-            assert_eq!(brief(&[serde_json::from_str(&output).unwrap()], "status status_code"), [expected], "{protocol}");
+            let (_, output) =
+                rig.configure(&endpoint("e", protocol, &url, &settings)).try_cli("test e --json");
+            assert_eq!(
+                brief(&[serde_json::from_str(&output).unwrap()], "status status_code"),
+                [expected],
+                "{protocol}"
+            );
         }
     }
     rig.configure(&endpoint("e", "mmolove-reward-get", &url, "server_id = 'srv'")).start();

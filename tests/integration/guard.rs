@@ -1,22 +1,45 @@
 use crate::support::*;
 
-const SPELLINGS: [&str; 11] =
-    ["127.0.0.1", "localhost", "LOCALHOST.", "a.localhost", "127.1", "2130706433", "0x7f000001", "0177.0.0.1", "[::ffff:127.0.0.1]", "[::ffff:7f00:1]", "１２７.0.0.1"];
+const SPELLINGS: [&str; 11] = [
+    "127.0.0.1",
+    "localhost",
+    "LOCALHOST.",
+    "a.localhost",
+    "127.1",
+    "2130706433",
+    "0x7f000001",
+    "0177.0.0.1",
+    "[::ffff:127.0.0.1]",
+    "[::ffff:7f00:1]",
+    "１２７.0.0.1",
+];
 
 #[test]
 fn every_spelling_of_loopback_is_refused_until_it_is_allowed() {
     let (receiver, proxy) = (Receiver::always(200), Receiver::always(200));
-    let to = |(index, host): (usize, &str)| reward(&format!("s{index}"), &format!("http://{host}:{}/", receiver.address.port()), "schedule = []");
+    let to = |(index, host): (usize, &str)| {
+        reward(
+            &format!("s{index}"),
+            &format!("http://{host}:{}/", receiver.address.port()),
+            "schedule = []",
+        )
+    };
     let endpoints: String = SPELLINGS.into_iter().enumerate().map(to).collect();
     let mut rig = Rig::new();
     rig.delivery_table.clear();
     let mut daemon = rig.configure(&endpoints).command("run");
-    rig.launch(daemon.envs(["http_proxy", "HTTP_PROXY", "https_proxy", "ALL_PROXY"].map(|name| (name, &proxy.url))));
+    rig.launch(daemon.envs(
+        ["http_proxy", "HTTP_PROXY", "https_proxy", "ALL_PROXY"].map(|name| (name, &proxy.url)),
+    ));
     rig.publish((0..SPELLINGS.len()).map(|index| vote_for(&format!("s{index}"), "h", "Al")));
     rig.wait_for(SPELLINGS.len(), "skipped");
 
     for attempt in rig.attempts() {
-        assert!(attempt["reason"] == "unsafe_url" && attempt["error"].as_str().unwrap().contains("allow_networks"), "{attempt}");
+        assert!(
+            attempt["reason"] == "unsafe_url"
+                && attempt["error"].as_str().unwrap().contains("allow_networks"),
+            "{attempt}"
+        );
     }
     assert!(rig.json("show h")[0]["advice"][0].as_str().unwrap().contains("allow_networks"));
     assert_eq!(receiver.connections(), 0);
@@ -50,7 +73,8 @@ fn a_configured_proxy_carries_requests_and_the_guard_still_judges_the_target() {
     let mut rig = Rig::new();
     let proxy_line = format!("proxy = 'http://me:pw@localhost:{}'", proxy.address.port());
     rig.delivery_table = proxy_line.clone();
-    let endpoints = reward("srv", &format!("{}/vote", target.url), "") + &reward("named", &format!("http://localhost:{}/", target.address.port()), "");
+    let endpoints = reward("srv", &format!("{}/vote", target.url), "")
+        + &reward("named", &format!("http://localhost:{}/", target.address.port()), "");
     rig.configure(&endpoints);
     for name in ["srv", "named"] {
         assert!(rig.try_cli(&format!("test {name}")).1.contains("unsafe_url"));
@@ -60,6 +84,9 @@ fn a_configured_proxy_carries_requests_and_the_guard_still_judges_the_target() {
     rig.delivery_table = format!("{proxy_line}\nallow_networks = ['127.0.0.1']");
     rig.configure(&endpoints).cli("test srv");
     let request = proxy.requests().remove(0);
-    assert_eq!((request.target, request.headers["proxy-authorization"].as_str()), (format!("{}/vote", target.url), "Basic bWU6cHc="));
+    assert_eq!(
+        (request.target, request.headers["proxy-authorization"].as_str()),
+        (format!("{}/vote", target.url), "Basic bWU6cHc=")
+    );
     assert_eq!(target.connections(), 0);
 }

@@ -24,16 +24,38 @@ fn untidy_messages_arrive_like_clean_ones_and_unreadable_ones_are_kept() {
     let mut rig = Rig::running(&reward("srv", &receiver.url, ""));
     let unreadable: [&[u8]; 4] = [b"vote!", b"{\"a\":\"\xff\x1b[2J\"}", b"", b"[]"];
     rig.publish(unreadable);
-    rig.publish([format!("\u{feff}{}", vote("a")).into(), utf16(&vote("b")), gzip(vote("c").as_bytes()), json!(vote("d")).to_string().into()]);
+    rig.publish([
+        format!("\u{feff}{}", vote("a")).into(),
+        utf16(&vote("b")),
+        gzip(vote("c").as_bytes()),
+        json!(vote("d")).to_string().into(),
+    ]);
     rig.wait_for(4, "delivered");
     rig.finish();
 
     assert_eq!(sorted(receiver.ids()), ["a", "b", "c", "d"]);
-    assert!(receiver.requests().iter().all(|request| request.json()["username"] == "Zoë😊" && request.is_signed_with(SECRET)));
+    assert!(
+        receiver
+            .requests()
+            .iter()
+            .all(|request| request.json()["username"] == "Zoë😊" && request.is_signed_with(SECRET))
+    );
     let skips = rig.json("log --status skipped");
-    for ((skip, bytes), cause) in skips.iter().zip(unreadable).zip(["not JSON", "not UTF-8", "empty", "an array"]) {
-        assert!(skip["reason"] == "malformed" && skip["error"].as_str().unwrap().contains(cause), "{skip}");
-        let kept: Vec<u8> = rig.database().query_row("SELECT body FROM deliveries WHERE id = ?", [skip["delivery_id"].as_str()], |row| row.get(0)).unwrap();
+    for ((skip, bytes), cause) in
+        skips.iter().zip(unreadable).zip(["not JSON", "not UTF-8", "empty", "an array"])
+    {
+        assert!(
+            skip["reason"] == "malformed" && skip["error"].as_str().unwrap().contains(cause),
+            "{skip}"
+        );
+        let kept: Vec<u8> = rig
+            .database()
+            .query_row(
+                "SELECT body FROM deliveries WHERE id = ?",
+                [skip["delivery_id"].as_str()],
+                |row| row.get(0),
+            )
+            .unwrap();
         assert_eq!(kept, bytes);
     }
     assert_eq!(skips.len(), 4);
@@ -59,7 +81,9 @@ fn a_message_over_the_limit_is_held_whole_and_goes_out_once_the_limit_is_raised(
     rig.configure(&endpoints).reload();
     rig.cli("replay --held --yes");
     assert_eq!(receiver.wait_for(2)[1].id(), "big");
-    wait_until("the row to be closed", || brief(&rig.json("deliveries --status skipped"), "reason") == ["rerouted"]);
+    wait_until("the row to be closed", || {
+        brief(&rig.json("deliveries --status skipped"), "reason") == ["rerouted"]
+    });
     assert_eq!(rig.broker.depth(&rig.own("held")), 0);
 }
 
@@ -68,7 +92,12 @@ fn bombs_are_refused_under_a_memory_cap() {
     let receiver = Receiver::new(|_| Answer::Endless(std::time::Duration::ZERO));
     let rig = Rig::running(&reward("srv", &receiver.url, ""));
     let cap = Some(192 << 20);
-    rustix::process::prlimit(Some(rig.daemon().pid()), rustix::process::Resource::Data, rustix::process::Rlimit { current: cap, maximum: cap }).unwrap();
+    rustix::process::prlimit(
+        Some(rig.daemon().pid()),
+        rustix::process::Resource::Data,
+        rustix::process::Rlimit { current: cap, maximum: cap },
+    )
+    .unwrap();
     // 230 MiB in 240 KiB.
     let inflating = gzip(&[b' '; 1 << 20]).repeat(230);
     assert!(inflating.len() < 256 << 10);
@@ -76,7 +105,10 @@ fn bombs_are_refused_under_a_memory_cap() {
     rig.wait_for(1, "delivered");
     rig.wait_for(3, "skipped");
 
-    assert_eq!(sorted(brief(&rig.json("log --status skipped"), "reason")), ["malformed", "too_large", "too_large"]);
+    assert_eq!(
+        sorted(brief(&rig.json("log --status skipped"), "reason")),
+        ["malformed", "too_large", "too_large"]
+    );
     assert!(rig.daemon().memory("VmHWM") < 128.0);
 }
 
@@ -86,7 +118,11 @@ fn a_producers_properties_do_not_follow_the_retry() {
     let rig = Rig::running(&reward("srv", &receiver.url, "schedule = ['3s']"));
     let mut headers = FieldTable::default();
     headers.insert("x-hookhop-source".into(), AMQPValue::LongString("elsewhere".into()));
-    rig.broker.publish(&rig.queue, [vote("h")], &persistent().with_expiration("2000".into()).with_headers(headers));
+    rig.broker.publish(
+        &rig.queue,
+        [vote("h")],
+        &persistent().with_expiration("2000".into()).with_headers(headers),
+    );
     rig.wait_for(1, "delivered");
     assert!(receiver.gaps()[0].as_secs() >= 3);
 }
@@ -105,14 +141,20 @@ fn transient_messages_are_delivered_with_one_warning() {
 fn publish_reads_files_as_people_save_them() {
     let receiver = Receiver::always(200);
     let rig = Rig::running(&reward("srv", &receiver.url, ""));
-    let files = [utf16(&format!("{}\r\n\r\n{}\r\n", vote("a"), vote("b"))), format!("\u{feff}[\n{},\n{}\n]", vote("c"), vote("d")).into()];
+    let files = [
+        utf16(&format!("{}\r\n\r\n{}\r\n", vote("a"), vote("b"))),
+        format!("\u{feff}[\n{},\n{}\n]", vote("c"), vote("d")).into(),
+    ];
     for file in files {
         rig.write("events", file);
         assert_eq!(rig.cli("publish events"), format!("published 2 events to {:?}\n", rig.queue));
     }
     rig.write("broken", format!("{}\n{{oops\n", vote("never")));
     let (code, output) = rig.try_cli("publish broken");
-    assert!(code == 1 && output.contains("line 2") && output.contains("nothing was published"), "{output}");
+    assert!(
+        code == 1 && output.contains("line 2") && output.contains("nothing was published"),
+        "{output}"
+    );
     let (code, output) = rig.try_cli(&format!("publish events --queue {}-absent", rig.prefix));
     assert!(code == 1 && output.contains("does not exist"), "{output}");
 
@@ -123,7 +165,8 @@ fn publish_reads_files_as_people_save_them() {
 #[test]
 fn fields_map_another_producers_names_and_mend_what_was_skipped() {
     let receiver = Receiver::always(200);
-    let (endpoints, theirs) = (reward("srv", &receiver.url, ""), r#"{"vote":{"id":41,"by":"Al"},"server":"srv"}"#);
+    let (endpoints, theirs) =
+        (reward("srv", &receiver.url, ""), r#"{"vote":{"id":41,"by":"Al"},"server":"srv"}"#);
     let mut rig = Rig::running(&endpoints);
     rig.publish([theirs]);
     rig.wait_for(1, "skipped");
@@ -131,7 +174,10 @@ fn fields_map_another_producers_names_and_mend_what_was_skipped() {
     rig.source_table = "default_event = 'heart.counted'\nfields = { heart_id = '/vote/id', username = '/vote/by', server_id = '/server' }".into();
     rig.configure(&endpoints).write("event", theirs);
     let plan = rig.json("publish event --dry-run");
-    assert_eq!(brief(&plan, "event event_id endpoint method reason"), ["heart.counted 41 srv POST -"]);
+    assert_eq!(
+        brief(&plan, "event event_id endpoint method reason"),
+        ["heart.counted 41 srv POST -"]
+    );
     assert!(plan[0]["body"].as_str().unwrap().contains(r#""username":"Al","heart_id":"41""#));
 
     rig.reload();

@@ -6,11 +6,19 @@ use crate::support::*;
 fn hanging_hosts_do_not_hold_up_a_healthy_one_and_lose_nothing() {
     let hanging: Vec<_> = (0..20).map(|_| Receiver::new(|_| Answer::Hold(200))).collect();
     let healthy = Receiver::always(200);
-    let endpoints: String = hanging.iter().enumerate().map(|(index, host)| reward(&format!("s{index}"), &host.url, "timeout = '60s'")).collect();
+    let endpoints: String = hanging
+        .iter()
+        .enumerate()
+        .map(|(index, host)| reward(&format!("s{index}"), &host.url, "timeout = '60s'"))
+        .collect();
     let mut rig = Rig::new();
     rig.broker_table += "\nprefetch = 100";
     rig.configure(&(endpoints + &reward("srv", &healthy.url, ""))).start();
-    rig.publish((0..600).map(|index| vote_for(&format!("s{}", index % 20), &index.to_string(), "Al")).chain(votes(1)));
+    rig.publish(
+        (0..600)
+            .map(|index| vote_for(&format!("s{}", index % 20), &index.to_string(), "Al"))
+            .chain(votes(1)),
+    );
     healthy.wait_for(1);
     rig.wait_for(580, "pending");
     assert_eq!(rig.count("sending"), 20);
@@ -23,7 +31,11 @@ fn hanging_hosts_do_not_hold_up_a_healthy_one_and_lose_nothing() {
 
 /// The most requests that are open at once, once the lanes have had quick replies and are wide.
 fn most_open(rig: &mut Rig, receiver: &Receiver, servers: usize) -> usize {
-    let batch = |name: &'static str| (0..200).map(move |index| vote_for(&format!("s{}", index % servers), &format!("{name}{index}"), "Al"));
+    let batch = |name: &'static str| {
+        (0..200).map(move |index| {
+            vote_for(&format!("s{}", index % servers), &format!("{name}{index}"), "Al")
+        })
+    };
     rig.publish(batch("quick"));
     rig.wait_for(200, "delivered");
     receiver.answer(|_| Answer::Hold(200));
@@ -37,10 +49,20 @@ fn most_open(rig: &mut Rig, receiver: &Receiver, servers: usize) -> usize {
 
 #[test]
 fn concurrency_and_the_shared_caps_bound_open_requests() {
-    for (servers, own, shared, expected) in [(1, 3, "", 3), (4, 16, "max_open_per_host = 5", 5), (4, 16, "max_open_requests = 6", 6)] {
+    for (servers, own, shared, expected) in
+        [(1, 3, "", 3), (4, 16, "max_open_per_host = 5", 5), (4, 16, "max_open_requests = 6", 6)]
+    {
         let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
         rig.delivery_table += &format!("\n{shared}");
-        let endpoints: String = (0..servers).map(|index| reward(&format!("s{index}"), &receiver.url, &format!("timeout = '60s'\nconcurrency = {own}"))).collect();
+        let endpoints: String = (0..servers)
+            .map(|index| {
+                reward(
+                    &format!("s{index}"),
+                    &receiver.url,
+                    &format!("timeout = '60s'\nconcurrency = {own}"),
+                )
+            })
+            .collect();
         rig.configure(&endpoints).start();
         assert_eq!(most_open(&mut rig, &receiver, servers), expected);
     }
@@ -64,7 +86,10 @@ fn a_rate_limit_holds_through_parking() {
 
     assert_eq!(receiver.count(), 40);
     for request in receiver.requests() {
-        assert!(request.at - start + Duration::from_millis(5) >= Duration::from_millis(100) * request.index as u32);
+        assert!(
+            request.at - start + Duration::from_millis(5)
+                >= Duration::from_millis(100) * request.index as u32
+        );
     }
 }
 
@@ -81,18 +106,27 @@ fn a_paused_endpoint_gets_nothing_also_across_a_restart() {
     rig.wait_for(21, "pending");
     assert_eq!(receiver.connections(), 0);
     assert_eq!(brief(&rig.deliveries(), "reason attempts"), ["paused 0"; 21]);
-    assert_eq!(brief(rig.json("status")[0]["endpoints"].as_array().unwrap(), "state paused_by"), ["paused operator"]);
+    assert_eq!(
+        brief(rig.json("status")[0]["endpoints"].as_array().unwrap(), "state paused_by"),
+        ["paused operator"]
+    );
 
     rig.cli("resume srv");
     rig.wait_for(21, "delivered");
-    assert_eq!((receiver.count(), &receiver.ids()[0]), (21, &brief(&rig.deliveries(), "event_id")[0]));
+    assert_eq!(
+        (receiver.count(), &receiver.ids()[0]),
+        (21, &brief(&rig.deliveries(), "event_id")[0])
+    );
 }
 
 #[test]
 fn failures_in_a_row_pause_an_endpoint_and_raise_alerts() {
     let (receiver, alerts) = (Receiver::always(500), Receiver::always(500));
     let watcher = endpoint("ops", "bluvo", &alerts.url, "events = ['hookhop.*']\nschedule = []");
-    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = []\nconcurrency = 1\npause_after_failures = 3") + &watcher));
+    let rig = Rig::running(
+        &(reward("srv", &receiver.url, "schedule = []\nconcurrency = 1\npause_after_failures = 3")
+            + &watcher),
+    );
     rig.publish(votes(10));
     rig.wait_for(3 + 2, "exhausted");
     rig.wait_for(7, "pending");
@@ -102,20 +136,28 @@ fn failures_in_a_row_pause_an_endpoint_and_raise_alerts() {
     rig.cli("resume srv");
     rig.wait_for(6, "delivered");
     let alerts: Vec<_> = alerts.requests().iter().map(Request::json).collect();
-    assert_eq!(sorted(brief(&alerts, "event")), ["hookhop.delivery.exhausted", "hookhop.endpoint.paused"]);
+    assert_eq!(
+        sorted(brief(&alerts, "event")),
+        ["hookhop.delivery.exhausted", "hookhop.endpoint.paused"]
+    );
     assert!(alerts.iter().all(|alert| alert["data"]["endpoint"] == "srv"));
 }
 
 #[test]
 fn a_config_slip_parks_a_waiting_retry_until_it_is_mended() {
-    let receiver = Receiver::new(|request| if request.index == 0 { Answer::Hold(500) } else { Answer::Status(200) });
+    let receiver =
+        Receiver::new(
+            |request| if request.index == 0 { Answer::Hold(500) } else { Answer::Status(200) },
+        );
     let endpoints = reward("srv", &receiver.url, "schedule = ['100ms']\ntimeout = '60s'");
     let mut rig = Rig::running(&endpoints);
     rig.publish([vote("h")]);
     receiver.wait_for(1);
     rig.configure("").reload();
     receiver.release();
-    wait_until("the retry to be parked", || brief(&rig.deliveries(), "status reason") == ["pending endpoint_unusable"]);
+    wait_until("the retry to be parked", || {
+        brief(&rig.deliveries(), "status reason") == ["pending endpoint_unusable"]
+    });
 
     rig.configure(&endpoints).reload();
     rig.wait_for(1, "delivered");

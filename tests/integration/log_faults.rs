@@ -30,7 +30,13 @@ fn a_locked_log_gives_the_messages_back_once_and_keeps_the_result_in_hand() {
 
     drop(blocker);
     rig.wait_for(21, "delivered");
-    assert_eq!(rig.daemon().output().matches(&format!("giving the messages of queue {:?}", rig.queue)).count(), 1);
+    assert_eq!(
+        rig.daemon()
+            .output()
+            .matches(&format!("giving the messages of queue {:?}", rig.queue))
+            .count(),
+        1
+    );
     assert_recovered(&mut rig, &receiver, 21);
 }
 
@@ -50,7 +56,10 @@ fn a_disk_that_takes_no_more_costs_no_event_and_no_attempt() {
 #[test]
 fn having_no_descriptors_costs_no_attempt() {
     let receiver = Receiver::always(200);
-    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = []") + &reward("other", &receiver.url, "schedule = ['100ms']")));
+    let rig = Rig::running(
+        &(reward("srv", &receiver.url, "schedule = []")
+            + &reward("other", &receiver.url, "schedule = ['100ms']")),
+    );
     limit(&rig, Resource::Nofile, Some(3));
     rig.publish([vote("h")]);
     rig.daemon().wait_for_line("could not open a connection");

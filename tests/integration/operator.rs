@@ -5,7 +5,9 @@ use rustix::process::Signal;
 use crate::support::*;
 
 fn checking(secret: &'static str) -> Receiver {
-    Receiver::new(move |request| Answer::Status(if request.is_signed_with(secret) { 200 } else { 401 }))
+    Receiver::new(move |request| {
+        Answer::Status(if request.is_signed_with(secret) { 200 } else { 401 })
+    })
 }
 
 #[test]
@@ -28,15 +30,25 @@ fn fifty_exhausted_votes_arrive_once_after_a_fix_a_reload_and_a_replay() {
 
     assert_eq!(sorted(right.ids()), sorted((0..50).map(|number| format!("v{number}")).collect()));
     let story = rig.json("show v7").remove(0);
-    assert_eq!(brief(story["history"].as_array().unwrap(), "attempt status status_code"), ["1 failed 404", "2 exhausted 404", "1 delivered 200"]);
+    assert_eq!(
+        brief(story["history"].as_array().unwrap(), "attempt status status_code"),
+        ["1 failed 404", "2 exhausted 404", "1 delivered 200"]
+    );
     assert_eq!(rig.attempts().len(), 150);
 }
 
 #[test]
 fn a_player_is_found_in_any_case_and_show_says_what_to_try() {
-    let slow_clock = httpdate::fmt_http_date(std::time::SystemTime::now() - std::time::Duration::from_secs(4000));
-    let (picky, late) = (checking("other"), Receiver::new(move |_| Answer::with_header(401, &format!("Date: {slow_clock}"))));
-    let rig = Rig::running(&(reward("srv", &picky.url, "schedule = []") + &reward("late", &late.url, "schedule = []")));
+    let slow_clock = httpdate::fmt_http_date(
+        std::time::SystemTime::now() - std::time::Duration::from_secs(4000),
+    );
+    let (picky, late) = (
+        checking("other"),
+        Receiver::new(move |_| Answer::with_header(401, &format!("Date: {slow_clock}"))),
+    );
+    let rig = Rig::running(
+        &(reward("srv", &picky.url, "schedule = []") + &reward("late", &late.url, "schedule = []")),
+    );
     rig.publish([vote_for("srv", "a", "Zoë"), vote_for("late", "b", "Al")]);
     rig.wait_for(2, "exhausted");
 
@@ -44,7 +56,12 @@ fn a_player_is_found_in_any_case_and_show_says_what_to_try() {
         assert_eq!(brief(&rig.json(&format!("log --user {spelling}")), "event_id"), ["a"]);
     }
     let shown = rig.cli("show a");
-    assert!(shown.contains("Check the secret") && shown.contains("raw body") && shown.contains("hookhop replay"), "{shown}");
+    assert!(
+        shown.contains("Check the secret")
+            && shown.contains("raw body")
+            && shown.contains("hookhop replay"),
+        "{shown}"
+    );
     let advice = rig.json("show b")[0]["advice"][0].to_string();
     assert!(advice.contains("Set the clock") && advice.contains("s behind ours"), "{advice}");
 }
@@ -88,9 +105,15 @@ fn an_event_with_no_endpoint_is_kept_and_replayed_once_there_is_one() {
     wait_until("another skip", || rig.attempts().len() == 3);
     assert_eq!(brief(&rig.deliveries(), "status reason"), ["skipped no_endpoint"; 2]);
 
-    rig.configure(&(reward("srv", &receiver.url, "") + &endpoint("all", "bluvo", &receiver.url, "schedule = []"))).reload();
+    rig.configure(
+        &(reward("srv", &receiver.url, "")
+            + &endpoint("all", "bluvo", &receiver.url, "schedule = []")),
+    )
+    .reload();
     rig.cli("replay --status skipped --yes");
-    wait_until("both to be rerouted", || brief(&rig.json("deliveries --status skipped"), "reason") == ["rerouted"; 2]);
+    wait_until("both to be rerouted", || {
+        brief(&rig.json("deliveries --status skipped"), "reason") == ["rerouted"; 2]
+    });
     assert_eq!(sorted(receiver.ids()), sorted(vec![minted, "h".into()]));
     assert!(rig.try_cli("replay --status skipped --yes").1.contains("no delivery matches"));
 }
@@ -104,8 +127,16 @@ fn a_replay_made_with_the_daemon_and_the_broker_down_goes_out_later() {
     rig.finish();
 
     let not_a_broker = Receiver::new(|_| Answer::Close(Vec::new()));
-    let output = rig.command("replay h").env("HOOKHOP_BROKER__URL", format!("amqp://{}", not_a_broker.address)).output().unwrap();
-    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("the replay is in the log"), "{output:?}");
+    let output = rig
+        .command("replay h")
+        .env("HOOKHOP_BROKER__URL", format!("amqp://{}", not_a_broker.address))
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success()
+            && String::from_utf8_lossy(&output.stderr).contains("the replay is in the log"),
+        "{output:?}"
+    );
     rig.start();
     rig.wait_for(1, "delivered");
 }
@@ -113,11 +144,20 @@ fn a_replay_made_with_the_daemon_and_the_broker_down_goes_out_later() {
 #[test]
 fn filters_find_the_same_rows_in_summarised_blocks() {
     let (good, bad) = (Receiver::always(200), Receiver::always(500));
-    let rig = Rig::running(&(reward("good", &good.url, "") + &reward("bad", &bad.url, "schedule = []")));
-    let cast = |number: usize| vote_for(if number % 700 == 5 { "bad" } else { "good" }, &format!("v{number}"), &format!("Player{}", number % 1000));
+    let rig =
+        Rig::running(&(reward("good", &good.url, "") + &reward("bad", &bad.url, "schedule = []")));
+    let cast = |number: usize| {
+        vote_for(
+            if number % 700 == 5 { "bad" } else { "good" },
+            &format!("v{number}"),
+            &format!("Player{}", number % 1000),
+        )
+    };
     rig.publish([vote_for("good", "nameless", "")].into_iter().chain((0..2100).map(cast)));
     rig.wait_for(2097, "delivered");
-    wait_until("the summaries", || rig.database().query_row("SELECT count(*) FROM summaries", [], |row| row.get(0)) == Ok(4));
+    wait_until("the summaries", || {
+        rig.database().query_row("SELECT count(*) FROM summaries", [], |row| row.get(0)) == Ok(4)
+    });
     rig.publish([vote_for("good", "nameless", "Latecomer")]);
     rig.wait_for(2098, "delivered");
 
@@ -133,17 +173,25 @@ fn filters_find_the_same_rows_in_summarised_blocks() {
     ];
     for (filters, expected) in cases {
         for command in ["log", "deliveries"] {
-            assert_eq!(sorted(brief(&rig.json(&format!("{command} {filters}")), "event_id")).join(" "), expected, "{command} {filters}");
+            assert_eq!(
+                sorted(brief(&rig.json(&format!("{command} {filters}")), "event_id")).join(" "),
+                expected,
+                "{command} {filters}"
+            );
         }
     }
     assert_eq!(brief(&rig.json("log --user latecomer"), "status"), ["exhausted", "delivered"]);
     assert_eq!(brief(&rig.json("show v77"), "username"), ["Player77"]);
-    assert_eq!([rig.json("log").len(), rig.json("deliveries -n 1500").len(), rig.attempts().len()], [50, 1500, 2102]);
+    assert_eq!(
+        [rig.json("log").len(), rig.json("deliveries -n 1500").len(), rig.attempts().len()],
+        [50, 1500, 2102]
+    );
 }
 
 #[test]
 fn retention_prunes_finished_rows_while_deliveries_go_on_and_the_file_shrinks() {
-    let (receiver, down) = (Receiver::new(|_| Answer::Body(200, "x".repeat(1000))), Receiver::always(500));
+    let (receiver, down) =
+        (Receiver::new(|_| Answer::Body(200, "x".repeat(1000))), Receiver::always(500));
     let endpoints = reward("srv", &receiver.url, "") + &reward("down", &down.url, "");
     let mut rig = Rig::running(&endpoints);
     rig.publish([vote_for("down", "waiting", "Al")].into_iter().chain(votes(1500)));

@@ -14,15 +14,22 @@ struct Browser {
 impl Browser {
     fn open(rig: &Rig, url: &str) -> Self {
         let port = free_port();
-        let driver = Process::start(command("chromedriver").arg(format!("--port={port}")), rig.path("driver.out"));
+        let driver = Process::start(
+            command("chromedriver").arg(format!("--port={port}")),
+            rig.path("driver.out"),
+        );
         driver.wait_for_line("started successfully");
         let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update \
             --disable-sync --disable-dev-shm-usage --no-proxy-server --window-size=1280,900";
         let mut arguments: Vec<_> = flags.split(' ').map(str::to_owned).collect();
-        arguments.extend([format!("--user-data-dir={}", rig.path("profile").display()), "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1".into()]);
+        arguments.extend([
+            format!("--user-data-dir={}", rig.path("profile").display()),
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1".into(),
+        ]);
         // Chromium's sandbox does not start as root.
         arguments.extend(rustix::process::geteuid().is_root().then(|| "--no-sandbox".into()));
-        let mut browser = Self { session: format!("http://127.0.0.1:{port}/session"), _driver: driver };
+        let mut browser =
+            Self { session: format!("http://127.0.0.1:{port}/session"), _driver: driver };
         let session = browser.call("", json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": arguments}}}})).unwrap();
         browser.session += &format!("/{}", session["sessionId"].as_str().unwrap());
         browser.call("/url", json!({"url": url})).unwrap();
@@ -30,15 +37,29 @@ impl Browser {
     }
 
     fn call(&self, path: &str, body: Value) -> Result<Value, String> {
-        let (status, reply) = fetch("POST", &format!("{}{path}", self.session), &[("content-type", "application/json")], Some(body));
-        if status == 200 { Ok(serde_json::from_str::<Value>(&reply).unwrap()["value"].take()) } else { Err(reply) }
+        let (status, reply) = fetch(
+            "POST",
+            &format!("{}{path}", self.session),
+            &[("content-type", "application/json")],
+            Some(body),
+        );
+        if status == 200 {
+            Ok(serde_json::from_str::<Value>(&reply).unwrap()["value"].take())
+        } else {
+            Err(reply)
+        }
     }
 
     /// Tries again until the element is there and takes it, since the page redraws as it likes.
     fn act(&self, selector: &str, action: &str, body: &Value) {
         wait_for(selector, || {
-            let element = self.call("/element", json!({"using": "css selector", "value": selector})).ok()?;
-            self.call(&format!("/element/{}/{action}", element.as_object()?.values().next()?.as_str()?), body.clone()).ok()
+            let element =
+                self.call("/element", json!({"using": "css selector", "value": selector})).ok()?;
+            self.call(
+                &format!("/element/{}/{action}", element.as_object()?.values().next()?.as_str()?),
+                body.clone(),
+            )
+            .ok()
         });
     }
 
@@ -52,7 +73,10 @@ impl Browser {
 
     fn texts(&self, selector: &str) -> Vec<String> {
         let script = "return [...document.querySelectorAll(arguments[0])].map(element => element.textContent)";
-        serde_json::from_value(self.call("/execute/sync", json!({"script": script, "args": [selector]})).unwrap()).unwrap()
+        serde_json::from_value(
+            self.call("/execute/sync", json!({"script": script, "args": [selector]})).unwrap(),
+        )
+        .unwrap()
     }
 
     #[track_caller]
@@ -72,7 +96,9 @@ fn an_operator_filters_opens_and_replays_and_html_stays_text() {
     const NAME: &str = "<img src=x class=injected>";
     const REPLY: &str = "<b class=injected>no</b><script>document.body.remove()</script>";
     let (good, bad) = (Receiver::always(200), Receiver::new(|_| Answer::Body(401, REPLY.into())));
-    let rig = Rig::running(&(reward("good", &good.url, "") + &reward("bad", &bad.url, "schedule = []") + ADMIN));
+    let rig = Rig::running(
+        &(reward("good", &good.url, "") + &reward("bad", &bad.url, "schedule = []") + ADMIN),
+    );
     let browser = Browser::open(&rig, &rig.admin());
     browser.wait_for("#health", &["Live"]);
 
@@ -87,7 +113,10 @@ fn an_operator_filters_opens_and_replays_and_html_stays_text() {
     browser.press("#list .link", ENTER);
     browser.wait_for("#detail .timeline pre", &[REPLY]);
     assert!(browser.texts("#detail .advice li")[0].contains("Check the secret"));
-    assert_eq!((browser.texts("#detail h2"), browser.texts(".injected")), (vec![NAME.into()], vec![]));
+    assert_eq!(
+        (browser.texts("#detail h2"), browser.texts(".injected")),
+        (vec![NAME.into()], vec![])
+    );
 
     bad.answer(|_| Answer::Status(200));
     browser.click("[data-action=replay]");

@@ -23,14 +23,18 @@ fn try_answer(rig: &mut Rig, answer: impl Fn() -> Answer + Send + Sync + 'static
 
 /// Bound but not listening, so that it refuses connections.
 fn deaf_socket(address: std::net::SocketAddr) -> std::io::Result<socket2::Socket> {
-    let socket = socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
+    let socket =
+        socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
     socket.bind(&address.into()).map(|()| socket)
 }
 
 #[track_caller]
 fn assert_fails_with(result: &Value, error: &str, advice: &str) {
     let says = |field: &str, words| result[field].as_str().unwrap_or_default().contains(words);
-    assert!(result["status"] == "exhausted" && says("error", error) && says("advice", advice), "{result}");
+    assert!(
+        result["status"] == "exhausted" && says("error", error) && says("advice", advice),
+        "{result}"
+    );
 }
 
 #[test]
@@ -44,15 +48,27 @@ fn a_200_with_a_bad_body_delivers_a_vote_but_not_a_referral() {
     for answer in answers {
         let receiver = Receiver::new(move |_| answer());
         assert_eq!(try_url(&mut rig, &receiver.url, "")["status"], "delivered");
-        assert_fails_with(&try_endpoint(&mut rig, &ingest(&receiver.url, ""), "ingest"), "cut short", "ingest endpoint");
+        assert_fails_with(
+            &try_endpoint(&mut rig, &ingest(&receiver.url, ""), "ingest"),
+            "cut short",
+            "ingest endpoint",
+        );
     }
 }
 
 #[test]
 fn sloppy_but_clear_replies_deliver() {
     let mut rig = Rig::new();
-    for reply in ["HTTP/1.0 200 OK\n\nthanks", "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 204\r\n\r\n", "HTTP/1.1 200 OK\r\nA : b\r\nnot a header\r\nC: d\r\n e\r\n\r\n"] {
-        assert_eq!(try_answer(&mut rig, move || Answer::Close(reply.into()))["status"], "delivered", "{reply:?}");
+    for reply in [
+        "HTTP/1.0 200 OK\n\nthanks",
+        "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 204\r\n\r\n",
+        "HTTP/1.1 200 OK\r\nA : b\r\nnot a header\r\nC: d\r\n e\r\n\r\n",
+    ] {
+        assert_eq!(
+            try_answer(&mut rig, move || Answer::Close(reply.into()))["status"],
+            "delivered",
+            "{reply:?}"
+        );
     }
 }
 
@@ -61,7 +77,11 @@ fn a_redirect_is_shown_and_not_followed() {
     let (mut rig, elsewhere) = (Rig::new(), Receiver::always(200));
     let location = format!("{}/final", elsewhere.url);
     let header = format!("Location: {location}");
-    assert_fails_with(&try_answer(&mut rig, move || Answer::with_header(301, &header)), &location, &format!("final URL: {location}"));
+    assert_fails_with(
+        &try_answer(&mut rig, move || Answer::with_header(301, &header)),
+        &location,
+        &format!("final URL: {location}"),
+    );
     assert_eq!(elsewhere.connections(), 0);
 }
 
@@ -71,12 +91,28 @@ fn each_way_of_not_answering_is_named() {
     let deaf = deaf_socket(([127, 0, 0, 1], 0).into()).unwrap();
     let refusing = format!("http://{}/", deaf.local_addr().unwrap().as_socket().unwrap());
     assert_fails_with(&try_url(&mut rig, &refusing, ""), "refused", "Nothing listens");
-    assert_fails_with(&try_url(&mut rig, &Receiver::new(|_| Answer::Hold(200)).url, "timeout = '200ms'"), "timeout", "in time");
+    assert_fails_with(
+        &try_url(&mut rig, &Receiver::new(|_| Answer::Hold(200)).url, "timeout = '200ms'"),
+        "timeout",
+        "in time",
+    );
     assert_fails_with(&try_answer(&mut rig, || Answer::Close(Vec::new())), "closed", "error log");
-    assert_fails_with(&try_answer(&mut rig, || Answer::Close(b"SSH-2.0-OpenSSH\r\n".into())), "not usable HTTP", "port");
-    assert_fails_with(&try_answer(&mut rig, || Answer::with_header(200, &format!("X: {}", "x".repeat(2 << 20)))), "too large", "HTTP");
+    assert_fails_with(
+        &try_answer(&mut rig, || Answer::Close(b"SSH-2.0-OpenSSH\r\n".into())),
+        "not usable HTTP",
+        "port",
+    );
+    assert_fails_with(
+        &try_answer(&mut rig, || Answer::with_header(200, &format!("X: {}", "x".repeat(2 << 20)))),
+        "too large",
+        "HTTP",
+    );
     // No DNS message can hold so long a label, so this fails without asking any server.
-    assert_fails_with(&try_url(&mut rig, &format!("http://{}.invalid/", "x".repeat(70)), ""), "DNS", "does not resolve");
+    assert_fails_with(
+        &try_url(&mut rig, &format!("http://{}.invalid/", "x".repeat(70)), ""),
+        "DNS",
+        "does not resolve",
+    );
 }
 
 #[test]
@@ -85,7 +121,10 @@ fn a_dead_ipv6_address_falls_back_to_ipv4() {
     // Keeps the IPv6 port ours and deaf. Where this fails there is no IPv6, which is as dead.
     let _deaf = deaf_socket((std::net::Ipv6Addr::LOCALHOST, receiver.address.port()).into());
     rig.delivery_table = "allow_networks = ['127.0.0.1', '::1']".into();
-    assert_eq!(try_url(&mut rig, &format!("http://localhost:{}/", receiver.address.port()), "")["status"], "delivered");
+    assert_eq!(
+        try_url(&mut rig, &format!("http://localhost:{}/", receiver.address.port()), "")["status"],
+        "delivered"
+    );
 }
 
 #[test]
@@ -96,14 +135,27 @@ fn a_bad_certificate_is_named_and_ca_file_mends_a_self_signed_one() {
         rig.write("ca.pem", trusted);
         try_url(&mut rig, &Receiver::tls(identity.server_config(None)).url, "")
     };
-    assert_eq!(try_tls(&authority.issue("127.0.0.1", 2100), authority.pem())["status"], "delivered");
-    assert_fails_with(&try_tls(&authority.issue("127.0.0.1", 2001), authority.pem()), "expired", "renew");
-    assert_fails_with(&try_tls(&authority.issue("other.example", 2100), authority.pem()), "wrong name", "another name");
+    assert_eq!(
+        try_tls(&authority.issue("127.0.0.1", 2100), authority.pem())["status"],
+        "delivered"
+    );
+    assert_fails_with(
+        &try_tls(&authority.issue("127.0.0.1", 2001), authority.pem()),
+        "expired",
+        "renew",
+    );
+    assert_fails_with(
+        &try_tls(&authority.issue("other.example", 2100), authority.pem()),
+        "wrong name",
+        "another name",
+    );
     for is_ca in [false, true] {
         let own = Identity::self_signed("127.0.0.1", is_ca, 2100);
         assert_fails_with(&try_tls(&own, authority.pem()), "self-signed", "ca_file");
         assert_eq!(try_tls(&own, own.certificate.pem())["status"], "delivered");
-        for (name, year, error) in [("127.0.0.1", 2001, "expired"), ("other.example", 2100, "wrong name")] {
+        for (name, year, error) in
+            [("127.0.0.1", 2001, "expired"), ("other.example", 2100, "wrong name")]
+        {
             let flawed = Identity::self_signed(name, is_ca, year);
             assert_fails_with(&try_tls(&flawed, flawed.certificate.pem()), error, "certificate");
         }
@@ -113,16 +165,23 @@ fn a_bad_certificate_is_named_and_ca_file_mends_a_self_signed_one() {
 #[test]
 fn a_client_certificate_a_password_and_extra_headers_are_sent() {
     let (mut rig, authority) = (Rig::new(), Authority::new());
-    let receiver = Receiver::tls(authority.issue("127.0.0.1", 2100).server_config(Some(&authority)));
+    let receiver =
+        Receiver::tls(authority.issue("127.0.0.1", 2100).server_config(Some(&authority)));
     rig.delivery_table += "\nca_file = 'ca.pem'";
     rig.write("ca.pem", authority.pem());
     rig.write("client.pem", authority.issue("hookhop", 2100).pem());
     assert_eq!(try_url(&mut rig, &receiver.url, "")["status"], "exhausted");
 
     let url = receiver.url.replace("://", "://me:p%40ss@") + "/?token=abc";
-    assert_eq!(try_url(&mut rig, &url, "client_cert_file = 'client.pem'\nheaders = { X-Api-Key = 'k' }")["status"], "delivered");
+    assert_eq!(
+        try_url(&mut rig, &url, "client_cert_file = 'client.pem'\nheaders = { X-Api-Key = 'k' }")["status"],
+        "delivered"
+    );
     let request = receiver.requests().remove(0);
-    assert_eq!([&request.target, &request.headers["authorization"], &request.headers["x-api-key"]], ["/?token=abc", "Basic bWU6cEBzcw==", "k"]);
+    assert_eq!(
+        [&request.target, &request.headers["authorization"], &request.headers["x-api-key"]],
+        ["/?token=abc", "Basic bWU6cEBzcw==", "k"]
+    );
 }
 
 #[test]
@@ -130,31 +189,62 @@ fn others_text_stays_text() {
     let hostile = b"HTTP/1.1 500 X\r\n\r\n\x1b]0;pwned\x07\xff\x00\xc2\x9b2J";
     let receiver = Receiver::new(|_| Answer::Close([&hostile[..], &[b'x'; 5000]].concat()));
     let mut rig = Rig::running(&reward("srv", &receiver.url, "schedule = []"));
-    let names = ["Zoë😊", "Ab 66", " x ", "\"; drop", "'); DROP TABLE deliveries; --", "<b>", "\x1b[2J\u{9b}\nfake line"];
+    let names = [
+        "Zoë😊",
+        "Ab 66",
+        " x ",
+        "\"; drop",
+        "'); DROP TABLE deliveries; --",
+        "<b>",
+        "\x1b[2J\u{9b}\nfake line",
+    ];
     rig.publish(names.map(|name| vote_for("srv", name.trim(), name)));
     rig.wait_for(names.len(), "exhausted");
     rig.stop();
 
     let arrived = receiver.requests().into_iter().filter(|request| request.is_signed_with(SECRET));
-    assert_eq!(sorted(arrived.map(|request| request.json()["username"].as_str().unwrap().to_owned()).collect()), sorted(names.into()));
+    assert_eq!(
+        sorted(
+            arrived
+                .map(|request| request.json()["username"].as_str().unwrap().to_owned())
+                .collect()
+        ),
+        sorted(names.into())
+    );
     assert_eq!(sorted(brief(&rig.deliveries(), "username")), sorted(names.into()));
     assert_eq!(rig.attempts()[0]["response"].as_str().unwrap().chars().count(), 1000);
     assert_eq!(rig.cli("log").lines().count(), names.len());
-    let shown = rig.deliveries().iter().map(|delivery| rig.cli(&format!("show {}", delivery["id"].as_str().unwrap()))).collect();
-    for output in [rig.cli("log"), rig.cli("log --json"), rig.cli("deliveries"), rig.cli("deliveries --json"), shown, rig.daemon().output()] {
+    let shown = rig
+        .deliveries()
+        .iter()
+        .map(|delivery| rig.cli(&format!("show {}", delivery["id"].as_str().unwrap())))
+        .collect();
+    for output in [
+        rig.cli("log"),
+        rig.cli("log --json"),
+        rig.cli("deliveries"),
+        rig.cli("deliveries --json"),
+        shown,
+        rig.daemon().output(),
+    ] {
         assert!(!output.contains(|c: char| c.is_control() && c != '\n'), "{output:?}");
     }
 }
 
 #[test]
 fn a_connection_closed_as_it_is_reused_costs_no_attempt() {
-    let receiver = Receiver::new(|request| if request.index == 1 { Answer::Close(Vec::new()) } else { Answer::Status(200) });
+    let receiver = Receiver::new(|request| {
+        if request.index == 1 { Answer::Close(Vec::new()) } else { Answer::Status(200) }
+    });
     let rig = Rig::running(&reward("srv", &receiver.url, "schedule = []"));
     for (index, id) in ["a", "b"].into_iter().enumerate() {
         rig.publish([vote(id)]);
         rig.wait_for(index + 1, "delivered");
     }
-    assert_eq!(brief(&rig.attempts(), "event_id attempt status reason"), ["a 1 delivered -", "b 1 failed interrupted", "b 1 delivered -"]);
+    assert_eq!(
+        brief(&rig.attempts(), "event_id attempt status reason"),
+        ["a 1 delivered -", "b 1 failed interrupted", "b 1 delivered -"]
+    );
 
     receiver.answer(|_| Answer::Close(Vec::new()));
     rig.publish([vote("c")]);

@@ -55,16 +55,30 @@ fn it_is_ready_and_feeds_the_watchdog_with_no_broker() {
 fn each_attempt_has_one_line_as_json_or_for_the_journal() {
     let receiver = Receiver::failing_first(1);
     let mut rig = Rig::new();
-    let mut daemon = rig.configure(&reward("srv", &receiver.url, "schedule = ['100ms']")).command("run --log-format json");
+    let mut daemon = rig
+        .configure(&reward("srv", &receiver.url, "schedule = ['100ms']"))
+        .command("run --log-format json");
     rig.launch(&mut daemon);
     rig.publish([vote("h")]);
     rig.wait_for(1, "delivered");
     rig.stop();
-    let lines = rig.daemon().output().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()).collect::<Vec<_>>();
+    let lines = rig
+        .daemon()
+        .output()
+        .lines()
+        .map(|line| serde_json::from_str::<Value>(line).unwrap())
+        .collect::<Vec<_>>();
     let attempts: Vec<_> = lines.into_iter().filter(|line| line["message"] == "attempt").collect();
-    assert_eq!(brief(&attempts, "level event_id attempt status status_code"), ["WARN h 1 failed 500", "INFO h 2 delivered 200"]);
+    assert_eq!(
+        brief(&attempts, "level event_id attempt status status_code"),
+        ["WARN h 1 failed 500", "INFO h 2 delivered 200"]
+    );
 
-    rig.launch(command("bash").args(["-c", "JOURNAL_STREAM=$(stat -c %d:%i daemon.out) exec \"$0\" run", rig::HOOKHOP]));
+    rig.launch(command("bash").args([
+        "-c",
+        "JOURNAL_STREAM=$(stat -c %d:%i daemon.out) exec \"$0\" run",
+        rig::HOOKHOP,
+    ]));
     rig.publish([vote("again"), "junk".into()]);
     rig.daemon().wait_for_line("\n<6>attempt delivery_id=");
     rig.daemon().wait_for_line("\n<4>not sent delivery_id=");

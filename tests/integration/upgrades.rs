@@ -9,13 +9,20 @@ use crate::support::broker::persistent;
 use crate::support::*;
 
 fn formats() -> Vec<PathBuf> {
-    let formats: Vec<_> = std::fs::read_dir(format!("{ROOT}/tests/fixtures")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let formats: Vec<_> = std::fs::read_dir(format!("{ROOT}/tests/fixtures"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     assert!(!formats.is_empty());
     formats
 }
 
 fn lines(path: PathBuf) -> Vec<Value> {
-    std::fs::read_to_string(path).unwrap().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    std::fs::read_to_string(path)
+        .unwrap()
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 /// A later release may add fields.
@@ -23,33 +30,52 @@ fn lines(path: PathBuf) -> Vec<Value> {
 fn assert_holds(found: &[Value], expected: &[Value]) {
     assert_eq!(found.len(), expected.len());
     for (found, expected) in found.iter().zip(expected) {
-        expected.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(&found[field], value, "{field} of {expected}"));
+        expected
+            .as_object()
+            .unwrap()
+            .iter()
+            .for_each(|(field, value)| assert_eq!(&found[field], value, "{field} of {expected}"));
     }
 }
 
 fn endpoints(url: &str) -> String {
-    let all = [reward("srv", url, ""), reward("new", url, ""), reward("held", url, ""), ingest(url, ""), endpoint("all", "bluvo", url, "")];
+    let all = [
+        reward("srv", url, ""),
+        reward("new", url, ""),
+        reward("held", url, ""),
+        ingest(url, ""),
+        endpoint("all", "bluvo", url, ""),
+    ];
     all.concat() + "[audit]\nretention = 'forever'"
 }
 
 #[test]
 fn each_released_log_opens_whole_and_its_deliveries_go_on() {
     for format in formats() {
-        let (mut rig, receiver) = (Rig::new(), Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into())));
+        let (mut rig, receiver) =
+            (Rig::new(), Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into())));
         std::fs::copy(format.join("log.db"), rig.path("hookhop.db")).unwrap();
         // A command that writes runs the migrations.
         rig.configure(&endpoints(&receiver.url)).cli("pause held");
         assert_holds(&rig.attempts(), &lines(format.join("attempts.jsonl")));
         assert_holds(&rig.json("deliveries -n 0"), &lines(format.join("deliveries.jsonl")));
-        assert_eq!(brief(&rig.json("log --user ZOË😊 --status delivered"), "event_id"), ["delivered"]);
+        assert_eq!(
+            brief(&rig.json("log --user ZOË😊 --status delivered"), "event_id"),
+            ["delivered"]
+        );
 
         rig.start();
         rig.cli("resume held");
         rig.publish([vote("delivered")]);
         rig.cli("replay --status exhausted,skipped --yes");
         receiver.wait_for(6);
-        wait_until("the duplicate to be known", || rig.json("show delivered")[0]["duplicates"] == 1);
-        assert_eq!(sorted(receiver.ids()), ["exhausted", "other", "parked", "registered-t", "unrouted", "waiting"]);
+        wait_until("the duplicate to be known", || {
+            rig.json("show delivered")[0]["duplicates"] == 1
+        });
+        assert_eq!(
+            sorted(receiver.ids()),
+            ["exhausted", "other", "parked", "registered-t", "unrouted", "waiting"]
+        );
     }
 }
 
@@ -58,12 +84,23 @@ fn each_released_message_is_delivered_with_no_log() {
     for format in formats() {
         let receiver = Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into()));
         let rig = Rig::running(&endpoints(&receiver.url));
-        rig.broker.publish(&rig.own("due"), std::fs::read_to_string(format.join("messages.jsonl")).unwrap().lines(), &persistent());
+        rig.broker.publish(
+            &rig.own("due"),
+            std::fs::read_to_string(format.join("messages.jsonl")).unwrap().lines(),
+            &persistent(),
+        );
         rig.wait_for(5, "delivered");
 
-        assert_eq!(sorted(brief(&rig.json("log --status delivered"), "event_id attempt")), ["other 2", "parked 1", "registered-t 2", "unrouted 1", "waiting 2"]);
+        assert_eq!(
+            sorted(brief(&rig.json("log --status delivered"), "event_id attempt")),
+            ["other 2", "parked 1", "registered-t 2", "unrouted 1", "waiting 2"]
+        );
         let bodies: String = receiver.requests().into_iter().map(|request| request.body).collect();
-        for part in [r#""username":"Zoë😊","heart_id":"waiting","period":"2026-06""#, r#""data":{"z":1.10,"a":1}"#, r#""referee_identity":"t""#] {
+        for part in [
+            r#""username":"Zoë😊","heart_id":"waiting","period":"2026-06""#,
+            r#""data":{"z":1.10,"a":1}"#,
+            r#""referee_identity":"t""#,
+        ] {
             assert!(bodies.contains(part), "{part} is not in {bodies}");
         }
     }
@@ -73,11 +110,15 @@ fn each_released_message_is_delivered_with_no_log() {
 fn a_newer_log_or_another_programs_file_is_refused_and_left_intact() {
     let mut rig = Rig::new();
     rig.configure(&reward("srv", "", ""));
-    for (change, words) in [("PRAGMA user_version = 999", "upgrade hookhop"), ("PRAGMA application_id = 7", "another program")] {
+    for (change, words) in [
+        ("PRAGMA user_version = 999", "upgrade hookhop"),
+        ("PRAGMA application_id = 7", "another program"),
+    ] {
         std::fs::copy(formats()[0].join("log.db"), rig.path("hookhop.db")).unwrap();
         rig.database().execute_batch(change).unwrap();
         let before = std::fs::read(rig.path("hookhop.db")).unwrap();
-        for arguments in ["run", "log", "status", "pause srv", "backup copy.db", "check --connect"] {
+        for arguments in ["run", "log", "status", "pause srv", "backup copy.db", "check --connect"]
+        {
             let (code, output) = rig.try_cli(arguments);
             assert!(code == 1 && output.contains(words), "{arguments}: {output}");
         }
@@ -92,6 +133,7 @@ fn a_newer_or_foreign_message_is_held_intact() {
     rig.broker.publish(&rig.own("due"), messages, &persistent());
     rig.wait_for_depth(&rig.own("held"), 2);
     rig.daemon().wait_for_line("format version 2");
-    let held = [(); 2].map(|()| String::from_utf8(rig.broker.take(&rig.own("held")).unwrap()).unwrap());
+    let held =
+        [(); 2].map(|()| String::from_utf8(rig.broker.take(&rig.own("held")).unwrap()).unwrap());
     assert_eq!(sorted(held.into()), sorted(messages.into()));
 }

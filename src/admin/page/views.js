@@ -134,9 +134,9 @@ export function deliveries(all, empty) {
 export function endpoints(all) {
   const rows = all.map(({ name, state, protocol, consecutive_failures: failures, last_at, last_status_code }) => {
     const toggle = state === "paused" ? button("resume", name, "", "Resume") : button("pause", name, "", "Pause");
-    const last = last_at ? h("span", {}, `${last_status_code ?? "no reply"} · `, relativeTime(last_at)) : "–";
+    const last = last_at ? h("span", {}, `${last_status_code ?? "no reply"} · `, relativeTime(last_at)) : h("span", { class: "muted" }, "no request yet");
     const health = h("span", { class: `chip ${ENDPOINT_TONES[state] ?? "skip"}` }, words(state));
-    const streak = failures ? `${number(failures)} in a row` : "none";
+    const streak = failures ? `${number(failures)} failed in a row` : h("span", { class: "muted" }, "no failures");
     return h("tr", {}, ...cells(health, button("endpoint", name, "link", name), protocol, last, streak, h("span", {}, button("test", name, "", "Send test"), toggle)));
   });
   return table("endpoints", ["Health", "Endpoint", "Protocol", "Last result", "Failures", "Actions"], rows, "No endpoint matches.");

@@ -26,7 +26,9 @@ pub fn persistent() -> BasicProperties {
 impl Broker {
     /// For tests that keep to their own queues.
     pub fn shared() -> &'static Self {
-        static SHARED: LazyLock<Broker> = LazyLock::new(|| std::env::var("TEST_AMQP_URL").map_or_else(|_| Broker::start(), Broker::at));
+        static SHARED: LazyLock<Broker> = LazyLock::new(|| {
+            std::env::var("TEST_AMQP_URL").map_or_else(|_| Broker::start(), Broker::at)
+        });
         &SHARED
     }
 
@@ -44,23 +46,35 @@ impl Broker {
 
     /// It ends, and its folder is deleted, when this process does.
     pub fn start() -> Self {
-        let (folder, tls_port) = (tempfile::Builder::new().prefix("hookhop-broker-").tempdir().unwrap().keep(), free_port());
+        let (folder, tls_port) = (
+            tempfile::Builder::new().prefix("hookhop-broker-").tempdir().unwrap().keep(),
+            free_port(),
+        );
         let authority = Authority::new();
         std::fs::write(folder.join("ca.pem"), authority.pem()).unwrap();
-        std::fs::write(folder.join("server.pem"), authority.issue("localhost", 2100).pem()).unwrap();
+        std::fs::write(folder.join("server.pem"), authority.issue("localhost", 2100).pem())
+            .unwrap();
         let here = folder.display();
         let tls = format!(
             "listeners.ssl.1 = 127.0.0.1:{tls_port}\nssl_options.verify = verify_none\nssl_options.cacertfile = {here}/ca.pem\n\
              ssl_options.certfile = {here}/server.pem\nssl_options.keyfile = {here}/server.pem\n"
         );
         std::fs::write(folder.join("extra.conf"), tls).unwrap();
-        let mut broker = Self { url: String::new(), tls_port, folder: Some(folder), connection: Mutex::default() };
+        let mut broker = Self {
+            url: String::new(),
+            tls_port,
+            folder: Some(folder),
+            connection: Mutex::default(),
+        };
         broker.url = broker.restart();
         broker
     }
 
     fn script(&self, verb: &str, arguments: &[&str]) -> String {
-        run(command(format!("{ROOT}/scripts/broker")).arg(verb).arg(self.folder.as_ref().unwrap()).args(arguments))
+        run(command(format!("{ROOT}/scripts/broker"))
+            .arg(verb)
+            .arg(self.folder.as_ref().unwrap())
+            .args(arguments))
     }
 
     pub fn restart(&self) -> String {
@@ -93,9 +107,17 @@ impl Broker {
     pub fn channel(&self) -> Channel {
         let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
         if !connection.as_ref().is_some_and(|connection| connection.status().connected()) {
-            *connection = Some(block_on(async { Connection::connect(&self.url, ConnectionProperties::default()).await }).unwrap());
+            *connection = Some(
+                block_on(async {
+                    Connection::connect(&self.url, ConnectionProperties::default()).await
+                })
+                .unwrap(),
+            );
         }
-        block_on(connection.as_ref().unwrap().create_channel()).unwrap()
+        // lapin cannot use the number of a channel that the broker once closed.
+        (0..2000)
+            .find_map(|_| block_on(connection.as_ref().unwrap().create_channel()).ok())
+            .unwrap()
     }
 
     /// With an argument of the user's own, which a redeclaration would trip over.
@@ -106,16 +128,35 @@ impl Broker {
         if kind == "quorum" {
             arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
         }
-        block_on(self.channel().queue_declare(queue.into(), QueueDeclareOptions::durable(), arguments)).unwrap();
+        block_on(self.channel().queue_declare(
+            queue.into(),
+            QueueDeclareOptions::durable(),
+            arguments,
+        ))
+        .unwrap();
     }
 
-    pub fn publish<B: AsRef<[u8]>>(&self, queue: &str, bodies: impl IntoIterator<Item = B>, properties: &BasicProperties) {
+    pub fn publish<B: AsRef<[u8]>>(
+        &self,
+        queue: &str,
+        bodies: impl IntoIterator<Item = B>,
+        properties: &BasicProperties,
+    ) {
         let (channel, mut bodies) = (self.channel(), bodies.into_iter().peekable());
         block_on(channel.confirm_select(ConfirmSelectOptions::default())).unwrap();
         while bodies.peek().is_some() {
             let publish = async |body: B| {
                 let options = BasicPublishOptions { mandatory: true, immediate: false };
-                let confirm = channel.basic_publish("".into(), queue.into(), options, body.as_ref(), properties.clone()).await.unwrap();
+                let confirm = channel
+                    .basic_publish(
+                        "".into(),
+                        queue.into(),
+                        options,
+                        body.as_ref(),
+                        properties.clone(),
+                    )
+                    .await
+                    .unwrap();
                 assert_eq!(confirm.await.unwrap(), lapin::Confirmation::Ack(None));
             };
             block_on(join_all(bodies.by_ref().take(2000).map(publish)));
@@ -125,7 +166,9 @@ impl Broker {
     /// Ready messages and consumers, or `None` if the queue is missing.
     pub fn look(&self, queue: &str) -> Option<(u32, u32)> {
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
-        let found = block_on(self.channel().queue_declare(queue.into(), options, FieldTable::default())).ok()?;
+        let found =
+            block_on(self.channel().queue_declare(queue.into(), options, FieldTable::default()))
+                .ok()?;
         Some((found.message_count(), found.consumer_count()))
     }
 
@@ -134,7 +177,9 @@ impl Broker {
     }
 
     pub fn take(&self, queue: &str) -> Option<Vec<u8>> {
-        block_on(self.channel().basic_get(queue.into(), BasicGetOptions { no_ack: true })).unwrap().map(|message| message.delivery.data)
+        block_on(self.channel().basic_get(queue.into(), BasicGetOptions { no_ack: true }))
+            .unwrap()
+            .map(|message| message.delivery.data)
     }
 
     pub fn purge(&self, queue: &str) {

@@ -4,14 +4,28 @@ use std::sync::LazyLock;
 
 use super::{Value, block_on, pki};
 
-pub fn fetch(method: &str, url: &str, headers: &[(&str, &str)], body: Option<Value>) -> (u16, String) {
+pub fn fetch(
+    method: &str,
+    url: &str,
+    headers: &[(&str, &str)],
+    body: Option<Value>,
+) -> (u16, String) {
     static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
-        let builder = reqwest::Client::builder().tls_backend_preconfigured(pki::client_config(None));
+        let builder =
+            reqwest::Client::builder().tls_backend_preconfigured(pki::client_config(None));
         builder.no_proxy().timeout(std::time::Duration::from_secs(90)).build().unwrap()
     });
-    let request = headers.iter().fold(CLIENT.request(method.parse().unwrap(), url), |request, (name, value)| request.header(*name, *value));
+    let request = headers
+        .iter()
+        .fold(CLIENT.request(method.parse().unwrap(), url), |request, (name, value)| {
+            request.header(*name, *value)
+        });
     block_on(async {
-        let response = request.body(body.map(|body| body.to_string()).unwrap_or_default()).send().await.unwrap();
+        let response = request
+            .body(body.map(|body| body.to_string()).unwrap_or_default())
+            .send()
+            .await
+            .unwrap();
         (response.status().as_u16(), response.text().await.unwrap())
     })
 }

@@ -24,7 +24,9 @@ pub const TOKEN: &str = "admin-t0ken";
 pub const ADMIN: &str = "[admin]\nlisten = '127.0.0.1:0'\ntoken = 'admin-t0ken'\n";
 
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
-    static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap());
+    static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
+    });
     RUNTIME.block_on(future)
 }
 
@@ -55,20 +57,37 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 /// that `scripts/test` installs.
 pub fn command(program: impl AsRef<Path>) -> Command {
     let mut command = Command::new(program.as_ref());
-    let is_inherited_by_mistake = |name: &str| name.starts_with("HOOKHOP_") || ["NOTIFY_SOCKET", "JOURNAL_STREAM"].contains(&name);
-    for (name, _) in std::env::vars_os().filter(|(name, _)| is_inherited_by_mistake(&name.to_string_lossy())) {
+    let is_inherited_by_mistake = |name: &str| {
+        name.starts_with("HOOKHOP_") || ["NOTIFY_SOCKET", "JOURNAL_STREAM"].contains(&name)
+    };
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| is_inherited_by_mistake(&name.to_string_lossy()))
+    {
         command.env_remove(name);
     }
-    command.env("PATH", format!("{ROOT}/target/tools/bin:{ROOT}/target/tools/venv/bin:{}:/usr/sbin", std::env::var("PATH").unwrap()));
+    command.env(
+        "PATH",
+        format!(
+            "{ROOT}/target/tools/bin:{ROOT}/target/tools/venv/bin:{}:/usr/sbin",
+            std::env::var("PATH").unwrap()
+        ),
+    );
     command.stdin(Stdio::null());
     command
 }
 
 #[track_caller]
 pub fn run(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; scripts/test installs what the tests need"));
+    let output = command.output().unwrap_or_else(|error| {
+        panic!("cannot run {command:?}: {error}; scripts/test installs what the tests need")
+    });
     let stdout = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success(), "{command:?}: {}\n{stdout}{}", output.status, String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{command:?}: {}\n{stdout}{}",
+        output.status,
+        String::from_utf8_lossy(&output.stderr)
+    );
     stdout.into_owned()
 }
 
@@ -86,7 +105,12 @@ impl Process {
     pub fn start(command: &mut Command, output: PathBuf) -> Self {
         let file = File::create(&output).unwrap();
         let child = command.stdout(file.try_clone().unwrap()).stderr(file).spawn();
-        Self { child: child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; scripts/test installs what the tests need")), output }
+        Self {
+            child: child.unwrap_or_else(|error| {
+                panic!("cannot run {command:?}: {error}; scripts/test installs what the tests need")
+            }),
+            output,
+        }
     }
 
     pub fn output(&self) -> String {
@@ -120,7 +144,14 @@ impl Process {
 
     pub fn cpu_time(&self) -> Duration {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id())).unwrap();
-        let ticks = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap());
+        let ticks = stat
+            .rsplit_once(") ")
+            .unwrap()
+            .1
+            .split(' ')
+            .skip(11)
+            .take(2)
+            .map(|ticks| ticks.parse::<u64>().unwrap());
         Duration::from_millis(10 * ticks.sum::<u64>())
     }
 }
@@ -132,7 +163,11 @@ impl Drop for Process {
         if std::thread::panicking() {
             let output = self.output();
             let lines: Vec<_> = output.lines().collect();
-            eprintln!("--- {}\n{}", self.output.display(), lines[lines.len().saturating_sub(25)..].join("\n"));
+            eprintln!(
+                "--- {}\n{}",
+                self.output.display(),
+                lines[lines.len().saturating_sub(25)..].join("\n")
+            );
         }
     }
 }
@@ -155,7 +190,11 @@ pub fn referral(stage: &str, token: &str) -> String {
 
 /// An `[endpoints.NAME]` table. A `more` that sets the secret replaces the usual one.
 pub fn endpoint(name: &str, protocol: &str, url: &str, more: &str) -> String {
-    let secret = if more.lines().any(|line| line.starts_with("secret")) { String::new() } else { format!("secret = '{SECRET}'") };
+    let secret = if more.lines().any(|line| line.starts_with("secret")) {
+        String::new()
+    } else {
+        format!("secret = '{SECRET}'")
+    };
     format!("[endpoints.{name}]\nprotocol = '{protocol}'\nurl = '{url}'\n{secret}\n{more}\n")
 }
 
@@ -170,8 +209,19 @@ pub fn ingest(url: &str, more: &str) -> String {
 
 /// Some fields of each record, such as `"1 failed http_status"`, with `-` for null.
 pub fn brief(records: &[Value], fields: &str) -> Vec<String> {
-    let word = |value: &Value| if value.is_null() { "-".into() } else { value.as_str().map_or(value.to_string(), str::to_owned) };
-    records.iter().map(|record| fields.split(' ').map(|field| word(&record[field])).collect::<Vec<_>>().join(" ")).collect()
+    let word = |value: &Value| {
+        if value.is_null() {
+            "-".into()
+        } else {
+            value.as_str().map_or(value.to_string(), str::to_owned)
+        }
+    };
+    records
+        .iter()
+        .map(|record| {
+            fields.split(' ').map(|field| word(&record[field])).collect::<Vec<_>>().join(" ")
+        })
+        .collect()
 }
 
 pub fn sorted<T: Ord>(mut items: Vec<T>) -> Vec<T> {

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, date_time_ymd};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, date_time_ymd,
+};
 use rustls::pki_types::CertificateDer;
 use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig};
@@ -34,13 +36,21 @@ fn roots(trusted: Option<CertificateDer<'static>>) -> RootCertStore {
 }
 
 pub fn client_config(trusted: Option<CertificateDer<'static>>) -> rustls::ClientConfig {
-    let builder = rustls::ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().unwrap();
+    let builder = rustls::ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .unwrap();
     builder.with_root_certificates(roots(trusted)).with_no_client_auth()
 }
 
 impl Authority {
     pub fn new() -> Self {
-        Self(CertifiedIssuer::self_signed(parameters("test-ca", true, 2100), KeyPair::generate().unwrap()).unwrap())
+        Self(
+            CertifiedIssuer::self_signed(
+                parameters("test-ca", true, 2100),
+                KeyPair::generate().unwrap(),
+            )
+            .unwrap(),
+        )
     }
 
     pub fn pem(&self) -> String {
@@ -49,7 +59,10 @@ impl Authority {
 
     pub fn issue(&self, name: &str, until_year: i32) -> Identity {
         let key = KeyPair::generate().unwrap();
-        Identity { certificate: parameters(name, false, until_year).signed_by(&key, &self.0).unwrap(), key }
+        Identity {
+            certificate: parameters(name, false, until_year).signed_by(&key, &self.0).unwrap(),
+            key,
+        }
     }
 }
 
@@ -65,9 +78,25 @@ impl Identity {
     }
 
     pub fn server_config(&self, clients_of: Option<&Authority>) -> ServerConfig {
-        let verifier = |authority: &Authority| WebPkiClientVerifier::builder_with_provider(roots(Some(authority.0.der().clone())).into(), provider()).build().unwrap();
-        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().unwrap();
-        let builder = builder.with_client_cert_verifier(clients_of.map_or(WebPkiClientVerifier::no_client_auth(), verifier));
-        builder.with_single_cert(vec![self.certificate.der().clone()], self.key.serialize_der().try_into().unwrap()).unwrap()
+        let verifier = |authority: &Authority| {
+            WebPkiClientVerifier::builder_with_provider(
+                roots(Some(authority.0.der().clone())).into(),
+                provider(),
+            )
+            .build()
+            .unwrap()
+        };
+        let builder = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap();
+        let builder = builder.with_client_cert_verifier(
+            clients_of.map_or(WebPkiClientVerifier::no_client_auth(), verifier),
+        );
+        builder
+            .with_single_cert(
+                vec![self.certificate.der().clone()],
+                self.key.serialize_der().try_into().unwrap(),
+            )
+            .unwrap()
     }
 }

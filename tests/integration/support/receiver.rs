@@ -59,17 +59,31 @@ impl Request {
 
     pub fn id(&self) -> String {
         let body = self.json();
-        ["heart_id", "server_event_id", "eventId"].iter().find_map(|key| body[key].as_str()).unwrap().to_owned()
+        ["heart_id", "server_event_id", "eventId"]
+            .iter()
+            .find_map(|key| body[key].as_str())
+            .unwrap()
+            .to_owned()
     }
 
     pub fn is_signed_with(&self, secret: &str) -> bool {
-        let (time, signature) = self.headers["x-mmolove-signature"].strip_prefix("t=").unwrap().split_once(",v1=").unwrap();
-        signature.trim_start_matches("sha256=") == hex::encode(mac(secret, &format!("{time}.{}", self.body)))
+        let (time, signature) = self.headers["x-mmolove-signature"]
+            .strip_prefix("t=")
+            .unwrap()
+            .split_once(",v1=")
+            .unwrap();
+        signature.trim_start_matches("sha256=")
+            == hex::encode(mac(secret, &format!("{time}.{}", self.body)))
     }
 }
 
 pub fn mac(secret: &str, text: &str) -> Vec<u8> {
-    Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes()).unwrap().chain_update(text).finalize().into_bytes().to_vec()
+    Hmac::<sha2::Sha256>::new_from_slice(secret.as_bytes())
+        .unwrap()
+        .chain_update(text)
+        .finalize()
+        .into_bytes()
+        .to_vec()
 }
 
 impl Answer {
@@ -96,8 +110,12 @@ impl Receiver {
     }
 
     fn start(handler: Handler, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
-        let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-        socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).and_then(|()| socket.listen(4096)).unwrap();
+        let socket =
+            socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+        socket
+            .bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into())
+            .and_then(|()| socket.listen(4096))
+            .unwrap();
         let listener = TcpListener::from(socket);
         let address = listener.local_addr().unwrap();
         let url = format!("{}://{address}", if tls.is_some() { "https" } else { "http" });
@@ -110,11 +128,16 @@ impl Receiver {
         });
         let acceptor = shared.clone();
         std::thread::spawn(move || {
-            for stream in listener.incoming().flatten().take_while(|_| !acceptor.closed.load(SeqCst)) {
+            for stream in
+                listener.incoming().flatten().take_while(|_| !acceptor.closed.load(SeqCst))
+            {
                 let (shared, tls) = (acceptor.clone(), tls.clone());
                 shared.connections.fetch_add(1, SeqCst);
                 std::thread::spawn(move || match tls {
-                    Some(tls) => shared.serve(rustls::StreamOwned::new(rustls::ServerConnection::new(tls).unwrap(), stream)),
+                    Some(tls) => shared.serve(rustls::StreamOwned::new(
+                        rustls::ServerConnection::new(tls).unwrap(),
+                        stream,
+                    )),
                     None => shared.serve(stream),
                 });
             }
@@ -173,7 +196,10 @@ impl Shared {
         loop {
             let request = self.record(&mut stream)?;
             let handler = self.handler.lock().unwrap().clone();
-            let reply = |status: u16, body: &str| format!("HTTP/1.1 {status} X\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into_bytes();
+            let reply = |status: u16, body: &str| {
+                format!("HTTP/1.1 {status} X\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+                    .into_bytes()
+            };
             let bytes = match handler(&request) {
                 Answer::Status(status) => reply(status, ""),
                 Answer::Body(status, body) => reply(status, &body),
@@ -187,7 +213,11 @@ impl Shared {
                     }
                 }
                 Answer::Hold(status) => {
-                    drop(self.released.1.wait_while(self.released.0.lock().unwrap(), |released| !*released));
+                    drop(
+                        self.released
+                            .1
+                            .wait_while(self.released.0.lock().unwrap(), |released| !*released),
+                    );
                     reply(status, "")
                 }
             };
@@ -196,15 +226,26 @@ impl Shared {
     }
 
     fn record(&self, stream: &mut impl BufRead) -> Option<Request> {
-        let head: Vec<_> = stream.lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+        let head: Vec<_> =
+            stream.lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
         let mut start = head.first()?.split(' ').map(str::to_owned);
-        let header = |line: &String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.to_owned()));
+        let header = |line: &String| {
+            line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.to_owned()))
+        };
         let headers: HashMap<_, _> = head[1..].iter().filter_map(header).collect();
-        let mut body = vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
+        let mut body =
+            vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
         stream.read_exact(&mut body).ok()?;
         let mut requests = self.requests.lock().unwrap();
         let (index, body) = (requests.len(), String::from_utf8(body).unwrap());
-        requests.push(Request { index, at: Instant::now(), method: start.next()?, target: start.next()?, headers, body });
+        requests.push(Request {
+            index,
+            at: Instant::now(),
+            method: start.next()?,
+            target: start.next()?,
+            headers,
+            body,
+        });
         requests.last().cloned()
     }
 }

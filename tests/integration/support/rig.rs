@@ -69,12 +69,22 @@ impl Rig {
 
     pub fn configure(&mut self, rest: &str) -> &mut Self {
         let Self { prefix, queue, broker_table, source_table, delivery_table, .. } = &*self;
-        let head = format!("include = '*.inc'\n[broker]\nprefix = '{prefix}'\n{broker_table}\n[[sources]]\nqueue = '{queue}'\n{source_table}\n");
+        let head = format!(
+            "include = '*.inc'\n[broker]\nprefix = '{prefix}'\n{broker_table}\n[[sources]]\nqueue = '{queue}'\n{source_table}\n"
+        );
         self.write("config.toml", format!("{head}[delivery]\n{delivery_table}\n{rest}"));
         // Every wait queue that this config may make, to delete it afterwards.
-        let spans = rest.split('\'').filter(|word| word.len() < 8 && word.starts_with(|c: char| c.is_ascii_digit()) && word.ends_with(['s', 'm', 'h']));
-        let usual = "1s 2s 4s 5s 8s 16s 32s 64s 128s 1m 4m 5m 10m 20m 30m 2h 5h 6h 10h 14h 20h 24h".split(' ');
-        let names = spans.chain(usual).map(|span| format!("wait.{span}")).chain(["due", "parked", "held"].map(String::from));
+        let spans = rest.split('\'').filter(|word| {
+            word.len() < 8
+                && word.starts_with(|c: char| c.is_ascii_digit())
+                && word.ends_with(['s', 'm', 'h'])
+        });
+        let usual = "1s 2s 4s 5s 8s 16s 32s 64s 128s 1m 4m 5m 10m 20m 30m 2h 5h 6h 10h 14h 20h 24h"
+            .split(' ');
+        let names = spans
+            .chain(usual)
+            .map(|span| format!("wait.{span}"))
+            .chain(["due", "parked", "held"].map(String::from));
         self.queues.extend(names.map(|name| self.own(&name)).collect::<Vec<_>>());
         self
     }
@@ -94,15 +104,22 @@ impl Rig {
     /// The exit code and all the output of a command.
     pub fn try_cli(&self, arguments: &str) -> (i32, String) {
         let output = self.command(arguments).output().unwrap();
-        (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+        (
+            output.status.code().unwrap(),
+            String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+        )
     }
 
     pub fn json(&self, arguments: &str) -> Vec<Value> {
-        self.cli(&format!("{arguments} --json")).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        self.cli(&format!("{arguments} --json"))
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     pub fn launch(&mut self, daemon: &mut Command) {
-        self.daemon = Some(Process::start(daemon.current_dir(self.folder.path()), self.path("daemon.out")));
+        self.daemon =
+            Some(Process::start(daemon.current_dir(self.folder.path()), self.path("daemon.out")));
     }
 
     pub fn start(&mut self) {
@@ -159,7 +176,8 @@ impl Rig {
 
     pub fn count(&self, status: &str) -> usize {
         let Ok(output) = self.command("status --db hookhop.db --json").output() else { return 0 };
-        serde_json::from_slice::<Value>(&output.stdout).map_or(0, |status_line| status_line["counts"][status].as_u64().unwrap() as usize)
+        serde_json::from_slice::<Value>(&output.stdout)
+            .map_or(0, |status_line| status_line["counts"][status].as_u64().unwrap() as usize)
     }
 
     #[track_caller]
