@@ -24,6 +24,9 @@ use clap::Parser;
 
 use problem::Blame;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     cli::Cli::parse().run().unwrap_or_else(|problem| {
         let priority = if daemon::logging::is_journal() { "<3>" } else { "" };

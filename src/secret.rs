@@ -3,6 +3,7 @@
 use std::fmt;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use secrecy::{ExposeSecret, SecretString};
 use url::{Position, Url};
 
 pub const MASK: &str = "***";
@@ -68,15 +69,25 @@ impl fmt::Debug for SecretUrl {
     }
 }
 
-/// Masks each secret in `text`, also where it was escaped for a URL, JSON or HTML.
-pub fn mask(text: &str, secrets: &[String]) -> String {
-    let mut forms: Vec<_> =
-        secrets.iter().filter(|s| !s.is_empty()).flat_map(|s| spellings(s)).collect();
-    // Longest first, so that a secret inside another leaves nothing of the longer one.
-    forms.sort_by_key(|form| std::cmp::Reverse(form.len()));
-    forms.iter().fold(text.to_owned(), |text, form| {
-        if text.contains(form) { text.replace(form, MASK) } else { text }
-    })
+/// Masks some secrets in others' text, also where they were escaped for a URL, JSON or HTML.
+#[derive(Debug)]
+pub struct Masker(Box<[SecretString]>);
+
+impl Masker {
+    pub fn new(secrets: &[String]) -> Self {
+        let mut forms: Vec<_> =
+            secrets.iter().filter(|s| !s.is_empty()).flat_map(|s| spellings(s)).collect();
+        // Longest first, so that a secret inside another leaves nothing of the longer one.
+        forms.sort_by(|a, b| (b.len(), b).cmp(&(a.len(), a)));
+        forms.dedup();
+        Self(forms.into_iter().map(Into::into).collect())
+    }
+
+    pub fn mask(&self, text: &str) -> String {
+        self.0.iter().map(ExposeSecret::expose_secret).fold(text.to_owned(), |text, form| {
+            if text.contains(form) { text.replace(form, MASK) } else { text }
+        })
+    }
 }
 
 fn spellings(secret: &str) -> Vec<String> {
@@ -122,13 +133,13 @@ mod tests {
             hook.to_string(),
             "https://***@h.example:8443/api/v1/***/vote-callback.php?key=***&***"
         );
-        assert_eq!(mask("pw T0k3n-x abcdef api", &hook.tokens()), "*** *** *** api");
+        assert_eq!(Masker::new(&hook.tokens()).mask("pw T0k3n-x abcdef api"), "*** *** *** api");
     }
 
     #[test]
     fn an_echo_is_masked_however_it_was_escaped() {
         let echo =
             r#"a/b+é <"> | a\/b+\u00e9 <\"> | a%2Fb%2B%C3%A9+%3C%22%3E | a/b+é &lt;&quot;&gt;"#;
-        assert_eq!(mask(echo, &[r#"a/b+é <">"#.to_owned()]), "*** | *** | *** | ***");
+        assert_eq!(Masker::new(&[r#"a/b+é <">"#.to_owned()]).mask(echo), "*** | *** | *** | ***");
     }
 }

@@ -10,7 +10,14 @@ use crate::support::pki::Authority;
 use crate::support::*;
 use crate::{full_log, relay};
 
-const RATE: &str = "hookhop: deliveries a second";
+/// What runs in turn with the scenario. The machine's speed drifts, so only neighbours are compared.
+#[derive(Clone, Copy)]
+pub enum Rival {
+    None,
+    Relay,
+    /// hookhop with one endpoint, an empty log and this many votes.
+    Baseline(usize),
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target {
@@ -29,6 +36,7 @@ pub struct Drain {
     pub endpoints: usize,
     pub target: Target,
     pub on_full_log: bool,
+    pub rival: Rival,
 }
 
 enum Sink {
@@ -76,28 +84,22 @@ impl Drain {
             endpoints: 1,
             target: Target::Plain,
             on_full_log: false,
+            rival: Rival::Relay,
         }
     }
 
     pub fn run(&self, round: usize, report: &mut Report) {
-        let turns = if round.is_multiple_of(2) { [true, false] } else { [false, true] };
-        // The relay has no retries, and neither a log nor endpoints to have many of.
-        let has_rival =
-            self.target != Target::HalfFailing && !self.on_full_log && self.endpoints < 1000;
-        for is_hookhop in turns.into_iter().filter(|is_hookhop| *is_hookhop || has_rival) {
-            self.drain(is_hookhop, report);
-        }
-        let rate = report.latest(self.name, RATE).unwrap();
-        if let Some(relay) = report.latest(self.name, "relay: deliveries a second") {
-            report.add(self.name, "ratio to the relay", rate / relay);
-        }
-        let baseline = match self.name {
-            "endpoints" | "full-log" => "classic",
-            "1m" => "100k",
-            _ => return,
+        let rival = |report: &mut Report| match self.rival {
+            Rival::None => None,
+            Rival::Relay => Some(("relay", self.drain("relay", report))),
+            Rival::Baseline(votes) => {
+                Some(("baseline", Self::new(self.name, votes).drain("baseline", report)))
+            }
         };
-        if let Some(base) = report.latest(baseline, RATE) {
-            report.add(self.name, &format!("ratio to {baseline}"), rate / base);
+        let before = round.is_multiple_of(2).then(|| rival(report));
+        let rate = self.drain("hookhop", report);
+        if let Some((name, theirs)) = before.unwrap_or_else(|| rival(report)) {
+            report.add(self.name, &format!("ratio to the {name}"), rate / theirs);
         }
     }
 
@@ -122,7 +124,9 @@ impl Drain {
         }
     }
 
-    fn drain(&self, is_hookhop: bool, report: &mut Report) {
+    /// Returns deliveries a second.
+    fn drain(&self, name: &str, report: &mut Report) -> f64 {
+        let is_hookhop = name != "relay";
         let (mut rig, authority) = (Rig::on(Broker::shared(), self.queue_kind), Authority::new());
         let sink = self.sink(&rig, &authority);
         let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };
@@ -144,12 +148,8 @@ impl Drain {
         wait_up_to(Duration::from_secs(1800), "the backlog to drain", || {
             (sink.count() >= requests).then_some(())
         });
-        let name = if is_hookhop { "hookhop" } else { "relay" };
-        report.add(
-            self.name,
-            &format!("{name}: deliveries a second"),
-            self.votes as f64 / sink.span().as_secs_f64(),
-        );
+        let rate = self.votes as f64 / sink.span().as_secs_f64();
+        report.add(self.name, &format!("{name}: deliveries a second"), rate);
         report.add(
             self.name,
             &format!("{name}: CPU for each delivery, µs"),
@@ -161,6 +161,7 @@ impl Drain {
             assert_eq!(sink.count(), requests);
             self.follow_up(&mut rig, report);
         }
+        rate
     }
 
     fn hookhop(&self, rig: &mut Rig, url: &str, authority: &Authority) -> std::process::Command {

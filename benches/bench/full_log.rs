@@ -33,6 +33,10 @@ fn build() -> std::path::PathBuf {
     receiver.wait_for(1);
     rig.finish();
     let log = rusqlite::Connection::open(&path).unwrap();
+    let key = |call: &mut rusqlite::functions::Context<'_>| {
+        Ok(i64::from_str_radix(&call.get::<String>(0)?[..12], 16).unwrap() << 16 >> 16)
+    };
+    log.create_scalar_function("key_of", 1, Default::default(), key).unwrap();
     log.execute_batch(&format!(
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -1000000;
          WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < {ROWS})
@@ -42,6 +46,8 @@ fn build() -> std::path::PathBuf {
          FROM (SELECT * FROM deliveries LIMIT 1), n;
          INSERT INTO attempts (seq, delivery, at, run, attempt, status, status_code, duration_ms, response)
              SELECT seq, seq, updated_at, 1, 1, status, 200, 20, 'ok' FROM deliveries WHERE seq > 1;
+         INSERT OR IGNORE INTO ids SELECT key_of(id), seq FROM deliveries;
+         REPLACE INTO totals VALUES ('ids', {ROWS});
          REPLACE INTO activity SELECT at / 60000, 'delivered', count(*) FROM attempts GROUP BY 1;
          UPDATE totals SET count = {ROWS} WHERE name = 'delivered'; PRAGMA journal_mode = WAL;"
     ))

@@ -22,11 +22,6 @@ impl Report {
         }
     }
 
-    /// The figure of the current round.
-    pub fn latest(&self, scenario: &str, measure: &str) -> Option<f64> {
-        self.0.iter().find(|row| (row.0, row.1.as_str()) == (scenario, measure))?.2.last().copied()
-    }
-
     pub fn print(&self) {
         println!("\n{:12}{:52}{:>9}   spread", "scenario", "measure", "median");
         for (scenario, measure, values) in &self.0 {

@@ -5,6 +5,7 @@ mod durability;
 mod error;
 mod file;
 mod health;
+mod ids;
 mod reader;
 mod records;
 mod retention;

@@ -12,9 +12,9 @@ use super::search::Search;
 use super::summary::{Table, fold};
 use super::{
     Activity, AttemptRecord, DeliveryRecord, EndpointRecord, Filter, Order, Result, Row, Story,
-    file,
+    file, ids,
 };
-use crate::delivery::{DeliveryId, Detail, Payload, Status, diagnosis, reentry};
+use crate::delivery::{Detail, Payload, Status, diagnosis, reentry};
 use crate::event::normal_id;
 use crate::problem::Problem;
 use crate::text;
@@ -73,9 +73,9 @@ impl Reader {
     /// The delivery with this id, or else the deliveries of the event with this id.
     pub fn named(&self, id: &str) -> Result<Vec<DeliveryRecord>> {
         let id = id.trim();
-        let sql =
-            format!("SELECT {} FROM deliveries d WHERE id = lower(?)", DeliveryRecord::COLUMNS);
-        if let Some(delivery) = self.0.query_row(&sql, [id], DeliveryRecord::read).optional()? {
+        let sql = format!("SELECT {} FROM deliveries d WHERE seq = ?", DeliveryRecord::COLUMNS);
+        let seq = id.parse().map_or(Ok(None), |id| ids::seq_of(&self.0, id))?;
+        if let Some(delivery) = self.0.query_row(&sql, [seq], DeliveryRecord::read).optional()? {
             return Ok(vec![delivery]);
         }
         let of_event = |id: String| -> Result<Vec<_>> {
@@ -111,7 +111,7 @@ impl Reader {
         let if_allowed = |delivery: Result<DeliveryRecord>| {
             let delivery = delivery?;
             Ok(self
-                .row(delivery.id)?
+                .row(delivery.seq)?
                 .is_some_and(|row| reentry::replay(row.state, Millis::now()).is_ok())
                 .then_some(delivery))
         };
@@ -121,16 +121,16 @@ impl Reader {
             .filter_map(Result::transpose))
     }
 
-    fn row(&self, id: DeliveryId) -> Result<Option<Row>> {
+    fn row(&self, seq: i64) -> Result<Option<Row>> {
         Ok(self
             .0
-            .prepare_cached(select_rows!("WHERE id = ?"))?
-            .query_row([id], columns::row)
+            .prepare_cached(select_rows!("WHERE seq = ?"))?
+            .query_row([seq], columns::row)
             .optional()?)
     }
 
     fn story(&self, delivery: DeliveryRecord) -> Result<Option<Story>> {
-        let Some(Row { seq, subject, state }) = self.row(delivery.id)? else { return Ok(None) };
+        let Some(Row { seq, subject, state }) = self.row(delivery.seq)? else { return Ok(None) };
         let sql = format!(
             "SELECT {} FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.delivery = ? ORDER BY a.seq DESC LIMIT ?",
             AttemptRecord::COLUMNS

@@ -4,7 +4,7 @@ use rusqlite::params;
 
 use super::summary::{BLOCK, Table};
 use super::{Result, Tx};
-use crate::delivery::Status;
+use crate::delivery::{DeliveryId, Status};
 use crate::time::Millis;
 
 const STEP: i64 = 256;
@@ -13,17 +13,18 @@ impl Tx<'_> {
     /// Looks at the next rows past `cursor`, and deletes those that ended before `cutoff`.
     /// Returns where to go on, or `None` when the rest are too young.
     pub fn prune(&mut self, cutoff: Millis, cursor: i64) -> Result<Option<i64>> {
-        let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
-        let rows: Vec<(i64, Status, Millis, Millis)> = next
+        let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at, id FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
+        let rows: Vec<(i64, Status, Millis, Millis, DeliveryId)> = next
             .query_map([cursor, STEP], |row| row.try_into())?
             .collect::<rusqlite::Result<_>>()?;
         let old: Vec<_> = rows
             .iter()
-            .filter(|(_, status, _, updated)| status.is_terminal() && *updated < cutoff)
+            .filter(|(_, status, _, updated, _)| status.is_terminal() && *updated < cutoff)
             .collect();
-        for (seq, status, ..) in &old {
+        for (seq, status, .., id) in &old {
             self.sql.prepare_cached("DELETE FROM attempts WHERE delivery = ?")?.execute([seq])?;
             self.sql.prepare_cached("DELETE FROM deliveries WHERE seq = ?")?.execute([seq])?;
+            self.forget_id(*id, *seq)?;
             self.count(*status, -1);
         }
         if !old.is_empty() {
@@ -31,7 +32,7 @@ impl Tx<'_> {
         }
         Ok(rows
             .last()
-            .filter(|_| rows.iter().any(|(_, _, created, _)| *created < cutoff))
+            .filter(|_| rows.iter().any(|(_, _, created, ..)| *created < cutoff))
             .map(|(seq, ..)| *seq))
     }
 

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use rusqlite::Connection;
 
 use super::health::Health;
+use super::ids::Ids;
 use super::summary::Table;
 use super::{Result, Tx, file};
 use crate::time::Millis;
@@ -28,6 +29,7 @@ pub struct Memory {
     /// Changes to `totals` that the open transaction has yet to write.
     pub totals: HashMap<&'static str, i64>,
     pub health: Health,
+    pub ids: Ids,
 }
 
 impl Store {
@@ -79,6 +81,7 @@ impl Store {
             self.memory.last_seq[table as usize] =
                 self.connection.query_row(&sql, [], |row| row.get(0))?;
         }
+        self.memory.ids.catch_up(&self.connection)?;
         self.memory.health.reload_paused(&self.connection)
     }
 }

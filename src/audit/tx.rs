@@ -8,7 +8,7 @@ use super::Result;
 use super::columns::{self, select_rows};
 use super::store::Memory;
 use super::summary::Table;
-use crate::delivery::{DeliveryId, Entry, Position, State, Status, Step, Subject};
+use crate::delivery::{Entry, Position, State, Status, Step, Subject};
 use crate::time::Millis;
 
 /// A delivery as the log holds it.
@@ -26,14 +26,6 @@ pub struct Tx<'a> {
 }
 
 impl Tx<'_> {
-    pub fn find(&self, id: DeliveryId) -> Result<Option<Row>> {
-        Ok(self
-            .sql
-            .prepare_cached(select_rows!("WHERE id = ?"))?
-            .query_row([id], columns::row)
-            .optional()?)
-    }
-
     pub fn insert(&mut self, subject: &Subject, step: &Step) -> Result<Row> {
         let (seq, event) = (self.next_seq(Table::Deliveries), subject.event());
         let (sequence, stage) =
@@ -80,6 +72,7 @@ impl Tx<'_> {
             origin,
             body,
         ])?;
+        self.remember_id(subject.id, seq)?;
         self.count(status, 1);
         self.log(Row { seq, subject: subject.clone(), state: step.state }, &step.entries)
     }
@@ -104,7 +97,7 @@ impl Tx<'_> {
         let Position { run, attempts, copy, not_before } = position;
         let sql = "UPDATE deliveries SET status = ?, reason = ?, run = ?, attempts = ?, copy = ?, not_before = ?, confirmed = ?,
             status_code = ?, interruptions = ?, duplicates = ?, overdue_at = ?, unusable_since = ?, updated_at = ?
-            WHERE seq = ? AND +id = ?";
+            WHERE seq = ? AND id = ?";
         let changed = self.sql.prepare_cached(sql)?.execute(params![
             status,
             reason,

@@ -1,7 +1,7 @@
 //! One `[endpoints.NAME]` table.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -17,7 +17,7 @@ use crate::delivery::{Gate, Reason, Schedule};
 use crate::event::{Event, normal_id};
 use crate::problem::{Problem, nearest};
 use crate::protocol::{self, Carries, Protocol, SecretUse};
-use crate::secret::{SecretUrl, is_token};
+use crate::secret::{Masker, SecretUrl, is_token};
 use crate::time::parse_span;
 
 const LONGEST_GAP: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -65,6 +65,7 @@ pub struct Endpoint {
     pub headers: Vec<(String, SecretString)>,
     /// PEM files: the certificate chain and its key.
     pub client_certificate: Option<(PathBuf, PathBuf)>,
+    masker: OnceLock<Masker>,
 }
 
 impl Endpoint {
@@ -168,6 +169,7 @@ impl Endpoint {
             headers: read_headers(&table.table("headers")?, protocol, url.as_ref())?,
             client_certificate: read_client_certificate(table)?,
             url,
+            masker: OnceLock::new(),
         })
     }
 
@@ -203,8 +205,12 @@ impl Endpoint {
         }
     }
 
-    /// Everything that must be masked if the receiver echoes it.
-    pub fn secrets(&self) -> Vec<String> {
+    /// `text`, without any secret of this endpoint's that the receiver may have echoed.
+    pub fn mask(&self, text: &str) -> String {
+        self.masker.get_or_init(|| Masker::new(&self.secrets())).mask(text)
+    }
+
+    fn secrets(&self) -> Vec<String> {
         let keys = self.secret.iter().chain(&self.previous_secret).map(ExposeSecret::expose_secret);
         let keys = keys.flat_map(|key| [key, key.trim_start_matches("whsec_")]);
         let headers = self.headers.iter().map(|(_, value)| value.expose_secret());

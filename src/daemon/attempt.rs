@@ -10,7 +10,7 @@ use crate::delivery::lanes::Use;
 use crate::delivery::{Cause, Detail, Ending, Outcome, Subject};
 use crate::http::Failure;
 use crate::protocol::{Reply, Signer};
-use crate::secret::{self, SecretUrl};
+use crate::secret::SecretUrl;
 use crate::text;
 use crate::time::Millis;
 
@@ -124,7 +124,7 @@ fn final_url(endpoint: &Endpoint, location: &str) -> String {
 
 /// Masked before it is cut, so that a cut cannot leave half of a secret behind.
 fn harmless(endpoint: &Endpoint, words: &str) -> String {
-    let masked = secret::mask(words, &endpoint.secrets());
+    let masked = endpoint.mask(words);
     text::first(&text::printable_block(text::first(&masked, RESPONSE_CHARS)), RESPONSE_CHARS)
         .to_owned()
 }

@@ -121,10 +121,14 @@ impl Work<'_> {
     }
 
     async fn fan_out(&self, subjects: Vec<Subject>, deferred: bool) -> Vec<Standing> {
-        let deliveries = subjects.into_iter().map(move |subject| {
-            self.deliver(subject, Arrival::Source, deferred.then_some(Gate::Defer))
-        });
-        stream::iter(deliveries).buffer_unordered(FAN_OUT_AT_ONCE).collect().await
+        let deliver =
+            move |subject| self.deliver(subject, Arrival::Source, deferred.then_some(Gate::Defer));
+        match <[Subject; 1]>::try_from(subjects) {
+            Ok([only]) => vec![deliver(only).await],
+            Err(all) => {
+                stream::iter(all).map(deliver).buffer_unordered(FAN_OUT_AT_ONCE).collect().await
+            }
+        }
     }
 
     /// Takes one delivery as far as it can go now. `gate` overrides what its endpoint would say.

@@ -1,4 +1,4 @@
-//! Background chores on the log: following pauses, summarising, and pruning.
+//! Background chores on the log: following pauses, indexing, and pruning.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -19,8 +19,13 @@ pub async fn keep_house(daemon: Arc<Daemon>) {
         (daemon.settings.subscribe(), Arc::<HashSet<Arc<str>>>::default());
     let mut is_new_config = true;
     loop {
-        let (paused, more_to_summarise) =
-            daemon.log.write(|tx| Ok((tx.paused().clone(), tx.summarise()?))).await;
+        let (paused, more_to_summarise) = daemon
+            .log
+            .write(|tx| {
+                tx.write_ids()?;
+                Ok((tx.paused().clone(), tx.summarise()?))
+            })
+            .await;
         if is_new_config {
             review_lanes(&daemon, &paused).await;
         }

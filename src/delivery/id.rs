@@ -44,6 +44,10 @@ impl DeliveryId {
             .then(|| Self::derive(["sequence", endpoint, &referral.token].map(str::as_bytes)))
     }
 
+    pub fn bytes(self) -> [u8; 12] {
+        self.0
+    }
+
     pub fn random() -> Self {
         Self::derive([uuid::Uuid::new_v4().as_bytes()])
     }

@@ -27,14 +27,16 @@ CREATE TABLE deliveries (
     origin TEXT, -- set when `body` is a source message as it came, else `body` is our event
     body BLOB NOT NULL
 );
-CREATE UNIQUE INDEX deliveries_by_id ON deliveries (id);
--- The rest are partial, so that a delivered row is in none of them.
+-- These are partial, so that a delivered row is in none of them.
 CREATE INDEX deliveries_undelivered ON deliveries (status) WHERE status <> 'delivered';
 CREATE INDEX deliveries_waiting ON deliveries (overdue_at) WHERE status = 'pending' OR status = 'failed';
 CREATE INDEX deliveries_parked ON deliveries (endpoint)
     WHERE status = 'pending' AND reason <> 'awaiting_earlier_event';
 CREATE INDEX deliveries_in_sequence ON deliveries (sequence)
     WHERE sequence IS NOT NULL AND overdue_at IS NOT NULL;
+
+-- Finds deliveries by the start of their id. The newest may not be in it yet.
+CREATE TABLE ids (key INTEGER NOT NULL, seq INTEGER NOT NULL, PRIMARY KEY (key, seq)) WITHOUT ROWID;
 
 CREATE TABLE attempts (
     seq INTEGER PRIMARY KEY,
@@ -64,7 +66,7 @@ CREATE TABLE endpoints (
 ) WITHOUT ROWID;
 CREATE INDEX endpoints_paused ON endpoints (name) WHERE paused_by IS NOT NULL;
 
--- Deliveries by status, and the highest seq that each table has used.
+-- Deliveries by status, the highest seq that each table has used, and the seq up to which `ids` is whole.
 CREATE TABLE totals (name TEXT PRIMARY KEY, count INTEGER NOT NULL) WITHOUT ROWID;
 
 CREATE TABLE activity (

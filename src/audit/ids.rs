@@ -1,0 +1,161 @@
+//! Finds a delivery by its id, without a random page write for each new one.
+//!
+//! Ids are hashes, so an SQL index would dirty another page for each insert. Instead new ids wait in
+//! memory, and a sweep writes them to the `ids` table in order, many to a page. Nothing is lost
+//! with that memory: every row up to a stored mark is in the table, and the rest are read again.
+
+use std::collections::BTreeSet;
+
+use rusqlite::{Connection, OptionalExtension};
+
+use super::columns::{self, select_rows};
+use super::summary::Table;
+use super::{Result, Row, Tx};
+use crate::delivery::DeliveryId;
+
+const MOST_UNWRITTEN: usize = 1 << 15;
+const STEP: usize = 128;
+
+/// An id's key, and its row's seq.
+type Entry = (i64, i64);
+
+#[derive(Default)]
+pub struct Ids {
+    unwritten: BTreeSet<Entry>,
+    /// The newest row that has been seen.
+    seen_to: i64,
+    /// The next entry to write, and the mark that holds once the sweep has come to its end.
+    sweep: Option<(Entry, i64)>,
+}
+
+/// The id's first 48 bits. Stored, so part of the format.
+fn key(id: DeliveryId) -> i64 {
+    let [a, b, c, d, e, f, ..] = id.bytes();
+    i64::from_be_bytes([a, b, c, d, e, f, 0, 0]) >> 16
+}
+
+/// For a reader, who has to look through the rows past the mark.
+pub fn seq_of(sql: &Connection, id: DeliveryId) -> Result<Option<i64>> {
+    let query = "SELECT seq FROM ids CROSS JOIN deliveries USING (seq) WHERE key = ?1 AND id = ?2
+        UNION ALL SELECT seq FROM deliveries
+        WHERE seq > ifnull((SELECT count FROM totals WHERE name = 'ids'), 0) AND id = ?2";
+    Ok(sql.prepare_cached(query)?.query_row((key(id), id), |row| row.get(0)).optional()?)
+}
+
+impl Ids {
+    /// Takes in the rows that an earlier process or another one has added.
+    pub(super) fn catch_up(&mut self, sql: &Connection) -> Result<()> {
+        let mut newer = sql.prepare_cached(
+            "SELECT id, seq FROM deliveries
+             WHERE seq > max(?, ifnull((SELECT count FROM totals WHERE name = 'ids'), 0)) ORDER BY seq",
+        )?;
+        for row in newer.query_map([self.seen_to], |row| row.try_into())? {
+            let (id, seq) = row?;
+            self.note(id, seq);
+        }
+        Ok(())
+    }
+
+    fn note(&mut self, id: DeliveryId, seq: i64) {
+        self.unwritten.insert((key(id), seq));
+        self.seen_to = seq;
+    }
+}
+
+impl Tx<'_> {
+    pub fn find(&self, id: DeliveryId) -> Result<Option<Row>> {
+        let key = key(id);
+        let unwritten = self.memory.ids.unwritten.range((key, 0)..(key + 1, 0));
+        let mut written = self.sql.prepare_cached("SELECT seq FROM ids WHERE key = ?")?;
+        let written = written.query_map([key], |row| row.get(0))?;
+        for seq in unwritten.map(|(_, seq)| Ok(*seq)).chain(written) {
+            let mut row = self.sql.prepare_cached(select_rows!("WHERE seq = ? AND id = ?"))?;
+            if let Some(row) = row.query_row((seq?, id), columns::row).optional()? {
+                return Ok(Some(row));
+            }
+        }
+        Ok(None)
+    }
+
+    pub(super) fn remember_id(&mut self, id: DeliveryId, seq: i64) -> Result<()> {
+        self.memory.ids.note(id, seq);
+        if self.memory.ids.unwritten.len() > MOST_UNWRITTEN { self.write_ids() } else { Ok(()) }
+    }
+
+    pub(super) fn forget_id(&mut self, id: DeliveryId, seq: i64) -> Result<()> {
+        let entry = (key(id), seq);
+        self.memory.ids.unwritten.remove(&entry);
+        self.sql.prepare_cached("DELETE FROM ids WHERE key = ? AND seq = ?")?.execute(entry)?;
+        Ok(())
+    }
+
+    /// Takes the sweep one step further.
+    pub fn write_ids(&mut self) -> Result<()> {
+        let ids = &mut self.memory.ids;
+        if ids.unwritten.is_empty() && ids.sweep.is_none() {
+            return Ok(());
+        }
+        let newest = self.memory.last_seq[Table::Deliveries as usize];
+        let (from, mark) = ids.sweep.unwrap_or(((i64::MIN, 0), newest));
+        let mut insert = self.sql.prepare_cached("INSERT OR IGNORE INTO ids VALUES (?, ?)")?;
+        for entry in ids.unwritten.extract_if(from.., |_| true).take(STEP).collect::<Vec<_>>() {
+            insert.execute(entry)?;
+        }
+        ids.sweep = ids.unwritten.range(from..).next().map(|next| (*next, mark));
+        if ids.sweep.is_none() {
+            let sql = "INSERT INTO totals VALUES ('ids', ?1) ON CONFLICT DO UPDATE SET count = max(count, ?1)";
+            self.sql.prepare_cached(sql)?.execute([mark])?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::audit::store::Store;
+    use crate::delivery::{State, Step, Subject};
+    use crate::event::tests::{VOTE, event};
+
+    fn subject(id: DeliveryId) -> Subject {
+        Subject { id, ..Subject::routed("a".into(), event(VOTE).into()) }
+    }
+
+    #[test]
+    fn every_row_is_found_whoever_wrote_it_and_wherever_a_sweep_was_cut_off() {
+        let (folder, mut luck) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let open = || Store::open(&folder.path().join("log.db")).unwrap();
+        let (mut writers, mut known) = ([open(), open()], Vec::<DeliveryId>::new());
+        for _ in 0..60 {
+            let writer = &mut writers[luck.usize(..2)];
+            if luck.u8(..4) == 0 {
+                *writer = open();
+            }
+            let work = |tx: &mut Tx<'_>| {
+                for id in &known {
+                    assert_eq!(tx.find(*id)?.map(|row| row.subject.id), Some(*id));
+                }
+                for _ in 0..luck.usize(..60) {
+                    // So few keys that different ids share one.
+                    let text = format!("{:02x}0000000000{:012x}", luck.u8(..), luck.u64(..1 << 48));
+                    let id = text.parse().unwrap();
+                    assert!(tx.find(id)?.is_none());
+                    let row = tx.insert(&subject(id), &Step::stay(State::NEW))?;
+                    assert_eq!(seq_of(tx.sql, id)?, Some(row.seq));
+                    known.push(id);
+                }
+                assert!(known.iter().step_by(7).all(|id| seq_of(tx.sql, *id).unwrap().is_some()));
+                if luck.bool() { tx.write_ids() } else { Ok(()) }
+            };
+            writer.transact(work).unwrap();
+        }
+        let settle = |tx: &mut Tx<'_>| {
+            (0..40).try_for_each(|_| tx.write_ids())?;
+            let sql = "SELECT count(*), (SELECT count FROM totals WHERE name = 'ids') FROM ids";
+            let written: (u32, u32) = tx.sql.query_row(sql, [], |row| row.try_into())?;
+            assert_eq!(written, (known.len() as u32, known.len() as u32));
+            Ok(())
+        };
+        open().transact(settle).unwrap();
+    }
+}
