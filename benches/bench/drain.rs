@@ -176,7 +176,7 @@ impl Drain {
 
     fn relay(&self, rig: &Rig, url: &str, authority: &Authority) -> std::process::Command {
         // Slow receivers get hookhop's cap for one host; otherwise, what the relay is fastest with.
-        let open_requests = if self.target == Target::Slow { 256 } else { 64 };
+        let open_requests = if self.target == Target::Slow { 256 } else { 16 };
         let settings = relay::Settings {
             broker: rig.broker.url.clone(),
             queue: rig.queue.clone(),

@@ -15,6 +15,10 @@ use clap::Parser;
 use drain::{Drain, Rival, Target};
 use report::Report;
 
+/// The relay gets the same allocator as hookhop.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const DRAINS: [Drain; 9] = [
     Drain::new("classic", 50_000),
     Drain { queue_kind: "quorum", ..Drain::new("quorum", 50_000) },

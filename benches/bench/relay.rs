@@ -38,11 +38,8 @@ struct Vote {
 
 pub fn run(settings: &str) {
     let settings: Settings = serde_json::from_str(settings).unwrap();
-    let mut runtime = if std::env::var("RELAY_MULTI").is_ok() {
-        tokio::runtime::Builder::new_multi_thread()
-    } else {
-        tokio::runtime::Builder::new_current_thread()
-    };
+    // On two shared cores, one thread is faster than two.
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_all().build().unwrap().block_on(relay(settings));
 }
 
@@ -63,9 +60,8 @@ async fn relay(settings: Settings) {
         )
         .await
         .unwrap();
-    let open = std::env::var("RELAY_OPEN").map_or(settings.open_requests, |n| n.parse().unwrap());
     let (places, url): (_, url::Url) =
-        (Arc::new(Semaphore::new(open)), settings.url.parse().unwrap());
+        (Arc::new(Semaphore::new(settings.open_requests)), settings.url.parse().unwrap());
     while let Some(Ok(message)) = messages.next().await {
         let (place, request) = (places.clone().acquire_owned().await, client.post(url.clone()));
         tokio::spawn(async move {

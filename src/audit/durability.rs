@@ -16,7 +16,7 @@ use super::{Result, file};
 use crate::fault::{Backoff, Fault};
 
 /// The least time between two fsyncs. It delays acks only.
-const SYNC_SPACING: Duration = Duration::from_millis(10);
+const SYNC_SPACING: Duration = Duration::from_millis(20);
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 /// Past this many pages, the writer is held for a moment so that the WAL can start over.
 const LONG_WAL: i64 = 8192;

@@ -23,6 +23,6 @@ pub use reader::Reader;
 pub use records::{Activity, AttemptRecord, DeliveryRecord, EndpointRecord, Story, Time};
 pub use search::{Filter, Order};
 pub use tx::{Row, Tx};
-pub use writer::Log;
+pub use writer::{Haste, Log};
 
 pub type Result<T> = std::result::Result<T, Error>;

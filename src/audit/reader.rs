@@ -175,12 +175,13 @@ impl Reader {
     }
 
     pub fn count(&self, status: Status) -> Result<i64> {
-        Ok(self
-            .0
-            .prepare_cached("SELECT count FROM totals WHERE name = ?")?
-            .query_row([status], |row| row.get(0))
-            .optional()?
-            .unwrap_or(0))
+        let sql = match status {
+            Status::Sending => {
+                "SELECT count(*) FROM deliveries WHERE status = ? AND status <> 'delivered'"
+            }
+            _ => "SELECT ifnull(sum(count), 0) FROM totals WHERE name = ?",
+        };
+        Ok(self.0.prepare_cached(sql)?.query_row([status], |row| row.get(0))?)
     }
 
     pub fn oldest_unfinished(&self) -> Result<Option<Millis>> {

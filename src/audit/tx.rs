@@ -242,7 +242,10 @@ impl Tx<'_> {
     }
 
     pub(super) fn count(&mut self, status: Status, change: i64) {
-        *self.memory.totals.entry(status.into()).or_default() += change;
+        // Those are few enough to count when asked, which saves a page write before each request.
+        if status != Status::Sending {
+            *self.memory.totals.entry(status.into()).or_default() += change;
+        }
     }
 
     pub(super) fn write_totals(&mut self) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The one writer. It groups whatever is waiting into one commit, and waits out faults.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use tokio::sync::{mpsc, oneshot};
@@ -15,9 +15,16 @@ const MOST_IN_A_COMMIT: usize = 512;
 
 #[derive(Clone)]
 pub struct Log {
-    jobs: mpsc::Sender<Box<dyn Job>>,
+    jobs: mpsc::Sender<(Haste, Box<dyn Job>)>,
     durability: Arc<Durability>,
     pub fault: Fault,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Haste {
+    InOrder = 0,
+    /// No other job depends on it, so it is committed after them, while their requests are out.
+    Yielding = 1,
 }
 
 trait Job: Send {
@@ -58,13 +65,13 @@ impl Log {
         let fault = Fault::new("the audit log can be written again");
         let durability = Durability::start(path, fault.clone());
         let (jobs, inbox) = mpsc::channel(4 * MOST_IN_A_COMMIT);
-        tokio::spawn(write_forever(
-            path.to_owned(),
+        let writer = Writer {
+            path: path.into(),
             store,
-            inbox,
-            durability.clone(),
-            fault.clone(),
-        ));
+            durability: durability.clone(),
+            fault: fault.clone(),
+        };
+        tokio::spawn(writer.run(inbox));
         Ok(Self { jobs, durability, fault })
     }
 
@@ -74,8 +81,16 @@ impl Log {
         &self,
         work: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
     ) -> T {
+        self.write_with(Haste::InOrder, work).await
+    }
+
+    pub async fn write_with<T: Send + 'static>(
+        &self,
+        haste: Haste,
+        work: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+    ) -> T {
         let (caller, answer) = oneshot::channel();
-        let _ = self.jobs.send(Box::new(Call { work, result: None, caller })).await;
+        let _ = self.jobs.send((haste, Box::new(Call { work, result: None, caller }))).await;
         match answer.await {
             Ok(result) => result,
             // The writer ends only with the runtime.
@@ -101,42 +116,56 @@ impl Log {
     }
 }
 
-async fn write_forever(
-    path: PathBuf,
-    mut store: Option<Store>,
-    mut inbox: mpsc::Receiver<Box<dyn Job>>,
+struct Writer {
+    path: Arc<Path>,
+    store: Option<Store>,
     durability: Arc<Durability>,
     fault: Fault,
-) {
-    let (path, mut batch): (Arc<Path>, _) = (path.into(), Vec::new());
-    while inbox.recv_many(&mut batch, MOST_IN_A_COMMIT).await > 0 {
+}
+
+impl Writer {
+    async fn run(mut self, mut inbox: mpsc::Receiver<(Haste, Box<dyn Job>)>) {
+        while let Some(first) = inbox.recv().await {
+            // Lets the tasks that are ready add their jobs to this commit.
+            tokio::task::yield_now().await;
+            let waiting = std::iter::from_fn(|| inbox.try_recv().ok()).take(MOST_IN_A_COMMIT);
+            let mut batches = [Vec::new(), Vec::new()];
+            for (haste, job) in [first].into_iter().chain(waiting) {
+                batches[haste as usize].push(job);
+            }
+            for batch in batches.into_iter().filter(|batch| !batch.is_empty()) {
+                self.write(batch).await;
+            }
+        }
+    }
+
+    async fn write(&mut self, mut batch: Vec<Box<dyn Job>>) {
         let mut backoff = Backoff::default();
         loop {
-            let (file, turn, outcome);
-            (file, turn) = (path.clone(), durability.clone());
+            let (path, store, turn, outcome);
+            (path, store, turn) = (self.path.clone(), self.store.take(), self.durability.clone());
             (batch, outcome) = blocking(move || {
-                let outcome = turn.in_turn(|| commit(&file, store, &mut batch));
+                let outcome = turn.in_turn(|| commit(&path, store, &mut batch));
                 (batch, outcome)
             })
             .await;
             match outcome {
-                Ok((kept, wrote)) => {
-                    store = Some(kept);
-                    durability.committed(wrote);
+                Ok((store, wrote)) => {
+                    self.store = Some(store);
+                    self.durability.committed(wrote);
                     break;
                 }
                 Err(error) => {
-                    store = None;
-                    fault.raise(error.problem("write", &path));
-                    durability.empty_wal().await;
+                    self.fault.raise(error.problem("write", &self.path));
+                    self.durability.empty_wal().await;
                     backoff.wait().await;
                 }
             }
         }
-        if durability.is_sound() {
-            fault.clear();
+        if self.durability.is_sound() {
+            self.fault.clear();
         }
-        batch.drain(..).for_each(Job::answer);
+        batch.into_iter().for_each(Job::answer);
     }
 }
 

@@ -8,7 +8,7 @@ use super::intake::{self, Intake};
 use super::ledger::{self, Progress};
 use super::traffic::Pass;
 use super::{Daemon, attempt, locked, logging, reentry};
-use crate::audit::Tx;
+use crate::audit::{Haste, Tx};
 use crate::broker::{Incoming, Outgoing, OwnQueue, Receipt};
 use crate::delivery::ack::{Standing, may_ack};
 use crate::delivery::envelope::Envelope;
@@ -144,8 +144,11 @@ impl Work<'_> {
         }
 
         let settings = daemon.settings();
-        let mut progress =
-            self.commit(move |tx| ledger::arrive(tx, &settings, &subject, arrival, &gate)).await;
+        let mut progress = self
+            .commit(Haste::InOrder, move |tx| {
+                ledger::arrive(tx, &settings, &subject, arrival, &gate)
+            })
+            .await;
         if let Some(pass) = pass.filter(|_| progress.next == Next::Send) {
             progress = self.attempt(progress, pass).await;
         }
@@ -200,12 +203,14 @@ impl Work<'_> {
             let (outcome, used) =
                 Box::pin(attempt::make(&settings, &row.subject, pass.keep_alive(), may_reuse))
                     .await;
+            // A failure may pause the endpoint, which the next delivery must see.
+            let haste = if outcome.is_delivered() { Haste::Yielding } else { Haste::InOrder };
             let settle = move |tx: &mut Tx<'_>| ledger::settle(tx, &settings, &row, &outcome);
             if !matches!(used, Use::None) {
                 pass.end(used);
-                return self.commit(settle).await;
+                return self.commit(haste, settle).await;
             }
-            let progress = self.commit(settle).await;
+            let progress = self.commit(haste, settle).await;
             if progress.next != Next::Send {
                 return progress;
             }
@@ -215,9 +220,10 @@ impl Work<'_> {
 
     async fn commit(
         &self,
+        haste: Haste,
         decide: impl Fn(&mut Tx<'_>) -> crate::audit::Result<Progress> + Send + 'static,
     ) -> Progress {
-        let progress = self.daemon.log.write(decide).await;
+        let progress = self.daemon.log.write_with(haste, decide).await;
         logging::progress(&progress);
         self.daemon.metrics.observe(&progress.entries);
         progress.alerts().for_each(|topic| raise_alert(self.daemon, topic, &progress));

@@ -32,6 +32,12 @@ pub struct Outcome {
     pub detail: Detail,
 }
 
+impl Outcome {
+    pub fn is_delivered(&self) -> bool {
+        matches!(self.ending, Ending::Replied { verdict: Verdict::Delivered(_), .. })
+    }
+}
+
 /// Ends the `sending` in `state`.
 pub fn settle(state: State, outcome: &Outcome, rules: &Rules<'_>) -> Step {
     let (step, detail) = (Step::stay(state), outcome.detail.clone());
