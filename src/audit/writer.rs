@@ -2,8 +2,10 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
 
 use super::durability::{Durability, blocking};
 use super::store::Store;
@@ -12,6 +14,8 @@ use crate::fault::{Backoff, Fault};
 use crate::problem::Problem;
 
 const MOST_IN_A_COMMIT: usize = 512;
+const MOST_YIELDING: usize = 48;
+const LONGEST_YIELD: Duration = Duration::from_millis(3);
 
 #[derive(Clone)]
 pub struct Log {
@@ -22,9 +26,9 @@ pub struct Log {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Haste {
-    InOrder = 0,
-    /// No other job depends on it, so it is committed after them, while their requests are out.
-    Yielding = 1,
+    InOrder,
+    /// No other job depends on it, so it waits a moment for more of its kind, and lets others pass.
+    Yielding,
 }
 
 trait Job: Send {
@@ -125,21 +129,33 @@ struct Writer {
 
 impl Writer {
     async fn run(mut self, mut inbox: mpsc::Receiver<(Haste, Box<dyn Job>)>) {
-        while let Some(first) = inbox.recv().await {
+        let (mut yielding, mut due) = (Vec::new(), Instant::now());
+        loop {
+            let first = tokio::select! {
+                biased;
+                job = inbox.recv() => if job.is_some() { job } else { return },
+                () = sleep_until(due), if !yielding.is_empty() => None,
+            };
             // Lets the tasks that are ready add their jobs to this commit.
             tokio::task::yield_now().await;
-            let waiting = std::iter::from_fn(|| inbox.try_recv().ok()).take(MOST_IN_A_COMMIT);
-            let mut batches = [Vec::new(), Vec::new()];
-            for (haste, job) in [first].into_iter().chain(waiting) {
-                batches[haste as usize].push(job);
+            if yielding.is_empty() {
+                due = Instant::now() + LONGEST_YIELD;
             }
-            for batch in batches.into_iter().filter(|batch| !batch.is_empty()) {
-                self.write(batch).await;
+            let (mut batch, waiting) = (Vec::new(), std::iter::from_fn(|| inbox.try_recv().ok()));
+            for (haste, job) in first.into_iter().chain(waiting).take(MOST_IN_A_COMMIT) {
+                if haste == Haste::Yielding { &mut yielding } else { &mut batch }.push(job);
+            }
+            self.write(batch).await;
+            if yielding.len() >= MOST_YIELDING || Instant::now() >= due {
+                self.write(std::mem::take(&mut yielding)).await;
             }
         }
     }
 
     async fn write(&mut self, mut batch: Vec<Box<dyn Job>>) {
+        if batch.is_empty() {
+            return;
+        }
         let mut backoff = Backoff::default();
         loop {
             let (path, store, turn, outcome);
