@@ -174,7 +174,8 @@ mod tests {
             ("authorization", "Bearer t"),
             ("authorization", "Basic eDp0"),
         );
-        let cases: [(Method, bool, &[(&'static str, &'static str)], _); 16] = [
+        type Headers<'a> = &'a [(&'static str, &'static str)];
+        let cases: [(Method, bool, Headers<'_>, _); 16] = [
             (Method::GET, true, &[local], Ok(())),
             (Method::GET, true, &[("host", "[::1]:1")], Ok(())),
             (Method::GET, true, &[("host", "LOCALHOST")], Ok(())),

@@ -65,6 +65,7 @@ impl Error {
             (_, Some(DatabaseBusy | DatabaseLocked)) => {
                 "end the other program's transaction on the file"
             }
+            (_, Some(OutOfMemory)) => "raise the limit on this process's memory",
             (_, Some(DatabaseCorrupt)) => {
                 "restore a backup, or move the file away; waiting retries go on with a new log"
             }

@@ -90,14 +90,9 @@ fn a_message_over_the_limit_is_held_whole_and_goes_out_once_the_limit_is_raised(
 #[test]
 fn bombs_are_refused_under_a_memory_cap() {
     let receiver = Receiver::new(|_| Answer::Endless(std::time::Duration::ZERO));
-    let rig = Rig::running(&reward("srv", &receiver.url, ""));
-    let cap = Some(192 << 20);
-    rustix::process::prlimit(
-        Some(rig.daemon().pid()),
-        rustix::process::Resource::Data,
-        rustix::process::Rlimit { current: cap, maximum: cap },
-    )
-    .unwrap();
+    let mut rig = Rig::new();
+    rig.configure(&reward("srv", &receiver.url, ""));
+    rig.launch(command("bash").args(["-c", "ulimit -d 196608 && exec \"$0\" run", rig::HOOKHOP]));
     // 230 MiB in 240 KiB.
     let inflating = gzip(&[b' '; 1 << 20]).repeat(230);
     assert!(inflating.len() < 256 << 10);

@@ -17,7 +17,7 @@ fn a_dead_instances_retries_are_adopted_by_its_prefix() {
     survivor.configure(&endpoints).start();
     doomed.publish(votes(100));
     wait_until("both to have retries waiting", || {
-        doomed.count("failed") > 0 && survivor.count("failed") > 0
+        [&doomed, &survivor].iter().all(|rig| rig.broker.depth(&rig.own("wait.3s")) > 0)
     });
     doomed.kill();
 
@@ -30,7 +30,7 @@ fn a_dead_instances_retries_are_adopted_by_its_prefix() {
             .map(|rig| brief(&rig.json("deliveries -n 0 --status delivered"), "event_id"));
         std::collections::BTreeSet::from_iter(delivered.concat()).len() == 100
     });
-    assert!(heir.count("delivered") > 0);
+    wait_until("the heir to deliver", || heir.count("delivered") > 0);
     assert_eq!(std::collections::BTreeSet::from_iter(&receiver.ids()[before..]).len(), 100);
 }
 
