@@ -9,14 +9,14 @@ use super::queries::{self, Listing, Parameters, accept, bad_request, no_such_del
 use super::{Admin, Refusal, Reply};
 use crate::audit::{Filter, Story};
 use crate::daemon::operator;
-use crate::delivery::DeliveryId;
 use crate::problem::Problem;
 
 /// One call replays no more than this, and says when more remain.
 const MOST_REPLAYED: usize = 500;
 
 pub async fn replay_one(State(admin): State<Admin>, Path(id): Path<String>) -> Reply<Value> {
-    match replay(&admin, vec![id.parse().map_err(|_| no_such_delivery())?]).await? {
+    let Json(Story { delivery, .. }) = queries::delivery(State(admin.clone()), Path(id)).await?;
+    match replay(&admin, vec![(delivery.id, delivery.status)]).await? {
         (_, Some(problem)) => Err(Refusal(StatusCode::CONFLICT, problem)),
         (0, None) => Err(no_such_delivery()),
         (replayed, None) => Ok(Json(json!({"replayed": replayed, "more": false}))),
@@ -36,7 +36,11 @@ pub async fn replay_matching(
     }
     let mut ids: Vec<_> = admin
         .read(move |reader| {
-            reader.replayable(&filter)?.take(MOST_REPLAYED + 1).map(|found| Ok(found?.id)).collect()
+            reader
+                .replayable(&filter)?
+                .take(MOST_REPLAYED + 1)
+                .map(|found| found.map(|found| (found.id, found.status)))
+                .collect()
         })
         .await?;
     let more = ids.len() > MOST_REPLAYED;
@@ -45,7 +49,10 @@ pub async fn replay_matching(
 }
 
 /// How many were replayed, and why the first of the others was not.
-async fn replay(admin: &Admin, ids: Vec<DeliveryId>) -> Result<(usize, Option<Problem>), Refusal> {
+async fn replay(
+    admin: &Admin,
+    ids: Vec<operator::Choice>,
+) -> Result<(usize, Option<Problem>), Refusal> {
     let daemon = &admin.daemon;
     let (rows, refused) = daemon
         .log

@@ -93,6 +93,12 @@ fn router(admin: Admin) -> Router {
         .route("/api/endpoints/{name}/pause", post(actions::pause))
         .route("/api/endpoints/{name}/resume", post(actions::resume))
         .route("/api/endpoints/{name}/test", post(actions::test))
+        .fallback(async || {
+            Refusal(
+                StatusCode::NOT_FOUND,
+                Problem::usage("there is no such route", "docs/admin.md lists them"),
+            )
+        })
         .layer(middleware::from_fn_with_state(admin.clone(), access::guard))
         .with_state(admin)
 }

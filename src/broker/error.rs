@@ -21,6 +21,8 @@ pub enum Error {
     Cancelled,
     #[error("the broker refused the message")]
     Refused,
+    #[error("{0}")]
+    TooLarge(String),
     #[error("the broker has blocked publishing")]
     Alarm,
     #[error("the broker went silent")]
@@ -78,6 +80,7 @@ impl Error {
             }
             Self::Locked => "give each instance its own broker.prefix and audit.path",
             Self::Refused => "look for a policy that limits the length of that queue",
+            Self::TooLarge(_) => "raise max_message_size in RabbitMQ's config",
             Self::Alarm => "it has a memory or disk alarm; see `rabbitmqctl status`",
             Self::Unparsable => {
                 "a message_id or header name is probably not UTF-8; remove that message and mend its producer"

@@ -19,7 +19,14 @@ use crate::problem::Problem;
 
 const MOST_IN_A_BATCH: usize = 1024;
 
-type Verdict = std::result::Result<(), Problem>;
+type Verdict = std::result::Result<(), Setback>;
+
+#[derive(Clone)]
+enum Setback {
+    Passing(Problem),
+    /// The broker will never take this message.
+    Final(Problem),
+}
 
 struct Request {
     message: Arc<Outgoing>,
@@ -86,21 +93,31 @@ impl Publisher {
         let _ = timeout(Duration::from_secs(1), self.close.closed()).await;
     }
 
-    /// Returns once the broker has confirmed the message, however long that takes.
-    pub async fn publish(&self, message: Outgoing) {
+    /// Returns once the broker has confirmed the message, however long that takes. Fails only for
+    /// one that is larger than the broker allows.
+    pub async fn publish(&self, message: Outgoing) -> std::result::Result<(), Problem> {
         let (message, mut backoff, mut stuck) = (Arc::new(message), Backoff::default(), None);
-        while let Err(problem) = self.try_publish(message.clone()).await {
+        loop {
+            match self.submit(message.clone()).await {
+                Ok(()) => return Ok(()),
+                Err(Setback::Final(problem)) => return Err(problem),
+                Err(Setback::Passing(problem)) => self.fault.raise(problem),
+            }
             stuck.get_or_insert_with(|| Stuck::new(&self.stuck, &self.fault));
-            self.fault.raise(problem);
             backoff.wait().await;
         }
     }
 
     /// One try, for a caller that must not make duplicates or wait.
-    pub async fn try_publish(&self, message: Arc<Outgoing>) -> Verdict {
+    pub async fn try_publish(&self, message: Outgoing) -> std::result::Result<(), Problem> {
+        let verdict = self.submit(Arc::new(message)).await;
+        verdict.map_err(|(Setback::Passing(problem) | Setback::Final(problem))| problem)
+    }
+
+    async fn submit(&self, message: Arc<Outgoing>) -> Verdict {
         let (caller, verdict) = oneshot::channel();
         let _ = self.requests.send(Request { message, caller }).await;
-        verdict.await.unwrap_or_else(|_| Err(Error::Silent.problem("publish")))
+        verdict.await.unwrap_or_else(|_| Err(Setback::Passing(Error::Silent.problem("publish"))))
     }
 }
 
@@ -112,8 +129,10 @@ impl Worker {
                 1.. = inbox.recv_many(&mut batch, MOST_IN_A_BATCH) => {}
                 _ = closing.recv() => break,
             }
-            let verdicts =
-                self.send(&batch).await.unwrap_or_else(|problem| vec![Err(problem); batch.len()]);
+            let verdicts = self
+                .send(&batch)
+                .await
+                .unwrap_or_else(|problem| vec![Err(Setback::Passing(problem)); batch.len()]);
             for (request, verdict) in batch.drain(..).zip(verdicts) {
                 let _ = request.caller.send(verdict);
             }
@@ -169,6 +188,8 @@ impl Worker {
             try_join_all(batch.iter().map(|request| self.publish(&link.channel, &request.message)));
         let confirms = match self.unless_silent(&link.connection, publishes).await {
             Ok(confirms) => confirms,
+            // With our properties, size is the only precondition that a publish can fail.
+            Err(Error::Mismatch(words)) => return Ok(self.blame_largest(batch, words)),
             Err(error) => {
                 // A late confirm or return must not be taken for one of the next batch's.
                 link.connection.close().await;
@@ -194,10 +215,22 @@ impl Worker {
             if confirm.is_ack() {
                 Ok(())
             } else {
-                Err(self.problem(&Error::Refused, &request.message.destination))
+                Err(Setback::Passing(self.problem(&Error::Refused, &request.message.destination)))
             }
         };
         Ok(confirms.iter().zip(batch).map(verdict).collect())
+    }
+
+    /// The broker does not say which message it meant, but the largest is surely one.
+    fn blame_largest(&self, batch: &[Request], words: String) -> Vec<Verdict> {
+        let error = Error::TooLarge(words);
+        let largest = batch.iter().map(|request| request.message.body.len()).max();
+        let verdict = |Request { message, .. }: &Request| {
+            let is_to_blame = Some(message.body.len()) == largest;
+            let setback = if is_to_blame { Setback::Final } else { Setback::Passing };
+            Err(setback(self.problem(&error, &message.destination)))
+        };
+        batch.iter().map(verdict).collect()
     }
 
     async fn publish(&self, channel: &Channel, message: &Outgoing) -> Result<Confirmation> {

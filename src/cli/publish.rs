@@ -135,9 +135,10 @@ async fn publish(config: &Config, queue: &str, events: &[&str]) -> Outcome<()> {
     }
     let publisher = Publisher::start(nodes, Topology::of(config));
     for (index, batch) in events.chunks(BATCH).enumerate() {
-        let confirms = join_all(batch.iter().map(|event| {
-            publisher.try_publish(Arc::new(Outgoing::source(queue, event.as_bytes().into())))
-        }));
+        let confirms =
+            join_all(batch.iter().map(|event| {
+                publisher.try_publish(Outgoing::source(queue, event.as_bytes().into()))
+            }));
         let confirmed = publisher
             .fault
             .or_fail(confirms)

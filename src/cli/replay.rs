@@ -10,7 +10,7 @@ use crate::audit::{DeliveryRecord, Filter, Log, Reader};
 use crate::broker::{Nodes, Publisher, Topology};
 use crate::config::{Config, Secrets};
 use crate::daemon::operator;
-use crate::delivery::{DeliveryId, Status};
+use crate::delivery::Status;
 use crate::problem::Problem;
 
 const BATCH: usize = 256;
@@ -55,7 +55,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
         if args.dry_run {
             record(&delivery, args.json, delivery_line);
         }
-        ids.push(delivery.id);
+        ids.push((delivery.id, delivery.status));
     };
     if args.ids.is_empty() {
         Reader::with(&config.audit.path, |reader| {
@@ -117,7 +117,7 @@ pub fn confirm(amount: &str, is_confirmed: bool) -> Outcome<()> {
         .ok_or_else(|| Problem::new("nothing was replayed", "answer y, or add --yes"))
 }
 
-async fn replay(config: &Config, ids: &[DeliveryId]) -> Outcome {
+async fn replay(config: &Config, ids: &[operator::Choice]) -> Outcome {
     let (log, bar) = (Log::open(&config.audit.path)?, ProgressBar::new(ids.len() as u64));
     let mut publisher =
         Nodes::new(&config.broker).map(|nodes| Publisher::start(nodes, Topology::of(config)));

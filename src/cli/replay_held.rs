@@ -27,7 +27,11 @@ pub async fn run(config: &Config, dry_run: bool, yes: bool) -> Outcome {
         };
         let amount = count(depth, "held message", "held messages");
         if dry_run || depth == 0 {
-            note(format!("would replay {amount}"));
+            note(if depth == 0 {
+                "no message is held".into()
+            } else {
+                format!("would replay {amount}")
+            });
             return Ok(ExitCode::SUCCESS);
         }
         confirm(&amount, yes)?;
@@ -68,7 +72,7 @@ async fn move_to_due(
             } else {
                 Outgoing::own(OwnQueue::DUE, message.raw.bytes)
             };
-            publisher.fault.or_fail(publisher.publish(copy)).await?;
+            publisher.fault.or_fail(publisher.publish(copy)).await??;
             if let Some(permission) = may_ack(&[Standing::Moved]) {
                 receipt.ack(permission);
             }

@@ -100,15 +100,21 @@ impl Config {
             );
         }
         let any_delay = endpoints.all().iter().any(|endpoint| endpoint.honor_retry_after);
+        let ladder =
+            Ladder::new(endpoints.all().iter().map(|endpoint| &endpoint.schedule), any_delay);
+        let (audit, longest_wait) = (Audit::read(&root)?, ladder.longest_wait());
+        if audit.retention.is_some_and(|retention| retention <= longest_wait) {
+            warnings.push(format!(
+                "audit.retention should be longer than {}, or a copy that a replay or a resume left waiting can be sent again",
+                crate::time::spell(longest_wait)
+            ));
+        }
         Ok(Self {
             path: path.to_owned(),
-            audit: Audit::read(&root)?,
             delivery: Delivery::read(&root)?,
             admin: Admin::read(&root, secrets)?,
-            ladder: Ladder::new(
-                endpoints.all().iter().map(|endpoint| &endpoint.schedule),
-                any_delay,
-            ),
+            audit,
+            ladder,
             broker,
             sources,
             endpoints,

@@ -40,6 +40,15 @@ fn the_shipped_config_is_valid_as_any_editor_saves_it() {
 }
 
 #[test]
+fn a_retention_that_a_copy_can_outlast_is_warned_of() {
+    let warned = ["6h", "7h"].map(|span| {
+        let config = parse(&format!("audit.retention = '{span}'\n{ENDPOINT}")).unwrap();
+        config.warnings.iter().any(|warning| warning.contains("longer than 6h"))
+    });
+    assert_eq!(warned, [true, false]);
+}
+
+#[test]
 fn a_systemd_credential_stands_in_for_its_file() {
     let credentials = tempfile::tempdir().unwrap();
     std::fs::write(credentials.path().join("secrets_a"), "handed over").unwrap();

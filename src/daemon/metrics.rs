@@ -35,7 +35,13 @@ impl Metrics {
             ),
             (
                 Status::Exhausted,
-                &[Reason::AttemptsUsed, Reason::Rejected, Reason::NoUsername, Reason::Expired],
+                &[
+                    Reason::AttemptsUsed,
+                    Reason::Rejected,
+                    Reason::NoUsername,
+                    Reason::Expired,
+                    Reason::CopyRefused,
+                ],
             ),
             (
                 Status::Skipped,

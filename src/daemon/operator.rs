@@ -7,24 +7,27 @@ use super::{Settings, attempt, intake, ledger};
 use crate::audit::{Log, Pauser, Result, Row, Tx};
 use crate::config::Endpoint;
 use crate::delivery::reentry::{self, Unreplayable};
-use crate::delivery::{DeliveryId, Subject};
+use crate::delivery::{DeliveryId, Status, Subject};
 use crate::problem::Problem;
 use crate::time::Millis;
 
 pub use super::intake::{Intake, take_in};
 pub use super::reentry::dispatch;
 
+/// A delivery, and the status that it had when the operator chose it.
+pub type Choice = (DeliveryId, Status);
+
 /// Commits the next run of each delivery that allows it. [`dispatch`] then starts them at once;
 /// without that, the daemon's rescue does a few seconds later.
-pub async fn replay(
-    log: &Log,
-    ids: Vec<DeliveryId>,
-) -> (Vec<Row>, Vec<(DeliveryId, Unreplayable)>) {
+pub async fn replay(log: &Log, chosen: Vec<Choice>) -> (Vec<Row>, Vec<(DeliveryId, Unreplayable)>) {
     let start_runs = move |tx: &mut Tx<'_>| -> Result<_> {
         let (mut replayed, mut refused) = (Vec::new(), Vec::new());
-        for id in &ids {
+        for (id, seen_as) in &chosen {
             let Some(row) = tx.find(*id)? else { continue };
             match reentry::replay(row.state, tx.now) {
+                Ok(_) if row.state.status == Status::Delivered && *seen_as != Status::Delivered => {
+                    refused.push((*id, Unreplayable::DeliveredSince));
+                }
                 Ok(step) => replayed.push(tx.update(&row, &step)?),
                 Err(why) => refused.push((*id, why)),
             }

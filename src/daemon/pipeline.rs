@@ -13,7 +13,9 @@ use crate::broker::{Incoming, Outgoing, OwnQueue, Receipt};
 use crate::delivery::ack::{Standing, may_ack};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::lanes::Use;
-use crate::delivery::{Arrival, DeliveryId, Gate, Next, Payload, Position, Reason, Route, Subject};
+use crate::delivery::{
+    self, Arrival, DeliveryId, Gate, Next, Payload, Position, Reason, Route, Subject,
+};
 use crate::event::Raw;
 use crate::time::Millis;
 
@@ -101,7 +103,11 @@ impl Work<'_> {
     /// A replay of a message that had no endpoint. Its own row is closed last, so a crash repeats
     /// the routing and cannot skip it.
     async fn reroute(&self, raw: &Raw, subject: Subject, position: Position) -> Vec<Standing> {
-        let (mut standings, outcome) = self.route(raw).await;
+        let (id, _claim) = (subject.id, self.daemon.claims.take(subject.exclusion_key()).await);
+        let logged = self.daemon.log.write(move |tx| tx.find(id)).await;
+        let is_surplus = logged.is_some_and(|row| delivery::is_surplus(position, &row.state));
+        let (mut standings, outcome) =
+            if is_surplus { Default::default() } else { self.route(raw).await };
         if standings.contains(&Standing::Abandoned) {
             return standings;
         }
@@ -110,14 +116,15 @@ impl Work<'_> {
             |(anew, gate)| (anew.payload, gate),
         );
         standings.push(
-            self.deliver(Subject { payload, ..subject }, Arrival::Copy(position), Some(gate)).await,
+            self.advance(Subject { payload, ..subject }, Arrival::Copy(position), Some(gate)).await,
         );
         standings
     }
 
     async fn hold(&self, message: Outgoing) -> Vec<Standing> {
-        self.daemon.publisher.publish(message).await;
-        vec![Standing::Moved]
+        let published = self.daemon.publisher.publish(message).await;
+        let published = published.inspect_err(|problem| tracing::error!("{problem}"));
+        vec![published.map_or(Standing::Abandoned, |()| Standing::Moved)]
     }
 
     async fn fan_out(&self, subjects: Vec<Subject>, deferred: bool) -> Vec<Standing> {
@@ -131,10 +138,14 @@ impl Work<'_> {
         }
     }
 
-    /// Takes one delivery as far as it can go now. `gate` overrides what its endpoint would say.
     async fn deliver(&self, subject: Subject, arrival: Arrival, gate: Option<Gate>) -> Standing {
+        let _claim = self.daemon.claims.take(subject.exclusion_key()).await;
+        self.advance(subject, arrival, gate).await
+    }
+
+    /// Takes a claimed delivery as far as it can go now. `gate` overrides what its endpoint would say.
+    async fn advance(&self, subject: Subject, arrival: Arrival, gate: Option<Gate>) -> Standing {
         let daemon = self.daemon;
-        let _claim = daemon.claims.take(subject.exclusion_key()).await;
         let (gate, pass) = match gate {
             Some(gate) => (gate, None),
             None => self.admit(&subject, arrival).await,
@@ -153,13 +164,11 @@ impl Work<'_> {
             progress = self.attempt(progress, pass).await;
         }
         if let Next::Publish(route) = progress.next {
-            progress.row.state = Box::pin(reentry::dispatch_one(
-                &daemon.log,
-                &daemon.publisher,
-                &progress.row,
-                route,
-            ))
-            .await;
+            let dispatch =
+                reentry::dispatch_one(&daemon.log, &daemon.publisher, &progress.row, route);
+            let step = Box::pin(dispatch).await;
+            daemon.metrics.observe(&step.entries);
+            progress.row.state = step.state;
             self.note_if_parked(&progress, route);
         }
         if !progress.recalled.is_empty() {

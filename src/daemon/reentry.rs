@@ -16,19 +16,23 @@ use crate::time::Millis;
 const RESCUE_EVERY: Duration = Duration::from_secs(2);
 const MOST_RESCUED_AT_ONCE: usize = 256;
 
-/// Publishes the copy that `row` has committed to, and records the broker's confirm.
-pub async fn dispatch_one(log: &Log, publisher: &Publisher, row: &Row, route: Route) -> State {
+/// Publishes the copy that `row` has committed to, and records the broker's answer.
+pub async fn dispatch_one(log: &Log, publisher: &Publisher, row: &Row, route: Route) -> Step {
     let envelope = Envelope { position: row.state.position, subject: row.subject.clone() };
-    publisher.publish(Outgoing::own(OwnQueue::Route(route), envelope.seal())).await;
+    let published = publisher.publish(Outgoing::own(OwnQueue::Route(route), envelope.seal())).await;
     let (id, copy) = (row.subject.id, row.state.position.copy);
+    let decide = move |state: State, now| match &published {
+        Ok(()) => Step::stay(state.confirm(copy, route, now)),
+        Err(problem) => reentry::refused(state, copy, &problem.what),
+    };
+    let step = decide(row.state, Millis::now());
     let record = move |tx: &mut Tx<'_>| match tx.find(id)? {
-        Some(current) => {
-            tx.update(&current, &Step::stay(current.state.confirm(copy, route, tx.now))).map(drop)
-        }
+        Some(current) => tx.update(&current, &decide(current.state, tx.now)).map(drop),
         None => Ok(()),
     };
     log.write(record).await;
-    row.state.confirm(copy, route, Millis::now())
+    logging::entries(&row.subject, &step.entries);
+    step
 }
 
 /// For rows that a replay, recall or rescue has committed.

@@ -17,7 +17,7 @@ const BREATH: Duration = Duration::from_millis(5);
 pub async fn keep_house(daemon: Arc<Daemon>) {
     let (mut reloads, mut known) =
         (daemon.settings.subscribe(), Arc::<HashSet<Arc<str>>>::default());
-    let mut is_new_config = true;
+    let (mut is_new_config, mut applied) = (true, HashSet::new());
     loop {
         let (paused, more_to_summarise) = daemon
             .log
@@ -26,18 +26,12 @@ pub async fn keep_house(daemon: Arc<Daemon>) {
                 Ok((tx.paused().clone(), tx.summarise()?))
             })
             .await;
-        if is_new_config {
-            review_lanes(&daemon, &paused).await;
-        }
-        if !Arc::ptr_eq(&paused, &known) {
-            let settings = daemon.settings();
-            for endpoint in paused
-                .symmetric_difference(&known)
-                .filter_map(|name| settings.config.endpoints.get(name))
-            {
-                daemon.traffic.set_paused(endpoint, paused.contains(&endpoint.name));
-            }
+        if is_new_config || !Arc::ptr_eq(&paused, &known) {
+            follow_pauses(&daemon, &paused, &mut applied);
             known = paused;
+        }
+        if is_new_config {
+            review_backlogs(&daemon).await;
         }
         is_new_config = timeout(if more_to_summarise { BREATH } else { ROUND }, reloads.changed())
             .await
@@ -45,14 +39,24 @@ pub async fn keep_house(daemon: Arc<Daemon>) {
     }
 }
 
+/// `applied` names the paused lanes. An endpoint that is not in the config is caught up with later.
+fn follow_pauses(daemon: &Daemon, paused: &HashSet<Arc<str>>, applied: &mut HashSet<Arc<str>>) {
+    let settings = daemon.settings();
+    for endpoint in (paused ^ applied).iter().filter_map(|name| settings.config.endpoints.get(name))
+    {
+        let is_paused = !applied.remove(&endpoint.name);
+        applied.extend(is_paused.then(|| endpoint.name.clone()));
+        daemon.traffic.set_paused(endpoint, is_paused);
+    }
+}
+
 /// A start or a reload may make an endpoint usable that has deliveries parked.
-async fn review_lanes(daemon: &Daemon, paused: &HashSet<Arc<str>>) {
+async fn review_backlogs(daemon: &Daemon) {
     let (parked, settings) =
         (daemon.log.write(|tx| tx.endpoints_with_parked()).await, daemon.settings());
-    let endpoints =
-        parked.iter().chain(paused).filter_map(|name| settings.config.endpoints.get(name));
+    let endpoints = parked.iter().filter_map(|name| settings.config.endpoints.get(name));
     for endpoint in endpoints.filter(|endpoint| endpoint.flaw.is_none() && endpoint.verified) {
-        daemon.traffic.set_paused(endpoint, paused.contains(&endpoint.name));
+        daemon.traffic.note_backlog(endpoint);
     }
 }
 

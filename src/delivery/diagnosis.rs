@@ -33,6 +33,7 @@ fn for_reason(reason: Reason, endpoint: &str) -> Option<String> {
         }
         Reason::AwaitingEarlierEvent => "An earlier step of this referral is unfinished. This one follows it.".into(),
         Reason::Rejected => "The receiver refused this body for good; its reply says why. Publish a corrected event.".into(),
+        Reason::CopyRefused => "The broker does not take so large a message. Raise its max_message_size.".into(),
         Reason::NoUsername => "The vote names no player. Publish it again with a username and the same heart_id.".into(),
         Reason::NoEndpoint => "Add an endpoint whose server_id and events match this event, and reload.".into(),
         Reason::NotConfigured => format!("Give endpoints.{endpoint} a usable url and secret, and reload."),

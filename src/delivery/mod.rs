@@ -20,4 +20,4 @@ pub use schedule::{Ladder, Route, Schedule};
 pub use settle::{Ending, Outcome, Verdict, settle};
 pub use state::{Detail, Entry, Next, Payload, Position, Rules, State, Step, Subject};
 pub use status::{Cause, Reason, Status};
-pub use table::{Arrival, Gate, arrive};
+pub use table::{Arrival, Gate, arrive, is_surplus};

@@ -2,7 +2,7 @@
 //! the due queue. The table makes any older copy harmless.
 
 use super::table::quarantine;
-use super::{Next, Reason, Route, Rules, State, Status, Step};
+use super::{Detail, Next, Reason, Route, Rules, State, Status, Step};
 use crate::time::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -15,6 +15,8 @@ pub enum Unreplayable {
     Held,
     #[error("it was already replayed and routed; replay the deliveries of its event id")]
     Rerouted,
+    #[error("it was delivered in the meantime")]
+    DeliveredSince,
 }
 
 /// Starts the next run, with a fresh schedule.
@@ -44,6 +46,16 @@ pub fn rescue(state: State, rules: &Rules<'_>) -> Step {
         step.state.position.not_before = quarantine(&step.state, rules).map(|gap| rules.now + gap);
     }
     reenter(step, rules.now)
+}
+
+/// The broker will never take `copy`. The log has the event, so a replay can start it again.
+pub fn refused(state: State, copy: u32, words: &str) -> Step {
+    if !state.awaits(copy) {
+        return Step::stay(state);
+    }
+    Step::stay(state)
+        .finish(Status::Exhausted, Some(Reason::CopyRefused))
+        .log(None, Detail::error(words))
 }
 
 fn reenter(step: Step, now: Millis) -> Step {

@@ -71,6 +71,11 @@ impl Ladder {
         self.0.iter().copied()
     }
 
+    /// How long a copy can sit in one of our queues.
+    pub fn longest_wait(&self) -> Duration {
+        self.rungs().fold(PARKED_FOR, Duration::max)
+    }
+
     /// The longest wait that does not overshoot, else the shortest that there is.
     pub fn route(&self, remaining: Duration) -> Route {
         let rung = self.0.range(..=remaining).next_back().or(self.0.first());

@@ -166,9 +166,13 @@ impl State {
         matches!(self.status, Status::Pending | Status::Failed)
     }
 
+    pub(super) fn awaits(&self, copy: u32) -> bool {
+        self.is_waiting() && self.position.copy == copy
+    }
+
     /// The broker has taken `copy`. Changes nothing if the delivery has moved on meanwhile.
     pub fn confirm(self, copy: u32, route: Route, now: Millis) -> Self {
-        if !self.is_waiting() || self.position.copy != copy {
+        if !self.awaits(copy) {
             return self;
         }
         Self { confirmed: true, overdue_at: Some(now + route.delay() + GRACE), ..self }

@@ -60,6 +60,8 @@ pub enum Reason {
     Rejected,
     NoUsername,
     Expired,
+    /// Its copy is larger than the broker allows, so it cannot wait for a retry.
+    CopyRefused,
     // Skipped.
     NoEndpoint,
     NotConfigured,

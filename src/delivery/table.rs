@@ -59,6 +59,11 @@ pub fn arrive(
     }
 }
 
+/// Whether the log has moved on from this copy.
+pub fn is_surplus(copy: Position, row: &State) -> bool {
+    !knows_more(copy, row) && (row.status.is_terminal() || !is_awaited(copy, row))
+}
+
 fn knows_more(copy: Position, row: &State) -> bool {
     let has_result = matches!(row.status, Status::Delivered | Status::Exhausted);
     copy.run > row.position.run

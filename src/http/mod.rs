@@ -136,11 +136,12 @@ impl Http {
             }
             Content::Query(pairs) => client.get(with_query(url, &pairs)),
         };
+        // As bytes, since as text a value would have to be ASCII.
         for (name, value) in request.headers {
-            builder = builder.header(name, value);
+            builder = builder.header(name, value.as_bytes());
         }
         for (name, value) in &endpoint.headers {
-            builder = builder.header(name, value.expose_secret());
+            builder = builder.header(name, value.expose_secret().as_bytes());
         }
         if keep_alive { builder } else { builder.header(header::CONNECTION, "close") }
     }

@@ -93,9 +93,12 @@ fn the_api_lists_pages_and_acts() {
             .sum::<u64>()
             == 3
     });
-    for (path, status) in
-        [("deliveries?status=lost", 400), ("deliveries?usr=a", 400), ("deliveries/none", 404)]
-    {
+    for (path, status) in [
+        ("deliveries?status=lost", 400),
+        ("deliveries?usr=a", 400),
+        ("deliveries/none", 404),
+        ("none", 404),
+    ] {
         let (found, body) = fetch("GET", &format!("{api}/{path}"), &[], None);
         assert!(found == status && body.contains("hint"), "{path}: {found} {body}");
     }

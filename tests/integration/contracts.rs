@@ -308,3 +308,20 @@ fn receive_and_test_know_every_contract() {
     rig.publish([vote("h")]);
     receive.wait_for_line(r#""protocol":"mmolove-reward-get","verified":true"#);
 }
+
+#[test]
+fn a_header_may_hold_any_letters() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(&endpoint(
+        "forum",
+        "xenforo",
+        &receiver.url,
+        "secret = 'clé'\nheaders = { X-Site = 'Zoë' }",
+    ));
+    rig.publish([r#"{"type":"post.créé","eventId":"e"}"#]);
+    let headers = receiver.wait_for(1).remove(0).headers;
+    assert_eq!(
+        ["xf-webhook-event", "xf-webhook-secret", "x-site"].map(|name| &headers[name]),
+        ["créé", "clé", "Zoë"]
+    );
+}

@@ -162,3 +162,21 @@ fn a_config_slip_parks_a_waiting_retry_until_it_is_mended() {
     rig.configure(&endpoints).reload();
     rig.wait_for(1, "delivered");
 }
+
+#[test]
+fn a_resume_counts_also_while_the_daemon_lacks_the_endpoint() {
+    let (receiver, mut rig) = (Receiver::always(200), Rig::new());
+    let endpoints = reward("srv", &receiver.url, "");
+    rig.configure(&endpoints).cli("pause srv");
+    rig.start();
+    rig.configure("").reload();
+    rig.configure(&endpoints).cli("resume srv");
+    // The daemon's next round on the log, with the config that it has.
+    let mark =
+        |rig: &Rig| rig.database().query_row("SELECT count(*) FROM ids", [], |row| row.get(0));
+    rig.publish(["junk"]);
+    wait_until("the daemon to see the resume", || mark(&rig) == Ok(1));
+    rig.reload();
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "delivered");
+}

@@ -224,3 +224,46 @@ fn a_backup_of_a_live_log_is_whole() {
     assert_eq!(rig.json("log -n 0 --db copy.db").len(), delivered);
     assert_eq!(rig.json("status --db copy.db")[0]["counts"]["delivered"], delivered);
 }
+
+#[test]
+fn a_replay_spares_what_was_delivered_while_it_asked() {
+    use std::io::Write;
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(&reward("srv", &receiver.url, ""));
+    rig.cli("pause srv");
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "pending");
+    let on_a_terminal =
+        format!("import pty; pty.spawn([{:?}, 'replay', '--status', 'pending'])", rig::HOOKHOP);
+    let mut python = command("python3");
+    python
+        .args(["-c", &on_a_terminal])
+        .current_dir(rig.path(""))
+        .stdin(std::process::Stdio::piped());
+    let mut replay = Process::start(&mut python, rig.path("replay.out"));
+    wait_until("the question", || replay.output().contains("Replay 1 delivery?"));
+    rig.cli("resume srv");
+    rig.wait_for(1, "delivered");
+
+    replay.child.stdin.as_mut().unwrap().write_all(b"y\n").unwrap();
+    replay.wait_for_line("replayed 0 deliveries");
+    assert!(replay.output().contains("delivered in the meantime"));
+}
+
+#[test]
+fn two_copies_of_one_replay_are_routed_once() {
+    let (receiver, mut rig) = (Receiver::always(200), Rig::running(""));
+    rig.publish([vote("h").replace("counted", "test")]);
+    rig.wait_for(1, "skipped");
+    rig.finish();
+    let id = brief(&rig.deliveries(), "id").remove(0);
+    rig.configure(&reward("srv", &receiver.url, "")).cli(&format!("replay {id}"));
+    let copy = wait_for("the copy", || rig.broker.take(&rig.own("due")));
+    // The last shows when the others have been taken.
+    rig.broker.publish(&rig.own("due"), [&copy[..], &copy, b"end"], &broker::persistent());
+    rig.start();
+    rig.wait_for_depth(&rig.own("held"), 1);
+    receiver.wait_for(1);
+    rig.stop();
+    assert_eq!(rig.json("deliveries --endpoint srv").len(), 1);
+}
