@@ -64,7 +64,8 @@ fn build() -> std::path::PathBuf {
     path
 }
 
-/// Each query runs while votes keep arriving at about 1,000 a second.
+/// Each query runs while votes keep arriving at about 1,000 a second: first with the log dropped
+/// from the page cache, and then again.
 pub fn time_queries(rig: &Rig, report: &mut Report) {
     let (old_event, admin): (String, _) = (
         rig.database()
@@ -82,13 +83,18 @@ pub fn time_queries(rig: &Rig, report: &mut Report) {
         ("deliveries --status, no match", "deliveries --status exhausted"),
     ];
     let pages = [("the page", ""), ("the page, searching for a player", "user=player777")];
+    let file = std::fs::File::open(rig.path("hookhop.db")).unwrap();
     let before = rig.count("delivered");
     std::thread::scope(|scope| {
-        let load = scope.spawn(|| crate::latency::pace(rig, 3000, 1000, |_| real_vote(0)));
+        let load = scope.spawn(|| crate::latency::pace(rig, 6000, 1000, |_| real_vote(0)));
         let mut time = |name: &str, query: &dyn Fn()| {
-            let start = Instant::now();
-            query();
-            report.add("full-log", &format!("{name}, ms"), start.elapsed().as_secs_f64() * 1e3);
+            rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+            for cache in ["cold", "warm"] {
+                let start = Instant::now();
+                query();
+                let took = start.elapsed().as_secs_f64() * 1e3;
+                report.add("full-log", &format!("{name}, {cache}, ms"), took);
+            }
         };
         commands.into_iter().for_each(|(name, arguments)| time(name, &|| drop(rig.cli(arguments))));
         for (name, filter) in pages {
@@ -105,5 +111,5 @@ pub fn time_queries(rig: &Rig, report: &mut Report) {
         }
         load.join().unwrap();
     });
-    rig.wait_for(before + 3000, "delivered");
+    rig.wait_for(before + 6000, "delivered");
 }
