@@ -49,7 +49,7 @@ eventually "finds the broker" is StatusText "Delivering to 1 endpoint"
 
 as_member timeout 60 hookhop log -f >/tmp/followed &
 vote first
-eventually "delivers a vote, and a member of the group follows the log" grep -q "delivered.*first\|first.*delivered" /tmp/followed
+eventually "delivers a vote, and a member of the group follows the log" grep -q "Zoë.*delivered" /tmp/followed
 eventually "others cannot read the log" bash -c '! runuser -u stranger -- hookhop log --db /var/lib/hookhop/hookhop.db'
 eventually "members cannot read secrets" bash -c '! runuser -u member -- cat /etc/hookhop/secrets/server'
 hookhop test server >/dev/null
@@ -58,7 +58,9 @@ printf '[endpoints.feed]\nprotocol = "bluvo"\nurl = "http://localhost:8787/"\nse
 systemctl reload hookhop
 eventually "reloads" is StatusText "Delivering to 2 endpoints"
 echo nonsense >/etc/hookhop/endpoints.d/bad.toml
-eventually "a reload of a bad config fails, and the daemon runs on" bash -c '! systemctl reload hookhop && systemctl is-active hookhop'
+systemctl reload hookhop
+eventually "keeps the old config when the new one is bad" says "the old config stays" journalctl -u hookhop
+eventually "and runs on" is ActiveState active
 systemctl restart hookhop || true
 eventually "a bad config is not restarted" is ActiveState failed
 eventually "its exit status is 78" is ExecMainStatus 78
@@ -81,7 +83,7 @@ eventually "an upgrade restarts it" has_changed MainPID "$before"
 eventually "and keeps the config" is StatusText "Delivering to 2 endpoints"
 systemctl stop hookhop
 eventually "stops cleanly" test "$(property Result) $(property ExecMainStatus)" = "success 0"
-eventually "a member reads the log while it is down" says second as_member hookhop log
+eventually "a member reads the log while it is down" says second as_member hookhop log --json
 
 dpkg -r hookhop >/dev/null
 eventually "a removal keeps the config and the log" test -s /etc/hookhop/config.toml -a -s /var/lib/hookhop/hookhop.db
