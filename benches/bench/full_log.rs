@@ -14,6 +14,9 @@ const ROWS: usize = 5_000_000;
 pub fn attach(rig: &Rig) -> usize {
     static LOG: OnceLock<std::path::PathBuf> = OnceLock::new();
     std::os::unix::fs::symlink(LOG.get_or_init(build), rig.path("hookhop.db")).unwrap();
+    // Back into the page cache, which the last round's queries have emptied.
+    let mut file = std::fs::File::open(rig.path("hookhop.db")).unwrap();
+    std::io::copy(&mut file, &mut std::io::sink()).unwrap();
     rig.count("delivered")
 }
 
