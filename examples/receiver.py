@@ -29,7 +29,7 @@ def is_authentic(header: str, body: bytes) -> bool:
 def reward(username: str, heart_id: str) -> None:
     # Your code goes here. A vote can arrive twice: store heart_id under a unique key, in the
     # same transaction as the reward, and do nothing if it is there already.
-    print("reward", json.dumps([username, heart_id], ensure_ascii=False), file=sys.stderr)
+    sys.stderr.write(f"reward {json.dumps([username, heart_id], ensure_ascii=False)}\n")
 
 
 class Handler(BaseHTTPRequestHandler):
