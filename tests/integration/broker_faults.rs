@@ -205,7 +205,8 @@ fn a_missing_or_deleted_source_queue_is_waited_for_or_declared() {
     assert!(code == 1 && output.contains("it does not exist"), "{output}");
     rig.broker.declare(&rig.queue, "quorum");
     assert_a_retry_gets_through(&rig, &receiver, "declared-by-the-user");
-    assert_eq!(lines_with(&rig, " ERROR "), 1);
+    // Not every error: RabbitMQ 3.10 may drop a connection that consumes a half-declared queue.
+    assert_eq!(lines_with(&rig, "cannot consume queue"), 1);
 
     rig.source_table = "declare = true".into();
     rig.configure(&endpoints).reload();
