@@ -9,7 +9,7 @@ use lapin::types::{AMQPValue, FieldTable};
 use lapin::{BasicProperties, Channel, Connection, ConnectionProperties};
 
 use super::pki::Authority;
-use super::{ROOT, block_on, command, free_port, run};
+use super::{ROOT, block_on, command, free_port, run, wait_for};
 
 pub struct Broker {
     pub url: String,
@@ -107,12 +107,10 @@ impl Broker {
     pub fn channel(&self) -> Channel {
         let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
         if !connection.as_ref().is_some_and(|connection| connection.status().connected()) {
-            *connection = Some(
-                block_on(async {
-                    Connection::connect(&self.url, ConnectionProperties::default()).await
-                })
-                .unwrap(),
-            );
+            // A broker that has just started may still drop connections.
+            let connect =
+                async || Connection::connect(&self.url, ConnectionProperties::default()).await;
+            *connection = Some(wait_for("the broker to accept us", || block_on(connect()).ok()));
         }
         // lapin cannot use the number of a channel that the broker once closed.
         (0..2000)
