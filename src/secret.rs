@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use secrecy::{ExposeSecret, SecretString};
 use url::{Position, Url};
@@ -26,6 +27,15 @@ impl SecretUrl {
         let decoded = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
         parts.chain(url.password()).flat_map(|part| [part.to_owned(), decoded(part)]).collect()
     }
+}
+
+/// The URL's login, as Basic authentication sends it.
+pub fn basic_credentials(url: &Url) -> Option<String> {
+    if url.username().is_empty() && url.password().is_none() {
+        return None;
+    }
+    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    Some(BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()))
 }
 
 pub fn is_token(value: &str) -> bool {

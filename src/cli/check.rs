@@ -9,6 +9,7 @@ use crate::audit::{self, Reader};
 use crate::broker::{self, Nodes, Topology};
 use crate::config::{Config, Endpoint, Secrets};
 use crate::daemon::Settings;
+use crate::http::certificate::Role;
 use crate::problem::Problem;
 use crate::secret::MASK;
 use crate::text::json_line;
@@ -22,9 +23,16 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
-    let Settings { config, .. } = Settings::new(config.load(Secrets::Read)?)?;
+    let Settings { config, http, .. } = Settings::new(config.load(Secrets::Read)?)?;
     let nodes = Nodes::new(&config.broker)?;
     print(&config);
+    for certificate in &http.shared_certificates {
+        let trust = match certificate.role {
+            Role::Authority => "is a CA, and can sign for any endpoint's host",
+            Role::Server | Role::ServerMarkedAsAuthority => "is trusted only as itself",
+        };
+        note(format!("delivery.ca_file: {:?} {trust}", certificate.subject));
+    }
     config.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
     note(format!("ok: {} is valid", config.path.display()));
     if args.connect {
@@ -138,6 +146,7 @@ fn print_endpoint(endpoint: &Endpoint) {
             ("honor_retry_after", json!(endpoint.honor_retry_after)),
             ("pause_after_failures", json!(endpoint.pause_after_failures)),
             ("headers", endpoint.headers.iter().map(|(name, _)| (name.clone(), MASK)).collect()),
+            ("ca_file", path(&endpoint.ca_file)),
             ("client_cert_file", path(&chain)),
             ("client_key_file", path(&key)),
             ("schedule", texts(endpoint.schedule.gaps().iter().copied().map(spell))),

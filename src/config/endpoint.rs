@@ -4,8 +4,6 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use percent_encoding::percent_decode_str;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
@@ -17,7 +15,7 @@ use crate::delivery::{Gate, Reason, Schedule};
 use crate::event::{Event, normal_id};
 use crate::problem::{Problem, nearest};
 use crate::protocol::{self, Carries, Protocol, SecretUse};
-use crate::secret::{Masker, SecretUrl, is_token};
+use crate::secret::{Masker, SecretUrl, basic_credentials, is_token};
 use crate::time::parse_span;
 
 const LONGEST_GAP: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -63,6 +61,8 @@ pub struct Endpoint {
     pub honor_retry_after: bool,
     pub pause_after_failures: Option<u32>,
     pub headers: Vec<(String, SecretString)>,
+    /// Trusted for this endpoint alone.
+    pub ca_file: Option<PathBuf>,
     /// PEM files: the certificate chain and its key.
     pub client_certificate: Option<(PathBuf, PathBuf)>,
     masker: OnceLock<Masker>,
@@ -90,6 +90,7 @@ impl Endpoint {
         "honor_retry_after",
         "pause_after_failures",
         "headers",
+        "ca_file",
         "client_cert_file",
         "client_key_file",
     ];
@@ -167,6 +168,7 @@ impl Endpoint {
                 .unwrap_or(protocol.honors_retry_after),
             pause_after_failures: table.number("pause_after_failures", 1..=1_000_000)?,
             headers: read_headers(&table.table("headers")?, protocol, url.as_ref())?,
+            ca_file: table.path("ca_file")?,
             client_certificate: read_client_certificate(table)?,
             url,
             masker: OnceLock::new(),
@@ -225,11 +227,6 @@ impl Endpoint {
         );
         secrets
     }
-}
-
-fn basic_credentials(url: &Url) -> Option<String> {
-    let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-    (pair != ":").then(|| BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()))
 }
 
 pub(super) fn web_url(text: &str) -> Result<SecretUrl, &'static str> {

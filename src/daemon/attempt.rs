@@ -8,23 +8,15 @@ use super::Settings;
 use crate::config::Endpoint;
 use crate::delivery::lanes::Use;
 use crate::delivery::{Cause, Detail, Ending, Outcome, Subject};
-use crate::http::Failure;
+use crate::http::{Failure, Reuse};
 use crate::protocol::{Reply, Signer};
 use crate::secret::SecretUrl;
 use crate::text;
 use crate::time::Millis;
 
 const RESPONSE_CHARS: usize = 1000;
-/// A close that takes longer than this to notice was no race with an idle timeout.
-const STALE_WITHIN: Duration = Duration::from_secs(2);
 
-/// `may_reuse`: the request may go out on an idle connection, which the receiver may be closing.
-pub async fn make(
-    settings: &Settings,
-    subject: &Subject,
-    keep_alive: bool,
-    may_reuse: bool,
-) -> (Outcome, Use) {
+pub async fn make(settings: &Settings, subject: &Subject, reuse: Reuse) -> (Outcome, Use) {
     let target = settings
         .endpoint(subject)
         .and_then(|endpoint| Some((endpoint, &endpoint.url.as_ref()?.0, subject.event()?)));
@@ -47,11 +39,11 @@ pub async fn make(
         webhook_id: endpoint.webhook_id.as_deref(),
     };
     let (request, started) = ((endpoint.protocol.build)(event, &signer), Instant::now());
-    let result = settings.http.send(endpoint, url, request, keep_alive).await;
+    let result = settings.http.send(endpoint, url, request, reuse).await;
     let took = started.elapsed();
     let (mut outcome, used) = match result {
         Ok(reply) => (of_reply(endpoint, &reply), Use::Replied(took)),
-        Err(failure) => of_failure(endpoint, &failure, took, may_reuse),
+        Err(failure) => of_failure(endpoint, &failure, took),
     };
     outcome.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
     (outcome, used)
@@ -69,8 +61,10 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Outcome {
         Some(location) => Some(format!(
             "redirected to {location}; redirects are not followed, so use the final URL"
         )),
-        None => (!reply.complete)
-            .then(|| "the reply's body was cut short: too long, too slow, or closed early".into()),
+        None if !reply.complete => {
+            Some("the reply's body was cut short: too long, too slow, or closed early".into())
+        }
+        None => reply.flaw.map(Into::into),
     };
     let detail = Detail {
         status_code: Some(reply.status),
@@ -87,14 +81,9 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Outcome {
     Outcome { ending: Ending::Replied { verdict, asked_delay }, detail }
 }
 
-fn of_failure(
-    endpoint: &Endpoint,
-    failure: &Failure,
-    took: Duration,
-    may_reuse: bool,
-) -> (Outcome, Use) {
+fn of_failure(endpoint: &Endpoint, failure: &Failure, took: Duration) -> (Outcome, Use) {
     let (ending, used) = match failure.cause {
-        Cause::Closed if may_reuse && took < STALE_WITHIN => (Ending::StaleConnection, Use::None),
+        _ if failure.is_stale_connection => (Ending::StaleConnection, Use::None),
         cause @ Cause::Timeout => (Ending::Failed(cause), Use::TimedOut),
         cause => (Ending::Failed(cause), Use::Failed(took)),
     };

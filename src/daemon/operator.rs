@@ -8,6 +8,7 @@ use crate::audit::{Log, Pauser, Result, Row, Tx};
 use crate::config::Endpoint;
 use crate::delivery::reentry::{self, Unreplayable};
 use crate::delivery::{DeliveryId, Status, Subject};
+use crate::http::Reuse;
 use crate::problem::Problem;
 use crate::time::Millis;
 
@@ -70,7 +71,7 @@ pub async fn test(
         (Subject::routed(endpoint.name.clone(), Arc::new(event)), settings.clone());
     let row = log.write(move |tx| ledger::begin_test(tx, &rules, &subject)).await;
     let ((outcome, _), rules) =
-        (attempt::make(settings, &row.subject, false, false).await, settings.clone());
+        (attempt::make(settings, &row.subject, Reuse::Never).await, settings.clone());
     let progress = log.write(move |tx| ledger::settle(tx, &rules, &row, &outcome)).await;
     super::logging::progress(&progress);
     log.sync().await;

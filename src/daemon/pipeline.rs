@@ -17,6 +17,7 @@ use crate::delivery::{
     self, Arrival, DeliveryId, Gate, Next, Payload, Position, Reason, Route, Subject,
 };
 use crate::event::Raw;
+use crate::http::Reuse;
 use crate::time::Millis;
 
 /// How many deliveries of one event are worked on at a time.
@@ -206,12 +207,10 @@ impl Work<'_> {
 
     /// The `sending` is committed. Makes the request, and commits its result.
     async fn attempt(&self, progress: Progress, pass: Pass) -> Progress {
-        let (mut row, mut may_reuse) = (progress.row, pass.may_reuse());
+        let (mut row, mut reuse) = (progress.row, Reuse::Allowed);
         let mut settings = progress.settings;
         loop {
-            let (outcome, used) =
-                Box::pin(attempt::make(&settings, &row.subject, pass.keep_alive(), may_reuse))
-                    .await;
+            let (outcome, used) = Box::pin(attempt::make(&settings, &row.subject, reuse)).await;
             // A failure may pause the endpoint, which the next delivery must see.
             let haste = if outcome.is_delivered() { Haste::Yielding } else { Haste::InOrder };
             let settle = move |tx: &mut Tx<'_>| ledger::settle(tx, &settings, &row, &outcome);
@@ -223,7 +222,7 @@ impl Work<'_> {
             if progress.next != Next::Send {
                 return progress;
             }
-            (row, settings, may_reuse) = (progress.row, progress.settings, false);
+            (row, settings, reuse) = (progress.row, progress.settings, Reuse::Never);
         }
     }
 

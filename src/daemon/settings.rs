@@ -8,6 +8,7 @@ use crate::config::{Config, Endpoint};
 use crate::delivery::lanes::Caps;
 use crate::delivery::{Rules, Schedule, Subject};
 use crate::http::Http;
+use crate::http::certificate::ListedCertificate;
 use crate::problem::Problem;
 use crate::time::Millis;
 
@@ -22,8 +23,12 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(config: Config) -> Result<Self, Problem> {
-        Ok(Self { http: Http::new(&config)?, config, no_retries: Schedule::default() })
+    pub fn new(mut config: Config) -> Result<Self, Problem> {
+        let http = Http::new(&config, MOST_IDLE_CONNECTIONS.min(socket_share()))?;
+        config
+            .warnings
+            .extend(http.shared_certificates.iter().filter_map(ListedCertificate::warning));
+        Ok(Self { http, config, no_retries: Schedule::default() })
     }
 
     pub(super) fn endpoint(&self, subject: &Subject) -> Option<&Endpoint> {
@@ -39,13 +44,9 @@ impl Settings {
     }
 
     pub(super) fn caps(&self) -> Caps {
-        // A request may hold two sockets while IPv6 and IPv4 race, and leave a third one idle.
-        let share = (descriptor_limit().saturating_sub(RESERVED_DESCRIPTORS) / 3).clamp(1, 1 << 20)
-            as usize;
         Caps {
-            open: self.config.delivery.max_open_requests.min(share),
+            open: self.config.delivery.max_open_requests.min(socket_share()),
             open_per_host: self.config.delivery.max_open_per_host,
-            idle_connections: MOST_IDLE_CONNECTIONS.min(share),
             window: self.config.broker.prefetch.into(),
         }
     }
@@ -61,6 +62,11 @@ impl Settings {
         ];
         changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key).collect()
     }
+}
+
+/// A request may hold two sockets while IPv6 and IPv4 race, and leave a third one idle.
+fn socket_share() -> usize {
+    (descriptor_limit().saturating_sub(RESERVED_DESCRIPTORS) / 3).clamp(1, 1 << 20) as usize
 }
 
 /// Raises the soft limit as far as it goes: shells keep it low only for the sake of `select`.

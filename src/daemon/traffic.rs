@@ -119,14 +119,6 @@ impl Traffic {
 }
 
 impl Pass {
-    pub fn keep_alive(&self) -> bool {
-        self.turn.as_ref().is_some_and(|turn| turn.keep_alive)
-    }
-
-    pub fn may_reuse(&self) -> bool {
-        self.turn.as_ref().is_some_and(|turn| turn.may_reuse)
-    }
-
     pub fn end(mut self, used: Use) {
         self.used = used;
     }

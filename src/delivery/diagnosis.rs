@@ -69,7 +69,7 @@ fn for_cause(cause: Cause) -> &'static str {
             "The certificate has expired or is not valid yet. The owner must renew it."
         }
         Cause::CertificateUntrusted => {
-            "The certificate is self-signed or from an unknown issuer. Have the owner serve a full public chain, or add it to delivery.ca_file."
+            "The certificate is self-signed or from an unknown issuer. Have the owner serve a full public chain, or name it in the endpoint's ca_file."
         }
         Cause::CertificateWrongName => {
             "The certificate is for another name. Use a host name that it covers."

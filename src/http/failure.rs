@@ -7,8 +7,9 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustls::CertificateError;
 
+use super::reply::NoReply;
 use super::resolver::Unresolved;
-use super::tls::is_self_signed;
+use super::tls::is_untrusted;
 use crate::delivery::Cause;
 use crate::time::spell;
 
@@ -16,33 +17,57 @@ use crate::time::spell;
 pub struct Failure {
     pub cause: Cause,
     pub words: String,
+    /// The receiver closed an idle connection just as the request went out on it.
+    pub is_stale_connection: bool,
 }
 
 impl Failure {
-    pub(super) fn timeout(after: Duration) -> Self {
-        Self { cause: Cause::Timeout, words: format!("timeout: no reply within {}", spell(after)) }
+    fn new(cause: Cause, words: impl Into<String>) -> Self {
+        Self { cause, words: words.into(), is_stale_connection: false }
     }
 
-    pub(super) fn of_request(error: reqwest::Error) -> Self {
-        // The URL may hold a token.
-        let error = error.without_url();
-        let chain =
-            || std::iter::successors(Some(&error as &(dyn Error + 'static)), |link| inner(*link));
+    pub(super) fn timeout(after: Duration) -> Self {
+        Self::new(Cause::Timeout, format!("timeout: no reply within {}", spell(after)))
+    }
+
+    pub(super) fn of_reply(why: NoReply, timeout: Duration) -> Self {
+        match why {
+            NoReply::Timeout => Self::timeout(timeout),
+            NoReply::Closed => Self::new(Cause::Closed, "connection closed before a reply"),
+            NoReply::NotHttp => {
+                Self::new(Cause::NotHttp, "the reply is not usable HTTP: it has no status line")
+            }
+            NoReply::Io(error) => Self::of_chain(&error),
+        }
+    }
+
+    fn of_chain(error: &(dyn Error + 'static)) -> Self {
+        let chain = || std::iter::successors(Some(error), |link| inner(*link));
         chain().find_map(recognise).unwrap_or_else(|| {
             let root = chain().last().map(ToString::to_string).unwrap_or_default();
-            Self { cause: Cause::Unreachable, words: format!("request failed: {root}") }
+            Self::new(Cause::Unreachable, format!("request failed: {root}"))
         })
     }
 }
 
-impl From<&Unresolved> for Failure {
-    fn from(error: &Unresolved) -> Self {
-        let cause = match error {
+impl From<reqwest::Error> for Failure {
+    fn from(error: reqwest::Error) -> Self {
+        if error.is_timeout() {
+            return Self::new(Cause::Timeout, "timeout while connecting");
+        }
+        // The URL may hold a token.
+        Self::of_chain(&error.without_url())
+    }
+}
+
+impl From<Unresolved> for Failure {
+    fn from(error: Unresolved) -> Self {
+        let cause = match &error {
             Unresolved::Unsafe(_) => Cause::UnsafeAddress,
             Unresolved::Dns(error) if is_local(error) => Cause::Local,
             Unresolved::Dns(_) => Cause::Dns,
         };
-        Self { cause, words: error.to_string() }
+        Self::new(cause, error.to_string())
     }
 }
 
@@ -55,17 +80,11 @@ fn inner<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'stati
 }
 
 fn recognise(error: &(dyn Error + 'static)) -> Option<Failure> {
-    if let Some(error) = error.downcast_ref::<Unresolved>() {
-        return Some(error.into());
-    }
-    let (cause, words) = if let Some(error) = error.downcast_ref::<rustls::Error>() {
-        of_tls(error)
-    } else if let Some(error) = error.downcast_ref::<hyper::Error>() {
-        of_http(error)?
-    } else {
-        of_socket(error.downcast_ref()?)?
+    let (cause, words) = match error.downcast_ref::<rustls::Error>() {
+        Some(error) => of_tls(error),
+        None => of_socket(error.downcast_ref()?)?,
     };
-    Some(Failure { cause, words })
+    Some(Failure::new(cause, words))
 }
 
 fn of_tls(error: &rustls::Error) -> (Cause, String) {
@@ -83,20 +102,12 @@ fn of_tls(error: &rustls::Error) -> (Cause, String) {
         NotValidForName | NotValidForNameContext { .. } => {
             (Cause::CertificateWrongName, format!("wrong name on the certificate: {flaw}"))
         }
-        _ if matches!(flaw, UnknownIssuer | BadSignature) || is_self_signed(flaw) => (
+        _ if is_untrusted(flaw) => (
             Cause::CertificateUntrusted,
             "untrusted certificate: self-signed, or from an unknown issuer".into(),
         ),
         _ => (Cause::Tls, format!("invalid certificate: {flaw}")),
     }
-}
-
-fn of_http(error: &hyper::Error) -> Option<(Cause, String)> {
-    if error.is_parse() {
-        return Some((Cause::NotHttp, format!("the reply is not usable HTTP: {error}")));
-    }
-    (error.is_incomplete_message() || error.is_canceled())
-        .then(|| (Cause::Closed, "connection closed before a reply".into()))
 }
 
 fn of_socket(error: &io::Error) -> Option<(Cause, String)> {

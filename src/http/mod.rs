@@ -1,94 +1,90 @@
 //! Makes one request, within bounds of time and size. The only place that names reqwest.
 
+pub mod certificate;
+mod connect;
 mod failure;
 mod guard;
+mod head;
+mod pool;
+mod reply;
+mod request;
 mod resolver;
 pub mod server;
-mod tls;
+pub mod tls;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::header::{self, HeaderName};
-use secrecy::ExposeSecret;
-use tokio::time::{Instant, timeout_at};
+use rustls::ClientConfig;
+use tokio::io::AsyncWriteExt;
+use tokio::time::{Instant, sleep, timeout_at};
 use url::Url;
 
 pub use failure::Failure;
 
 use crate::config::{Config, Endpoint};
-use crate::delivery::lanes::IDLE_CONNECTION;
+use crate::delivery::Cause;
 use crate::problem::Problem;
-use crate::protocol::{Content, Reply, Request};
+use crate::protocol::{Reply, Request};
+use certificate::{ClientIdentity, ListedCertificate, PemFile};
+use connect::{Route, Stream};
+use pool::{Pool, PoolKey};
+use reply::{ConnectionAge, NoReply, Received};
 use resolver::Resolver;
 use tls::Trust;
 
-const USER_AGENT: &str = concat!("hookhop/", env!("CARGO_PKG_VERSION"));
-const MAX_REPLY_BYTES: usize = 64 << 10;
-/// Once the status is in, a body that drips is not worth the whole timeout.
-const BODY_PATIENCE: Duration = Duration::from_secs(2);
-const QUERY_ESCAPES: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+/// A close that takes longer than this to notice was no race with an idle timeout.
+const STALE_WITHIN: std::time::Duration = std::time::Duration::from_secs(2);
 
 pub struct Http {
-    shared: reqwest::Client,
-    /// A connection is tied to its client certificate, so each has a pool of its own.
-    by_certificate: HashMap<(PathBuf, PathBuf), reqwest::Client>,
+    /// The first is for endpoints with no TLS files of their own.
+    tls: Vec<ClientConfig>,
+    tls_of_endpoint: HashMap<Arc<str>, usize>,
+    pool: Arc<Mutex<Pool>>,
     resolver: Resolver,
-    behind_proxy: bool,
+    proxy: Option<Url>,
+    /// What `delivery.ca_file` holds.
+    pub shared_certificates: Vec<ListedCertificate>,
+}
+
+/// Whether a request may go out on an idle connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reuse {
+    Allowed,
+    Never,
 }
 
 impl Http {
-    pub fn new(config: &Config) -> Result<Self, Problem> {
-        let trust = Trust::load(config.delivery.ca_file.as_deref())?;
-        let resolver = Resolver { allowed: config.delivery.allow_networks.as_slice().into() };
-        let client = |identity| {
-            let builder = reqwest::Client::builder()
-                .tls_backend_preconfigured(trust.client_config(identity)?)
-                .user_agent(USER_AGENT)
-                .redirect(reqwest::redirect::Policy::none())
-                .retry(reqwest::retry::never())
-                .http1_title_case_headers()
-                .http1_allow_obsolete_multiline_headers_in_responses(true)
-                .http1_allow_spaces_after_header_name_in_responses(true)
-                .http1_ignore_invalid_headers_in_responses(true)
-                .pool_idle_timeout(IDLE_CONNECTION)
-                .pool_max_idle_per_host(config.delivery.max_open_per_host)
-                // A connection attempt that loses the race to a pooled one goes on in the background.
-                .connect_timeout(Duration::from_secs(60))
-                .no_proxy();
-            // Behind a proxy the client resolves only the proxy's name, which the operator chose.
-            let builder = match &config.delivery.proxy {
-                Some(proxy) => {
-                    reqwest::Proxy::all(proxy.0.clone()).map(|proxy| builder.proxy(proxy))
-                }
-                None => Ok(builder.dns_resolver(resolver.clone())),
-            };
-            builder.and_then(reqwest::ClientBuilder::build).map_err(|error| {
-                Problem::config(
-                    format!("cannot set up HTTP: {}", error.without_url()),
-                    "check delivery.proxy and delivery.ca_file",
-                )
-            })
+    pub fn new(config: &Config, max_idle_connections: usize) -> Result<Self, Problem> {
+        let shared_certificates = match &config.delivery.ca_file {
+            Some(path) => PemFile { setting: "delivery.ca_file", path }.listed_certificates()?,
+            None => Vec::new(),
         };
-        let mut by_certificate = HashMap::new();
+        let trust = Trust::system().with_shared(&shared_certificates);
+        let mut tls = vec![trust.clone().client_config(None)?];
+        let mut by_files = HashMap::from([((&None::<PathBuf>, &None), 0)]);
+        let mut tls_of_endpoint = HashMap::new();
         for endpoint in config.endpoints.all() {
-            if let Some(files) = endpoint
-                .client_certificate
-                .as_ref()
-                .filter(|files| !by_certificate.contains_key(*files))
-            {
-                by_certificate
-                    .insert(files.clone(), client(Some((&endpoint.name, &files.0, &files.1)))?);
+            let index = *by_files
+                .entry((&endpoint.ca_file, &endpoint.client_certificate))
+                .or_insert(tls.len());
+            if index == tls.len() {
+                tls.push(own_tls(&trust, endpoint)?);
+            }
+            if index > 0 {
+                tls_of_endpoint.insert(endpoint.name.clone(), index);
             }
         }
+        let pool = Arc::new(Mutex::new(Pool::new(max_idle_connections)));
+        tokio::spawn(close_idle_connections(Arc::downgrade(&pool)));
         Ok(Self {
-            shared: client(None)?,
-            by_certificate,
-            resolver,
-            behind_proxy: config.delivery.proxy.is_some(),
+            tls,
+            tls_of_endpoint,
+            pool,
+            resolver: Resolver { allowed: config.delivery.allow_networks.as_slice().into() },
+            proxy: config.delivery.proxy.as_ref().map(|proxy| proxy.0.clone()),
+            shared_certificates,
         })
     }
 
@@ -97,87 +93,106 @@ impl Http {
         endpoint: &Endpoint,
         url: &Url,
         request: Request,
-        keep_alive: bool,
+        reuse: Reuse,
     ) -> Result<Reply, Failure> {
-        let deadline = Instant::now() + endpoint.timeout;
-        let exchange = async {
-            if let Some(host) = url.host() {
-                self.resolver
-                    .check(host, self.behind_proxy)
-                    .await
-                    .map_err(|error| Failure::from(&error))?;
-            }
-            self.prepare(endpoint, url, request, keep_alive)
-                .send()
-                .await
-                .map_err(Failure::of_request)
+        let started = Instant::now();
+        let deadline = started + endpoint.timeout;
+        let key = PoolKey {
+            host: endpoint.host.clone(),
+            is_tls: url.scheme() == "https",
+            tls_settings: self.tls_of_endpoint.get(&endpoint.name).copied().unwrap_or(0),
         };
-        let response = timeout_at(deadline, exchange)
+        let (mut stream, age) = timeout_at(deadline, self.connection(&key, url, reuse, deadline))
             .await
             .map_err(|_| Failure::timeout(endpoint.timeout))??;
-        Ok(read(response, deadline.min(Instant::now() + BODY_PATIENCE)).await)
-    }
-
-    fn prepare(
-        &self,
-        endpoint: &Endpoint,
-        url: &Url,
-        request: Request,
-        keep_alive: bool,
-    ) -> reqwest::RequestBuilder {
-        let client = endpoint
-            .client_certificate
-            .as_ref()
-            .and_then(|files| self.by_certificate.get(files))
-            .unwrap_or(&self.shared);
-        let mut builder = match request.content {
-            Content::Json(body) => {
-                client.post(url.clone()).header(header::CONTENT_TYPE, "application/json").body(body)
+        let bytes = request::encode(&request, endpoint, url, self.proxy.as_ref());
+        match exchange(&mut stream, &bytes, age, deadline).await {
+            Ok(Received { reply, allows_reuse }) => {
+                if allows_reuse {
+                    locked(&self.pool).put(key, stream, std::time::Instant::now());
+                }
+                Ok(reply)
             }
-            Content::Query(pairs) => client.get(with_query(url, &pairs)),
+            Err(why) => {
+                let mut failure = Failure::of_reply(why, endpoint.timeout);
+                failure.is_stale_connection = failure.cause == Cause::Closed
+                    && age == ConnectionAge::Reused
+                    && started.elapsed() < STALE_WITHIN;
+                Err(failure)
+            }
+        }
+    }
+
+    async fn connection(
+        &self,
+        key: &PoolKey,
+        url: &Url,
+        reuse: Reuse,
+        deadline: Instant,
+    ) -> Result<(Stream, ConnectionAge), Failure> {
+        // A proxy looks the name up for each request, also on a connection that is open.
+        if self.proxy.is_some() {
+            self.resolver.check_all(url).await?;
+        }
+        if reuse == Reuse::Allowed
+            && let Some(stream) = locked(&self.pool).take(key)
+        {
+            return Ok((stream, ConnectionAge::Reused));
+        }
+        let route = match &self.proxy {
+            Some(proxy) => Route::Proxy(proxy),
+            None => Route::Direct(self.resolver.permitted_addresses(url).await?),
         };
-        // As bytes, since as text a value would have to be ASCII.
-        for (name, value) in request.headers {
-            builder = builder.header(name, value.as_bytes());
-        }
-        for (name, value) in &endpoint.headers {
-            builder = builder.header(name, value.expose_secret().as_bytes());
-        }
-        if keep_alive { builder } else { builder.header(header::CONNECTION, "close") }
+        let limit = deadline.duration_since(Instant::now());
+        let stream =
+            Box::pin(connect::open(url, route, &self.tls[key.tls_settings], limit)).await?;
+        Ok((stream, ConnectionAge::New))
     }
 }
 
-/// A space goes as `%20`, which every decoder reads alike; `+` is not.
-fn with_query(url: &Url, pairs: &[(&str, String)]) -> Url {
-    let ours = pairs
-        .iter()
-        .map(|(name, value)| format!("{name}={}", utf8_percent_encode(value, QUERY_ESCAPES)));
-    let theirs = url.query().filter(|query| !query.is_empty()).map(str::to_owned);
-    let mut url = url.clone();
-    url.set_query(Some(&theirs.into_iter().chain(ours).collect::<Vec<_>>().join("&")));
-    url
+fn own_tls(shared: &Trust, endpoint: &Endpoint) -> Result<ClientConfig, Problem> {
+    let [ca_key, chain_key, key_key] = ["ca_file", "client_cert_file", "client_key_file"]
+        .map(|key| format!("endpoints.{}.{key}", endpoint.name));
+    let trust = match &endpoint.ca_file {
+        Some(path) => shared.with_own(&ca_key, path)?,
+        None => shared.clone(),
+    };
+    trust.client_config(endpoint.client_certificate.as_ref().map(|(chain, key)| ClientIdentity {
+        chain: PemFile { setting: &chain_key, path: chain },
+        key: PemFile { setting: &key_key, path: key },
+    }))
 }
 
-async fn read(mut response: reqwest::Response, deadline: Instant) -> Reply {
-    let mut reply = Reply { status: response.status().as_u16(), ..Reply::default() };
-    if !reply.is_success() {
-        let text = |name: HeaderName| {
-            response
-                .headers()
-                .get(name)
-                .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned())
-        };
-        (reply.location, reply.retry_after, reply.date) =
-            (text(header::LOCATION), text(header::RETRY_AFTER), text(header::DATE));
+/// Reads while it writes, since a receiver may answer, or close, before it has read the request.
+async fn exchange(
+    stream: &mut Stream,
+    request: &[u8],
+    age: ConnectionAge,
+    deadline: Instant,
+) -> Result<Received, NoReply> {
+    let (reader, mut writer) = tokio::io::split(stream);
+    let mut is_written = false;
+    let write = async {
+        is_written = writer.write_all(request).await.is_ok() && writer.flush().await.is_ok();
+        std::future::pending().await
+    };
+    let mut received = tokio::select! {
+        biased;
+        never = write => never,
+        received = reply::read(reader, age, deadline) => received?,
+    };
+    received.allows_reuse &= is_written;
+    Ok(received)
+}
+
+async fn close_idle_connections(pool: Weak<Mutex<Pool>>) {
+    while let Some(pool) = pool.upgrade() {
+        locked(&pool).close_surplus(std::time::Instant::now());
+        drop(pool);
+        sleep(pool::MAX_IDLE_TIME / 4).await;
     }
-    while reply.body.len() < MAX_REPLY_BYTES && !reply.complete {
-        match timeout_at(deadline, response.chunk()).await {
-            Ok(Ok(Some(chunk))) => reply
-                .body
-                .extend_from_slice(&chunk[..chunk.len().min(MAX_REPLY_BYTES - reply.body.len())]),
-            Ok(Ok(None)) => reply.complete = true,
-            Ok(Err(_)) | Err(_) => break,
-        }
-    }
-    reply
+}
+
+fn locked(pool: &Mutex<Pool>) -> MutexGuard<'_, Pool> {
+    pool.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,13 +1,12 @@
 //! Looks names up, and hands the client only the addresses that the guard permits.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs};
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use tokio::sync::Semaphore;
-use url::Host;
+use url::{Host, Url};
 
 use super::guard;
 
@@ -30,37 +29,40 @@ pub struct Resolver {
 }
 
 impl Resolver {
-    /// The client resolves nothing for an IP literal, nor for any host behind a proxy.
-    pub async fn check(&self, host: Host<&str>, behind_proxy: bool) -> Result<(), Unresolved> {
-        match host {
-            Host::Ipv4(address) => self.permitted(vec![address.into()]).map(drop),
-            Host::Ipv6(address) => self.permitted(vec![address.into()]).map(drop),
-            // The proxy may pick any of the addresses, so each must pass.
-            Host::Domain(name) if behind_proxy => look_up(name)
-                .await?
-                .into_iter()
-                .try_for_each(|address| self.permitted(vec![address]).map(drop)),
-            Host::Domain(_) => Ok(()),
+    /// The addresses of the URL's host that the guard permits. Never empty.
+    pub async fn permitted_addresses(&self, url: &Url) -> Result<Vec<IpAddr>, Unresolved> {
+        let (permitted, refused): (Vec<_>, Vec<_>) =
+            addresses(url).await?.into_iter().partition(|address| self.permits(*address));
+        match refused.first() {
+            Some(address) if permitted.is_empty() => Err(Unresolved::Unsafe(*address)),
+            _ => Ok(permitted),
         }
     }
 
-    fn permitted(&self, mut addresses: Vec<IpAddr>) -> Result<Vec<IpAddr>, Unresolved> {
-        let first = *addresses
-            .first()
-            .ok_or_else(|| Unresolved::Dns(io::Error::other("the name has no address")))?;
-        addresses.retain(|address| guard::permits(*address, &self.allowed));
-        if addresses.is_empty() { Err(Unresolved::Unsafe(first)) } else { Ok(addresses) }
+    /// For a request through a proxy, which may pick any of the addresses.
+    pub async fn check_all(&self, url: &Url) -> Result<(), Unresolved> {
+        match addresses(url).await?.into_iter().find(|address| !self.permits(*address)) {
+            Some(address) => Err(Unresolved::Unsafe(address)),
+            None => Ok(()),
+        }
+    }
+
+    fn permits(&self, address: IpAddr) -> bool {
+        guard::permits(address, &self.allowed)
     }
 }
 
-impl Resolve for Resolver {
-    fn resolve(&self, name: Name) -> Resolving {
-        let resolver = self.clone();
-        Box::pin(async move {
-            let addresses = resolver.permitted(look_up(name.as_str()).await?)?;
-            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
-        })
+async fn addresses(url: &Url) -> Result<Vec<IpAddr>, Unresolved> {
+    let found = match url.host() {
+        Some(Host::Ipv4(address)) => vec![address.into()],
+        Some(Host::Ipv6(address)) => vec![address.into()],
+        Some(Host::Domain(name)) => look_up(name).await?,
+        None => Vec::new(),
+    };
+    if found.is_empty() {
+        return Err(Unresolved::Dns(io::Error::other("the name has no address")));
     }
+    Ok(found)
 }
 
 async fn look_up(name: &str) -> Result<Vec<IpAddr>, Unresolved> {

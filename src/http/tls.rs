@@ -1,107 +1,89 @@
-//! Whom we trust, and the client certificates that we present.
+//! Which servers' certificates we trust, and the client certificates that we present.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
 
+use super::certificate::{ClientIdentity, ListedCertificate, PemFile, Role};
 use crate::problem::Problem;
 
-/// The system's roots and `delivery.ca_file`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Trust {
-    /// `None` on a machine with no roots at all, where plain HTTP must still work.
-    chains: Option<Arc<WebPkiServerVerifier>>,
-    listed: Vec<CertificateDer<'static>>,
+    provider: Arc<CryptoProvider>,
+    /// Empty on a machine with no roots at all, where plain HTTP must still work.
+    authorities: Vec<Arc<WebPkiServerVerifier>>,
+    /// Trusted when a server presents that very certificate.
+    listed: Vec<Arc<[ListedCertificate]>>,
 }
 
 impl Trust {
-    pub fn load(ca_file: Option<&Path>) -> Result<Arc<Self>, Problem> {
+    pub fn system() -> Self {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        let mut listed = Vec::new();
-        if let Some(path) = ca_file {
-            listed = certificates("delivery.ca_file", path)?;
-            listed
-                .iter()
-                .try_for_each(|root| roots.add(root.clone()))
-                .map_err(|error| unusable("delivery.ca_file", path, error))?;
-        }
-        Ok(Arc::new(Self {
-            chains: WebPkiServerVerifier::builder_with_provider(roots.into(), provider())
-                .build()
-                .ok(),
-            listed,
-        }))
+        #[expect(deprecated, reason = "it lacks post-quantum key exchange, but builds quickly")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        Self { provider, authorities: Vec::new(), listed: Vec::new() }.with_roots(roots)
     }
 
-    pub fn client_config(
-        self: &Arc<Self>,
-        identity: Option<(&str, &Path, &Path)>,
-    ) -> Result<ClientConfig, Problem> {
-        let versions =
-            ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-        let builder = versions
+    /// For certificates that all endpoints trust. Whoever has the key of a root can sign for any
+    /// host, so a server's own certificate does not become one.
+    pub fn with_shared(&self, certificates: &[ListedCertificate]) -> Self {
+        self.with(certificates, |certificate| certificate.role == Role::Authority)
+    }
+
+    /// For a file that only one endpoint, or only the broker connection, trusts.
+    pub fn with_own(&self, setting: &str, path: &Path) -> Result<Self, Problem> {
+        Ok(self.with(&PemFile { setting, path }.listed_certificates()?, |_| true))
+    }
+
+    fn with(&self, listed: &[ListedCertificate], is_root: fn(&&ListedCertificate) -> bool) -> Self {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(listed.iter().filter(is_root).map(|root| root.der.clone()));
+        let mut trust = self.clone().with_roots(roots);
+        trust.listed.push(listed.into());
+        trust
+    }
+
+    fn with_roots(mut self, roots: RootCertStore) -> Self {
+        let builder =
+            WebPkiServerVerifier::builder_with_provider(roots.into(), self.provider.clone());
+        self.authorities.extend(builder.build());
+        self
+    }
+
+    /// Each has its own cache of sessions, since a resumed session is not verified again.
+    pub fn client_config(self, identity: Option<ClientIdentity>) -> Result<ClientConfig, Problem> {
+        let builder = ClientConfig::builder_with_provider(self.provider.clone())
+            .with_safe_default_protocol_versions()
             .expect("ring supports TLS 1.2 and 1.3")
             .dangerous()
-            .with_custom_certificate_verifier(self.clone());
-        let Some((endpoint, chain_file, key_file)) = identity else {
+            .with_custom_certificate_verifier(Arc::new(self));
+        let Some(ClientIdentity { chain, key }) = identity else {
             return Ok(builder.with_no_client_auth());
         };
-        let chain = certificates(&format!("endpoints.{endpoint}.client_cert_file"), chain_file)?;
-        let setting = format!("endpoints.{endpoint}.client_key_file");
-        // A PEM error may quote a line of the key.
-        let key = PrivateKeyDer::from_pem_slice(pem(&setting, key_file)?.as_bytes());
-        let key =
-            key.map_err(|_| unusable(&setting, key_file, "it holds no unencrypted private key"))?;
         builder
-            .with_client_auth_cert(chain, key)
-            .map_err(|error| unusable(&setting, key_file, error))
-    }
-
-    fn chains(&self) -> Result<&WebPkiServerVerifier, Error> {
-        self.chains.as_deref().ok_or(Error::InvalidCertificate(CertificateError::UnknownIssuer))
+            .with_client_auth_cert(chain.certificates()?, key.private_key()?)
+            .map_err(|error| key.unusable(error))
     }
 }
 
-/// The only provider that is compiled in, so lapin picks it too.
-#[expect(
-    deprecated,
-    reason = "it lacks post-quantum key exchange, but builds quickly and with no system library"
-)]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
-
-fn pem(setting: &str, path: &Path) -> Result<String, Problem> {
-    crate::text::read_file(path).map_err(|why| unusable(setting, path, why))
-}
-
-fn certificates(setting: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Problem> {
-    let found: Result<Vec<_>, _> =
-        CertificateDer::pem_slice_iter(pem(setting, path)?.as_bytes()).collect();
-    found
-        .ok()
-        .filter(|found| !found.is_empty())
-        .ok_or_else(|| unusable(setting, path, "it holds no certificate"))
-}
-
-fn unusable(setting: &str, path: &Path, why: impl std::fmt::Display) -> Problem {
-    Problem::config(
-        format!("`{setting}` names {}, which cannot be used: {why}", path.display()),
-        "name a PEM file that hookhop's user may read",
-    )
-}
-
-/// Whether a server presented a CA's certificate as its own, as `openssl req -x509` makes them.
-pub fn is_self_signed(error: &CertificateError) -> bool {
-    matches!(error, CertificateError::Other(other) if other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity))
+/// Whether the certificate was refused only because nobody that we trust has signed it.
+pub fn is_untrusted(error: &CertificateError) -> bool {
+    match error {
+        CertificateError::UnknownIssuer | CertificateError::BadSignature => true,
+        // `openssl req -x509` marks a self-signed certificate as a CA's.
+        CertificateError::Other(other) => {
+            other.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
+        }
+        _ => false,
+    }
 }
 
 impl ServerCertVerifier for Trust {
@@ -113,16 +95,21 @@ impl ServerCertVerifier for Trust {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        match self.chains()?.verify_server_cert(certificate, intermediates, name, ocsp, now) {
-            // The operator listed this very certificate. webpki checked its dates before objecting.
-            Err(Error::InvalidCertificate(error))
-                if is_self_signed(&error) && self.listed.contains(certificate) =>
-            {
-                verify_server_name(&certificate.try_into()?, name)
-                    .map(|()| ServerCertVerified::assertion())
-            }
-            verdict => verdict,
+        let mut all_listed = self.listed.iter().flat_map(|file| file.iter());
+        if let Some(listed) = all_listed.find(|listed| listed.der == *certificate) {
+            listed.check_dates(now)?;
+            verify_server_name(&certificate.try_into()?, name)?;
+            return Ok(ServerCertVerified::assertion());
         }
+        let mut refusal = Error::from(CertificateError::UnknownIssuer);
+        for authority in &self.authorities {
+            match authority.verify_server_cert(certificate, intermediates, name, ocsp, now) {
+                Ok(verified) => return Ok(verified),
+                Err(Error::InvalidCertificate(error)) if is_untrusted(&error) => {}
+                Err(error) => refusal = error,
+            }
+        }
+        Err(refusal)
     }
 
     fn verify_tls12_signature(
@@ -131,7 +118,8 @@ impl ServerCertVerifier for Trust {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.chains()?.verify_tls12_signature(message, certificate, signature)
+        let algorithms = &self.provider.signature_verification_algorithms;
+        verify_tls12_signature(message, certificate, signature, algorithms)
     }
 
     fn verify_tls13_signature(
@@ -140,10 +128,11 @@ impl ServerCertVerifier for Trust {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.chains()?.verify_tls13_signature(message, certificate, signature)
+        let algorithms = &self.provider.signature_verification_algorithms;
+        verify_tls13_signature(message, certificate, signature, algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        provider().signature_verification_algorithms.supported_schemes()
+        self.provider.signature_verification_algorithms.supported_schemes()
     }
 }

@@ -93,6 +93,8 @@ pub struct Reply {
     pub body: Vec<u8>,
     /// False when the body was cut short, by the receiver or by our limits.
     pub complete: bool,
+    /// What is wrong with its headers. The status counts all the same.
+    pub flaw: Option<&'static str>,
     pub location: Option<String>,
     pub retry_after: Option<String>,
     pub date: Option<String>,

@@ -103,9 +103,9 @@ fn each_way_of_not_answering_is_named() {
         "port",
     );
     assert_fails_with(
-        &try_answer(&mut rig, || Answer::with_header(200, &format!("X: {}", "x".repeat(2 << 20)))),
+        &try_answer(&mut rig, || Answer::with_header(500, &format!("X: {}", "x".repeat(2 << 20)))),
         "too large",
-        "HTTP",
+        "its own side",
     );
     // No DNS message can hold so long a label, so this fails without asking any server.
     assert_fails_with(
@@ -250,4 +250,92 @@ fn a_connection_closed_as_it_is_reused_costs_no_attempt() {
     rig.publish([vote("c")]);
     rig.wait_for(1, "exhausted");
     assert_eq!(receiver.ids(), ["a", "b", "b", "c", "c"]);
+}
+
+#[test]
+fn a_new_connection_that_is_closed_with_no_reply_is_one_failed_attempt() {
+    let receiver = Receiver::new(|request| match request.index {
+        0 => Answer::Close(
+            b"HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Length: 0\r\n\r\n".into(),
+        ),
+        _ => Answer::Close(Vec::new()),
+    });
+    let rig = Rig::running(&reward("srv", &receiver.url, "schedule = []"));
+    rig.publish([vote("a")]);
+    rig.wait_for(1, "delivered");
+    rig.publish([vote("b")]);
+    rig.wait_for(1, "exhausted");
+    assert_eq!(receiver.ids(), ["a", "b"]);
+}
+
+#[test]
+fn bytes_after_a_reply_spoil_no_other_reply() {
+    for head in ["204 X\r\nContent-Length: 2", "204 X", "200 OK\r\nContent-Length: 0"] {
+        let receiver = Receiver::new(move |_| {
+            Answer::Pieces(vec![format!("HTTP/1.1 {head}\r\n\r\n").into(), b"ok".into()])
+        });
+        let rig = Rig::running(&reward("srv", &receiver.url, "schedule = ['100ms']"));
+        rig.publish(votes(40));
+        wait_until("every vote to end", || rig.count("delivered") + rig.count("exhausted") == 40);
+        assert_eq!((rig.count("delivered"), receiver.count()), (40, 40), "{head}");
+    }
+}
+
+#[test]
+fn a_clear_status_counts_however_the_rest_is_framed() {
+    let mut rig = Rig::new();
+    let many_headers = "A: b\r\n".repeat(200);
+    let huge_header = format!("A: {}\r\n", "b".repeat(1 << 20));
+    for headers in [
+        "Content-Length: 0\r\nContent-Length: 11\r\n",
+        "Content-Length: eleven\r\n",
+        "Content-Length: 99999999999999999999999\r\n",
+        &many_headers,
+        &huge_header,
+    ] {
+        let reply = format!("HTTP/1.1 200 OK\r\n{headers}\r\n{{\"ok\":true}}");
+        let receiver = Receiver::new(move |_| Answer::Raw(reply.clone().into()));
+        assert_eq!(try_url(&mut rig, &receiver.url, "")["status"], "delivered");
+        if headers != huge_header {
+            let referral = try_endpoint(&mut rig, &ingest(&receiver.url, ""), "ingest");
+            assert_eq!(referral["status"], "delivered");
+        }
+    }
+}
+
+#[test]
+fn a_listed_server_certificate_cannot_sign_for_another_host() {
+    let mut rig = Rig::new();
+    rig.delivery_table += "\nca_file = 'listed.pem'";
+    for is_marked_as_ca in [false, true] {
+        let owner = Authority::of_server("owner.example", is_marked_as_ca);
+        rig.write("listed.pem", owner.pem() + &Authority::new().pem());
+        let impostor = Receiver::tls(owner.issue("127.0.0.1", 2100).server_config(None));
+        assert_fails_with(&try_url(&mut rig, &impostor.url, ""), "untrusted", "ca_file");
+        assert_eq!(impostor.count(), 0);
+
+        let report = rig.try_cli("check").1;
+        assert!(report.contains("owner.example\" is trusted only as itself"), "{report}");
+        assert!(report.contains("test-ca\" is a CA"), "{report}");
+        rig.start();
+        let warns = rig.daemon().output().contains("the ca_file of each endpoint");
+        assert_eq!(warns, is_marked_as_ca);
+        rig.kill();
+    }
+}
+
+#[test]
+fn an_endpoints_ca_file_serves_it_alone_also_while_its_connection_is_open() {
+    let authority = Authority::of_server("ca.example", true);
+    let receiver = Receiver::tls(authority.issue("127.0.0.1", 2100).server_config(None));
+    let mut rig = Rig::new();
+    rig.write("own.pem", authority.pem());
+    let endpoints = reward("srv", &receiver.url, "ca_file = 'own.pem'")
+        + &reward("other", &receiver.url, "schedule = []");
+    rig.configure(&endpoints).start();
+    rig.publish([vote("trusting")]);
+    rig.wait_for(1, "delivered");
+    rig.publish([vote_for("other", "not-trusting", "Al")]);
+    rig.wait_for(1, "exhausted");
+    assert_eq!(receiver.ids(), ["trusting"]);
 }

@@ -14,8 +14,6 @@ use super::{DeliveryId, Reason};
 pub use lane::Limits;
 use lane::{Lane, PATIENCE, Temper, Waiter};
 
-/// How long the HTTP client keeps an idle connection.
-pub const IDLE_CONNECTION: Duration = Duration::from_secs(20);
 /// Recalled deliveries that take longer than this to arrive no longer hold their lane's places.
 const RECALL_LOST_AFTER: Duration = Duration::from_secs(5);
 const TICK: Duration = Duration::from_millis(50);
@@ -25,7 +23,6 @@ const TICK: Duration = Duration::from_millis(50);
 pub struct Caps {
     pub open: usize,
     pub open_per_host: usize,
-    pub idle_connections: usize,
     /// The prefetch window, in which every waiter and open request holds a place.
     pub window: usize,
 }
@@ -36,10 +33,6 @@ pub struct Turn {
     lane: usize,
     host: usize,
     doubtful: bool,
-    /// There is room to keep this request's connection for reuse.
-    pub keep_alive: bool,
-    /// The client may have an idle connection to this host.
-    pub may_reuse: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -54,9 +47,6 @@ pub enum Use {
 #[derive(Default)]
 struct Host {
     open: usize,
-    /// An upper bound on the connections that the client keeps to it.
-    kept: usize,
-    last_reply: Option<Instant>,
     line: VecDeque<usize>,
 }
 
@@ -70,13 +60,11 @@ pub struct Lanes<W> {
     active: BTreeSet<usize>,
     /// Where the next round of recalls starts, so that every lane gets its chance.
     recall_cursor: usize,
-    keeping: BTreeSet<usize>,
     line: VecDeque<usize>,
     open: usize,
     /// Open requests of lanes whose last request timed out.
     doubtful: usize,
     waiting: usize,
-    kept: usize,
     next_tick: Option<Instant>,
     tick_is_late: bool,
     answers: Vec<(W, Result<Turn, Reason>)>,
@@ -92,12 +80,10 @@ impl<W> Lanes<W> {
             hosts: Vec::new(),
             active: BTreeSet::new(),
             recall_cursor: 0,
-            keeping: BTreeSet::new(),
             line: VecDeque::new(),
             open: 0,
             doubtful: 0,
             waiting: 0,
-            kept: 0,
             next_tick: None,
             tick_is_late: false,
             answers: Vec::new(),
@@ -162,9 +148,6 @@ impl<W> Lanes<W> {
             Use::None => lane.refund(),
             Use::Replied(latency) | Use::Failed(latency) => lane.replied(latency, now),
             Use::TimedOut => lane.timed_out(),
-        }
-        if turn.keep_alive && matches!(used, Use::Replied(_)) {
-            self.hosts[turn.host].last_reply = Some(now);
         }
         lane.open -= 1;
         self.hosts[turn.host].open -= 1;
@@ -299,40 +282,9 @@ impl<W> Lanes<W> {
             self.open += 1;
             self.doubtful += usize::from(doubtful);
             self.hosts[host].open += 1;
-            let may_reuse =
-                self.hosts[host].last_reply.is_some_and(|at| now - at < 2 * IDLE_CONNECTION);
-            let turn = Turn {
-                lane: index,
-                host,
-                doubtful,
-                keep_alive: self.keep_connection(host, now),
-                may_reuse,
-            };
+            let turn = Turn { lane: index, host, doubtful };
             self.answers.push((waiter.who, Ok(turn)));
         }
-    }
-
-    /// The client bounds idle connections for each host only, so the total is bounded here.
-    fn keep_connection(&mut self, index: usize, now: Instant) -> bool {
-        if self.hosts[index].open <= self.hosts[index].kept {
-            return true;
-        }
-        if self.kept >= self.caps.idle_connections {
-            self.keeping.retain(|&other| {
-                let host = &mut self.hosts[other];
-                let in_use = host.open > 0
-                    || host.last_reply.is_some_and(|at| now - at < 2 * IDLE_CONNECTION);
-                self.kept -= if in_use { 0 } else { std::mem::take(&mut host.kept) };
-                in_use
-            });
-        }
-        let has_room = self.kept < self.caps.idle_connections;
-        if has_room {
-            self.hosts[index].kept += 1;
-            self.kept += 1;
-            self.keeping.insert(index);
-        }
-        has_room
     }
 
     fn shed_overflow(&mut self, index: usize, now: Instant) {

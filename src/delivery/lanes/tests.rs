@@ -2,7 +2,7 @@ use super::*;
 
 const MS: Duration = Duration::from_millis(1);
 const WIDE: Limits = Limits { concurrency: 16, spacing: None };
-const CAPS: Caps = Caps { open: 1000, open_per_host: 256, idle_connections: 512, window: 1000 };
+const CAPS: Caps = Caps { open: 1000, open_per_host: 256, window: 1000 };
 
 struct Bench {
     lanes: Lanes<()>,
@@ -126,20 +126,6 @@ fn hosts_that_time_out_hold_half_the_window_at_most() {
     (0..8).for_each(|_| bench.end_one(Use::TimedOut));
     enter_all(&mut bench);
     assert_eq!((bench.turns.len(), bench.parked.len()), (5, 3));
-}
-
-#[test]
-fn idle_connections_are_bounded_across_hosts() {
-    let mut bench = Bench::new(Caps { idle_connections: 2, ..CAPS });
-    let keeps = |bench: &mut Bench, host: &str| {
-        bench.enter(host, host, WIDE, 1);
-        let keep_alive = bench.turns[0].keep_alive;
-        bench.end_one(Use::Replied(MS));
-        keep_alive
-    };
-    assert_eq!(["a", "b", "c", "a"].map(|host| keeps(&mut bench, host)), [true, true, false, true]);
-    bench.pass(2 * IDLE_CONNECTION);
-    assert!(keeps(&mut bench, "c"));
 }
 
 #[test]

@@ -44,13 +44,15 @@ pub fn client_config(trusted: Option<CertificateDer<'static>>) -> rustls::Client
 
 impl Authority {
     pub fn new() -> Self {
-        Self(
-            CertifiedIssuer::self_signed(
-                parameters("test-ca", true, 2100),
-                KeyPair::generate().unwrap(),
-            )
-            .unwrap(),
-        )
+        let mut parameters = parameters("test-ca", true, 2100);
+        parameters.subject_alt_names.clear();
+        Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
+    }
+
+    /// A server's self-signed certificate, whose owner uses its key to sign others.
+    pub fn of_server(name: &str, is_ca: bool) -> Self {
+        let parameters = parameters(name, is_ca, 2100);
+        Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
     }
 
     pub fn pem(&self) -> String {

@@ -30,6 +30,8 @@ pub enum Answer {
     Raw(Vec<u8>),
     /// These bytes, and then the connection is closed.
     Close(Vec<u8>),
+    /// These, 10 ms apart, and the connection stays open.
+    Pieces(Vec<Vec<u8>>),
     /// A 200 whose body never ends, with this pause between chunks.
     Endless(Duration),
     /// No answer until [`Receiver::release`], and then this status.
@@ -205,6 +207,13 @@ impl Shared {
                 Answer::Body(status, body) => reply(status, &body),
                 Answer::Raw(bytes) => bytes,
                 Answer::Close(bytes) => return stream.get_mut().write_all(&bytes).ok(),
+                Answer::Pieces(pieces) => {
+                    for piece in pieces {
+                        stream.get_mut().write_all(&piece).ok()?;
+                        std::thread::sleep(Duration::from_millis(10));
+                    }
+                    continue;
+                }
                 Answer::Endless(pause) => {
                     stream.get_mut().write_all(b"HTTP/1.1 200 OK\r\n\r\n").ok()?;
                     loop {

@@ -1,0 +1,316 @@
+//! Reads a reply within bounds of size and time. Once there is a status line there is a reply,
+//! however the rest turns out: the receiver has run its script, and must not be asked again.
+
+use std::io;
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::time::{Instant, timeout_at};
+
+use super::head::{self, Framing, Head, StatusLine};
+use crate::protocol::Reply;
+
+const MAX_HEAD_BYTES: usize = 64 << 10;
+const MAX_BODY_BYTES: usize = 64 << 10;
+const MAX_INTERIM_REPLIES: usize = 16;
+/// Once the status is in, a reply that drips is not worth the whole timeout.
+const MAX_BODY_WAIT: Duration = Duration::from_secs(2);
+/// The same, for a body that may have no end that we could recognise.
+const MAX_UNCLEAR_BODY_WAIT: Duration = Duration::from_millis(250);
+
+pub struct Received {
+    pub reply: Reply,
+    /// The reply's end is certain, so the connection can carry another request.
+    pub allows_reuse: bool,
+}
+
+#[derive(Debug)]
+pub enum NoReply {
+    Timeout,
+    Closed,
+    NotHttp,
+    Io(io::Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ConnectionAge {
+    New,
+    Reused,
+}
+
+pub async fn read(
+    stream: impl AsyncRead + Unpin,
+    age: ConnectionAge,
+    deadline: Instant,
+) -> Result<Received, NoReply> {
+    let mut input = Input { stream, bytes: Vec::new(), deadline };
+    let had_stray_bytes = age == ConnectionAge::Reused && input.skip_stray_bytes().await?;
+    let Head { mut reply, framing, allows_reuse } = input.final_head().await?;
+    reply.complete = input.body(framing, &mut reply.body).await.is_ok();
+    reply.body.truncate(MAX_BODY_BYTES);
+    let is_clean = reply.complete && input.bytes.is_empty() && !had_stray_bytes;
+    Ok(Received { reply, allows_reuse: allows_reuse && is_clean })
+}
+
+struct Input<R> {
+    stream: R,
+    /// Read, and not yet used.
+    bytes: Vec<u8>,
+    deadline: Instant,
+}
+
+impl<R: AsyncRead + Unpin> Input<R> {
+    async fn fill(&mut self) -> Result<(), NoReply> {
+        self.bytes.reserve(1024);
+        match timeout_at(self.deadline, self.stream.read_buf(&mut self.bytes)).await {
+            Err(_) => Err(NoReply::Timeout),
+            Ok(Ok(0)) => Err(NoReply::Closed),
+            // Many servers close TLS without saying so first.
+            Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => Err(NoReply::Closed),
+            Ok(Err(error)) => Err(NoReply::Io(error)),
+            Ok(Ok(_)) => Ok(()),
+        }
+    }
+
+    fn wait_at_most(&mut self, limit: Duration) {
+        self.deadline = self.deadline.min(Instant::now() + limit);
+    }
+
+    /// The last reply may have been longer than it said. Returns whether it was.
+    async fn skip_stray_bytes(&mut self) -> Result<bool, NoReply> {
+        const START: &[u8] = b"HTTP/1.";
+        let mut skipped = 0;
+        while skipped <= MAX_BODY_BYTES {
+            self.fill().await?;
+            let found = self.bytes.windows(START.len()).position(|window| window == START);
+            let stray = found.unwrap_or(self.bytes.len().saturating_sub(START.len()));
+            self.bytes.drain(..stray);
+            skipped += stray;
+            if found.is_some() {
+                return Ok(skipped > 0);
+            }
+        }
+        Err(NoReply::NotHttp)
+    }
+
+    async fn final_head(&mut self) -> Result<Head, NoReply> {
+        for _ in 0..MAX_INTERIM_REPLIES {
+            let status = self.status().await?;
+            if matches!(status, 100 | 102..200) {
+                self.take_head().await?;
+                continue;
+            }
+            self.wait_at_most(MAX_BODY_WAIT);
+            let flaw = match self.take_head().await {
+                Ok(bytes) => return Ok(head::parse(status, &bytes)),
+                Err(NoReply::NotHttp) => "the reply's headers are too large",
+                Err(_) => "the reply's headers were cut short",
+            };
+            self.bytes.clear();
+            let reply = Reply { status, flaw: Some(flaw), ..Reply::default() };
+            return Ok(Head { reply, framing: Framing::Length(0), allows_reuse: false });
+        }
+        Err(NoReply::NotHttp)
+    }
+
+    async fn status(&mut self) -> Result<u16, NoReply> {
+        const MAX_LINE_BYTES: usize = 4096;
+        loop {
+            let ending = match head::status_line(&self.bytes) {
+                StatusLine::Status(status) => {
+                    self.bytes.drain(..self.bytes.len() - self.bytes.trim_ascii_start().len());
+                    return Ok(status);
+                }
+                StatusLine::NotHttp => return Err(NoReply::NotHttp),
+                StatusLine::Incomplete if self.bytes.len() > MAX_LINE_BYTES => NoReply::NotHttp,
+                StatusLine::Incomplete => match self.fill().await {
+                    Ok(()) => continue,
+                    Err(ending) => ending,
+                },
+            };
+            // A status is clear also without its line break.
+            self.bytes.push(b'\n');
+            if !matches!(head::status_line(&self.bytes), StatusLine::Status(_)) {
+                return Err(ending);
+            }
+        }
+    }
+
+    async fn take_head(&mut self) -> Result<Vec<u8>, NoReply> {
+        let mut searched = 0;
+        loop {
+            if let Some(length) = head::length(&self.bytes, searched) {
+                let rest = self.bytes.split_off(length);
+                return Ok(std::mem::replace(&mut self.bytes, rest));
+            }
+            searched = self.bytes.len();
+            if searched > MAX_HEAD_BYTES {
+                return Err(NoReply::NotHttp);
+            }
+            self.fill().await?;
+        }
+    }
+
+    /// After an error, `body` has what came until then.
+    async fn body(&mut self, framing: Framing, body: &mut Vec<u8>) -> Result<(), NoReply> {
+        let most = match framing {
+            Framing::Length(length) => return self.take(length, body).await,
+            Framing::Chunked => return self.take_chunks(body).await,
+            Framing::UntilClose => usize::MAX,
+            Framing::Unclear(most) => {
+                self.wait_at_most(MAX_UNCLEAR_BODY_WAIT);
+                most
+            }
+        };
+        match self.take(most, body).await {
+            Err(NoReply::Closed) => Ok(()),
+            Err(NoReply::Timeout) if framing != Framing::UntilClose => Ok(()),
+            taken => taken,
+        }
+    }
+
+    async fn take(&mut self, mut count: usize, body: &mut Vec<u8>) -> Result<(), NoReply> {
+        loop {
+            let available = count.min(self.bytes.len());
+            body.extend(self.bytes.drain(..available));
+            count -= available;
+            if body.len() > MAX_BODY_BYTES {
+                return Err(NoReply::NotHttp);
+            }
+            if count == 0 {
+                return Ok(());
+            }
+            self.fill().await?;
+        }
+    }
+
+    async fn take_chunks(&mut self, body: &mut Vec<u8>) -> Result<(), NoReply> {
+        loop {
+            let (line, size) = match httparse::parse_chunk_size(&self.bytes) {
+                Ok(httparse::Status::Complete(found)) => found,
+                Ok(httparse::Status::Partial) if self.bytes.len() < 1024 => {
+                    self.fill().await?;
+                    continue;
+                }
+                _ => return Err(NoReply::NotHttp),
+            };
+            if size == 0 {
+                // What is left has the form of a head: a line, any trailers, and an empty line.
+                return self.take_head().await.map(drop);
+            }
+            self.bytes.drain(..line);
+            self.take(size.try_into().unwrap_or(usize::MAX), body).await?;
+            let mut line_break = Vec::new();
+            self.take(2, &mut line_break).await?;
+            if line_break != b"\r\n" {
+                return Err(NoReply::NotHttp);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+    use crate::event::tests::seeded;
+
+    /// The status, the body, whether that is complete, and whether the connection may be reused.
+    type Summary = Option<(u16, String, bool, bool)>;
+
+    /// The receiver sends `bytes`, at most `piece` at a time, and then closes.
+    fn receive(bytes: &[u8], piece: usize, age: ConnectionAge) -> Summary {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let (ours, mut theirs) = tokio::io::duplex(piece);
+        let bytes = bytes.to_vec();
+        runtime.spawn(async move { theirs.write_all(&bytes).await });
+        let deadline = Instant::now() + Duration::from_secs(60);
+        let Received { reply, allows_reuse } = runtime.block_on(read(ours, age, deadline)).ok()?;
+        let body = String::from_utf8_lossy(&reply.body).into_owned();
+        Some((reply.status, body, reply.complete, allows_reuse))
+    }
+
+    #[test]
+    fn a_clear_status_counts_and_only_a_certain_end_allows_reuse() {
+        let chunks = "1\r\no\r\n1;x=y\r\nk\r\n0\r\n";
+        let cases = [
+            ("200 OK\r\nContent-Length: 2\r\n\r\nok".into(), (200, "ok", true, true)),
+            ("200 OK\r\nContent-Length: 2, 2\r\n\r\nok".into(), (200, "ok", true, true)),
+            ("204\r\n\r\n".into(), (204, "", true, true)),
+            ("100 Continue\r\n\r\nHTTP/1.1 204\n\n".into(), (204, "", true, true)),
+            (
+                format!("200\r\nTransfer-Encoding: chunked\r\n\r\n{chunks}\r\n"),
+                (200, "ok", true, true),
+            ),
+            (
+                format!("200\r\nTransfer-Encoding: chunked\r\n\r\n{chunks}A: b\r\n\r\n"),
+                (200, "ok", true, true),
+            ),
+            (
+                format!(
+                    "200\r\nTransfer-Encoding: chunked\r\nContent-Length: 2\r\n\r\n{chunks}\r\n"
+                ),
+                (200, "ok", true, false),
+            ),
+            ("200\r\nTransfer-Encoding: chunked\r\n\r\nok".into(), (200, "", false, false)),
+            (
+                "200\r\nConnection: Close\r\nContent-Length: 0\r\n\r\n".into(),
+                (200, "", true, false),
+            ),
+            ("204\r\nContent-Length: 2\r\n\r\n".into(), (204, "", true, false)),
+            ("204\r\nTransfer-Encoding: chunked\r\n\r\n".into(), (204, "", true, false)),
+            (
+                "200\r\nContent-Length: 0\r\nContent-Length: 2\r\n\r\nok".into(),
+                (200, "ok", true, false),
+            ),
+            ("200\r\nContent-Length: -1\r\n\r\nok".into(), (200, "ok", true, false)),
+            ("200\r\nContent-Length: 9\r\n\r\nok".into(), (200, "ok", false, false)),
+            (format!("200\r\n{}\r\nok", "A: b\r\n".repeat(101)), (200, "ok", true, false)),
+            ("503 Busy\r\nRetry-Af".into(), (503, "", true, false)),
+            ("200 OK".into(), (200, "", true, false)),
+        ];
+        for (rest, (status, body, complete, allows_reuse)) in cases {
+            for piece in [1, 7, 4096] {
+                assert_eq!(
+                    receive(format!("HTTP/1.1 {rest}").as_bytes(), piece, ConnectionAge::New),
+                    Some((status, body.into(), complete, allows_reuse)),
+                    "{rest:?} in pieces of {piece}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn what_has_no_status_line_is_no_reply() {
+        for bytes in ["", "ok", "HTTP/1.1 20", "HTTP/1.1 2000 OK\r\n\r\n", "HTTP/1.1 100\r\n\r\n"] {
+            assert_eq!(receive(bytes.as_bytes(), 64, ConnectionAge::New), None, "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn the_end_of_the_last_reply_is_skipped() {
+        for piece in [1, 64] {
+            let found = receive(b"okHTTP/1.1 204\r\n\r\n", piece, ConnectionAge::Reused);
+            assert_eq!(found, Some((204, String::new(), true, false)));
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(500))]
+
+        #[test]
+        fn nothing_after_the_status_line_hides_the_status(
+            parts in prop::collection::vec(prop_oneof![
+                prop::collection::vec(any::<u8>(), 0..8),
+                prop::sample::select(vec!["\r\n", "\r\n\r\n", "Content-Length: ", "Transfer-Encoding: chunked", "0", "2", "f"])
+                    .prop_map(Vec::from),
+            ], 0..20),
+            piece in 1..64usize,
+        ) {
+            let bytes = [b"HTTP/1.1 200 OK\r\n".to_vec(), parts.concat()].concat();
+            prop_assert_eq!(receive(&bytes, piece, ConnectionAge::New).map(|found| found.0), Some(200));
+        }
+    }
+}
