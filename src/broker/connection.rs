@@ -6,17 +6,16 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use lapin::options::QueueDeclareOptions;
-use lapin::tcp::OwnedTLSConfig;
 use lapin::types::FieldTable;
-use lapin::uri::AMQPUri;
-use lapin::{Channel, ConnectionProperties, DefaultConnectionBuilder, Event};
+use lapin::uri::{AMQPScheme, AMQPUri};
+use lapin::{Channel, ConnectionProperties, Event};
 use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
-use super::{Error, OwnQueue, Result, Topology, bounded};
+use super::{Error, OwnQueue, Result, Topology, bounded, socket};
 use crate::config;
+use crate::http::tls::Trust;
 use crate::problem::Problem;
-use crate::text;
 
 const HEARTBEAT_SECONDS: u16 = 10;
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
@@ -26,7 +25,7 @@ pub struct Nodes {
     uris: Arc<[AMQPUri]>,
     /// The one that answered last is tried first.
     preferred: Arc<AtomicUsize>,
-    ca: Option<String>,
+    tls: Option<Arc<rustls::ClientConfig>>,
     prefix: String,
 }
 
@@ -56,28 +55,15 @@ impl Nodes {
                 uri.query.heartbeat.filter(|seconds| *seconds > 0).or(Some(HEARTBEAT_SECONDS));
             Ok(uri)
         };
-        let read = |path: &std::path::PathBuf| {
-            text::read_file(path).map_err(|why| {
-                Problem::config(
-                    format!(
-                        "`broker.ca_file` names {}, which cannot be read: {why}",
-                        path.display()
-                    ),
-                    "name a PEM file that hookhop's user may read",
-                )
-            })
+        let uris: Arc<[AMQPUri]> =
+            broker.nodes.clone()?.iter().map(parse).collect::<std::result::Result<_, Problem>>()?;
+        let trust = match &broker.ca_file {
+            Some(path) => Some(Trust::system().with_own("broker.ca_file", path)?),
+            None if uris.iter().any(|uri| uri.scheme == AMQPScheme::AMQPS) => Some(Trust::system()),
+            None => None,
         };
-        Ok(Self {
-            uris: broker
-                .nodes
-                .clone()?
-                .iter()
-                .map(parse)
-                .collect::<std::result::Result<_, Problem>>()?,
-            preferred: Arc::default(),
-            ca: broker.ca_file.as_ref().map(read).transpose()?,
-            prefix: broker.prefix.clone(),
-        })
+        let tls = trust.map(|trust| trust.client_config(None)).transpose()?.map(Arc::new);
+        Ok(Self { uris, preferred: Arc::default(), tls, prefix: broker.prefix.clone() })
     }
 
     /// How long the broker may take to notice that a connection is dead: three heartbeats.
@@ -111,12 +97,9 @@ impl Nodes {
 
     async fn connect_to(&self, uri: &AMQPUri, role: &str) -> Result<Connection> {
         let name = format!("hookhop {} {role}", self.prefix);
-        let builder = DefaultConnectionBuilder::new()?
-            .with_uri(uri.clone())
-            .with_properties(ConnectionProperties::default().with_connection_name(name.into()))
-            .with_tls_config(OwnedTLSConfig { identity: None, cert_chain: self.ca.clone() });
-        let inner =
-            timeout(CONNECT_WITHIN, builder.connect()).await.map_err(|_| Error::Silent)??;
+        let properties = ConnectionProperties::default().with_connection_name(name.into());
+        let connecting = socket::connect(uri, self.tls.as_ref(), properties);
+        let inner = timeout(CONNECT_WITHIN, connecting).await.map_err(|_| Error::Silent)??;
         let (report, failure) = watch::channel(None);
         tokio::spawn(watch_for_failure(
             Box::pin(inner.events_listener()),

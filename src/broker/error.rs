@@ -27,8 +27,6 @@ pub enum Error {
     Alarm,
     #[error("the broker went silent")]
     Silent,
-    #[error("the broker sent a message whose properties cannot be read")]
-    Unparsable,
     #[error("{0}")]
     Tls(String),
     #[error("{0}")]
@@ -50,7 +48,6 @@ impl From<lapin::Error> for Error {
                 }
             }
             ErrorKind::MissingHeartbeatError => Self::Silent,
-            ErrorKind::ParsingError(_) => Self::Unparsable,
             ErrorKind::IOError(io)
                 if io.get_ref().is_some_and(|inner| inner.is::<rustls::Error>()) =>
             {
@@ -82,9 +79,6 @@ impl Error {
             Self::Refused => "look for a policy that limits the length of that queue",
             Self::TooLarge(_) => "raise max_message_size in RabbitMQ's config",
             Self::Alarm => "it has a memory or disk alarm; see `rabbitmqctl status`",
-            Self::Unparsable => {
-                "a message_id or header name is probably not UTF-8; remove that message and mend its producer"
-            }
             Self::Tls(_) => {
                 "check the host name in broker.url, and set broker.ca_file for a private CA"
             }

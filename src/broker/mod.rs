@@ -7,6 +7,8 @@ mod error;
 mod message;
 mod publisher;
 mod queues;
+mod repair;
+mod socket;
 
 use std::time::Duration;
 

@@ -194,9 +194,7 @@ impl Reader {
             match stop {
                 Some((connection, Stop::Broker(error))) => {
                     // A lost connection has a log line of its own.
-                    if connection.is_open()
-                        && !matches!(error, Error::Lost(_) | Error::Silent | Error::Unparsable)
-                    {
+                    if connection.is_open() && !matches!(error, Error::Lost(_) | Error::Silent) {
                         let action = format!(
                             "consume queue {:?} on vhost {:?}",
                             self.queue, connection.vhost

@@ -259,45 +259,6 @@ fn purging_a_wait_queue_or_the_parked_queue_loses_nothing() {
 }
 
 #[test]
-fn a_message_id_that_is_not_utf8_is_named_in_the_log() {
-    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
-    // lapin cannot write such an id, so a relay spoils one on its way to the broker.
-    let (listener, broker) = (TcpListener::bind("127.0.0.1:0").unwrap(), rig.broker.address());
-    let spoiler =
-        Broker::at(rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string()));
-    std::thread::spawn(move || {
-        let (mut client, mut server) =
-            (listener.accept().unwrap().0, TcpStream::connect(broker).unwrap());
-        let (mut back_from, mut back_to, mut bytes) =
-            (server.try_clone().unwrap(), client.try_clone().unwrap(), [0; 8192]);
-        std::thread::spawn(move || std::io::copy(&mut back_from, &mut back_to));
-        while let Ok(count @ 1..) = client.read(&mut bytes) {
-            bytes[..count]
-                .windows(7)
-                .position(|part| part == b"spoilme")
-                .into_iter()
-                .for_each(|at| bytes[at] = 0xFF);
-            server.write_all(&bytes[..count]).unwrap();
-        }
-    });
-    spoiler.publish(
-        &rig.queue,
-        [vote("spoilt")],
-        &broker::persistent().with_message_id("spoilme".into()),
-    );
-    let mut daemon = rig.configure(&reward("srv", &receiver.url, RETRY)).command("run");
-    rig.launch(&mut daemon);
-    rig.daemon().wait_for_line("not UTF-8");
-
-    wait_until("the message to be purged", || {
-        rig.broker.purge(&rig.queue);
-        rig.broker.look(&rig.queue) == Some((0, 1))
-            && rig.daemon().output().lines().last().is_some_and(|line| line.contains("consuming"))
-    });
-    assert_a_retry_gets_through(&rig, &receiver, "next");
-}
-
-#[test]
 fn a_copy_that_is_too_large_for_the_broker_ends_its_delivery_and_no_other() {
     let (broker, _turn) = Broker::private();
     let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::always(500));

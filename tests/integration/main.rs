@@ -13,6 +13,7 @@ mod lanes;
 mod log_faults;
 mod operator;
 mod page;
+mod properties;
 mod referrals;
 mod replies;
 mod service;

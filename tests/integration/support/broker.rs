@@ -19,6 +19,10 @@ pub struct Broker {
     connection: Mutex<Option<Connection>>,
 }
 
+pub fn queue_type(name: &str) -> (&'static str, AMQPValue) {
+    ("x-queue-type", AMQPValue::LongString(name.into()))
+}
+
 pub fn persistent() -> BasicProperties {
     BasicProperties::default().with_delivery_mode(2)
 }
@@ -132,6 +136,28 @@ impl Broker {
             arguments,
         ))
         .unwrap();
+    }
+
+    /// Exactly as given, in place of any queue of that name.
+    pub fn redeclare(
+        &self,
+        queue: &str,
+        options: QueueDeclareOptions,
+        arguments: &[(&str, AMQPValue)],
+    ) {
+        self.delete(queue);
+        let mut table = FieldTable::default();
+        for (name, value) in arguments {
+            table.insert((*name).into(), value.clone());
+        }
+        block_on(self.channel().queue_declare(queue.into(), options, table)).unwrap();
+    }
+
+    /// What a broker of our own has logged so far.
+    pub fn log(&self) -> String {
+        let files = std::fs::read_dir(self.folder.as_ref().unwrap().join("log")).unwrap();
+        let bytes = files.flat_map(|file| std::fs::read(file.unwrap().path())).collect::<Vec<_>>();
+        String::from_utf8_lossy(&bytes.concat()).into_owned()
     }
 
     pub fn publish<B: AsRef<[u8]>>(

@@ -3,6 +3,7 @@
 pub mod broker;
 pub mod client;
 pub mod pki;
+pub mod raw_publisher;
 pub mod receiver;
 pub mod rig;
 
