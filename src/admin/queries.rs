@@ -139,6 +139,7 @@ pub async fn status(State(admin): State<Admin>) -> Reply<Value> {
         "prefix": admin.daemon.topology().prefix,
         "ready": obstacles.is_empty(),
         "obstacles": obstacles,
+        "warnings": admin.daemon.warnings(),
         "counts": overview.counts,
         "oldest_unfinished_at": overview.oldest_unfinished_at,
         "queues": overview.queues,

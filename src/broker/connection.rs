@@ -18,6 +18,7 @@ use crate::http::tls::Trust;
 use crate::problem::Problem;
 
 const HEARTBEAT_SECONDS: u16 = 10;
+const MAX_LEASE: Duration = Duration::from_secs(10);
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
@@ -66,15 +67,19 @@ impl Nodes {
         Ok(Self { uris, preferred: Arc::default(), tls, prefix: broker.prefix.clone() })
     }
 
+    fn heartbeats(&self) -> impl Iterator<Item = Duration> {
+        let seconds = self.uris.iter().map(|uri| uri.query.heartbeat.unwrap_or(HEARTBEAT_SECONDS));
+        seconds.map(|seconds| Duration::from_secs(seconds.into()))
+    }
+
     /// How long the broker may take to notice that a connection is dead: three heartbeats.
     pub fn dead_connection_lingers(&self) -> Duration {
-        let heartbeat = self
-            .uris
-            .iter()
-            .filter_map(|uri| uri.query.heartbeat)
-            .max()
-            .unwrap_or(HEARTBEAT_SECONDS);
-        Duration::from_secs(3 * u64::from(heartbeat) + 3)
+        self.heartbeats().max().unwrap_or_default() * 3 + Duration::from_secs(3)
+    }
+
+    /// How long after it last answered we can be sure that the broker has not given us up.
+    pub fn lease_span(&self) -> Duration {
+        self.heartbeats().map(|heartbeat| heartbeat * 2).fold(MAX_LEASE, Duration::min)
     }
 
     /// Tries each node once. `role` labels the connection in the broker's listings.
@@ -185,12 +190,12 @@ impl Connection {
         opened
     }
 
-    async fn declare(
+    pub(super) async fn declare(
         &self,
         name: &str,
         options: QueueDeclareOptions,
         arguments: FieldTable,
-    ) -> Result<u32> {
+    ) -> Result<lapin::Queue> {
         // One at a time, because a refusal closes the channel.
         let mut spare = self.spare_channel.lock().await;
         let channel = match spare.take() {
@@ -199,22 +204,17 @@ impl Connection {
         };
         let queue = bounded(channel.queue_declare(name.into(), options, arguments)).await?;
         *spare = Some(channel);
-        Ok(queue.message_count())
+        Ok(queue)
+    }
+
+    pub(super) async fn look_up(&self, queue: &str) -> Result<lapin::Queue> {
+        let options = QueueDeclareOptions { passive: true, ..Default::default() };
+        self.declare(queue, options, FieldTable::default()).await
     }
 
     /// Messages that wait in a queue, without those that a consumer holds.
     pub async fn depth(&self, queue: &str) -> Result<u32> {
-        self.declare(
-            queue,
-            QueueDeclareOptions { passive: true, ..Default::default() },
-            FieldTable::default(),
-        )
-        .await
-    }
-
-    /// For a source queue that is known to be missing.
-    pub async fn create_source(&self, queue: &str) -> Result<()> {
-        self.declare(queue, QueueDeclareOptions::durable(), FieldTable::default()).await.map(drop)
+        Ok(self.look_up(queue).await?.message_count())
     }
 
     pub async fn declare_own(&self, topology: &Topology, queue: OwnQueue) -> Result<()> {
@@ -235,11 +235,5 @@ impl Connection {
             })?;
         }
         Ok(())
-    }
-
-    /// An exclusive queue, which the broker deletes when this connection ends.
-    pub async fn lock_prefix(&self, prefix: &str) -> Result<()> {
-        let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
-        self.declare(&format!("{prefix}.lock"), options, FieldTable::default()).await.map(drop)
     }
 }

@@ -17,6 +17,8 @@ pub enum Error {
     Mismatch(String),
     #[error("another connection holds it")]
     Locked,
+    #[error("hookhop 0.1 holds it, or held it on a broker node that is down")]
+    LockedByOldVersion,
     #[error("the broker cancelled the consumer")]
     Cancelled,
     #[error("the broker refused the message")]
@@ -76,6 +78,9 @@ impl Error {
                 "if another program declared a queue under this prefix, set another broker.prefix"
             }
             Self::Locked => "give each instance its own broker.prefix and audit.path",
+            Self::LockedByOldVersion => {
+                "stop that daemon, or give each instance its own broker.prefix. If it is gone, start the node again or run `rabbitmqctl forget_cluster_node`, which removes the prefix's .lock queue"
+            }
             Self::Refused => "look for a policy that limits the length of that queue",
             Self::TooLarge(_) => "raise max_message_size in RabbitMQ's config",
             Self::Alarm => "it has a memory or disk alarm; see `rabbitmqctl status`",

@@ -4,20 +4,24 @@ mod acker;
 mod connection;
 mod consumer;
 mod error;
+mod lock;
 mod message;
 mod publisher;
 mod queues;
 mod repair;
 mod socket;
+mod source;
 
 use std::time::Duration;
 
 pub use connection::{Connection, Nodes};
 pub use consumer::{Consumer, Receipt};
 pub use error::Error;
+pub use lock::PrefixLock;
 pub use message::{Incoming, Outgoing};
 pub use publisher::Publisher;
 pub use queues::{OwnQueue, Topology};
+pub use source::SourceFlaw;
 
 pub type Result<T> = std::result::Result<T, Error>;
 

@@ -62,10 +62,15 @@ impl Topology {
     }
 }
 
-fn quorum_arguments() -> FieldTable {
-    let mut arguments = FieldTable::default();
+pub(super) fn quorum_arguments() -> FieldTable {
+    let mut arguments = no_delivery_limit();
     arguments.insert("x-queue-type".into(), AMQPValue::LongString("quorum".into()));
-    // RabbitMQ 4 drops a message after 20 requeues by default, and 3.10 reads its "-1" as "at once".
+    arguments
+}
+
+/// RabbitMQ 4 drops a message after 20 requeues by default, and 3.10 reads its "-1" as "at once".
+pub(super) fn no_delivery_limit() -> FieldTable {
+    let mut arguments = FieldTable::default();
     arguments.insert("x-delivery-limit".into(), AMQPValue::LongInt(i32::MAX));
     arguments
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::output::{count, note, say};
 use super::{ConfigFile, Outcome};
 use crate::audit::{self, Reader};
-use crate::broker::{self, Nodes, Topology};
+use crate::broker::{self, Nodes, SourceFlaw, Topology};
 use crate::config::{Config, Endpoint, Secrets};
 use crate::daemon::Settings;
 use crate::http::certificate::Role;
@@ -182,6 +182,13 @@ async fn try_broker(config: &Config, nodes: &Nodes) -> Outcome<()> {
         note(format!("ok: the queues of prefix {:?} are declared", config.broker.prefix));
         for source in &config.sources {
             let queue = &source.queue;
+            let flaws = connection.source_flaws(queue).await;
+            for flaw in flaws.map_err(|error| error.problem(&format!("inspect queue {queue:?}")))? {
+                match flaw {
+                    SourceFlaw::Stream | SourceFlaw::AutoDelete => return Err(flaw.problem(queue)),
+                    _ => note(format!("warning: {}", flaw.problem(queue))),
+                }
+            }
             note(match connection.depth(queue).await {
                 Ok(depth) => format!(
                     "ok: queue {queue:?} has {}",

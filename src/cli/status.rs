@@ -23,9 +23,9 @@ pub struct Args {
 
 pub async fn run(args: Args, file: &ConfigFile) -> Outcome {
     let config = args.database.db.is_none().then(|| file.load(Secrets::Skip)).transpose()?;
-    let (path, queues) = match &config {
-        Some(config) => (config.audit.path.clone(), queues(config).await),
-        None => (args.database.path(file)?, Vec::new()),
+    let (path, BrokerView { queues, warnings }) = match &config {
+        Some(config) => (config.audit.path.clone(), ask_broker(config).await),
+        None => (args.database.path(file)?, BrokerView::default()),
     };
     let overview = match Reader::open(&path) {
         Err(audit::Error::Absent) if config.is_some() => {
@@ -33,18 +33,30 @@ pub async fn run(args: Args, file: &ConfigFile) -> Outcome {
         }
         opened => opened.and_then(|reader| Overview::read(Some(&reader), config.as_ref(), queues)),
     };
-    record(&overview.map_err(|error| error.problem("read", &path))?, args.json, tell);
+    let overview = overview.map_err(|error| error.problem("read", &path))?;
+    record(&Overview { warnings, ..overview }, args.json, tell);
     Ok(ExitCode::SUCCESS)
 }
 
-async fn queues(config: &Config) -> Vec<Queue> {
+#[derive(Default)]
+struct BrokerView {
+    queues: Vec<Queue>,
+    warnings: Vec<String>,
+}
+
+async fn ask_broker(config: &Config) -> BrokerView {
     let connection = async { Nodes::new(&config.broker)?.connect("status").await }.await;
     let connection = connection.inspect_err(|problem| note(format!("warning: {problem}"))).ok();
     let queues = overview::queues(connection.as_ref(), config, &Topology::of(config)).await;
+    let mut warnings = Vec::new();
     if let Some(connection) = connection {
+        for source in &config.sources {
+            let flaws = connection.source_flaws(&source.queue).await.unwrap_or_default();
+            warnings.extend(flaws.iter().map(|flaw| flaw.problem(&source.queue).to_string()));
+        }
         connection.close().await;
     }
-    queues
+    BrokerView { queues, warnings }
 }
 
 fn tell(overview: &Overview) -> String {
@@ -79,5 +91,6 @@ fn tell(overview: &Overview) -> String {
             or_dash(last)
         ));
     }
+    lines.extend(overview.warnings.iter().map(|warning| format!("\nwarning: {warning}")));
     lines.join("\n")
 }

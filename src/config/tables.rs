@@ -126,7 +126,9 @@ impl Source {
                     "use at most 255 bytes",
                 ));
             }
-            if [".due", ".held", ".parked", ".lock"].contains(&own) || own.starts_with(".wait.") {
+            if [".due", ".held", ".parked", ".holder", ".lock", ".lock.marker"].contains(&own)
+                || own.starts_with(".wait.")
+            {
                 return Err(table.bad(
                     "queue",
                     "is one of hookhop's own queues",

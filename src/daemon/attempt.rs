@@ -21,13 +21,7 @@ pub async fn make(settings: &Settings, subject: &Subject, reuse: Reuse) -> (Outc
         .endpoint(subject)
         .and_then(|endpoint| Some((endpoint, &endpoint.url.as_ref()?.0, subject.event()?)));
     let Some((endpoint, url, event)) = target else {
-        return (
-            Outcome {
-                ending: Ending::Failed(Cause::Local),
-                detail: Detail::error("the endpoint has no URL"),
-            },
-            Use::None,
-        );
+        return not_made("the endpoint has no URL");
     };
     let signer = Signer {
         now: Millis::now(),
@@ -47,6 +41,11 @@ pub async fn make(settings: &Settings, subject: &Subject, reuse: Reuse) -> (Outc
     };
     outcome.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
     (outcome, used)
+}
+
+/// For a request that a fault of our own prevents.
+pub fn not_made(why: &str) -> (Outcome, Use) {
+    (Outcome { ending: Ending::Failed(Cause::Local), detail: Detail::error(why) }, Use::None)
 }
 
 fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Outcome {

@@ -3,6 +3,7 @@
 mod attempt;
 mod claims;
 mod intake;
+mod lease;
 mod ledger;
 pub mod logging;
 mod metrics;
@@ -60,6 +61,9 @@ pub struct Daemon {
     alerts: Mutex<Alerts>,
     /// The consuming connection, while it is up and holds the prefix.
     connection: watch::Sender<Option<Arc<Connection>>>,
+    lease: lease::Lease,
+    /// Why the daemon will not run with its config, found once it reached the broker.
+    refusal: watch::Sender<Option<Problem>>,
     broker_fault: Fault,
     consumers: Mutex<BTreeMap<String, session::Seat>>,
     phase: watch::Sender<Phase>,
@@ -92,6 +96,8 @@ impl Daemon {
             traffic: Traffic::start(settings.caps()),
             alerts: Mutex::default(),
             connection: watch::Sender::new(None),
+            lease: lease::Lease::new(nodes.lease_span()),
+            refusal: watch::Sender::new(None),
             broker_fault: Fault::new("the broker is back"),
             consumers: Mutex::default(),
             phase: watch::Sender::new(Phase::Running),
@@ -136,6 +142,11 @@ impl Daemon {
         }
     }
 
+    /// What may lose events, though the daemon works.
+    pub fn warnings(&self) -> Vec<String> {
+        locked(&self.consumers).values().flat_map(|seat| seat.warnings.clone()).collect()
+    }
+
     /// Runs until SIGTERM or SIGINT.
     pub async fn run(self: &Arc<Self>, mut signals: Signals) -> Result<(), Problem> {
         let work = async {
@@ -144,20 +155,27 @@ impl Daemon {
             tokio::spawn(upkeep::prune_forever(self.clone()));
             tokio::spawn(reentry::recall_forever(self.clone()));
             tokio::spawn(reentry::rescue_forever(self.clone()));
-            session::seat_consumers(self);
+            session::seat_consumers(self, session::Occasion::Start);
             session::stay_connected(self).await
         };
         let commands = async {
             systemd::ready();
             tokio::spawn(systemd::report_forever(self.clone()));
-            while signals.next().await == Signal::Reload {
-                self.reload().await;
+            let mut refusal = self.refusal.subscribe();
+            loop {
+                tokio::select! {
+                    signal = signals.next() => match signal {
+                        Signal::Reload => self.reload().await,
+                        Signal::Stop => break,
+                    },
+                    _ = refusal.changed() => break,
+                }
             }
             self.drain().await;
         };
         tokio::select! {
             problem = work => problem,
-            () = commands => Ok(()),
+            () = commands => self.refusal.borrow().clone().map_or(Ok(()), Err),
         }
     }
 
@@ -188,7 +206,7 @@ impl Daemon {
                 let endpoints = new.config.endpoints.all().len();
                 self.traffic.set_caps(new.caps());
                 self.settings.send_replace(Arc::new(new));
-                session::seat_consumers(self);
+                session::seat_consumers(self, session::Occasion::Reload);
                 tracing::info!(endpoints, "reloaded the config");
             }
             Err(problem) => tracing::error!("the old config stays in use: {problem}"),

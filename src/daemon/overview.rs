@@ -16,6 +16,8 @@ pub struct Overview {
     pub counts: BTreeMap<&'static str, i64>,
     pub oldest_unfinished_at: Option<Time>,
     pub queues: Vec<Queue>,
+    /// Ways in which a source queue can lose messages.
+    pub warnings: Vec<String>,
     /// The worst first.
     pub endpoints: Vec<EndpointView>,
 }
@@ -99,6 +101,7 @@ impl Overview {
             counts: Status::VARIANTS.iter().map(count).collect::<audit::Result<_>>()?,
             oldest_unfinished_at: reader.map_or(Ok(None), Reader::oldest_unfinished)?.map(Time),
             queues,
+            warnings: Vec::new(),
             endpoints,
         })
     }

@@ -151,6 +151,13 @@ impl Work<'_> {
             Some(gate) => (gate, None),
             None => self.admit(&subject, arrival).await,
         };
+        if pass.is_some() {
+            tokio::select! {
+                biased;
+                () = daemon.lease.held() => {}
+                () = daemon.reached(super::Phase::Draining) => {}
+            }
+        }
         if !self.is_wanted() {
             return Standing::Abandoned;
         }
@@ -210,7 +217,11 @@ impl Work<'_> {
         let (mut row, mut reuse) = (progress.row, Reuse::Allowed);
         let mut settings = progress.settings;
         loop {
-            let (outcome, used) = Box::pin(attempt::make(&settings, &row.subject, reuse)).await;
+            let (outcome, used) = if self.daemon.lease.is_held() {
+                Box::pin(attempt::make(&settings, &row.subject, reuse)).await
+            } else {
+                attempt::not_made("hookhop lost its hold on the prefix, and sent nothing")
+            };
             // A failure may pause the endpoint, which the next delivery must see.
             let haste = if outcome.is_delivered() { Haste::Yielding } else { Haste::InOrder };
             let settle = move |tx: &mut Tx<'_>| ledger::settle(tx, &settings, &row, &outcome);

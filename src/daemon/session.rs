@@ -7,7 +7,7 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::{Daemon, Phase, locked, pipeline};
-use crate::broker::{Connection, Consumer, Error, OwnQueue};
+use crate::broker::{Connection, Consumer, Error, OwnQueue, PrefixLock, SourceFlaw};
 use crate::fault::{Backoff, Fault};
 use crate::problem::Problem;
 
@@ -23,6 +23,8 @@ const STABLE_AFTER: Duration = Duration::from_secs(5);
 pub struct Seat {
     fault: Fault,
     consuming: bool,
+    /// Ways in which the queue can lose messages.
+    pub warnings: Vec<String>,
 }
 
 impl Seat {
@@ -41,17 +43,24 @@ pub async fn stay_connected(daemon: &Arc<Daemon>) -> Result<(), Problem> {
     let (mut backoff, mut has_held_prefix) = (Backoff::default(), false);
     loop {
         let problem = match daemon.nodes.connect("consumer").await {
-            Ok(connection) => match take_prefix(daemon, &connection, has_held_prefix).await? {
-                Ok(()) => {
-                    has_held_prefix = true;
-                    let since = Instant::now();
-                    let problem = serve(daemon, Arc::new(connection)).await;
-                    backoff =
-                        if since.elapsed() > STABLE_AFTER { Backoff::default() } else { backoff };
-                    problem
-                }
-                Err(problem) => problem,
-            },
+            Ok(connection) => {
+                let connection = Arc::new(connection);
+                let mut lock = PrefixLock::new(&connection, &daemon.prefix);
+                let problem = match take_prefix(daemon, &mut lock, has_held_prefix).await? {
+                    Ok(()) => {
+                        has_held_prefix = true;
+                        let since = Instant::now();
+                        let problem = serve(daemon, &connection, &mut lock).await;
+                        if since.elapsed() > STABLE_AFTER {
+                            backoff = Backoff::default();
+                        }
+                        problem
+                    }
+                    Err(problem) => problem,
+                };
+                connection.close().await;
+                problem
+            }
             Err(problem) => problem,
         };
         if !daemon.is_running() {
@@ -62,35 +71,38 @@ pub async fn stay_connected(daemon: &Arc<Daemon>) -> Result<(), Problem> {
     }
 }
 
-/// The lock may be our own, on a connection that the broker has not yet found dead, so it is
+/// The holder may be our own connection, which the broker has not yet found dead, so it is
 /// waited for. The outer error is final; the inner one calls for a new connection.
 async fn take_prefix(
     daemon: &Daemon,
-    connection: &Connection,
+    lock: &mut PrefixLock<'_>,
     has_held_it: bool,
 ) -> Result<Result<(), Problem>, Problem> {
-    let (action, deadline) = (
-        format!("take the prefix {:?}", daemon.prefix),
-        Instant::now() + daemon.nodes.dead_connection_lingers(),
-    );
+    let action = format!("take the prefix {:?}", daemon.prefix);
+    let deadline = Instant::now() + daemon.nodes.dead_connection_lingers();
     loop {
-        match connection.lock_prefix(&daemon.prefix).await {
-            Err(Error::Locked) if !has_held_it && Instant::now() > deadline => {
-                let what =
-                    format!("another hookhop is running with the prefix {:?}", daemon.prefix);
-                return Err(Problem { what, ..Error::Locked.problem(&action) });
-            }
-            Err(Error::Locked) => daemon.broker_fault.raise(Error::Locked.problem(&action)),
+        let problem = match lock.take().await {
+            Err(error @ (Error::Locked | Error::LockedByOldVersion)) => error.problem(&action),
             other => return Ok(other.map_err(|error| error.problem(&action))),
+        };
+        if !has_held_it && Instant::now() > deadline {
+            let what = format!("another hookhop is running with the prefix {:?}", daemon.prefix);
+            return Err(Problem { what, ..problem });
         }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        daemon.broker_fault.raise(problem);
+        // Uneven, so that two daemons that started together do not keep meeting.
+        let jitter = u64::from(uuid::Uuid::new_v4().as_bytes()[0]);
+        tokio::time::sleep(Duration::from_millis(300 + 2 * jitter)).await;
     }
 }
 
-async fn serve(daemon: &Daemon, connection: Arc<Connection>) -> Problem {
+async fn serve(
+    daemon: &Daemon,
+    connection: &Arc<Connection>,
+    lock: &mut PrefixLock<'_>,
+) -> Problem {
     let mut reloads = daemon.settings.subscribe();
     if let Err(problem) = connection.declare_all(&daemon.topology()).await {
-        connection.close().await;
         return problem;
     }
     daemon.broker_fault.clear();
@@ -101,21 +113,38 @@ async fn serve(daemon: &Daemon, connection: Arc<Connection>) -> Problem {
         "connected to the broker"
     );
     daemon.connection.send_replace(Some(connection.clone()));
-    let error = loop {
-        tokio::select! {
-            error = connection.lost() => break error,
-            _ = reloads.changed() => {}
-        }
-        if let Err(problem) = connection.declare_all(&daemon.topology()).await {
-            tracing::error!("{problem}");
+    let declare_at_reloads = async {
+        loop {
+            let _ = reloads.changed().await;
+            if let Err(problem) = connection.declare_all(&daemon.topology()).await {
+                tracing::error!("{problem}");
+            }
         }
     };
+    let error = tokio::select! {
+        biased;
+        error = connection.lost() => error,
+        error = daemon.lease.keep(lock) => error,
+        never = declare_at_reloads => never,
+    };
+    daemon.lease.give_up();
     daemon.connection.send_replace(None);
-    error.problem(&format!("stay connected to the broker at {}", connection.node))
+    match error {
+        Error::Locked | Error::LockedByOldVersion | Error::NotFound => {
+            error.own_queue_problem(&format!("keep the prefix {:?}", daemon.prefix))
+        }
+        _ => error.problem(&format!("stay connected to the broker at {}", connection.node)),
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    Start,
+    Reload,
 }
 
 /// Starts a consumer for each queue that has none. One whose source is removed ends by itself.
-pub fn seat_consumers(daemon: &Arc<Daemon>) {
+pub fn seat_consumers(daemon: &Arc<Daemon>, occasion: Occasion) {
     let sources: Vec<_> = daemon
         .settings()
         .config
@@ -138,10 +167,11 @@ pub fn seat_consumers(daemon: &Arc<Daemon>) {
                     fault: fault.clone(),
                     places,
                     warned_of_transient: false,
+                    is_starting: occasion == Occasion::Start,
                 }
                 .run(),
             );
-            Seat { fault, consuming: false }
+            Seat { fault, consuming: false, warnings: Vec::new() }
         });
     }
 }
@@ -153,6 +183,8 @@ struct Reader {
     fault: Fault,
     places: Arc<Semaphore>,
     warned_of_transient: bool,
+    /// The queue is one of those that the daemon started with, and has not been consumed yet.
+    is_starting: bool,
 }
 
 enum Stop {
@@ -171,6 +203,7 @@ impl Reader {
                 started = self.start_after(stop.take(), &mut backoff) => started,
             };
             let since = Instant::now();
+            self.is_starting = false;
             self.set_consuming(true);
             let ended = self.read(&connection, &mut consumer).await;
             self.set_consuming(false);
@@ -213,11 +246,49 @@ impl Reader {
             // The probe: it returns when the log has committed all that was waiting.
             self.daemon.log.write(|_| Ok(())).await;
             let connection = self.daemon.connected().await;
+            match self.is_usable(&connection).await {
+                Ok(true) => {}
+                Ok(false) => {
+                    stop = None;
+                    backoff.wait().await;
+                    continue;
+                }
+                Err(error) => {
+                    stop = Some((connection, Stop::Broker(error)));
+                    continue;
+                }
+            }
             match self.start(&connection).await {
                 Ok(consumer) => return (connection, consumer),
                 Err(error) => stop = Some((connection, Stop::Broker(error))),
             }
         }
+    }
+
+    /// Reports how a source queue can lose messages. Only a stream is refused.
+    async fn is_usable(&self, connection: &Connection) -> Result<bool, Error> {
+        if self.is_due {
+            return Ok(true);
+        }
+        let flaws = connection.source_flaws(&self.queue).await?;
+        if flaws.contains(&SourceFlaw::Stream) {
+            let problem = SourceFlaw::Stream.problem(&self.queue);
+            if self.is_starting {
+                self.daemon.refusal.send_replace(Some(problem));
+            } else {
+                self.fault.raise(problem);
+            }
+            return Ok(false);
+        }
+        let warnings: Vec<_> =
+            flaws.iter().map(|flaw| flaw.problem(&self.queue).to_string()).collect();
+        if let Some(seat) = locked(&self.daemon.consumers).get_mut(&self.queue)
+            && seat.warnings != warnings
+        {
+            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            seat.warnings = warnings;
+        }
+        Ok(true)
     }
 
     /// Consumes first and declares only what is missing: the user's queue may have any arguments,

@@ -54,3 +54,54 @@ fn a_second_instance_with_the_same_prefix_or_log_is_refused() {
         "{output}"
     );
 }
+
+#[test]
+fn a_lock_that_outlived_its_holder_blocks_nobody_and_is_taken_when_it_goes() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::new();
+    // What a cluster keeps of a holder whose node is down.
+    let dead_node = rig.broker.second_client();
+    assert!(["lock", "lock.marker"].iter().all(|name| dead_node.declare_exclusive(&rig.own(name))));
+    rig.configure(&reward("srv", &receiver.url, "")).start();
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "delivered");
+
+    for name in ["lock", "lock.marker"] {
+        dead_node.delete(&rig.own(name));
+    }
+    wait_until("the daemon to take the lock", || rig.broker.is_locked(&rig.own("lock")));
+}
+
+#[test]
+fn a_lock_of_version_0_1_counts_as_live_also_where_a_newer_daemon_ran_before() {
+    let mut rig = Rig::new();
+    rig.broker_table = format!("url = '{}?heartbeat=1'", rig.broker.url);
+    rig.configure("").start();
+    let old_daemon = rig.broker.second_client();
+    assert!(!old_daemon.declare_exclusive(&rig.own("lock")));
+    rig.stop();
+
+    wait_until("the lock", || old_daemon.declare_exclusive(&rig.own("lock")));
+    let (code, output) = rig.try_cli("run");
+    assert!(code == 1 && output.contains("forget_cluster_node"), "{output}");
+    assert!(!output.contains("consuming"), "{output}");
+}
+
+#[test]
+fn a_frozen_holder_is_replaced_and_sends_nothing_when_it_wakes() {
+    let (before, after) = (Receiver::new(|_| Answer::Hold(200)), Receiver::always(200));
+    let mut frozen = Rig::new();
+    frozen.broker_table = format!("url = '{}?heartbeat=1'", frozen.broker.url);
+    frozen.configure(&reward("srv", &before.url, "timeout = '60s'")).start();
+    frozen.publish(votes(5));
+    before.wait_for(1);
+    frozen.daemon().signal(rustix::process::Signal::STOP);
+    before.release();
+
+    let mut heir = sibling(&frozen, Some(&frozen.prefix));
+    heir.configure(&reward("srv", &after.url, "")).start();
+    heir.wait_for(5, "delivered");
+    frozen.daemon().signal(rustix::process::Signal::CONT);
+    frozen.daemon().wait_for_line("cannot take the prefix");
+    assert_eq!(before.count(), 1);
+}

@@ -17,6 +17,7 @@ mod properties;
 mod referrals;
 mod replies;
 mod service;
+mod source_queues;
 #[allow(dead_code, reason = "some of it is for the benchmark")]
 mod support;
 mod upgrades;

@@ -12,7 +12,7 @@
  * @typedef {{name: string, protocol: string, state: string, consecutive_failures: number,
  *   last_at: ?string, last_status_code: ?number}} Endpoint
  * @typedef {{name: string, messages: ?number}} Queue
- * @typedef {{version: string, prefix: string, ready: boolean, obstacles: string[],
+ * @typedef {{version: string, prefix: string, ready: boolean, obstacles: string[], warnings: string[],
  *   counts: Record<Status, number>, queues: Queue[], endpoint_counts: Record<string, number>}} Overview
  * @typedef {"delivered" | "failed" | "exhausted" | "skipped"} Outcome
  * @typedef {{bucket_seconds: number, buckets: ({at: string} & Record<Outcome, number>)[]}} Activity

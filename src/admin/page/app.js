@@ -92,7 +92,7 @@ async function refresh() {
       state.open ? call("GET", `deliveries/${encodeURIComponent(state.open)}`).catch(() => null) : null,
     ]);
     if (round !== state.round) return;
-    showHealth(overview.ready ? "ok" : "fail", overview.ready ? "Live" : "Not delivering", overview.obstacles);
+    showHealth(overview.ready ? "ok" : "fail", overview.ready ? "Live" : "Not delivering", [...overview.obstacles, ...overview.warnings]);
     render(byId("tiles"), views.tiles(overview.counts));
     render(byId("legend"), views.legend(activity));
     render(byId("chart"), views.chart(activity));

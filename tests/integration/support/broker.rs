@@ -108,6 +108,24 @@ impl Broker {
         format!("{}:{}", url.host_str().unwrap(), url.port().unwrap_or(5672))
     }
 
+    /// Another connection to the same broker, whose exclusive queues go when it is dropped.
+    pub fn second_client(&self) -> Self {
+        Self::at(self.url.clone())
+    }
+
+    /// Returns false if another connection has it.
+    pub fn declare_exclusive(&self, queue: &str) -> bool {
+        let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
+        block_on(self.channel().queue_declare(queue.into(), options, FieldTable::default())).is_ok()
+    }
+
+    /// Whether it exists as another connection's exclusive queue.
+    pub fn is_locked(&self, queue: &str) -> bool {
+        let options = QueueDeclareOptions { passive: true, ..Default::default() };
+        block_on(self.channel().queue_declare(queue.into(), options, FieldTable::default()))
+            .is_err_and(|error| error.to_string().contains("RESOURCE_LOCKED"))
+    }
+
     pub fn channel(&self) -> Channel {
         let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
         if !connection.as_ref().is_some_and(|connection| connection.status().connected()) {

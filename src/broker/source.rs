@@ -1,0 +1,119 @@
+//! Creates a source queue, and finds out whether an existing one can lose messages.
+//!
+//! AMQP has no way to ask how a queue was declared. So we make requests that the broker must
+//! refuse, and read the reason. None of them can create, change or delete a queue.
+
+use lapin::options::{BasicConsumeOptions, QueueDeclareOptions};
+use lapin::types::{AMQPValue, FieldTable};
+
+use super::queues::{no_delivery_limit, quorum_arguments};
+use super::{Connection, Error, Result, bounded};
+use crate::problem::Problem;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SourceFlaw {
+    Stream,
+    AutoDelete,
+    NotDurable,
+    Expires,
+}
+
+impl SourceFlaw {
+    pub fn problem(self, queue: &str) -> Problem {
+        let (what, hint) = match self {
+            Self::Stream => (
+                "is a stream, which keeps no place for a consumer, so events published while hookhop is down would never be sent",
+                "bind a quorum or classic queue to the same exchange, and name that in sources.queue",
+            ),
+            Self::AutoDelete => (
+                "is auto-delete, so the broker deletes it and its messages as soon as hookhop stops",
+                "have its producer declare it without auto-delete, or bind a new durable queue to the same exchange",
+            ),
+            Self::NotDurable => (
+                "is not durable, so a restart of the broker deletes it and its messages",
+                "have its producer declare it durable",
+            ),
+            Self::Expires => (
+                "has x-expires, so the broker deletes it and its messages if hookhop is down for that long",
+                "have its producer declare it without x-expires",
+            ),
+        };
+        let what = format!("queue {queue:?} {what}");
+        if self == Self::Stream { Problem::config(what, hint) } else { Problem::new(what, hint) }
+    }
+}
+
+impl Connection {
+    /// For a queue that is known to be missing. It gets the vhost's default type, so that a
+    /// producer can declare it too, unless that type would drop messages.
+    pub async fn create_source(&self, queue: &str) -> Result<()> {
+        let create = |arguments| self.declare(queue, QueueDeclareOptions::durable(), arguments);
+        match create(no_delivery_limit()).await {
+            // Only a quorum queue takes that argument.
+            Err(Error::Mismatch(words)) if words.ends_with("rabbit_stream_queue") => {
+                create(quorum_arguments()).await.map(drop)
+            }
+            Err(Error::Mismatch(_)) => create(FieldTable::default()).await.map(drop),
+            created => created.map(drop),
+        }
+    }
+
+    /// As far as our rights let us find out. A missing queue has none.
+    pub async fn source_flaws(&self, queue: &str) -> Result<Vec<SourceFlaw>> {
+        let mut flaws = Vec::new();
+        let mut options = QueueDeclareOptions::durable();
+        // The broker compares an existing queue's arguments, and names the first that differs.
+        // It checks a new queue's, and no queue can be made with this one.
+        let mut arguments = FieldTable::default();
+        arguments.insert("x-expires".into(), AMQPValue::LongInt(0));
+        loop {
+            let words = match self.declare(queue, options, arguments.clone()).await {
+                Err(Error::Mismatch(words)) => words,
+                Err(Error::Denied(_)) => break,
+                Ok(_) | Err(Error::Locked | Error::NotFound) => return Ok(flaws),
+                Err(error) => return Err(error),
+            };
+            let differing = words.split_once("inequivalent arg '").map(|(_, rest)| rest);
+            match differing.and_then(|rest| rest.split_once('\'')) {
+                Some(("durable", _)) if options.durable => {
+                    flaws.push(SourceFlaw::NotDurable);
+                    options.durable = false;
+                }
+                Some(("auto_delete", _)) if !options.auto_delete => {
+                    flaws.push(SourceFlaw::AutoDelete);
+                    options.auto_delete = true;
+                }
+                Some(("x-expires", rest)) => {
+                    if rest.contains("but current is '") {
+                        flaws.push(SourceFlaw::Expires);
+                    }
+                    return Ok(flaws);
+                }
+                Some(_) => break,
+                None => return Ok(flaws),
+            }
+        }
+        if self.is_stream(queue).await? {
+            flaws.push(SourceFlaw::Stream);
+        }
+        Ok(flaws)
+    }
+
+    /// Needs only the right to read. Other queues refuse the offset, and a stream refuses a
+    /// consumer with no prefetch limit.
+    async fn is_stream(&self, queue: &str) -> Result<bool> {
+        let channel = self.channel().await?;
+        let mut arguments = FieldTable::default();
+        arguments.insert("x-stream-offset".into(), AMQPValue::LongString("next".into()));
+        let options = BasicConsumeOptions::default();
+        match bounded(channel.basic_consume(queue.into(), "hookhop".into(), options, arguments))
+            .await
+        {
+            Err(Error::Mismatch(words)) => Ok(words.contains("consumer prefetch count is not set")),
+            Err(Error::Denied(_) | Error::NotFound | Error::Locked) => Ok(false),
+            Err(error) => Err(error),
+            // A broker with a default prefetch limit lets us consume the stream, from its end.
+            Ok(_) => bounded(channel.close(200, "OK".into())).await.map(|()| true),
+        }
+    }
+}

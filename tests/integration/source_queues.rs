@@ -1,0 +1,108 @@
+//! Source queues that can lose messages by the way that they were declared.
+
+use lapin::options::QueueDeclareOptions;
+use lapin::types::AMQPValue;
+
+use crate::support::broker::queue_type;
+use crate::support::*;
+
+#[test]
+fn a_stream_is_refused_also_with_only_the_right_to_read_it() {
+    let (broker, _turn) = Broker::private();
+    let mut rig = Rig::on(broker, "classic");
+    broker.redeclare(&rig.queue, QueueDeclareOptions::durable(), &[queue_type("stream")]);
+    let own = format!(r"^{}\.", rig.prefix);
+    broker.ctl(&["add_user", &rig.prefix, "pw"]);
+    broker.ctl(&["set_permissions", &rig.prefix, &own, "^$", ".*"]);
+    for url in [broker.url.clone(), format!("amqp://{}:pw@{}", rig.prefix, broker.address())] {
+        rig.broker_table = format!("url = '{url}'");
+        let (code, output) = rig.configure("").try_cli("check --connect");
+        assert!(code == 78 && output.contains("is a stream"), "{output}");
+        rig.launch(&mut rig.command("run"));
+        assert_eq!(rig.exit_code(), Some(78));
+        assert!(rig.daemon().output().contains("is a stream"));
+    }
+}
+
+#[test]
+fn a_stream_that_a_reload_adds_stops_no_other_source() {
+    let receiver = Receiver::always(200);
+    let endpoints = reward("srv", &receiver.url, "");
+    let mut rig = Rig::running(&endpoints);
+    let other = Rig::new();
+    rig.broker.redeclare(&other.queue, QueueDeclareOptions::durable(), &[queue_type("stream")]);
+    rig.configure(&format!("{endpoints}[[sources]]\nqueue = '{}'", other.queue)).reload();
+    rig.daemon().wait_for_line("is a stream");
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "delivered");
+}
+
+#[test]
+fn a_queue_that_the_broker_may_delete_is_reported_and_left_as_it_is() {
+    let durable = QueueDeclareOptions::durable();
+    let expires = [("x-expires", AMQPValue::LongInt(3_600_000))];
+    let cases = [
+        (QueueDeclareOptions { auto_delete: true, ..durable }, &[][..], "is auto-delete", 1),
+        (QueueDeclareOptions::default(), &[], "is not durable", 0),
+        (durable, &expires, "has x-expires", 0),
+    ];
+    for (options, arguments, words, expected_code) in cases {
+        let receiver = Receiver::always(200);
+        let mut rig = Rig::new();
+        rig.broker.redeclare(&rig.queue, options, arguments);
+        rig.publish(votes(3));
+        rig.configure(&(reward("srv", &receiver.url, "") + ADMIN));
+        let (code, output) = rig.try_cli("check --connect");
+        assert!(code == expected_code && output.contains(words), "{output}");
+        assert!(rig.cli("status").contains(words));
+        assert_eq!(rig.broker.look(&rig.queue), Some((3, 0)));
+
+        rig.start();
+        rig.wait_for(3, "delivered");
+        assert!(rig.daemon().output().contains(words));
+        assert!(client::get(&format!("{}api/status", rig.admin())).contains(words));
+    }
+}
+
+#[test]
+fn looking_at_a_missing_queue_does_not_create_it() {
+    let mut rig = Rig::new();
+    assert!(!rig.configure("").cli("status").contains("warning"));
+    rig.broker.delete(&rig.queue);
+    assert_eq!(rig.try_cli("check --connect").0, 1);
+    rig.cli("status");
+    assert_eq!(rig.broker.look(&rig.queue), None);
+}
+
+/// RabbitMQ 3.10 has no default type, and there this shows that a producer can still declare it.
+#[test]
+fn a_queue_that_we_declare_outlasts_any_number_of_redeliveries() {
+    let (broker, _turn) = Broker::private();
+    let vhost = format!("vhost-{}", fastrand::u64(..));
+    let has_default_types = broker.ctl(&["help", "add_vhost"]).contains("default-queue-type");
+    let default_type =
+        if has_default_types { &["--default-queue-type", "quorum"][..] } else { &[] };
+    broker.ctl(&[&["add_vhost", &vhost], default_type].concat());
+    broker.ctl(&["set_permissions", "-p", &vhost, "guest", ".*", ".*", ".*"]);
+    let client = Box::leak(Box::new(Broker::at(broker.url.replace("%2f", &vhost))));
+    let mut rig = Rig::on(client, "classic");
+    client.delete(&rig.queue);
+    rig.source_table = "declare = true".into();
+    rig.configure("").start();
+    rig.stop();
+
+    rig.publish([vote("h")]);
+    for _ in 0..25 {
+        let channel = client.channel();
+        wait_for("the vote to be there still", || {
+            block_on(channel.basic_get(rig.queue.as_str().into(), Default::default())).unwrap()
+        });
+        block_on(channel.close(200, "OK".into())).unwrap();
+    }
+    if !has_default_types {
+        let channel = client.channel();
+        let options = QueueDeclareOptions::durable();
+        block_on(channel.queue_declare(rig.queue.as_str().into(), options, Default::default()))
+            .unwrap();
+    }
+}
