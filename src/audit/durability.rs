@@ -4,15 +4,16 @@
 //! commit. We make that fsync here, for many commits at once: acks wait for it, requests do not.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Result, file};
+use super::{Error, Result, file};
 use crate::fault::{Backoff, Fault};
 
 /// The least time between two fsyncs. It delays acks only.
@@ -21,14 +22,26 @@ const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 /// Past this many pages, the writer is held for a moment so that the WAL can start over.
 const LONG_WAL: i64 = 8192;
 
+/// Proof that the log is on disk up to some commit. Only an fsync that succeeded makes one, and
+/// the broker module acks no logged delivery without it.
+#[derive(Clone, Copy, Debug)]
+pub struct Synced {
+    commits: u64,
+}
+
 pub struct Durability {
     path: PathBuf,
+    fault: Fault,
+    /// Kept open, because Linux reports a failed write only to descriptors that were open then.
+    wal: Mutex<Option<Arc<File>>>,
     /// Starts at 1, because an earlier process may have left commits that were never synced.
-    committed: AtomicU64,
-    synced: watch::Sender<u64>,
+    commits: AtomicU64,
+    /// `None` from an I/O error until the log is sound again.
+    synced: watch::Sender<Option<Synced>>,
+    io_errors: AtomicU64,
+    repaired_io_errors: AtomicU64,
     sync_wanted: Notify,
     checkpoint_wanted: Notify,
-    sync_failed: AtomicBool,
     writers_turn: Mutex<()>,
 }
 
@@ -44,16 +57,31 @@ impl Durability {
     pub fn start(path: &Path, fault: Fault) -> Arc<Self> {
         let this = Arc::new(Self {
             path: path.to_owned(),
-            committed: AtomicU64::new(1),
-            synced: watch::Sender::new(0),
+            fault,
+            wal: Mutex::new(None),
+            commits: AtomicU64::new(1),
+            synced: watch::Sender::new(None),
+            io_errors: AtomicU64::new(0),
+            repaired_io_errors: AtomicU64::new(0),
             sync_wanted: Notify::new(),
             checkpoint_wanted: Notify::new(),
-            sync_failed: AtomicBool::new(false),
             writers_turn: Mutex::new(()),
         });
-        tokio::spawn(this.clone().sync_forever(fault));
+        tokio::spawn(this.clone().sync_forever());
         tokio::spawn(this.clone().checkpoint_forever());
         this
+    }
+
+    /// To be called when the writer has opened the log, before its first commit.
+    pub fn open_wal(&self) -> Result<()> {
+        // SQLite takes no lock on the WAL, so closing this descriptor releases none.
+        let opened = File::open(file::beside(&self.path, "-wal"))?;
+        let inode = opened.metadata()?.ino();
+        let mut wal = self.wal.lock().unwrap_or_else(PoisonError::into_inner);
+        if !wal.as_ref().is_some_and(|wal| wal.metadata().is_ok_and(|old| old.ino() == inode)) {
+            *wal = Some(Arc::new(opened));
+        }
+        Ok(())
     }
 
     pub fn in_turn<T>(&self, work: impl FnOnce() -> T) -> T {
@@ -63,67 +91,95 @@ impl Durability {
 
     pub fn committed(&self, wrote: bool) {
         if wrote {
-            self.committed.fetch_add(1, Relaxed);
+            self.commits.fetch_add(1, Relaxed);
             self.checkpoint_wanted.notify_one();
         }
     }
 
     pub fn is_sound(&self) -> bool {
-        !self.sync_failed.load(Relaxed)
+        self.io_errors.load(Relaxed) == self.repaired_io_errors.load(Relaxed)
     }
 
-    pub async fn sync(&self) {
-        let target = self.committed.load(Relaxed);
-        if *self.synced.borrow() < target {
+    /// After an I/O error, what was written cannot be trusted to be on disk. No ack is allowed
+    /// until all of it has been written again.
+    pub fn distrust(&self, error: &Error, action: &str) {
+        self.io_errors.fetch_add(1, Relaxed);
+        self.synced.send_replace(None);
+        self.fault.raise(error.problem(action, &self.path));
+        self.sync_wanted.notify_one();
+    }
+
+    pub async fn sync(&self) -> Synced {
+        let wanted = self.commits.load(Relaxed);
+        let mut latest = self.synced.subscribe();
+        loop {
+            if let Some(synced) = *latest.borrow_and_update()
+                && synced.commits >= wanted
+            {
+                return synced;
+            }
             self.sync_wanted.notify_one();
-            let _ = self.synced.subscribe().wait_for(|synced| *synced >= target).await;
+            let _ = latest.changed().await;
         }
     }
 
-    /// Best effort: a reader or a full disk may prevent it, and no data depends on it.
+    /// Best effort: a reader or a full disk may prevent it.
     pub async fn empty_wal(self: &Arc<Self>) {
         let this = self.clone();
-        let _ = blocking(move || this.truncate()).await;
+        if let Err(error) = blocking(move || this.rewrite()).await {
+            self.checkpoint_failed(&error);
+        }
     }
 
-    async fn sync_forever(self: Arc<Self>, fault: Fault) {
+    async fn sync_forever(self: Arc<Self>) {
+        let mut backoff = Backoff::default();
         loop {
             self.sync_wanted.notified().await;
-            let (target, started, mut backoff) =
-                (self.committed.load(Relaxed), Instant::now(), Backoff::default());
-            loop {
-                let this = self.clone();
-                let result = blocking(move || this.fsync()).await;
-                self.sync_failed.store(result.is_err(), Relaxed);
-                let Err(error) = result else { break };
-                fault.raise(error.problem("sync", &self.path));
-                backoff.wait().await;
+            let started = Instant::now();
+            let io_errors = self.io_errors.load(Relaxed);
+            let this = self.clone();
+            let sync = if self.is_sound() { Self::fsync } else { Self::rewrite };
+            match blocking(move || sync(&this)).await {
+                Ok(synced) => {
+                    self.repaired_io_errors.store(io_errors, Relaxed);
+                    if self.is_sound() {
+                        self.synced.send_replace(Some(synced));
+                    }
+                    backoff = Backoff::default();
+                    sleep_until(started + SYNC_SPACING).await;
+                }
+                Err(error) => {
+                    self.distrust(&error, "sync");
+                    backoff.wait().await;
+                }
             }
-            self.synced.send_replace(target);
-            sleep_until(started + SYNC_SPACING).await;
         }
     }
 
-    fn fsync(&self) -> Result<()> {
-        if self.is_sound() {
-            // SQLite takes no lock on the WAL, so closing this descriptor releases none.
-            return Ok(File::open(file::beside(&self.path, "-wal"))?.sync_data()?);
+    fn fsync(&self) -> Result<Synced> {
+        let commits = self.commits.load(Relaxed);
+        let wal = self.wal.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        match wal {
+            Some(wal) => Ok(wal.sync_data().map(|()| Synced { commits })?),
+            None => self.rewrite(),
         }
-        // After a failed fsync the kernel may call the pages clean, so they are written anew.
-        self.truncate()
     }
 
-    fn truncate(&self) -> Result<()> {
+    /// Copies the whole WAL into the main file, and fsyncs that. After a failed fsync the kernel
+    /// may call the WAL's pages clean, so trying that again would prove nothing.
+    fn rewrite(&self) -> Result<Synced> {
+        let commits = self.commits.load(Relaxed);
         let connection = file::connect(&self.path)?;
         file::version(&connection)?;
-        let busy: bool = self.in_turn(|| {
+        let is_busy: bool = self.in_turn(|| {
             connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))
         })?;
-        if busy {
-            Err(std::io::Error::other("another program is in a long transaction on it").into())
-        } else {
-            Ok(())
+        if is_busy {
+            return Err(
+                std::io::Error::other("another program is in a long transaction on it").into()
+            );
         }
+        Ok(Synced { commits })
     }
 
     async fn checkpoint_forever(self: Arc<Self>) {
@@ -131,10 +187,18 @@ impl Durability {
             self.checkpoint_wanted.notified().await;
             sleep(CHECKPOINT_EVERY).await;
             let this = self.clone();
-            // Whatever stops a checkpoint soon stops a commit, and is reported then.
             if let Err(error) = blocking(move || this.checkpoint()).await {
-                tracing::debug!("{}", error.problem("checkpoint", &self.path));
+                self.checkpoint_failed(&error);
             }
+        }
+    }
+
+    /// Any other error soon stops a commit, and is reported then.
+    fn checkpoint_failed(&self, error: &Error) {
+        if error.is_disk_failure() {
+            self.distrust(error, "checkpoint");
+        } else {
+            tracing::debug!("{}", error.problem("checkpoint", &self.path));
         }
     }
 

@@ -4,6 +4,7 @@ use std::io;
 use std::path::Path;
 
 use rusqlite::ErrorCode;
+use rustix::io::Errno;
 
 use crate::problem::Problem;
 
@@ -50,6 +51,15 @@ impl Error {
         }
     }
 
+    /// Whether the disk may have lost something that was written to it.
+    pub fn is_disk_failure(&self) -> bool {
+        match self {
+            Self::Sqlite(error) => error.sqlite_error_code() == Some(ErrorCode::SystemIoFailure),
+            Self::Io(error) => Errno::from_io_error(error) == Some(Errno::IO),
+            _ => false,
+        }
+    }
+
     pub fn problem(&self, action: &str, path: &Path) -> Problem {
         use ErrorCode::*;
         let code = if let Self::Sqlite(error) = self { error.sqlite_error_code() } else { None };
@@ -67,10 +77,10 @@ impl Error {
             }
             (_, Some(OutOfMemory)) => "raise the limit on this process's memory",
             (_, Some(DatabaseCorrupt)) => {
-                "restore a backup, or move the file away; waiting retries go on with a new log"
+                "put a backup in place with `hookhop restore`, or move the file away; waiting retries go on with a new log"
             }
-            _ if self.is_passing() => {
-                "free some space on that disk, and check that it and the file are writable"
+            _ if self.is_passing() || self.is_disk_failure() => {
+                "free some space on that disk, and check that it is writable and that `dmesg` shows no errors for it"
             }
             _ => "check that the folder exists and that this user has the rights to it",
         };

@@ -15,7 +15,7 @@ mod summary;
 mod tx;
 mod writer;
 
-pub use durability::blocking;
+pub use durability::{Synced, blocking};
 pub use error::Error;
 pub use file::lock;
 pub use health::Pauser;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use super::durability::{Durability, blocking};
+use super::durability::{Durability, Synced, blocking};
 use super::store::Store;
 use super::{Result, Tx};
 use crate::fault::{Backoff, Fault};
@@ -61,13 +61,13 @@ impl<F: Fn(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Call<F, T> {
 impl Log {
     /// Fails only for what waiting cannot mend, such as a newer format.
     pub fn open(path: &Path) -> std::result::Result<Self, Problem> {
-        let store = match Store::open(path) {
+        let fault = Fault::new("the audit log can be written again");
+        let durability = Durability::start(path, fault.clone());
+        let store = match open_store(path, &durability) {
             Ok(store) => Some(store),
             Err(error) if error.is_passing() => None,
             Err(error) => return Err(error.problem("open", path)),
         };
-        let fault = Fault::new("the audit log can be written again");
-        let durability = Durability::start(path, fault.clone());
         let (jobs, inbox) = mpsc::channel(4 * MOST_IN_A_COMMIT);
         let writer = Writer {
             path: path.into(),
@@ -103,8 +103,8 @@ impl Log {
     }
 
     /// Waits until everything committed so far survives a power loss.
-    pub async fn sync(&self) {
-        self.durability.sync().await;
+    pub async fn sync(&self) -> Synced {
+        self.durability.sync().await
     }
 
     /// Writes what is otherwise written only now and then.
@@ -161,7 +161,7 @@ impl Writer {
             let (path, store, turn, outcome);
             (path, store, turn) = (self.path.clone(), self.store.take(), self.durability.clone());
             (batch, outcome) = blocking(move || {
-                let outcome = turn.in_turn(|| commit(&path, store, &mut batch));
+                let outcome = turn.in_turn(|| commit(&path, &turn, store, &mut batch));
                 (batch, outcome)
             })
             .await;
@@ -172,6 +172,9 @@ impl Writer {
                     break;
                 }
                 Err(error) => {
+                    if error.is_disk_failure() {
+                        self.durability.distrust(&error, "write");
+                    }
                     self.fault.raise(error.problem("write", &self.path));
                     self.durability.empty_wal().await;
                     backoff.wait().await;
@@ -186,9 +189,21 @@ impl Writer {
 }
 
 /// On an error the store is dropped, which rolls back and forgets all that it remembered.
-fn commit(path: &Path, store: Option<Store>, batch: &mut [Box<dyn Job>]) -> Result<(Store, bool)> {
-    let mut store =
-        store.filter(|store| !store.is_orphaned()).map_or_else(|| Store::open(path), Ok)?;
+fn commit(
+    path: &Path,
+    durability: &Durability,
+    store: Option<Store>,
+    batch: &mut [Box<dyn Job>],
+) -> Result<(Store, bool)> {
+    let mut store = store
+        .filter(|store| !store.is_orphaned())
+        .map_or_else(|| open_store(path, durability), Ok)?;
     let wrote = store.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
     Ok((store, wrote))
+}
+
+fn open_store(path: &Path, durability: &Durability) -> Result<Store> {
+    let store = Store::open(path)?;
+    durability.open_wal()?;
+    Ok(store)
 }

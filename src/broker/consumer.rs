@@ -11,7 +11,9 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use super::acker::Acker;
+use super::publisher::Confirmed;
 use super::{Connection, Error, Incoming, Result, bounded};
+use crate::audit::Synced;
 use crate::delivery::ack::Permission;
 
 /// A quorum queue drops the acks that it has not yet logged when their channel closes.
@@ -34,7 +36,12 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    pub fn ack(self, _: Permission) {
+    pub fn ack(self, _: Permission, _: Synced) {
+        self.acker.release(self.tag);
+    }
+
+    /// For a message that was published whole to another queue, and is in no log.
+    pub fn ack_moved(self, _: Confirmed) {
         self.acker.release(self.tag);
     }
 

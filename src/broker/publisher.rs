@@ -21,6 +21,9 @@ const MOST_IN_A_BATCH: usize = 1024;
 
 type Verdict = std::result::Result<(), Setback>;
 
+/// Proof that the broker has taken a message.
+pub struct Confirmed(());
+
 #[derive(Clone)]
 enum Setback {
     Passing(Problem),
@@ -95,11 +98,11 @@ impl Publisher {
 
     /// Returns once the broker has confirmed the message, however long that takes. Fails only for
     /// one that is larger than the broker allows.
-    pub async fn publish(&self, message: Outgoing) -> std::result::Result<(), Problem> {
+    pub async fn publish(&self, message: Outgoing) -> std::result::Result<Confirmed, Problem> {
         let (message, mut backoff, mut stuck) = (Arc::new(message), Backoff::default(), None);
         loop {
             match self.submit(message.clone()).await {
-                Ok(()) => return Ok(()),
+                Ok(()) => return Ok(Confirmed(())),
                 Err(Setback::Final(problem)) => return Err(problem),
                 Err(Setback::Passing(problem)) => self.fault.raise(problem),
             }

@@ -11,7 +11,6 @@ use super::output::{count, note, say};
 use super::replay::confirm;
 use crate::broker::{self, Connection, Consumer, Nodes, Outgoing, OwnQueue, Publisher, Topology};
 use crate::config::Config;
-use crate::delivery::ack::{Standing, may_ack};
 use crate::problem::Problem;
 
 /// Held messages may be huge.
@@ -72,10 +71,7 @@ async fn move_to_due(
             } else {
                 Outgoing::own(OwnQueue::DUE, message.raw.bytes)
             };
-            publisher.fault.or_fail(publisher.publish(copy)).await??;
-            if let Some(permission) = may_ack(&[Standing::Moved]) {
-                receipt.ack(permission);
-            }
+            receipt.ack_moved(publisher.fault.or_fail(publisher.publish(copy)).await??);
             bar.inc(1);
         }
         Ok(depth)

@@ -27,19 +27,13 @@ const SLIVER: std::time::Duration = std::time::Duration::from_millis(50);
 
 pub async fn handle(daemon: Arc<Daemon>, message: Incoming, is_ours: bool, receipt: Receipt) {
     let work = Work { daemon: &daemon, receipt: Some(&receipt) };
-    let mut standings = if is_ours && !message.forwarded {
+    let standings = if is_ours && !message.forwarded {
         Box::pin(work.copy(message.raw)).await
     } else {
         work.source(&message.raw, message.forwarded).await
     };
-    daemon.log.sync().await;
-    for standing in &mut standings {
-        if let Standing::Logged { on_disk, .. } = standing {
-            *on_disk = true;
-        }
-    }
     if let Some(permission) = may_ack(&standings) {
-        receipt.ack(permission);
+        receipt.ack(permission, daemon.log.sync().await);
     }
 }
 
@@ -125,7 +119,7 @@ impl Work<'_> {
     async fn hold(&self, message: Outgoing) -> Vec<Standing> {
         let published = self.daemon.publisher.publish(message).await;
         let published = published.inspect_err(|problem| tracing::error!("{problem}"));
-        vec![published.map_or(Standing::Abandoned, |()| Standing::Moved)]
+        vec![published.map_or(Standing::Abandoned, |_| Standing::Moved)]
     }
 
     async fn fan_out(&self, subjects: Vec<Subject>, deferred: bool) -> Vec<Standing> {
@@ -182,7 +176,7 @@ impl Work<'_> {
         if !progress.recalled.is_empty() {
             Box::pin(reentry::dispatch(&daemon.log, &daemon.publisher, &progress.recalled)).await;
         }
-        Standing::Logged { state: progress.row.state, on_disk: false }
+        Standing::Logged(progress.row.state)
     }
 
     fn is_wanted(&self) -> bool {

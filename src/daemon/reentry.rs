@@ -22,7 +22,7 @@ pub async fn dispatch_one(log: &Log, publisher: &Publisher, row: &Row, route: Ro
     let published = publisher.publish(Outgoing::own(OwnQueue::Route(route), envelope.seal())).await;
     let (id, copy) = (row.subject.id, row.state.position.copy);
     let decide = move |state: State, now| match &published {
-        Ok(()) => Step::stay(state.confirm(copy, route, now)),
+        Ok(_) => Step::stay(state.confirm(copy, route, now)),
         Err(problem) => reentry::refused(state, copy, &problem.what),
     };
     let step = decide(row.state, Millis::now());

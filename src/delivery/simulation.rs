@@ -172,7 +172,7 @@ impl World {
             }
             Phase::Sync(state) => {
                 self.disk = self.log.clone();
-                Phase::Ack(Standing::Logged { state, on_disk: true })
+                Phase::Ack(Standing::Logged(state))
             }
             Phase::Ack(standing) => {
                 assert!(may_ack(&[standing]).is_some(), "a finished pipeline must be able to ack");
@@ -184,7 +184,7 @@ impl World {
 
     /// Judges by what the model's disk and broker hold, not by what the core believes.
     fn check_safe_to_ack(&self, event: usize, standing: Standing) {
-        let Standing::Logged { state, .. } = standing else { panic!() };
+        let Standing::Logged(state) = standing else { panic!() };
         let row = self.disk.rows[&event];
         let replayed_since = row.position.run > state.position.run;
         let has_copy = self.published.contains(&(event, state.position.copy));

@@ -78,3 +78,48 @@ fn acks_for_later_messages_do_not_cover_one_that_is_in_flight() {
     let returned = wait_for("a message to come back", || rig.broker.take(&rig.queue));
     assert_eq!(returned, vote_for("slow", "first", "Al").as_bytes());
 }
+
+/// A log whose WAL has commits already, so that the next commit needs no fsync of SQLite's own.
+fn rig_with_a_log(receiver: &Receiver) -> Rig {
+    let mut rig = Rig::new();
+    rig.configure(&(reward("srv", &receiver.url, "") + ADMIN)).cli("resume srv");
+    rig
+}
+
+#[test]
+fn no_ack_before_the_fsync_has_succeeded() {
+    let receiver = Receiver::always(200);
+    let mut rig = rig_with_a_log(&receiver);
+    rig.start_with_wal_fault("fsync,fdatasync:error=EIO");
+    rig.publish([vote("h")]);
+    rig.daemon().wait_for_line("cannot sync the audit log");
+    wait_until("the vote to be given back", || rig.broker.look(&rig.queue) == Some((1, 0)));
+    assert_eq!(rig.count("delivered"), 1);
+
+    rig.end_wal_fault();
+    rig.daemon().wait_for_line("can be written again");
+    rig.finish();
+    assert_eq!(receiver.count(), 1);
+}
+
+#[test]
+fn no_ack_after_an_io_error_in_a_checkpoint_until_the_log_is_sound() {
+    let receiver = Receiver::always(200);
+    let mut rig = rig_with_a_log(&receiver);
+    // SQLite calls fsync. Our own fdatasync goes on succeeding, as it may after a lost write.
+    rig.start_with_wal_fault("fsync:error=EIO");
+    rig.publish([vote("before")]);
+    rig.daemon().wait_for_line("cannot checkpoint the audit log");
+    rig.publish([vote("after")]);
+    wait_until("the vote to be given back", || {
+        rig.broker
+            .look(&rig.queue)
+            .is_some_and(|(messages, consumers)| messages > 0 && consumers == 0)
+    });
+    assert_eq!(client::fetch("GET", &format!("{}readyz", rig.admin()), &[], None).0, 503);
+
+    rig.end_wal_fault();
+    rig.wait_for(2, "delivered");
+    rig.finish();
+    assert_eq!(receiver.count(), 2);
+}

@@ -136,11 +136,16 @@ impl Process {
         wait_for("the process to end", || self.child.try_wait().unwrap()).code()
     }
 
-    /// A line of `/proc/PID/status`, such as `VmHWM`, in MiB.
-    pub fn memory(&self, kind: &str) -> f64 {
+    /// The first word of a line of `/proc/PID/status`.
+    pub fn status_line(&self, name: &str) -> String {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let line = status.lines().find(|line| line.starts_with(kind)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+        let line = status.lines().find(|line| line.starts_with(name)).unwrap();
+        line.split_whitespace().nth(1).unwrap().to_owned()
+    }
+
+    /// Such as `VmHWM`, in MiB.
+    pub fn memory(&self, kind: &str) -> f64 {
+        self.status_line(kind).parse::<f64>().unwrap() / 1024.0
     }
 
     pub fn cpu_time(&self) -> Duration {

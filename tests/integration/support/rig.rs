@@ -122,6 +122,24 @@ impl Rig {
             Some(Process::start(daemon.current_dir(self.folder.path()), self.path("daemon.out")));
     }
 
+    /// Starts the daemon with a fault in some system calls on the log's WAL, such as
+    /// `fsync:error=EIO`. The trace goes to the file `trace`.
+    pub fn start_with_wal_fault(&mut self, fault: &str) {
+        let calls = fault.split(':').next().unwrap();
+        let mut strace = command("strace");
+        strace.args(["-D", "-f", "-o", "trace", "-P"]).arg(self.path("hookhop.db-wal"));
+        strace.args([format!("--trace={calls}"), format!("--inject={fault}")]);
+        self.launch(strace.args([HOOKHOP, "run"]));
+        self.wait_until_consuming();
+    }
+
+    /// Ends the strace that [`Self::start_with_wal_fault`] started.
+    pub fn end_wal_fault(&self) {
+        let tracer = self.daemon().status_line("TracerPid").parse().unwrap();
+        let tracer = rustix::process::Pid::from_raw(tracer).unwrap();
+        rustix::process::kill_process(tracer, Signal::KILL).unwrap();
+    }
+
     pub fn start(&mut self) {
         self.launch(&mut self.command("run"));
         self.wait_until_consuming();
