@@ -89,9 +89,8 @@ impl Consumer {
         };
         self.acker.hold(delivery.delivery_tag);
         self.has_delivered = true;
-        let message =
-            Incoming::new(&self.queue, self.is_own_queue, &delivery.properties, delivery.data);
-        Ok((message, Receipt { tag: delivery.delivery_tag, acker: self.acker.clone() }))
+        let receipt = Receipt { tag: delivery.delivery_tag, acker: self.acker.clone() };
+        Ok((Incoming::new(&self.queue, self.is_own_queue, delivery), receipt))
     }
 
     /// No more messages come. Those in hand can still be acked.

@@ -4,11 +4,14 @@ use lapin::BasicProperties;
 use lapin::types::{AMQPValue, FieldTable, ShortString};
 
 use super::OwnQueue;
+use crate::delivery::DeliveryId;
 use crate::event::{Origin, Raw, unix_time};
 use crate::time::Millis;
 
 /// On a source message that was moved to the held queue: where it came from.
 const SOURCE_HEADER: &str = "x-hookhop-source";
+/// Beside it: the delivery id of the message's `too_large` row.
+const ROW_HEADER: &str = "x-hookhop-row";
 const PERSISTENT: u8 = 2;
 
 #[derive(Debug)]
@@ -17,6 +20,9 @@ pub struct Incoming {
     pub persistent: bool,
     /// A source message that came by way of the held queue. `raw.origin` names its source.
     pub forwarded: bool,
+    /// The row of a forwarded message. Version 0.1 did not name it.
+    pub row: Option<DeliveryId>,
+    pub redelivered: bool,
 }
 
 #[derive(Debug)]
@@ -24,6 +30,7 @@ pub struct Outgoing {
     pub(super) destination: Destination,
     pub(super) body: Vec<u8>,
     origin: Option<Origin>,
+    row: Option<DeliveryId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,18 +41,13 @@ pub(super) enum Destination {
 }
 
 impl Incoming {
-    pub(super) fn new(
-        queue: &str,
-        is_own_queue: bool,
-        properties: &BasicProperties,
-        bytes: Vec<u8>,
-    ) -> Self {
-        let header = properties
-            .headers()
-            .as_ref()
-            .filter(|_| is_own_queue)
-            .and_then(|headers| headers.inner().get(SOURCE_HEADER));
-        let source = header.and_then(AMQPValue::as_long_string).map(ToString::to_string);
+    pub(super) fn new(queue: &str, is_own_queue: bool, delivery: lapin::message::Delivery) -> Self {
+        let properties = &delivery.properties;
+        let own_header = |name: &str| {
+            let headers = properties.headers().as_ref().filter(|_| is_own_queue)?;
+            Some(headers.inner().get(name)?.as_long_string()?.to_string())
+        };
+        let source = own_header(SOURCE_HEADER);
         let message_id = properties
             .message_id()
             .as_ref()
@@ -56,13 +58,15 @@ impl Incoming {
         Self {
             persistent: *properties.delivery_mode() == Some(PERSISTENT),
             forwarded: source.is_some(),
+            row: own_header(ROW_HEADER).and_then(|id| id.parse().ok()),
+            redelivered: delivery.redelivered,
             raw: Raw {
                 origin: Origin {
                     queue: source.unwrap_or_else(|| queue.to_owned()),
                     message_id,
                     at,
                 },
-                bytes,
+                bytes: delivery.data,
             },
         }
     }
@@ -70,16 +74,16 @@ impl Incoming {
 
 impl Outgoing {
     pub fn own(queue: OwnQueue, body: Vec<u8>) -> Self {
-        Self { destination: Destination::Own(queue), body, origin: None }
+        Self { destination: Destination::Own(queue), body, origin: None, row: None }
     }
 
     /// A source message, whole, with what it takes to read it later.
-    pub fn forward(queue: OwnQueue, raw: Raw) -> Self {
-        Self { origin: Some(raw.origin), ..Self::own(queue, raw.bytes) }
+    pub fn forward(queue: OwnQueue, raw: Raw, row: Option<DeliveryId>) -> Self {
+        Self { origin: Some(raw.origin), row, ..Self::own(queue, raw.bytes) }
     }
 
     pub fn source(queue: &str, body: Vec<u8>) -> Self {
-        Self { destination: Destination::Source(queue.to_owned()), body, origin: None }
+        Self { destination: Destination::Source(queue.to_owned()), body, origin: None, row: None }
     }
 
     /// Always fresh ones: a copied `expiration`, `user_id`, `CC` or `x-death` would each do harm.
@@ -90,6 +94,9 @@ impl Outgoing {
         };
         let mut headers = FieldTable::default();
         headers.insert(SOURCE_HEADER.into(), AMQPValue::LongString(origin.queue.as_str().into()));
+        if let Some(row) = self.row {
+            headers.insert(ROW_HEADER.into(), AMQPValue::LongString(row.to_string().into()));
+        }
         let properties =
             properties.with_headers(headers).with_timestamp(origin.at.seconds().unsigned_abs());
         match origin.message_id.as_deref().and_then(|id| ShortString::try_new(id).ok()) {

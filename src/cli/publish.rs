@@ -12,7 +12,7 @@ use super::output::{count, record, say, text};
 use super::{ConfigFile, Outcome};
 use crate::broker::{self, Nodes, Outgoing, Publisher, Topology};
 use crate::config::{Config, Secrets};
-use crate::daemon::operator::{Intake, take_in};
+use crate::daemon::operator::{Intake, Seen, take_in};
 use crate::delivery::{Gate, Reason, Subject};
 use crate::event::{Origin, Raw, Unreadable, json, unpack};
 use crate::problem::Problem;
@@ -176,14 +176,15 @@ struct Plan {
 
 fn plan(config: &Config, queue: &str, event: &str) -> Vec<Plan> {
     let origin = Origin { queue: queue.to_owned(), message_id: None, at: Millis::now() };
-    match take_in(config, &Raw { origin, bytes: event.into() }) {
-        Intake::Routed { subjects, .. } => {
-            subjects.iter().filter_map(|subject| Plan::of_request(config, subject)).collect()
-        }
-        Intake::Unroutable { subject, reason, words } => {
-            vec![Plan { reason: Some(reason), error: Some(words), ..Plan::about(&subject) }]
-        }
-    }
+    let Intake { subjects, skip, .. } =
+        take_in(config, &Raw { origin, bytes: event.into() }, Seen::Never);
+    let requests = subjects.iter().filter_map(|subject| Plan::of_request(config, subject));
+    let skipped = skip.map(|skip| Plan {
+        reason: Some(skip.reason),
+        error: Some(skip.words),
+        ..Plan::about(&skip.subject)
+    });
+    requests.chain(skipped).collect()
 }
 
 impl Plan {

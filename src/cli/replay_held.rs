@@ -67,7 +67,7 @@ async fn move_to_due(
             };
             let (message, receipt) = next.map_err(|error| unreadable(held, &error))?;
             let copy = if message.forwarded {
-                Outgoing::forward(OwnQueue::DUE, message.raw)
+                Outgoing::forward(OwnQueue::DUE, message.raw, message.row)
             } else {
                 Outgoing::own(OwnQueue::DUE, message.raw.bytes)
             };

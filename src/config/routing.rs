@@ -1,6 +1,6 @@
 //! Which endpoints an event goes to.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::Endpoint;
@@ -17,6 +17,7 @@ pub struct Endpoints {
     /// The rest, by the exact names that they take and by what their patterns start with.
     by_event: HashMap<String, Vec<usize>>,
     by_prefix: HashMap<String, Vec<usize>>,
+    carried: HashSet<Carries>,
 }
 
 impl Endpoints {
@@ -24,6 +25,7 @@ impl Endpoints {
         let mut index = Self::default();
         for (place, endpoint) in all.into_iter().enumerate() {
             index.by_name.insert(endpoint.name.clone(), place);
+            index.carried.insert(endpoint.protocol.carries);
             if let Some(server_id) = &endpoint.server_id {
                 index.by_server.entry(server_id.clone()).or_default().push(place);
             }
@@ -56,6 +58,21 @@ impl Endpoints {
             });
             Problem::new(format!("there is no endpoint named {name:?}"), hint)
         })
+    }
+
+    /// Whether this is a vote or a referral that its server has no endpoint for, on a site that
+    /// delivers such events to servers. A general endpoint that takes it rewards nobody.
+    pub fn lacks_own_endpoint(&self, event: &Event) -> bool {
+        let needed = match event.kind {
+            Kind::Vote(_) => Carries::Votes,
+            Kind::Referral(_) => Carries::Referrals,
+            Kind::Other(_) => return false,
+        };
+        let of_server = event.server_id.as_ref().and_then(|id| self.by_server.get(id));
+        let mut endpoints = of_server.into_iter().flatten().map(|place| &self.all[*place]);
+        self.carried.contains(&needed)
+            && !endpoints
+                .any(|endpoint| endpoint.protocol.carries == needed && wants(endpoint, event))
     }
 
     pub fn route(&self, event: &Event) -> Vec<&Arc<Endpoint>> {

@@ -1,4 +1,4 @@
-//! A source message to its deliveries, or to the reason why it has none.
+//! A source message to its deliveries, and to the reason why it lacks any.
 
 use std::sync::Arc;
 
@@ -10,17 +10,29 @@ use crate::event::{self, Event, Parsed, Raw, Unreadable};
 /// count against a prefetch window one by one.
 const WIDEST_DIRECT_FAN_OUT: usize = 8;
 
-pub enum Intake {
-    Routed {
-        subjects: Vec<Subject>,
-        /// They move to our queues before any request.
-        deferred: bool,
-    },
-    Unroutable {
-        subject: Subject,
-        reason: Reason,
-        words: String,
-    },
+#[derive(Default)]
+pub struct Intake {
+    pub subjects: Vec<Subject>,
+    /// They move to our queues before any request.
+    pub deferred: bool,
+    /// The row that keeps the message for a replay.
+    pub skip: Option<Skip>,
+}
+
+pub struct Skip {
+    pub subject: Subject,
+    pub reason: Reason,
+    pub words: String,
+}
+
+/// Whether hookhop has had this message before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seen {
+    Never,
+    /// The broker has handed it out before, and it was not acked.
+    Perhaps,
+    /// It is a replay of this skipped row.
+    As(DeliveryId),
 }
 
 pub fn new_event_id() -> String {
@@ -36,49 +48,65 @@ pub fn subjects(config: &Config, event: &Arc<Event>) -> Vec<Subject> {
         .collect()
 }
 
-pub fn take_in(config: &Config, raw: &Raw) -> Intake {
-    let Parsed { event, minted } = match event::parse(
-        raw,
-        config.mapping(&raw.origin.queue),
-        config.delivery.max_event_size,
-        new_event_id,
-    ) {
-        Ok(parsed) => parsed,
-        Err(why) => return unreadable(raw, &why),
+pub fn take_in(config: &Config, raw: &Raw, seen: Seen) -> Intake {
+    let mint = || match seen {
+        // The same each time, so that a replay that is cut short and repeated makes one event.
+        Seen::As(row) => row.as_event_id(),
+        Seen::Never | Seen::Perhaps => new_event_id(),
     };
+    let mapping = config.mapping(&raw.origin.queue);
+    let Parsed { event, minted } =
+        match event::parse(raw, mapping, config.delivery.max_event_size, mint) {
+            Ok(parsed) => parsed,
+            Err(why) => {
+                return Intake { skip: Some(unreadable(raw, &why, seen)), ..Intake::default() };
+            }
+        };
     let event = Arc::new(event);
     let subjects = subjects(config, &event);
-    if !subjects.is_empty() {
-        return Intake::Routed {
-            deferred: minted || subjects.len() > WIDEST_DIRECT_FAN_OUT,
-            subjects,
-        };
+    let lacks_endpoint = subjects.is_empty() || config.endpoints.lacks_own_endpoint(&event);
+    Intake {
+        deferred: minted || subjects.len() > WIDEST_DIRECT_FAN_OUT,
+        skip: lacks_endpoint.then(|| unrouted(raw, event, minted, subjects.len())),
+        subjects,
     }
+}
+
+fn unrouted(raw: &Raw, event: Arc<Event>, minted: bool, general_endpoints: usize) -> Skip {
     let mut raw = raw.clone();
-    // A replay reads the message again, and must find the same id.
-    raw.origin.message_id = if minted { Some(event.id.clone()) } else { raw.origin.message_id };
+    if minted {
+        // A replay reads the message again, and must find the same id.
+        raw.origin.message_id = Some(event.id.clone());
+    }
     let server =
         event.server_id.as_ref().map(|id| format!(" for server_id {id}")).unwrap_or_default();
-    let (id, words) =
-        (DeliveryId::of_event(None, &event), format!("no endpoint takes {}{server}", event.name));
+    let but = if general_endpoints > 0 { ", apart from general ones" } else { "" };
+    let words = format!("no endpoint takes {}{server}{but}", event.name);
     let subject = Subject {
-        id,
+        id: DeliveryId::of_event(None, &event),
         endpoint: None,
         payload: Payload::Unrouted { raw: Arc::new(raw), event: Some(event) },
     };
-    Intake::Unroutable { subject, reason: Reason::NoEndpoint, words }
+    Skip { subject, reason: Reason::NoEndpoint, words }
 }
 
-fn unreadable(raw: &Raw, why: &Unreadable) -> Intake {
+fn unreadable(raw: &Raw, why: &Unreadable, seen: Seen) -> Skip {
     let (reason, bytes) = match why {
         Unreadable::TooLarge(_) => (Reason::TooLarge, Vec::new()),
         _ => (Reason::Malformed, raw.bytes.clone()),
     };
+    let has_id = raw.origin.message_id.is_some();
+    let id = match seen {
+        Seen::As(row) => row,
+        _ if has_id => DeliveryId::of_unreadable(raw),
+        // Equal bytes may be two events.
+        _ => DeliveryId::random(),
+    };
+    let mut words = why.to_string();
+    if seen == Seen::Perhaps && !has_id {
+        words += " (redelivered: an earlier row may be this same message)";
+    }
     let payload =
         Payload::Unrouted { raw: Arc::new(Raw { origin: raw.origin.clone(), bytes }), event: None };
-    Intake::Unroutable {
-        subject: Subject { id: DeliveryId::of_unreadable(raw), endpoint: None, payload },
-        reason,
-        words: why.to_string(),
-    }
+    Skip { subject: Subject { id, endpoint: None, payload }, reason, words }
 }

@@ -12,7 +12,7 @@ use crate::http::Reuse;
 use crate::problem::Problem;
 use crate::time::Millis;
 
-pub use super::intake::{Intake, take_in};
+pub use super::intake::{Intake, Seen, take_in};
 pub use super::reentry::dispatch;
 
 /// A delivery, and the status that it had when the operator chose it.

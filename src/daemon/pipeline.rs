@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
-use super::intake::{self, Intake};
+use super::intake::{self, Intake, Seen, Skip};
 use super::ledger::{self, Progress};
 use super::traffic::Pass;
 use super::{Daemon, attempt, locked, logging, reentry};
@@ -30,7 +30,7 @@ pub async fn handle(daemon: Arc<Daemon>, message: Incoming, is_ours: bool, recei
     let standings = if is_ours && !message.forwarded {
         Box::pin(work.copy(message.raw)).await
     } else {
-        work.source(&message.raw, message.forwarded).await
+        work.source(&message).await
     };
     if let Some(permission) = may_ack(&standings) {
         receipt.ack(permission, daemon.log.sync().await);
@@ -44,37 +44,38 @@ struct Work<'a> {
 }
 
 impl Work<'_> {
-    async fn source(&self, raw: &Raw, was_held: bool) -> Vec<Standing> {
-        let (mut standings, outcome) = self.route(raw).await;
+    async fn source(&self, message: &Incoming) -> Vec<Standing> {
+        let seen = match message.row {
+            Some(row) => Seen::As(row),
+            None if message.redelivered => Seen::Perhaps,
+            None => Seen::Never,
+        };
+        let (mut standings, outcome) = self.route(&message.raw, seen).await;
+        let skipped_as = outcome.as_ref().map(|(subject, _)| subject.id);
         if let Some((subject, gate)) = outcome {
             standings.push(Box::pin(self.deliver(subject, Arrival::Source, Some(gate))).await);
         }
-        if was_held {
-            let (id, settings) = (DeliveryId::of_unreadable(raw), self.daemon.settings());
-            let still_too_large = standings.contains(&Standing::Moved);
-            self.daemon
-                .log
-                .write(move |tx| {
-                    if still_too_large { Ok(()) } else { ledger::release_held(tx, &settings, id) }
-                })
-                .await;
+        if message.forwarded {
+            let row = message.row.unwrap_or_else(|| DeliveryId::of_unreadable(&message.raw));
+            let settings = self.daemon.settings();
+            if skipped_as != Some(row) {
+                self.daemon.log.write(move |tx| ledger::release_held(tx, &settings, row)).await;
+            }
         }
         standings
     }
 
-    /// Works on the message's deliveries. If it has none, returns the row to log in their place.
-    async fn route(&self, raw: &Raw) -> (Vec<Standing>, Option<(Subject, Gate)>) {
-        let intake = intake::take_in(&self.daemon.settings().config, raw);
-        match intake {
-            Intake::Routed { subjects, deferred } => (self.fan_out(subjects, deferred).await, None),
-            Intake::Unroutable { subject, reason: reason @ Reason::TooLarge, words } => (
-                self.hold(Outgoing::forward(OwnQueue::Held, raw.clone())).await,
-                Some((subject, Gate::Refuse(reason, words))),
-            ),
-            Intake::Unroutable { subject, reason, words } => {
-                (Vec::new(), Some((subject, Gate::Refuse(reason, words))))
-            }
+    /// Works on the message's deliveries. If it lacks any, returns the row to log in their place.
+    async fn route(&self, raw: &Raw, seen: Seen) -> (Vec<Standing>, Option<(Subject, Gate)>) {
+        let Intake { subjects, deferred, skip } =
+            intake::take_in(&self.daemon.settings().config, raw, seen);
+        let mut standings = self.fan_out(subjects, deferred).await;
+        let Some(Skip { subject, reason, words }) = skip else { return (standings, None) };
+        if reason == Reason::TooLarge {
+            let held = Outgoing::forward(OwnQueue::Held, raw.clone(), Some(subject.id));
+            standings.extend(self.hold(held).await);
         }
+        (standings, Some((subject, Gate::Refuse(reason, words))))
     }
 
     async fn copy(&self, raw: Raw) -> Vec<Standing> {
@@ -102,7 +103,7 @@ impl Work<'_> {
         let logged = self.daemon.log.write(move |tx| tx.find(id)).await;
         let is_surplus = logged.is_some_and(|row| delivery::is_surplus(position, &row.state));
         let (mut standings, outcome) =
-            if is_surplus { Default::default() } else { self.route(raw).await };
+            if is_surplus { Default::default() } else { self.route(raw, Seen::As(id)).await };
         if standings.contains(&Standing::Abandoned) {
             return standings;
         }

@@ -44,6 +44,13 @@ impl DeliveryId {
             .then(|| Self::derive(["sequence", endpoint, &referral.token].map(str::as_bytes)))
     }
 
+    /// The id for the event in this row's message, if that has none.
+    pub fn as_event_id(self) -> String {
+        let digest = Sha256::digest(self.0);
+        let bytes = std::array::from_fn(|index| digest[index]);
+        uuid::Builder::from_random_bytes(bytes).into_uuid().to_string()
+    }
+
     pub fn bytes(self) -> [u8; 12] {
         self.0
     }

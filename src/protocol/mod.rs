@@ -45,7 +45,7 @@ pub struct Protocol {
     pub verify: fn(&Incoming<'_>, &str) -> Option<Result<(), Forgery>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Carries {
     Votes,
     Referrals,

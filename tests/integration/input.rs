@@ -179,3 +179,31 @@ fn fields_map_another_producers_names_and_mend_what_was_skipped() {
     rig.cli("replay --status skipped --yes");
     assert_eq!(receiver.wait_for(1)[0].id(), "41");
 }
+
+#[test]
+fn equal_messages_that_cannot_be_read_are_kept_apart() {
+    let receiver = Receiver::always(200);
+    let endpoints = endpoint("all", "bluvo", &receiver.url, "");
+    let mut rig = Rig::new();
+    let large = json!({"type": "big", "data": "x".repeat(300_000)}).to_string();
+    rig.publish([r#"{"kind":"ping"}"#, r#"{"kind":"ping"}"#, &large, &large]);
+    // The first has been handed out before.
+    let channel = rig.broker.channel();
+    block_on(channel.basic_get(rig.queue.as_str().into(), Default::default())).unwrap().unwrap();
+    block_on(channel.close(200, "OK".into())).unwrap();
+    rig.configure(&endpoints).start();
+    rig.wait_for(4, "skipped");
+    let errors = brief(&rig.attempts(), "error");
+    assert_eq!(errors.iter().filter(|error| error.contains("redelivered")).count(), 1);
+
+    rig.source_table = "fields = { event = '/kind' }".into();
+    rig.delivery_table += "\nmax_event_size = '1MiB'";
+    rig.configure(&endpoints).reload();
+    rig.cli("replay --status skipped --yes");
+    rig.cli("replay --held --yes");
+    rig.wait_for(4, "delivered");
+    assert_eq!(std::collections::BTreeSet::from_iter(receiver.ids()).len(), 4);
+    wait_until("every row to be closed", || {
+        brief(&rig.json("deliveries --status skipped"), "reason") == ["rerouted"; 4]
+    });
+}

@@ -267,3 +267,28 @@ fn two_copies_of_one_replay_are_routed_once() {
     rig.stop();
     assert_eq!(rig.json("deliveries --endpoint srv").len(), 1);
 }
+
+#[test]
+fn a_vote_or_referral_that_only_a_general_endpoint_takes_is_kept_for_its_server() {
+    let feed = Receiver::always(200);
+    let server = Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into()));
+    let general = endpoint("feed", "bluvo", &feed.url, "events = ['heart.*', 'registered']");
+    let mut rig = Rig::running(&general);
+    rig.publish([vote("while-no-server-has-one")]);
+    rig.wait_for(1, "delivered");
+    assert_eq!(rig.count("skipped"), 0);
+
+    let others = general
+        + &reward("other", &server.url, "")
+        + &endpoint("other-ingest", "mmolove-referral", &server.url, "server_id = 'other'");
+    rig.configure(&others).reload();
+    rig.publish([vote("h"), referral("registered", "t")]);
+    rig.wait_for(3, "delivered");
+    rig.wait_for(2, "skipped");
+
+    rig.configure(&(others + &reward("srv", &server.url, "") + &ingest(&server.url, ""))).reload();
+    rig.cli("replay --status skipped --yes");
+    rig.wait_for(5, "delivered");
+    rig.finish();
+    assert_eq!((sorted(server.ids()), feed.count()), (vec!["h".into(), "registered-t".into()], 3));
+}
