@@ -38,19 +38,30 @@ pub fn lock(path: &Path) -> Result<File> {
     }
 }
 
-/// Makes a missing file, closed to other users. One made under sudo goes to the folder's owner,
-/// who is the service's user.
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// For a file that is closed to other users.
+pub fn private_options() -> fs::OpenOptions {
+    let mut options = File::options();
+    options.append(true).mode(0o640);
+    options
+}
+
 fn create(path: &Path) -> Result<()> {
     if path.try_exists()? {
         return Ok(());
     }
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    fs::create_dir_all(folder)?;
-    let file = File::options().append(true).create(true).mode(0o640).open(path)?;
-    let (owner, ours) = (folder.metadata()?, file.metadata()?);
-    if ours.uid() == 0 && owner.uid() != 0 {
-        std::os::unix::fs::fchown(&file, Some(owner.uid()), Some(owner.gid()))?;
+    fs::create_dir_all(folder_of(path))?;
+    give_to_folders_owner(&private_options().create(true).open(path)?, path)
+}
+
+/// A file made under sudo must belong to the service's user, who owns the folder.
+pub fn give_to_folders_owner(file: &File, path: &Path) -> Result<()> {
+    let owner = folder_of(path).metadata()?;
+    if file.metadata()?.uid() == 0 && owner.uid() != 0 {
+        std::os::unix::fs::fchown(file, Some(owner.uid()), Some(owner.gid()))?;
     }
     Ok(())
 }

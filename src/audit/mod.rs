@@ -1,5 +1,6 @@
 //! The audit log. The only place that names rusqlite.
 
+mod backup;
 mod columns;
 mod durability;
 mod error;
@@ -15,6 +16,7 @@ mod summary;
 mod tx;
 mod writer;
 
+pub use backup::{restore, write_backup};
 pub use durability::{Synced, blocking};
 pub use error::Error;
 pub use file::lock;

@@ -237,8 +237,14 @@ impl Reader {
         (current - count + 1..=current).map(span).collect()
     }
 
+    /// Reads every page, and fails if the file is damaged.
+    pub fn verify(&self) -> Result<()> {
+        let verdict: String = self.0.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+        if verdict == "ok" { Ok(()) } else { Err(std::io::Error::other(verdict).into()) }
+    }
+
     /// Writes one consistent snapshot into the empty file at `target`.
-    pub fn copy_into(&self, target: &Path) -> Result<()> {
+    pub(super) fn copy_into(&self, target: &Path) -> Result<()> {
         // An absolute path cannot be taken for a `file:` URI.
         self.0.execute("VACUUM INTO ?", [target.canonicalize()?.to_string_lossy()])?;
         Ok(())

@@ -13,7 +13,7 @@ use crate::time::{Millis, parse_bound};
 
 #[derive(clap::Args)]
 pub struct Database {
-    /// Read this audit log; no config is needed then
+    /// Use this audit log; no config is needed then
     #[arg(long, value_name = "FILE")]
     pub db: Option<PathBuf>,
 }

@@ -1,6 +1,4 @@
-use std::fs::{self, File};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::args::Database;
@@ -29,11 +27,7 @@ pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
         return Err(failed(&"it exists"));
     }
     let reader = Reader::open(&source).map_err(|error| error.problem("read", &source))?;
-    // Under another name until it is whole, so that a backup that was cut short is not taken for one.
-    let partial = target.with_added_extension(format!("partial-{}", std::process::id()));
-    let size = copy(&reader, &partial, target)
-        .inspect_err(|_| _ = fs::remove_file(&partial))
-        .map_err(|error| failed(&error))?;
+    let size = audit::write_backup(&reader, target).map_err(|error| failed(&error))?;
     say(format!(
         "copied {} to {} ({})",
         source.display(),
@@ -41,13 +35,4 @@ pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
         bytesize::ByteSize(size)
     ));
     Ok(ExitCode::SUCCESS)
-}
-
-fn copy(reader: &Reader, partial: &Path, target: &Path) -> audit::Result<u64> {
-    let file = File::options().write(true).create_new(true).mode(0o640).open(partial)?;
-    reader.copy_into(partial)?;
-    file.sync_all()?;
-    fs::rename(partial, target)?;
-    File::open(std::path::absolute(target)?.parent().unwrap_or(target))?.sync_all()?;
-    Ok(file.metadata()?.len())
 }

@@ -13,6 +13,7 @@ mod publish;
 mod receive;
 mod replay;
 mod replay_held;
+mod restore;
 mod run;
 mod show;
 mod status;
@@ -84,6 +85,8 @@ enum Command {
     Init(init::Args),
     /// Copy the audit log consistently, also while the daemon runs
     Backup(backup::Args),
+    /// Put a backup in place of the audit log, with the daemon stopped
+    Restore(restore::Args),
     /// Run a local receiver that verifies signatures and prints what arrives
     Receive(receive::Args),
     /// Print the man page, or a shell's completions
@@ -123,6 +126,7 @@ impl Command {
             Self::Resume(args) => pause::run(args, config, false).await,
             Self::Init(args) => init::run(args, config),
             Self::Backup(args) => backup::run(&args, config),
+            Self::Restore(args) => restore::run(&args, config),
             Self::Receive(args) => receive::run(args, config).await,
             Self::Manual(args) => manual::run(&args),
         }

@@ -100,3 +100,34 @@ fn a_log_deleted_under_the_daemon_is_started_anew() {
     rig.finish();
     assert_eq!(receiver.count(), 1);
 }
+
+#[test]
+fn restore_puts_a_backup_in_place_after_a_crash_and_keeps_the_old_log() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::running(&reward("srv", &receiver.url, ""));
+    rig.publish(votes(50));
+    rig.wait_for(50, "delivered");
+    rig.cli("backup copy.db");
+    rig.publish(votes(400).skip(50));
+    rig.wait_for(400, "delivered");
+    let (code, output) = rig.try_cli("restore copy.db");
+    assert!(code == 1 && output.contains("stop the daemon"), "{output}");
+    rig.kill();
+    assert!(rig.path("hookhop.db-wal").metadata().unwrap().len() > 0);
+
+    let whole = std::fs::read(rig.path("copy.db")).unwrap();
+    rig.write("cut.db", &whole[..whole.len() / 2]);
+    for unusable in ["cut.db", "config.toml", "absent.db"] {
+        assert_eq!(rig.try_cli(&format!("restore {unusable}")).0, 1);
+        assert_eq!(rig.count("delivered"), 400);
+    }
+
+    let output = rig.cli("restore copy.db");
+    let verdict = rig.database().query_row("PRAGMA integrity_check", [], |row| row.get(0));
+    assert_eq!((verdict, rig.deliveries().len()), (Ok("ok".to_owned()), 50));
+    let kept = output.split_once("kept as ").unwrap().1.split_once(';').unwrap().0;
+    assert_eq!(rig.json(&format!("deliveries -n 0 --db {kept}")).len(), 400);
+    rig.start();
+    rig.publish([vote("later")]);
+    wait_until("the next vote", || rig.try_cli("show later").1.contains("delivered"));
+}

@@ -1,0 +1,49 @@
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::args::Database;
+use super::output::say;
+use super::{ConfigFile, Outcome};
+use crate::audit::{self, Reader};
+use crate::problem::Problem;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A file that `hookhop backup` made; it is left as it is
+    file: PathBuf,
+    #[command(flatten)]
+    database: Database,
+}
+
+pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
+    let log = args.database.path(config)?;
+    let backup = Reader::open(&args.file).and_then(|reader| reader.verify().map(|()| reader));
+    let backup = backup.map_err(|error| {
+        let (why, hint) = match error {
+            audit::Error::Newer { .. } => (error.to_string(), "upgrade hookhop"),
+            audit::Error::Absent => ("it is missing or empty".into(), "check its path"),
+            _ => (error.to_string(), "name a whole backup that `hookhop backup` made"),
+        };
+        Problem::new(
+            format!("cannot read the backup {}: {why}", args.file.display()),
+            format!("{hint}; the log was left as it is"),
+        )
+    })?;
+    let kept = audit::restore(&backup, &log).map_err(|error| {
+        let problem = error.problem("replace", &log);
+        match error {
+            audit::Error::InUse => {
+                Problem { hint: "stop the daemon first: systemctl stop hookhop".into(), ..problem }
+            }
+            _ => problem,
+        }
+    })?;
+    say(format!("restored {} from {}", log.display(), args.file.display()));
+    if let Some(kept) = kept {
+        say(format!(
+            "the old log is kept as {}; delete it when you no longer need it",
+            kept.display()
+        ));
+    }
+    Ok(ExitCode::SUCCESS)
+}
