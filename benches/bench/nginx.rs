@@ -21,20 +21,12 @@ impl Nginx {
             rig.write("nginx.pem", authority.issue("127.0.0.1", 2100).pem());
             ("https", " ssl; ssl_certificate nginx.pem; ssl_certificate_key nginx.pem;")
         });
-        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|kind| format!("{kind}_temp_path {here};"))
-            .concat();
         let server =
             format!("server {{ listen 127.0.0.1:{port} backlog=4096{ssl} return 200 'ok'; }}");
         let http = format!(
-            "{temporary} log_format time '$msec'; access_log {here}arrivals time buffer=64k flush=100ms; keepalive_requests 10000000; {server}"
+            "log_format time '$msec'; access_log {here}arrivals time buffer=64k flush=100ms; keepalive_requests 10000000; {server}"
         );
-        rig.write("nginx.conf", format!("daemon off; master_process off; pid {here}nginx.pid; events {{ worker_connections 4096; }} http {{ {http} }}"));
-        let process = Process::start(
-            command("nginx").args(["-e", "stderr", "-p", &here, "-c", "nginx.conf"]),
-            rig.path("nginx.out"),
-        );
-        wait_until("nginx", || rig.path("nginx.pid").exists());
+        let process = nginx::start(rig, &http);
         Self {
             url: format!("{scheme}://127.0.0.1:{port}/vote"),
             log: rig.path("arrivals"),

@@ -25,32 +25,45 @@ const PROTECTIONS: [(&str, &str); 5] = [
     ("cache-control", "no-store"),
 ];
 
+/// A proxy that adds one of these, or any `X-Forwarded-*`, is passing on somebody else's request.
+const FORWARDING_HEADERS: [&str; 8] = [
+    "forwarded",
+    "via",
+    "x-real-ip",
+    "x-client-ip",
+    "x-original-forwarded-for",
+    "x-envoy-external-address",
+    "cf-connecting-ip",
+    "true-client-ip",
+];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Denial {
     CrossSite,
-    ForeignHost,
+    /// The request is not from this machine, and there is no token that it could show.
+    NotLocal,
     NoTokenSet,
     /// For an action. The page asks for the token itself.
     NeedsBearer,
-    /// For reading beyond loopback. The browser asks for it.
+    /// For reading. The browser asks for it.
     NeedsLogin,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reading {
+    OpenToThisMachine,
+    NeedsToken,
 }
 
 pub async fn guard(State(admin): State<Admin>, request: Request, next: Next) -> Response {
     let settings = admin.daemon.settings();
-    let token = settings
-        .config
-        .admin
-        .as_ref()
-        .and_then(|admin| admin.token.as_ref())
-        .map(ExposeSecret::expose_secret);
-    let mut response = match judge(
-        request.method(),
-        request.uri().path(),
-        request.headers(),
-        token,
-        admin.on_loopback,
-    ) {
+    let table = settings.config.admin.as_ref();
+    let token = table.and_then(|table| table.token.as_ref()).map(ExposeSecret::expose_secret);
+    // A reload that removes the table leaves the listener, and must not open it up.
+    let is_open = admin.on_loopback && table.is_some_and(|table| !table.require_token);
+    let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
+    let verdict = judge(request.method(), request.uri().path(), request.headers(), token, reading);
+    let mut response = match verdict {
         Ok(()) => next.run(request).await,
         Err(denial) => deny(denial),
     };
@@ -65,7 +78,7 @@ fn judge(
     path: &str,
     headers: &HeaderMap,
     token: Option<&str>,
-    on_loopback: bool,
+    reading: Reading,
 ) -> Result<(), Denial> {
     let text = |name: &str| {
         headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
@@ -91,14 +104,22 @@ fn judge(
         scheme.eq_ignore_ascii_case("bearer") && is_token(credentials.trim().as_bytes());
     let has_login = scheme.eq_ignore_ascii_case("basic")
         && basic_password(credentials).is_some_and(|password| is_token(&password));
+    let is_forwarded = headers
+        .keys()
+        .map(|name| name.as_str())
+        .any(|name| name.starts_with("x-forwarded-") || FORWARDING_HEADERS.contains(&name));
+    let is_local = is_loopback_name(host) && !is_forwarded;
+    let may_read = has_login || (is_local && reading == Reading::OpenToThisMachine);
     match () {
         () if is_cross_site && !follows_link => Err(Denial::CrossSite),
         () if has_bearer => Ok(()),
-        () if on_loopback && !is_loopback_name(host) && !has_login => Err(Denial::ForeignHost),
-        () if is_action && token.is_none() => Err(Denial::NoTokenSet),
+        () if token.is_none() && !may_read => Err(Denial::NotLocal),
+        () if token.is_none() && is_action => Err(Denial::NoTokenSet),
         // A browser sends a remembered login by itself, so that is not enough for an action.
-        () if is_action => Err(Denial::NeedsBearer),
-        () if on_loopback || has_login => Ok(()),
+        () if is_action && (may_read || scheme.eq_ignore_ascii_case("bearer")) => {
+            Err(Denial::NeedsBearer)
+        }
+        () if may_read => Ok(()),
         () => Err(Denial::NeedsLogin),
     }
 }
@@ -132,10 +153,10 @@ fn deny(denial: Denial) -> Response {
             "requests from other sites are refused",
             "open the page by its own address",
         ),
-        Denial::ForeignHost => (
+        Denial::NotLocal => (
             StatusCode::FORBIDDEN,
-            "the Host header is not a loopback name",
-            "use localhost or 127.0.0.1, or send the token",
+            "this request needs the admin token, and none is set",
+            "use localhost or 127.0.0.1 with no proxy, or set admin.token and admin.require_token",
         ),
         Denial::NoTokenSet => (
             StatusCode::FORBIDDEN,
@@ -175,12 +196,12 @@ mod tests {
             ("authorization", "Basic eDp0"),
         );
         type Headers<'a> = &'a [(&'static str, &'static str)];
-        let cases: [(Method, bool, Headers<'_>, _); 16] = [
+        let cases: [(Method, bool, Headers<'_>, _); 21] = [
             (Method::GET, true, &[local], Ok(())),
             (Method::GET, true, &[("host", "[::1]:1")], Ok(())),
             (Method::GET, true, &[("host", "LOCALHOST")], Ok(())),
-            (Method::GET, true, &[("host", "127.0.0.1.evil.example:9464")], Err(ForeignHost)),
-            (Method::GET, true, &[], Err(ForeignHost)),
+            (Method::GET, true, &[("host", "127.0.0.1.evil.example:9464")], Err(NeedsLogin)),
+            (Method::GET, true, &[], Err(NeedsLogin)),
             (Method::GET, true, &[("host", "proxy.example"), bearer], Ok(())),
             (Method::GET, true, &[local, ("origin", "http://evil.example")], Err(CrossSite)),
             (Method::GET, true, &[local, ("origin", "null")], Err(CrossSite)),
@@ -195,18 +216,24 @@ mod tests {
             (Method::POST, true, &[local, ("authorization", "Bearer wrong")], Err(NeedsBearer)),
             (Method::POST, false, &[local, login], Err(NeedsBearer)),
             (Method::GET, false, &[local], Err(NeedsLogin)),
+            (Method::POST, false, &[local], Err(NeedsLogin)),
+            (Method::GET, true, &[local, ("x-forwarded-proto", "https")], Err(NeedsLogin)),
+            (Method::GET, true, &[local, ("forwarded", "for=_a")], Err(NeedsLogin)),
+            (Method::GET, true, &[local, ("x-real-ip", "127.0.0.1")], Err(NeedsLogin)),
+            (Method::GET, true, &[local, ("via", "1.1 proxy"), login], Ok(())),
             (Method::GET, false, &[local, login], Ok(())),
             (Method::GET, false, &[("host", "a.example"), bearer], Ok(())),
         ];
-        for (method, on_loopback, headers, expected) in cases {
+        for (method, is_open, headers, expected) in cases {
             let map = headers
                 .iter()
                 .map(|(name, value)| {
                     (header::HeaderName::from_static(name), HeaderValue::from_static(value))
                 })
                 .collect();
+            let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
             assert_eq!(
-                judge(&method, "/api/status", &map, Some("t"), on_loopback),
+                judge(&method, "/api/status", &map, Some("t"), reading),
                 expected,
                 "{method} {headers:?}"
             );

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::queries::{self, Listing, Parameters, accept, bad_request, no_such_delivery};
 use super::{Admin, Refusal, Reply};
-use crate::audit::{Filter, Story};
+use crate::audit::{self, Story};
 use crate::daemon::operator;
 use crate::problem::Problem;
 
@@ -27,25 +27,51 @@ pub async fn replay_matching(
     State(admin): State<Admin>,
     listing: Parameters<Listing>,
 ) -> Reply<Value> {
-    let filter = accept(listing)?.filter()?;
-    if filter == Filter::default() {
-        return Err(bad_request(
-            "nothing says what to replay",
-            "give a filter such as status=exhausted",
-        ));
-    }
-    let mut ids: Vec<_> = admin
+    let listing = accept(listing)?;
+    let filter = listing.filter_for_action()?;
+    let cursor = listing.cursor.as_deref().map(Cursor::parse).transpose()?;
+    let (mut found, last) = admin
         .read(move |reader| {
-            reader
-                .replayable(&filter)?
-                .take(MOST_REPLAYED + 1)
-                .map(|found| found.map(|found| (found.id, found.status)))
-                .collect()
+            let Cursor { after, last } =
+                cursor.unwrap_or(Cursor { after: 0, last: reader.newest()? });
+            let found = reader
+                .replayable(&filter, after)?
+                .take_while(|found| !found.as_ref().is_ok_and(|found| found.seq > last))
+                .take(MOST_REPLAYED + 1);
+            Ok((found.collect::<audit::Result<Vec<_>>>()?, last))
         })
         .await?;
-    let more = ids.len() > MOST_REPLAYED;
-    ids.truncate(MOST_REPLAYED);
-    Ok(Json(json!({"replayed": replay(&admin, ids).await?.0, "more": more})))
+    let more = found.len() > MOST_REPLAYED;
+    found.truncate(MOST_REPLAYED);
+    let next =
+        found.last().filter(|_| more).map(|found| Cursor { after: found.seq, last }.encode());
+    let chosen = found.iter().map(|found| (found.id, found.status)).collect();
+    Ok(Json(json!({"replayed": replay(&admin, chosen).await?.0, "more": more, "next": next})))
+}
+
+/// How far a replay has come. It ends at what was the newest row when it began, so that it ends
+/// also while new deliveries keep failing.
+#[derive(Clone, Copy)]
+struct Cursor {
+    after: i64,
+    last: i64,
+}
+
+impl Cursor {
+    fn encode(self) -> String {
+        format!("{:x}-{:x}", self.after, self.last)
+    }
+
+    fn parse(text: &str) -> Result<Self, Refusal> {
+        let number = |digits| i64::from_str_radix(digits, 16).ok();
+        let parse = |(after, last)| Some(Self { after: number(after)?, last: number(last)? });
+        text.split_once('-').and_then(parse).ok_or_else(|| {
+            bad_request(
+                "the cursor is not valid",
+                "pass the `next` of the last reply, or no cursor",
+            )
+        })
+    }
 }
 
 /// How many were replayed, and why the first of the others was not.

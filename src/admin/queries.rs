@@ -27,6 +27,8 @@ pub struct Listing {
     until: Option<String>,
     limit: Option<usize>,
     before: Option<i64>,
+    /// For a replay: the `next` of the call before.
+    pub cursor: Option<String>,
 }
 
 pub type Parameters<T> = Result<Query<T>, QueryRejection>;
@@ -74,6 +76,31 @@ impl Listing {
             since: bound(&self.since)?,
             until: bound(&self.until)?,
         })
+    }
+
+    /// A listing ignores a blank filter. An action that did so would act on everyone's deliveries.
+    pub fn filter_for_action(&self) -> Result<Filter, Refusal> {
+        let given = [
+            ("endpoint", &self.endpoint),
+            ("status", &self.status),
+            ("event", &self.event),
+            ("event_id", &self.event_id),
+            ("user", &self.user),
+            ("since", &self.since),
+            ("until", &self.until),
+        ];
+        for (name, value) in given {
+            if value.as_ref().is_some_and(|value| value.trim().is_empty()) {
+                let what = format!("the filter `{name}` is blank");
+                return Err(bad_request(what, "give it a value, or leave it out"));
+            }
+        }
+        let filter = self.filter()?;
+        if filter == Filter::default() {
+            let hint = "give a filter such as status=exhausted";
+            return Err(bad_request("nothing says what to replay", hint));
+        }
+        Ok(filter)
     }
 
     fn order(&self) -> Order {

@@ -104,6 +104,7 @@ impl Reader {
     pub fn replayable(
         &self,
         filter: &Filter,
+        after: i64,
     ) -> Result<impl Iterator<Item = Result<DeliveryRecord>>> {
         let given_up = [Status::Exhausted, Status::Skipped];
         let statuses =
@@ -116,9 +117,14 @@ impl Reader {
                 .then_some(delivery))
         };
         Ok(self
-            .deliveries(&Filter { statuses, ..filter.clone() }, Order::OLDEST_FIRST)?
+            .deliveries(&Filter { statuses, ..filter.clone() }, Order::After(after))?
             .map(if_allowed)
             .filter_map(Result::transpose))
+    }
+
+    /// The seq of the newest delivery.
+    pub fn newest(&self) -> Result<i64> {
+        Ok(self.0.query_row("SELECT ifnull(max(seq), 0) FROM deliveries", [], |row| row.get(0))?)
     }
 
     fn row(&self, seq: i64) -> Result<Option<Row>> {

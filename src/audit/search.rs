@@ -33,7 +33,6 @@ pub enum Order {
 }
 
 impl Order {
-    pub const OLDEST_FIRST: Self = Self::After(0);
     pub const NEWEST_FIRST: Self = Self::Before(i64::MAX);
 }
 

@@ -9,6 +9,7 @@ use super::{ConfigFile, Outcome};
 use crate::audit::{self, Filter, Reader};
 use crate::config;
 use crate::delivery::Status;
+use crate::problem::Problem;
 use crate::time::{Millis, parse_bound};
 
 #[derive(clap::Args)]
@@ -61,6 +62,21 @@ fn status_parser() -> impl TypedValueParser<Value = Status> {
 }
 
 impl Filters {
+    /// For an action. A blank filter is most likely a variable that was not set.
+    pub fn refuse_blank(&self) -> Outcome<()> {
+        for (flag, value) in
+            [("endpoint", &self.endpoint), ("event", &self.event), ("user", &self.user)]
+        {
+            if value.as_ref().is_some_and(|value| value.trim().is_empty()) {
+                return Err(Problem::usage(
+                    format!("--{flag} is blank"),
+                    "give it a value, or leave it out",
+                ));
+            }
+        }
+        Ok(())
+    }
+
     pub fn filter(&self) -> Filter {
         Filter {
             endpoint: self.endpoint.clone(),

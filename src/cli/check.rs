@@ -34,6 +34,16 @@ pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
         note(format!("delivery.ca_file: {:?} {trust}", certificate.subject));
     }
     config.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
+    if config
+        .admin
+        .as_ref()
+        .is_some_and(|admin| admin.token.is_some() && admin.is_open_on_loopback())
+    {
+        note(
+            "warning: admin.token is set, but reading does not need it, so a proxy on this machine \
+             can make the whole log public; hint: set admin.require_token = true",
+        );
+    }
     note(format!("ok: {} is valid", config.path.display()));
     if args.connect {
         try_log(&config)?;
@@ -104,6 +114,7 @@ fn print(config: &Config) {
             &[
                 ("listen", json!(admin.listen)),
                 ("token", json!(admin.token.as_ref().map(|_| MASK))),
+                ("require_token", json!(admin.require_token)),
             ],
         );
     }

@@ -39,6 +39,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+    args.filters.refuse_blank()?;
     let filter = args.filters.filter();
     if args.ids.is_empty() && !args.held && filter == Filter::default() {
         return Err(Problem::usage(
@@ -59,7 +60,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
     };
     if args.ids.is_empty() {
         Reader::with(&config.audit.path, |reader| {
-            reader.replayable(&filter)?.try_for_each(|delivery| delivery.map(&mut choose))
+            reader.replayable(&filter, 0)?.try_for_each(|delivery| delivery.map(&mut choose))
         })?;
     } else {
         named(&config, &args.ids)?.into_iter().for_each(choose);

@@ -56,6 +56,8 @@ pub struct Delivery {
 pub struct Admin {
     pub listen: SocketAddr,
     pub token: Option<SecretString>,
+    /// Reading needs the token on loopback too.
+    pub require_token: bool,
 }
 
 impl Broker {
@@ -231,7 +233,13 @@ impl Delivery {
 }
 
 impl Admin {
-    pub(super) const KEYS: &[&str] = &["listen", "token", "token_file", "token_env"];
+    pub(super) const KEYS: &[&str] =
+        &["listen", "token", "token_file", "token_env", "require_token"];
+
+    /// Whether a request from this machine may read with no token.
+    pub fn is_open_on_loopback(&self) -> bool {
+        self.listen.ip().is_loopback() && !self.require_token
+    }
 
     pub(super) fn read(root: &Section<'_>, secrets: Secrets) -> Result<Option<Self>, Problem> {
         if !root.has("admin") {
@@ -250,6 +258,14 @@ impl Admin {
                 "set admin.token or admin.token_file",
             ));
         }
-        Ok(Some(Self { listen, token }))
+        let require_token = table.flag("require_token")?.unwrap_or(false);
+        if token.is_none() && require_token {
+            return Err(table.bad(
+                "require_token",
+                "is true, and there is no token",
+                "set admin.token or admin.token_file",
+            ));
+        }
+        Ok(Some(Self { listen, token, require_token }))
     }
 }

@@ -114,7 +114,7 @@ fn the_api_lists_pages_and_acts() {
     );
     assert_eq!(
         post(&format!("{api}/replay?status=exhausted")).1,
-        json!({"replayed": 3, "more": false})
+        json!({"replayed": 3, "more": false, "next": null})
     );
     rig.wait_for(3, "pending");
     post(&format!("{api}/endpoints/srv/resume"));
@@ -137,11 +137,12 @@ fn actions_need_the_token_and_other_sites_get_nothing() {
         ),
         403
     );
-    assert_eq!(status("GET", "api/deliveries", &[("host", "evil.example")]), 403);
+    assert_eq!(status("GET", "api/deliveries", &[("host", "evil.example")]), 401);
     assert_eq!(status("GET", "api/deliveries", &[("sec-fetch-site", "cross-site")]), 403);
 
     rig.configure(&(reward("srv", "", "") + "[admin]\nlisten = '127.0.0.1:0'")).reload();
     assert_eq!(status("POST", "api/endpoints/srv/pause", &[("authorization", &bearer)]), 403);
+    assert_eq!(status("GET", "api/deliveries", &[("x-forwarded-for", "192.0.2.7")]), 403);
     assert_eq!(rig.json("status")[0]["endpoints"][0]["paused_by"], Value::Null);
 }
 
@@ -216,4 +217,104 @@ fn no_secret_is_in_any_output_page_or_file() {
         assert!(!seen.contains(secret), "{secret}");
     }
     assert!(seen.contains("/hook/***?key=***"));
+}
+
+/// The status and the challenge of a request with no token.
+fn challenge(method: &str, address: &str, path: &str) -> String {
+    use std::io::{Read, Write};
+    let mut stream = std::net::TcpStream::connect(address).unwrap();
+    write!(stream, "{method} {path} HTTP/1.0\r\nHost: hooks.example\r\nContent-Length: 0\r\n\r\n")
+        .unwrap();
+    let mut reply = String::new();
+    stream.read_to_string(&mut reply).unwrap();
+    let reply = reply.to_lowercase();
+    let scheme = reply.split_once("www-authenticate: ").map_or("none", |(_, rest)| &rest[..5]);
+    format!("{} {scheme}", &reply[9..12])
+}
+
+#[test]
+fn behind_nginx_every_route_asks_for_a_login() {
+    let mut rig = Rig::running(&(reward("srv", "", "") + ADMIN));
+    let (bare, forwarding) = (free_port(), free_port());
+    let pass = format!("proxy_pass {};", rig.admin());
+    let _nginx = nginx::start(
+        &rig,
+        &format!(
+            "access_log off; server {{ listen 127.0.0.1:{bare}; location / {{ {pass} }} }}
+             server {{ listen 127.0.0.1:{forwarding}; location / {{ {pass} proxy_set_header Host $http_host;
+                 proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for; }} }}"
+        ),
+    );
+    let [bare, forwarding] = [bare, forwarding].map(|port| format!("127.0.0.1:{port}"));
+    assert_eq!(challenge("GET", &forwarding, "/api/deliveries"), "401 basic");
+    assert!(rig.try_cli("check").1.contains("set admin.require_token"));
+
+    rig.configure(&(reward("srv", "", "") + ADMIN + "require_token = true")).reload();
+    assert!(!rig.try_cli("check").1.contains("set admin.require_token"));
+    let reads = "/ /app.js /healthz /readyz /metrics /api/status /api/activity /api/attempts \
+                 /api/deliveries /api/deliveries/x /api/endpoints /none";
+    let actions = "/api/replay /api/deliveries/x/replay /api/endpoints/srv/pause \
+                   /api/endpoints/srv/resume /api/endpoints/srv/test";
+    for proxy in [&bare, &forwarding] {
+        for (method, paths) in [("GET", reads), ("POST", actions)] {
+            for path in paths.split(' ') {
+                assert_eq!(challenge(method, proxy, path), "401 basic", "{path}");
+            }
+        }
+        get(&format!("http://anyone:{TOKEN}@{proxy}/api/deliveries"));
+    }
+
+    rig.configure("").reload();
+    assert_eq!(challenge("GET", &bare, "/api/deliveries"), "403 none");
+    assert_eq!(rig.configure("[admin]\nrequire_token = true").try_cli("check").0, 78);
+}
+
+#[test]
+fn an_action_refuses_a_blank_filter() {
+    let receiver = Receiver::always(500);
+    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = []") + ADMIN));
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "exhausted");
+    for name in ["endpoint", "event", "event_id", "user", "since", "until", "cursor"] {
+        for blank in ["", "%20"] {
+            let (status, body) =
+                post(&format!("{}api/replay?{name}={blank}&status=exhausted", rig.admin()));
+            assert!(
+                status == 400 && body["error"].as_str().unwrap().contains(name),
+                "{name}: {body}"
+            );
+        }
+    }
+    assert_eq!(post(&format!("{}api/replay?status=&endpoint=srv", rig.admin())).0, 400);
+    for flag in ["endpoint", "event", "user", "since", "until", "status"] {
+        assert_eq!(
+            rig.try_cli(&format!("replay --yes --status exhausted --{flag}=")).0,
+            2,
+            "{flag}"
+        );
+    }
+    assert_eq!(rig.json("show h")[0]["run"], 1);
+}
+
+#[test]
+fn a_cursor_replays_each_delivery_once_though_they_fail_again() {
+    let receiver = Receiver::always(500);
+    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = []") + ADMIN));
+    rig.publish(votes(1200));
+    rig.wait_for(1200, "exhausted");
+    let mut cursor = String::new();
+    let mut requests = 1200;
+    for expected in [500, 500, 200] {
+        let reply = post(&format!("{}api/replay?status=exhausted{cursor}", rig.admin())).1;
+        assert_eq!(
+            (&reply["replayed"], &reply["more"]),
+            (&json!(expected), &json!(expected == 500))
+        );
+        cursor = format!("&cursor={}", reply["next"].as_str().unwrap_or_default());
+        requests += expected;
+        receiver.wait_for(requests);
+        rig.wait_for(1200, "exhausted");
+    }
+    let ids = receiver.ids();
+    assert_eq!(sorted(ids[1200..].into()), sorted(ids[..1200].into()));
 }

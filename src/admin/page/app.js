@@ -169,9 +169,18 @@ async function act(path, parameters) {
 /** @type {() => Promise<void>} */
 async function replayAll() {
   if (!(await ask("Replay all?", "Every exhausted delivery that matches the filters is sent again, with a fresh schedule.", false))) return;
-  /** @type {?{replayed: number, more: boolean}} */
-  const result = await act("replay", deliveryFilters());
-  if (result) toast(`Replayed ${views.number(result.replayed)}.${result.more ? " There are more: replay again for the next ones." : ""}`);
+  const filters = deliveryFilters();
+  let replayed = 0;
+  /** @type {?string} */
+  let cursor = "";
+  while (cursor !== null) {
+    /** @type {?{replayed: number, next: ?string}} */
+    const result = await act("replay", { ...filters, cursor });
+    if (!result) return;
+    replayed += result.replayed;
+    cursor = result.next;
+    toast(`Replayed ${views.number(replayed)}.`);
+  }
 }
 
 /** @type {(name: string, value: string) => void} */

@@ -2,6 +2,7 @@
 
 pub mod broker;
 pub mod client;
+pub mod nginx;
 pub mod pki;
 pub mod raw_publisher;
 pub mod receiver;
