@@ -10,6 +10,7 @@ use url::Url;
 use super::Secrets;
 use super::section::Section;
 use super::tables::{NAME_RULE, is_name, label};
+use super::url::web_url;
 use crate::delivery::lanes::Limits;
 use crate::delivery::{Gate, Reason, Schedule};
 use crate::event::{Event, normal_id};
@@ -226,18 +227,6 @@ impl Endpoint {
                 .flat_map(|url| url.tokens().into_iter().chain(basic_credentials(&url.0))),
         );
         secrets
-    }
-}
-
-pub(super) fn web_url(text: &str) -> Result<SecretUrl, &'static str> {
-    let has_scheme = ["http://", "https://"].iter().any(|scheme| {
-        text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme))
-    });
-    match text.parse::<Url>() {
-        _ if !has_scheme => Err("does not start with http:// or https://"),
-        Ok(url) if url.as_str().len() <= MOST_HEADER_BYTES => Ok(SecretUrl(url)),
-        Ok(_) => Err("is longer than 8 KiB"),
-        Err(_) => Err("has an invalid host or port"),
     }
 }
 

@@ -7,6 +7,7 @@ mod section;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod url;
 
 use std::path::{Path, PathBuf};
 

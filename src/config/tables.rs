@@ -92,7 +92,7 @@ impl Broker {
             ("url", table.texts("url")?.unwrap_or_else(|| vec![DEFAULT_BROKER.into()]))
         };
         let bad = || {
-            table.bad(key, "is not an AMQP URL", "write amqp://USER:PASSWORD@HOST:5672/%2f, and percent-encode / # ? @ in the password")
+            table.bad(key, "is not an AMQP URL", "write amqp://USER:PASSWORD@HOST:5672/%2f, and percent-encode / # ? @ % in the password")
         };
         // An unescaped `/` or `?` in the password pushes the `@` out of the authority.
         let is_amqp = |url: &Url| {
@@ -100,7 +100,10 @@ impl Broker {
                 && url.has_host()
                 && !url[url::Position::BeforePath..].contains('@')
         };
-        let nodes = texts.iter().map(|text| text.parse().ok().filter(is_amqp).map(SecretUrl));
+        let nodes = texts.iter().map(|text| {
+            let is_intact = |url: &Url| super::url::login_flaw(text, url).is_none();
+            text.parse().ok().filter(is_amqp).filter(is_intact).map(SecretUrl)
+        });
         nodes.collect::<Option<Vec<_>>>().filter(|nodes| !nodes.is_empty()).ok_or_else(bad)
     }
 }
@@ -212,7 +215,7 @@ impl Delivery {
                 .filter(|size| (256..=LARGEST_EVENT).contains(size))
         };
         let proxy = table.text("proxy")?.map(|text| {
-            super::endpoint::web_url(&text)
+            super::url::web_url(&text)
                 .map_err(|why| table.bad("proxy", why, "write http://HOST:PORT"))
         });
         Ok(Self {

@@ -90,3 +90,15 @@ fn a_configured_proxy_carries_requests_and_the_guard_still_judges_the_target() {
     );
     assert_eq!(target.connections(), 0);
 }
+
+#[test]
+fn a_url_whose_password_would_be_misread_is_unusable() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::new();
+    let port = receiver.address.port();
+    for login in [format!("localhost:{port}#ss"), "owner:50%ffoff".into()] {
+        rig.configure(&reward("srv", &format!("http://{login}@{}/", receiver.address), ""));
+        assert!(rig.try_cli("check").1.contains("%23"), "{login}");
+        assert_eq!((rig.try_cli("test srv").0, receiver.connections()), (1, 0));
+    }
+}

@@ -110,16 +110,16 @@ fn bombs_are_refused_under_a_memory_cap() {
 #[test]
 fn a_producers_properties_do_not_follow_the_retry() {
     let receiver = Receiver::failing_first(1);
-    let rig = Rig::running(&reward("srv", &receiver.url, "schedule = ['3s']"));
+    let rig = Rig::running(&reward("srv", &receiver.url, ""));
     let mut headers = FieldTable::default();
     headers.insert("x-hookhop-source".into(), AMQPValue::LongString("elsewhere".into()));
-    rig.broker.publish(
-        &rig.queue,
-        [vote("h")],
-        &persistent().with_expiration("2000".into()).with_headers(headers),
-    );
-    rig.wait_for(1, "delivered");
-    assert!(receiver.gaps()[0].as_secs() >= 3);
+    let properties = persistent().with_expiration("50000".into()).with_headers(headers);
+    rig.broker.publish(&rig.queue, [vote("h")], &properties.with_priority(3));
+
+    let copy = wait_for("the copy", || rig.broker.take_message(&rig.own("wait.1m")));
+    let headers = copy.properties.headers().clone().unwrap_or_default();
+    assert!(!headers.contains_key("x-hookhop-source"), "{headers:?}");
+    assert_eq!((copy.properties.expiration(), copy.properties.priority()), (&None, &None));
 }
 
 #[test]

@@ -20,6 +20,9 @@ fn hanging_hosts_do_not_hold_up_a_healthy_one_and_lose_nothing() {
             .chain(votes(1)),
     );
     healthy.wait_for(1);
+    // It did not wait for a timeout: each hanging host still has its first request, and no other.
+    assert_eq!(rig.count("failed"), 0);
+    assert!(hanging.iter().all(|host| host.count() <= 1));
     rig.wait_for(580, "pending");
     assert_eq!(rig.count("sending"), 20);
 
@@ -82,6 +85,7 @@ fn a_rate_limit_holds_through_parking() {
     let rig = Rig::running(&reward("srv", &receiver.url, "rate_limit = '10/s'"));
     let start = std::time::Instant::now();
     rig.publish(votes(40));
+    wait_until("some to be parked", || rig.broker.depth(&rig.own("parked")) >= 10);
     rig.wait_for(40, "delivered");
 
     assert_eq!(receiver.count(), 40);

@@ -46,13 +46,15 @@ fn a_vote_that_fails_twice_arrives_from_either_kind_of_queue() {
 #[test]
 fn six_attempts_none_early_then_exhausted() {
     let receiver = Receiver::always(403);
-    let mut rig = Rig::running(&reward(
-        "srv",
-        &receiver.url,
-        "schedule = ['200ms', '300ms', '400ms', '500ms', '600ms']",
-    ));
+    let mut rig = Rig::running(
+        &(reward("srv", &receiver.url, "schedule = ['200ms', '300ms', '400ms', '500ms', '600ms']")
+            + ADMIN),
+    );
     rig.publish([vote("h")]);
     rig.wait_for(1, "exhausted");
+    // Each retry came through its wait queue.
+    let metrics = client::get(&format!("{}metrics", rig.admin()));
+    assert!(metrics.contains("\nhookhop_rescued_total 0\n"), "{metrics}");
     rig.finish();
 
     assert_eq!(receiver.count(), 6);

@@ -219,9 +219,13 @@ impl Broker {
     }
 
     pub fn take(&self, queue: &str) -> Option<Vec<u8>> {
+        self.take_message(queue).map(|message| message.data)
+    }
+
+    pub fn take_message(&self, queue: &str) -> Option<lapin::message::Delivery> {
         block_on(self.channel().basic_get(queue.into(), BasicGetOptions { no_ack: true }))
             .unwrap()
-            .map(|message| message.delivery.data)
+            .map(|message| message.delivery)
     }
 
     pub fn purge(&self, queue: &str) {
