@@ -9,6 +9,9 @@ server_id=5d41a7c2-90be-4f63-8a17-c3e2f6b04d98
 export PATH="$target/debug:$PATH"
 
 strike() {
+    if [ $? != 0 ] && [ -f "$stage/daemon.out" ]; then
+        grep -v ' attempt ' "$stage/daemon.out" | tail -n 30 >&2 || true
+    fi
     # shellcheck disable=SC2046 # one word for each process
     kill $(jobs -p) 2>/dev/null || true
     wait

@@ -12,13 +12,13 @@ use lapin::{Channel, ConnectionProperties, Event};
 use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
+use super::lock::MAX_LEASE;
 use super::{Error, OwnQueue, Result, Topology, bounded, socket};
 use crate::config;
 use crate::http::tls::Trust;
 use crate::problem::Problem;
 
 const HEARTBEAT_SECONDS: u16 = 10;
-const MAX_LEASE: Duration = Duration::from_secs(10);
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
@@ -190,31 +190,37 @@ impl Connection {
         opened
     }
 
-    pub(super) async fn declare(
+    /// Makes one request on a channel that nothing else is using, because a refusal closes it.
+    pub(super) async fn call<T, F: Future<Output = lapin::Result<T>>>(
         &self,
-        name: &str,
-        options: QueueDeclareOptions,
-        arguments: FieldTable,
-    ) -> Result<lapin::Queue> {
-        // One at a time, because a refusal closes the channel.
+        request: impl FnOnce(Channel) -> F,
+    ) -> Result<T> {
         let mut spare = self.spare_channel.lock().await;
         let channel = match spare.take() {
             Some(channel) => channel,
             None => self.channel().await?,
         };
-        let queue = bounded(channel.queue_declare(name.into(), options, arguments)).await?;
+        let reply = bounded(request(channel.clone())).await?;
         *spare = Some(channel);
-        Ok(queue)
+        Ok(reply)
     }
 
-    pub(super) async fn look_up(&self, queue: &str) -> Result<lapin::Queue> {
-        let options = QueueDeclareOptions { passive: true, ..Default::default() };
-        self.declare(queue, options, FieldTable::default()).await
+    pub(super) async fn declare(
+        &self,
+        name: &str,
+        options: QueueDeclareOptions,
+        arguments: FieldTable,
+    ) -> Result<u32> {
+        let declare = |channel: Channel| async move {
+            channel.queue_declare(name.into(), options, arguments).await
+        };
+        Ok(self.call(declare).await?.message_count())
     }
 
     /// Messages that wait in a queue, without those that a consumer holds.
     pub async fn depth(&self, queue: &str) -> Result<u32> {
-        Ok(self.look_up(queue).await?.message_count())
+        let options = QueueDeclareOptions { passive: true, ..Default::default() };
+        self.declare(queue, options, FieldTable::default()).await
     }
 
     pub async fn declare_own(&self, topology: &Topology, queue: OwnQueue) -> Result<()> {

@@ -79,7 +79,7 @@ impl Error {
             }
             Self::Locked => "give each instance its own broker.prefix and audit.path",
             Self::LockedByOldVersion => {
-                "stop that daemon, or give each instance its own broker.prefix. If it is gone, start the node again or run `rabbitmqctl forget_cluster_node`, which removes the prefix's .lock queue"
+                "stop that daemon, or give each instance its own broker.prefix. If it is gone, start that node again, or run `rabbitmqctl delete_queue --force PREFIX.lock`"
             }
             Self::Refused => "look for a policy that limits the length of that queue",
             Self::TooLarge(_) => "raise max_message_size in RabbitMQ's config",

@@ -1,87 +1,172 @@
 //! Keeps a prefix to one daemon, without letting a dead one keep it.
 //!
-//! The holder is the only consumer of the empty quorum queue `<prefix>.holder`. It stays that only
-//! while it sends heartbeats and its node is reachable, and it asks again and again whether it
-//! still is. Nothing is published, so this also works during a memory or disk alarm.
+//! A daemon takes the first free one of the exclusive queues `<prefix>.holder.N`. If no other
+//! exists, it is the holder. But such a queue can outlive its broker node, so another one proves
+//! nothing: we declare the exchange `<prefix>.challenge.N`, which a live daemon deletes within
+//! seconds. Nothing is published, so this also works during a memory or disk alarm.
 //!
-//! Version 0.1 knows only the exclusive queue `<prefix>.lock`, which can outlive its node. We take
-//! that too, with `<prefix>.lock.marker` beside it. The two live and die together, so a lock with
-//! a marker is judged by `<prefix>.holder`, and a lock without one counts as live.
+//! Version 0.1 knows only the exclusive queue `<prefix>.lock`, and answers no challenge. We take
+//! that too, with `<prefix>.lock.marker` beside it. The two live and die together, so a lock
+//! without a marker is that version's, and counts as live.
 
-use lapin::Channel;
-use lapin::options::{BasicConsumeOptions, QueueDeclareOptions};
+use std::time::Duration;
+
+use lapin::ExchangeKind;
+use lapin::options::{ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::FieldTable;
+use tokio::time::{Instant, sleep};
 
-use super::queues::quorum_arguments;
-use super::{Connection, Error, Result, bounded};
+use super::{Connection, Error, Result};
+
+/// A holder that has not answered challenges for this long must start no request. Other daemons
+/// rely on it, so it may never grow.
+pub const MAX_LEASE: Duration = Duration::from_secs(8);
+const CHALLENGE_WAIT: Duration = Duration::from_secs(9);
+const CHALLENGE_POLL: Duration = Duration::from_millis(200);
+/// Each broker node that is down may keep one.
+const SLOTS: usize = 8;
+/// The broker logs each try that it refuses.
+const OLD_LOCK_RETRY: Duration = Duration::from_secs(5);
 
 pub struct PrefixLock<'a> {
     connection: &'a Connection,
     prefix: &'a str,
-    consuming: Option<(Channel, lapin::Consumer)>,
-    has_exclusive_queues: bool,
+    slot: Option<usize>,
+    /// `None` once `<prefix>.lock` and its marker are ours.
+    old_lock_due: Option<Instant>,
 }
 
 impl<'a> PrefixLock<'a> {
     pub fn new(connection: &'a Connection, prefix: &'a str) -> Self {
-        Self { connection, prefix, consuming: None, has_exclusive_queues: false }
+        Self { connection, prefix, slot: None, old_lock_due: Some(Instant::now()) }
     }
 
-    /// One try. After a failure this connection holds nothing.
-    pub async fn take(&mut self) -> Result<()> {
-        let queue = self.name("holder");
-        let declared =
-            self.connection.declare(&queue, QueueDeclareOptions::durable(), quorum_arguments());
-        if declared.await?.consumer_count() > 0 {
-            return Err(Error::Locked);
+    /// One try. A daemon shows itself before it looks for others, so two cannot both succeed.
+    /// Returns the time from which a lease may be counted.
+    pub async fn take(&mut self) -> Result<Instant> {
+        let slot = match self.slot {
+            Some(slot) => slot,
+            None => self.take_free_slot().await?,
+        };
+        self.slot = Some(slot);
+        let taken = async {
+            let alive_at = self.outlast_others(slot).await?;
+            self.take_old_lock().await.map(|()| alive_at)
+        };
+        let taken = taken.await;
+        if matches!(taken, Err(Error::Locked | Error::LockedByOldVersion)) {
+            self.slot = None;
+            self.delete_queue(&format!("holder.{slot}")).await?;
         }
-        let channel = self.connection.channel().await?;
-        let options = BasicConsumeOptions { no_ack: true, ..Default::default() };
-        let consume =
-            channel.basic_consume(queue.into(), "hookhop".into(), options, FieldTable::default());
-        let consumer = bounded(consume).await?;
-        self.consuming = Some((channel, consumer));
-        let confirmed = self.confirm().await;
-        if confirmed.is_err()
-            && let Some((channel, _consumer)) = self.consuming.take()
-        {
-            bounded(channel.close(200, "OK".into())).await?;
-        }
-        confirmed
+        taken
     }
 
-    /// Asks the broker whether we are the holder now.
-    pub async fn confirm(&mut self) -> Result<()> {
-        // Two daemons that start together both see two. A queue with no leader reports none.
-        if self.connection.look_up(&self.name("holder")).await?.consumer_count() != 1 {
-            return Err(Error::Locked);
-        }
-        if !self.has_exclusive_queues {
-            self.take_exclusive_queues().await?;
+    /// Shows that we are alive. In a cluster this is a write, which a cut-off node cannot make.
+    pub async fn renew(&mut self) -> Result<()> {
+        self.delete_challenge(self.slot.ok_or(Error::Locked)?).await?;
+        if self.old_lock_due.is_some_and(|due| due <= Instant::now()) {
+            self.take_old_lock().await?;
         }
         Ok(())
     }
 
-    /// It is no error if they are left over from a dead holder.
-    async fn take_exclusive_queues(&mut self) -> Result<()> {
-        let marker = self.name("lock.marker");
-        match self.declare_exclusive(&self.name("lock")).await {
-            Err(Error::Locked) => match self.connection.look_up(&marker).await {
-                Err(Error::NotFound) => Err(Error::LockedByOldVersion),
-                Ok(_) | Err(Error::Locked) => Ok(()),
-                Err(error) => Err(error),
-            },
-            Ok(()) => match self.declare_exclusive(&marker).await {
-                Err(Error::Locked) => Ok(()),
-                declared => declared.map(|()| self.has_exclusive_queues = true),
-            },
-            Err(error) => Err(error),
+    async fn take_free_slot(&self) -> Result<usize> {
+        for slot in 0..SLOTS {
+            match self.declare_exclusive(&format!("holder.{slot}")).await {
+                Err(Error::Locked) => {}
+                declared => return declared.map(|()| slot),
+            }
+        }
+        Err(Error::Locked)
+    }
+
+    /// Fails if the daemon behind any other slot is alive. Returns when we last showed that we are.
+    async fn outlast_others(&self, own_slot: usize) -> Result<Instant> {
+        let mut alive_at = Instant::now();
+        self.delete_challenge(own_slot).await?;
+        let mut others = Vec::new();
+        for slot in (0..SLOTS).filter(|slot| *slot != own_slot) {
+            if self.is_taken(&format!("holder.{slot}")).await? {
+                self.declare_challenge(slot, ExchangeDeclareOptions::default()).await?;
+                others.push(slot);
+            }
+        }
+        let deadline = Instant::now() + CHALLENGE_WAIT;
+        let look = ExchangeDeclareOptions { passive: true, ..Default::default() };
+        while !others.is_empty() {
+            let asked_at = Instant::now();
+            self.delete_challenge(own_slot).await?;
+            // After so long a silence, another daemon may have taken us for dead.
+            if alive_at.elapsed() >= MAX_LEASE {
+                return Err(Error::Locked);
+            }
+            alive_at = asked_at;
+            for slot in &others {
+                match self.declare_challenge(*slot, look).await {
+                    Err(Error::NotFound) => return Err(Error::Locked),
+                    unanswered => unanswered?,
+                }
+            }
+            if asked_at >= deadline {
+                break;
+            }
+            sleep(CHALLENGE_POLL).await;
+        }
+        Ok(alive_at)
+    }
+
+    /// It is no error if the two queues are left over from a dead holder.
+    async fn take_old_lock(&mut self) -> Result<()> {
+        self.old_lock_due = Some(Instant::now() + OLD_LOCK_RETRY);
+        match self.declare_exclusive("lock").await {
+            Ok(()) => {}
+            Err(Error::Locked) if self.is_taken("lock.marker").await? => return Ok(()),
+            Err(Error::Locked) => return Err(Error::LockedByOldVersion),
+            Err(error) => return Err(error),
+        }
+        match self.declare_exclusive("lock.marker").await {
+            Ok(()) => self.old_lock_due = None,
+            Err(Error::Locked) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Deleting is the one way to ask that the broker logs no error for when the answer is no.
+    async fn is_taken(&self, suffix: &str) -> Result<bool> {
+        match self.delete_queue(suffix).await {
+            Err(Error::Locked) => Ok(true),
+            deleted => deleted.map(|()| false),
         }
     }
 
-    async fn declare_exclusive(&self, queue: &str) -> Result<()> {
+    async fn declare_exclusive(&self, suffix: &str) -> Result<()> {
         let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
-        self.connection.declare(queue, options, FieldTable::default()).await.map(drop)
+        self.connection.declare(&self.name(suffix), options, FieldTable::default()).await.map(drop)
+    }
+
+    async fn delete_queue(&self, suffix: &str) -> Result<()> {
+        let name = self.name(suffix).into();
+        let delete = |channel: lapin::Channel| async move {
+            channel.queue_delete(name, Default::default()).await
+        };
+        self.connection.call(delete).await.map(drop)
+    }
+
+    async fn declare_challenge(&self, slot: usize, options: ExchangeDeclareOptions) -> Result<()> {
+        let name = self.name(&format!("challenge.{slot}")).into();
+        let declare = |channel: lapin::Channel| async move {
+            channel.exchange_declare(name, ExchangeKind::Fanout, options, Default::default()).await
+        };
+        self.connection.call(declare).await
+    }
+
+    async fn delete_challenge(&self, slot: usize) -> Result<()> {
+        let name = self.name(&format!("challenge.{slot}")).into();
+        let delete = |channel: lapin::Channel| async move {
+            channel.exchange_delete(name, Default::default()).await
+        };
+        self.connection.call(delete).await
     }
 
     fn name(&self, suffix: &str) -> String {

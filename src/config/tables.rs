@@ -131,8 +131,8 @@ impl Source {
                     "use at most 255 bytes",
                 ));
             }
-            if [".due", ".held", ".parked", ".holder", ".lock", ".lock.marker"].contains(&own)
-                || own.starts_with(".wait.")
+            if [".due", ".held", ".parked", ".lock", ".lock.marker"].contains(&own)
+                || [".wait.", ".holder."].iter().any(|start| own.starts_with(start))
             {
                 return Err(table.bad(
                     "queue",

@@ -31,21 +31,26 @@ impl Lease {
         self.valid_until.send_replace(Instant::now());
     }
 
-    /// Renews the lease for as long as the broker confirms `lock`, and says why it no longer does.
+    /// Renews the lease for as long as `lock` is ours, and says why it no longer is.
     pub async fn keep(&self, lock: &mut PrefixLock<'_>) -> Error {
-        let mut confirmed_at = Instant::now();
         loop {
-            let asked_at = Instant::now();
-            match lock.confirm().await {
-                Ok(()) => {
-                    confirmed_at = asked_at;
-                    self.valid_until.send_replace(asked_at + self.span);
-                }
-                // An election, or another daemon's try, is over in a moment.
-                Err(Error::Locked) if confirmed_at.elapsed() < self.span => {}
-                Err(error) => return error,
+            if let Err(error) = self.renew(lock).await {
+                return error;
             }
-            sleep(self.span / 5).await;
+            sleep(self.span / 4).await;
         }
+    }
+
+    /// Takes the lock if the lease has run out, since another daemon may have it by now.
+    pub async fn renew(&self, lock: &mut PrefixLock<'_>) -> Result<(), Error> {
+        let mut asked_at = Instant::now();
+        if self.is_held() {
+            lock.renew().await?;
+        }
+        if !self.is_held() {
+            asked_at = lock.take().await?;
+        }
+        self.valid_until.send_replace(asked_at + self.span);
+        Ok(())
     }
 }

@@ -58,6 +58,7 @@ pub async fn stay_connected(daemon: &Arc<Daemon>) -> Result<(), Problem> {
                     }
                     Err(problem) => problem,
                 };
+                daemon.lease.give_up();
                 connection.close().await;
                 problem
             }
@@ -81,7 +82,7 @@ async fn take_prefix(
     let action = format!("take the prefix {:?}", daemon.prefix);
     let deadline = Instant::now() + daemon.nodes.dead_connection_lingers();
     loop {
-        let problem = match lock.take().await {
+        let problem = match daemon.lease.renew(lock).await {
             Err(error @ (Error::Locked | Error::LockedByOldVersion)) => error.problem(&action),
             other => return Ok(other.map_err(|error| error.problem(&action))),
         };
@@ -127,11 +128,10 @@ async fn serve(
         error = daemon.lease.keep(lock) => error,
         never = declare_at_reloads => never,
     };
-    daemon.lease.give_up();
     daemon.connection.send_replace(None);
     match error {
-        Error::Locked | Error::LockedByOldVersion | Error::NotFound => {
-            error.own_queue_problem(&format!("keep the prefix {:?}", daemon.prefix))
+        Error::Locked | Error::LockedByOldVersion => {
+            error.problem(&format!("keep the prefix {:?}", daemon.prefix))
         }
         _ => error.problem(&format!("stay connected to the broker at {}", connection.node)),
     }

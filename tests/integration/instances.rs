@@ -61,7 +61,11 @@ fn a_lock_that_outlived_its_holder_blocks_nobody_and_is_taken_when_it_goes() {
     let mut rig = Rig::new();
     // What a cluster keeps of a holder whose node is down.
     let dead_node = rig.broker.second_client();
-    assert!(["lock", "lock.marker"].iter().all(|name| dead_node.declare_exclusive(&rig.own(name))));
+    assert!(
+        ["holder.0", "lock", "lock.marker"]
+            .iter()
+            .all(|name| dead_node.declare_exclusive(&rig.own(name)))
+    );
     rig.configure(&reward("srv", &receiver.url, "")).start();
     rig.publish([vote("h")]);
     rig.wait_for(1, "delivered");
@@ -83,7 +87,7 @@ fn a_lock_of_version_0_1_counts_as_live_also_where_a_newer_daemon_ran_before() {
 
     wait_until("the lock", || old_daemon.declare_exclusive(&rig.own("lock")));
     let (code, output) = rig.try_cli("run");
-    assert!(code == 1 && output.contains("forget_cluster_node"), "{output}");
+    assert!(code == 1 && output.contains("delete_queue"), "{output}");
     assert!(!output.contains("consuming"), "{output}");
 }
 
