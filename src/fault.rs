@@ -23,15 +23,15 @@ impl Fault {
     /// Logs `problem` unless it is more of the same.
     pub fn raise(&self, problem: Problem) {
         self.current.send_if_modified(|current| {
-            let is_news = current.as_ref().is_none_or(|(_, known)| known.hint != problem.hint);
-            if is_news {
+            let is_new = current.as_ref().is_none_or(|(_, known)| known.hint != problem.hint);
+            if is_new {
                 tracing::error!("{problem}");
                 *current = Some((
                     current.as_ref().map_or_else(Instant::now, |(since, _)| *since),
                     problem,
                 ));
             }
-            is_news
+            is_new
         });
     }
 

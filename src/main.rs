@@ -22,7 +22,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use problem::Blame;
+use problem::ProblemKind;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -32,10 +32,10 @@ fn main() -> ExitCode {
         let priority = if daemon::logging::is_journal() { "<3>" } else { "" };
         let (what, hint) = (text::printable(&problem.what), text::printable(&problem.hint));
         let _ = writeln!(std::io::stderr(), "{priority}error: {what}\n{priority}hint: {hint}");
-        ExitCode::from(match problem.blame {
-            Blame::Failure => 1,
-            Blame::Usage => 2,
-            Blame::Config => 78,
+        ExitCode::from(match problem.kind {
+            ProblemKind::Failure => 1,
+            ProblemKind::Usage => 2,
+            ProblemKind::Config => 78,
         })
     })
 }

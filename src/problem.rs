@@ -4,7 +4,7 @@ use std::fmt;
 
 /// Whose move it is, which decides the exit code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blame {
+pub enum ProblemKind {
     Failure,
     Usage,
     Config,
@@ -12,22 +12,22 @@ pub enum Blame {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
-    pub blame: Blame,
+    pub kind: ProblemKind,
     pub what: String,
     pub hint: String,
 }
 
 impl Problem {
     pub fn new(what: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { blame: Blame::Failure, what: what.into(), hint: hint.into() }
+        Self { kind: ProblemKind::Failure, what: what.into(), hint: hint.into() }
     }
 
     pub fn usage(what: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { blame: Blame::Usage, ..Self::new(what, hint) }
+        Self { kind: ProblemKind::Usage, ..Self::new(what, hint) }
     }
 
     pub fn config(what: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { blame: Blame::Config, ..Self::new(what, hint) }
+        Self { kind: ProblemKind::Config, ..Self::new(what, hint) }
     }
 }
 

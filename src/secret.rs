@@ -10,7 +10,7 @@ use url::{Position, Url};
 pub const MASK: &str = "***";
 
 /// A value shorter than this, from a URL or a header, is too common to be hunted for in a reply.
-const SHORTEST_TOKEN: usize = 5;
+const MIN_TOKEN_LENGTH: usize = 5;
 
 /// A URL that may hold a password or a token. It prints masked.
 #[derive(Clone, PartialEq, Eq)]
@@ -39,7 +39,7 @@ pub fn basic_credentials(url: &Url) -> Option<String> {
 }
 
 pub fn is_token(value: &str) -> bool {
-    value.len() >= SHORTEST_TOKEN
+    value.len() >= MIN_TOKEN_LENGTH
 }
 
 /// Whether a path segment reads as a name (`api`, `v1`, `vote-callback.php`) and not as a token.

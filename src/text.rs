@@ -8,7 +8,7 @@ use std::path::Path;
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Undecodable {
+pub enum EncodingError {
     #[error("it is not UTF-8 (byte {0} is invalid); save or send it as UTF-8")]
     Utf8(usize),
     #[error("it looks like UTF-{0} but is not valid as such; save or send it as UTF-8")]
@@ -17,14 +17,14 @@ pub enum Undecodable {
 
 /// Decodes UTF-8, UTF-16 or UTF-32, without the byte-order mark. With no mark, the zero bytes of
 /// the first character tell the encoding, since JSON and TOML start with ASCII.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Undecodable> {
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
     let wide = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [1..=0x7F, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
         [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, 1..=0x7F, ..] => utf32(bytes, u32::from_be_bytes),
         [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
         _ => {
-            let text = str::from_utf8(bytes).map_err(|e| Undecodable::Utf8(e.valid_up_to()))?;
+            let text = str::from_utf8(bytes).map_err(|e| EncodingError::Utf8(e.valid_up_to()))?;
             return Ok(Cow::Borrowed(text.trim_start_matches('\u{feff}')));
         }
     };
@@ -41,16 +41,16 @@ pub fn read_file(path: &Path) -> io::Result<String> {
     decode(&bytes).map(Into::into).map_err(io::Error::other)
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Undecodable> {
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, EncodingError> {
     let (units, rest) = bytes.as_chunks();
     let text: Result<_, _> = char::decode_utf16(units.iter().copied().map(unit)).collect();
-    text.ok().filter(|_| rest.is_empty()).ok_or(Undecodable::Wide(16))
+    text.ok().filter(|_| rest.is_empty()).ok_or(EncodingError::Wide(16))
 }
 
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, Undecodable> {
+fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, EncodingError> {
     let (units, rest) = bytes.as_chunks();
     let text: Option<_> = units.iter().copied().map(unit).map(char::from_u32).collect();
-    text.filter(|_| rest.is_empty()).ok_or(Undecodable::Wide(32))
+    text.filter(|_| rest.is_empty()).ok_or(EncodingError::Wide(32))
 }
 
 /// Escapes whatever could move a terminal's cursor, end a log line or reorder the text around it.
@@ -116,7 +116,7 @@ mod tests {
 
     #[test]
     fn a_legacy_code_page_is_not_guessed() {
-        assert_eq!(decode(b"Zo\xeb!"), Err(Undecodable::Utf8(2)));
+        assert_eq!(decode(b"Zo\xeb!"), Err(EncodingError::Utf8(2)));
     }
 
     #[test]

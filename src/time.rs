@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 
 /// Milliseconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Millis(pub i64);
+pub struct UnixMillis(pub i64);
 
-impl Millis {
+impl UnixMillis {
     pub fn now() -> Self {
         Self(Timestamp::now().as_millisecond())
     }
@@ -52,13 +52,13 @@ impl Millis {
 }
 
 /// RFC 3339 in UTC, with milliseconds.
-impl fmt::Display for Millis {
+impl fmt::Display for UnixMillis {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.3}", self.timestamp())
     }
 }
 
-impl Add<Duration> for Millis {
+impl Add<Duration> for UnixMillis {
     type Output = Self;
 
     fn add(self, span: Duration) -> Self {
@@ -66,7 +66,7 @@ impl Add<Duration> for Millis {
     }
 }
 
-impl Sub<Duration> for Millis {
+impl Sub<Duration> for UnixMillis {
     type Output = Self;
 
     fn sub(self, span: Duration) -> Self {
@@ -86,16 +86,16 @@ pub fn parse_span(text: &str) -> Option<Duration> {
 }
 
 /// A filter's bound: a time, or how long ago.
-pub fn parse_bound(text: &str) -> Result<Millis, &'static str> {
-    let ago = || parse_span(text.trim_end_matches(" ago")).map(|span| Millis::now() - span);
-    Millis::parse(text.trim())
+pub fn parse_bound(text: &str) -> Result<UnixMillis, &'static str> {
+    let ago = || parse_span(text.trim_end_matches(" ago")).map(|span| UnixMillis::now() - span);
+    UnixMillis::parse(text.trim())
         .or_else(ago)
         .ok_or("use a time such as 2026-06-01 or 2026-06-01T12:00:00Z, or an age such as 2h")
 }
 
 /// Spells a span in the largest unit that divides it. Wait queues are named by this, so it is
 /// part of the stored format.
-pub fn spell(span: Duration) -> String {
+pub fn format_span(span: Duration) -> String {
     let total = millis(span);
     let units = [(3_600_000, "h"), (60_000, "m"), (1000, "s")];
     let (size, unit) = units.into_iter().find(|(size, _)| total % size == 0).unwrap_or((1, "ms"));
@@ -108,8 +108,9 @@ mod tests {
 
     #[test]
     fn a_span_has_one_spelling() {
-        let spelt =
-            [1500, 64_000, 60_000, 7_200_000, 86_400_000].map(Duration::from_millis).map(spell);
+        let spelt = [1500, 64_000, 60_000, 7_200_000, 86_400_000]
+            .map(Duration::from_millis)
+            .map(format_span);
         assert_eq!(spelt, ["1500ms", "64s", "1m", "2h", "24h"]);
     }
 
@@ -121,8 +122,8 @@ mod tests {
             "2026-06-01 00:00:00",
             "2026-06-01",
         ] {
-            assert_eq!(Millis::parse(text).unwrap().to_string(), "2026-06-01T00:00:00.000Z");
+            assert_eq!(UnixMillis::parse(text).unwrap().to_string(), "2026-06-01T00:00:00.000Z");
         }
-        assert_eq!(Millis::parse("01/06/2026"), None);
+        assert_eq!(UnixMillis::parse("01/06/2026"), None);
     }
 }

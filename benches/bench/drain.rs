@@ -12,7 +12,7 @@ use crate::{full_log, relay};
 
 /// What runs in turn with the scenario. The machine's speed drifts, so only neighbours are compared.
 #[derive(Clone, Copy)]
-pub enum Rival {
+pub enum Comparison {
     None,
     Relay,
     /// hookhop with one endpoint, an empty log and this many votes.
@@ -36,10 +36,10 @@ pub struct Drain {
     pub endpoints: usize,
     pub target: Target,
     pub on_full_log: bool,
-    pub rival: Rival,
+    pub comparison: Comparison,
 }
 
-enum Sink {
+enum BenchReceiver {
     Nginx(Nginx),
     Own(Receiver),
 }
@@ -52,7 +52,7 @@ pub fn real_vote(server: usize) -> String {
     )
 }
 
-impl Sink {
+impl BenchReceiver {
     fn url(&self) -> &str {
         match self {
             Self::Nginx(nginx) => &nginx.url,
@@ -84,32 +84,33 @@ impl Drain {
             endpoints: 1,
             target: Target::Plain,
             on_full_log: false,
-            rival: Rival::Relay,
+            comparison: Comparison::Relay,
         }
     }
 
     pub fn run(&self, round: usize, report: &mut Report) {
-        let rival = |report: &mut Report| match self.rival {
-            Rival::None => None,
-            Rival::Relay => Some(("relay", self.drain("relay", report))),
-            Rival::Baseline(votes) => {
+        let comparison = |report: &mut Report| match self.comparison {
+            Comparison::None => None,
+            Comparison::Relay => Some(("relay", self.drain("relay", report))),
+            Comparison::Baseline(votes) => {
                 Some(("baseline", Self::new(self.name, votes).drain("baseline", report)))
             }
         };
-        let before = round.is_multiple_of(2).then(|| rival(report));
+        let before = round.is_multiple_of(2).then(|| comparison(report));
         let rate = self.drain("hookhop", report);
-        if let Some((name, theirs)) = before.unwrap_or_else(|| rival(report)) {
+        if let Some((name, theirs)) = before.unwrap_or_else(|| comparison(report)) {
             report.add(self.name, &format!("ratio to the {name}"), rate / theirs);
         }
     }
 
-    fn sink(&self, rig: &Rig, authority: &Authority) -> Sink {
+    fn receiver(&self, rig: &Rig, authority: &Authority) -> BenchReceiver {
         let seen = Mutex::new(HashSet::new());
         match self.target {
-            Target::Plain | Target::Tls => {
-                Sink::Nginx(Nginx::start(rig, (self.target == Target::Tls).then_some(authority)))
-            }
-            Target::HalfFailing => Sink::Own(Receiver::new(move |request| {
+            Target::Plain | Target::Tls => BenchReceiver::Nginx(Nginx::start(
+                rig,
+                (self.target == Target::Tls).then_some(authority),
+            )),
+            Target::HalfFailing => BenchReceiver::Own(Receiver::new(move |request| {
                 let mut seen = seen.lock().unwrap();
                 Answer::Status(if seen.insert(request.id()) && seen.len() % 2 == 0 {
                     500
@@ -117,7 +118,7 @@ impl Drain {
                     200
                 })
             })),
-            Target::Slow => Sink::Own(Receiver::new(|_| {
+            Target::Slow => BenchReceiver::Own(Receiver::new(|_| {
                 std::thread::sleep(Duration::from_millis(200));
                 Answer::Status(200)
             })),
@@ -128,13 +129,13 @@ impl Drain {
     fn drain(&self, name: &str, report: &mut Report) -> f64 {
         let is_hookhop = name != "relay";
         let (mut rig, authority) = (Rig::on(Broker::shared(), self.queue_kind), Authority::new());
-        let sink = self.sink(&rig, &authority);
+        let receiver = self.receiver(&rig, &authority);
         let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };
         rig.publish((0..self.votes).map(|index| real_vote(index % self.endpoints)));
         let mut program = if is_hookhop {
-            self.hookhop(&mut rig, sink.url(), &authority)
+            self.hookhop(&mut rig, receiver.url(), &authority)
         } else {
-            self.relay(&rig, sink.url(), &authority)
+            self.relay(&rig, receiver.url(), &authority)
         };
         let launched = Instant::now();
         rig.launch(&mut program);
@@ -146,9 +147,9 @@ impl Drain {
         let requests =
             if self.target == Target::HalfFailing { self.votes * 3 / 2 } else { self.votes };
         wait_up_to(Duration::from_secs(1800), "the backlog to drain", || {
-            (sink.count() >= requests).then_some(())
+            (receiver.count() >= requests).then_some(())
         });
-        let rate = self.votes as f64 / sink.span().as_secs_f64();
+        let rate = self.votes as f64 / receiver.span().as_secs_f64();
         report.add(self.name, &format!("{name}: deliveries a second"), rate);
         report.add(
             self.name,
@@ -158,7 +159,7 @@ impl Drain {
         report.add(self.name, &format!("{name}: peak memory, MiB"), rig.daemon().memory("VmHWM"));
         if is_hookhop {
             rig.wait_for(already + self.votes, "delivered");
-            assert_eq!(sink.count(), requests);
+            assert_eq!(receiver.count(), requests);
             self.follow_up(&mut rig, report);
         }
         rate

@@ -12,7 +12,7 @@ mod support;
 
 use clap::Parser;
 
-use drain::{Drain, Rival, Target};
+use drain::{Comparison, Drain, Target};
 use report::Report;
 
 /// The relay gets the same allocator as hookhop.
@@ -23,12 +23,24 @@ const DRAINS: [Drain; 9] = [
     Drain::new("classic", 50_000),
     Drain { queue_kind: "quorum", ..Drain::new("quorum", 50_000) },
     Drain { target: Target::Tls, ..Drain::new("tls", 50_000) },
-    Drain { endpoints: 10_000, rival: Rival::Baseline(50_000), ..Drain::new("endpoints", 50_000) },
-    Drain { on_full_log: true, rival: Rival::Baseline(200_000), ..Drain::new("full-log", 200_000) },
-    Drain { target: Target::HalfFailing, rival: Rival::None, ..Drain::new("failing", 20_000) },
+    Drain {
+        endpoints: 10_000,
+        comparison: Comparison::Baseline(50_000),
+        ..Drain::new("endpoints", 50_000)
+    },
+    Drain {
+        on_full_log: true,
+        comparison: Comparison::Baseline(200_000),
+        ..Drain::new("full-log", 200_000)
+    },
+    Drain {
+        target: Target::HalfFailing,
+        comparison: Comparison::None,
+        ..Drain::new("failing", 20_000)
+    },
     Drain { target: Target::Slow, endpoints: 100, ..Drain::new("slow", 10_000) },
     Drain::new("100k", 100_000),
-    Drain { rival: Rival::Baseline(100_000), ..Drain::new("1m", 1_000_000) },
+    Drain { comparison: Comparison::Baseline(100_000), ..Drain::new("1m", 1_000_000) },
 ];
 
 type Scenario = (&'static str, fn(&mut Report));

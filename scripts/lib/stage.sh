@@ -8,7 +8,7 @@ prefix=hookhop-$SRANDOM
 server_id=5d41a7c2-90be-4f63-8a17-c3e2f6b04d98
 export PATH="$target/debug:$PATH"
 
-strike() {
+clean_up() {
     if [ $? != 0 ] && [ -f "$stage/daemon.out" ]; then
         grep -v ' attempt ' "$stage/daemon.out" | tail -n 30 >&2 || true
     fi
@@ -21,7 +21,7 @@ strike() {
     cd /
     rm -rf "$stage"
 }
-trap strike EXIT
+trap clean_up EXIT
 
 build() {
     need_compiler
@@ -38,8 +38,8 @@ start() {
     hookhop "${@:2}" >"$stage/$1.out" 2>&1 &
 }
 
-# heard NAME WORDS  Waits for them in that output, and prints the rest of their line.
-heard() {
+# wait_for_line NAME WORDS  Waits for them in that output, and prints the rest of their line.
+wait_for_line() {
     wait_until 90 grep -qF "$2" "$stage/$1.out"
     grep -m1 -F "$2" "$stage/$1.out" | sed "s|.*$2||"
 }

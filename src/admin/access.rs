@@ -11,10 +11,10 @@ use secrecy::ExposeSecret;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::{Admin, Refusal};
+use super::{AdminState, ApiError};
 use crate::problem::Problem;
 
-const PROTECTIONS: [(&str, &str); 5] = [
+const SECURITY_HEADERS: [(&str, &str); 5] = [
     (
         "content-security-policy",
         "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
@@ -55,7 +55,7 @@ enum Reading {
     NeedsToken,
 }
 
-pub async fn guard(State(admin): State<Admin>, request: Request, next: Next) -> Response {
+pub async fn guard(State(admin): State<AdminState>, request: Request, next: Next) -> Response {
     let settings = admin.daemon.settings();
     let table = settings.config.admin.as_ref();
     let token = table.and_then(|table| table.token.as_ref()).map(ExposeSecret::expose_secret);
@@ -67,7 +67,7 @@ pub async fn guard(State(admin): State<Admin>, request: Request, next: Next) -> 
         Ok(()) => next.run(request).await,
         Err(denial) => deny(denial),
     };
-    for (name, value) in PROTECTIONS {
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
@@ -169,7 +169,7 @@ fn deny(denial: Denial) -> Response {
             "send Authorization: Bearer TOKEN",
         ),
     };
-    let mut response = Refusal(status, Problem::new(what, hint)).into_response();
+    let mut response = ApiError(status, Problem::new(what, hint)).into_response();
     if status == StatusCode::UNAUTHORIZED {
         let challenge = if denial == Denial::NeedsLogin {
             r#"Basic realm="hookhop", charset="UTF-8""#

@@ -5,28 +5,32 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 
-use super::queries::{self, Listing, Parameters, accept, bad_request, no_such_delivery};
-use super::{Admin, Refusal, Reply};
-use crate::audit::{self, Story};
+use super::queries::{self, ListingQuery, Parameters, accept, bad_request, no_such_delivery};
+use super::{AdminState, ApiError, ApiResult};
+use crate::audit::{self, DeliveryHistory};
 use crate::daemon::operator;
 use crate::problem::Problem;
 
 /// One call replays no more than this, and says when more remain.
-const MOST_REPLAYED: usize = 500;
+const MAX_REPLAYED: usize = 500;
 
-pub async fn replay_one(State(admin): State<Admin>, Path(id): Path<String>) -> Reply<Value> {
-    let Json(Story { delivery, .. }) = queries::delivery(State(admin.clone()), Path(id)).await?;
+pub async fn replay_one(
+    State(admin): State<AdminState>,
+    Path(id): Path<String>,
+) -> ApiResult<Value> {
+    let Json(DeliveryHistory { delivery, .. }) =
+        queries::delivery(State(admin.clone()), Path(id)).await?;
     match replay(&admin, vec![(delivery.id, delivery.status)]).await? {
-        (_, Some(problem)) => Err(Refusal(StatusCode::CONFLICT, problem)),
+        (_, Some(problem)) => Err(ApiError(StatusCode::CONFLICT, problem)),
         (0, None) => Err(no_such_delivery()),
         (replayed, None) => Ok(Json(json!({"replayed": replayed, "more": false}))),
     }
 }
 
 pub async fn replay_matching(
-    State(admin): State<Admin>,
-    listing: Parameters<Listing>,
-) -> Reply<Value> {
+    State(admin): State<AdminState>,
+    listing: Parameters<ListingQuery>,
+) -> ApiResult<Value> {
     let listing = accept(listing)?;
     let filter = listing.filter_for_action()?;
     let cursor = listing.cursor.as_deref().map(Cursor::parse).transpose()?;
@@ -37,12 +41,12 @@ pub async fn replay_matching(
             let found = reader
                 .replayable(&filter, after)?
                 .take_while(|found| !found.as_ref().is_ok_and(|found| found.seq > last))
-                .take(MOST_REPLAYED + 1);
+                .take(MAX_REPLAYED + 1);
             Ok((found.collect::<audit::Result<Vec<_>>>()?, last))
         })
         .await?;
-    let more = found.len() > MOST_REPLAYED;
-    found.truncate(MOST_REPLAYED);
+    let more = found.len() > MAX_REPLAYED;
+    found.truncate(MAX_REPLAYED);
     let next =
         found.last().filter(|_| more).map(|found| Cursor { after: found.seq, last }.encode());
     let chosen = found.iter().map(|found| (found.id, found.status)).collect();
@@ -62,7 +66,7 @@ impl Cursor {
         format!("{:x}-{:x}", self.after, self.last)
     }
 
-    fn parse(text: &str) -> Result<Self, Refusal> {
+    fn parse(text: &str) -> Result<Self, ApiError> {
         let number = |digits| i64::from_str_radix(digits, 16).ok();
         let parse = |(after, last)| Some(Self { after: number(after)?, last: number(last)? });
         text.split_once('-').and_then(parse).ok_or_else(|| {
@@ -76,19 +80,19 @@ impl Cursor {
 
 /// How many were replayed, and why the first of the others was not.
 async fn replay(
-    admin: &Admin,
-    ids: Vec<operator::Choice>,
-) -> Result<(usize, Option<Problem>), Refusal> {
+    admin: &AdminState,
+    ids: Vec<operator::ReplayChoice>,
+) -> Result<(usize, Option<Problem>), ApiError> {
     let daemon = &admin.daemon;
     let (rows, refused) = daemon
         .log
         .fault
         .or_fail(operator::replay(&daemon.log, ids))
         .await
-        .map_err(Refusal::unavailable)?;
+        .map_err(ApiError::unavailable)?;
     tracing::info!(deliveries = rows.len(), "replayed from the admin listener");
     // If this cannot be done now, rescue does it later.
-    if daemon.obstacles().is_empty() {
+    if daemon.not_ready_reasons().is_empty() {
         let _ = tokio::time::timeout(
             std::time::Duration::from_secs(5),
             operator::dispatch(&daemon.log, &daemon.publisher, &rows),
@@ -103,26 +107,26 @@ async fn replay(
     ))
 }
 
-pub async fn pause(State(admin): State<Admin>, Path(name): Path<String>) -> Reply<Value> {
+pub async fn pause(State(admin): State<AdminState>, Path(name): Path<String>) -> ApiResult<Value> {
     set_paused(&admin, &name, true).await
 }
 
-pub async fn resume(State(admin): State<Admin>, Path(name): Path<String>) -> Reply<Value> {
+pub async fn resume(State(admin): State<AdminState>, Path(name): Path<String>) -> ApiResult<Value> {
     set_paused(&admin, &name, false).await
 }
 
-async fn set_paused(admin: &Admin, name: &str, paused: bool) -> Reply<Value> {
+async fn set_paused(admin: &AdminState, name: &str, paused: bool) -> ApiResult<Value> {
     let (settings, log) = (admin.daemon.settings(), &admin.daemon.log);
     let endpoint = settings
         .config
         .endpoints
         .find(name)
-        .map_err(|problem| Refusal(StatusCode::NOT_FOUND, problem))?;
+        .map_err(|problem| ApiError(StatusCode::NOT_FOUND, problem))?;
     let changed = log
         .fault
         .or_fail(operator::set_paused(log, endpoint, paused))
         .await
-        .map_err(Refusal::unavailable)?;
+        .map_err(ApiError::unavailable)?;
     tracing::info!(
         endpoint = name,
         "{} from the admin listener",
@@ -131,13 +135,16 @@ async fn set_paused(admin: &Admin, name: &str, paused: bool) -> Reply<Value> {
     Ok(Json(json!({"endpoint": name, "paused": paused, "changed": changed})))
 }
 
-pub async fn test(State(admin): State<Admin>, Path(name): Path<String>) -> Reply<Story> {
+pub async fn test(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+) -> ApiResult<DeliveryHistory> {
     let (settings, log) = (admin.daemon.settings(), admin.daemon.log.clone());
     let endpoint = settings
         .config
         .endpoints
         .find(&name)
-        .map_err(|problem| Refusal(StatusCode::NOT_FOUND, problem))?
+        .map_err(|problem| ApiError(StatusCode::NOT_FOUND, problem))?
         .clone();
     // In a task, so that the result is logged even if the caller hangs up.
     let sending =
@@ -147,7 +154,7 @@ pub async fn test(State(admin): State<Admin>, Path(name): Path<String>) -> Reply
     let id = sending
         .await
         .map_err(|_| no_such_delivery())?
-        .map_err(Refusal::unavailable)?
-        .map_err(|problem| Refusal(StatusCode::CONFLICT, problem))?;
+        .map_err(ApiError::unavailable)?
+        .map_err(|problem| ApiError(StatusCode::CONFLICT, problem))?;
     queries::delivery(State(admin), Path(id.to_string())).await
 }

@@ -19,8 +19,8 @@ use crate::daemon::overview::{self, Overview};
 use crate::http::server;
 use crate::problem::Problem;
 
-const MOST_CONNECTIONS: usize = 32;
-const MOST_READS_AT_ONCE: usize = 2;
+const MAX_CONNECTIONS: usize = 32;
+const MAX_READS_AT_ONCE: usize = 2;
 
 const ASSETS: [(&str, &str, &str); 6] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
@@ -32,25 +32,25 @@ const ASSETS: [(&str, &str, &str); 6] = [
 ];
 
 #[derive(Clone)]
-struct Admin {
+struct AdminState {
     daemon: Arc<Daemon>,
     on_loopback: bool,
     reads: Arc<Semaphore>,
 }
 
 /// A [`Problem`] with its HTTP status.
-struct Refusal(StatusCode, Problem);
+struct ApiError(StatusCode, Problem);
 
-type Reply<T> = Result<Json<T>, Refusal>;
+type ApiResult<T> = Result<Json<T>, ApiError>;
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         (self.0, Json(serde_json::json!({"error": self.1.what, "hint": self.1.hint})))
             .into_response()
     }
 }
 
-impl Refusal {
+impl ApiError {
     fn unavailable(problem: Problem) -> Self {
         Self(StatusCode::SERVICE_UNAVAILABLE, problem)
     }
@@ -62,17 +62,17 @@ pub async fn start(daemon: &Arc<Daemon>) -> Result<(), Problem> {
     };
     let (listener, address) = server::bind(address, "admin.listen").await?;
     tracing::info!("the delivery log page is at http://{address}/");
-    let admin = Admin {
+    let admin = AdminState {
         daemon: daemon.clone(),
         on_loopback: address.ip().is_loopback(),
-        reads: Arc::new(Semaphore::new(MOST_READS_AT_ONCE)),
+        reads: Arc::new(Semaphore::new(MAX_READS_AT_ONCE)),
     };
-    tokio::spawn(server::serve(listener, router(admin), MOST_CONNECTIONS));
+    tokio::spawn(server::serve(listener, router(admin), MAX_CONNECTIONS));
     Ok(())
 }
 
-fn router(admin: Admin) -> Router {
-    let with_asset = |router: Router<Admin>,
+fn router(admin: AdminState) -> Router {
+    let with_asset = |router: Router<AdminState>,
                       (path, kind, body): (&str, &'static str, &'static str)| {
         router.route(path, get(([(header::CONTENT_TYPE, kind)], body)))
     };
@@ -94,7 +94,7 @@ fn router(admin: Admin) -> Router {
         .route("/api/endpoints/{name}/resume", post(actions::resume))
         .route("/api/endpoints/{name}/test", post(actions::test))
         .fallback(async || {
-            Refusal(
+            ApiError(
                 StatusCode::NOT_FOUND,
                 Problem::usage("there is no such route", "docs/admin.md lists them"),
             )
@@ -103,37 +103,37 @@ fn router(admin: Admin) -> Router {
         .with_state(admin)
 }
 
-async fn readiness(State(admin): State<Admin>) -> (StatusCode, String) {
-    match admin.daemon.obstacles().as_slice() {
+async fn readiness(State(admin): State<AdminState>) -> (StatusCode, String) {
+    match admin.daemon.not_ready_reasons().as_slice() {
         [] => (StatusCode::OK, "ready\n".into()),
-        obstacles => (StatusCode::SERVICE_UNAVAILABLE, obstacles.join("\n") + "\n"),
+        not_ready_reasons => (StatusCode::SERVICE_UNAVAILABLE, not_ready_reasons.join("\n") + "\n"),
     }
 }
 
-async fn metrics(State(admin): State<Admin>) -> impl IntoResponse {
+async fn metrics(State(admin): State<AdminState>) -> impl IntoResponse {
     let text = admin.daemon.metrics.render(&admin.daemon, admin.overview(true).await.ok().as_ref());
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
-impl Admin {
+impl AdminState {
     /// Off the daemon's thread, and few at a time, so that no search delays a delivery.
     async fn read<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Reader) -> audit::Result<T> + Send + 'static,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, ApiError> {
         let (place, path) =
             (self.reads.clone().acquire_owned().await, self.daemon.log_path.clone());
         let read = move || {
             let _held_until_done = place;
             Reader::with(&path, query)
         };
-        audit::blocking(read).await.map_err(Refusal::unavailable)
+        audit::blocking(read).await.map_err(ApiError::unavailable)
     }
 
-    async fn overview(&self, with_queues: bool) -> Result<Overview, Refusal> {
+    async fn overview(&self, with_queues: bool) -> Result<Overview, ApiError> {
         let (daemon, settings) = (&self.daemon, self.daemon.settings());
         let queues = if with_queues {
-            overview::queues(daemon.connection().as_deref(), &settings.config, &daemon.topology())
+            overview::queues(daemon.connection().as_deref(), &settings.config, &daemon.layout())
                 .await
         } else {
             Vec::new()

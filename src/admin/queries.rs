@@ -7,17 +7,17 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Admin, Refusal, Reply};
-use crate::audit::{self, Filter, Order, Story};
+use super::{AdminState, ApiError, ApiResult};
+use crate::audit::{self, DeliveryHistory, Filter, Order};
 use crate::problem::Problem;
-use crate::time::{Millis, parse_bound};
+use crate::time::{UnixMillis, parse_bound};
 
 const DEFAULT_LIMIT: usize = 50;
-const MOST_LISTED: usize = 1000;
+const MAX_LISTED: usize = 1000;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Listing {
+pub struct ListingQuery {
     endpoint: Option<String>,
     status: Option<String>,
     event: Option<String>,
@@ -33,18 +33,18 @@ pub struct Listing {
 
 pub type Parameters<T> = Result<Query<T>, QueryRejection>;
 
-pub fn bad_request(what: impl Into<String>, hint: &str) -> Refusal {
-    Refusal(StatusCode::BAD_REQUEST, Problem::usage(what, hint))
+pub fn bad_request(what: impl Into<String>, hint: &str) -> ApiError {
+    ApiError(StatusCode::BAD_REQUEST, Problem::usage(what, hint))
 }
 
-pub fn accept<T>(parameters: Parameters<T>) -> Result<T, Refusal> {
+pub fn accept<T>(parameters: Parameters<T>) -> Result<T, ApiError> {
     parameters.map(|query| query.0).map_err(|rejection| {
         bad_request(rejection.body_text(), "docs/admin.md lists each route's parameters")
     })
 }
 
-impl Listing {
-    pub fn filter(&self) -> Result<Filter, Refusal> {
+impl ListingQuery {
+    pub fn filter(&self) -> Result<Filter, ApiError> {
         let given = |value: &Option<String>| value.clone().filter(|value| !value.is_empty());
         let bound = |value| {
             given(value)
@@ -79,7 +79,7 @@ impl Listing {
     }
 
     /// A listing ignores a blank filter. An action that did so would act on everyone's deliveries.
-    pub fn filter_for_action(&self) -> Result<Filter, Refusal> {
+    pub fn filter_for_action(&self) -> Result<Filter, ApiError> {
         let given = [
             ("endpoint", &self.endpoint),
             ("status", &self.status),
@@ -113,14 +113,17 @@ impl Listing {
         found: impl Iterator<Item = audit::Result<T>>,
         seq: fn(&T) -> i64,
     ) -> audit::Result<(Vec<T>, Option<i64>)> {
-        let limit = self.limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MOST_LISTED);
+        let limit = self.limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LISTED);
         let page: Vec<_> = found.take(limit).collect::<audit::Result<_>>()?;
         let next = page.last().filter(|_| page.len() == limit).map(seq);
         Ok((page, next))
     }
 }
 
-pub async fn deliveries(State(admin): State<Admin>, listing: Parameters<Listing>) -> Reply<Value> {
+pub async fn deliveries(
+    State(admin): State<AdminState>,
+    listing: Parameters<ListingQuery>,
+) -> ApiResult<Value> {
     let listing = accept(listing)?;
     let filter = listing.filter()?;
     let (page, next) = admin
@@ -131,7 +134,10 @@ pub async fn deliveries(State(admin): State<Admin>, listing: Parameters<Listing>
     Ok(Json(json!({"deliveries": page, "next": next})))
 }
 
-pub async fn attempts(State(admin): State<Admin>, listing: Parameters<Listing>) -> Reply<Value> {
+pub async fn attempts(
+    State(admin): State<AdminState>,
+    listing: Parameters<ListingQuery>,
+) -> ApiResult<Value> {
     let listing = accept(listing)?;
     let filter = listing.filter()?;
     let (page, next) = admin
@@ -142,9 +148,12 @@ pub async fn attempts(State(admin): State<Admin>, listing: Parameters<Listing>) 
     Ok(Json(json!({"attempts": page, "next": next})))
 }
 
-pub async fn delivery(State(admin): State<Admin>, Path(id): Path<String>) -> Reply<Story> {
+pub async fn delivery(
+    State(admin): State<AdminState>,
+    Path(id): Path<String>,
+) -> ApiResult<DeliveryHistory> {
     admin
-        .read(move |reader| reader.stories(&id))
+        .read(move |reader| reader.histories(&id))
         .await?
         .into_iter()
         .next()
@@ -152,20 +161,21 @@ pub async fn delivery(State(admin): State<Admin>, Path(id): Path<String>) -> Rep
         .ok_or_else(no_such_delivery)
 }
 
-pub fn no_such_delivery() -> Refusal {
-    Refusal(
+pub fn no_such_delivery() -> ApiError {
+    ApiError(
         StatusCode::NOT_FOUND,
         Problem::new("the log has no delivery with that id", "it may have been pruned"),
     )
 }
 
-pub async fn status(State(admin): State<Admin>) -> Reply<Value> {
-    let (overview, obstacles) = (admin.overview(true).await?, admin.daemon.obstacles());
+pub async fn status(State(admin): State<AdminState>) -> ApiResult<Value> {
+    let (overview, not_ready_reasons) =
+        (admin.overview(true).await?, admin.daemon.not_ready_reasons());
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "prefix": admin.daemon.topology().prefix,
-        "ready": obstacles.is_empty(),
-        "obstacles": obstacles,
+        "prefix": admin.daemon.layout().prefix,
+        "ready": not_ready_reasons.is_empty(),
+        "obstacles": not_ready_reasons,
         "warnings": admin.daemon.warnings(),
         "counts": overview.counts,
         "oldest_unfinished_at": overview.oldest_unfinished_at,
@@ -182,9 +192,9 @@ pub struct EndpointSearch {
 }
 
 pub async fn endpoints(
-    State(admin): State<Admin>,
+    State(admin): State<AdminState>,
     search: Parameters<EndpointSearch>,
-) -> Reply<Value> {
+) -> ApiResult<Value> {
     let EndpointSearch { search, limit } = accept(search)?;
     let (mut endpoints, part) =
         (admin.overview(false).await?.endpoints, search.unwrap_or_default().to_lowercase());
@@ -200,7 +210,10 @@ pub struct Range {
     range: Option<String>,
 }
 
-pub async fn activity(State(admin): State<Admin>, range: Parameters<Range>) -> Reply<Value> {
+pub async fn activity(
+    State(admin): State<AdminState>,
+    range: Parameters<Range>,
+) -> ApiResult<Value> {
     let (minutes, count) = match accept(range)?.range.as_deref().unwrap_or("24h") {
         "1h" => (1, 60),
         "24h" => (30, 48),
@@ -210,6 +223,7 @@ pub async fn activity(State(admin): State<Admin>, range: Parameters<Range>) -> R
             return Err(bad_request(format!("{other:?} is not a range"), "use 1h, 24h, 7d or 30d"));
         }
     };
-    let buckets = admin.read(move |reader| reader.activity(minutes, count, Millis::now())).await?;
+    let buckets =
+        admin.read(move |reader| reader.activity(minutes, count, UnixMillis::now())).await?;
     Ok(Json(json!({"bucket_seconds": minutes * 60, "buckets": buckets})))
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::{Reader, Result, file};
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 /// Writes a consistent copy to `target`, and returns its size.
 pub fn write_backup(log: &Reader, target: &Path) -> Result<u64> {
@@ -22,7 +22,7 @@ pub fn restore(backup: &Reader, path: &Path) -> Result<Option<PathBuf>> {
     file::give_to_folders_owner(&File::open(&copy.0)?, &copy.0)?;
 
     // Linked first and removed after, so that the old log is whole somewhere at every moment.
-    let kept = file::beside(&log, &format!(".before-restore-{}", Millis::now().0));
+    let kept = file::beside(&log, &format!(".before-restore-{}", UnixMillis::now().0));
     let had_log = allow_missing(fs::hard_link(&log, &kept))?;
     if had_log {
         allow_missing(fs::hard_link(file::beside(&log, "-wal"), file::beside(&kept, "-wal")))?;

@@ -5,16 +5,18 @@ use std::sync::Arc;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, Type, ValueRef};
 use serde::{Deserialize, Serialize};
 
-use super::{Pauser, Row};
-use crate::delivery::{Cause, DeliveryId, Payload, Position, Reason, State, Status, Subject};
-use crate::event::{Event, Origin, Raw};
-use crate::time::Millis;
+use super::{PauseCause, StoredDelivery};
+use crate::delivery::{
+    Delivery, DeliveryId, FailureCause, Payload, Progress, Reason, State, Status,
+};
+use crate::event::{Event, MessageOrigin, RawMessage};
+use crate::time::UnixMillis;
 
 macro_rules! stored_as_text {
-    ($($name:ty: $spell:expr),*) => {$(
+    ($($name:ty: $format_span:expr),*) => {$(
         impl ToSql for $name {
             fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
-                Ok($spell(self).into())
+                Ok($format_span(self).into())
             }
         }
 
@@ -26,15 +28,15 @@ macro_rules! stored_as_text {
     )*};
 }
 
-stored_as_text!(Status: <&str>::from, Reason: <&str>::from, Cause: <&str>::from, Pauser: <&str>::from, DeliveryId: DeliveryId::to_string);
+stored_as_text!(Status: <&str>::from, Reason: <&str>::from, FailureCause: <&str>::from, PauseCause: <&str>::from, DeliveryId: DeliveryId::to_string);
 
-impl ToSql for Millis {
+impl ToSql for UnixMillis {
     fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
         Ok(self.0.into())
     }
 }
 
-impl FromSql for Millis {
+impl FromSql for UnixMillis {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         value.as_i64().map(Self)
     }
@@ -52,14 +54,14 @@ macro_rules! select_rows {
 }
 pub(super) use select_rows;
 
-pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
+pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<StoredDelivery> {
     let payload = payload(row.get_ref(3)?.as_str_or_null()?, row.get_ref(4)?.as_bytes()?);
     let payload = payload
         .map_err(|error| rusqlite::Error::FromSqlConversionFailure(4, Type::Blob, error.into()))?;
     let state = State {
         status: row.get(5)?,
         reason: row.get(6)?,
-        position: Position {
+        position: Progress {
             run: row.get(7)?,
             attempts: row.get(8)?,
             copy: row.get(9)?,
@@ -73,9 +75,9 @@ pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
         unusable_since: row.get(16)?,
         one_shot: row.get(17)?,
     };
-    Ok(Row {
+    Ok(StoredDelivery {
         seq: row.get(0)?,
-        subject: Subject { id: row.get(1)?, endpoint: row.get(2)?, payload },
+        delivery: Delivery { id: row.get(1)?, endpoint: row.get(2)?, payload },
         state,
     })
 }
@@ -84,14 +86,14 @@ pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<Row> {
 #[derive(Serialize, Deserialize)]
 struct Provenance {
     #[serde(flatten)]
-    origin: Origin,
+    origin: MessageOrigin,
     event: Option<Arc<Event>>,
 }
 
 fn payload(origin: Option<&str>, body: &[u8]) -> serde_json::Result<Payload> {
     let Some(origin) = origin else { return serde_json::from_slice(body).map(Payload::Event) };
     let Provenance { origin, event } = serde_json::from_str(origin)?;
-    Ok(Payload::Unrouted { raw: Arc::new(Raw { origin, bytes: body.to_vec() }), event })
+    Ok(Payload::Unrouted { raw: Arc::new(RawMessage { origin, bytes: body.to_vec() }), event })
 }
 
 /// The `origin` and `body` columns.

@@ -20,7 +20,7 @@ use crate::fault::{Backoff, Fault};
 const SYNC_SPACING: Duration = Duration::from_millis(20);
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 /// Past this many pages, the writer is held for a moment so that the WAL can start over.
-const LONG_WAL: i64 = 8192;
+const MAX_WAL_PAGES: i64 = 8192;
 
 /// Proof that the log is on disk up to some commit. Only an fsync that succeeded makes one, and
 /// the broker module acks no logged delivery without it.
@@ -42,7 +42,7 @@ pub struct Durability {
     repaired_io_errors: AtomicU64,
     sync_wanted: Notify,
     checkpoint_wanted: Notify,
-    writers_turn: Mutex<()>,
+    write_lock: Mutex<()>,
 }
 
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -65,7 +65,7 @@ impl Durability {
             repaired_io_errors: AtomicU64::new(0),
             sync_wanted: Notify::new(),
             checkpoint_wanted: Notify::new(),
-            writers_turn: Mutex::new(()),
+            write_lock: Mutex::new(()),
         });
         tokio::spawn(this.clone().sync_forever());
         tokio::spawn(this.clone().checkpoint_forever());
@@ -84,8 +84,8 @@ impl Durability {
         Ok(())
     }
 
-    pub fn in_turn<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _turn = self.writers_turn.lock().unwrap_or_else(PoisonError::into_inner);
+    pub fn with_write_lock<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _turn = self.write_lock.lock().unwrap_or_else(PoisonError::into_inner);
         work()
     }
 
@@ -102,7 +102,7 @@ impl Durability {
 
     /// After an I/O error, what was written cannot be trusted to be on disk. No ack is allowed
     /// until all of it has been written again.
-    pub fn distrust(&self, error: &Error, action: &str) {
+    pub fn mark_unsound(&self, error: &Error, action: &str) {
         self.io_errors.fetch_add(1, Relaxed);
         self.synced.send_replace(None);
         self.fault.raise(error.problem(action, &self.path));
@@ -149,7 +149,7 @@ impl Durability {
                     sleep_until(started + SYNC_SPACING).await;
                 }
                 Err(error) => {
-                    self.distrust(&error, "sync");
+                    self.mark_unsound(&error, "sync");
                     backoff.wait().await;
                 }
             }
@@ -171,7 +171,7 @@ impl Durability {
         let commits = self.commits.load(Relaxed);
         let connection = file::connect(&self.path)?;
         file::version(&connection)?;
-        let is_busy: bool = self.in_turn(|| {
+        let is_busy: bool = self.with_write_lock(|| {
             connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))
         })?;
         if is_busy {
@@ -196,7 +196,7 @@ impl Durability {
     /// Any other error soon stops a commit, and is reported then.
     fn checkpoint_failed(&self, error: &Error) {
         if error.is_disk_failure() {
-            self.distrust(error, "checkpoint");
+            self.mark_unsound(error, "checkpoint");
         } else {
             tracing::debug!("{}", error.problem("checkpoint", &self.path));
         }
@@ -207,10 +207,10 @@ impl Durability {
         let pass = || {
             connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |row| row.get::<_, i64>(1))
         };
-        if pass()? > LONG_WAL {
+        if pass()? > MAX_WAL_PAGES {
             // The WAL starts over only when all of it is copied. Catch up first, to hold the writer briefly.
             pass()?;
-            self.in_turn(pass)?;
+            self.with_write_lock(pass)?;
         }
         Ok(())
     }

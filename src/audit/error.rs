@@ -34,7 +34,7 @@ fn sqlite_words(error: &rusqlite::Error) -> String {
 
 impl Error {
     /// Whether waiting, or freeing some disk, may mend it.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_temporary(&self) -> bool {
         use ErrorCode::*;
         match self {
             Self::Sqlite(error) => matches!(
@@ -79,7 +79,7 @@ impl Error {
             (_, Some(DatabaseCorrupt)) => {
                 "put a backup in place with `hookhop restore`, or move the file away; waiting retries go on with a new log"
             }
-            _ if self.is_passing() || self.is_disk_failure() => {
+            _ if self.is_temporary() || self.is_disk_failure() => {
                 "free some space on that disk, and check that it is writable and that `dmesg` shows no errors for it"
             }
             _ => "check that the folder exists and that this user has the rights to it",

@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OptionalExtension, params};
 use serde::Serialize;
 
-use super::{Result, Tx};
-use crate::delivery::{Entry, Reason, Status};
-use crate::time::Millis;
+use super::{Result, Transaction};
+use crate::delivery::{AttemptEntry, Reason, Status};
+use crate::time::UnixMillis;
 
 const WRITE_EVERY: Duration = Duration::from_millis(200);
-const MOST_WRITTEN_AT_ONCE: usize = 256;
+const MAX_ENDPOINTS_PER_WRITE: usize = 256;
 
 #[derive(
     Clone,
@@ -30,7 +30,7 @@ const MOST_WRITTEN_AT_ONCE: usize = 256;
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
-pub enum Pauser {
+pub enum PauseCause {
     Operator,
     /// `pause_after_failures`.
     Failures,
@@ -51,7 +51,7 @@ pub struct Health {
 struct Results {
     consecutive_failures: u32,
     /// The last result, until it is written.
-    unwritten: Option<(Millis, Status, Option<u16>)>,
+    unwritten: Option<(UnixMillis, Status, Option<u16>)>,
 }
 
 impl Health {
@@ -68,13 +68,13 @@ impl Health {
     }
 }
 
-impl Tx<'_> {
+impl Transaction<'_> {
     pub fn paused(&self) -> &Arc<HashSet<Arc<str>>> {
-        &self.memory.health.paused
+        &self.cache.health.paused
     }
 
     /// Returns false if it was paused already.
-    pub fn pause(&mut self, endpoint: &str, by: Pauser) -> Result<bool> {
+    pub fn pause(&mut self, endpoint: &str, by: PauseCause) -> Result<bool> {
         let sql = "INSERT INTO endpoints (name, paused_by) VALUES (?, ?)
             ON CONFLICT DO UPDATE SET paused_by = excluded.paused_by WHERE paused_by IS NULL";
         self.change_pause(sql, params![endpoint, by])
@@ -89,18 +89,22 @@ impl Tx<'_> {
     fn change_pause(&mut self, sql: &str, params: &[&dyn rusqlite::ToSql]) -> Result<bool> {
         let changed = self.sql.prepare_cached(sql)?.execute(params)? > 0;
         if changed {
-            self.memory.health.reload_paused(self.sql)?;
+            self.cache.health.reload_paused(self.sql)?;
         }
         Ok(changed)
     }
 
     /// Valid once a result for `endpoint` has been logged.
     pub fn consecutive_failures(&self, endpoint: &str) -> u32 {
-        self.memory.health.endpoints.get(endpoint).map_or(0, |results| results.consecutive_failures)
+        self.cache.health.endpoints.get(endpoint).map_or(0, |results| results.consecutive_failures)
     }
 
-    pub(super) fn observe(&mut self, endpoint: Option<&Arc<str>>, entry: &Entry) -> Result<()> {
-        let health = &mut self.memory.health;
+    pub(super) fn observe(
+        &mut self,
+        endpoint: Option<&Arc<str>>,
+        entry: &AttemptEntry,
+    ) -> Result<()> {
+        let health = &mut self.cache.health;
         *health.activity.entry((self.now.seconds() / 60, entry.status)).or_default() += 1;
         // Skips and interruptions say nothing of the endpoint.
         let Some(name) = endpoint
@@ -130,7 +134,7 @@ impl Tx<'_> {
 
     /// `all` is for the last transaction before an exit.
     pub(super) fn write_health(&mut self, all: bool) -> Result<()> {
-        let health = &mut self.memory.health;
+        let health = &mut self.cache.health;
         let is_idle = health.activity.is_empty() && health.unwritten.is_empty();
         if is_idle || (!all && health.written_at.is_some_and(|at| at.elapsed() < WRITE_EVERY)) {
             return Ok(());
@@ -144,7 +148,8 @@ impl Tx<'_> {
             "INSERT INTO endpoints VALUES (?1, NULL, ?2, ?3, ?4, ?5)
              ON CONFLICT DO UPDATE SET consecutive_failures = ?2, last_at = ?3, last_status = ?4, last_status_code = ?5",
         )?;
-        let count = health.unwritten.len().min(if all { usize::MAX } else { MOST_WRITTEN_AT_ONCE });
+        let count =
+            health.unwritten.len().min(if all { usize::MAX } else { MAX_ENDPOINTS_PER_WRITE });
         for name in health.unwritten.drain(..count) {
             let Some(results) = health.endpoints.get_mut(&name) else { continue };
             let Some((at, status, code)) = results.unwritten.take() else { continue };

@@ -10,22 +10,22 @@ use rusqlite::{Connection, OptionalExtension};
 
 use super::columns::{self, select_rows};
 use super::summary::Table;
-use super::{Result, Row, Tx};
+use super::{Result, StoredDelivery, Transaction};
 use crate::delivery::DeliveryId;
 
-const MOST_UNWRITTEN: usize = 1 << 15;
-const STEP: usize = 128;
+const MAX_UNWRITTEN_IDS: usize = 1 << 15;
+const IDS_PER_SWEEP_STEP: usize = 128;
 
 /// An id's key, and its row's seq.
-type Entry = (i64, i64);
+type IdEntry = (i64, i64);
 
 #[derive(Default)]
 pub struct Ids {
-    unwritten: BTreeSet<Entry>,
+    unwritten: BTreeSet<IdEntry>,
     /// The newest row that has been seen.
     seen_to: i64,
     /// The next entry to write, and the mark that holds once the sweep has come to its end.
-    sweep: Option<(Entry, i64)>,
+    sweep: Option<(IdEntry, i64)>,
 }
 
 /// The id's first 48 bits. Stored, so part of the format.
@@ -62,10 +62,10 @@ impl Ids {
     }
 }
 
-impl Tx<'_> {
-    pub fn find(&self, id: DeliveryId) -> Result<Option<Row>> {
+impl Transaction<'_> {
+    pub fn find(&self, id: DeliveryId) -> Result<Option<StoredDelivery>> {
         let key = key(id);
-        let unwritten = self.memory.ids.unwritten.range((key, 0)..(key + 1, 0));
+        let unwritten = self.cache.ids.unwritten.range((key, 0)..(key + 1, 0));
         let mut written = self.sql.prepare_cached("SELECT seq FROM ids WHERE key = ?")?;
         let written = written.query_map([key], |row| row.get(0))?;
         for seq in unwritten.map(|(_, seq)| Ok(*seq)).chain(written) {
@@ -78,27 +78,29 @@ impl Tx<'_> {
     }
 
     pub(super) fn remember_id(&mut self, id: DeliveryId, seq: i64) -> Result<()> {
-        self.memory.ids.note(id, seq);
-        if self.memory.ids.unwritten.len() > MOST_UNWRITTEN { self.write_ids() } else { Ok(()) }
+        self.cache.ids.note(id, seq);
+        if self.cache.ids.unwritten.len() > MAX_UNWRITTEN_IDS { self.write_ids() } else { Ok(()) }
     }
 
     pub(super) fn forget_id(&mut self, id: DeliveryId, seq: i64) -> Result<()> {
         let entry = (key(id), seq);
-        self.memory.ids.unwritten.remove(&entry);
+        self.cache.ids.unwritten.remove(&entry);
         self.sql.prepare_cached("DELETE FROM ids WHERE key = ? AND seq = ?")?.execute(entry)?;
         Ok(())
     }
 
     /// Takes the sweep one step further.
     pub fn write_ids(&mut self) -> Result<()> {
-        let ids = &mut self.memory.ids;
+        let ids = &mut self.cache.ids;
         if ids.unwritten.is_empty() && ids.sweep.is_none() {
             return Ok(());
         }
-        let newest = self.memory.last_seq[Table::Deliveries as usize];
+        let newest = self.cache.last_seq[Table::Deliveries as usize];
         let (from, mark) = ids.sweep.unwrap_or(((i64::MIN, 0), newest));
         let mut insert = self.sql.prepare_cached("INSERT OR IGNORE INTO ids VALUES (?, ?)")?;
-        for entry in ids.unwritten.extract_if(from.., |_| true).take(STEP).collect::<Vec<_>>() {
+        for entry in
+            ids.unwritten.extract_if(from.., |_| true).take(IDS_PER_SWEEP_STEP).collect::<Vec<_>>()
+        {
             insert.execute(entry)?;
         }
         ids.sweep = ids.unwritten.range(from..).next().map(|next| (*next, mark));
@@ -114,42 +116,42 @@ impl Tx<'_> {
 mod tests {
     use super::*;
     use crate::audit::store::Store;
-    use crate::delivery::{State, Step, Subject};
+    use crate::delivery::{Delivery, State, Transition};
     use crate::event::tests::{VOTE, event};
 
-    fn subject(id: DeliveryId) -> Subject {
-        Subject { id, ..Subject::routed("a".into(), event(VOTE).into()) }
+    fn delivery(id: DeliveryId) -> Delivery {
+        Delivery { id, ..Delivery::routed("a".into(), event(VOTE).into()) }
     }
 
     #[test]
     fn every_row_is_found_whoever_wrote_it_and_wherever_a_sweep_was_cut_off() {
-        let (folder, mut luck) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
         let open = || Store::open(&folder.path().join("log.db")).unwrap();
         let (mut writers, mut known) = ([open(), open()], Vec::<DeliveryId>::new());
         for _ in 0..60 {
-            let writer = &mut writers[luck.usize(..2)];
-            if luck.u8(..4) == 0 {
+            let writer = &mut writers[rng.usize(..2)];
+            if rng.u8(..4) == 0 {
                 *writer = open();
             }
-            let work = |tx: &mut Tx<'_>| {
+            let work = |tx: &mut Transaction<'_>| {
                 for id in &known {
-                    assert_eq!(tx.find(*id)?.map(|row| row.subject.id), Some(*id));
+                    assert_eq!(tx.find(*id)?.map(|row| row.delivery.id), Some(*id));
                 }
-                for _ in 0..luck.usize(..60) {
+                for _ in 0..rng.usize(..60) {
                     // So few keys that different ids share one.
-                    let text = format!("{:02x}0000000000{:012x}", luck.u8(..), luck.u64(..1 << 48));
+                    let text = format!("{:02x}0000000000{:012x}", rng.u8(..), rng.u64(..1 << 48));
                     let id = text.parse().unwrap();
                     assert!(tx.find(id)?.is_none());
-                    let row = tx.insert(&subject(id), &Step::stay(State::NEW))?;
+                    let row = tx.insert(&delivery(id), &Transition::stay(State::NEW))?;
                     assert_eq!(seq_of(tx.sql, id)?, Some(row.seq));
                     known.push(id);
                 }
                 assert!(known.iter().step_by(7).all(|id| seq_of(tx.sql, *id).unwrap().is_some()));
-                if luck.bool() { tx.write_ids() } else { Ok(()) }
+                if rng.bool() { tx.write_ids() } else { Ok(()) }
             };
             writer.transact(work).unwrap();
         }
-        let settle = |tx: &mut Tx<'_>| {
+        let settle = |tx: &mut Transaction<'_>| {
             (0..40).try_for_each(|_| tx.write_ids())?;
             let sql = "SELECT count(*), (SELECT count FROM totals WHERE name = 'ids') FROM ids";
             let written: (u32, u32) = tx.sql.query_row(sql, [], |row| row.try_into())?;

@@ -20,11 +20,13 @@ pub use backup::{restore, write_backup};
 pub use durability::{Synced, blocking};
 pub use error::Error;
 pub use file::lock;
-pub use health::Pauser;
+pub use health::PauseCause;
 pub use reader::Reader;
-pub use records::{Activity, AttemptRecord, DeliveryRecord, EndpointRecord, Story, Time};
+pub use records::{
+    ActivityBucket, AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339,
+};
 pub use search::{Filter, Order};
-pub use tx::{Row, Tx};
-pub use writer::{Haste, Log};
+pub use tx::{StoredDelivery, Transaction};
+pub use writer::{Log, WritePriority};
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -7,22 +7,22 @@ use rusqlite::functions::FunctionFlags;
 use rusqlite::{Connection, OptionalExtension};
 
 use super::columns::{self, select_rows};
-use super::records::Time;
+use super::records::Rfc3339;
 use super::search::Search;
 use super::summary::{Table, fold};
 use super::{
-    Activity, AttemptRecord, DeliveryRecord, EndpointRecord, Filter, Order, Result, Row, Story,
-    file, ids,
+    ActivityBucket, AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Filter, Order,
+    Result, StoredDelivery, file, ids,
 };
-use crate::delivery::{Detail, Payload, Status, diagnosis, reentry};
+use crate::delivery::{AttemptDetail, Payload, Status, diagnosis, reentry};
 use crate::event::normal_id;
 use crate::problem::Problem;
 use crate::text;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 /// Every test of a vote endpoint has the same event id.
-const MOST_STORIES: usize = 100;
-const MOST_HISTORY: i64 = 1000;
+const MAX_HISTORIES: usize = 100;
+const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
 pub struct Reader(Connection);
 
@@ -91,11 +91,11 @@ impl Reader {
         }
     }
 
-    pub fn stories(&self, id: &str) -> Result<Vec<Story>> {
+    pub fn histories(&self, id: &str) -> Result<Vec<DeliveryHistory>> {
         self.named(id)?
             .into_iter()
-            .take(MOST_STORIES)
-            .filter_map(|delivery| self.story(delivery).transpose())
+            .take(MAX_HISTORIES)
+            .filter_map(|delivery| self.history(delivery).transpose())
             .collect()
     }
 
@@ -113,7 +113,7 @@ impl Reader {
             let delivery = delivery?;
             Ok(self
                 .row(delivery.seq)?
-                .is_some_and(|row| reentry::replay(row.state, Millis::now()).is_ok())
+                .is_some_and(|row| reentry::replay(row.state, UnixMillis::now()).is_ok())
                 .then_some(delivery))
         };
         Ok(self
@@ -127,7 +127,7 @@ impl Reader {
         Ok(self.0.query_row("SELECT ifnull(max(seq), 0) FROM deliveries", [], |row| row.get(0))?)
     }
 
-    fn row(&self, seq: i64) -> Result<Option<Row>> {
+    fn row(&self, seq: i64) -> Result<Option<StoredDelivery>> {
         Ok(self
             .0
             .prepare_cached(select_rows!("WHERE seq = ?"))?
@@ -135,8 +135,10 @@ impl Reader {
             .optional()?)
     }
 
-    fn story(&self, delivery: DeliveryRecord) -> Result<Option<Story>> {
-        let Some(Row { seq, subject, state }) = self.row(delivery.seq)? else { return Ok(None) };
+    fn history(&self, record: DeliveryRecord) -> Result<Option<DeliveryHistory>> {
+        let Some(StoredDelivery { seq, delivery, state }) = self.row(record.seq)? else {
+            return Ok(None);
+        };
         let sql = format!(
             "SELECT {} FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.delivery = ? ORDER BY a.seq DESC LIMIT ?",
             AttemptRecord::COLUMNS
@@ -144,37 +146,37 @@ impl Reader {
         let mut history: Vec<_> = self
             .0
             .prepare(&sql)?
-            .query_map([seq, MOST_HISTORY], AttemptRecord::read)?
+            .query_map([seq, MAX_ATTEMPTS_SHOWN], AttemptRecord::read)?
             .collect::<rusqlite::Result<_>>()?;
         history.reverse();
         let sql = "SELECT status_code, cause, location, clock_skew_s FROM attempts
             WHERE delivery = ? AND run = ? AND reason IS NOT 'interrupted' ORDER BY seq DESC LIMIT 1";
         let last = self.0.query_row(sql, (seq, state.position.run), |row| {
-            Ok(Detail {
+            Ok(AttemptDetail {
                 status_code: row.get(0)?,
                 cause: row.get(1)?,
                 location: row.get(2)?,
                 clock_skew_s: row.get(3)?,
-                ..Detail::default()
+                ..AttemptDetail::default()
             })
         });
-        let endpoint = subject.endpoint.as_deref().unwrap_or_default();
-        let body = match &subject.payload {
+        let endpoint = delivery.endpoint.as_deref().unwrap_or_default();
+        let body = match &delivery.payload {
             Payload::Event(event) => event.data(event.at).into_owned(),
             Payload::Unrouted { raw, .. } => text::decode(&raw.bytes)
                 .map_or_else(|_| raw.bytes.escape_ascii().to_string(), Into::into),
         };
-        Ok(Some(Story {
+        Ok(Some(DeliveryHistory {
             advice: diagnosis::advise(
                 state.status,
                 state.reason,
                 endpoint,
                 last.optional()?.as_ref(),
             ),
-            replayable: reentry::replay(state, Millis::now()).is_ok(),
+            replayable: reentry::replay(state, UnixMillis::now()).is_ok(),
             run: state.position.run,
             duplicates: state.duplicates,
-            delivery,
+            delivery: record,
             body,
             history,
         }))
@@ -190,7 +192,7 @@ impl Reader {
         Ok(self.0.prepare_cached(sql)?.query_row([status], |row| row.get(0))?)
     }
 
-    pub fn oldest_unfinished(&self) -> Result<Option<Millis>> {
+    pub fn oldest_unfinished(&self) -> Result<Option<UnixMillis>> {
         let sql = "SELECT min((SELECT created_at FROM deliveries WHERE status = column1 AND status <> 'delivered' ORDER BY seq LIMIT 1))
             FROM (VALUES ('pending'), ('sending'), ('failed'))";
         Ok(self.0.query_row(sql, [], |row| row.get(0))?)
@@ -212,7 +214,7 @@ impl Reader {
                 EndpointRecord {
                     paused_by,
                     consecutive_failures,
-                    last_at: last_at.map(Time),
+                    last_at: last_at.map(Rfc3339),
                     last_status,
                     last_status_code,
                 },
@@ -222,7 +224,12 @@ impl Reader {
     }
 
     /// The last `count` spans of `minutes` each, oldest first.
-    pub fn activity(&self, minutes: i64, count: i64, now: Millis) -> Result<Vec<Activity>> {
+    pub fn activity(
+        &self,
+        minutes: i64,
+        count: i64,
+        now: UnixMillis,
+    ) -> Result<Vec<ActivityBucket>> {
         let mut sums = self.0.prepare(
             "SELECT ifnull(sum(count) FILTER (WHERE status = 'delivered'), 0), ifnull(sum(count) FILTER (WHERE status = 'failed'), 0),
                 ifnull(sum(count) FILTER (WHERE status = 'exhausted'), 0), ifnull(sum(count) FILTER (WHERE status = 'skipped'), 0)
@@ -232,8 +239,8 @@ impl Reader {
         let span = |index: i64| {
             let (delivered, failed, exhausted, skipped) =
                 sums.query_row([index * minutes, (index + 1) * minutes], |row| row.try_into())?;
-            Ok(Activity {
-                at: Time(Millis::from_seconds(index * minutes * 60)),
+            Ok(ActivityBucket {
+                at: Rfc3339(UnixMillis::from_seconds(index * minutes * 60)),
                 delivered,
                 failed,
                 exhausted,

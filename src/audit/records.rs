@@ -2,15 +2,15 @@
 
 use serde::{Serialize, Serializer};
 
-use super::Pauser;
+use super::PauseCause;
 use crate::delivery::{DeliveryId, Reason, Status};
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 /// A time that serialises as RFC 3339.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Time(pub Millis);
+pub struct Rfc3339(pub UnixMillis);
 
-impl Serialize for Time {
+impl Serialize for Rfc3339 {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&self.0)
     }
@@ -30,9 +30,9 @@ pub struct DeliveryRecord {
     pub reason: Option<Reason>,
     pub attempts: u32,
     pub status_code: Option<u16>,
-    pub next_attempt_at: Option<Time>,
-    pub created_at: Time,
-    pub updated_at: Time,
+    pub next_attempt_at: Option<Rfc3339>,
+    pub created_at: Rfc3339,
+    pub updated_at: Rfc3339,
 }
 
 /// A row of the view `attempt_log`.
@@ -42,7 +42,7 @@ pub struct AttemptRecord {
     pub seq: i64,
     #[serde(skip)]
     pub username: Option<String>,
-    pub at: Time,
+    pub at: Rfc3339,
     pub delivery_id: DeliveryId,
     pub endpoint: Option<String>,
     pub event: Option<String>,
@@ -58,7 +58,7 @@ pub struct AttemptRecord {
 
 /// One delivery, all that happened to it, and what to try.
 #[derive(Debug, Serialize)]
-pub struct Story {
+pub struct DeliveryHistory {
     #[serde(flatten)]
     pub delivery: DeliveryRecord,
     pub run: u32,
@@ -72,17 +72,17 @@ pub struct Story {
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct EndpointRecord {
-    pub paused_by: Option<Pauser>,
+    pub paused_by: Option<PauseCause>,
     pub consecutive_failures: u32,
-    pub last_at: Option<Time>,
+    pub last_at: Option<Rfc3339>,
     pub last_status: Option<Status>,
     pub last_status_code: Option<u16>,
 }
 
 /// Lines of the attempt log in one span of time, by status.
 #[derive(Debug, Serialize)]
-pub struct Activity {
-    pub at: Time,
+pub struct ActivityBucket {
+    pub at: Rfc3339,
     pub delivered: i64,
     pub failed: i64,
     pub exhausted: i64,
@@ -106,9 +106,9 @@ impl DeliveryRecord {
             reason: row.get(7)?,
             attempts: row.get(8)?,
             status_code: row.get(9)?,
-            next_attempt_at: row.get::<_, Option<_>>(10)?.map(Time),
-            created_at: Time(row.get(11)?),
-            updated_at: Time(row.get(12)?),
+            next_attempt_at: row.get::<_, Option<_>>(10)?.map(Rfc3339),
+            created_at: Rfc3339(row.get(11)?),
+            updated_at: Rfc3339(row.get(12)?),
         })
     }
 }
@@ -122,7 +122,7 @@ impl AttemptRecord {
         Ok(Self {
             seq: row.get(0)?,
             username: row.get(1)?,
-            at: Time(row.get(2)?),
+            at: Rfc3339(row.get(2)?),
             delivery_id: row.get(3)?,
             endpoint: row.get(4)?,
             event: row.get(5)?,

@@ -2,20 +2,20 @@
 
 use rusqlite::params;
 
-use super::summary::{BLOCK, Table};
-use super::{Result, Tx};
+use super::summary::{ROWS_PER_BLOCK, Table};
+use super::{Result, Transaction};
 use crate::delivery::{DeliveryId, Status};
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
-const STEP: i64 = 256;
+const ROWS_PER_PRUNE_STEP: i64 = 256;
 
-impl Tx<'_> {
+impl Transaction<'_> {
     /// Looks at the next rows past `cursor`, and deletes those that ended before `cutoff`.
     /// Returns where to go on, or `None` when the rest are too young.
-    pub fn prune(&mut self, cutoff: Millis, cursor: i64) -> Result<Option<i64>> {
+    pub fn prune(&mut self, cutoff: UnixMillis, cursor: i64) -> Result<Option<i64>> {
         let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at, id FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
-        let rows: Vec<(i64, Status, Millis, Millis, DeliveryId)> = next
-            .query_map([cursor, STEP], |row| row.try_into())?
+        let rows: Vec<(i64, Status, UnixMillis, UnixMillis, DeliveryId)> = next
+            .query_map([cursor, ROWS_PER_PRUNE_STEP], |row| row.try_into())?
             .collect::<rusqlite::Result<_>>()?;
         let old: Vec<_> = rows
             .iter()
@@ -28,7 +28,7 @@ impl Tx<'_> {
             self.count(*status, -1);
         }
         if !old.is_empty() {
-            self.tidy(cutoff)?;
+            self.reclaim_space(cutoff)?;
         }
         Ok(rows
             .last()
@@ -36,16 +36,16 @@ impl Tx<'_> {
             .map(|(seq, ..)| *seq))
     }
 
-    fn tidy(&mut self, cutoff: Millis) -> Result<()> {
+    fn reclaim_space(&mut self, cutoff: UnixMillis) -> Result<()> {
         for table in Table::BOTH {
-            let last_seq = self.memory.last_seq[table as usize];
+            let last_seq = self.cache.last_seq[table as usize];
             self.sql
                 .prepare_cached("REPLACE INTO totals VALUES (?, ?)")?
                 .execute(params![<&str>::from(table), last_seq])?;
             let sql = format!(
                 "DELETE FROM summaries WHERE of_table = '{table}' AND block < ifnull((SELECT min(seq) FROM {table}), ?) / ?"
             );
-            self.sql.prepare_cached(&sql)?.execute([last_seq, BLOCK])?;
+            self.sql.prepare_cached(&sql)?.execute([last_seq, ROWS_PER_BLOCK])?;
         }
         self.sql
             .prepare_cached("DELETE FROM activity WHERE minute < ?")?

@@ -7,9 +7,9 @@ use rusqlite::types::Value;
 use rusqlite::{Connection, params_from_iter};
 
 use super::Result;
-use super::summary::{self, BLOCK, Table, Term, fold};
+use super::summary::{self, ROWS_PER_BLOCK, Table, Term, fold};
 use crate::delivery::Status;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Filter {
@@ -20,8 +20,8 @@ pub struct Filter {
     pub event: Option<String>,
     pub event_id: Option<String>,
     pub user: Option<String>,
-    pub since: Option<Millis>,
-    pub until: Option<Millis>,
+    pub since: Option<UnixMillis>,
+    pub until: Option<UnixMillis>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +43,7 @@ pub struct Search<'a, T> {
     values: Vec<Value>,
     /// A block is read if it may hold all the terms of any one of these.
     alternatives: Vec<Vec<[u8; 4]>>,
-    span: (Option<Millis>, Option<Millis>),
+    span: (Option<UnixMillis>, Option<UnixMillis>),
     read: fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     seqs: RangeInclusive<i64>,
     blocks: RangeInclusive<i64>,
@@ -69,7 +69,7 @@ impl<'a, T> Search<'a, T> {
             Order::Before(seq) => (oldest..=newest.min(seq.saturating_sub(1)), true),
         };
         let (query, values) = query(table, columns, filter, descending);
-        let blocks = seqs.start() / BLOCK..=seqs.end() / BLOCK;
+        let blocks = seqs.start() / ROWS_PER_BLOCK..=seqs.end() / ROWS_PER_BLOCK;
         let (alternatives, span) = (alternatives(table, filter), (filter.since, filter.until));
         Ok(Self {
             sql,
@@ -95,8 +95,8 @@ impl<'a, T> Search<'a, T> {
         for terms in &self.alternatives {
             if summary::may_match(self.sql, self.table, block, terms, self.span)? {
                 let bounds = [
-                    (block * BLOCK).max(*self.seqs.start()),
-                    (block * BLOCK + BLOCK - 1).min(*self.seqs.end()),
+                    (block * ROWS_PER_BLOCK).max(*self.seqs.start()),
+                    (block * ROWS_PER_BLOCK + ROWS_PER_BLOCK - 1).min(*self.seqs.end()),
                 ]
                 .map(Value::from);
                 let mut statement = self.sql.prepare_cached(&self.query)?;

@@ -9,20 +9,20 @@ use rusqlite::Connection;
 use super::health::Health;
 use super::ids::Ids;
 use super::summary::Table;
-use super::{Result, Tx, file};
-use crate::time::Millis;
+use super::{Result, Transaction, file};
+use crate::time::UnixMillis;
 
 pub struct Store {
     path: PathBuf,
     inode: u64,
     connection: Connection,
     data_version: Option<i64>,
-    memory: Memory,
+    cache: Cache,
 }
 
 /// Valid only while every transaction commits. After an error the whole store is opened again.
 #[derive(Default)]
-pub struct Memory {
+pub struct Cache {
     pub last_seq: [i64; 2],
     /// For each table, the first block that may lack a summary.
     pub summarised_to: [i64; 2],
@@ -40,21 +40,25 @@ impl Store {
             inode: path.metadata()?.ino(),
             connection,
             data_version: None,
-            memory: Memory::default(),
+            cache: Cache::default(),
         })
     }
 
     /// Whether somebody has deleted or replaced the file under us.
-    pub fn is_orphaned(&self) -> bool {
+    pub fn was_replaced(&self) -> bool {
         !self.path.metadata().is_ok_and(|file| file.ino() == self.inode)
     }
 
     /// Runs `work` in one transaction. Returns whether anything was written.
-    pub fn transact(&mut self, work: impl FnOnce(&mut Tx<'_>) -> Result<()>) -> Result<bool> {
+    pub fn transact(
+        &mut self,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<()>,
+    ) -> Result<bool> {
         self.connection.prepare_cached("BEGIN IMMEDIATE")?.execute([])?;
         let changes_before = self.connection.total_changes();
         self.catch_up()?;
-        let mut tx = Tx { sql: &self.connection, memory: &mut self.memory, now: Millis::now() };
+        let mut tx =
+            Transaction { sql: &self.connection, cache: &mut self.cache, now: UnixMillis::now() };
         work(&mut tx)?;
         tx.write_totals()?;
         tx.write_health(false)?;
@@ -78,10 +82,10 @@ impl Store {
             let sql = format!(
                 "SELECT max(ifnull((SELECT max(seq) FROM {table}), 0), ifnull((SELECT count FROM totals WHERE name = '{table}'), 0))"
             );
-            self.memory.last_seq[table as usize] =
+            self.cache.last_seq[table as usize] =
                 self.connection.query_row(&sql, [], |row| row.get(0))?;
         }
-        self.memory.ids.catch_up(&self.connection)?;
-        self.memory.health.reload_paused(&self.connection)
+        self.cache.ids.catch_up(&self.connection)?;
+        self.cache.health.reload_paused(&self.connection)
     }
 }

@@ -6,10 +6,10 @@
 
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::{Result, Tx};
-use crate::time::Millis;
+use super::{Result, Transaction};
+use crate::time::UnixMillis;
 
-pub const BLOCK: i64 = 1024;
+pub const ROWS_PER_BLOCK: i64 = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -72,7 +72,7 @@ pub fn may_match(
     table: Table,
     block: i64,
     terms: &[[u8; 4]],
-    span: (Option<Millis>, Option<Millis>),
+    span: (Option<UnixMillis>, Option<UnixMillis>),
 ) -> Result<bool> {
     if terms.is_empty() && span == (None, None) {
         return Ok(true);
@@ -81,7 +81,7 @@ pub fn may_match(
         "SELECT first_at, last_at, terms FROM summaries WHERE of_table = ? AND block = ?",
     )?;
     let verdict = summary.query_row(params![<&str>::from(table), block], |row| {
-        let (first, last): (Millis, Millis) = (row.get(0)?, row.get(1)?);
+        let (first, last): (UnixMillis, UnixMillis) = (row.get(0)?, row.get(1)?);
         let (present, _) = row.get_ref(2)?.as_blob()?.as_chunks();
         let overlaps =
             span.0.is_none_or(|since| last >= since) && span.1.is_none_or(|until| first < until);
@@ -90,7 +90,7 @@ pub fn may_match(
     Ok(verdict.optional()?.unwrap_or(true))
 }
 
-impl Tx<'_> {
+impl Transaction<'_> {
     /// Writes one missing summary. Returns false when there is none left to write.
     pub fn summarise(&mut self) -> Result<bool> {
         for table in Table::BOTH {
@@ -104,14 +104,14 @@ impl Tx<'_> {
 
     fn unsummarised(&mut self, table: Table) -> Result<Option<i64>> {
         let (cursor, open_block) = (
-            &mut self.memory.summarised_to[table as usize],
-            self.memory.last_seq[table as usize] / BLOCK,
+            &mut self.cache.summarised_to[table as usize],
+            self.cache.last_seq[table as usize] / ROWS_PER_BLOCK,
         );
         if *cursor == 0 && open_block > 0 {
             let oldest: Option<i64> =
                 self.sql
                     .query_row(&format!("SELECT min(seq) FROM {table}"), [], |row| row.get(0))?;
-            *cursor = oldest.map_or(open_block, |seq| seq / BLOCK);
+            *cursor = oldest.map_or(open_block, |seq| seq / ROWS_PER_BLOCK);
         }
         while *cursor < open_block {
             let block = std::mem::replace(cursor, *cursor + 1);
@@ -134,7 +134,7 @@ impl Tx<'_> {
                  FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.seq >= ? AND a.seq < ?"
             }
         })?;
-        let mut rows = statement.query([block * BLOCK, (block + 1) * BLOCK])?;
+        let mut rows = statement.query([block * ROWS_PER_BLOCK, (block + 1) * ROWS_PER_BLOCK])?;
         let (mut terms, mut first, mut last) = (Vec::new(), i64::MAX, i64::MIN);
         while let Some(row) = rows.next()? {
             let at = row.get(0)?;
@@ -167,8 +167,8 @@ impl Tx<'_> {
     pub(super) fn forget_summaries(&mut self, delivery: i64) -> Result<()> {
         let sql = "DELETE FROM summaries WHERE (of_table = 'deliveries' AND block = ?1 / ?2)
             OR (of_table = 'attempts' AND block IN (SELECT seq / ?2 FROM attempts WHERE delivery = ?1))";
-        if self.sql.prepare_cached(sql)?.execute([delivery, BLOCK])? > 0 {
-            self.memory.summarised_to = [0; 2];
+        if self.sql.prepare_cached(sql)?.execute([delivery, ROWS_PER_BLOCK])? > 0 {
+            self.cache.summarised_to = [0; 2];
         }
         Ok(())
     }

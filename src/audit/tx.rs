@@ -6,31 +6,31 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::Result;
 use super::columns::{self, select_rows};
-use super::store::Memory;
+use super::store::Cache;
 use super::summary::Table;
-use crate::delivery::{Entry, Position, State, Status, Step, Subject};
-use crate::time::Millis;
+use crate::delivery::{AttemptEntry, Delivery, Progress, State, Status, Transition};
+use crate::time::UnixMillis;
 
 /// A delivery as the log holds it.
 #[derive(Clone, Debug)]
-pub struct Row {
+pub struct StoredDelivery {
     pub(super) seq: i64,
-    pub subject: Subject,
+    pub delivery: Delivery,
     pub state: State,
 }
 
-pub struct Tx<'a> {
+pub struct Transaction<'a> {
     pub(super) sql: &'a Connection,
-    pub(super) memory: &'a mut Memory,
-    pub now: Millis,
+    pub(super) cache: &'a mut Cache,
+    pub now: UnixMillis,
 }
 
-impl Tx<'_> {
-    pub fn insert(&mut self, subject: &Subject, step: &Step) -> Result<Row> {
-        let (seq, event) = (self.next_seq(Table::Deliveries), subject.event());
+impl Transaction<'_> {
+    pub fn insert(&mut self, delivery: &Delivery, step: &Transition) -> Result<StoredDelivery> {
+        let (seq, event) = (self.next_seq(Table::Deliveries), delivery.event());
         let (sequence, stage) =
-            subject.sequence().map(|(sequence, stage)| (sequence, stage as u8)).unzip();
-        let (origin, body) = columns::stored(&subject.payload)?;
+            delivery.sequence().map(|(sequence, stage)| (sequence, stage as u8)).unzip();
+        let (origin, body) = columns::stored(&delivery.payload)?;
         let State {
             status,
             reason,
@@ -43,12 +43,12 @@ impl Tx<'_> {
             unusable_since,
             one_shot,
         } = step.state;
-        let Position { run, attempts, copy, not_before } = position;
+        let Progress { run, attempts, copy, not_before } = position;
         let sql = "INSERT INTO deliveries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         self.sql.prepare_cached(sql)?.execute(params![
             seq,
-            subject.id,
-            subject.endpoint,
+            delivery.id,
+            delivery.endpoint,
             event.map(|event| &event.name),
             event.map(|event| &event.id),
             event.and_then(|event| event.username()),
@@ -72,13 +72,16 @@ impl Tx<'_> {
             origin,
             body,
         ])?;
-        self.remember_id(subject.id, seq)?;
+        self.remember_id(delivery.id, seq)?;
         self.count(status, 1);
-        self.log(Row { seq, subject: subject.clone(), state: step.state }, &step.entries)
+        self.log(
+            StoredDelivery { seq, delivery: delivery.clone(), state: step.state },
+            &step.entries,
+        )
     }
 
     /// `row` may come from an earlier transaction, if nothing else could change it since.
-    pub fn update(&mut self, row: &Row, step: &Step) -> Result<Row> {
+    pub fn update(&mut self, row: &StoredDelivery, step: &Transition) -> Result<StoredDelivery> {
         if step.state == row.state && step.entries.is_empty() {
             return Ok(row.clone());
         }
@@ -94,7 +97,7 @@ impl Tx<'_> {
             unusable_since,
             ..
         } = step.state;
-        let Position { run, attempts, copy, not_before } = position;
+        let Progress { run, attempts, copy, not_before } = position;
         let sql = "UPDATE deliveries SET status = ?, reason = ?, run = ?, attempts = ?, copy = ?, not_before = ?, confirmed = ?,
             status_code = ?, interruptions = ?, duplicates = ?, overdue_at = ?, unusable_since = ?, updated_at = ?
             WHERE seq = ? AND id = ?";
@@ -113,50 +116,53 @@ impl Tx<'_> {
             unusable_since,
             self.now,
             row.seq,
-            row.subject.id,
+            row.delivery.id,
         ])?;
         if changed == 0 {
             // The log was deleted or replaced since `row` was read.
-            return match self.find(row.subject.id)? {
+            return match self.find(row.delivery.id)? {
                 Some(current) => self.update(&current, step),
-                None => self.insert(&row.subject, step),
+                None => self.insert(&row.delivery, step),
             };
         }
         self.count(row.state.status, -1);
         self.count(status, 1);
-        self.log(Row { state: step.state, ..row.clone() }, &step.entries)
+        self.log(StoredDelivery { state: step.state, ..row.clone() }, &step.entries)
     }
 
     /// A new run may come with a corrected body.
-    pub fn replace_payload(&mut self, row: &mut Row, subject: &Subject) -> Result<()> {
-        if row.subject == *subject {
+    pub fn replace_payload(&mut self, row: &mut StoredDelivery, delivery: &Delivery) -> Result<()> {
+        if row.delivery == *delivery {
             return Ok(());
         }
-        let (event, (origin, body)) = (subject.event(), columns::stored(&subject.payload)?);
+        let (event, (origin, body)) = (delivery.event(), columns::stored(&delivery.payload)?);
         let sql = "UPDATE deliveries SET event = ?, event_id = ?, username = ?, origin = ?, body = ? WHERE seq = ?";
         let (name, id, username) =
             (event.map(|e| &e.name), event.map(|e| &e.id), event.and_then(|e| e.username()));
         self.sql
             .prepare_cached(sql)?
             .execute(params![name, id, username, origin, body, row.seq])?;
-        row.subject = subject.clone();
+        row.delivery = delivery.clone();
         self.forget_summaries(row.seq)
     }
 
     /// The other unfinished steps of `subject`'s referral: the earlier ones, and the later ones.
-    pub fn unfinished_steps(&self, subject: &Subject) -> Result<(Vec<Row>, Vec<Row>)> {
-        let Some((sequence, stage)) = subject.sequence() else { return Ok(Default::default()) };
+    pub fn unfinished_steps(
+        &self,
+        delivery: &Delivery,
+    ) -> Result<(Vec<StoredDelivery>, Vec<StoredDelivery>)> {
+        let Some((sequence, stage)) = delivery.sequence() else { return Ok(Default::default()) };
         let sql = select_rows!(
             "WHERE sequence = ? AND overdue_at IS NOT NULL AND stage <> ? ORDER BY stage LIMIT 1000"
         );
-        let is_earlier = |row: &Row| {
-            row.subject.sequence().is_some_and(|(_, other)| (other as u8) < stage as u8)
+        let is_earlier = |row: &StoredDelivery| {
+            row.delivery.sequence().is_some_and(|(_, other)| (other as u8) < stage as u8)
         };
         Ok(self.rows(sql, params![sequence, stage as u8])?.into_iter().partition(is_earlier))
     }
 
     /// An endpoint's parked deliveries that wait for nothing but the endpoint, oldest first.
-    pub fn parked(&self, endpoint: &str, limit: usize) -> Result<Vec<Row>> {
+    pub fn parked(&self, endpoint: &str, limit: usize) -> Result<Vec<StoredDelivery>> {
         let sql = select_rows!(
             "INDEXED BY deliveries_parked WHERE endpoint = ? AND status = 'pending' AND reason <> 'awaiting_earlier_event' ",
             "ORDER BY seq LIMIT ?"
@@ -177,7 +183,11 @@ impl Tx<'_> {
     }
 
     /// Unfinished deliveries whose copy or result should be here by now, but for those to `skip`.
-    pub fn overdue(&self, limit: usize, skip: impl Fn(&Subject) -> bool) -> Result<Vec<Row>> {
+    pub fn overdue(
+        &self,
+        limit: usize,
+        skip: impl Fn(&Delivery) -> bool,
+    ) -> Result<Vec<StoredDelivery>> {
         let queries = [
             select_rows!(
                 "INDEXED BY deliveries_undelivered WHERE status = 'sending' AND status <> 'delivered' AND overdue_at <= ?"
@@ -191,7 +201,7 @@ impl Tx<'_> {
             let mut statement = self.sql.prepare_cached(sql)?;
             let rows = statement.query_map([self.now], columns::row)?;
             for row in rows
-                .filter(|row| !row.as_ref().is_ok_and(|row| skip(&row.subject)))
+                .filter(|row| !row.as_ref().is_ok_and(|row| skip(&row.delivery)))
                 .take(limit - found.len())
             {
                 found.push(row?);
@@ -200,7 +210,7 @@ impl Tx<'_> {
         Ok(found)
     }
 
-    fn rows(&self, sql: &str, params: impl Params) -> Result<Vec<Row>> {
+    fn rows(&self, sql: &str, params: impl Params) -> Result<Vec<StoredDelivery>> {
         Ok(self
             .sql
             .prepare_cached(sql)?
@@ -208,7 +218,7 @@ impl Tx<'_> {
             .collect::<rusqlite::Result<_>>()?)
     }
 
-    fn log(&mut self, row: Row, entries: &[Entry]) -> Result<Row> {
+    fn log(&mut self, row: StoredDelivery, entries: &[AttemptEntry]) -> Result<StoredDelivery> {
         for entry in entries {
             let (seq, detail) = (self.next_seq(Table::Attempts), &entry.detail);
             self.sql
@@ -231,26 +241,26 @@ impl Tx<'_> {
                     detail.location,
                     detail.clock_skew_s,
                 ])?;
-            self.observe(row.subject.endpoint.as_ref(), entry)?;
+            self.observe(row.delivery.endpoint.as_ref(), entry)?;
         }
         Ok(row)
     }
 
     fn next_seq(&mut self, table: Table) -> i64 {
-        self.memory.last_seq[table as usize] += 1;
-        self.memory.last_seq[table as usize]
+        self.cache.last_seq[table as usize] += 1;
+        self.cache.last_seq[table as usize]
     }
 
     pub(super) fn count(&mut self, status: Status, change: i64) {
         // Those are few enough to count when asked, which saves a page write before each request.
         if status != Status::Sending {
-            *self.memory.totals.entry(status.into()).or_default() += change;
+            *self.cache.totals.entry(status.into()).or_default() += change;
         }
     }
 
     pub(super) fn write_totals(&mut self) -> Result<()> {
         let sql = "INSERT INTO totals VALUES (?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count";
-        for change in self.memory.totals.drain().filter(|(_, change)| *change != 0) {
+        for change in self.cache.totals.drain().filter(|(_, change)| *change != 0) {
             self.sql.prepare_cached(sql)?.execute(change)?;
         }
         Ok(())

@@ -9,30 +9,30 @@ use tokio::time::{Instant, sleep_until};
 
 use super::durability::{Durability, Synced, blocking};
 use super::store::Store;
-use super::{Result, Tx};
+use super::{Result, Transaction};
 use crate::fault::{Backoff, Fault};
 use crate::problem::Problem;
 
-const MOST_IN_A_COMMIT: usize = 512;
-const MOST_YIELDING: usize = 48;
-const LONGEST_YIELD: Duration = Duration::from_millis(3);
+const MAX_JOBS_PER_COMMIT: usize = 512;
+const MAX_LOW_PRIORITY_JOBS: usize = 48;
+const MAX_LOW_PRIORITY_WAIT: Duration = Duration::from_millis(3);
 
 #[derive(Clone)]
 pub struct Log {
-    jobs: mpsc::Sender<(Haste, Box<dyn Job>)>,
+    jobs: mpsc::Sender<(WritePriority, Box<dyn Job>)>,
     durability: Arc<Durability>,
     pub fault: Fault,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Haste {
-    InOrder,
+pub enum WritePriority {
+    Normal,
     /// No other job depends on it, so it waits a moment for more of its kind, and lets others pass.
-    Yielding,
+    Low,
 }
 
 trait Job: Send {
-    fn run(&mut self, tx: &mut Tx<'_>) -> Result<()>;
+    fn run(&mut self, tx: &mut Transaction<'_>) -> Result<()>;
     fn answer(self: Box<Self>);
 }
 
@@ -42,8 +42,8 @@ struct Call<F, T> {
     caller: oneshot::Sender<T>,
 }
 
-impl<F: Fn(&mut Tx<'_>) -> Result<T> + Send, T: Send> Job for Call<F, T> {
-    fn run(&mut self, tx: &mut Tx<'_>) -> Result<()> {
+impl<F: Fn(&mut Transaction<'_>) -> Result<T> + Send, T: Send> Job for Call<F, T> {
+    fn run(&mut self, tx: &mut Transaction<'_>) -> Result<()> {
         // A command that has reported a failure must not take effect later.
         if !self.caller.is_closed() {
             self.result = Some((self.work)(tx)?);
@@ -65,10 +65,10 @@ impl Log {
         let durability = Durability::start(path, fault.clone());
         let store = match open_store(path, &durability) {
             Ok(store) => Some(store),
-            Err(error) if error.is_passing() => None,
+            Err(error) if error.is_temporary() => None,
             Err(error) => return Err(error.problem("open", path)),
         };
-        let (jobs, inbox) = mpsc::channel(4 * MOST_IN_A_COMMIT);
+        let (jobs, inbox) = mpsc::channel(4 * MAX_JOBS_PER_COMMIT);
         let writer = Writer {
             path: path.into(),
             store,
@@ -83,18 +83,18 @@ impl Log {
     /// again until it commits, so it must have no effect outside the transaction.
     pub async fn write<T: Send + 'static>(
         &self,
-        work: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+        work: impl Fn(&mut Transaction<'_>) -> Result<T> + Send + 'static,
     ) -> T {
-        self.write_with(Haste::InOrder, work).await
+        self.write_with(WritePriority::Normal, work).await
     }
 
     pub async fn write_with<T: Send + 'static>(
         &self,
-        haste: Haste,
-        work: impl Fn(&mut Tx<'_>) -> Result<T> + Send + 'static,
+        priority: WritePriority,
+        work: impl Fn(&mut Transaction<'_>) -> Result<T> + Send + 'static,
     ) -> T {
         let (caller, answer) = oneshot::channel();
-        let _ = self.jobs.send((haste, Box::new(Call { work, result: None, caller }))).await;
+        let _ = self.jobs.send((priority, Box::new(Call { work, result: None, caller }))).await;
         match answer.await {
             Ok(result) => result,
             // The writer ends only with the runtime.
@@ -128,26 +128,27 @@ struct Writer {
 }
 
 impl Writer {
-    async fn run(mut self, mut inbox: mpsc::Receiver<(Haste, Box<dyn Job>)>) {
-        let (mut yielding, mut due) = (Vec::new(), Instant::now());
+    async fn run(mut self, mut inbox: mpsc::Receiver<(WritePriority, Box<dyn Job>)>) {
+        let (mut low_priority, mut due) = (Vec::new(), Instant::now());
         loop {
             let first = tokio::select! {
                 biased;
                 job = inbox.recv() => if job.is_some() { job } else { return },
-                () = sleep_until(due), if !yielding.is_empty() => None,
+                () = sleep_until(due), if !low_priority.is_empty() => None,
             };
             // Lets the tasks that are ready add their jobs to this commit.
             tokio::task::yield_now().await;
-            if yielding.is_empty() {
-                due = Instant::now() + LONGEST_YIELD;
+            if low_priority.is_empty() {
+                due = Instant::now() + MAX_LOW_PRIORITY_WAIT;
             }
             let (mut batch, waiting) = (Vec::new(), std::iter::from_fn(|| inbox.try_recv().ok()));
-            for (haste, job) in first.into_iter().chain(waiting).take(MOST_IN_A_COMMIT) {
-                if haste == Haste::Yielding { &mut yielding } else { &mut batch }.push(job);
+            for (priority, job) in first.into_iter().chain(waiting).take(MAX_JOBS_PER_COMMIT) {
+                if priority == WritePriority::Low { &mut low_priority } else { &mut batch }
+                    .push(job);
             }
             self.write(batch).await;
-            if yielding.len() >= MOST_YIELDING || Instant::now() >= due {
-                self.write(std::mem::take(&mut yielding)).await;
+            if low_priority.len() >= MAX_LOW_PRIORITY_JOBS || Instant::now() >= due {
+                self.write(std::mem::take(&mut low_priority)).await;
             }
         }
     }
@@ -161,7 +162,7 @@ impl Writer {
             let (path, store, turn, outcome);
             (path, store, turn) = (self.path.clone(), self.store.take(), self.durability.clone());
             (batch, outcome) = blocking(move || {
-                let outcome = turn.in_turn(|| commit(&path, &turn, store, &mut batch));
+                let outcome = turn.with_write_lock(|| commit(&path, &turn, store, &mut batch));
                 (batch, outcome)
             })
             .await;
@@ -173,7 +174,7 @@ impl Writer {
                 }
                 Err(error) => {
                     if error.is_disk_failure() {
-                        self.durability.distrust(&error, "write");
+                        self.durability.mark_unsound(&error, "write");
                     }
                     self.fault.raise(error.problem("write", &self.path));
                     self.durability.empty_wal().await;
@@ -196,7 +197,7 @@ fn commit(
     batch: &mut [Box<dyn Job>],
 ) -> Result<(Store, bool)> {
     let mut store = store
-        .filter(|store| !store.is_orphaned())
+        .filter(|store| !store.was_replaced())
         .map_or_else(|| open_store(path, durability), Ok)?;
     let wrote = store.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
     Ok((store, wrote))

@@ -10,10 +10,10 @@ use lapin::options::BasicAckOptions;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::{Result, bounded};
+use super::{Result, with_call_timeout};
 
 /// How long an ack waits for the earlier messages that keep it from being covered with them.
-const PATIENCE: Duration = Duration::from_millis(30);
+const ACK_BATCH_DELAY: Duration = Duration::from_millis(30);
 
 pub struct Acker {
     channel: Channel,
@@ -24,24 +24,24 @@ pub struct Acker {
 #[derive(Default)]
 struct Tags {
     /// Delivered to us, with no permission to ack yet.
-    held: BTreeSet<u64>,
+    unacked: BTreeSet<u64>,
     ready: Vec<(u64, Instant)>,
 }
 
 impl Tags {
     /// The acks to send now, and for each whether it covers all tags below it.
     fn take(&mut self, waited_since: Instant) -> Vec<(u64, bool)> {
-        let first_held = self.held.first().copied().unwrap_or(u64::MAX);
+        let first_unacked = self.unacked.first().copied().unwrap_or(u64::MAX);
         let covering = self
             .ready
-            .extract_if(.., |(tag, _)| *tag < first_held)
+            .extract_if(.., |(tag, _)| *tag < first_unacked)
             .map(|(tag, _)| (tag, true))
             .max();
-        let stragglers = self
+        let late = self
             .ready
             .extract_if(.., |(_, since)| *since <= waited_since)
             .map(|(tag, _)| (tag, false));
-        covering.into_iter().chain(stragglers).collect()
+        covering.into_iter().chain(late).collect()
     }
 }
 
@@ -60,12 +60,12 @@ impl Acker {
 
     /// Must be called in the order of delivery, so that no covering ack can pass an unseen tag.
     pub fn hold(&self, tag: u64) {
-        self.tags().held.insert(tag);
+        self.tags().unacked.insert(tag);
     }
 
     pub fn release(&self, tag: u64) {
         let mut tags = self.tags();
-        tags.held.remove(&tag);
+        tags.unacked.remove(&tag);
         tags.ready.push((tag, Instant::now()));
         self.work.notify_one();
     }
@@ -76,11 +76,12 @@ impl Acker {
             if self.tags().ready.is_empty() {
                 self.work.notified().await;
             } else {
-                let _ = timeout(PATIENCE, self.work.notified()).await;
+                let _ = timeout(ACK_BATCH_DELAY, self.work.notified()).await;
             }
             // Lets the rest of the messages that one fsync has freed catch up.
             tokio::task::yield_now().await;
-            self.send(Instant::now().checked_sub(PATIENCE).unwrap_or_else(Instant::now)).await?;
+            self.send(Instant::now().checked_sub(ACK_BATCH_DELAY).unwrap_or_else(Instant::now))
+                .await?;
         }
     }
 
@@ -89,7 +90,7 @@ impl Acker {
         let acks = acks
             .into_iter()
             .map(|(tag, multiple)| self.channel.basic_ack(tag, BasicAckOptions { multiple }));
-        bounded(try_join_all(acks)).await.map(drop)
+        with_call_timeout(try_join_all(acks)).await.map(drop)
     }
 }
 
@@ -101,8 +102,8 @@ mod tests {
     fn no_ack_covers_a_message_that_is_still_held() {
         let now = Instant::now();
         let mut tags =
-            Tags { held: [3, 6].into(), ready: [5, 1, 4, 2].map(|tag| (tag, now)).into() };
-        assert_eq!(tags.take(now - PATIENCE), [(2, true)]);
+            Tags { unacked: [3, 6].into(), ready: [5, 1, 4, 2].map(|tag| (tag, now)).into() };
+        assert_eq!(tags.take(now - ACK_BATCH_DELAY), [(2, true)]);
         assert_eq!(tags.take(now), [(5, false), (4, false)]);
         assert_eq!(tags.take(now), []);
     }

@@ -13,16 +13,16 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
 use super::lock::MAX_LEASE;
-use super::{Error, OwnQueue, Result, Topology, bounded, socket};
+use super::{Error, OwnQueue, QueueLayout, Result, socket, with_call_timeout};
 use crate::config;
 use crate::http::tls::Trust;
 use crate::problem::Problem;
 
 const HEARTBEAT_SECONDS: u16 = 10;
-const CONNECT_WITHIN: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub struct Nodes {
+pub struct BrokerNodes {
     uris: Arc<[AMQPUri]>,
     /// The one that answered last is tried first.
     preferred: Arc<AtomicUsize>,
@@ -39,8 +39,8 @@ pub struct Connection {
     pub vhost: String,
 }
 
-impl Nodes {
-    pub fn new(broker: &config::Broker) -> std::result::Result<Self, Problem> {
+impl BrokerNodes {
+    pub fn new(broker: &config::BrokerSettings) -> std::result::Result<Self, Problem> {
         let parse = |url: &crate::secret::SecretUrl| {
             let mut uri: AMQPUri = url.0.as_str().parse().map_err(|why| {
                 Problem::config(
@@ -73,7 +73,7 @@ impl Nodes {
     }
 
     /// How long the broker may take to notice that a connection is dead: three heartbeats.
-    pub fn dead_connection_lingers(&self) -> Duration {
+    pub fn dead_connection_timeout(&self) -> Duration {
         self.heartbeats().max().unwrap_or_default() * 3 + Duration::from_secs(3)
     }
 
@@ -104,7 +104,7 @@ impl Nodes {
         let name = format!("hookhop {} {role}", self.prefix);
         let properties = ConnectionProperties::default().with_connection_name(name.into());
         let connecting = socket::connect(uri, self.tls.as_ref(), properties);
-        let inner = timeout(CONNECT_WITHIN, connecting).await.map_err(|_| Error::Silent)??;
+        let inner = timeout(CONNECT_TIMEOUT, connecting).await.map_err(|_| Error::Silent)??;
         let (report, failure) = watch::channel(None);
         tokio::spawn(watch_for_failure(
             Box::pin(inner.events_listener()),
@@ -183,7 +183,7 @@ impl Connection {
             }
             opened
         };
-        let opened = bounded(open).await;
+        let opened = with_call_timeout(open).await;
         if opened.is_err() {
             self.close().await;
         }
@@ -200,7 +200,7 @@ impl Connection {
             Some(channel) => channel,
             None => self.channel().await?,
         };
-        let reply = bounded(request(channel.clone())).await?;
+        let reply = with_call_timeout(request(channel.clone())).await?;
         *spare = Some(channel);
         Ok(reply)
     }
@@ -223,21 +223,17 @@ impl Connection {
         self.declare(queue, options, FieldTable::default()).await
     }
 
-    pub async fn declare_own(&self, topology: &Topology, queue: OwnQueue) -> Result<()> {
-        self.declare(
-            &topology.name(queue),
-            QueueDeclareOptions::durable(),
-            topology.arguments(queue),
-        )
-        .await
-        .map(drop)
+    pub async fn declare_own(&self, layout: &QueueLayout, queue: OwnQueue) -> Result<()> {
+        self.declare(&layout.name(queue), QueueDeclareOptions::durable(), layout.arguments(queue))
+            .await
+            .map(drop)
     }
 
-    pub async fn declare_all(&self, topology: &Topology) -> std::result::Result<(), Problem> {
-        for queue in topology.queues() {
-            let declared = self.declare_own(topology, queue).await;
+    pub async fn declare_all(&self, layout: &QueueLayout) -> std::result::Result<(), Problem> {
+        for queue in layout.queues() {
+            let declared = self.declare_own(layout, queue).await;
             declared.map_err(|error| {
-                error.own_queue_problem(&format!("declare queue {:?}", topology.name(queue)))
+                error.own_queue_problem(&format!("declare queue {:?}", layout.name(queue)))
             })?;
         }
         Ok(())

@@ -12,12 +12,12 @@ use tokio::time::{Instant, sleep};
 
 use super::acker::Acker;
 use super::publisher::Confirmed;
-use super::{Connection, Error, Incoming, Result, bounded};
+use super::{Connection, Error, IncomingMessage, Result, with_call_timeout};
 use crate::audit::Synced;
-use crate::delivery::ack::Permission;
+use crate::delivery::ack::AckPermit;
 
 /// A quorum queue drops the acks that it has not yet logged when their channel closes.
-const ACKS_SETTLE_IN: Duration = Duration::from_millis(300);
+const ACK_SETTLE_TIME: Duration = Duration::from_millis(300);
 
 pub struct Consumer {
     queue: String,
@@ -30,13 +30,13 @@ pub struct Consumer {
 }
 
 /// The means to ack one message. Dropped, it leaves the message to return when the channel closes.
-pub struct Receipt {
+pub struct AckHandle {
     tag: u64,
     acker: Arc<Acker>,
 }
 
-impl Receipt {
-    pub fn ack(self, _: Permission, _: Synced) {
+impl AckHandle {
+    pub fn ack(self, _: AckPermit, _: Synced) {
         self.acker.release(self.tag);
     }
 
@@ -59,14 +59,14 @@ impl Consumer {
         prefetch: u16,
     ) -> Result<Self> {
         let channel = connection.channel().await?;
-        bounded(channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
+        with_call_timeout(channel.basic_qos(prefetch, BasicQosOptions::default())).await?;
         let consume = channel.basic_consume(
             queue.into(),
             "hookhop".into(),
             BasicConsumeOptions::default(),
             FieldTable::default(),
         );
-        let stream = bounded(consume).await?;
+        let stream = with_call_timeout(consume).await?;
         let acker = Acker::new(channel.clone());
         let acking = tokio::spawn(acker.clone().run());
         Ok(Self {
@@ -81,7 +81,7 @@ impl Consumer {
     }
 
     /// Safe to cancel.
-    pub async fn next(&mut self) -> Result<(Incoming, Receipt)> {
+    pub async fn next(&mut self) -> Result<(IncomingMessage, AckHandle)> {
         let delivery = tokio::select! {
             biased;
             delivery = self.stream.next() => delivery.ok_or(Error::Cancelled)??,
@@ -89,15 +89,16 @@ impl Consumer {
         };
         self.acker.hold(delivery.delivery_tag);
         self.has_delivered = true;
-        let receipt = Receipt { tag: delivery.delivery_tag, acker: self.acker.clone() };
-        Ok((Incoming::new(&self.queue, self.is_own_queue, delivery), receipt))
+        let ack_handle = AckHandle { tag: delivery.delivery_tag, acker: self.acker.clone() };
+        Ok((IncomingMessage::new(&self.queue, self.is_own_queue, delivery), ack_handle))
     }
 
     /// No more messages come. Those in hand can still be acked.
     pub async fn cancel(&self) {
-        let _ =
-            bounded(self.channel.basic_cancel(self.stream.tag(), BasicCancelOptions::default()))
-                .await;
+        let _ = with_call_timeout(
+            self.channel.basic_cancel(self.stream.tag(), BasicCancelOptions::default()),
+        )
+        .await;
     }
 
     /// Sends the acks that are ready. Every other message returns to its queue.
@@ -106,9 +107,9 @@ impl Consumer {
             && self.acker.is_open()
             && self.acker.send(Instant::now()).await.is_ok()
         {
-            sleep(ACKS_SETTLE_IN).await;
+            sleep(ACK_SETTLE_TIME).await;
         }
-        let _ = bounded(self.channel.close(200, "OK".into())).await;
+        let _ = with_call_timeout(self.channel.close(200, "OK".into())).await;
     }
 }
 

@@ -50,7 +50,7 @@ impl<'a> PrefixLock<'a> {
         };
         self.slot = Some(slot);
         let taken = async {
-            let alive_at = self.outlast_others(slot).await?;
+            let alive_at = self.challenge_others(slot).await?;
             self.take_old_lock().await.map(|()| alive_at)
         };
         let taken = taken.await;
@@ -81,7 +81,7 @@ impl<'a> PrefixLock<'a> {
     }
 
     /// Fails if the daemon behind any other slot is alive. Returns when we last showed that we are.
-    async fn outlast_others(&self, own_slot: usize) -> Result<Instant> {
+    async fn challenge_others(&self, own_slot: usize) -> Result<Instant> {
         let mut alive_at = Instant::now();
         self.delete_challenge(own_slot).await?;
         let mut others = Vec::new();

@@ -5,8 +5,8 @@ use lapin::types::{AMQPValue, FieldTable, ShortString};
 
 use super::OwnQueue;
 use crate::delivery::DeliveryId;
-use crate::event::{Origin, Raw, unix_time};
-use crate::time::Millis;
+use crate::event::{MessageOrigin, RawMessage, unix_time};
+use crate::time::UnixMillis;
 
 /// On a source message that was moved to the held queue: where it came from.
 const SOURCE_HEADER: &str = "x-hookhop-source";
@@ -15,8 +15,8 @@ const ROW_HEADER: &str = "x-hookhop-row";
 const PERSISTENT: u8 = 2;
 
 #[derive(Debug)]
-pub struct Incoming {
-    pub raw: Raw,
+pub struct IncomingMessage {
+    pub raw: RawMessage,
     pub persistent: bool,
     /// A source message that came by way of the held queue. `raw.origin` names its source.
     pub forwarded: bool,
@@ -26,10 +26,10 @@ pub struct Incoming {
 }
 
 #[derive(Debug)]
-pub struct Outgoing {
+pub struct OutgoingMessage {
     pub(super) destination: Destination,
     pub(super) body: Vec<u8>,
-    origin: Option<Origin>,
+    origin: Option<MessageOrigin>,
     row: Option<DeliveryId>,
 }
 
@@ -40,7 +40,7 @@ pub(super) enum Destination {
     Source(String),
 }
 
-impl Incoming {
+impl IncomingMessage {
     pub(super) fn new(queue: &str, is_own_queue: bool, delivery: lapin::message::Delivery) -> Self {
         let properties = &delivery.properties;
         let own_header = |name: &str| {
@@ -53,15 +53,17 @@ impl Incoming {
             .as_ref()
             .map(|id| id.as_str().trim().to_owned())
             .filter(|id| !id.is_empty());
-        let at =
-            properties.timestamp().and_then(|at| unix_time(at as f64)).unwrap_or_else(Millis::now);
+        let at = properties
+            .timestamp()
+            .and_then(|at| unix_time(at as f64))
+            .unwrap_or_else(UnixMillis::now);
         Self {
             persistent: *properties.delivery_mode() == Some(PERSISTENT),
             forwarded: source.is_some(),
             row: own_header(ROW_HEADER).and_then(|id| id.parse().ok()),
             redelivered: delivery.redelivered,
-            raw: Raw {
-                origin: Origin {
+            raw: RawMessage {
+                origin: MessageOrigin {
                     queue: source.unwrap_or_else(|| queue.to_owned()),
                     message_id,
                     at,
@@ -72,13 +74,13 @@ impl Incoming {
     }
 }
 
-impl Outgoing {
+impl OutgoingMessage {
     pub fn own(queue: OwnQueue, body: Vec<u8>) -> Self {
         Self { destination: Destination::Own(queue), body, origin: None, row: None }
     }
 
     /// A source message, whole, with what it takes to read it later.
-    pub fn forward(queue: OwnQueue, raw: Raw, row: Option<DeliveryId>) -> Self {
+    pub fn forward(queue: OwnQueue, raw: RawMessage, row: Option<DeliveryId>) -> Self {
         Self { origin: Some(raw.origin), row, ..Self::own(queue, raw.bytes) }
     }
 

@@ -14,20 +14,20 @@ mod source;
 
 use std::time::Duration;
 
-pub use connection::{Connection, Nodes};
-pub use consumer::{Consumer, Receipt};
+pub use connection::{BrokerNodes, Connection};
+pub use consumer::{AckHandle, Consumer};
 pub use error::Error;
 pub use lock::PrefixLock;
-pub use message::{Incoming, Outgoing};
+pub use message::{IncomingMessage, OutgoingMessage};
 pub use publisher::Publisher;
-pub use queues::{OwnQueue, Topology};
+pub use queues::{OwnQueue, QueueLayout};
 pub use source::SourceFlaw;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-const DEADLINE: Duration = Duration::from_secs(15);
+const BROKER_CALL_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// lapin waits for ever on a silent broker, so each of its futures goes through here.
-async fn bounded<T>(call: impl Future<Output = lapin::Result<T>>) -> Result<T> {
-    Ok(tokio::time::timeout(DEADLINE, call).await.map_err(|_| Error::Silent)??)
+async fn with_call_timeout<T>(call: impl Future<Output = lapin::Result<T>>) -> Result<T> {
+    Ok(tokio::time::timeout(BROKER_CALL_TIMEOUT, call).await.map_err(|_| Error::Silent)??)
 }

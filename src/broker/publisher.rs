@@ -13,63 +13,66 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
 use super::message::Destination;
-use super::{Connection, DEADLINE, Error, Nodes, Outgoing, OwnQueue, Result, Topology, bounded};
+use super::{
+    BROKER_CALL_TIMEOUT, BrokerNodes, Connection, Error, OutgoingMessage, OwnQueue, QueueLayout,
+    Result, with_call_timeout,
+};
 use crate::fault::{Backoff, Fault};
 use crate::problem::Problem;
 
-const MOST_IN_A_BATCH: usize = 1024;
+const MAX_BATCH_MESSAGES: usize = 1024;
 
-type Verdict = std::result::Result<(), Setback>;
+type PublishResult = std::result::Result<(), PublishError>;
 
 /// Proof that the broker has taken a message.
 pub struct Confirmed(());
 
 #[derive(Clone)]
-enum Setback {
-    Passing(Problem),
+enum PublishError {
+    Temporary(Problem),
     /// The broker will never take this message.
-    Final(Problem),
+    Permanent(Problem),
 }
 
-struct Request {
-    message: Arc<Outgoing>,
-    caller: oneshot::Sender<Verdict>,
+struct PublishRequest {
+    message: Arc<OutgoingMessage>,
+    caller: oneshot::Sender<PublishResult>,
 }
 
 #[derive(Clone)]
 pub struct Publisher {
-    requests: mpsc::Sender<Request>,
+    requests: mpsc::Sender<PublishRequest>,
     /// Publishes that have failed and are being tried again.
-    stuck: Arc<AtomicUsize>,
+    retrying: Arc<AtomicUsize>,
     close: mpsc::Sender<()>,
     pub fault: Fault,
 }
 
-struct Link {
+struct PublishChannel {
     connection: Connection,
     channel: Channel,
     declared: Vec<OwnQueue>,
 }
 
 struct Worker {
-    nodes: Nodes,
-    topology: Topology,
-    link: Option<Link>,
-    stuck: Arc<AtomicUsize>,
+    nodes: BrokerNodes,
+    layout: QueueLayout,
+    link: Option<PublishChannel>,
+    retrying: Arc<AtomicUsize>,
     fault: Fault,
 }
 
 /// Counts as one stuck publish until it is dropped.
-struct Stuck<'a>(&'a AtomicUsize, &'a Fault);
+struct RetryGuard<'a>(&'a AtomicUsize, &'a Fault);
 
-impl<'a> Stuck<'a> {
+impl<'a> RetryGuard<'a> {
     fn new(count: &'a AtomicUsize, fault: &'a Fault) -> Self {
         count.fetch_add(1, Relaxed);
         Self(count, fault)
     }
 }
 
-impl Drop for Stuck<'_> {
+impl Drop for RetryGuard<'_> {
     fn drop(&mut self) {
         if self.0.fetch_sub(1, Relaxed) == 1 {
             self.1.clear();
@@ -79,15 +82,16 @@ impl Drop for Stuck<'_> {
 
 impl Publisher {
     /// Connects when there is something to publish.
-    pub fn start(nodes: Nodes, topology: Topology) -> Self {
-        let (requests, inbox) = mpsc::channel(MOST_IN_A_BATCH);
-        let (stuck, fault) = (Arc::<AtomicUsize>::default(), Fault::new("publishing works again"));
+    pub fn start(nodes: BrokerNodes, layout: QueueLayout) -> Self {
+        let (requests, inbox) = mpsc::channel(MAX_BATCH_MESSAGES);
+        let (retrying, fault) =
+            (Arc::<AtomicUsize>::default(), Fault::new("publishing works again"));
         let (close, closing) = mpsc::channel(1);
         tokio::spawn(
-            Worker { nodes, topology, link: None, stuck: stuck.clone(), fault: fault.clone() }
+            Worker { nodes, layout, link: None, retrying: retrying.clone(), fault: fault.clone() }
                 .run(inbox, closing),
         );
-        Self { requests, stuck, close, fault }
+        Self { requests, retrying, close, fault }
     }
 
     /// Says goodbye to the broker, which otherwise logs a warning for a dropped connection.
@@ -98,44 +102,55 @@ impl Publisher {
 
     /// Returns once the broker has confirmed the message, however long that takes. Fails only for
     /// one that is larger than the broker allows.
-    pub async fn publish(&self, message: Outgoing) -> std::result::Result<Confirmed, Problem> {
-        let (message, mut backoff, mut stuck) = (Arc::new(message), Backoff::default(), None);
+    pub async fn publish(
+        &self,
+        message: OutgoingMessage,
+    ) -> std::result::Result<Confirmed, Problem> {
+        let (message, mut backoff, mut retrying) = (Arc::new(message), Backoff::default(), None);
         loop {
             match self.submit(message.clone()).await {
                 Ok(()) => return Ok(Confirmed(())),
-                Err(Setback::Final(problem)) => return Err(problem),
-                Err(Setback::Passing(problem)) => self.fault.raise(problem),
+                Err(PublishError::Permanent(problem)) => return Err(problem),
+                Err(PublishError::Temporary(problem)) => self.fault.raise(problem),
             }
-            stuck.get_or_insert_with(|| Stuck::new(&self.stuck, &self.fault));
+            retrying.get_or_insert_with(|| RetryGuard::new(&self.retrying, &self.fault));
             backoff.wait().await;
         }
     }
 
     /// One try, for a caller that must not make duplicates or wait.
-    pub async fn try_publish(&self, message: Outgoing) -> std::result::Result<(), Problem> {
+    pub async fn try_publish(&self, message: OutgoingMessage) -> std::result::Result<(), Problem> {
         let verdict = self.submit(Arc::new(message)).await;
-        verdict.map_err(|(Setback::Passing(problem) | Setback::Final(problem))| problem)
+        verdict.map_err(|(PublishError::Temporary(problem) | PublishError::Permanent(problem))| {
+            problem
+        })
     }
 
-    async fn submit(&self, message: Arc<Outgoing>) -> Verdict {
+    async fn submit(&self, message: Arc<OutgoingMessage>) -> PublishResult {
         let (caller, verdict) = oneshot::channel();
-        let _ = self.requests.send(Request { message, caller }).await;
-        verdict.await.unwrap_or_else(|_| Err(Setback::Passing(Error::Silent.problem("publish"))))
+        let _ = self.requests.send(PublishRequest { message, caller }).await;
+        verdict
+            .await
+            .unwrap_or_else(|_| Err(PublishError::Temporary(Error::Silent.problem("publish"))))
     }
 }
 
 impl Worker {
-    async fn run(mut self, mut inbox: mpsc::Receiver<Request>, mut closing: mpsc::Receiver<()>) {
+    async fn run(
+        mut self,
+        mut inbox: mpsc::Receiver<PublishRequest>,
+        mut closing: mpsc::Receiver<()>,
+    ) {
         let mut batch = Vec::new();
         loop {
             tokio::select! {
-                1.. = inbox.recv_many(&mut batch, MOST_IN_A_BATCH) => {}
+                1.. = inbox.recv_many(&mut batch, MAX_BATCH_MESSAGES) => {}
                 _ = closing.recv() => break,
             }
             let verdicts = self
                 .send(&batch)
                 .await
-                .unwrap_or_else(|problem| vec![Err(Setback::Passing(problem)); batch.len()]);
+                .unwrap_or_else(|problem| vec![Err(PublishError::Temporary(problem)); batch.len()]);
             for (request, verdict) in batch.drain(..).zip(verdicts) {
                 let _ = request.caller.send(verdict);
             }
@@ -145,14 +160,17 @@ impl Worker {
         }
     }
 
-    async fn send(&mut self, batch: &[Request]) -> std::result::Result<Vec<Verdict>, Problem> {
+    async fn send(
+        &mut self,
+        batch: &[PublishRequest],
+    ) -> std::result::Result<Vec<PublishResult>, Problem> {
         let mut link = self.link().await?;
         let verdicts = self.send_on(&mut link, batch).await;
         self.link = link.connection.is_open().then_some(link);
         verdicts
     }
 
-    async fn link(&mut self) -> std::result::Result<Link, Problem> {
+    async fn link(&mut self) -> std::result::Result<PublishChannel, Problem> {
         let connection = match self.link.take() {
             Some(link) if link.connection.is_open() && link.channel.status().connected() => {
                 return Ok(link);
@@ -162,25 +180,27 @@ impl Worker {
         };
         let open = async {
             let channel = connection.channel().await?;
-            bounded(channel.confirm_select(ConfirmSelectOptions::default())).await.map(|()| channel)
+            with_call_timeout(channel.confirm_select(ConfirmSelectOptions::default()))
+                .await
+                .map(|()| channel)
         };
         let channel = open.await.map_err(|error| error.problem("open a channel to publish on"))?;
-        Ok(Link { connection, channel, declared: Vec::new() })
+        Ok(PublishChannel { connection, channel, declared: Vec::new() })
     }
 
     async fn send_on(
         &self,
-        link: &mut Link,
-        batch: &[Request],
-    ) -> std::result::Result<Vec<Verdict>, Problem> {
+        link: &mut PublishChannel,
+        batch: &[PublishRequest],
+    ) -> std::result::Result<Vec<PublishResult>, Problem> {
         for request in batch {
             let destination = &request.message.destination;
             if let Destination::Own(queue) = destination
                 && !link.declared.contains(queue)
             {
-                self.unless_silent(
+                self.with_timeout(
                     &link.connection,
-                    link.connection.declare_own(&self.topology, *queue),
+                    link.connection.declare_own(&self.layout, *queue),
                 )
                 .await
                 .map_err(|error| self.problem(&error, destination))?;
@@ -189,10 +209,10 @@ impl Worker {
         }
         let publishes =
             try_join_all(batch.iter().map(|request| self.publish(&link.channel, &request.message)));
-        let confirms = match self.unless_silent(&link.connection, publishes).await {
+        let confirms = match self.with_timeout(&link.connection, publishes).await {
             Ok(confirms) => confirms,
             // With our properties, size is the only precondition that a publish can fail.
-            Err(Error::Mismatch(words)) => return Ok(self.blame_largest(batch, words)),
+            Err(Error::Mismatch(words)) => return Ok(self.fail_largest(batch, words)),
             Err(error) => {
                 // A late confirm or return must not be taken for one of the next batch's.
                 link.connection.close().await;
@@ -212,31 +232,34 @@ impl Worker {
         }
         if confirms.iter().any(Confirmation::is_nack) {
             // A quorum queue goes on refusing a channel that it has once refused, also when it has room.
-            let _ = bounded(link.channel.close(200, "OK".into())).await;
+            let _ = with_call_timeout(link.channel.close(200, "OK".into())).await;
         }
-        let verdict = |(confirm, request): (&Confirmation, &Request)| {
+        let verdict = |(confirm, request): (&Confirmation, &PublishRequest)| {
             if confirm.is_ack() {
                 Ok(())
             } else {
-                Err(Setback::Passing(self.problem(&Error::Refused, &request.message.destination)))
+                Err(PublishError::Temporary(
+                    self.problem(&Error::Refused, &request.message.destination),
+                ))
             }
         };
         Ok(confirms.iter().zip(batch).map(verdict).collect())
     }
 
     /// The broker does not say which message it meant, but the largest is surely one.
-    fn blame_largest(&self, batch: &[Request], words: String) -> Vec<Verdict> {
+    fn fail_largest(&self, batch: &[PublishRequest], words: String) -> Vec<PublishResult> {
         let error = Error::TooLarge(words);
         let largest = batch.iter().map(|request| request.message.body.len()).max();
-        let verdict = |Request { message, .. }: &Request| {
-            let is_to_blame = Some(message.body.len()) == largest;
-            let setback = if is_to_blame { Setback::Final } else { Setback::Passing };
-            Err(setback(self.problem(&error, &message.destination)))
+        let verdict = |PublishRequest { message, .. }: &PublishRequest| {
+            let is_largest = Some(message.body.len()) == largest;
+            let error_kind =
+                if is_largest { PublishError::Permanent } else { PublishError::Temporary };
+            Err(error_kind(self.problem(&error, &message.destination)))
         };
         batch.iter().map(verdict).collect()
     }
 
-    async fn publish(&self, channel: &Channel, message: &Outgoing) -> Result<Confirmation> {
+    async fn publish(&self, channel: &Channel, message: &OutgoingMessage) -> Result<Confirmation> {
         let (queue, options) = (
             self.name(&message.destination),
             BasicPublishOptions { mandatory: true, immediate: false },
@@ -248,21 +271,21 @@ impl Worker {
     }
 
     /// A deadline that stands still during an alarm: a new connection would be blocked as well.
-    async fn unless_silent<T>(
+    async fn with_timeout<T>(
         &self,
         connection: &Connection,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let (mut work, mut deadline, mut stuck) =
-            (std::pin::pin!(work), Instant::now() + DEADLINE, None);
+        let (mut work, mut deadline, mut retrying) =
+            (std::pin::pin!(work), Instant::now() + BROKER_CALL_TIMEOUT, None);
         loop {
             match timeout(Duration::from_millis(500), &mut work).await {
                 Ok(done) => return done,
                 Err(_) if !connection.is_open() => return Err(connection.lost().await),
                 Err(_) if connection.is_blocked() => {
-                    stuck.get_or_insert_with(|| Stuck::new(&self.stuck, &self.fault));
+                    retrying.get_or_insert_with(|| RetryGuard::new(&self.retrying, &self.fault));
                     self.fault.raise(Error::Alarm.problem("publish"));
-                    deadline = Instant::now() + DEADLINE;
+                    deadline = Instant::now() + BROKER_CALL_TIMEOUT;
                 }
                 Err(_) if Instant::now() > deadline => return Err(Error::Silent),
                 Err(_) => {}
@@ -272,7 +295,7 @@ impl Worker {
 
     fn name(&self, destination: &Destination) -> String {
         match destination {
-            Destination::Own(queue) => self.topology.name(*queue),
+            Destination::Own(queue) => self.layout.name(*queue),
             Destination::Source(queue) => queue.clone(),
         }
     }

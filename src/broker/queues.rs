@@ -5,43 +5,49 @@ use std::sync::Arc;
 use lapin::types::{AMQPValue, FieldTable};
 
 use crate::config::Config;
-use crate::delivery::{Ladder, Route};
-use crate::time::{millis, spell};
+use crate::delivery::{CopyQueue, WaitDelays};
+use crate::time::{format_span, millis};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OwnQueue {
-    Route(Route),
+    CopyQueue(CopyQueue),
     Held,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Topology {
+pub struct QueueLayout {
     pub prefix: Arc<str>,
-    pub ladder: Ladder,
+    pub wait_delays: WaitDelays,
 }
 
 impl OwnQueue {
-    pub const DUE: Self = Self::Route(Route::Due);
+    pub const DUE: Self = Self::CopyQueue(CopyQueue::Due);
 }
 
-impl Topology {
+impl QueueLayout {
     pub fn of(config: &Config) -> Self {
-        Self { prefix: config.broker.prefix.as_str().into(), ladder: config.ladder.clone() }
+        Self {
+            prefix: config.broker.prefix.as_str().into(),
+            wait_delays: config.wait_delays.clone(),
+        }
     }
 
     /// The due queue comes first, since the wait queues dead-letter into it.
     pub fn queues(&self) -> impl Iterator<Item = OwnQueue> {
-        let routes =
-            [Route::Due, Route::Parked].into_iter().chain(self.ladder.rungs().map(Route::Wait));
-        routes.map(OwnQueue::Route).chain([OwnQueue::Held])
+        let routes = [CopyQueue::Due, CopyQueue::Parked]
+            .into_iter()
+            .chain(self.wait_delays.delays().map(CopyQueue::Wait));
+        routes.map(OwnQueue::CopyQueue).chain([OwnQueue::Held])
     }
 
     pub fn name(&self, queue: OwnQueue) -> String {
         let prefix = &self.prefix;
         match queue {
-            OwnQueue::Route(Route::Due) => format!("{prefix}.due"),
-            OwnQueue::Route(Route::Wait(delay)) => format!("{prefix}.wait.{}", spell(delay)),
-            OwnQueue::Route(Route::Parked) => format!("{prefix}.parked"),
+            OwnQueue::CopyQueue(CopyQueue::Due) => format!("{prefix}.due"),
+            OwnQueue::CopyQueue(CopyQueue::Wait(delay)) => {
+                format!("{prefix}.wait.{}", format_span(delay))
+            }
+            OwnQueue::CopyQueue(CopyQueue::Parked) => format!("{prefix}.parked"),
             OwnQueue::Held => format!("{prefix}.held"),
         }
     }
@@ -50,7 +56,7 @@ impl Topology {
         let mut arguments = quorum_arguments();
         let mut set = |key: &str, value| _ = arguments.insert(key.into(), value);
         let text = |text: &str| AMQPValue::LongString(text.into());
-        if let OwnQueue::Route(route @ (Route::Wait(_) | Route::Parked)) = queue {
+        if let OwnQueue::CopyQueue(route @ (CopyQueue::Wait(_) | CopyQueue::Parked)) = queue {
             set("x-message-ttl", AMQPValue::LongLongInt(millis(route.delay())));
             set("x-dead-letter-exchange", text(""));
             set("x-dead-letter-routing-key", text(&self.name(OwnQueue::DUE)));

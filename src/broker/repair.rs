@@ -47,7 +47,7 @@ const PROPERTIES: [Field; 14] = [
 
 /// The length of the frame that `bytes` starts with, once that is known.
 pub fn frame_length(bytes: &[u8]) -> Option<usize> {
-    let size = Reader(bytes.get(3..)?).u32()?;
+    let size = ByteReader(bytes.get(3..)?).u32()?;
     Some(size.saturating_add(FRAME_START_BYTES + 1))
 }
 
@@ -74,7 +74,7 @@ impl FrameRepair {
 
     /// `None` for a frame that holds nothing of a producer's.
     fn push_repaired(&mut self, frame: &[u8], output: &mut Vec<u8>) -> Option<()> {
-        let payload = Reader(frame.get(FRAME_START_BYTES..frame.len().checked_sub(1)?)?);
+        let payload = ByteReader(frame.get(FRAME_START_BYTES..frame.len().checked_sub(1)?)?);
         output.extend_from_slice(&frame[..3]);
         with_length(output, |output| match frame[0] {
             METHOD_FRAME => self.push_method(payload, output),
@@ -85,7 +85,7 @@ impl FrameRepair {
         Some(())
     }
 
-    fn push_method(&mut self, mut payload: Reader<'_>, output: &mut Vec<u8>) -> Option<()> {
+    fn push_method(&mut self, mut payload: ByteReader<'_>, output: &mut Vec<u8>) -> Option<()> {
         let method = payload.take(4)?;
         output.extend_from_slice(method);
         let fields: &[Field] = match method {
@@ -112,7 +112,7 @@ impl FrameRepair {
         fields.iter().try_for_each(|field| self.push_field(*field, &mut payload, output))
     }
 
-    fn push_content_header(&self, mut payload: Reader<'_>, output: &mut Vec<u8>) -> Option<()> {
+    fn push_content_header(&self, mut payload: ByteReader<'_>, output: &mut Vec<u8>) -> Option<()> {
         // The class, the weight and the body's size.
         output.extend_from_slice(payload.take(12)?);
         let flags_at = output.len();
@@ -134,12 +134,17 @@ impl FrameRepair {
     }
 
     /// Appends nothing if the field is cut short.
-    fn push_field(&self, field: Field, input: &mut Reader<'_>, output: &mut Vec<u8>) -> Option<()> {
+    fn push_field(
+        &self,
+        field: Field,
+        input: &mut ByteReader<'_>,
+        output: &mut Vec<u8>,
+    ) -> Option<()> {
         match field {
             Fixed(length) => output.extend_from_slice(input.take(length)?),
             ShortString => push_short_string(&as_text(input.short_string()?), output),
             Table => {
-                let table = Reader(input.long_string()?);
+                let table = ByteReader(input.long_string()?);
                 // The other properties take under 3 KiB at their longest.
                 let room = self.frame_max.max(MIN_FRAME_BYTES) - (3 << 10);
                 with_length(output, |output| {
@@ -153,7 +158,7 @@ impl FrameRepair {
 }
 
 /// Copies the headers that are text or numbers, as long as `output` stays within `limit`.
-fn push_plain_headers(mut table: Reader<'_>, limit: usize, output: &mut Vec<u8>) {
+fn push_plain_headers(mut table: ByteReader<'_>, limit: usize, output: &mut Vec<u8>) {
     while let Some((name, value)) = table.header() {
         let name = as_text(name);
         let is_plain = !matches!(value[0], b'F' | b'A') && value.len() <= MAX_HEADER_VALUE_BYTES;
@@ -189,9 +194,9 @@ fn with_length(output: &mut Vec<u8>, push: impl FnOnce(&mut Vec<u8>) -> Option<(
     Some(())
 }
 
-struct Reader<'a>(&'a [u8]);
+struct ByteReader<'a>(&'a [u8]);
 
-impl<'a> Reader<'a> {
+impl<'a> ByteReader<'a> {
     fn take(&mut self, length: usize) -> Option<&'a [u8]> {
         self.0.split_off(..length)
     }
@@ -220,7 +225,7 @@ impl<'a> Reader<'a> {
             b'I' | b'i' | b'f' => 4,
             b'D' => 5,
             b'l' | b'L' | b'd' | b'T' => 8,
-            b'S' | b'x' | b'A' | b'F' => Reader(&self.0[1..]).u32()?.checked_add(4)?,
+            b'S' | b'x' | b'A' | b'F' => ByteReader(&self.0[1..]).u32()?.checked_add(4)?,
             _ => return None,
         };
         Some((name, self.take(length.checked_add(1)?)?))

@@ -7,7 +7,7 @@ use lapin::options::{BasicConsumeOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
 
 use super::queues::{no_delivery_limit, quorum_arguments};
-use super::{Connection, Error, Result, bounded};
+use super::{Connection, Error, Result, with_call_timeout};
 use crate::problem::Problem;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,14 +106,19 @@ impl Connection {
         let mut arguments = FieldTable::default();
         arguments.insert("x-stream-offset".into(), AMQPValue::LongString("next".into()));
         let options = BasicConsumeOptions::default();
-        match bounded(channel.basic_consume(queue.into(), "hookhop".into(), options, arguments))
-            .await
+        match with_call_timeout(channel.basic_consume(
+            queue.into(),
+            "hookhop".into(),
+            options,
+            arguments,
+        ))
+        .await
         {
             Err(Error::Mismatch(words)) => Ok(words.contains("consumer prefetch count is not set")),
             Err(Error::Denied(_) | Error::NotFound | Error::Locked) => Ok(false),
             Err(error) => Err(error),
             // A broker with a default prefetch limit lets us consume the stream, from its end.
-            Ok(_) => bounded(channel.close(200, "OK".into())).await.map(|()| true),
+            Ok(_) => with_call_timeout(channel.close(200, "OK".into())).await.map(|()| true),
         }
     }
 }

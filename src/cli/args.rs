@@ -5,22 +5,22 @@ use std::path::PathBuf;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use strum::VariantArray;
 
-use super::{ConfigFile, Outcome};
+use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Filter, Reader};
 use crate::config;
 use crate::delivery::Status;
 use crate::problem::Problem;
-use crate::time::{Millis, parse_bound};
+use crate::time::{UnixMillis, parse_bound};
 
 #[derive(clap::Args)]
-pub struct Database {
+pub struct LogFile {
     /// Use this audit log; no config is needed then
     #[arg(long, value_name = "FILE")]
     pub db: Option<PathBuf>,
 }
 
-impl Database {
-    pub fn path(&self, config: &ConfigFile) -> Outcome<PathBuf> {
+impl LogFile {
+    pub fn path(&self, config: &ConfigFile) -> CommandResult<PathBuf> {
         self.db.clone().map_or_else(|| config::audit_path(&config.path()?), Ok)
     }
 
@@ -28,14 +28,14 @@ impl Database {
         &self,
         config: &ConfigFile,
         query: impl FnOnce(&Reader) -> audit::Result<T>,
-    ) -> Outcome<T> {
+    ) -> CommandResult<T> {
         Reader::with(&self.path(config)?, query)
     }
 }
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Filters")]
-pub struct Filters {
+pub struct FilterArgs {
     /// Only this endpoint
     #[arg(long, value_name = "NAME")]
     endpoint: Option<String>,
@@ -50,10 +50,10 @@ pub struct Filters {
     user: Option<String>,
     /// From this time (UTC unless it says otherwise), or this long ago: 2026-06-01, 2h
     #[arg(long, value_name = "TIME", value_parser = parse_bound)]
-    since: Option<Millis>,
+    since: Option<UnixMillis>,
     /// Before this time, or this long ago
     #[arg(long, value_name = "TIME", value_parser = parse_bound)]
-    until: Option<Millis>,
+    until: Option<UnixMillis>,
 }
 
 fn status_parser() -> impl TypedValueParser<Value = Status> {
@@ -61,9 +61,9 @@ fn status_parser() -> impl TypedValueParser<Value = Status> {
         .try_map(|name| name.to_lowercase().parse::<Status>())
 }
 
-impl Filters {
+impl FilterArgs {
     /// For an action. A blank filter is most likely a variable that was not set.
-    pub fn refuse_blank(&self) -> Outcome<()> {
+    pub fn refuse_blank(&self) -> CommandResult<()> {
         for (flag, value) in
             [("endpoint", &self.endpoint), ("event", &self.event), ("user", &self.user)]
         {
@@ -91,7 +91,7 @@ impl Filters {
 }
 
 #[derive(clap::Args)]
-pub struct Listing {
+pub struct ListingArgs {
     /// How many to list; 0 for all
     #[arg(short = 'n', long = "lines", value_name = "N", default_value_t = 50)]
     pub count: usize,
@@ -99,7 +99,7 @@ pub struct Listing {
     #[arg(long)]
     pub json: bool,
     #[command(flatten)]
-    pub database: Database,
+    pub database: LogFile,
     #[command(flatten)]
-    pub filters: Filters,
+    pub filters: FilterArgs,
 }

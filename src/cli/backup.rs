@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::args::Database;
-use super::output::say;
-use super::{ConfigFile, Outcome};
+use super::args::LogFile;
+use super::output::print_line;
+use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Reader};
 use crate::problem::Problem;
 
@@ -12,10 +12,10 @@ pub struct Args {
     /// The copy to make; it must not exist yet
     file: PathBuf,
     #[command(flatten)]
-    database: Database,
+    database: LogFile,
 }
 
-pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
+pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let (target, source) = (&args.file, args.database.path(config)?);
     let failed = |why: &dyn std::fmt::Display| {
         Problem::new(
@@ -28,7 +28,7 @@ pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
     }
     let reader = Reader::open(&source).map_err(|error| error.problem("read", &source))?;
     let size = audit::write_backup(&reader, target).map_err(|error| failed(&error))?;
-    say(format!(
+    print_line(format!(
         "copied {} to {} ({})",
         source.display(),
         target.display(),

@@ -3,17 +3,17 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::output::{count, note, say};
-use super::{ConfigFile, Outcome};
+use super::output::{count, print_line, print_note};
+use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Reader};
-use crate::broker::{self, Nodes, SourceFlaw, Topology};
+use crate::broker::{self, BrokerNodes, QueueLayout, SourceFlaw};
 use crate::config::{Config, Endpoint, Secrets};
 use crate::daemon::Settings;
 use crate::http::certificate::Role;
 use crate::problem::Problem;
 use crate::secret::MASK;
 use crate::text::json_line;
-use crate::time::spell;
+use crate::time::format_span;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,29 +22,29 @@ pub struct Args {
     connect: bool,
 }
 
-pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let Settings { config, http, .. } = Settings::new(config.load(Secrets::Read)?)?;
-    let nodes = Nodes::new(&config.broker)?;
+    let nodes = BrokerNodes::new(&config.broker)?;
     print(&config);
     for certificate in &http.shared_certificates {
         let trust = match certificate.role {
             Role::Authority => "is a CA, and can sign for any endpoint's host",
             Role::Server | Role::ServerMarkedAsAuthority => "is trusted only as itself",
         };
-        note(format!("delivery.ca_file: {:?} {trust}", certificate.subject));
+        print_note(format!("delivery.ca_file: {:?} {trust}", certificate.subject));
     }
-    config.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
+    config.warnings.iter().for_each(|warning| print_note(format!("warning: {warning}")));
     if config
         .admin
         .as_ref()
         .is_some_and(|admin| admin.token.is_some() && admin.is_open_on_loopback())
     {
-        note(
+        print_note(
             "warning: admin.token is set, but reading does not need it, so a proxy on this machine \
              can make the whole log public; hint: set admin.require_token = true",
         );
     }
-    note(format!("ok: {} is valid", config.path.display()));
+    print_note(format!("ok: {} is valid", config.path.display()));
     if args.connect {
         try_log(&config)?;
         try_broker(&config, &nodes).await?;
@@ -54,13 +54,13 @@ pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
 
 /// Prints TOML. JSON spells these values the same way.
 fn table(heading: &str, keys: &[(&str, Value)]) {
-    say(heading);
+    print_line(heading);
     for (key, value) in keys.iter().filter(|(_, value)| !value.is_null()) {
         match value.as_object() {
             Some(inner) => inner.iter().for_each(|(name, value)| {
-                _ = say(format!("{key}.{} = {}", json_line(name), json_line(value)))
+                _ = print_line(format!("{key}.{} = {}", json_line(name), json_line(value)))
             }),
-            None => _ = say(format!("{key} = {}", json_line(value))),
+            None => _ = print_line(format!("{key} = {}", json_line(value))),
         }
     }
 }
@@ -92,7 +92,7 @@ fn print(config: &Config) {
             ],
         );
     }
-    let retention = config.audit.retention.map_or("forever".into(), spell_days);
+    let retention = config.audit.retention.map_or("forever".into(), format_days);
     table(
         "\n[audit]",
         &[("path", json!(config.audit.path.to_string_lossy())), ("retention", json!(retention))],
@@ -125,12 +125,12 @@ fn path(path: &Option<std::path::PathBuf>) -> Value {
     json!(path.as_ref().map(|path| path.to_string_lossy()))
 }
 
-fn spell_days(span: Duration) -> String {
+fn format_days(span: Duration) -> String {
     const DAY: u128 = 24 * 3600 * 1000;
     if span.as_millis().is_multiple_of(DAY) {
         format!("{}d", span.as_millis() / DAY)
     } else {
-        spell(span)
+        format_span(span)
     }
 }
 
@@ -151,7 +151,7 @@ fn print_endpoint(endpoint: &Endpoint) {
             ("webhook_id", json!(endpoint.webhook_id)),
             ("verified", json!(endpoint.verified)),
             ("events", json!(endpoint.events)),
-            ("timeout", json!(spell(endpoint.timeout))),
+            ("timeout", json!(format_span(endpoint.timeout))),
             ("concurrency", json!(endpoint.limits.concurrency)),
             ("rate_limit", json!(endpoint.rate_limit)),
             ("honor_retry_after", json!(endpoint.honor_retry_after)),
@@ -160,14 +160,17 @@ fn print_endpoint(endpoint: &Endpoint) {
             ("ca_file", path(&endpoint.ca_file)),
             ("client_cert_file", path(&chain)),
             ("client_key_file", path(&key)),
-            ("schedule", texts(endpoint.schedule.gaps().iter().copied().map(spell))),
+            ("schedule", texts(endpoint.schedule.gaps().iter().copied().map(format_span))),
         ],
     );
     let attempts = count(endpoint.schedule.gaps().len() + 1, "attempt", "attempts");
-    say(format!("# {attempts} over {}", humantime::format_duration(endpoint.schedule.span())));
+    print_line(format!(
+        "# {attempts} over {}",
+        humantime::format_duration(endpoint.schedule.span())
+    ));
 }
 
-fn try_log(config: &Config) -> Outcome<()> {
+fn try_log(config: &Config) -> CommandResult<()> {
     let path = &config.audit.path;
     let state = match Reader::open(path) {
         Ok(_) => "can be written",
@@ -181,26 +184,26 @@ fn try_log(config: &Config) -> Outcome<()> {
         rustix::fs::access(existing, rustix::fs::Access::WRITE_OK)
             .map_err(|errno| audit::Error::Io(errno.into()).problem("write", path))?;
     }
-    note(format!("ok: the audit log {} {state}", path.display()));
+    print_note(format!("ok: the audit log {} {state}", path.display()));
     Ok(())
 }
 
-async fn try_broker(config: &Config, nodes: &Nodes) -> Outcome<()> {
+async fn try_broker(config: &Config, nodes: &BrokerNodes) -> CommandResult<()> {
     let connection = nodes.connect("check").await?;
-    note(format!("ok: connected to the broker at {}", connection.node));
+    print_note(format!("ok: connected to the broker at {}", connection.node));
     let checks = async {
-        connection.declare_all(&Topology::of(config)).await?;
-        note(format!("ok: the queues of prefix {:?} are declared", config.broker.prefix));
+        connection.declare_all(&QueueLayout::of(config)).await?;
+        print_note(format!("ok: the queues of prefix {:?} are declared", config.broker.prefix));
         for source in &config.sources {
             let queue = &source.queue;
             let flaws = connection.source_flaws(queue).await;
             for flaw in flaws.map_err(|error| error.problem(&format!("inspect queue {queue:?}")))? {
                 match flaw {
                     SourceFlaw::Stream | SourceFlaw::AutoDelete => return Err(flaw.problem(queue)),
-                    _ => note(format!("warning: {}", flaw.problem(queue))),
+                    _ => print_note(format!("warning: {}", flaw.problem(queue))),
                 }
             }
-            note(match connection.depth(queue).await {
+            print_note(match connection.depth(queue).await {
                 Ok(depth) => format!(
                     "ok: queue {queue:?} has {}",
                     count(depth as usize, "message", "messages")

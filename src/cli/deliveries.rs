@@ -1,12 +1,12 @@
 use std::process::ExitCode;
 
 use super::output::{delivery_line, record};
-use super::{ConfigFile, Outcome};
+use super::{CommandResult, ConfigFile};
 use crate::audit::Order;
 
-pub use super::args::Listing as Args;
+pub use super::args::ListingArgs as Args;
 
-pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
+pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     args.database.read(config, |reader| {
         let count = if args.count == 0 { usize::MAX } else { args.count };
         for delivery in reader.deliveries(&args.filters.filter(), Order::NEWEST_FIRST)?.take(count)

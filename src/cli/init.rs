@@ -4,9 +4,9 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::output::say;
-use super::{ConfigFile, Outcome};
-use crate::config::STARTER;
+use super::output::print_line;
+use super::{CommandResult, ConfigFile};
+use crate::config::STARTING_CONFIG;
 use crate::problem::Problem;
 
 #[derive(clap::Args)]
@@ -15,7 +15,7 @@ pub struct Args {
     file: Option<PathBuf>,
 }
 
-pub fn run(args: Args, config: &ConfigFile) -> Outcome {
+pub fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let path = args.file.or_else(|| config.given.clone()).unwrap_or_else(|| "config.toml".into());
     let written = path.parent().map_or(Ok(()), std::fs::create_dir_all).and_then(|()| {
         // It will hold secrets.
@@ -24,7 +24,7 @@ pub fn run(args: Args, config: &ConfigFile) -> Outcome {
             .create_new(true)
             .mode(0o640)
             .open(&path)?
-            .write_all(STARTER.as_bytes())
+            .write_all(STARTING_CONFIG.as_bytes())
     });
     written.map_err(|error| {
         let hint = if error.kind() == ErrorKind::AlreadyExists {
@@ -34,7 +34,7 @@ pub fn run(args: Args, config: &ConfigFile) -> Outcome {
         };
         Problem::new(format!("cannot write {}: {error}", path.display()), hint)
     })?;
-    say(format!(
+    print_line(format!(
         "wrote {}\nSet broker.url and your queues and endpoints in it, then run `hookhop check --connect`.",
         path.display()
     ));

@@ -2,9 +2,9 @@ use std::os::unix::fs::MetadataExt;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::args::Listing;
-use super::output::{attempt_line, note, record};
-use super::{ConfigFile, Outcome};
+use super::args::ListingArgs;
+use super::output::{attempt_line, print_note, record};
+use super::{CommandResult, ConfigFile};
 use crate::audit::{self, AttemptRecord, Filter, Order, Reader};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -15,17 +15,17 @@ pub struct Args {
     #[arg(short, long)]
     follow: bool,
     #[command(flatten)]
-    listing: Listing,
+    listing: ListingArgs,
 }
 
-pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
+pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let (listing, path) = (&args.listing, args.listing.database.path(config)?);
     let (filter, print) = (listing.filters.filter(), |attempt: &AttemptRecord| {
         record(attempt, listing.json, attempt_line)
     });
     let (mut cursor, mut followed) = (None, None);
     if args.follow && !path.exists() {
-        note(format!("waiting for the audit log {}", path.display()));
+        print_note(format!("waiting for the audit log {}", path.display()));
     }
     loop {
         // A log that was replaced counts from the start again.
@@ -41,7 +41,7 @@ pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
             Ok(Some(end)) if args.follow => Some(end),
             Ok(_) => return Ok(ExitCode::SUCCESS),
             Err(audit::Error::Absent) if args.follow => Some(0),
-            Err(error) if args.follow && cursor.is_some() && error.is_passing() => cursor,
+            Err(error) if args.follow && cursor.is_some() && error.is_temporary() => cursor,
             Err(error) => return Err(error.problem("read", &path)),
         };
         std::thread::sleep(POLL);

@@ -4,8 +4,8 @@ use std::process::ExitCode;
 use clap::CommandFactory;
 use clap_mangen::Man;
 
-use super::output::say;
-use super::{Cli, Outcome};
+use super::output::print_line;
+use super::{Cli, CommandResult};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,14 +14,14 @@ pub struct Args {
     completions: Option<clap_complete::Shell>,
 }
 
-pub fn run(args: &Args) -> Outcome {
+pub fn run(args: &Args) -> CommandResult {
     let (mut command, mut text) = (Cli::command().disable_help_subcommand(true), Vec::new());
     match args.completions {
         Some(shell) => clap_complete::generate(shell, &mut command, "hookhop", &mut text),
         // Writing to a `Vec` cannot fail.
         None => _ = man_page(&command, &mut text),
     }
-    say(String::from_utf8_lossy(&text).trim_end());
+    print_line(String::from_utf8_lossy(&text).trim_end());
     Ok(ExitCode::SUCCESS)
 }
 

@@ -27,7 +27,7 @@ use clap::{Parser, Subcommand};
 use crate::config::{self, Config, Secrets};
 use crate::problem::Problem;
 
-type Outcome<T = ExitCode> = Result<T, Problem>;
+type CommandResult<T = ExitCode> = Result<T, Problem>;
 
 /// Delivers signed webhooks from RabbitMQ, with retries and an audit log
 #[derive(Parser)]
@@ -94,7 +94,7 @@ enum Command {
 }
 
 impl Cli {
-    pub fn run(self) -> Outcome {
+    pub fn run(self) -> CommandResult {
         // One thread does all but the blocking work: it is cheaper than handing tasks between two.
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| {
@@ -111,7 +111,7 @@ impl Cli {
 }
 
 impl Command {
-    async fn run(self, config: &ConfigFile) -> Outcome {
+    async fn run(self, config: &ConfigFile) -> CommandResult {
         match self {
             Self::Run(args) => run::run(args, config).await,
             Self::Check(args) => check::run(args, config).await,
@@ -134,11 +134,11 @@ impl Command {
 }
 
 impl ConfigFile {
-    fn path(&self) -> Outcome<PathBuf> {
+    fn path(&self) -> CommandResult<PathBuf> {
         config::locate(self.given.as_deref())
     }
 
-    fn load(&self, secrets: Secrets) -> Outcome<Config> {
+    fn load(&self, secrets: Secrets) -> CommandResult<Config> {
         Config::load(&self.path()?, secrets)
     }
 }

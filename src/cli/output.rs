@@ -15,24 +15,24 @@ static COLOUR: LazyLock<bool> = LazyLock::new(|| {
 });
 
 /// Returns false once nobody is reading.
-pub fn say(line: impl Display) -> bool {
+pub fn print_line(line: impl Display) -> bool {
     match writeln!(io::stdout(), "{line}") {
         Ok(()) => true,
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => false,
         Err(error) => {
-            note(format!("error: cannot write the output: {error}"));
+            print_note(format!("error: cannot write the output: {error}"));
             std::process::exit(1)
         }
     }
 }
 
 /// For the person at the terminal, not for a script that reads the output.
-pub fn note(line: impl Display) {
+pub fn print_note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&line.to_string()));
 }
 
 pub fn record<T: Serialize>(record: &T, json: bool, as_text: impl FnOnce(&T) -> String) -> bool {
-    say(if json { json_line(record) } else { as_text(record) })
+    print_line(if json { json_line(record) } else { as_text(record) })
 }
 
 pub fn text(value: Option<&str>) -> String {

@@ -2,8 +2,8 @@
 
 use std::process::ExitCode;
 
-use super::output::say;
-use super::{ConfigFile, Outcome};
+use super::output::print_line;
+use super::{CommandResult, ConfigFile};
 use crate::audit::Log;
 use crate::config::Secrets;
 use crate::daemon::operator;
@@ -14,7 +14,7 @@ pub struct Args {
     endpoint: String,
 }
 
-pub async fn run(args: Args, config: &ConfigFile, paused: bool) -> Outcome {
+pub async fn run(args: Args, config: &ConfigFile, paused: bool) -> CommandResult {
     let config = config.load(Secrets::Skip)?;
     let endpoint = config.endpoints.find(&args.endpoint)?;
     let log = Log::open(&config.audit.path)?;
@@ -25,6 +25,6 @@ pub async fn run(args: Args, config: &ConfigFile, paused: bool) -> Outcome {
             (false, true) => "is resumed",
             (false, false) => "was not paused",
         };
-    say(format!("{} {words}", endpoint.name));
+    print_line(format!("{} {words}", endpoint.name));
     Ok(ExitCode::SUCCESS)
 }

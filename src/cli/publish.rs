@@ -8,16 +8,16 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::output::{count, record, say, text};
-use super::{ConfigFile, Outcome};
-use crate::broker::{self, Nodes, Outgoing, Publisher, Topology};
+use super::output::{count, print_line, record, text};
+use super::{CommandResult, ConfigFile};
+use crate::broker::{self, BrokerNodes, OutgoingMessage, Publisher, QueueLayout};
 use crate::config::{Config, Secrets};
-use crate::daemon::operator::{Intake, Seen, take_in};
-use crate::delivery::{Gate, Reason, Subject};
-use crate::event::{Origin, Raw, Unreadable, json, unpack};
+use crate::daemon::operator::{Intake, Seen, route_message};
+use crate::delivery::{Admission, Delivery, Reason};
+use crate::event::{MessageOrigin, ParseError, RawMessage, json, unpack};
 use crate::problem::Problem;
-use crate::protocol::{Content, Signer};
-use crate::time::Millis;
+use crate::protocol::{Content, SigningContext};
+use crate::time::UnixMillis;
 
 const MAX_INPUT_BYTES: usize = 256 << 20;
 const BATCH: usize = 1000;
@@ -37,7 +37,7 @@ pub struct Args {
     json: bool,
 }
 
-pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let config = config.load(Secrets::Skip)?;
     let queue = args
         .queue
@@ -60,8 +60,8 @@ pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
     };
     let bytes = read(file).map_err(|error| refuse(error.to_string()))?;
     let input = unpack::decompressed_text(&bytes, MAX_INPUT_BYTES).map_err(|why| match why {
-        Unreadable::TooLarge(_) => refuse("it is larger than 256 MiB; split it".into()),
-        Unreadable::Encoding(why) => refuse(why.to_string()),
+        ParseError::TooLarge(_) => refuse("it is larger than 256 MiB; split it".into()),
+        ParseError::Encoding(why) => refuse(why.to_string()),
         other => refuse(other.to_string()),
     })?;
     let events = split(&input).map_err(refuse)?;
@@ -69,10 +69,10 @@ pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
         let _ = events
             .iter()
             .flat_map(|event| plan(&config, queue, event))
-            .all(|plan| record(&plan, args.json, Plan::tell));
+            .all(|plan| record(&plan, args.json, Plan::as_text));
     } else {
         publish(&config, queue, &events).await?;
-        say(format!("published {} to {queue:?}", count(events.len(), "event", "events")));
+        print_line(format!("published {} to {queue:?}", count(events.len(), "event", "events")));
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -121,8 +121,8 @@ fn split(input: &str) -> Result<Vec<&str>, String> {
     }
 }
 
-async fn publish(config: &Config, queue: &str, events: &[&str]) -> Outcome<()> {
-    let nodes = Nodes::new(&config.broker)?;
+async fn publish(config: &Config, queue: &str, events: &[&str]) -> CommandResult<()> {
+    let nodes = BrokerNodes::new(&config.broker)?;
     if config.source(queue).is_some_and(|source| source.declare) {
         let connection = nodes.connect("publish").await?;
         if connection.depth(queue).await == Err(broker::Error::NotFound) {
@@ -133,17 +133,16 @@ async fn publish(config: &Config, queue: &str, events: &[&str]) -> Outcome<()> {
         }
         connection.close().await;
     }
-    let publisher = Publisher::start(nodes, Topology::of(config));
+    let publisher = Publisher::start(nodes, QueueLayout::of(config));
     for (index, batch) in events.chunks(BATCH).enumerate() {
-        let confirms =
-            join_all(batch.iter().map(|event| {
-                publisher.try_publish(Outgoing::source(queue, event.as_bytes().into()))
-            }));
+        let confirms = join_all(batch.iter().map(|event| {
+            publisher.try_publish(OutgoingMessage::source(queue, event.as_bytes().into()))
+        }));
         let confirmed = publisher
             .fault
             .or_fail(confirms)
             .await
-            .and_then(|verdicts| verdicts.into_iter().collect::<Outcome<()>>());
+            .and_then(|verdicts| verdicts.into_iter().collect::<CommandResult<()>>());
         confirmed.map_err(|problem| match index {
             0 => problem,
             _ => Problem {
@@ -175,33 +174,33 @@ struct Plan {
 }
 
 fn plan(config: &Config, queue: &str, event: &str) -> Vec<Plan> {
-    let origin = Origin { queue: queue.to_owned(), message_id: None, at: Millis::now() };
-    let Intake { subjects, skip, .. } =
-        take_in(config, &Raw { origin, bytes: event.into() }, Seen::Never);
-    let requests = subjects.iter().filter_map(|subject| Plan::of_request(config, subject));
+    let origin = MessageOrigin { queue: queue.to_owned(), message_id: None, at: UnixMillis::now() };
+    let Intake { deliveries, skip, .. } =
+        route_message(config, &RawMessage { origin, bytes: event.into() }, Seen::Never);
+    let requests = deliveries.iter().filter_map(|delivery| Plan::of_request(config, delivery));
     let skipped = skip.map(|skip| Plan {
         reason: Some(skip.reason),
         error: Some(skip.words),
-        ..Plan::about(&skip.subject)
+        ..Plan::about(&skip.delivery)
     });
     requests.chain(skipped).collect()
 }
 
 impl Plan {
-    fn about(subject: &Subject) -> Self {
+    fn about(delivery: &Delivery) -> Self {
         let (event, event_id) =
-            subject.event().map(|event| (event.name.clone(), event.id.clone())).unzip();
-        Self { event, event_id, endpoint: subject.endpoint.clone(), ..Self::default() }
+            delivery.event().map(|event| (event.name.clone(), event.id.clone())).unzip();
+        Self { event, event_id, endpoint: delivery.endpoint.clone(), ..Self::default() }
     }
 
-    fn of_request(config: &Config, subject: &Subject) -> Option<Self> {
+    fn of_request(config: &Config, delivery: &Delivery) -> Option<Self> {
         let (endpoint, event, plan) = (
-            config.endpoints.get(subject.endpoint.as_deref()?)?,
-            subject.event()?,
-            Self::about(subject),
+            config.endpoints.get(delivery.endpoint.as_deref()?)?,
+            delivery.event()?,
+            Self::about(delivery),
         );
-        let unsigned = Signer {
-            now: Millis::now(),
+        let unsigned = SigningContext {
+            now: UnixMillis::now(),
             delivery_id: "",
             endpoint: "",
             secret: None,
@@ -209,17 +208,19 @@ impl Plan {
             key_id: None,
             webhook_id: None,
         };
-        let (method, body) =
-            match (endpoint.gate(event), (endpoint.protocol.build)(event, &unsigned).content) {
-                (Gate::Refuse(reason, words), _) => {
-                    return Some(Self { reason: Some(reason), error: Some(words), ..plan });
-                }
-                (Gate::GiveUp(reason), _) => return Some(Self { reason: Some(reason), ..plan }),
-                (_, Content::Json(body)) => ("POST", body),
-                (_, Content::Query(_)) => {
-                    ("GET", format!("username={}", event.username().unwrap_or_default()))
-                }
-            };
+        let (method, body) = match (
+            endpoint.admission(event),
+            (endpoint.protocol.build)(event, &unsigned).content,
+        ) {
+            (Admission::Refuse(reason, words), _) => {
+                return Some(Self { reason: Some(reason), error: Some(words), ..plan });
+            }
+            (Admission::GiveUp(reason), _) => return Some(Self { reason: Some(reason), ..plan }),
+            (_, Content::Json(body)) => ("POST", body),
+            (_, Content::Query(_)) => {
+                ("GET", format!("username={}", event.username().unwrap_or_default()))
+            }
+        };
         Some(Self {
             method: Some(method),
             url: endpoint.url.as_ref().map(ToString::to_string),
@@ -228,7 +229,7 @@ impl Plan {
         })
     }
 
-    fn tell(&self) -> String {
+    fn as_text(&self) -> String {
         let [event, id, endpoint, url, body] = [
             self.event.as_deref(),
             self.event_id.as_deref(),

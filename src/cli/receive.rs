@@ -3,12 +3,12 @@ use std::process::ExitCode;
 
 use secrecy::ExposeSecret;
 
-use super::output::{note, record, text};
-use super::{ConfigFile, Outcome};
+use super::output::{print_note, record, text};
+use super::{CommandResult, ConfigFile};
 use crate::config::Secrets;
 use crate::http::server;
 use crate::problem::Problem;
-use crate::receiver::{self, Arrival, Options};
+use crate::receiver::{self, ReceiverOptions, RequestReport};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,26 +29,30 @@ pub struct Args {
     json: bool,
 }
 
-pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let secrets = if args.secret.is_empty() {
         configured_secrets(config, args.listen.port())?
     } else {
         args.secret
     };
-    let report: fn(&Arrival) = if args.json {
-        |arrival| _ = record(arrival, true, tell)
+    let report: fn(&RequestReport) = if args.json {
+        |arrival| _ = record(arrival, true, as_text)
     } else {
-        |arrival| _ = record(arrival, false, tell)
+        |arrival| _ = record(arrival, false, as_text)
     };
     let (listener, address) = server::bind(args.listen, "--listen").await?;
-    note(format!("listening on http://{address}"));
-    let options =
-        Options { secrets, fail_first: args.fail_first, fail_status: args.fail_status, report };
+    print_note(format!("listening on http://{address}"));
+    let options = ReceiverOptions {
+        secrets,
+        fail_first: args.fail_first,
+        fail_status: args.fail_status,
+        report,
+    };
     server::serve(listener, receiver::router(options), 512).await;
     Ok(ExitCode::SUCCESS)
 }
 
-fn configured_secrets(config: &ConfigFile, port: u16) -> Outcome<Vec<String>> {
+fn configured_secrets(config: &ConfigFile, port: u16) -> CommandResult<Vec<String>> {
     let lacking = || {
         Problem::usage(
             "there is no secret to verify with",
@@ -66,7 +70,7 @@ fn configured_secrets(config: &ConfigFile, port: u16) -> Outcome<Vec<String>> {
     if secrets.is_empty() { Err(lacking()) } else { Ok(secrets) }
 }
 
-fn tell(arrival: &Arrival) -> String {
+fn as_text(arrival: &RequestReport) -> String {
     let verdict = if arrival.verified { "verified" } else { "NOT verified" };
     let [protocol, path, body] =
         [arrival.protocol, Some(&arrival.path), Some(&arrival.body)].map(text);

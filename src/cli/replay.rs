@@ -3,11 +3,11 @@ use std::process::ExitCode;
 
 use indicatif::ProgressBar;
 
-use super::args::Filters;
-use super::output::{count, delivery_line, note, record, say};
-use super::{ConfigFile, Outcome, replay_held, show};
+use super::args::FilterArgs;
+use super::output::{count, delivery_line, print_line, print_note, record};
+use super::{CommandResult, ConfigFile, replay_held, show};
 use crate::audit::{DeliveryRecord, Filter, Log, Reader};
-use crate::broker::{Nodes, Publisher, Topology};
+use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::{Config, Secrets};
 use crate::daemon::operator;
 use crate::delivery::Status;
@@ -20,10 +20,10 @@ const BATCH: usize = 256;
     Examples:\n  hookhop replay 3f9c2a7d41b08e65c7d1a2f0\n  hookhop replay --status exhausted --endpoint my-server --since 1d")]
 pub struct Args {
     /// Delivery ids, or event ids
-    #[arg(value_name = "ID", conflicts_with = "Filters")]
+    #[arg(value_name = "ID", conflicts_with = "FilterArgs")]
     ids: Vec<String>,
     /// Put the messages in the held queue through again
-    #[arg(long, conflicts_with_all = ["ids", "Filters", "json"])]
+    #[arg(long, conflicts_with_all = ["ids", "FilterArgs", "json"])]
     held: bool,
     /// List what would be replayed, and change nothing
     #[arg(long)]
@@ -35,10 +35,10 @@ pub struct Args {
     #[arg(long, requires = "dry_run")]
     json: bool,
     #[command(flatten)]
-    filters: Filters,
+    filters: FilterArgs,
 }
 
-pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     args.filters.refuse_blank()?;
     let filter = args.filters.filter();
     if args.ids.is_empty() && !args.held && filter == Filter::default() {
@@ -67,7 +67,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
     }
     let amount = count(ids.len(), "delivery", "deliveries");
     if args.dry_run || ids.is_empty() {
-        note(if ids.is_empty() {
+        print_note(if ids.is_empty() {
             "no delivery matches".into()
         } else {
             format!("would replay {amount}")
@@ -78,7 +78,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
     replay(&config, &ids).await
 }
 
-fn named(config: &Config, ids: &[String]) -> Outcome<Vec<DeliveryRecord>> {
+fn named(config: &Config, ids: &[String]) -> CommandResult<Vec<DeliveryRecord>> {
     let mut chosen: Vec<DeliveryRecord> = Vec::new();
     for id in ids {
         let mut found = Reader::with(&config.audit.path, |reader| reader.named(id))?;
@@ -101,7 +101,7 @@ fn named(config: &Config, ids: &[String]) -> Outcome<Vec<DeliveryRecord>> {
     Ok(chosen)
 }
 
-pub fn confirm(amount: &str, is_confirmed: bool) -> Outcome<()> {
+pub fn confirm(amount: &str, is_confirmed: bool) -> CommandResult<()> {
     if is_confirmed {
         return Ok(());
     }
@@ -118,15 +118,15 @@ pub fn confirm(amount: &str, is_confirmed: bool) -> Outcome<()> {
         .ok_or_else(|| Problem::new("nothing was replayed", "answer y, or add --yes"))
 }
 
-async fn replay(config: &Config, ids: &[operator::Choice]) -> Outcome {
+async fn replay(config: &Config, ids: &[operator::ReplayChoice]) -> CommandResult {
     let (log, bar) = (Log::open(&config.audit.path)?, ProgressBar::new(ids.len() as u64));
-    let mut publisher =
-        Nodes::new(&config.broker).map(|nodes| Publisher::start(nodes, Topology::of(config)));
+    let mut publisher = BrokerNodes::new(&config.broker)
+        .map(|nodes| Publisher::start(nodes, QueueLayout::of(config)));
     let mut replayed = 0;
     for batch in ids.chunks(BATCH) {
         let (rows, refused) = log.fault.or_fail(operator::replay(&log, batch.to_vec())).await?;
         refused.iter().for_each(|(id, why)| {
-            bar.suspend(|| note(format!("error: cannot replay {id}: {why}")))
+            bar.suspend(|| print_note(format!("error: cannot replay {id}: {why}")))
         });
         if let Ok(working) = &publisher
             && let Err(problem) = log
@@ -142,11 +142,11 @@ async fn replay(config: &Config, ids: &[operator::Choice]) -> Outcome {
     bar.finish_and_clear();
     match publisher {
         Ok(publisher) => publisher.close().await,
-        Err(problem) => note(format!(
+        Err(problem) => print_note(format!(
             "warning: {}; the replay is in the log, and the daemon starts it when it can",
             problem.what
         )),
     }
-    say(format!("replayed {}", count(replayed, "delivery", "deliveries")));
+    print_line(format!("replayed {}", count(replayed, "delivery", "deliveries")));
     Ok(if replayed == ids.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -6,19 +6,21 @@ use std::time::Duration;
 use indicatif::ProgressBar;
 use tokio::time::timeout;
 
-use super::Outcome;
-use super::output::{count, note, say};
+use super::CommandResult;
+use super::output::{count, print_line, print_note};
 use super::replay::confirm;
-use crate::broker::{self, Connection, Consumer, Nodes, Outgoing, OwnQueue, Publisher, Topology};
+use crate::broker::{
+    self, BrokerNodes, Connection, Consumer, OutgoingMessage, OwnQueue, Publisher, QueueLayout,
+};
 use crate::config::Config;
 use crate::problem::Problem;
 
 /// Held messages may be huge.
 const PREFETCH: u16 = 2;
 
-pub async fn run(config: &Config, dry_run: bool, yes: bool) -> Outcome {
-    let (nodes, topology) = (Nodes::new(&config.broker)?, Topology::of(config));
-    let (connection, held) = (nodes.connect("replay").await?, topology.name(OwnQueue::Held));
+pub async fn run(config: &Config, dry_run: bool, yes: bool) -> CommandResult {
+    let (nodes, layout) = (BrokerNodes::new(&config.broker)?, QueueLayout::of(config));
+    let (connection, held) = (nodes.connect("replay").await?, layout.name(OwnQueue::Held));
     let outcome = async {
         let depth = match connection.depth(&held).await {
             Err(broker::Error::NotFound) => 0,
@@ -26,7 +28,7 @@ pub async fn run(config: &Config, dry_run: bool, yes: bool) -> Outcome {
         };
         let amount = count(depth, "held message", "held messages");
         if dry_run || depth == 0 {
-            note(if depth == 0 {
+            print_note(if depth == 0 {
                 "no message is held".into()
             } else {
                 format!("would replay {amount}")
@@ -34,10 +36,10 @@ pub async fn run(config: &Config, dry_run: bool, yes: bool) -> Outcome {
             return Ok(ExitCode::SUCCESS);
         }
         confirm(&amount, yes)?;
-        let publisher = Publisher::start(nodes.clone(), topology.clone());
+        let publisher = Publisher::start(nodes.clone(), layout.clone());
         let moved = move_to_due(&connection, &publisher, &held, depth).await;
         publisher.close().await;
-        say(format!("replayed {}", count(moved?, "held message", "held messages")));
+        print_line(format!("replayed {}", count(moved?, "held message", "held messages")));
         Ok(ExitCode::SUCCESS)
     };
     let outcome = outcome.await;
@@ -55,7 +57,7 @@ async fn move_to_due(
     publisher: &Publisher,
     held: &str,
     depth: usize,
-) -> Outcome<usize> {
+) -> CommandResult<usize> {
     let mut consumer = Consumer::start(connection, held, true, PREFETCH)
         .await
         .map_err(|error| unreadable(held, &error))?;
@@ -65,13 +67,13 @@ async fn move_to_due(
             let Ok(next) = timeout(Duration::from_secs(5), consumer.next()).await else {
                 return Ok(moved);
             };
-            let (message, receipt) = next.map_err(|error| unreadable(held, &error))?;
+            let (message, ack_handle) = next.map_err(|error| unreadable(held, &error))?;
             let copy = if message.forwarded {
-                Outgoing::forward(OwnQueue::DUE, message.raw, message.row)
+                OutgoingMessage::forward(OwnQueue::DUE, message.raw, message.row)
             } else {
-                Outgoing::own(OwnQueue::DUE, message.raw.bytes)
+                OutgoingMessage::own(OwnQueue::DUE, message.raw.bytes)
             };
-            receipt.ack_moved(publisher.fault.or_fail(publisher.publish(copy)).await??);
+            ack_handle.ack_moved(publisher.fault.or_fail(publisher.publish(copy)).await??);
             bar.inc(1);
         }
         Ok(depth)

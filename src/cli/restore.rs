@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::args::Database;
-use super::output::say;
-use super::{ConfigFile, Outcome};
+use super::args::LogFile;
+use super::output::print_line;
+use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Reader};
 use crate::problem::Problem;
 
@@ -12,10 +12,10 @@ pub struct Args {
     /// A file that `hookhop backup` made; it is left as it is
     file: PathBuf,
     #[command(flatten)]
-    database: Database,
+    database: LogFile,
 }
 
-pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
+pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let log = args.database.path(config)?;
     let backup = Reader::open(&args.file).and_then(|reader| reader.verify().map(|()| reader));
     let backup = backup.map_err(|error| {
@@ -38,9 +38,9 @@ pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
             _ => problem,
         }
     })?;
-    say(format!("restored {} from {}", log.display(), args.file.display()));
+    print_line(format!("restored {} from {}", log.display(), args.file.display()));
     if let Some(kept) = kept {
-        say(format!(
+        print_line(format!(
             "the old log is kept as {}; delete it when you no longer need it",
             kept.display()
         ));

@@ -2,7 +2,7 @@ use std::process::ExitCode;
 
 use tracing::level_filters::LevelFilter;
 
-use super::{ConfigFile, Outcome};
+use super::{CommandResult, ConfigFile};
 use crate::admin;
 use crate::config::Secrets;
 use crate::daemon::{Daemon, Signals, logging};
@@ -18,7 +18,7 @@ pub struct Args {
     log_level: LevelFilter,
 }
 
-pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let cannot_start =
         |error| Problem::new(format!("cannot start a thread: {error}"), "check the limit on tasks");
     // First, so that a reload or a stop during the start is not fatal.

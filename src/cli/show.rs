@@ -1,9 +1,9 @@
 use std::process::ExitCode;
 
-use super::args::Database;
-use super::output::{attempt_result, record, say, status, text};
-use super::{ConfigFile, Outcome};
-use crate::audit::Story;
+use super::args::LogFile;
+use super::output::{attempt_result, print_line, record, status, text};
+use super::{CommandResult, ConfigFile};
+use crate::audit::DeliveryHistory;
 use crate::delivery::Status;
 use crate::problem::Problem;
 use crate::text::{first, printable};
@@ -16,19 +16,19 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    database: Database,
+    database: LogFile,
 }
 
-pub fn run(args: &Args, config: &ConfigFile) -> Outcome {
-    let stories = args.database.read(config, |reader| reader.stories(&args.id))?;
-    if stories.is_empty() {
+pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
+    let histories = args.database.read(config, |reader| reader.histories(&args.id))?;
+    if histories.is_empty() {
         return Err(unknown(&args.id));
     }
-    for (index, story) in stories.iter().enumerate() {
+    for (index, history) in histories.iter().enumerate() {
         if index > 0 && !args.json {
-            say("");
+            print_line("");
         }
-        record(story, args.json, tell);
+        record(history, args.json, as_text);
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -40,8 +40,8 @@ pub fn unknown(id: &str) -> Problem {
     )
 }
 
-pub fn tell(story: &Story) -> String {
-    let delivery = &story.delivery;
+pub fn as_text(history: &DeliveryHistory) -> String {
+    let delivery = &history.delivery;
     let reason = delivery.reason.map(|reason| format!(" ({reason})")).unwrap_or_default();
     let facts = [
         ("delivery", Some(delivery.id.to_string())),
@@ -52,16 +52,16 @@ pub fn tell(story: &Story) -> String {
         ("player", delivery.username.as_deref().map(|name| printable(name).into_owned())),
         ("received", Some(delivery.created_at.0.to_string())),
         ("next try", delivery.next_attempt_at.map(|at| at.0.to_string())),
-        ("run", (story.run > 1).then(|| story.run.to_string())),
-        ("duplicates", (story.duplicates > 0).then(|| story.duplicates.to_string())),
-        ("body", Some(printable(first(&story.body, 2000)).into_owned())),
+        ("run", (history.run > 1).then(|| history.run.to_string())),
+        ("duplicates", (history.duplicates > 0).then(|| history.duplicates.to_string())),
+        ("body", Some(printable(first(&history.body, 2000)).into_owned())),
     ];
     let mut lines: Vec<_> = facts
         .into_iter()
         .filter_map(|(name, value)| Some(format!("{name:11}{}", value?)))
         .collect();
-    lines.extend((!story.history.is_empty()).then(|| "\nAttempts".into()));
-    for attempt in &story.history {
+    lines.extend((!history.history.is_empty()).then(|| "\nAttempts".into()));
+    for attempt in &history.history {
         lines.push(format!("  {}  {}", attempt.at.0, attempt_result(attempt)));
         let words = [("error", &attempt.error), ("reply", &attempt.response)];
         lines.extend(words.into_iter().filter_map(|(name, words)| {
@@ -69,10 +69,14 @@ pub fn tell(story: &Story) -> String {
         }));
     }
     let given_up =
-        story.replayable && matches!(delivery.status, Status::Exhausted | Status::Skipped);
+        history.replayable && matches!(delivery.status, Status::Exhausted | Status::Skipped);
     let replay = given_up.then(|| format!("Send it again with `hookhop replay {}`.", delivery.id));
-    let advice: Vec<_> =
-        story.advice.iter().chain(&replay).map(|line| format!("  - {}", printable(line))).collect();
+    let advice: Vec<_> = history
+        .advice
+        .iter()
+        .chain(&replay)
+        .map(|line| format!("  - {}", printable(line)))
+        .collect();
     lines.extend((!advice.is_empty()).then(|| "\nWhat to try".into()));
     [lines, advice].concat().join("\n")
 }

@@ -2,11 +2,11 @@ use std::process::ExitCode;
 
 use strum::VariantArray;
 
-use super::args::Database;
-use super::output::{note, or_dash, record, status};
-use super::{ConfigFile, Outcome};
+use super::args::LogFile;
+use super::output::{or_dash, print_note, record, status};
+use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Reader};
-use crate::broker::{Nodes, Topology};
+use crate::broker::{BrokerNodes, QueueLayout};
 use crate::config::{Config, Secrets};
 use crate::daemon::overview::{self, Overview, Queue};
 use crate::delivery::Status;
@@ -18,10 +18,10 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    database: Database,
+    database: LogFile,
 }
 
-pub async fn run(args: Args, file: &ConfigFile) -> Outcome {
+pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
     let config = args.database.db.is_none().then(|| file.load(Secrets::Skip)).transpose()?;
     let (path, BrokerView { queues, warnings }) = match &config {
         Some(config) => (config.audit.path.clone(), ask_broker(config).await),
@@ -34,7 +34,7 @@ pub async fn run(args: Args, file: &ConfigFile) -> Outcome {
         opened => opened.and_then(|reader| Overview::read(Some(&reader), config.as_ref(), queues)),
     };
     let overview = overview.map_err(|error| error.problem("read", &path))?;
-    record(&Overview { warnings, ..overview }, args.json, tell);
+    record(&Overview { warnings, ..overview }, args.json, as_text);
     Ok(ExitCode::SUCCESS)
 }
 
@@ -45,9 +45,10 @@ struct BrokerView {
 }
 
 async fn ask_broker(config: &Config) -> BrokerView {
-    let connection = async { Nodes::new(&config.broker)?.connect("status").await }.await;
-    let connection = connection.inspect_err(|problem| note(format!("warning: {problem}"))).ok();
-    let queues = overview::queues(connection.as_ref(), config, &Topology::of(config)).await;
+    let connection = async { BrokerNodes::new(&config.broker)?.connect("status").await }.await;
+    let connection =
+        connection.inspect_err(|problem| print_note(format!("warning: {problem}"))).ok();
+    let queues = overview::queues(connection.as_ref(), config, &QueueLayout::of(config)).await;
     let mut warnings = Vec::new();
     if let Some(connection) = connection {
         for source in &config.sources {
@@ -59,7 +60,7 @@ async fn ask_broker(config: &Config) -> BrokerView {
     BrokerView { queues, warnings }
 }
 
-fn tell(overview: &Overview) -> String {
+fn as_text(overview: &Overview) -> String {
     let mut lines = vec!["Deliveries".to_owned()];
     lines.extend(Status::VARIANTS.iter().map(|kind| {
         format!("  {} {:>10}", status(*kind), or_dash(overview.counts.get(<&str>::from(kind))))
@@ -80,7 +81,7 @@ fn tell(overview: &Overview) -> String {
         let record = &endpoint.record;
         let state = record
             .paused_by
-            .map_or(endpoint.state.to_string(), |pauser| format!("paused ({pauser})"));
+            .map_or(endpoint.state.to_string(), |cause| format!("paused ({cause})"));
         let last = record.last_at.zip(record.last_status).map(|(at, last)| {
             format!("{} {:3} at {}", status(last), or_dash(record.last_status_code), at.0)
         });

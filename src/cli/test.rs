@@ -2,7 +2,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use super::output::record;
-use super::{ConfigFile, Outcome, show};
+use super::{CommandResult, ConfigFile, show};
 use crate::audit::{Log, Reader};
 use crate::config::Secrets;
 use crate::daemon::{Settings, operator};
@@ -17,18 +17,18 @@ pub struct Args {
     json: bool,
 }
 
-pub async fn run(args: Args, config: &ConfigFile) -> Outcome {
+pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let settings = Arc::new(Settings::new(config.load(Secrets::Read)?)?);
     let (endpoint, path) =
         (settings.config.endpoints.find(&args.endpoint)?, &settings.config.audit.path);
     let log = Log::open(path)?;
     let id = log.fault.or_fail(operator::test(&log, &settings, endpoint)).await??;
     log.fault.or_fail(log.flush()).await?;
-    let story = Reader::with(path, |reader| reader.stories(&id.to_string()))?
+    let history = Reader::with(path, |reader| reader.histories(&id.to_string()))?
         .pop()
         .ok_or_else(|| show::unknown(&id.to_string()))?;
-    record(&story, args.json, show::tell);
-    Ok(if story.delivery.status == Status::Delivered {
+    record(&history, args.json, show::as_text);
+    Ok(if history.delivery.status == Status::Delivered {
         ExitCode::SUCCESS
     } else {
         ExitCode::FAILURE

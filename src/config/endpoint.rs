@@ -11,18 +11,18 @@ use super::Secrets;
 use super::section::Section;
 use super::tables::{NAME_RULE, is_name, label};
 use super::url::web_url;
-use crate::delivery::lanes::Limits;
-use crate::delivery::{Gate, Reason, Schedule};
+use crate::delivery::lanes::LaneLimits;
+use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::{Event, normal_id};
 use crate::problem::{Problem, nearest};
-use crate::protocol::{self, Carries, Protocol, SecretUse};
+use crate::protocol::{self, EventKinds, Protocol, SecretUse};
 use crate::secret::{Masker, SecretUrl, basic_credentials, is_token};
 use crate::time::parse_span;
 
-const LONGEST_GAP: Duration = Duration::from_secs(30 * 24 * 3600);
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
-const MOST_GAPS: usize = 100;
-const MOST_HEADER_BYTES: usize = 8192;
+const MAX_GAP: Duration = Duration::from_secs(30 * 24 * 3600);
+const MAX_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_GAPS: usize = 100;
+const MAX_HEADER_BYTES: usize = 8192;
 /// Set by hookhop for every contract, or able to change how the request is framed.
 const RESERVED_HEADERS: &[&str] = &[
     "host",
@@ -56,7 +56,7 @@ pub struct Endpoint {
     pub events: Vec<String>,
     pub schedule: Schedule,
     pub timeout: Duration,
-    pub limits: Limits,
+    pub limits: LaneLimits,
     /// As it was written; `limits` has its meaning.
     pub rate_limit: Option<String>,
     pub honor_retry_after: bool,
@@ -120,7 +120,7 @@ impl Endpoint {
     fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Self, Problem> {
         let protocol = read_protocol(table)?;
         let server_id = match protocol.carries {
-            Carries::Anything => table.text("server_id")?,
+            EventKinds::Anything => table.text("server_id")?,
             _ => Some(table.required("server_id", "5d41a7c2-90be-4f63-8a17-c3e2f6b04d98")?),
         };
         let url = table.text("url")?.ok_or("is missing").and_then(|text| web_url(&text));
@@ -133,9 +133,8 @@ impl Endpoint {
         let flaw =
             url.as_ref().err().map(|why| format!("its url {why}")).or(secret_flaw.map(Into::into));
         let url = url.ok();
-        let timeout = |text: &str| {
-            parse_span(text).filter(|span| !span.is_zero() && *span <= LONGEST_TIMEOUT)
-        };
+        let timeout =
+            |text: &str| parse_span(text).filter(|span| !span.is_zero() && *span <= MAX_TIMEOUT);
         Ok(Self {
             name: name.into(),
             protocol,
@@ -155,7 +154,7 @@ impl Endpoint {
             timeout: table
                 .parsed("timeout", "a span from \"1ms\" to \"60s\"", timeout)?
                 .unwrap_or(protocol.timeout),
-            limits: Limits {
+            limits: LaneLimits {
                 concurrency: table.number("concurrency", 1..=2000)?.unwrap_or(16) as usize,
                 spacing: table.parsed(
                     "rate_limit",
@@ -195,16 +194,17 @@ impl Endpoint {
     }
 
     /// What the config and the contract say to a request for `event`.
-    pub fn gate(&self, event: &Event) -> Gate {
-        let refuse =
-            |reason, words: &str| Gate::Refuse(reason, format!("endpoints.{}: {words}", self.name));
+    pub fn admission(&self, event: &Event) -> Admission {
+        let refuse = |reason, words: &str| {
+            Admission::Refuse(reason, format!("endpoints.{}: {words}", self.name))
+        };
         match &self.flaw {
             Some(flaw) => refuse(Reason::NotConfigured, flaw),
             None if !self.protocol.can_carry(event) => {
                 refuse(Reason::NotConfigured, "its protocol cannot carry this event")
             }
             None if !self.verified => refuse(Reason::NotVerified, "it is not verified"),
-            None => self.protocol.gives_up_on(event).map_or(Gate::Open, Gate::GiveUp),
+            None => self.protocol.gives_up_on(event).map_or(Admission::Open, Admission::GiveUp),
         }
     }
 
@@ -264,14 +264,14 @@ fn read_protocol(table: &Section<'_>) -> Result<&'static Protocol, Problem> {
 }
 
 fn read_schedule(table: &Section<'_>, protocol: &Protocol) -> Result<Schedule, Problem> {
-    let gap = |text: &str| parse_span(text).filter(|span| !span.is_zero() && *span <= LONGEST_GAP);
+    let gap = |text: &str| parse_span(text).filter(|span| !span.is_zero() && *span <= MAX_GAP);
     match table.parsed_list(
         "schedule",
         "spans from \"1ms\" to \"30d\", such as [\"1m\", \"5m\"]",
         gap,
     )? {
-        Some(gaps) if gaps.len() > MOST_GAPS => {
-            Err(table.bad("schedule", "is too long", format!("use at most {MOST_GAPS} gaps")))
+        Some(gaps) if gaps.len() > MAX_GAPS => {
+            Err(table.bad("schedule", "is too long", format!("use at most {MAX_GAPS} gaps")))
         }
         Some(gaps) => Ok(gaps.into_iter().collect()),
         None => Ok(protocol.gaps.iter().copied().map(Duration::from_secs).collect()),
@@ -286,7 +286,7 @@ fn event_pattern(text: &str) -> Option<String> {
 fn spacing(rate: &str) -> Option<Duration> {
     let (count, per) = rate.split_once('/')?;
     let per = parse_span(per).or_else(|| parse_span(&format!("1{}", per.trim())))?;
-    per.checked_div(count.trim().parse().ok()?).filter(|gap| !gap.is_zero() && *gap <= LONGEST_GAP)
+    per.checked_div(count.trim().parse().ok()?).filter(|gap| !gap.is_zero() && *gap <= MAX_GAP)
 }
 
 fn read_headers(
@@ -313,7 +313,7 @@ fn read_headers(
                 "has a line break or another control character",
                 "keep the value on one line",
             ))
-        } else if size > MOST_HEADER_BYTES {
+        } else if size > MAX_HEADER_BYTES {
             Err(table.bad(name, "takes the endpoint's headers past 8 KiB", "shorten them"))
         } else {
             Ok((lower, value.into()))

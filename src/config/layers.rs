@@ -16,7 +16,7 @@ pub struct Layers<'e> {
     path: PathBuf,
     merged: Dict,
     /// The included file that defines each endpoint.
-    homes: HashMap<String, PathBuf>,
+    defined_in: HashMap<String, PathBuf>,
     /// The variable that sets each key.
     overrides: BTreeMap<String, String>,
     environment: &'e [(String, String)],
@@ -51,7 +51,7 @@ impl<'e> Layers<'e> {
         Ok(Self {
             path: path.to_owned(),
             merged: read_toml(path)?,
-            homes: HashMap::new(),
+            defined_in: HashMap::new(),
             overrides: BTreeMap::new(),
             environment,
         })
@@ -79,8 +79,8 @@ impl<'e> Layers<'e> {
             return format!("environment variable {variable}");
         }
         let endpoint = key.strip_prefix("endpoints.").unwrap_or_default();
-        let home = self.homes.get(endpoint).or_else(|| {
-            endpoint.rmatch_indices('.').find_map(|(dot, _)| self.homes.get(&endpoint[..dot]))
+        let home = self.defined_in.get(endpoint).or_else(|| {
+            endpoint.rmatch_indices('.').find_map(|(dot, _)| self.defined_in.get(&endpoint[..dot]))
         });
         home.unwrap_or(&self.path).display().to_string()
     }
@@ -149,13 +149,13 @@ impl<'e> Layers<'e> {
             };
             for (name, endpoint) in endpoints {
                 if all.insert(name.clone(), endpoint).is_some() {
-                    let first = self.homes.get(&name).unwrap_or(&self.path).display();
+                    let first = self.defined_in.get(&name).unwrap_or(&self.path).display();
                     return Err(Problem::config(
                         format!("{here}: `endpoints.{name}` is also defined in {first}"),
                         "rename or remove one of them",
                     ));
                 }
-                self.homes.insert(name, file.clone());
+                self.defined_in.insert(name, file.clone());
             }
         }
         Ok(())

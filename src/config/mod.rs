@@ -13,30 +13,30 @@ use std::path::{Path, PathBuf};
 
 pub use endpoint::Endpoint;
 pub use routing::Endpoints;
-pub use tables::{Admin, Audit, Broker, Delivery, Source};
+pub use tables::{AdminSettings, AuditSettings, BrokerSettings, DeliverySettings, SourceSettings};
 
-use crate::delivery::Ladder;
-use crate::event::Mapping;
+use crate::delivery::WaitDelays;
+use crate::event::FieldMapping;
 use crate::problem::Problem;
 use layers::Layers;
 
 /// What `hookhop init` writes.
-pub const STARTER: &str = include_str!("../../config.toml");
+pub const STARTING_CONFIG: &str = include_str!("../../config.toml");
 
 const TABLES: &[&str] =
     &["include", "broker", "sources", "audit", "delivery", "admin", "endpoints"];
-const USUAL_PLACES: [&str; 2] = ["config.toml", "/etc/hookhop/config.toml"];
+const DEFAULT_PATHS: [&str; 2] = ["config.toml", "/etc/hookhop/config.toml"];
 
 #[derive(Debug)]
 pub struct Config {
     pub path: PathBuf,
-    pub broker: Broker,
-    pub sources: Vec<Source>,
-    pub audit: Audit,
-    pub delivery: Delivery,
-    pub admin: Option<Admin>,
+    pub broker: BrokerSettings,
+    pub sources: Vec<SourceSettings>,
+    pub audit: AuditSettings,
+    pub delivery: DeliverySettings,
+    pub admin: Option<AdminSettings>,
     pub endpoints: Endpoints,
-    pub ladder: Ladder,
+    pub wait_delays: WaitDelays,
     /// Things to mend that stop nothing else from working.
     pub warnings: Vec<String>,
 }
@@ -52,10 +52,10 @@ pub enum Secrets {
 pub fn locate(given: Option<&Path>) -> Result<PathBuf, Problem> {
     // A file that we may not look at is reported as such when it is read.
     let usual =
-        || USUAL_PLACES.iter().map(Path::new).find(|path| path.try_exists().unwrap_or(true));
+        || DEFAULT_PATHS.iter().map(Path::new).find(|path| path.try_exists().unwrap_or(true));
     given.or_else(usual).map(Path::to_owned).ok_or_else(|| {
         Problem::config(
-            format!("found no config at ./{}", USUAL_PLACES.join(" or ")),
+            format!("found no config at ./{}", DEFAULT_PATHS.join(" or ")),
             "write one with `hookhop init`, or name it with --config or HOOKHOP_CONFIG",
         )
     })
@@ -65,7 +65,7 @@ pub fn locate(given: Option<&Path>) -> Result<PathBuf, Problem> {
 pub fn audit_path(path: &Path) -> Result<PathBuf, Problem> {
     let environment = environment();
     let layers = Layers::main_only(path, &environment)?;
-    Ok(Audit::read(&layers.root(TABLES)?)?.path)
+    Ok(AuditSettings::read(&layers.root(TABLES)?)?.path)
 }
 
 fn environment() -> Vec<(String, String)> {
@@ -87,8 +87,8 @@ impl Config {
     ) -> Result<Self, Problem> {
         let layers = Layers::all(path, environment)?;
         let root = layers.root(TABLES)?;
-        let broker = Broker::read(&root, secrets)?;
-        let sources = Source::read_all(&root, &broker.prefix)?;
+        let broker = BrokerSettings::read(&root, secrets)?;
+        let sources = SourceSettings::read_all(&root, &broker.prefix)?;
         let mut warnings = Vec::new();
         let endpoints = Endpoints::new(Endpoint::read_all(&root, secrets, &mut warnings)?);
         if sources.is_empty() {
@@ -101,21 +101,21 @@ impl Config {
             );
         }
         let any_delay = endpoints.all().iter().any(|endpoint| endpoint.honor_retry_after);
-        let ladder =
-            Ladder::new(endpoints.all().iter().map(|endpoint| &endpoint.schedule), any_delay);
-        let (audit, longest_wait) = (Audit::read(&root)?, ladder.longest_wait());
+        let wait_delays =
+            WaitDelays::new(endpoints.all().iter().map(|endpoint| &endpoint.schedule), any_delay);
+        let (audit, longest_wait) = (AuditSettings::read(&root)?, wait_delays.longest_wait());
         if audit.retention.is_some_and(|retention| retention <= longest_wait) {
             warnings.push(format!(
                 "audit.retention should be longer than {}, or a copy that a replay or a resume left waiting can be sent again",
-                crate::time::spell(longest_wait)
+                crate::time::format_span(longest_wait)
             ));
         }
         Ok(Self {
             path: path.to_owned(),
-            delivery: Delivery::read(&root)?,
-            admin: Admin::read(&root, secrets)?,
+            delivery: DeliverySettings::read(&root)?,
+            admin: AdminSettings::read(&root, secrets)?,
             audit,
-            ladder,
+            wait_delays,
             broker,
             sources,
             endpoints,
@@ -123,14 +123,14 @@ impl Config {
         })
     }
 
-    pub fn source(&self, queue: &str) -> Option<&Source> {
+    pub fn source(&self, queue: &str) -> Option<&SourceSettings> {
         self.sources.iter().find(|source| source.queue == queue)
     }
 
     /// A replayed message may come from a source that has since been removed.
-    pub fn mapping(&self, queue: &str) -> &Mapping {
-        static PLAIN: Mapping =
-            Mapping { default_event: None, pointers: std::collections::BTreeMap::new() };
+    pub fn mapping(&self, queue: &str) -> &FieldMapping {
+        static PLAIN: FieldMapping =
+            FieldMapping { default_event: None, pointers: std::collections::BTreeMap::new() };
         self.source(queue).map_or(&PLAIN, |source| &source.mapping)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Endpoint;
 use crate::event::{Event, Kind};
 use crate::problem::{Problem, nearest};
-use crate::protocol::Carries;
+use crate::protocol::EventKinds;
 
 /// The endpoints in order of name, indexed so that routing does not grow with their number.
 #[derive(Debug, Default)]
@@ -17,7 +17,7 @@ pub struct Endpoints {
     /// The rest, by the exact names that they take and by what their patterns start with.
     by_event: HashMap<String, Vec<usize>>,
     by_prefix: HashMap<String, Vec<usize>>,
-    carried: HashSet<Carries>,
+    carried: HashSet<EventKinds>,
 }
 
 impl Endpoints {
@@ -64,8 +64,8 @@ impl Endpoints {
     /// delivers such events to servers. A general endpoint that takes it rewards nobody.
     pub fn lacks_own_endpoint(&self, event: &Event) -> bool {
         let needed = match event.kind {
-            Kind::Vote(_) => Carries::Votes,
-            Kind::Referral(_) => Carries::Referrals,
+            Kind::Vote(_) => EventKinds::Votes,
+            Kind::Referral(_) => EventKinds::Referrals,
             Kind::Other(_) => return false,
         };
         let of_server = event.server_id.as_ref().and_then(|id| self.by_server.get(id));
@@ -95,7 +95,7 @@ impl Endpoints {
 
 fn wants(endpoint: &Endpoint, event: &Event) -> bool {
     // Votes, referrals and alerts reach a general endpoint only when it asks for them by name.
-    let must_be_named = endpoint.protocol.carries == Carries::Anything
+    let must_be_named = endpoint.protocol.carries == EventKinds::Anything
         && (event.is_alert() || !matches!(event.kind, Kind::Other(_)));
     let matches = |pattern: &String| match pattern.strip_suffix('*') {
         Some("") => !must_be_named,

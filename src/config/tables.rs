@@ -10,17 +10,17 @@ use url::Url;
 
 use super::Secrets;
 use super::section::Section;
-use crate::event::{FIELD_NAMES, Mapping};
+use crate::event::{FIELD_NAMES, FieldMapping};
 use crate::problem::Problem;
 use crate::secret::SecretUrl;
 use crate::time::parse_span;
 
 const DEFAULT_BROKER: &str = "amqp://guest:guest@127.0.0.1:5672/%2f";
 /// Escaping can double an event in our own messages, and RabbitMQ 4 takes 16 MiB by default.
-const LARGEST_EVENT: u64 = 4 << 20;
+const MAX_EVENT_SIZE_LIMIT: u64 = 4 << 20;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Broker {
+pub struct BrokerSettings {
     /// An error only when secrets were skipped and `url_file` cannot be read.
     pub nodes: Result<Vec<SecretUrl>, Problem>,
     pub prefix: String,
@@ -29,21 +29,21 @@ pub struct Broker {
 }
 
 #[derive(Clone, Debug)]
-pub struct Source {
+pub struct SourceSettings {
     pub queue: String,
     pub declare: bool,
-    pub mapping: Mapping,
+    pub mapping: FieldMapping,
 }
 
 #[derive(Debug)]
-pub struct Audit {
+pub struct AuditSettings {
     pub path: PathBuf,
     /// `None` keeps everything.
     pub retention: Option<Duration>,
 }
 
 #[derive(Debug)]
-pub struct Delivery {
+pub struct DeliverySettings {
     pub allow_networks: Vec<IpNet>,
     pub max_event_size: usize,
     pub max_open_requests: usize,
@@ -53,14 +53,14 @@ pub struct Delivery {
 }
 
 #[derive(Debug)]
-pub struct Admin {
+pub struct AdminSettings {
     pub listen: SocketAddr,
     pub token: Option<SecretString>,
     /// Reading needs the token on loopback too.
     pub require_token: bool,
 }
 
-impl Broker {
+impl BrokerSettings {
     pub(super) const KEYS: &[&str] = &["url", "url_file", "prefix", "prefetch", "ca_file"];
 
     pub(super) fn read(root: &Section<'_>, secrets: Secrets) -> Result<Self, Problem> {
@@ -115,7 +115,7 @@ pub fn is_name(text: &str) -> bool {
         && text.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c))
 }
 
-impl Source {
+impl SourceSettings {
     pub(super) const KEYS: &[&str] = &["queue", "declare", "default_event", "fields"];
 
     pub(super) fn read_all(root: &Section<'_>, prefix: &str) -> Result<Vec<Self>, Problem> {
@@ -153,11 +153,11 @@ impl Source {
         Ok(sources)
     }
 
-    fn mapping(source: &Section<'_>) -> Result<Mapping, Problem> {
+    fn mapping(source: &Section<'_>) -> Result<FieldMapping, Problem> {
         let fields = source.table("fields")?.expecting(FIELD_NAMES)?;
-        let mut mapping = Mapping {
+        let mut mapping = FieldMapping {
             default_event: source.parsed("default_event", "an event name", label)?,
-            ..Mapping::default()
+            ..FieldMapping::default()
         };
         for field in fields.keys() {
             let pointer = fields.parsed(field, "a JSON pointer, such as \"/vote/id\"", |text| {
@@ -174,7 +174,7 @@ pub fn label(text: &str) -> Option<String> {
     (!text.contains(char::is_control)).then(|| text.to_owned())
 }
 
-impl Audit {
+impl AuditSettings {
     pub(super) const KEYS: &[&str] = &["path", "retention"];
 
     pub(super) fn read(root: &Section<'_>) -> Result<Self, Problem> {
@@ -194,7 +194,7 @@ impl Audit {
     }
 }
 
-impl Delivery {
+impl DeliverySettings {
     pub(super) const KEYS: &[&str] = &[
         "allow_networks",
         "max_event_size",
@@ -212,7 +212,7 @@ impl Delivery {
             text.parse::<bytesize::ByteSize>()
                 .ok()
                 .map(|size| size.0)
-                .filter(|size| (256..=LARGEST_EVENT).contains(size))
+                .filter(|size| (256..=MAX_EVENT_SIZE_LIMIT).contains(size))
         };
         let proxy = table.text("proxy")?.map(|text| {
             super::url::web_url(&text)
@@ -235,7 +235,7 @@ impl Delivery {
     }
 }
 
-impl Admin {
+impl AdminSettings {
     pub(super) const KEYS: &[&str] =
         &["listen", "token", "token_file", "token_env", "require_token"];
 

@@ -4,7 +4,7 @@ use secrecy::ExposeSecret;
 
 use super::*;
 use crate::event::tests::{VOTE, event};
-use crate::problem::Blame;
+use crate::problem::ProblemKind;
 
 const ENDPOINT: &str = "[endpoints.my-server]\nprotocol = 'mmolove-reward'\nserver_id = 'srv-1'\nurl = 'https://a.example/'\n";
 
@@ -28,9 +28,9 @@ fn secret(config: &Config) -> &str {
 
 #[test]
 fn the_shipped_config_is_valid_as_any_editor_saves_it() {
-    let windows = format!("\u{feff}{}", STARTER.replace('\n', "\r\n"));
+    let windows = format!("\u{feff}{}", STARTING_CONFIG.replace('\n', "\r\n"));
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [STARTER.as_bytes(), windows.as_bytes(), &utf16] {
+    for bytes in [STARTING_CONFIG.as_bytes(), windows.as_bytes(), &utf16] {
         let config = load(&[("main.toml", bytes)], &[]).unwrap();
         assert_eq!(
             (config.endpoints.all().len(), config.sources.len(), config.warnings.len()),
@@ -144,7 +144,7 @@ fn errors_name_the_file_the_key_and_the_remedy_but_no_secret() {
     ];
     for (text, what, hint) in cases {
         let error = parse(&text).unwrap_err();
-        assert_eq!(error.blame, Blame::Config);
+        assert_eq!(error.kind, ProblemKind::Config);
         assert!(
             error.what.contains("main.toml")
                 && error.what.contains(what)
@@ -233,11 +233,11 @@ fn the_reference_lists_exactly_the_keys_that_exist() {
         }
     }
     let tables = [
-        ("broker", Broker::KEYS),
-        ("sources", Source::KEYS),
-        ("audit", Audit::KEYS),
-        ("delivery", Delivery::KEYS),
-        ("admin", Admin::KEYS),
+        ("broker", BrokerSettings::KEYS),
+        ("sources", SourceSettings::KEYS),
+        ("audit", AuditSettings::KEYS),
+        ("delivery", DeliverySettings::KEYS),
+        ("admin", AdminSettings::KEYS),
         ("endpoints", Endpoint::KEYS),
     ];
     assert_eq!(tables.map(|(name, _)| name), TABLES[1..]);

@@ -7,25 +7,25 @@ use secrecy::ExposeSecret;
 use super::Settings;
 use crate::config::Endpoint;
 use crate::delivery::lanes::Use;
-use crate::delivery::{Cause, Detail, Ending, Outcome, Subject};
+use crate::delivery::{AttemptDetail, Delivery, Ending, FailureCause, Outcome};
 use crate::http::{Failure, Reuse};
-use crate::protocol::{Reply, Signer};
+use crate::protocol::{Reply, SigningContext};
 use crate::secret::SecretUrl;
 use crate::text;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 const RESPONSE_CHARS: usize = 1000;
 
-pub async fn make(settings: &Settings, subject: &Subject, reuse: Reuse) -> (Outcome, Use) {
+pub async fn make(settings: &Settings, delivery: &Delivery, reuse: Reuse) -> (Outcome, Use) {
     let target = settings
-        .endpoint(subject)
-        .and_then(|endpoint| Some((endpoint, &endpoint.url.as_ref()?.0, subject.event()?)));
+        .endpoint(delivery)
+        .and_then(|endpoint| Some((endpoint, &endpoint.url.as_ref()?.0, delivery.event()?)));
     let Some((endpoint, url, event)) = target else {
         return not_made("the endpoint has no URL");
     };
-    let signer = Signer {
-        now: Millis::now(),
-        delivery_id: &subject.id.to_string(),
+    let signer = SigningContext {
+        now: UnixMillis::now(),
+        delivery_id: &delivery.id.to_string(),
         endpoint: &endpoint.name,
         secret: endpoint.secret.as_ref().map(ExposeSecret::expose_secret),
         previous_secret: endpoint.previous_secret.as_ref().map(ExposeSecret::expose_secret),
@@ -45,11 +45,14 @@ pub async fn make(settings: &Settings, subject: &Subject, reuse: Reuse) -> (Outc
 
 /// For a request that a fault of our own prevents.
 pub fn not_made(why: &str) -> (Outcome, Use) {
-    (Outcome { ending: Ending::Failed(Cause::Local), detail: Detail::error(why) }, Use::None)
+    (
+        Outcome { ending: Ending::Failed(FailureCause::Local), detail: AttemptDetail::error(why) },
+        Use::None,
+    )
 }
 
 fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Outcome {
-    let (now, verdict) = (Millis::now(), (endpoint.protocol.judge)(reply));
+    let (now, verdict) = (UnixMillis::now(), (endpoint.protocol.judge)(reply));
     let asked_delay = reply.asked_delay(now).filter(|_| endpoint.honor_retry_after);
     let location = reply
         .location
@@ -65,17 +68,18 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Outcome {
         }
         None => reply.flaw.map(Into::into),
     };
-    let detail = Detail {
+    let detail = AttemptDetail {
         status_code: Some(reply.status),
-        response: (!reply.body.is_empty()).then(|| harmless(endpoint, &body_text(&reply.body))),
+        response: (!reply.body.is_empty())
+            .then(|| masked_excerpt(endpoint, &body_text(&reply.body))),
         clock_skew_s: reply
             .date
             .as_deref()
-            .and_then(Millis::parse_http_date)
+            .and_then(UnixMillis::parse_http_date)
             .map(|date| date.seconds() - now.seconds()),
         location,
         error,
-        ..Detail::default()
+        ..AttemptDetail::default()
     };
     Outcome { ending: Ending::Replied { verdict, asked_delay }, detail }
 }
@@ -83,15 +87,15 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Outcome {
 fn of_failure(endpoint: &Endpoint, failure: &Failure, took: Duration) -> (Outcome, Use) {
     let (ending, used) = match failure.cause {
         _ if failure.is_stale_connection => (Ending::StaleConnection, Use::None),
-        cause @ Cause::Timeout => (Ending::Failed(cause), Use::TimedOut),
+        cause @ FailureCause::Timeout => (Ending::Failed(cause), Use::TimedOut),
         cause => (Ending::Failed(cause), Use::Failed(took)),
     };
     (
         Outcome {
             ending,
-            detail: Detail {
+            detail: AttemptDetail {
                 cause: Some(failure.cause),
-                ..Detail::error(harmless(endpoint, &failure.words))
+                ..AttemptDetail::error(masked_excerpt(endpoint, &failure.words))
             },
         },
         used,
@@ -104,14 +108,14 @@ fn body_text(body: &[u8]) -> std::borrow::Cow<'_, str> {
 
 fn final_url(endpoint: &Endpoint, location: &str) -> String {
     let absolute = endpoint.url.as_ref().and_then(|url| url.0.join(location).ok());
-    harmless(
+    masked_excerpt(
         endpoint,
         &absolute.map_or_else(|| location.to_owned(), |url| SecretUrl(url).to_string()),
     )
 }
 
 /// Masked before it is cut, so that a cut cannot leave half of a secret behind.
-fn harmless(endpoint: &Endpoint, words: &str) -> String {
+fn masked_excerpt(endpoint: &Endpoint, words: &str) -> String {
     let masked = endpoint.mask(words);
     text::first(&text::printable_block(text::first(&masked, RESPONSE_CHARS)), RESPONSE_CHARS)
         .to_owned()

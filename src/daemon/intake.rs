@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::config::Config;
-use crate::delivery::{DeliveryId, Payload, Reason, Subject};
-use crate::event::{self, Event, Parsed, Raw, Unreadable};
+use crate::delivery::{Delivery, DeliveryId, Payload, Reason};
+use crate::event::{self, Event, ParseError, ParsedEvent, RawMessage};
 
 /// An event for more endpoints than this goes through the due queue, so that its deliveries
 /// count against a prefetch window one by one.
@@ -12,7 +12,7 @@ const WIDEST_DIRECT_FAN_OUT: usize = 8;
 
 #[derive(Default)]
 pub struct Intake {
-    pub subjects: Vec<Subject>,
+    pub deliveries: Vec<Delivery>,
     /// They move to our queues before any request.
     pub deferred: bool,
     /// The row that keeps the message for a replay.
@@ -20,7 +20,7 @@ pub struct Intake {
 }
 
 pub struct Skip {
-    pub subject: Subject,
+    pub delivery: Delivery,
     pub reason: Reason,
     pub words: String,
 }
@@ -39,42 +39,47 @@ pub fn new_event_id() -> String {
     uuid::Uuid::new_v4().to_string()
 }
 
-pub fn subjects(config: &Config, event: &Arc<Event>) -> Vec<Subject> {
+pub fn deliveries(config: &Config, event: &Arc<Event>) -> Vec<Delivery> {
     config
         .endpoints
         .route(event)
         .into_iter()
-        .map(|endpoint| Subject::routed(endpoint.name.clone(), event.clone()))
+        .map(|endpoint| Delivery::routed(endpoint.name.clone(), event.clone()))
         .collect()
 }
 
-pub fn take_in(config: &Config, raw: &Raw, seen: Seen) -> Intake {
-    let mint = || match seen {
+pub fn route_message(config: &Config, raw: &RawMessage, seen: Seen) -> Intake {
+    let generate_id = || match seen {
         // The same each time, so that a replay that is cut short and repeated makes one event.
         Seen::As(row) => row.as_event_id(),
         Seen::Never | Seen::Perhaps => new_event_id(),
     };
     let mapping = config.mapping(&raw.origin.queue);
-    let Parsed { event, minted } =
-        match event::parse(raw, mapping, config.delivery.max_event_size, mint) {
+    let ParsedEvent { event, id_is_generated } =
+        match event::parse(raw, mapping, config.delivery.max_event_size, generate_id) {
             Ok(parsed) => parsed,
             Err(why) => {
                 return Intake { skip: Some(unreadable(raw, &why, seen)), ..Intake::default() };
             }
         };
     let event = Arc::new(event);
-    let subjects = subjects(config, &event);
-    let lacks_endpoint = subjects.is_empty() || config.endpoints.lacks_own_endpoint(&event);
+    let deliveries = deliveries(config, &event);
+    let lacks_endpoint = deliveries.is_empty() || config.endpoints.lacks_own_endpoint(&event);
     Intake {
-        deferred: minted || subjects.len() > WIDEST_DIRECT_FAN_OUT,
-        skip: lacks_endpoint.then(|| unrouted(raw, event, minted, subjects.len())),
-        subjects,
+        deferred: id_is_generated || deliveries.len() > WIDEST_DIRECT_FAN_OUT,
+        skip: lacks_endpoint.then(|| unrouted(raw, event, id_is_generated, deliveries.len())),
+        deliveries,
     }
 }
 
-fn unrouted(raw: &Raw, event: Arc<Event>, minted: bool, general_endpoints: usize) -> Skip {
+fn unrouted(
+    raw: &RawMessage,
+    event: Arc<Event>,
+    id_is_generated: bool,
+    general_endpoints: usize,
+) -> Skip {
     let mut raw = raw.clone();
-    if minted {
+    if id_is_generated {
         // A replay reads the message again, and must find the same id.
         raw.origin.message_id = Some(event.id.clone());
     }
@@ -82,17 +87,17 @@ fn unrouted(raw: &Raw, event: Arc<Event>, minted: bool, general_endpoints: usize
         event.server_id.as_ref().map(|id| format!(" for server_id {id}")).unwrap_or_default();
     let but = if general_endpoints > 0 { ", apart from general ones" } else { "" };
     let words = format!("no endpoint takes {}{server}{but}", event.name);
-    let subject = Subject {
+    let delivery = Delivery {
         id: DeliveryId::of_event(None, &event),
         endpoint: None,
         payload: Payload::Unrouted { raw: Arc::new(raw), event: Some(event) },
     };
-    Skip { subject, reason: Reason::NoEndpoint, words }
+    Skip { delivery, reason: Reason::NoEndpoint, words }
 }
 
-fn unreadable(raw: &Raw, why: &Unreadable, seen: Seen) -> Skip {
+fn unreadable(raw: &RawMessage, why: &ParseError, seen: Seen) -> Skip {
     let (reason, bytes) = match why {
-        Unreadable::TooLarge(_) => (Reason::TooLarge, Vec::new()),
+        ParseError::TooLarge(_) => (Reason::TooLarge, Vec::new()),
         _ => (Reason::Malformed, raw.bytes.clone()),
     };
     let has_id = raw.origin.message_id.is_some();
@@ -106,7 +111,9 @@ fn unreadable(raw: &Raw, why: &Unreadable, seen: Seen) -> Skip {
     if seen == Seen::Perhaps && !has_id {
         words += " (redelivered: an earlier row may be this same message)";
     }
-    let payload =
-        Payload::Unrouted { raw: Arc::new(Raw { origin: raw.origin.clone(), bytes }), event: None };
-    Skip { subject: Subject { id, endpoint: None, payload }, reason, words }
+    let payload = Payload::Unrouted {
+        raw: Arc::new(RawMessage { origin: raw.origin.clone(), bytes }),
+        event: None,
+    };
+    Skip { delivery: Delivery { id, endpoint: None, payload }, reason, words }
 }

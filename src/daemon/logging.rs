@@ -14,15 +14,15 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
-use super::ledger::Progress;
+use super::ledger::Committed;
 use super::locked;
-use crate::delivery::{Entry, Status, Subject};
+use crate::delivery::{AttemptEntry, Delivery, Status};
 use crate::text::{json_line, printable};
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 /// Lines past this are dropped, so that a stalled reader of our output cannot stall deliveries.
-const MOST_BUFFERED: usize = 1 << 20;
-const GATHER_FOR: Duration = Duration::from_millis(20);
+const MAX_BUFFERED_BYTES: usize = 1 << 20;
+const FLUSH_DELAY: Duration = Duration::from_millis(20);
 
 static BUFFER: Mutex<Buffer> =
     Mutex::new(Buffer { bytes: Vec::new(), dropped: 0, is_writing: false });
@@ -52,10 +52,10 @@ pub fn flush() {
     });
 }
 
-pub(super) fn progress(progress: &Progress) {
-    entries(&progress.row.subject, &progress.entries);
+pub(super) fn progress(progress: &Committed) {
+    entries(&progress.row.delivery, &progress.entries);
     if let (Some(cause), Some(endpoint)) =
-        (progress.paused_by, progress.row.subject.endpoint.as_deref())
+        (progress.paused_by, progress.row.delivery.endpoint.as_deref())
     {
         tracing::warn!(
             endpoint,
@@ -65,16 +65,16 @@ pub(super) fn progress(progress: &Progress) {
     }
 }
 
-pub(super) fn entries(subject: &Subject, entries: &[Entry]) {
+pub(super) fn entries(delivery: &Delivery, entries: &[AttemptEntry]) {
     for entry in entries {
         macro_rules! line {
             ($level:expr) => {
                 tracing::event!(
                     $level,
-                    delivery_id = %subject.id,
-                    endpoint = subject.endpoint.as_deref(),
-                    event = subject.event().map(|event| event.name.as_str()),
-                    event_id = subject.event().map(|event| event.id.as_str()),
+                    delivery_id = %delivery.id,
+                    endpoint = delivery.endpoint.as_deref(),
+                    event = delivery.event().map(|event| event.name.as_str()),
+                    event_id = delivery.event().map(|event| event.id.as_str()),
                     attempt = entry.attempt,
                     status = <&str>::from(entry.status),
                     reason = entry.reason.map(<&str>::from),
@@ -125,8 +125,10 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
             )?;
         }
         match self.format {
-            Format::Json => write!(out, r#"{{"timestamp":"{}","level":"{level}""#, Millis::now())?,
-            Format::Text if !self.journal => write!(out, "{} {level:5} ", Millis::now())?,
+            Format::Json => {
+                write!(out, r#"{{"timestamp":"{}","level":"{level}""#, UnixMillis::now())?
+            }
+            Format::Text if !self.journal => write!(out, "{} {level:5} ", UnixMillis::now())?,
             Format::Text => {}
         }
         let mut fields = Fields { format: self.format, out: &mut out, result: Ok(()) };
@@ -180,7 +182,7 @@ impl Write for Sink {
         if buffer.bytes.is_empty() {
             CHANGED.notify_all();
         }
-        if buffer.bytes.len() < MOST_BUFFERED {
+        if buffer.bytes.len() < MAX_BUFFERED_BYTES {
             buffer.bytes.extend_from_slice(line)
         } else {
             buffer.dropped += 1
@@ -200,7 +202,7 @@ fn write_forever() {
                 .wait_while(locked(&BUFFER), |buffer| buffer.bytes.is_empty())
                 .unwrap_or_else(PoisonError::into_inner),
         );
-        std::thread::sleep(GATHER_FOR);
+        std::thread::sleep(FLUSH_DELAY);
         let taken = std::mem::replace(
             &mut *locked(&BUFFER),
             Buffer { bytes: Vec::new(), dropped: 0, is_writing: true },

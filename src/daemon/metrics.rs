@@ -8,8 +8,8 @@ use prometheus_client::registry::Registry;
 
 use super::Daemon;
 use super::overview::Overview;
-use crate::delivery::{Entry, Reason, Status};
-use crate::time::Millis;
+use crate::delivery::{AttemptEntry, Reason, Status};
+use crate::time::UnixMillis;
 
 const LATENCY_BUCKETS: [f64; 12] =
     [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0];
@@ -68,7 +68,7 @@ impl Metrics {
             .inc_by(by);
     }
 
-    pub(super) fn observe(&self, entries: &[Entry]) {
+    pub(super) fn observe(&self, entries: &[AttemptEntry]) {
         for entry in entries {
             self.count(entry.status, entry.reason, 1);
             if let Some(millis) = entry.detail.duration_ms {
@@ -101,14 +101,14 @@ impl Metrics {
             (
                 "ready",
                 "1 while every queue is consumed and there is no fault",
-                daemon.obstacles().is_empty().into(),
+                daemon.not_ready_reasons().is_empty().into(),
             ),
-            ("open_requests", "Requests in flight", daemon.traffic.open_requests() as i64),
+            ("open_requests", "Requests in flight", daemon.dispatcher.open_requests() as i64),
         ];
         if let Some(overview) = overview {
             let oldest = overview
                 .oldest_unfinished_at
-                .map_or(0, |at| Millis::now().since(at.0).as_secs() as i64);
+                .map_or(0, |at| UnixMillis::now().since(at.0).as_secs() as i64);
             gauges.push((
                 "oldest_unfinished_age_seconds",
                 "Age of the oldest delivery that is not terminal",

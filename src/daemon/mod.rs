@@ -2,6 +2,7 @@
 
 mod attempt;
 mod claims;
+mod dispatcher;
 mod intake;
 mod lease;
 mod ledger;
@@ -15,7 +16,6 @@ mod session;
 mod settings;
 mod signals;
 mod systemd;
-mod traffic;
 mod upkeep;
 
 use std::collections::BTreeMap;
@@ -31,15 +31,15 @@ pub use settings::Settings;
 pub use signals::Signals;
 
 use crate::audit::{self, Log};
-use crate::broker::{Connection, Nodes, Publisher, Topology};
+use crate::broker::{BrokerNodes, Connection, Publisher, QueueLayout};
 use crate::config::{Config, Secrets};
-use crate::delivery::alert::Alerts;
+use crate::delivery::alert::AlertLimiter;
 use crate::fault::{Backoff, Fault};
 use crate::problem::Problem;
 use claims::Claims;
+use dispatcher::Dispatcher;
 use metrics::Metrics;
 use signals::Signal;
-use traffic::Traffic;
 
 /// Longer than the longest request timeout.
 const DRAIN_LIMIT: Duration = Duration::from_secs(65);
@@ -51,23 +51,23 @@ pub struct Daemon {
     pub log: Log,
     pub publisher: Publisher,
     pub metrics: Metrics,
-    nodes: Nodes,
+    nodes: BrokerNodes,
     /// The broker and the prefix that it started with. A reload does not change them.
     prefix: Arc<str>,
     prefetch: u16,
     pub log_path: std::path::PathBuf,
     claims: Claims,
-    traffic: Arc<Traffic>,
-    alerts: Mutex<Alerts>,
+    dispatcher: Arc<Dispatcher>,
+    alerts: Mutex<AlertLimiter>,
     /// The consuming connection, while it is up and holds the prefix.
     connection: watch::Sender<Option<Arc<Connection>>>,
     lease: lease::Lease,
     /// Why the daemon will not run with its config, found once it reached the broker.
     refusal: watch::Sender<Option<Problem>>,
     broker_fault: Fault,
-    consumers: Mutex<BTreeMap<String, session::Seat>>,
+    consumers: Mutex<BTreeMap<String, session::ConsumerStatus>>,
     phase: watch::Sender<Phase>,
-    in_hand: AtomicUsize,
+    tasks: AtomicUsize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
@@ -83,17 +83,17 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Daemon {
     pub fn new(config: Config) -> Result<Arc<Self>, Problem> {
-        let (nodes, settings) = (Nodes::new(&config.broker)?, Settings::new(config)?);
+        let (nodes, settings) = (BrokerNodes::new(&config.broker)?, Settings::new(config)?);
         let config = &settings.config;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let prefix: Arc<str> = config.broker.prefix.as_str().into();
         Ok(Arc::new(Self {
             log: Log::open(&config.audit.path)?,
             log_path: config.audit.path.clone(),
-            publisher: Publisher::start(nodes.clone(), Topology::of(config)),
+            publisher: Publisher::start(nodes.clone(), QueueLayout::of(config)),
             metrics: Metrics::new(),
             claims: Claims::default(),
-            traffic: Traffic::start(settings.caps()),
+            dispatcher: Dispatcher::start(settings.caps()),
             alerts: Mutex::default(),
             connection: watch::Sender::new(None),
             lease: lease::Lease::new(nodes.lease_span()),
@@ -101,7 +101,7 @@ impl Daemon {
             broker_fault: Fault::new("the broker is back"),
             consumers: Mutex::default(),
             phase: watch::Sender::new(Phase::Running),
-            in_hand: AtomicUsize::new(0),
+            tasks: AtomicUsize::new(0),
             prefetch: config.broker.prefetch,
             prefix,
             nodes,
@@ -113,8 +113,11 @@ impl Daemon {
         self.settings.borrow().clone()
     }
 
-    pub fn topology(&self) -> Topology {
-        Topology { prefix: self.prefix.clone(), ladder: self.settings().config.ladder.clone() }
+    pub fn layout(&self) -> QueueLayout {
+        QueueLayout {
+            prefix: self.prefix.clone(),
+            wait_delays: self.settings().config.wait_delays.clone(),
+        }
     }
 
     pub fn connection(&self) -> Option<Arc<Connection>> {
@@ -122,7 +125,7 @@ impl Daemon {
     }
 
     /// Everything that keeps the daemon from its work just now. Empty when it is ready.
-    pub fn obstacles(&self) -> Vec<String> {
+    pub fn not_ready_reasons(&self) -> Vec<String> {
         let mut found: Vec<_> = [&self.broker_fault, &self.log.fault, &self.publisher.fault]
             .iter()
             .filter_map(|fault| fault.problem())
@@ -130,7 +133,9 @@ impl Daemon {
             .collect();
         if found.is_empty() {
             found.extend(
-                locked(&self.consumers).iter().filter_map(|(queue, seat)| seat.obstacle(queue)),
+                locked(&self.consumers)
+                    .iter()
+                    .filter_map(|(queue, status)| status.not_ready_reason(queue)),
             );
         }
         match *self.phase.borrow() {
@@ -144,18 +149,18 @@ impl Daemon {
 
     /// What may lose events, though the daemon works.
     pub fn warnings(&self) -> Vec<String> {
-        locked(&self.consumers).values().flat_map(|seat| seat.warnings.clone()).collect()
+        locked(&self.consumers).values().flat_map(|status| status.warnings.clone()).collect()
     }
 
     /// Runs until SIGTERM or SIGINT.
     pub async fn run(self: &Arc<Self>, mut signals: Signals) -> Result<(), Problem> {
         let work = async {
             let _lock = self.lock_log().await?;
-            tokio::spawn(upkeep::keep_house(self.clone()));
+            tokio::spawn(upkeep::run_maintenance(self.clone()));
             tokio::spawn(upkeep::prune_forever(self.clone()));
             tokio::spawn(reentry::recall_forever(self.clone()));
             tokio::spawn(reentry::rescue_forever(self.clone()));
-            session::seat_consumers(self, session::Occasion::Start);
+            session::start_consumers(self, session::Occasion::Start);
             session::stay_connected(self).await
         };
         let commands = async {
@@ -184,7 +189,7 @@ impl Daemon {
         loop {
             match audit::lock(&self.log_path) {
                 Ok(lock) => return Ok(lock),
-                Err(error) if error.is_passing() => {
+                Err(error) if error.is_temporary() => {
                     self.log.fault.raise(error.problem("write", &self.log_path))
                 }
                 Err(error) => return Err(error.problem("use", &self.log_path)),
@@ -204,9 +209,9 @@ impl Daemon {
                     tracing::warn!("a change to {key} takes effect at the next restart")
                 });
                 let endpoints = new.config.endpoints.all().len();
-                self.traffic.set_caps(new.caps());
+                self.dispatcher.set_caps(new.caps());
                 self.settings.send_replace(Arc::new(new));
-                session::seat_consumers(self, session::Occasion::Reload);
+                session::start_consumers(self, session::Occasion::Reload);
                 tracing::info!(endpoints, "reloaded the config");
             }
             Err(problem) => tracing::error!("the old config stays in use: {problem}"),
@@ -217,9 +222,9 @@ impl Daemon {
     /// Lets open requests finish and be recorded. Whatever has not started goes back to the broker.
     async fn drain(&self) {
         systemd::stopping();
-        tracing::info!(open_requests = self.traffic.open_requests(), "stopping");
+        tracing::info!(open_requests = self.dispatcher.open_requests(), "stopping");
         self.phase.send_replace(Phase::Draining);
-        self.traffic.clear();
+        self.dispatcher.clear();
         let until = async |limit: Duration, done: &dyn Fn() -> bool| {
             let deadline = Instant::now() + limit;
             while !done() && Instant::now() < deadline {
@@ -227,10 +232,10 @@ impl Daemon {
             }
         };
         until(DRAIN_LIMIT, &|| {
-            self.traffic.open_requests() == 0 || self.log.fault.problem().is_some()
+            self.dispatcher.open_requests() == 0 || self.log.fault.problem().is_some()
         })
         .await;
-        until(SETTLE_LIMIT, &|| self.in_hand.load(Relaxed) == 0).await;
+        until(SETTLE_LIMIT, &|| self.tasks.load(Relaxed) == 0).await;
         self.phase.send_replace(Phase::Closing);
         until(SETTLE_LIMIT, &|| locked(&self.consumers).is_empty()).await;
         if let Some(connection) = self.connection() {
@@ -242,13 +247,13 @@ impl Daemon {
     }
 
     /// Starts work that a shutdown waits for.
-    fn take_on(self: &Arc<Self>, work: impl Future<Output = ()> + Send + 'static) {
+    fn spawn_tracked(self: &Arc<Self>, work: impl Future<Output = ()> + Send + 'static) {
         // Boxed, or the wrapper below would hold a second copy of a large future.
         let (daemon, work) = (self.clone(), Box::pin(work));
-        self.in_hand.fetch_add(1, Relaxed);
+        self.tasks.fetch_add(1, Relaxed);
         tokio::spawn(async move {
             work.await;
-            daemon.in_hand.fetch_sub(1, Relaxed);
+            daemon.tasks.fetch_sub(1, Relaxed);
         });
     }
 

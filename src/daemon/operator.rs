@@ -4,30 +4,33 @@
 use std::sync::Arc;
 
 use super::{Settings, attempt, intake, ledger};
-use crate::audit::{Log, Pauser, Result, Row, Tx};
+use crate::audit::{Log, PauseCause, Result, StoredDelivery, Transaction};
 use crate::config::Endpoint;
-use crate::delivery::reentry::{self, Unreplayable};
-use crate::delivery::{DeliveryId, Status, Subject};
+use crate::delivery::reentry::{self, ReplayRefusal};
+use crate::delivery::{Delivery, DeliveryId, Status};
 use crate::http::Reuse;
 use crate::problem::Problem;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
-pub use super::intake::{Intake, Seen, take_in};
+pub use super::intake::{Intake, Seen, route_message};
 pub use super::reentry::dispatch;
 
 /// A delivery, and the status that it had when the operator chose it.
-pub type Choice = (DeliveryId, Status);
+pub type ReplayChoice = (DeliveryId, Status);
 
 /// Commits the next run of each delivery that allows it. [`dispatch`] then starts them at once;
 /// without that, the daemon's rescue does a few seconds later.
-pub async fn replay(log: &Log, chosen: Vec<Choice>) -> (Vec<Row>, Vec<(DeliveryId, Unreplayable)>) {
-    let start_runs = move |tx: &mut Tx<'_>| -> Result<_> {
+pub async fn replay(
+    log: &Log,
+    chosen: Vec<ReplayChoice>,
+) -> (Vec<StoredDelivery>, Vec<(DeliveryId, ReplayRefusal)>) {
+    let start_runs = move |tx: &mut Transaction<'_>| -> Result<_> {
         let (mut replayed, mut refused) = (Vec::new(), Vec::new());
         for (id, seen_as) in &chosen {
             let Some(row) = tx.find(*id)? else { continue };
             match reentry::replay(row.state, tx.now) {
                 Ok(_) if row.state.status == Status::Delivered && *seen_as != Status::Delivered => {
-                    refused.push((*id, Unreplayable::DeliveredSince));
+                    refused.push((*id, ReplayRefusal::DeliveredSince));
                 }
                 Ok(step) => replayed.push(tx.update(&row, &step)?),
                 Err(why) => refused.push((*id, why)),
@@ -44,7 +47,9 @@ pub async fn replay(log: &Log, chosen: Vec<Choice>) -> (Vec<Row>, Vec<(DeliveryI
 pub async fn set_paused(log: &Log, endpoint: &Endpoint, paused: bool) -> bool {
     let name = endpoint.name.clone();
     let changed = log
-        .write(move |tx| if paused { tx.pause(&name, Pauser::Operator) } else { tx.resume(&name) })
+        .write(
+            move |tx| if paused { tx.pause(&name, PauseCause::Operator) } else { tx.resume(&name) },
+        )
         .await;
     log.sync().await;
     changed
@@ -65,15 +70,15 @@ pub async fn test(
     let event = endpoint.protocol.test_event(
         endpoint.server_id.clone(),
         intake::new_event_id(),
-        Millis::now(),
+        UnixMillis::now(),
     );
-    let (subject, rules) =
-        (Subject::routed(endpoint.name.clone(), Arc::new(event)), settings.clone());
-    let row = log.write(move |tx| ledger::begin_test(tx, &rules, &subject)).await;
+    let (delivery, rules) =
+        (Delivery::routed(endpoint.name.clone(), Arc::new(event)), settings.clone());
+    let row = log.write(move |tx| ledger::begin_test(tx, &rules, &delivery)).await;
     let ((outcome, _), rules) =
-        (attempt::make(settings, &row.subject, Reuse::Never).await, settings.clone());
+        (attempt::make(settings, &row.delivery, Reuse::Never).await, settings.clone());
     let progress = log.write(move |tx| ledger::settle(tx, &rules, &row, &outcome)).await;
     super::logging::progress(&progress);
     log.sync().await;
-    Ok(progress.row.subject.id)
+    Ok(progress.row.delivery.id)
 }

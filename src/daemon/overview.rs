@@ -6,15 +6,15 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use strum::VariantArray;
 
-use crate::audit::{self, EndpointRecord, Reader, Time};
-use crate::broker::{Connection, Topology};
+use crate::audit::{self, EndpointRecord, Reader, Rfc3339};
+use crate::broker::{Connection, QueueLayout};
 use crate::config::{Config, Endpoint};
 use crate::delivery::Status;
 
 #[derive(Debug, Serialize)]
 pub struct Overview {
     pub counts: BTreeMap<&'static str, i64>,
-    pub oldest_unfinished_at: Option<Time>,
+    pub oldest_unfinished_at: Option<Rfc3339>,
     pub queues: Vec<Queue>,
     /// Ways in which a source queue can lose messages.
     pub warnings: Vec<String>,
@@ -99,7 +99,7 @@ impl Overview {
         };
         Ok(Self {
             counts: Status::VARIANTS.iter().map(count).collect::<audit::Result<_>>()?,
-            oldest_unfinished_at: reader.map_or(Ok(None), Reader::oldest_unfinished)?.map(Time),
+            oldest_unfinished_at: reader.map_or(Ok(None), Reader::oldest_unfinished)?.map(Rfc3339),
             queues,
             warnings: Vec::new(),
             endpoints,
@@ -131,13 +131,13 @@ fn state(endpoint: Option<&Endpoint>, record: &EndpointRecord) -> EndpointState 
 pub async fn queues(
     connection: Option<&Connection>,
     config: &Config,
-    topology: &Topology,
+    layout: &QueueLayout,
 ) -> Vec<Queue> {
     let names = config
         .sources
         .iter()
         .map(|source| source.queue.clone())
-        .chain(topology.queues().map(|queue| topology.name(queue)));
+        .chain(layout.queues().map(|queue| layout.name(queue)));
     let measure = async |name: String| {
         let depth = async {
             tokio::time::timeout(std::time::Duration::from_secs(2), connection?.depth(&name))

@@ -4,56 +4,63 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
+use super::dispatcher::SendPermit;
 use super::intake::{self, Intake, Seen, Skip};
-use super::ledger::{self, Progress};
-use super::traffic::Pass;
+use super::ledger::{self, Committed};
 use super::{Daemon, attempt, locked, logging, reentry};
-use crate::audit::{Haste, Tx};
-use crate::broker::{Incoming, Outgoing, OwnQueue, Receipt};
-use crate::delivery::ack::{Standing, may_ack};
+use crate::audit::{Transaction, WritePriority};
+use crate::broker::{AckHandle, IncomingMessage, OutgoingMessage, OwnQueue};
+use crate::delivery::ack::{AckState, may_ack};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::lanes::Use;
 use crate::delivery::{
-    self, Arrival, DeliveryId, Gate, Next, Payload, Position, Reason, Route, Subject,
+    self, Admission, Arrival, CopyQueue, Delivery, DeliveryId, NextAction, Payload, Progress,
+    Reason,
 };
-use crate::event::Raw;
+use crate::event::RawMessage;
 use crate::http::Reuse;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 /// How many deliveries of one event are worked on at a time.
 const FAN_OUT_AT_ONCE: usize = 64;
 /// A copy that is early by no more than this, as clocks round, is not worth another hop.
-const SLIVER: std::time::Duration = std::time::Duration::from_millis(50);
+const EARLY_TOLERANCE: std::time::Duration = std::time::Duration::from_millis(50);
 
-pub async fn handle(daemon: Arc<Daemon>, message: Incoming, is_ours: bool, receipt: Receipt) {
-    let work = Work { daemon: &daemon, receipt: Some(&receipt) };
-    let standings = if is_ours && !message.forwarded {
+pub async fn handle(
+    daemon: Arc<Daemon>,
+    message: IncomingMessage,
+    is_ours: bool,
+    ack_handle: AckHandle,
+) {
+    let work = Work { daemon: &daemon, ack_handle: Some(&ack_handle) };
+    let ack_states = if is_ours && !message.forwarded {
         Box::pin(work.copy(message.raw)).await
     } else {
         work.source(&message).await
     };
-    if let Some(permission) = may_ack(&standings) {
-        receipt.ack(permission, daemon.log.sync().await);
+    if let Some(permit) = may_ack(&ack_states) {
+        ack_handle.ack(permit, daemon.log.sync().await);
     }
 }
 
 struct Work<'a> {
     daemon: &'a Arc<Daemon>,
     /// `None` for an alert, which no message carries.
-    receipt: Option<&'a Receipt>,
+    ack_handle: Option<&'a AckHandle>,
 }
 
 impl Work<'_> {
-    async fn source(&self, message: &Incoming) -> Vec<Standing> {
+    async fn source(&self, message: &IncomingMessage) -> Vec<AckState> {
         let seen = match message.row {
             Some(row) => Seen::As(row),
             None if message.redelivered => Seen::Perhaps,
             None => Seen::Never,
         };
-        let (mut standings, outcome) = self.route(&message.raw, seen).await;
-        let skipped_as = outcome.as_ref().map(|(subject, _)| subject.id);
-        if let Some((subject, gate)) = outcome {
-            standings.push(Box::pin(self.deliver(subject, Arrival::Source, Some(gate))).await);
+        let (mut ack_states, outcome) = self.route(&message.raw, seen).await;
+        let skipped_as = outcome.as_ref().map(|(delivery, _)| delivery.id);
+        if let Some((delivery, admission)) = outcome {
+            ack_states
+                .push(Box::pin(self.deliver(delivery, Arrival::Source, Some(admission))).await);
         }
         if message.forwarded {
             let row = message.row.unwrap_or_else(|| DeliveryId::of_unreadable(&message.raw));
@@ -62,71 +69,86 @@ impl Work<'_> {
                 self.daemon.log.write(move |tx| ledger::release_held(tx, &settings, row)).await;
             }
         }
-        standings
+        ack_states
     }
 
     /// Works on the message's deliveries. If it lacks any, returns the row to log in their place.
-    async fn route(&self, raw: &Raw, seen: Seen) -> (Vec<Standing>, Option<(Subject, Gate)>) {
-        let Intake { subjects, deferred, skip } =
-            intake::take_in(&self.daemon.settings().config, raw, seen);
-        let mut standings = self.fan_out(subjects, deferred).await;
-        let Some(Skip { subject, reason, words }) = skip else { return (standings, None) };
+    async fn route(
+        &self,
+        raw: &RawMessage,
+        seen: Seen,
+    ) -> (Vec<AckState>, Option<(Delivery, Admission)>) {
+        let Intake { deliveries, deferred, skip } =
+            intake::route_message(&self.daemon.settings().config, raw, seen);
+        let mut ack_states = self.fan_out(deliveries, deferred).await;
+        let Some(Skip { delivery, reason, words }) = skip else { return (ack_states, None) };
         if reason == Reason::TooLarge {
-            let held = Outgoing::forward(OwnQueue::Held, raw.clone(), Some(subject.id));
-            standings.extend(self.hold(held).await);
+            let held = OutgoingMessage::forward(OwnQueue::Held, raw.clone(), Some(delivery.id));
+            ack_states.extend(self.hold(held).await);
         }
-        (standings, Some((subject, Gate::Refuse(reason, words))))
+        (ack_states, Some((delivery, Admission::Refuse(reason, words))))
     }
 
-    async fn copy(&self, raw: Raw) -> Vec<Standing> {
-        let Envelope { position, subject } = match Envelope::open(&raw.bytes) {
+    async fn copy(&self, raw: RawMessage) -> Vec<AckState> {
+        let Envelope { position, delivery } = match Envelope::open(&raw.bytes) {
             Ok(envelope) => envelope,
             Err(why) => {
                 tracing::warn!(
                     "moving a message from the due queue to the held queue: {why}; hint: after an upgrade, run `hookhop replay --held`"
                 );
-                return self.hold(Outgoing::own(OwnQueue::Held, raw.bytes)).await;
+                return self.hold(OutgoingMessage::own(OwnQueue::Held, raw.bytes)).await;
             }
         };
-        match &subject.payload {
-            Payload::Event(_) => vec![self.deliver(subject, Arrival::Copy(position), None).await],
+        match &delivery.payload {
+            Payload::Event(_) => vec![self.deliver(delivery, Arrival::Copy(position), None).await],
             Payload::Unrouted { raw, .. } => {
-                Box::pin(self.reroute(&raw.clone(), subject, position)).await
+                Box::pin(self.reroute(&raw.clone(), delivery, position)).await
             }
         }
     }
 
     /// A replay of a message that had no endpoint. Its own row is closed last, so a crash repeats
     /// the routing and cannot skip it.
-    async fn reroute(&self, raw: &Raw, subject: Subject, position: Position) -> Vec<Standing> {
-        let (id, _claim) = (subject.id, self.daemon.claims.take(subject.exclusion_key()).await);
+    async fn reroute(
+        &self,
+        raw: &RawMessage,
+        delivery: Delivery,
+        position: Progress,
+    ) -> Vec<AckState> {
+        let (id, _claim) = (delivery.id, self.daemon.claims.take(delivery.exclusion_key()).await);
         let logged = self.daemon.log.write(move |tx| tx.find(id)).await;
         let is_surplus = logged.is_some_and(|row| delivery::is_surplus(position, &row.state));
-        let (mut standings, outcome) =
+        let (mut ack_states, outcome) =
             if is_surplus { Default::default() } else { self.route(raw, Seen::As(id)).await };
-        if standings.contains(&Standing::Abandoned) {
-            return standings;
+        if ack_states.contains(&AckState::Abandoned) {
+            return ack_states;
         }
-        let (payload, gate) = outcome.map_or_else(
-            || (subject.payload.clone(), ledger::rerouted()),
-            |(anew, gate)| (anew.payload, gate),
+        let (payload, admission) = outcome.map_or_else(
+            || (delivery.payload.clone(), ledger::rerouted()),
+            |(anew, admission)| (anew.payload, admission),
         );
-        standings.push(
-            self.advance(Subject { payload, ..subject }, Arrival::Copy(position), Some(gate)).await,
+        ack_states.push(
+            self.advance(
+                Delivery { payload, ..delivery },
+                Arrival::Copy(position),
+                Some(admission),
+            )
+            .await,
         );
-        standings
+        ack_states
     }
 
-    async fn hold(&self, message: Outgoing) -> Vec<Standing> {
+    async fn hold(&self, message: OutgoingMessage) -> Vec<AckState> {
         let published = self.daemon.publisher.publish(message).await;
         let published = published.inspect_err(|problem| tracing::error!("{problem}"));
-        vec![published.map_or(Standing::Abandoned, |_| Standing::Moved)]
+        vec![published.map_or(AckState::Abandoned, |_| AckState::Moved)]
     }
 
-    async fn fan_out(&self, subjects: Vec<Subject>, deferred: bool) -> Vec<Standing> {
-        let deliver =
-            move |subject| self.deliver(subject, Arrival::Source, deferred.then_some(Gate::Defer));
-        match <[Subject; 1]>::try_from(subjects) {
+    async fn fan_out(&self, deliveries: Vec<Delivery>, deferred: bool) -> Vec<AckState> {
+        let deliver = move |delivery| {
+            self.deliver(delivery, Arrival::Source, deferred.then_some(Admission::Defer))
+        };
+        match <[Delivery; 1]>::try_from(deliveries) {
             Ok([only]) => vec![deliver(only).await],
             Err(all) => {
                 stream::iter(all).map(deliver).buffer_unordered(FAN_OUT_AT_ONCE).collect().await
@@ -134,17 +156,27 @@ impl Work<'_> {
         }
     }
 
-    async fn deliver(&self, subject: Subject, arrival: Arrival, gate: Option<Gate>) -> Standing {
-        let _claim = self.daemon.claims.take(subject.exclusion_key()).await;
-        self.advance(subject, arrival, gate).await
+    async fn deliver(
+        &self,
+        delivery: Delivery,
+        arrival: Arrival,
+        admission: Option<Admission>,
+    ) -> AckState {
+        let _claim = self.daemon.claims.take(delivery.exclusion_key()).await;
+        self.advance(delivery, arrival, admission).await
     }
 
     /// Takes a claimed delivery as far as it can go now. `gate` overrides what its endpoint would say.
-    async fn advance(&self, subject: Subject, arrival: Arrival, gate: Option<Gate>) -> Standing {
+    async fn advance(
+        &self,
+        delivery: Delivery,
+        arrival: Arrival,
+        admission: Option<Admission>,
+    ) -> AckState {
         let daemon = self.daemon;
-        let (gate, pass) = match gate {
-            Some(gate) => (gate, None),
-            None => self.admit(&subject, arrival).await,
+        let (admission, pass) = match admission {
+            Some(admission) => (admission, None),
+            None => self.admit(&delivery, arrival).await,
         };
         if pass.is_some() {
             tokio::select! {
@@ -154,19 +186,19 @@ impl Work<'_> {
             }
         }
         if !self.is_wanted() {
-            return Standing::Abandoned;
+            return AckState::Abandoned;
         }
 
         let settings = daemon.settings();
         let mut progress = self
-            .commit(Haste::InOrder, move |tx| {
-                ledger::arrive(tx, &settings, &subject, arrival, &gate)
+            .commit(WritePriority::Normal, move |tx| {
+                ledger::arrive(tx, &settings, &delivery, arrival, &admission)
             })
             .await;
-        if let Some(pass) = pass.filter(|_| progress.next == Next::Send) {
+        if let Some(pass) = pass.filter(|_| progress.next == NextAction::Send) {
             progress = self.attempt(progress, pass).await;
         }
-        if let Next::Publish(route) = progress.next {
+        if let NextAction::Publish(route) = progress.next {
             let dispatch =
                 reentry::dispatch_one(&daemon.log, &daemon.publisher, &progress.row, route);
             let step = Box::pin(dispatch).await;
@@ -177,55 +209,61 @@ impl Work<'_> {
         if !progress.recalled.is_empty() {
             Box::pin(reentry::dispatch(&daemon.log, &daemon.publisher, &progress.recalled)).await;
         }
-        Standing::Logged(progress.row.state)
+        AckState::Logged(progress.row.state)
     }
 
     fn is_wanted(&self) -> bool {
-        self.daemon.is_running() && self.receipt.is_none_or(Receipt::is_ours)
+        self.daemon.is_running() && self.ack_handle.is_none_or(AckHandle::is_ours)
     }
 
     /// Asks the config, and then waits for a turn in the endpoint's lane.
-    async fn admit(&self, subject: &Subject, arrival: Arrival) -> (Gate, Option<Pass>) {
-        if let Arrival::Copy(Position { not_before: Some(at), .. }) = arrival {
-            match at.since(Millis::now()) {
-                early if early > SLIVER => return (Gate::Defer, None),
+    async fn admit(
+        &self,
+        delivery: &Delivery,
+        arrival: Arrival,
+    ) -> (Admission, Option<SendPermit>) {
+        if let Arrival::Copy(Progress { not_before: Some(at), .. }) = arrival {
+            match at.since(UnixMillis::now()) {
+                early if early > EARLY_TOLERANCE => return (Admission::Defer, None),
                 early if !early.is_zero() => tokio::time::sleep(early).await,
                 _ => {}
             }
         }
         let settings = self.daemon.settings();
-        let (Some(endpoint), Some(event)) = (settings.endpoint(subject), subject.event()) else {
-            return (ledger::no_such_endpoint(subject), None);
+        let (Some(endpoint), Some(event)) = (settings.endpoint(delivery), delivery.event()) else {
+            return (ledger::no_such_endpoint(delivery), None);
         };
-        match endpoint.gate(event) {
-            Gate::Open if !self.is_wanted() => (Gate::Defer, None),
-            Gate::Open => match self.daemon.traffic.enter(endpoint, subject.id).await {
-                Ok(pass) => (Gate::Open, Some(pass)),
-                Err(reason) => (Gate::Park(reason), None),
+        match endpoint.admission(event) {
+            Admission::Open if !self.is_wanted() => (Admission::Defer, None),
+            Admission::Open => match self.daemon.dispatcher.enter(endpoint, delivery.id).await {
+                Ok(pass) => (Admission::Open, Some(pass)),
+                Err(reason) => (Admission::Park(reason), None),
             },
             closed => (closed, None),
         }
     }
 
     /// The `sending` is committed. Makes the request, and commits its result.
-    async fn attempt(&self, progress: Progress, pass: Pass) -> Progress {
+    async fn attempt(&self, progress: Committed, pass: SendPermit) -> Committed {
         let (mut row, mut reuse) = (progress.row, Reuse::Allowed);
         let mut settings = progress.settings;
         loop {
             let (outcome, used) = if self.daemon.lease.is_held() {
-                Box::pin(attempt::make(&settings, &row.subject, reuse)).await
+                Box::pin(attempt::make(&settings, &row.delivery, reuse)).await
             } else {
                 attempt::not_made("hookhop lost its hold on the prefix, and sent nothing")
             };
             // A failure may pause the endpoint, which the next delivery must see.
-            let haste = if outcome.is_delivered() { Haste::Yielding } else { Haste::InOrder };
-            let settle = move |tx: &mut Tx<'_>| ledger::settle(tx, &settings, &row, &outcome);
+            let priority =
+                if outcome.is_delivered() { WritePriority::Low } else { WritePriority::Normal };
+            let settle =
+                move |tx: &mut Transaction<'_>| ledger::settle(tx, &settings, &row, &outcome);
             if !matches!(used, Use::None) {
                 pass.end(used);
-                return self.commit(haste, settle).await;
+                return self.commit(priority, settle).await;
             }
-            let progress = self.commit(haste, settle).await;
-            if progress.next != Next::Send {
+            let progress = self.commit(priority, settle).await;
+            if progress.next != NextAction::Send {
                 return progress;
             }
             (row, settings, reuse) = (progress.row, progress.settings, Reuse::Never);
@@ -234,45 +272,53 @@ impl Work<'_> {
 
     async fn commit(
         &self,
-        haste: Haste,
-        decide: impl Fn(&mut Tx<'_>) -> crate::audit::Result<Progress> + Send + 'static,
-    ) -> Progress {
-        let progress = self.daemon.log.write_with(haste, decide).await;
+        priority: WritePriority,
+        decide: impl Fn(&mut Transaction<'_>) -> crate::audit::Result<Committed> + Send + 'static,
+    ) -> Committed {
+        let progress = self.daemon.log.write_with(priority, decide).await;
         logging::progress(&progress);
         self.daemon.metrics.observe(&progress.entries);
-        progress.alerts().for_each(|topic| raise_alert(self.daemon, topic, &progress));
+        progress.alerts().for_each(|kind| raise_alert(self.daemon, kind, &progress));
         progress
     }
 
-    fn note_if_parked(&self, progress: &Progress, route: Route) {
+    fn note_if_parked(&self, progress: &Committed, route: CopyQueue) {
         let waits_for_lane = matches!(
             progress.row.state.reason,
             Some(Reason::Paused | Reason::EndpointBusy | Reason::EndpointUnusable)
         );
         let settings = self.daemon.settings();
-        let usable = settings.endpoint(&progress.row.subject).filter(|endpoint| {
-            progress.row.subject.event().is_some_and(|event| endpoint.gate(event) == Gate::Open)
+        let usable = settings.endpoint(&progress.row.delivery).filter(|endpoint| {
+            progress
+                .row
+                .delivery
+                .event()
+                .is_some_and(|event| endpoint.admission(event) == Admission::Open)
         });
-        if let (Route::Parked, true, Some(endpoint)) = (route, waits_for_lane, usable) {
-            self.daemon.traffic.note_backlog(endpoint);
+        if let (CopyQueue::Parked, true, Some(endpoint)) = (route, waits_for_lane, usable) {
+            self.daemon.dispatcher.note_backlog(endpoint);
         }
     }
 }
 
-fn raise_alert(daemon: &Arc<Daemon>, topic: crate::delivery::alert::Topic, progress: &Progress) {
+fn raise_alert(
+    daemon: &Arc<Daemon>,
+    kind: crate::delivery::alert::AlertKind,
+    progress: &Committed,
+) {
     let row = &progress.row;
     let Some(alert) = locked(&daemon.alerts).raise(
-        topic,
-        &row.subject,
+        kind,
+        &row.delivery,
         &row.state,
         intake::new_event_id(),
-        Millis::now(),
+        UnixMillis::now(),
     ) else {
         return;
     };
-    let (subjects, owner) =
-        (intake::subjects(&daemon.settings().config, &Arc::new(alert)), daemon.clone());
-    daemon.take_on(async move {
-        Work { daemon: &owner, receipt: None }.fan_out(subjects, true).await;
+    let (deliveries, owner) =
+        (intake::deliveries(&daemon.settings().config, &Arc::new(alert)), daemon.clone());
+    daemon.spawn_tracked(async move {
+        Work { daemon: &owner, ack_handle: None }.fan_out(deliveries, true).await;
     });
 }

@@ -13,22 +13,22 @@ use crate::problem::Problem;
 
 /// A fault shorter than these is waited out with the messages in hand. After that they go back
 /// to the broker, once, for another instance to take and to stay clear of its consumer timeout.
-const LOG_FAULT_PATIENCE: Duration = Duration::from_secs(5);
+const MAX_LOG_FAULT_WAIT: Duration = Duration::from_secs(5);
 /// Longer, because first attempts go on meanwhile, and that may be what ends an alarm.
-const PUBLISH_FAULT_PATIENCE: Duration = Duration::from_secs(5 * 60);
+const MAX_PUBLISH_FAULT_WAIT: Duration = Duration::from_secs(5 * 60);
 /// A connection or consumer that lasted this long starts its backoff over.
 const STABLE_AFTER: Duration = Duration::from_secs(5);
 
 /// A queue's consumer, as others see it.
-pub struct Seat {
+pub struct ConsumerStatus {
     fault: Fault,
     consuming: bool,
     /// Ways in which the queue can lose messages.
     pub warnings: Vec<String>,
 }
 
-impl Seat {
-    pub fn obstacle(&self, queue: &str) -> Option<String> {
+impl ConsumerStatus {
+    pub fn not_ready_reason(&self, queue: &str) -> Option<String> {
         (!self.consuming).then(|| {
             self.fault.problem().map_or_else(
                 || format!("not consuming queue {queue:?} yet"),
@@ -80,7 +80,7 @@ async fn take_prefix(
     has_held_it: bool,
 ) -> Result<Result<(), Problem>, Problem> {
     let action = format!("take the prefix {:?}", daemon.prefix);
-    let deadline = Instant::now() + daemon.nodes.dead_connection_lingers();
+    let deadline = Instant::now() + daemon.nodes.dead_connection_timeout();
     loop {
         let problem = match daemon.lease.renew(lock).await {
             Err(error @ (Error::Locked | Error::LockedByOldVersion)) => error.problem(&action),
@@ -103,7 +103,7 @@ async fn serve(
     lock: &mut PrefixLock<'_>,
 ) -> Problem {
     let mut reloads = daemon.settings.subscribe();
-    if let Err(problem) = connection.declare_all(&daemon.topology()).await {
+    if let Err(problem) = connection.declare_all(&daemon.layout()).await {
         return problem;
     }
     daemon.broker_fault.clear();
@@ -117,7 +117,7 @@ async fn serve(
     let declare_at_reloads = async {
         loop {
             let _ = reloads.changed().await;
-            if let Err(problem) = connection.declare_all(&daemon.topology()).await {
+            if let Err(problem) = connection.declare_all(&daemon.layout()).await {
                 tracing::error!("{problem}");
             }
         }
@@ -144,7 +144,7 @@ pub enum Occasion {
 }
 
 /// Starts a consumer for each queue that has none. One whose source is removed ends by itself.
-pub fn seat_consumers(daemon: &Arc<Daemon>, occasion: Occasion) {
+pub fn start_consumers(daemon: &Arc<Daemon>, occasion: Occasion) {
     let sources: Vec<_> = daemon
         .settings()
         .config
@@ -152,15 +152,14 @@ pub fn seat_consumers(daemon: &Arc<Daemon>, occasion: Occasion) {
         .iter()
         .map(|source| (source.queue.clone(), false))
         .collect();
-    for (queue, is_due) in
-        sources.into_iter().chain([(daemon.topology().name(OwnQueue::DUE), true)])
+    for (queue, is_due) in sources.into_iter().chain([(daemon.layout().name(OwnQueue::DUE), true)])
     {
         locked(&daemon.consumers).entry(queue.clone()).or_insert_with(|| {
             let fault = Fault::new(&format!("queue {queue:?} can be consumed again"));
             // Work on messages that went back with a closed channel also takes places.
             let places = Arc::new(Semaphore::new(2 * usize::from(daemon.prefetch)));
             tokio::spawn(
-                Reader {
+                QueueReader {
                     daemon: daemon.clone(),
                     queue,
                     is_due,
@@ -171,12 +170,12 @@ pub fn seat_consumers(daemon: &Arc<Daemon>, occasion: Occasion) {
                 }
                 .run(),
             );
-            Seat { fault, consuming: false, warnings: Vec::new() }
+            ConsumerStatus { fault, consuming: false, warnings: Vec::new() }
         });
     }
 }
 
-struct Reader {
+struct QueueReader {
     daemon: Arc<Daemon>,
     queue: String,
     is_due: bool,
@@ -190,16 +189,16 @@ struct Reader {
 enum Stop {
     Broker(Error),
     OwnFault(Fault),
-    Dismissed,
+    NoLongerWanted,
 }
 
-impl Reader {
+impl QueueReader {
     async fn run(mut self) {
         let (daemon, mut backoff, mut stop) = (self.daemon.clone(), Backoff::default(), None);
         loop {
             let (connection, mut consumer) = tokio::select! {
                 biased;
-                () = self.dismissed() => break,
+                () = self.no_longer_wanted() => break,
                 started = self.start_after(stop.take(), &mut backoff) => started,
             };
             let since = Instant::now();
@@ -207,9 +206,9 @@ impl Reader {
             self.set_consuming(true);
             let ended = self.read(&connection, &mut consumer).await;
             self.set_consuming(false);
-            if matches!(ended, Stop::Dismissed) {
+            if matches!(ended, Stop::NoLongerWanted) {
                 consumer.cancel().await;
-                self.finish_what_is_in_hand().await;
+                self.finish_started_messages().await;
             }
             consumer.close().await;
             backoff = if since.elapsed() > STABLE_AFTER { Backoff::default() } else { backoff };
@@ -282,11 +281,11 @@ impl Reader {
         }
         let warnings: Vec<_> =
             flaws.iter().map(|flaw| flaw.problem(&self.queue).to_string()).collect();
-        if let Some(seat) = locked(&self.daemon.consumers).get_mut(&self.queue)
-            && seat.warnings != warnings
+        if let Some(status) = locked(&self.daemon.consumers).get_mut(&self.queue)
+            && status.warnings != warnings
         {
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-            seat.warnings = warnings;
+            status.warnings = warnings;
         }
         Ok(true)
     }
@@ -300,7 +299,7 @@ impl Reader {
             self.daemon.settings().config.source(&self.queue).is_some_and(|source| source.declare);
         match consume().await {
             Err(Error::NotFound) if self.is_due => {
-                connection.declare_own(&self.daemon.topology(), OwnQueue::DUE).await?
+                connection.declare_own(&self.daemon.layout(), OwnQueue::DUE).await?
             }
             Err(Error::NotFound) if may_create => connection.create_source(&self.queue).await?,
             started => return started,
@@ -311,20 +310,20 @@ impl Reader {
     async fn read(&mut self, connection: &Connection, consumer: &mut Consumer) -> Stop {
         let (daemon, queue, is_due) = (self.daemon.clone(), self.queue.clone(), self.is_due);
         tokio::select! {
-            () = dismissed(&daemon, &queue, is_due) => Stop::Dismissed,
+            () = no_longer_wanted(&daemon, &queue, is_due) => Stop::NoLongerWanted,
             error = connection.lost() => Stop::Broker(error),
             fault = lasting_fault(&daemon, is_due) => {
                 tracing::warn!("giving the messages of queue {queue:?} back to the broker until the fault is over");
                 Stop::OwnFault(fault)
             }
-            error = self.hand_out(consumer) => Stop::Broker(error),
+            error = self.spawn_handlers(consumer) => Stop::Broker(error),
         }
     }
 
-    async fn hand_out(&mut self, consumer: &mut Consumer) -> Error {
+    async fn spawn_handlers(&mut self, consumer: &mut Consumer) -> Error {
         loop {
             let place = self.places.clone().acquire_owned().await;
-            let (message, receipt) = match consumer.next().await {
+            let (message, ack_handle) = match consumer.next().await {
                 Ok(delivered) => delivered,
                 Err(error) => return error,
             };
@@ -338,18 +337,18 @@ impl Reader {
                 );
             }
             let (daemon, is_due) = (self.daemon.clone(), self.is_due);
-            self.daemon.take_on(async move {
-                pipeline::handle(daemon, message, is_due, receipt).await;
+            self.daemon.spawn_tracked(async move {
+                pipeline::handle(daemon, message, is_due, ack_handle).await;
                 drop(place);
             });
         }
     }
 
-    async fn dismissed(&self) {
-        dismissed(&self.daemon, &self.queue, self.is_due).await;
+    async fn no_longer_wanted(&self) {
+        no_longer_wanted(&self.daemon, &self.queue, self.is_due).await;
     }
 
-    async fn finish_what_is_in_hand(&self) {
+    async fn finish_started_messages(&self) {
         tokio::select! {
             _ = self.places.acquire_many(2 * u32::from(self.daemon.prefetch)) => {}
             () = self.daemon.reached(Phase::Closing) => {}
@@ -359,7 +358,7 @@ impl Reader {
     fn set_consuming(&self, consuming: bool) {
         locked(&self.daemon.consumers)
             .entry(self.queue.clone())
-            .and_modify(|seat| seat.consuming = consuming);
+            .and_modify(|status| status.consuming = consuming);
         if consuming {
             self.fault.clear();
             tracing::info!(queue = self.queue, "consuming");
@@ -368,7 +367,7 @@ impl Reader {
 }
 
 /// Resolves at a shutdown, or when a reload removes the source.
-async fn dismissed(daemon: &Daemon, queue: &str, is_due: bool) {
+async fn no_longer_wanted(daemon: &Daemon, queue: &str, is_due: bool) {
     let mut settings = daemon.settings.subscribe();
     tokio::select! {
         () = daemon.reached(Phase::Draining) => {}
@@ -378,8 +377,8 @@ async fn dismissed(daemon: &Daemon, queue: &str, is_due: bool) {
 
 async fn lasting_fault(daemon: &Daemon, is_due: bool) -> Fault {
     tokio::select! {
-        _ = daemon.log.fault.lasted(LOG_FAULT_PATIENCE) => daemon.log.fault.clone(),
+        _ = daemon.log.fault.lasted(MAX_LOG_FAULT_WAIT) => daemon.log.fault.clone(),
         // Draining the due queue may be the very thing that lets a publish through.
-        _ = daemon.publisher.fault.lasted(PUBLISH_FAULT_PATIENCE), if !is_due => daemon.publisher.fault.clone(),
+        _ = daemon.publisher.fault.lasted(MAX_PUBLISH_FAULT_WAIT), if !is_due => daemon.publisher.fault.clone(),
     }
 }

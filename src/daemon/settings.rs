@@ -5,16 +5,16 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::{Config, Endpoint};
-use crate::delivery::lanes::Caps;
-use crate::delivery::{Rules, Schedule, Subject};
+use crate::delivery::lanes::SharedLimits;
+use crate::delivery::{Delivery, RetryRules, Schedule};
 use crate::http::Http;
 use crate::http::certificate::ListedCertificate;
 use crate::problem::Problem;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 /// For the log, the broker, the admin listener and the standard streams.
 const RESERVED_DESCRIPTORS: u64 = 48;
-const MOST_IDLE_CONNECTIONS: usize = 512;
+const MAX_IDLE_CONNECTIONS: usize = 512;
 
 pub struct Settings {
     pub config: Config,
@@ -24,27 +24,27 @@ pub struct Settings {
 
 impl Settings {
     pub fn new(mut config: Config) -> Result<Self, Problem> {
-        let http = Http::new(&config, MOST_IDLE_CONNECTIONS.min(socket_share()))?;
+        let http = Http::new(&config, MAX_IDLE_CONNECTIONS.min(socket_share()))?;
         config
             .warnings
             .extend(http.shared_certificates.iter().filter_map(ListedCertificate::warning));
         Ok(Self { http, config, no_retries: Schedule::default() })
     }
 
-    pub(super) fn endpoint(&self, subject: &Subject) -> Option<&Endpoint> {
-        self.config.endpoints.get(subject.endpoint.as_deref()?).map(|endpoint| &**endpoint)
+    pub(super) fn endpoint(&self, delivery: &Delivery) -> Option<&Endpoint> {
+        self.config.endpoints.get(delivery.endpoint.as_deref()?).map(|endpoint| &**endpoint)
     }
 
-    pub(super) fn rules(&self, subject: &Subject, now: Millis) -> Rules<'_> {
+    pub(super) fn rules(&self, delivery: &Delivery, now: UnixMillis) -> RetryRules<'_> {
         let (schedule, timeout) =
-            self.endpoint(subject).map_or((&self.no_retries, Duration::ZERO), |endpoint| {
+            self.endpoint(delivery).map_or((&self.no_retries, Duration::ZERO), |endpoint| {
                 (&endpoint.schedule, endpoint.timeout)
             });
-        Rules { now, schedule, timeout, ladder: &self.config.ladder }
+        RetryRules { now, schedule, timeout, wait_delays: &self.config.wait_delays }
     }
 
-    pub(super) fn caps(&self) -> Caps {
-        Caps {
+    pub(super) fn caps(&self) -> SharedLimits {
+        SharedLimits {
             open: self.config.delivery.max_open_requests.min(socket_share()),
             open_per_host: self.config.delivery.max_open_per_host,
             window: self.config.broker.prefetch.into(),

@@ -58,14 +58,14 @@ pub async fn report_forever(daemon: Arc<Daemon>) {
 }
 
 fn status(daemon: &Daemon) -> String {
-    match daemon.obstacles().first() {
-        Some(obstacle) => format!("Waiting: {obstacle}"),
+    match daemon.not_ready_reasons().first() {
+        Some(not_ready_reason) => format!("Waiting: {not_ready_reason}"),
         None => {
             let endpoints = daemon.settings().config.endpoints.all().len();
             format!(
                 "Delivering to {endpoints} endpoint{}; open requests: {}",
                 if endpoints == 1 { "" } else { "s" },
-                daemon.traffic.open_requests()
+                daemon.dispatcher.open_requests()
             )
         }
     }

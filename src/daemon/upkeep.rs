@@ -7,14 +7,14 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::Daemon;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 /// `pause` and `resume` reach the daemon through the log, so this is how soon a resume is seen.
-const ROUND: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Leaves the writer to deliveries between two steps of a long chore.
-const BREATH: Duration = Duration::from_millis(5);
+const CHORE_PAUSE: Duration = Duration::from_millis(5);
 
-pub async fn keep_house(daemon: Arc<Daemon>) {
+pub async fn run_maintenance(daemon: Arc<Daemon>) {
     let (mut reloads, mut known) =
         (daemon.settings.subscribe(), Arc::<HashSet<Arc<str>>>::default());
     let (mut is_new_config, mut applied) = (true, HashSet::new());
@@ -33,9 +33,10 @@ pub async fn keep_house(daemon: Arc<Daemon>) {
         if is_new_config {
             review_backlogs(&daemon).await;
         }
-        is_new_config = timeout(if more_to_summarise { BREATH } else { ROUND }, reloads.changed())
-            .await
-            .is_ok();
+        is_new_config =
+            timeout(if more_to_summarise { CHORE_PAUSE } else { POLL_INTERVAL }, reloads.changed())
+                .await
+                .is_ok();
     }
 }
 
@@ -46,7 +47,7 @@ fn follow_pauses(daemon: &Daemon, paused: &HashSet<Arc<str>>, applied: &mut Hash
     {
         let is_paused = !applied.remove(&endpoint.name);
         applied.extend(is_paused.then(|| endpoint.name.clone()));
-        daemon.traffic.set_paused(endpoint, is_paused);
+        daemon.dispatcher.set_paused(endpoint, is_paused);
     }
 }
 
@@ -56,7 +57,7 @@ async fn review_backlogs(daemon: &Daemon) {
         (daemon.log.write(|tx| tx.endpoints_with_parked()).await, daemon.settings());
     let endpoints = parked.iter().filter_map(|name| settings.config.endpoints.get(name));
     for endpoint in endpoints.filter(|endpoint| endpoint.flaw.is_none() && endpoint.verified) {
-        daemon.traffic.note_backlog(endpoint);
+        daemon.dispatcher.note_backlog(endpoint);
     }
 }
 
@@ -64,11 +65,11 @@ pub async fn prune_forever(daemon: Arc<Daemon>) {
     let mut reloads = daemon.settings.subscribe();
     loop {
         let retention = daemon.settings().config.audit.retention;
-        let mut cursor = retention.map(|retention| (Millis::now() - retention, 0));
+        let mut cursor = retention.map(|retention| (UnixMillis::now() - retention, 0));
         while let Some((cutoff, seq)) = cursor.filter(|_| daemon.is_running()) {
             cursor =
                 daemon.log.write(move |tx| tx.prune(cutoff, seq)).await.map(|next| (cutoff, next));
-            sleep(BREATH).await;
+            sleep(CHORE_PAUSE).await;
         }
         let rest = (retention.unwrap_or(Duration::MAX) / 10)
             .clamp(Duration::from_secs(1), Duration::from_secs(600));

@@ -4,7 +4,7 @@ use super::State;
 
 /// How far one of a message's deliveries got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum AckState {
     /// The log holds this state.
     Logged(State),
     /// We cannot work on the message, and the broker has confirmed its move, whole, to or from the held queue.
@@ -15,17 +15,17 @@ pub enum Standing {
 
 /// Proof that [`may_ack`] said yes. The broker module acks nothing without one, and without
 /// the proof of an fsync that came after it.
-pub struct Permission(());
+pub struct AckPermit(());
 
-pub fn may_ack(deliveries: &[Standing]) -> Option<Permission> {
-    let is_safe = |standing: &Standing| match standing {
-        Standing::Logged(state) => {
+pub fn may_ack(deliveries: &[AckState]) -> Option<AckPermit> {
+    let is_safe = |ack_state: &AckState| match ack_state {
+        AckState::Logged(state) => {
             state.status.is_terminal() || (state.is_waiting() && state.confirmed)
         }
-        Standing::Moved => true,
-        Standing::Abandoned => false,
+        AckState::Moved => true,
+        AckState::Abandoned => false,
     };
-    (!deliveries.is_empty() && deliveries.iter().all(is_safe)).then_some(Permission(()))
+    (!deliveries.is_empty() && deliveries.iter().all(is_safe)).then_some(AckPermit(()))
 }
 
 #[cfg(test)]
@@ -33,8 +33,8 @@ mod tests {
     use super::*;
     use crate::delivery::Status;
 
-    fn logged(status: Status, confirmed: bool) -> Standing {
-        Standing::Logged(State { status, confirmed, ..State::NEW })
+    fn logged(status: Status, confirmed: bool) -> AckState {
+        AckState::Logged(State { status, confirmed, ..State::NEW })
     }
 
     #[test]
@@ -45,18 +45,18 @@ mod tests {
             logged(Status::Skipped, false),
             logged(Status::Failed, true),
             logged(Status::Pending, true),
-            Standing::Moved,
+            AckState::Moved,
         ];
         let not_safe = [
             logged(Status::Failed, false),
             logged(Status::Pending, false),
             logged(Status::Sending, true),
-            Standing::Abandoned,
+            AckState::Abandoned,
         ];
         assert!(may_ack(&safe).is_some());
         assert!(may_ack(&[]).is_none());
-        for standing in not_safe {
-            assert!(may_ack(&[&safe[..], &[standing]].concat()).is_none(), "{standing:?}");
+        for ack_state in not_safe {
+            assert!(may_ack(&[&safe[..], &[ack_state]].concat()).is_none(), "{ack_state:?}");
         }
     }
 }

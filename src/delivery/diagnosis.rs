@@ -1,6 +1,6 @@
 //! What an operator should try, given how a delivery stands.
 
-use super::{Cause, Detail, Reason, Status};
+use super::{AttemptDetail, FailureCause, Reason, Status};
 
 /// Receivers refuse a signature whose time is further off than this.
 const TOLERATED_SKEW_S: u64 = 300;
@@ -10,7 +10,7 @@ pub fn advise(
     status: Status,
     reason: Option<Reason>,
     endpoint: &str,
-    last: Option<&Detail>,
+    last: Option<&AttemptDetail>,
 ) -> Vec<String> {
     if status == Status::Delivered {
         return Vec::new();
@@ -44,46 +44,48 @@ fn for_reason(reason: Reason, endpoint: &str) -> Option<String> {
     })
 }
 
-fn for_cause(cause: Cause) -> &'static str {
+fn for_cause(cause: FailureCause) -> &'static str {
     match cause {
-        Cause::UnsafeAddress => {
+        FailureCause::UnsafeAddress => {
             "The address is not public. If that is intended, add its network to delivery.allow_networks."
         }
-        Cause::Dns => {
+        FailureCause::Dns => {
             "The host name does not resolve. Check the URL's spelling and the owner's DNS records."
         }
-        Cause::Refused => {
+        FailureCause::Refused => {
             "Nothing listens on that port. Check the URL's port, and that the owner's server is running."
         }
-        Cause::Unreachable => {
+        FailureCause::Unreachable => {
             "There is no route to the host. Check its address, and any firewall or proxy on the way."
         }
-        Cause::Timeout => {
+        FailureCause::Timeout => {
             "The server did not answer in time. Check its firewall, or raise the endpoint's timeout."
         }
-        Cause::Closed => "The server closed the connection without answering. Check its error log.",
-        Cause::NotHttp => {
+        FailureCause::Closed => {
+            "The server closed the connection without answering. Check its error log."
+        }
+        FailureCause::NotHttp => {
             "The reply is not valid HTTP. Check the URL's port, and whether it should be https."
         }
-        Cause::CertificateExpired => {
+        FailureCause::CertificateExpired => {
             "The certificate has expired or is not valid yet. The owner must renew it."
         }
-        Cause::CertificateUntrusted => {
+        FailureCause::CertificateUntrusted => {
             "The certificate is self-signed or from an unknown issuer. Have the owner serve a full public chain, or name it in the endpoint's ca_file."
         }
-        Cause::CertificateWrongName => {
+        FailureCause::CertificateWrongName => {
             "The certificate is for another name. Use a host name that it covers."
         }
-        Cause::Tls => {
+        FailureCause::Tls => {
             "The TLS handshake failed. Check that the port speaks TLS 1.2 or later, and whether it wants a client certificate."
         }
-        Cause::Local => {
+        FailureCause::Local => {
             "This machine ran out of descriptors, ports or memory. Raise LimitNOFILE or lower delivery.max_open_requests."
         }
     }
 }
 
-fn for_reply(code: u16, reply: &Detail) -> Vec<String> {
+fn for_reply(code: u16, reply: &AttemptDetail) -> Vec<String> {
     let one = |words: &str| vec![words.to_owned()];
     match (code, &reply.location) {
         (200..300, _) => one(
@@ -141,8 +143,11 @@ mod tests {
     #[test]
     fn a_refused_signature_blames_the_clock_first_only_when_it_is_off() {
         let first = |skew| {
-            let reply =
-                Detail { status_code: Some(401), clock_skew_s: Some(skew), ..Detail::default() };
+            let reply = AttemptDetail {
+                status_code: Some(401),
+                clock_skew_s: Some(skew),
+                ..AttemptDetail::default()
+            };
             advise(Status::Failed, Some(Reason::HttpStatus), "e", Some(&reply)).remove(0)
         };
         assert!(first(2).starts_with("Check the secret"));

@@ -2,20 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Position, Subject};
+use super::{Delivery, Progress};
 
 pub const VERSION: u64 = 1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Envelope {
     #[serde(flatten)]
-    pub position: Position,
+    pub position: Progress,
     #[serde(flatten)]
-    pub subject: Subject,
+    pub delivery: Delivery,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unopenable {
+pub enum EnvelopeError {
     #[error("it has format version {0}, and this hookhop reads up to {VERSION}")]
     Newer(u64),
     #[error("it is not a hookhop message ({0})")]
@@ -30,19 +30,19 @@ struct Versioned<T> {
 }
 
 impl Envelope {
-    pub fn seal(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         serde_json::to_vec(&Versioned { version: VERSION, rest: self })
             .expect("every key is a string")
     }
 
-    pub fn open(bytes: &[u8]) -> Result<Self, Unopenable> {
-        let foreign = |error: serde_json::Error| Unopenable::Foreign(error.to_string());
+    pub fn open(bytes: &[u8]) -> Result<Self, EnvelopeError> {
+        let foreign = |error: serde_json::Error| EnvelopeError::Foreign(error.to_string());
         match serde_json::from_slice::<Versioned<Self>>(bytes) {
             Ok(Versioned { version: VERSION, rest }) => Ok(rest),
-            Ok(Versioned { version, .. }) => Err(Unopenable::Newer(version)),
+            Ok(Versioned { version, .. }) => Err(EnvelopeError::Newer(version)),
             Err(error) => match serde_json::from_slice::<Versioned<()>>(bytes) {
                 Ok(Versioned { version, .. }) if version > VERSION => {
-                    Err(Unopenable::Newer(version))
+                    Err(EnvelopeError::Newer(version))
                 }
                 _ => Err(foreign(error)),
             },

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::event::{Event, Kind, Raw};
+use crate::event::{Event, Kind, RawMessage};
 
 /// 96 bits of SHA-256, shown as hex. How it is derived is part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -27,7 +27,7 @@ impl DeliveryId {
         }
     }
 
-    pub fn of_unreadable(raw: &Raw) -> Self {
+    pub fn of_unreadable(raw: &RawMessage) -> Self {
         let message_id = raw.origin.message_id.as_deref().unwrap_or_default();
         Self::derive([
             b"unreadable",

@@ -16,8 +16,11 @@ mod status;
 mod table;
 
 pub use id::DeliveryId;
-pub use schedule::{Ladder, Route, Schedule};
+pub use schedule::{CopyQueue, Schedule, WaitDelays};
 pub use settle::{Ending, Outcome, Verdict, settle};
-pub use state::{Detail, Entry, Next, Payload, Position, Rules, State, Step, Subject};
-pub use status::{Cause, Reason, Status};
-pub use table::{Arrival, Gate, arrive, is_surplus};
+pub use state::{
+    AttemptDetail, AttemptEntry, Delivery, NextAction, Payload, Progress, RetryRules, State,
+    Transition,
+};
+pub use status::{FailureCause, Reason, Status};
+pub use table::{Admission, Arrival, arrive, is_surplus};

@@ -7,7 +7,7 @@ use std::time::Duration;
 const PARKED_FOR: Duration = Duration::from_secs(3600);
 
 /// Rungs from which any `Retry-After` can be built in a few dozen hops.
-const FINE_RUNGS: [u64; 4] = [1, 16, 4 * 60, 2 * 3600];
+const RETRY_AFTER_DELAYS: [u64; 4] = [1, 16, 4 * 60, 2 * 3600];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Schedule(Arc<[Duration]>);
@@ -35,13 +35,13 @@ impl FromIterator<Duration> for Schedule {
 
 /// Which of our queues a copy goes to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Route {
+pub enum CopyQueue {
     Due,
     Wait(Duration),
     Parked,
 }
 
-impl Route {
+impl CopyQueue {
     pub fn delay(self) -> Duration {
         match self {
             Self::Due => Duration::ZERO,
@@ -53,32 +53,34 @@ impl Route {
 
 /// The delays that have a wait queue. Never empty.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Ladder(BTreeSet<Duration>);
+pub struct WaitDelays(BTreeSet<Duration>);
 
-impl Ladder {
+impl WaitDelays {
     pub fn new<'a>(schedules: impl IntoIterator<Item = &'a Schedule>, any_delay: bool) -> Self {
-        let mut rungs: BTreeSet<_> =
+        let mut delays: BTreeSet<_> =
             schedules.into_iter().flat_map(Schedule::gaps).copied().collect();
         if any_delay {
-            rungs.extend(FINE_RUNGS.map(Duration::from_secs));
-        } else if rungs.is_empty() {
-            rungs.insert(Duration::from_secs(60));
+            delays.extend(RETRY_AFTER_DELAYS.map(Duration::from_secs));
+        } else if delays.is_empty() {
+            delays.insert(Duration::from_secs(60));
         }
-        Self(rungs)
+        Self(delays)
     }
 
-    pub fn rungs(&self) -> impl Iterator<Item = Duration> {
+    pub fn delays(&self) -> impl Iterator<Item = Duration> {
         self.0.iter().copied()
     }
 
     /// How long a copy can sit in one of our queues.
     pub fn longest_wait(&self) -> Duration {
-        self.rungs().fold(PARKED_FOR, Duration::max)
+        self.delays().fold(PARKED_FOR, Duration::max)
     }
 
     /// The longest wait that does not overshoot, else the shortest that there is.
-    pub fn route(&self, remaining: Duration) -> Route {
-        let rung = self.0.range(..=remaining).next_back().or(self.0.first());
-        rung.filter(|_| !remaining.is_zero()).map_or(Route::Due, |rung| Route::Wait(*rung))
+    pub fn route(&self, remaining: Duration) -> CopyQueue {
+        let delay = self.0.range(..=remaining).next_back().or(self.0.first());
+        delay
+            .filter(|_| !remaining.is_zero())
+            .map_or(CopyQueue::Due, |delay| CopyQueue::Wait(*delay))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Cause, Detail, Reason, Rules, State, Status, Step};
+use super::{AttemptDetail, FailureCause, Reason, RetryRules, State, Status, Transition};
 
 /// A contract's reading of a reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +21,7 @@ pub enum Ending {
         verdict: Verdict,
         asked_delay: Option<Duration>,
     },
-    Failed(Cause),
+    Failed(FailureCause),
     /// The receiver closed an idle connection just as it was reused.
     StaleConnection,
 }
@@ -29,7 +29,7 @@ pub enum Ending {
 #[derive(Clone, Debug)]
 pub struct Outcome {
     pub ending: Ending,
-    pub detail: Detail,
+    pub detail: AttemptDetail,
 }
 
 impl Outcome {
@@ -39,15 +39,15 @@ impl Outcome {
 }
 
 /// Ends the `sending` in `state`.
-pub fn settle(state: State, outcome: &Outcome, rules: &Rules<'_>) -> Step {
-    let (step, detail) = (Step::stay(state), outcome.detail.clone());
+pub fn settle(state: State, outcome: &Outcome, rules: &RetryRules<'_>) -> Transition {
+    let (step, detail) = (Transition::stay(state), outcome.detail.clone());
     match outcome.ending {
         Ending::StaleConnection => step.log_interruption(detail).send(rules),
-        Ending::Failed(Cause::Local) if !state.one_shot => {
-            let pause = rules.ladder.rungs().next().unwrap_or_default();
+        Ending::Failed(FailureCause::Local) if !state.one_shot => {
+            let pause = rules.wait_delays.delays().next().unwrap_or_default();
             step.log_interruption(detail).retry_in(pause, Reason::Interrupted, rules)
         }
-        Ending::Failed(Cause::UnsafeAddress) if !state.has_tried() => {
+        Ending::Failed(FailureCause::UnsafeAddress) if !state.has_tried() => {
             step.finish(Status::Skipped, Some(Reason::UnsafeUrl)).log(None, detail)
         }
         Ending::Failed(_) => {
@@ -61,13 +61,22 @@ pub fn settle(state: State, outcome: &Outcome, rules: &Rules<'_>) -> Step {
     }
 }
 
-fn count(mut step: Step, detail: Detail, decide: impl FnOnce(Step) -> Step) -> Step {
+fn count(
+    mut step: Transition,
+    detail: AttemptDetail,
+    decide: impl FnOnce(Transition) -> Transition,
+) -> Transition {
     let attempt = step.state.position.attempts.saturating_add(1);
     (step.state.position.attempts, step.state.status_code) = (attempt, detail.status_code);
     decide(step).log(Some(attempt), detail)
 }
 
-fn fail(step: Step, reason: Reason, asked_delay: Option<Duration>, rules: &Rules<'_>) -> Step {
+fn fail(
+    step: Transition,
+    reason: Reason,
+    asked_delay: Option<Duration>,
+    rules: &RetryRules<'_>,
+) -> Transition {
     match rules.schedule.gap_after(step.state.position.attempts).filter(|_| !step.state.one_shot) {
         Some(gap) => step.retry_in(gap.max(asked_delay.unwrap_or_default()), reason, rules),
         None => step.finish(Status::Exhausted, Some(Reason::AttemptsUsed)),

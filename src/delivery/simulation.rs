@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::ack::{Standing, may_ack};
+use super::ack::{AckState, may_ack};
 use super::*;
 use crate::event::tests::seeded;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 const EVENTS: usize = 3;
 const GAPS: [u64; 2] = [1, 60];
@@ -34,7 +34,7 @@ enum Move {
 struct Message {
     event: usize,
     arrival: Arrival,
-    ready_at: Millis,
+    ready_at: UnixMillis,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -42,16 +42,16 @@ enum Phase {
     Arrived,
     Send(State),
     Settle(State, Ending),
-    Publish(State, Route),
-    Confirm(State, Route),
+    Publish(State, CopyQueue),
+    Confirm(State, CopyQueue),
     Sync(State),
-    Ack(Standing),
+    Ack(AckState),
 }
 
 #[derive(Clone, Default)]
 struct Log {
     rows: HashMap<usize, State>,
-    entries: Vec<(usize, Entry)>,
+    entries: Vec<(usize, AttemptEntry)>,
 }
 
 #[derive(Default)]
@@ -68,18 +68,18 @@ struct World {
 }
 
 impl World {
-    fn now(&self) -> Millis {
-        Millis(0) + Duration::from_secs(self.seconds)
+    fn now(&self) -> UnixMillis {
+        UnixMillis(0) + Duration::from_secs(self.seconds)
     }
 
-    fn with_rules<T>(&self, decide: impl FnOnce(&Rules<'_>) -> T) -> T {
+    fn with_rules<T>(&self, decide: impl FnOnce(&RetryRules<'_>) -> T) -> T {
         let schedule: Schedule = GAPS.map(Duration::from_secs).into_iter().collect();
-        let ladder = Ladder::new([&schedule], false);
-        decide(&Rules {
+        let wait_delays = WaitDelays::new([&schedule], false);
+        decide(&RetryRules {
             now: self.now(),
             schedule: &schedule,
             timeout: Duration::from_secs(10),
-            ladder: &ladder,
+            wait_delays: &wait_delays,
         })
     }
 
@@ -87,17 +87,17 @@ impl World {
         self.workers.iter().any(|(message, _)| message.event == event)
     }
 
-    fn commit(&mut self, event: usize, step: Step) -> Phase {
+    fn commit(&mut self, event: usize, step: Transition) -> Phase {
         self.log.rows.insert(event, step.state);
         self.log.entries.extend(step.entries.into_iter().map(|entry| (event, entry)));
         match step.next {
-            Next::Send => Phase::Send(step.state),
-            Next::Publish(route) => Phase::Publish(step.state, route),
-            Next::Nothing => Phase::Sync(step.state),
+            NextAction::Send => Phase::Send(step.state),
+            NextAction::Publish(route) => Phase::Publish(step.state, route),
+            NextAction::Nothing => Phase::Sync(step.state),
         }
     }
 
-    fn publish(&mut self, event: usize, state: State, route: Route) {
+    fn publish(&mut self, event: usize, state: State, route: CopyQueue) {
         self.published.push((event, state.position.copy));
         self.queue.push(Message {
             event,
@@ -107,27 +107,27 @@ impl World {
     }
 
     /// Replay, recall and rescue. Their publish may never happen.
-    fn reenter(&mut self, event: usize, step: Step, publish: bool) {
+    fn reenter(&mut self, event: usize, step: Transition, publish: bool) {
         if let (Phase::Publish(state, route), true) = (self.commit(event, step), publish) {
             self.publish(event, state, route);
             self.log.rows.insert(event, state.confirm(state.position.copy, route, self.now()));
         }
     }
 
-    fn work(&mut self, message: Message, phase: Phase, luck: u8) -> Option<Phase> {
+    fn work(&mut self, message: Message, phase: Phase, rng: u8) -> Option<Phase> {
         let event = message.event;
         Some(match phase {
             Phase::Arrived => {
-                let gate = match luck % 8 {
-                    1 => Gate::Park(Reason::EndpointBusy),
-                    2 => Gate::Defer,
-                    3 => Gate::Refuse(Reason::NotVerified, String::new()),
-                    _ => Gate::Open,
+                let admission = match rng % 8 {
+                    1 => Admission::Park(Reason::EndpointBusy),
+                    2 => Admission::Defer,
+                    3 => Admission::Refuse(Reason::NotVerified, String::new()),
+                    _ => Admission::Open,
                 };
                 let logged = self.log.rows.get(&event).copied();
-                let step =
-                    self.with_rules(|rules| arrive(logged, message.arrival, false, &gate, rules));
-                if step.next == Next::Send {
+                let step = self
+                    .with_rules(|rules| arrive(logged, message.arrival, false, &admission, rules));
+                if step.next == NextAction::Send {
                     let not_before =
                         logged.filter(|row| row.position.copy == step.state.position.copy);
                     assert!(
@@ -144,20 +144,20 @@ impl World {
                     verdict,
                     asked_delay: Some(Duration::from_secs(asked)),
                 };
-                let ending = match luck % 10 {
+                let ending = match rng % 10 {
                     1 => replied(Verdict::Delivered(None), 0),
                     2 => replied(Verdict::Rejected, 0),
                     3 => replied(Verdict::Retry, 90),
                     4 => Ending::StaleConnection,
-                    5 => Ending::Failed(Cause::Local),
-                    6 => Ending::Failed(Cause::UnsafeAddress),
-                    _ => Ending::Failed(Cause::Timeout),
+                    5 => Ending::Failed(FailureCause::Local),
+                    6 => Ending::Failed(FailureCause::UnsafeAddress),
+                    _ => Ending::Failed(FailureCause::Timeout),
                 };
                 Phase::Settle(state, ending)
             }
             Phase::Settle(state, ending) => {
                 let step = self.with_rules(|rules| {
-                    settle(state, &Outcome { ending, detail: Detail::default() }, rules)
+                    settle(state, &Outcome { ending, detail: AttemptDetail::default() }, rules)
                 });
                 self.commit(event, step)
             }
@@ -172,19 +172,19 @@ impl World {
             }
             Phase::Sync(state) => {
                 self.disk = self.log.clone();
-                Phase::Ack(Standing::Logged(state))
+                Phase::Ack(AckState::Logged(state))
             }
-            Phase::Ack(standing) => {
-                assert!(may_ack(&[standing]).is_some(), "a finished pipeline must be able to ack");
-                self.check_safe_to_ack(event, standing);
+            Phase::Ack(ack_state) => {
+                assert!(may_ack(&[ack_state]).is_some(), "a finished pipeline must be able to ack");
+                self.check_safe_to_ack(event, ack_state);
                 return None;
             }
         })
     }
 
     /// Judges by what the model's disk and broker hold, not by what the core believes.
-    fn check_safe_to_ack(&self, event: usize, standing: Standing) {
-        let Standing::Logged(state) = standing else { panic!() };
+    fn check_safe_to_ack(&self, event: usize, ack_state: AckState) {
+        let AckState::Logged(state) = ack_state else { panic!() };
         let row = self.disk.rows[&event];
         let replayed_since = row.position.run > state.position.run;
         let has_copy = self.published.contains(&(event, state.position.copy));
@@ -206,10 +206,10 @@ impl World {
                     self.workers.push((self.queue.remove(ready[at]), Phase::Arrived));
                 }
             }
-            Move::Work(index, luck) => {
+            Move::Work(index, rng) => {
                 let Some(at) = pick(index, self.workers.len()) else { return };
                 let (message, phase) = self.workers.remove(at);
-                let next = self.work(message, phase, luck);
+                let next = self.work(message, phase, rng);
                 self.workers.extend(next.map(|phase| (message, phase)));
             }
             Move::Kill => self.queue.extend(self.workers.drain(..).map(|(message, _)| message)),
@@ -276,7 +276,7 @@ impl World {
 fn moves() -> impl Strategy<Value = Move> {
     prop_oneof![
         12 => any::<usize>().prop_map(Move::Take),
-        40 => (any::<usize>(), any::<u8>()).prop_map(|(index, luck)| Move::Work(index, luck)),
+        40 => (any::<usize>(), any::<u8>()).prop_map(|(index, rng)| Move::Work(index, rng)),
         3 => Just(Move::Kill),
         1 => Just(Move::PowerLoss),
         2 => (0..EVENTS).prop_map(Move::Duplicate),
@@ -304,7 +304,7 @@ proptest! {
             prop_assert!(row.status.is_terminal(), "{row:?}");
             let entries: Vec<_> = world.log.entries.iter().filter(|(of, _)| *of == event).map(|(_, entry)| entry).collect();
             for run in 1..=row.position.run {
-                let counted = |entry: &&&Entry| entry.run == run && entry.attempt.is_some() && entry.reason != Some(Reason::Interrupted);
+                let counted = |entry: &&&AttemptEntry| entry.run == run && entry.attempt.is_some() && entry.reason != Some(Reason::Interrupted);
                 prop_assert!(entries.iter().filter(counted).count() <= GAPS.len() + 1, "{entries:?}");
             }
             prop_assert!(world.lost_power || world.requests[event] <= entries.len(), "a request is missing from the log");

@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cause, DeliveryId, Ladder, Reason, Route, Schedule, Status};
-use crate::event::{Event, Kind, Raw, Stage};
-use crate::time::Millis;
+use super::{CopyQueue, DeliveryId, FailureCause, Reason, Schedule, Status, WaitDelays};
+use crate::event::{Event, Kind, RawMessage, Stage};
+use crate::time::UnixMillis;
 
 /// A copy or a result this late is taken for lost.
-const GRACE: Duration = Duration::from_secs(15);
+const LATE_COPY_GRACE: Duration = Duration::from_secs(15);
 /// Time for whoever committed a copy to publish it, before rescue does.
 const PUBLISH_GRACE: Duration = Duration::from_secs(3);
 
 /// What is delivered, and to whom.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Subject {
+pub struct Delivery {
     #[serde(rename = "delivery_id")]
     pub id: DeliveryId,
     pub endpoint: Option<Arc<str>>,
@@ -30,12 +30,12 @@ pub enum Payload {
     Event(Arc<Event>),
     /// A message that has no endpoint yet, and the event in it if it could be read.
     Unrouted {
-        raw: Arc<Raw>,
+        raw: Arc<RawMessage>,
         event: Option<Arc<Event>>,
     },
 }
 
-impl Subject {
+impl Delivery {
     pub fn routed(endpoint: Arc<str>, event: Arc<Event>) -> Self {
         let id = DeliveryId::of_event(Some(&endpoint), &event);
         Self { id, endpoint: Some(endpoint), payload: Payload::Event(event) }
@@ -63,81 +63,81 @@ impl Subject {
 
 /// How far a delivery has come. Each copy carries this, so that retries outlive the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
+pub struct Progress {
     /// From 1; a replay starts the next.
     pub run: u32,
     /// Counted attempts in this run.
     pub attempts: u32,
     /// 0 is the source message; each publish raises it.
     pub copy: u32,
-    pub not_before: Option<Millis>,
+    pub not_before: Option<UnixMillis>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct State {
     pub status: Status,
     pub reason: Option<Reason>,
-    pub position: Position,
+    pub position: Progress,
     /// The broker has taken the copy in `position`.
     pub confirmed: bool,
     pub status_code: Option<u16>,
     pub interruptions: u32,
     pub duplicates: u32,
     /// From then on, rescue takes the delivery for lost.
-    pub overdue_at: Option<Millis>,
-    pub unusable_since: Option<Millis>,
+    pub overdue_at: Option<UnixMillis>,
+    pub unusable_since: Option<UnixMillis>,
     /// Made by `hookhop test`: one request, with no copy ever.
     pub one_shot: bool,
 }
 
 /// The settings that a decision depends on, and the time.
 #[derive(Clone, Copy)]
-pub struct Rules<'a> {
-    pub now: Millis,
+pub struct RetryRules<'a> {
+    pub now: UnixMillis,
     pub schedule: &'a Schedule,
     pub timeout: Duration,
-    pub ladder: &'a Ladder,
+    pub wait_delays: &'a WaitDelays,
 }
 
 /// A decision: commit `state` and `entries`, then do `next`.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Step {
+pub struct Transition {
     pub state: State,
-    pub entries: Vec<Entry>,
-    pub next: Next,
+    pub entries: Vec<AttemptEntry>,
+    pub next: NextAction,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Next {
+pub enum NextAction {
     Send,
-    Publish(Route),
+    Publish(CopyQueue),
     Nothing,
 }
 
 /// A line of the attempt log.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Entry {
+pub struct AttemptEntry {
     pub run: u32,
     /// `None` when no request was due.
     pub attempt: Option<u32>,
     pub status: Status,
     pub reason: Option<Reason>,
-    pub detail: Detail,
+    pub detail: AttemptDetail,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Detail {
+pub struct AttemptDetail {
     pub status_code: Option<u16>,
     pub duration_ms: Option<u32>,
     pub response: Option<String>,
     pub error: Option<String>,
-    pub cause: Option<Cause>,
+    pub cause: Option<FailureCause>,
     pub location: Option<String>,
     /// The receiver's clock minus ours, from the reply's `Date`.
     pub clock_skew_s: Option<i64>,
 }
 
-impl Detail {
+impl AttemptDetail {
     pub fn error(words: impl Into<String>) -> Self {
         Self { error: Some(words.into()), ..Self::default() }
     }
@@ -147,7 +147,7 @@ impl State {
     pub const NEW: Self = Self {
         status: Status::Pending,
         reason: None,
-        position: Position { run: 1, attempts: 0, copy: 0, not_before: None },
+        position: Progress { run: 1, attempts: 0, copy: 0, not_before: None },
         confirmed: false,
         status_code: None,
         interruptions: 0,
@@ -171,15 +171,15 @@ impl State {
     }
 
     /// The broker has taken `copy`. Changes nothing if the delivery has moved on meanwhile.
-    pub fn confirm(self, copy: u32, route: Route, now: Millis) -> Self {
+    pub fn confirm(self, copy: u32, route: CopyQueue, now: UnixMillis) -> Self {
         if !self.awaits(copy) {
             return self;
         }
-        Self { confirmed: true, overdue_at: Some(now + route.delay() + GRACE), ..self }
+        Self { confirmed: true, overdue_at: Some(now + route.delay() + LATE_COPY_GRACE), ..self }
     }
 
     pub(super) fn next_run(self) -> Self {
-        let position = Position {
+        let position = Progress {
             run: self.position.run.saturating_add(1),
             copy: self.position.copy,
             ..Self::NEW.position
@@ -191,19 +191,19 @@ impl State {
         self.position.attempts > 0 || self.interruptions > 0
     }
 
-    pub(super) fn route(&self, rules: &Rules<'_>) -> Route {
+    pub(super) fn route(&self, rules: &RetryRules<'_>) -> CopyQueue {
         if self.is_parked() {
-            return Route::Parked;
+            return CopyQueue::Parked;
         }
         rules
-            .ladder
+            .wait_delays
             .route(self.position.not_before.map_or(Duration::ZERO, |at| at.since(rules.now)))
     }
 }
 
-impl Step {
+impl Transition {
     pub fn stay(state: State) -> Self {
-        Self { state, entries: Vec::new(), next: Next::Nothing }
+        Self { state, entries: Vec::new(), next: NextAction::Nothing }
     }
 
     pub(super) fn mark(mut self, status: Status, reason: Option<Reason>) -> Self {
@@ -211,28 +211,33 @@ impl Step {
         self
     }
 
-    pub fn send(mut self, rules: &Rules<'_>) -> Self {
+    pub fn send(mut self, rules: &RetryRules<'_>) -> Self {
         self.state.position.not_before = None;
-        self.state.overdue_at = Some(rules.now + rules.timeout + GRACE);
+        self.state.overdue_at = Some(rules.now + rules.timeout + LATE_COPY_GRACE);
         self.state.unusable_since = None;
-        self.next = Next::Send;
+        self.next = NextAction::Send;
         self.mark(Status::Sending, None)
     }
 
     /// Commits to the next copy, which goes wherever the state says that it must wait.
-    pub(super) fn publish(mut self, rules: &Rules<'_>) -> Self {
-        self.next = Next::Publish(self.state.route(rules));
+    pub(super) fn publish(mut self, rules: &RetryRules<'_>) -> Self {
+        self.next = NextAction::Publish(self.state.route(rules));
         self.next_copy(rules.now)
     }
 
-    pub(super) fn next_copy(mut self, now: Millis) -> Self {
+    pub(super) fn next_copy(mut self, now: UnixMillis) -> Self {
         self.state.position.copy = self.state.position.copy.saturating_add(1);
         self.state.confirmed = false;
         self.state.overdue_at = Some(now + PUBLISH_GRACE);
         self
     }
 
-    pub(super) fn retry_in(mut self, gap: Duration, reason: Reason, rules: &Rules<'_>) -> Self {
+    pub(super) fn retry_in(
+        mut self,
+        gap: Duration,
+        reason: Reason,
+        rules: &RetryRules<'_>,
+    ) -> Self {
         self.state.position.not_before = Some(rules.now + gap);
         self.mark(Status::Failed, Some(reason)).publish(rules)
     }
@@ -240,19 +245,19 @@ impl Step {
     pub(super) fn finish(mut self, status: Status, reason: Option<Reason>) -> Self {
         self.state.position.not_before = None;
         self.state.overdue_at = None;
-        self.next = Next::Nothing;
+        self.next = NextAction::Nothing;
         self.mark(status, reason)
     }
 
     /// Logs the state as it now stands.
-    pub(super) fn log(mut self, attempt: Option<u32>, detail: Detail) -> Self {
+    pub(super) fn log(mut self, attempt: Option<u32>, detail: AttemptDetail) -> Self {
         let State { status, reason, position, .. } = self.state;
-        self.entries.push(Entry { run: position.run, attempt, status, reason, detail });
+        self.entries.push(AttemptEntry { run: position.run, attempt, status, reason, detail });
         self
     }
 
     /// Logs a request whose result is unknown. It uses no attempt.
-    pub(super) fn log_interruption(self, detail: Detail) -> Self {
+    pub(super) fn log_interruption(self, detail: AttemptDetail) -> Self {
         let attempt = self.state.position.attempts.saturating_add(1);
         self.mark(Status::Failed, Some(Reason::Interrupted)).log(Some(attempt), detail)
     }
@@ -263,7 +268,7 @@ impl Step {
             return self;
         }
         self.state.interruptions = self.state.interruptions.saturating_add(1);
-        self.log_interruption(Detail::error(
+        self.log_interruption(AttemptDetail::error(
             "hookhop stopped before it recorded a result; the request may have arrived",
         ))
     }

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::json::{self, Object};
-use super::{Unreadable, unpack};
+use super::{ParseError, unpack};
 use crate::text;
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 /// The fields that `sources.fields` may point elsewhere.
 pub const FIELD_NAMES: &[&str] = &[
@@ -32,7 +32,7 @@ const MAX_TEXT_CHARS: usize = 1024;
 
 /// A source's settings for reading its producer's JSON.
 #[derive(Clone, Debug, Default)]
-pub struct Mapping {
+pub struct FieldMapping {
     pub default_event: Option<String>,
     pub pointers: BTreeMap<String, String>,
 }
@@ -40,18 +40,18 @@ pub struct Mapping {
 pub struct Fields<'a> {
     pub document: &'a str,
     object: Object<'a>,
-    mapping: &'a Mapping,
+    mapping: &'a FieldMapping,
 }
 
 impl<'a> Fields<'a> {
-    pub fn read(text: &'a str, mapping: &'a Mapping) -> Result<Self, Unreadable> {
+    pub fn read(text: &'a str, mapping: &'a FieldMapping) -> Result<Self, ParseError> {
         let document = unpack::trim(text);
         Ok(Self { document, object: Object::parse(document)?, mapping })
     }
 
     /// The field's JSON text. Where a pointer finds nothing the usual name still counts, since
     /// any kind of event may come on any queue.
-    pub fn raw(&self, field: &'static str) -> Result<Option<&'a str>, Unreadable> {
+    pub fn raw(&self, field: &'static str) -> Result<Option<&'a str>, ParseError> {
         if let Some(path) = self.mapping.pointers.get(field)
             && let Some(value) = json::pointer(self.document, path)?
         {
@@ -61,7 +61,7 @@ impl<'a> Fields<'a> {
     }
 
     /// A string or a number, exactly as typed. Null and blank count as missing.
-    pub fn exact(&self, field: &'static str) -> Result<Option<String>, Unreadable> {
+    pub fn exact(&self, field: &'static str) -> Result<Option<String>, ParseError> {
         let Some(raw) = self.raw(field)? else { return Ok(None) };
         let value = match raw.bytes().next() {
             Some(b'n') => return Ok(None),
@@ -77,18 +77,18 @@ impl<'a> Fields<'a> {
         Ok(Some(value).filter(|value| !value.trim().is_empty()))
     }
 
-    pub fn text(&self, field: &'static str) -> Result<Option<String>, Unreadable> {
+    pub fn text(&self, field: &'static str) -> Result<Option<String>, ParseError> {
         let trimmed =
             |value: String| if value.trim() == value { value } else { value.trim().to_owned() };
         Ok(self.exact(field)?.map(trimmed))
     }
 
-    pub fn required(&self, field: &'static str) -> Result<String, Unreadable> {
-        self.text(field)?.ok_or(Unreadable::Missing(field))
+    pub fn required(&self, field: &'static str) -> Result<String, ParseError> {
+        self.text(field)?.ok_or(ParseError::Missing(field))
     }
 
     /// Text that is fit for a header.
-    pub fn label(&self, field: &'static str) -> Result<Option<String>, Unreadable> {
+    pub fn label(&self, field: &'static str) -> Result<Option<String>, ParseError> {
         match self.text(field)? {
             Some(label) if label.contains(char::is_control) => {
                 Err(invalid(field, &label, "free of control characters"))
@@ -97,15 +97,15 @@ impl<'a> Fields<'a> {
         }
     }
 
-    pub fn event_name(&self) -> Result<String, Unreadable> {
+    pub fn event_name(&self) -> Result<String, ParseError> {
         let name = match self.label("event")? {
             Some(name) => Some(name),
             None => self.label("type")?,
         };
-        name.or_else(|| self.mapping.default_event.clone()).ok_or(Unreadable::Unnamed)
+        name.or_else(|| self.mapping.default_event.clone()).ok_or(ParseError::Unnamed)
     }
 
-    pub fn integer(&self, field: &'static str) -> Result<Option<i64>, Unreadable> {
+    pub fn integer(&self, field: &'static str) -> Result<Option<i64>, ParseError> {
         let Some(text) = self.text(field)? else { return Ok(None) };
         let whole =
             text.split_once('.').filter(|(_, decimals)| decimals.bytes().all(|b| b == b'0'));
@@ -113,7 +113,7 @@ impl<'a> Fields<'a> {
         number.map(Some).map_err(|_| invalid(field, &text, "a whole number"))
     }
 
-    pub fn flag(&self, field: &'static str) -> Result<bool, Unreadable> {
+    pub fn flag(&self, field: &'static str) -> Result<bool, ParseError> {
         let Some(raw) = self.raw(field)? else { return Ok(false) };
         match raw.trim_matches('"').trim().to_ascii_lowercase().as_str() {
             "true" | "1" => Ok(true),
@@ -122,23 +122,23 @@ impl<'a> Fields<'a> {
         }
     }
 
-    pub fn moment(&self, field: &'static str) -> Result<Option<Millis>, Unreadable> {
+    pub fn moment(&self, field: &'static str) -> Result<Option<UnixMillis>, ParseError> {
         let Some(text) = self.text(field)? else { return Ok(None) };
         let moment = match text.parse::<f64>() {
             // Zero is what an unset integer field serialises to.
             Ok(0.0) => return Ok(None),
             Ok(number) => unix_time(number),
-            Err(_) => Millis::parse(&text),
+            Err(_) => UnixMillis::parse(&text),
         };
         moment.map(Some).ok_or_else(|| invalid(field, &text, "Unix time or RFC 3339"))
     }
 }
 
 /// Seconds, milli-, micro- or nanoseconds: whichever lands between 1973 and 5138.
-pub fn unix_time(number: f64) -> Option<Millis> {
+pub fn unix_time(number: f64) -> Option<UnixMillis> {
     let candidates = [number * 1e3, number, number / 1e3, number / 1e6];
     let millis = candidates.into_iter().find(|millis| (1e11..1e14).contains(millis))?;
-    Some(Millis(millis.round() as i64))
+    Some(UnixMillis(millis.round() as i64))
 }
 
 /// A UUID in lower case; any other id as it is.
@@ -149,11 +149,11 @@ pub fn normal_id(mut id: String) -> String {
     id
 }
 
-pub fn invalid(field: &'static str, found: &str, expected: &'static str) -> Unreadable {
+pub fn invalid(field: &'static str, found: &str, expected: &'static str) -> ParseError {
     let found = if found.starts_with(['{', '[']) {
         json::describe(found).to_owned()
     } else {
         format!("`{}`", text::printable(text::first(found, 40)))
     };
-    Unreadable::Invalid { field, found, expected }
+    ParseError::Invalid { field, found, expected }
 }

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::Unreadable;
+use super::ParseError;
 
 pub const MAX_DEPTH: usize = 128;
 
@@ -13,34 +13,34 @@ pub const MAX_DEPTH: usize = 128;
 pub struct Object<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'a> Object<'a> {
-    pub fn parse(text: &'a str) -> Result<Self, Unreadable> {
-        let not_json = |error: serde_json::Error| Unreadable::Json(error.to_string());
+    pub fn parse(text: &'a str) -> Result<Self, ParseError> {
+        let not_json = |error: serde_json::Error| ParseError::Json(error.to_string());
         if text.is_empty() {
-            return Err(Unreadable::Empty);
+            return Err(ParseError::Empty);
         }
         if depth(text) > MAX_DEPTH {
-            return Err(Unreadable::TooDeep);
+            return Err(ParseError::TooDeep);
         }
         if text.starts_with('{') {
             return serde_json::from_str(text).map_err(not_json);
         }
         let value: &RawValue = serde_json::from_str(text).map_err(not_json)?;
-        Err(Unreadable::NotAnObject(describe(value.get())))
+        Err(ParseError::NotAnObject(describe(value.get())))
     }
 
-    pub fn get(&self, key: &str) -> Result<Option<&'a str>, Unreadable> {
+    pub fn get(&self, key: &str) -> Result<Option<&'a str>, ParseError> {
         let mut values =
             self.0.iter().filter(|(name, _)| name == key).map(|(_, value)| value.get());
         let first = values.next();
         if values.any(|value| Some(value) != first) {
-            return Err(Unreadable::Repeated(key.to_owned()));
+            return Err(ParseError::Repeated(key.to_owned()));
         }
         Ok(first)
     }
 }
 
 /// Follows an RFC 6901 pointer into a valid document.
-pub fn pointer<'a>(document: &'a str, path: &str) -> Result<Option<&'a str>, Unreadable> {
+pub fn pointer<'a>(document: &'a str, path: &str) -> Result<Option<&'a str>, ParseError> {
     let mut value = document;
     for token in path.split('/').skip(1) {
         let inner = if value.starts_with('{') {
@@ -108,9 +108,9 @@ impl<'de> Visitor<'de> for Object<'de> {
 }
 
 /// Writes a compact object with its keys in the order given. Keys are ours and need no escaping.
-pub struct Writer(String);
+pub struct ObjectWriter(String);
 
-impl Writer {
+impl ObjectWriter {
     pub fn new() -> Self {
         Self(String::with_capacity(256))
     }

@@ -13,13 +13,13 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-pub use fields::{FIELD_NAMES, Mapping, normal_id, unix_time};
+pub use fields::{FIELD_NAMES, FieldMapping, normal_id, unix_time};
 pub use other::Other;
 pub use referral::{Referral, Stage};
 pub use vote::Vote;
 
-use crate::text::Undecodable;
-use crate::time::Millis;
+use crate::text::EncodingError;
+use crate::time::UnixMillis;
 use fields::Fields;
 
 /// Names that start with this are hookhop's own alerts.
@@ -27,20 +27,20 @@ pub const ALERT_PREFIX: &str = "hookhop.";
 
 /// A message as it came from a source queue.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Raw {
+pub struct RawMessage {
     #[serde(flatten)]
-    pub origin: Origin,
+    pub origin: MessageOrigin,
     #[serde(with = "base64_bytes")]
     pub bytes: Vec<u8>,
 }
 
 /// What the broker knew of a message besides its body.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Origin {
+pub struct MessageOrigin {
     pub queue: String,
     pub message_id: Option<String>,
     /// The AMQP timestamp, else when we first saw the message.
-    pub at: Millis,
+    pub at: UnixMillis,
 }
 
 /// The serde form of these types is stored, in our queues and in the log.
@@ -49,7 +49,7 @@ pub struct Event {
     pub name: String,
     pub id: String,
     /// The event's own time, else its arrival.
-    pub at: Millis,
+    pub at: UnixMillis,
     pub server_id: Option<String>,
     pub kind: Kind,
 }
@@ -63,14 +63,14 @@ pub enum Kind {
 }
 
 #[derive(Debug)]
-pub struct Parsed {
+pub struct ParsedEvent {
     pub event: Event,
     /// The message had no id, so a redelivery of it would not be recognised.
-    pub minted: bool,
+    pub id_is_generated: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unreadable {
+pub enum ParseError {
     #[error("the message is larger than {0} bytes; raise delivery.max_event_size")]
     TooLarge(usize),
     #[error("the message is empty; publish a JSON object")]
@@ -78,7 +78,7 @@ pub enum Unreadable {
     #[error("the message is compressed, but the stream is damaged or cut short")]
     Compression,
     #[error("cannot read the message: {0}")]
-    Encoding(#[from] Undecodable),
+    Encoding(#[from] EncodingError),
     #[error("the message is not JSON: {0}")]
     Json(String),
     #[error("the message is {0}; publish one JSON object for each event")]
@@ -97,11 +97,11 @@ pub enum Unreadable {
 
 /// Reads a source message. `mint` supplies an id for an event that has none.
 pub fn parse(
-    raw: &Raw,
-    mapping: &Mapping,
+    raw: &RawMessage,
+    mapping: &FieldMapping,
     max_size: usize,
-    mint: impl FnOnce() -> String,
-) -> Result<Parsed, Unreadable> {
+    generate_id: impl FnOnce() -> String,
+) -> Result<ParsedEvent, ParseError> {
     let text = unpack::json_text(&raw.bytes, max_size)?;
     let fields = Fields::read(&text, mapping)?;
     let name = fields.event_name()?;
@@ -112,9 +112,9 @@ pub fn parse(
     } else if let Ok(stage) = known.parse() {
         referral::read(stage, &fields, raw.origin.at)?
     } else {
-        return other::read(name, &fields, &raw.origin, mint);
+        return other::read(name, &fields, &raw.origin, generate_id);
     };
-    Ok(Parsed { event, minted: false })
+    Ok(ParsedEvent { event, id_is_generated: false })
 }
 
 impl Event {
@@ -151,7 +151,7 @@ impl Event {
 
     /// The event's content as JSON: the contract's body for a vote or a referral, else `data`.
     /// `sent_at` is a vote's `timestamp`.
-    pub fn data(&self, sent_at: Millis) -> Cow<'_, str> {
+    pub fn data(&self, sent_at: UnixMillis) -> Cow<'_, str> {
         match &self.kind {
             Kind::Vote(vote) => vote.body(self, sent_at).into(),
             Kind::Referral(referral) => referral.body(self).into(),

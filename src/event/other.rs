@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Fields, normal_id};
-use super::{Event, Kind, Origin, Parsed, Unreadable};
-use crate::time::Millis;
+use super::{Event, Kind, MessageOrigin, ParseError, ParsedEvent};
+use crate::time::UnixMillis;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Other {
@@ -19,9 +19,9 @@ pub struct Other {
 pub fn read(
     name: String,
     fields: &Fields<'_>,
-    origin: &Origin,
-    mint: impl FnOnce() -> String,
-) -> Result<Parsed, Unreadable> {
+    origin: &MessageOrigin,
+    generate_id: impl FnOnce() -> String,
+) -> Result<ParsedEvent, ParseError> {
     let content_type = fields.label("content_type")?;
     let name = match &content_type {
         Some(content_type) => format!("{content_type}.{name}"),
@@ -41,15 +41,15 @@ pub fn read(
     };
     let at = fields.moment("timestamp")?.unwrap_or(origin.at);
     let server_id = fields.text("server_id")?.map(normal_id);
-    let minted = id.is_none();
+    let id_is_generated = id.is_none();
     let event =
-        Event { name, id: id.unwrap_or_else(mint), at, server_id, kind: Kind::Other(other) };
-    Ok(Parsed { event, minted })
+        Event { name, id: id.unwrap_or_else(generate_id), at, server_id, kind: Kind::Other(other) };
+    Ok(ParsedEvent { event, id_is_generated })
 }
 
 impl Other {
     /// An event of hookhop's own making.
-    pub fn event(name: &str, id: String, at: Millis, data: String) -> Event {
+    pub fn event(name: &str, id: String, at: UnixMillis, data: String) -> Event {
         let other = Self { data, username: None, content_type: None, content_id: None };
         Event { name: name.to_owned(), id, at, server_id: None, kind: Kind::Other(other) }
     }

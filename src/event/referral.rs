@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Fields, normal_id};
-use super::json::Writer;
-use super::{Event, Kind, Unreadable};
-use crate::time::Millis;
+use super::json::ObjectWriter;
+use super::{Event, Kind, ParseError};
+use crate::time::UnixMillis;
 
 /// In the order in which a token's events must go out.
 #[derive(
@@ -29,7 +29,7 @@ pub struct Referral {
     pub test: bool,
 }
 
-pub fn read(stage: Stage, fields: &Fields<'_>, arrival: Millis) -> Result<Event, Unreadable> {
+pub fn read(stage: Stage, fields: &Fields<'_>, arrival: UnixMillis) -> Result<Event, ParseError> {
     let token = fields.required("token")?;
     let server_id = Some(normal_id(fields.required("server_id")?));
     let id = fields.required("server_event_id")?;
@@ -46,7 +46,7 @@ pub fn read(stage: Stage, fields: &Fields<'_>, arrival: Millis) -> Result<Event,
 
 impl Referral {
     /// An event that the ingest side verifies and then ignores.
-    pub fn test(server_id: Option<String>, id: String, at: Millis) -> Event {
+    pub fn test(server_id: Option<String>, id: String, at: UnixMillis) -> Event {
         let stage = Stage::Registered;
         let referee_identity = Some("test-user".into());
         let referral =
@@ -55,7 +55,7 @@ impl Referral {
     }
 
     pub(super) fn body(&self, event: &Event) -> String {
-        Writer::new()
+        ObjectWriter::new()
             .text("event", &event.name)
             .text("token", &self.token)
             .maybe_text("server_id", event.server_id.as_deref())

@@ -6,7 +6,7 @@ use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
 
-const ARRIVAL: Millis = Millis(1_780_300_000_000);
+const ARRIVAL: UnixMillis = UnixMillis(1_780_300_000_000);
 const LIMIT: usize = 4096;
 pub const VOTE: &str = r#"{"event":"heart.counted","server_id":"srv-1","username":"Zoë","heart_id":"h-1","period":"2026-06","streak_day":7}"#;
 
@@ -14,13 +14,13 @@ pub fn seeded(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
 }
 
-fn read_with(bytes: impl AsRef<[u8]>, mapping: &Mapping) -> Result<Parsed, Unreadable> {
-    let origin = Origin { queue: "q".into(), message_id: None, at: ARRIVAL };
-    parse(&Raw { origin, bytes: bytes.as_ref().into() }, mapping, LIMIT, || "minted".into())
+fn read_with(bytes: impl AsRef<[u8]>, mapping: &FieldMapping) -> Result<ParsedEvent, ParseError> {
+    let origin = MessageOrigin { queue: "q".into(), message_id: None, at: ARRIVAL };
+    parse(&RawMessage { origin, bytes: bytes.as_ref().into() }, mapping, LIMIT, || "minted".into())
 }
 
-fn read(bytes: impl AsRef<[u8]>) -> Result<Event, Unreadable> {
-    read_with(bytes, &Mapping::default()).map(|parsed| parsed.event)
+fn read(bytes: impl AsRef<[u8]>) -> Result<Event, ParseError> {
+    read_with(bytes, &FieldMapping::default()).map(|parsed| parsed.event)
 }
 
 pub fn event(text: &str) -> Event {
@@ -146,7 +146,7 @@ fn a_referral_is_trimmed_and_keeps_its_own_time() {
 #[test]
 fn pointers_and_a_default_name_read_another_producers_json() {
     let pointers = [("heart_id", "/vote/id"), ("username", "/who/0/a~1b"), ("period", "/absent")];
-    let mapping = Mapping {
+    let mapping = FieldMapping {
         default_event: Some("heart.counted".into()),
         pointers: pointers.map(|(field, path)| (field.into(), path.into())).into(),
     };
@@ -156,8 +156,8 @@ fn pointers_and_a_default_name_read_another_producers_json() {
 
 #[test]
 fn a_bare_id_is_not_the_events_id() {
-    let parsed = read_with(r#"{"type":"a.b","id":4}"#, &Mapping::default()).unwrap();
-    assert_eq!((parsed.event.id.as_str(), parsed.minted), ("minted", true));
+    let parsed = read_with(r#"{"type":"a.b","id":4}"#, &FieldMapping::default()).unwrap();
+    assert_eq!((parsed.event.id.as_str(), parsed.id_is_generated), ("minted", true));
     assert_eq!(parsed.event.data(ARRIVAL), r#"{"type":"a.b","id":4}"#);
     assert_eq!(event(r#"{"type":"a.b","eventId":4}"#).id, "4");
 }

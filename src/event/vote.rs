@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::fields::{Fields, invalid, normal_id};
-use super::json::Writer;
-use super::{Event, Kind, Unreadable};
-use crate::time::Millis;
+use super::json::ObjectWriter;
+use super::{Event, Kind, ParseError};
+use crate::time::UnixMillis;
 
 pub const TEST: &str = "heart.test";
 pub const NAMES: [&str; 2] = ["heart.counted", TEST];
@@ -17,7 +17,7 @@ pub struct Vote {
     pub streak_day: Option<i64>,
 }
 
-pub fn read(name: String, fields: &Fields<'_>, arrival: Millis) -> Result<Event, Unreadable> {
+pub fn read(name: String, fields: &Fields<'_>, arrival: UnixMillis) -> Result<Event, ParseError> {
     let server_id = Some(normal_id(fields.required("server_id")?));
     let period = fields.text("period")?.map(|text| month(&text)).transpose()?;
     let at = match fields.moment("timestamp") {
@@ -45,20 +45,20 @@ pub fn read(name: String, fields: &Fields<'_>, arrival: Millis) -> Result<Event,
 }
 
 /// `YYYY-MM`, from that, `YYYY-M`, `YYYY/MM` or a whole date.
-fn month(text: &str) -> Result<String, Unreadable> {
+fn month(text: &str) -> Result<String, ParseError> {
     let short = || {
         let (year, month) = text.split_once(['-', '/'])?;
         let (year, month) = (year.parse::<u16>().ok()?, month.parse::<u8>().ok()?);
         ((1970..=9999).contains(&year) && (1..=12).contains(&month))
             .then(|| format!("{year}-{month:02}"))
     };
-    let date = || Millis::parse(text).map(Millis::month);
+    let date = || UnixMillis::parse(text).map(UnixMillis::month);
     short().or_else(date).ok_or_else(|| invalid("period", text, "YYYY-MM"))
 }
 
 impl Vote {
     /// The contract fixes a test's player and id.
-    pub fn test(server_id: Option<String>, period: String, at: Millis) -> Event {
+    pub fn test(server_id: Option<String>, period: String, at: UnixMillis) -> Event {
         let vote = Self { username: Some("test-user".into()), period, streak_day: None };
         Event {
             name: TEST.into(),
@@ -69,8 +69,8 @@ impl Vote {
         }
     }
 
-    pub(super) fn body(&self, event: &Event, sent_at: Millis) -> String {
-        Writer::new()
+    pub(super) fn body(&self, event: &Event, sent_at: UnixMillis) -> String {
+        ObjectWriter::new()
             .text("event", &event.name)
             .maybe_text("server_id", event.server_id.as_deref())
             .maybe_text("username", self.username.as_deref())

@@ -25,7 +25,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
 pub type Stream = Box<dyn Socket>;
 
-pub enum Route<'a> {
+pub enum NetworkPath<'a> {
     /// To one of these addresses, which the guard has passed.
     Direct(Vec<IpAddr>),
     Proxy(&'a Url),
@@ -34,7 +34,7 @@ pub enum Route<'a> {
 /// `limit` is divided among the addresses, so that a silent one leaves time for the next.
 pub async fn open(
     url: &Url,
-    route: Route<'_>,
+    route: NetworkPath<'_>,
     tls: &ClientConfig,
     limit: Duration,
 ) -> Result<Stream, Failure> {
@@ -48,8 +48,8 @@ pub async fn open(
         .no_proxy()
         .connector_layer(layer);
     let builder = match route {
-        Route::Direct(addresses) => builder.dns_resolver(Checked(addresses)),
-        Route::Proxy(proxy) => builder.proxy(reqwest::Proxy::all(proxy.clone())?),
+        NetworkPath::Direct(addresses) => builder.dns_resolver(Checked(addresses)),
+        NetworkPath::Proxy(proxy) => builder.proxy(reqwest::Proxy::all(proxy.clone())?),
     };
     let connecting = builder.build()?.get(url.clone()).send();
     tokio::select! {

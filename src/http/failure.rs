@@ -8,35 +8,36 @@ use rustix::io::Errno;
 use rustls::CertificateError;
 
 use super::reply::NoReply;
-use super::resolver::Unresolved;
+use super::resolver::ResolveError;
 use super::tls::is_untrusted;
-use crate::delivery::Cause;
-use crate::time::spell;
+use crate::delivery::FailureCause;
+use crate::time::format_span;
 
 #[derive(Debug)]
 pub struct Failure {
-    pub cause: Cause,
+    pub cause: FailureCause,
     pub words: String,
     /// The receiver closed an idle connection just as the request went out on it.
     pub is_stale_connection: bool,
 }
 
 impl Failure {
-    fn new(cause: Cause, words: impl Into<String>) -> Self {
+    fn new(cause: FailureCause, words: impl Into<String>) -> Self {
         Self { cause, words: words.into(), is_stale_connection: false }
     }
 
     pub(super) fn timeout(after: Duration) -> Self {
-        Self::new(Cause::Timeout, format!("timeout: no reply within {}", spell(after)))
+        Self::new(FailureCause::Timeout, format!("timeout: no reply within {}", format_span(after)))
     }
 
     pub(super) fn of_reply(why: NoReply, timeout: Duration) -> Self {
         match why {
             NoReply::Timeout => Self::timeout(timeout),
-            NoReply::Closed => Self::new(Cause::Closed, "connection closed before a reply"),
-            NoReply::NotHttp => {
-                Self::new(Cause::NotHttp, "the reply is not usable HTTP: it has no status line")
-            }
+            NoReply::Closed => Self::new(FailureCause::Closed, "connection closed before a reply"),
+            NoReply::NotHttp => Self::new(
+                FailureCause::NotHttp,
+                "the reply is not usable HTTP: it has no status line",
+            ),
             NoReply::Io(error) => Self::of_chain(&error),
         }
     }
@@ -45,7 +46,7 @@ impl Failure {
         let chain = || std::iter::successors(Some(error), |link| inner(*link));
         chain().find_map(recognise).unwrap_or_else(|| {
             let root = chain().last().map(ToString::to_string).unwrap_or_default();
-            Self::new(Cause::Unreachable, format!("request failed: {root}"))
+            Self::new(FailureCause::Unreachable, format!("request failed: {root}"))
         })
     }
 }
@@ -53,19 +54,19 @@ impl Failure {
 impl From<reqwest::Error> for Failure {
     fn from(error: reqwest::Error) -> Self {
         if error.is_timeout() {
-            return Self::new(Cause::Timeout, "timeout while connecting");
+            return Self::new(FailureCause::Timeout, "timeout while connecting");
         }
         // The URL may hold a token.
         Self::of_chain(&error.without_url())
     }
 }
 
-impl From<Unresolved> for Failure {
-    fn from(error: Unresolved) -> Self {
+impl From<ResolveError> for Failure {
+    fn from(error: ResolveError) -> Self {
         let cause = match &error {
-            Unresolved::Unsafe(_) => Cause::UnsafeAddress,
-            Unresolved::Dns(error) if is_local(error) => Cause::Local,
-            Unresolved::Dns(_) => Cause::Dns,
+            ResolveError::Unsafe(_) => FailureCause::UnsafeAddress,
+            ResolveError::Dns(error) if is_local(error) => FailureCause::Local,
+            ResolveError::Dns(_) => FailureCause::Dns,
         };
         Self::new(cause, error.to_string())
     }
@@ -87,39 +88,39 @@ fn recognise(error: &(dyn Error + 'static)) -> Option<Failure> {
     Some(Failure::new(cause, words))
 }
 
-fn of_tls(error: &rustls::Error) -> (Cause, String) {
+fn of_tls(error: &rustls::Error) -> (FailureCause, String) {
     use CertificateError::*;
     let rustls::Error::InvalidCertificate(flaw) = error else {
-        return (Cause::Tls, format!("TLS handshake failed: {error}"));
+        return (FailureCause::Tls, format!("TLS handshake failed: {error}"));
     };
     match flaw {
         Expired | ExpiredContext { .. } => {
-            (Cause::CertificateExpired, "expired certificate".into())
+            (FailureCause::CertificateExpired, "expired certificate".into())
         }
         NotValidYet | NotValidYetContext { .. } => {
-            (Cause::CertificateExpired, "the certificate is not valid yet".into())
+            (FailureCause::CertificateExpired, "the certificate is not valid yet".into())
         }
         NotValidForName | NotValidForNameContext { .. } => {
-            (Cause::CertificateWrongName, format!("wrong name on the certificate: {flaw}"))
+            (FailureCause::CertificateWrongName, format!("wrong name on the certificate: {flaw}"))
         }
         _ if is_untrusted(flaw) => (
-            Cause::CertificateUntrusted,
+            FailureCause::CertificateUntrusted,
             "untrusted certificate: self-signed, or from an unknown issuer".into(),
         ),
-        _ => (Cause::Tls, format!("invalid certificate: {flaw}")),
+        _ => (FailureCause::Tls, format!("invalid certificate: {flaw}")),
     }
 }
 
-fn of_socket(error: &io::Error) -> Option<(Cause, String)> {
+fn of_socket(error: &io::Error) -> Option<(FailureCause, String)> {
     use io::ErrorKind::*;
     Some(match error.kind() {
         _ if is_local(error) => {
-            (Cause::Local, format!("hookhop could not open a connection: {error}"))
+            (FailureCause::Local, format!("hookhop could not open a connection: {error}"))
         }
-        ConnectionRefused => (Cause::Refused, "connection refused".into()),
-        TimedOut => (Cause::Timeout, "timeout while connecting".into()),
+        ConnectionRefused => (FailureCause::Refused, "connection refused".into()),
+        TimedOut => (FailureCause::Timeout, "timeout while connecting".into()),
         ConnectionReset | ConnectionAborted | BrokenPipe | UnexpectedEof => {
-            (Cause::Closed, "connection closed before a reply".into())
+            (FailureCause::Closed, "connection closed before a reply".into())
         }
         _ => return None,
     })

@@ -24,11 +24,11 @@ use url::Url;
 pub use failure::Failure;
 
 use crate::config::{Config, Endpoint};
-use crate::delivery::Cause;
+use crate::delivery::FailureCause;
 use crate::problem::Problem;
 use crate::protocol::{Reply, Request};
 use certificate::{ClientIdentity, ListedCertificate, PemFile};
-use connect::{Route, Stream};
+use connect::{NetworkPath, Stream};
 use pool::{Pool, PoolKey};
 use reply::{ConnectionAge, NoReply, Received};
 use resolver::Resolver;
@@ -115,7 +115,7 @@ impl Http {
             }
             Err(why) => {
                 let mut failure = Failure::of_reply(why, endpoint.timeout);
-                failure.is_stale_connection = failure.cause == Cause::Closed
+                failure.is_stale_connection = failure.cause == FailureCause::Closed
                     && age == ConnectionAge::Reused
                     && started.elapsed() < STALE_WITHIN;
                 Err(failure)
@@ -140,8 +140,8 @@ impl Http {
             return Ok((stream, ConnectionAge::Reused));
         }
         let route = match &self.proxy {
-            Some(proxy) => Route::Proxy(proxy),
-            None => Route::Direct(self.resolver.permitted_addresses(url).await?),
+            Some(proxy) => NetworkPath::Proxy(proxy),
+            None => NetworkPath::Direct(self.resolver.permitted_addresses(url).await?),
         };
         let limit = deadline.duration_since(Instant::now());
         let stream =

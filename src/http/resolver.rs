@@ -14,7 +14,7 @@ use super::guard;
 static LOOKUPS: Semaphore = Semaphore::const_new(256);
 
 #[derive(Debug, thiserror::Error)]
-pub enum Unresolved {
+pub enum ResolveError {
     #[error(
         "{0} is not a public address; add its network to delivery.allow_networks if that is intended"
     )]
@@ -30,19 +30,19 @@ pub struct Resolver {
 
 impl Resolver {
     /// The addresses of the URL's host that the guard permits. Never empty.
-    pub async fn permitted_addresses(&self, url: &Url) -> Result<Vec<IpAddr>, Unresolved> {
+    pub async fn permitted_addresses(&self, url: &Url) -> Result<Vec<IpAddr>, ResolveError> {
         let (permitted, refused): (Vec<_>, Vec<_>) =
             addresses(url).await?.into_iter().partition(|address| self.permits(*address));
         match refused.first() {
-            Some(address) if permitted.is_empty() => Err(Unresolved::Unsafe(*address)),
+            Some(address) if permitted.is_empty() => Err(ResolveError::Unsafe(*address)),
             _ => Ok(permitted),
         }
     }
 
     /// For a request through a proxy, which may pick any of the addresses.
-    pub async fn check_all(&self, url: &Url) -> Result<(), Unresolved> {
+    pub async fn check_all(&self, url: &Url) -> Result<(), ResolveError> {
         match addresses(url).await?.into_iter().find(|address| !self.permits(*address)) {
-            Some(address) => Err(Unresolved::Unsafe(address)),
+            Some(address) => Err(ResolveError::Unsafe(address)),
             None => Ok(()),
         }
     }
@@ -52,7 +52,7 @@ impl Resolver {
     }
 }
 
-async fn addresses(url: &Url) -> Result<Vec<IpAddr>, Unresolved> {
+async fn addresses(url: &Url) -> Result<Vec<IpAddr>, ResolveError> {
     let found = match url.host() {
         Some(Host::Ipv4(address)) => vec![address.into()],
         Some(Host::Ipv6(address)) => vec![address.into()],
@@ -60,12 +60,12 @@ async fn addresses(url: &Url) -> Result<Vec<IpAddr>, Unresolved> {
         None => Vec::new(),
     };
     if found.is_empty() {
-        return Err(Unresolved::Dns(io::Error::other("the name has no address")));
+        return Err(ResolveError::Dns(io::Error::other("the name has no address")));
     }
     Ok(found)
 }
 
-async fn look_up(name: &str) -> Result<Vec<IpAddr>, Unresolved> {
+async fn look_up(name: &str) -> Result<Vec<IpAddr>, ResolveError> {
     // RFC 6761 reserves these for loopback, whatever a DNS server says.
     if name.trim_end_matches('.').rsplit('.').next() == Some("localhost") {
         return Ok(vec![Ipv6Addr::LOCALHOST.into(), Ipv4Addr::LOCALHOST.into()]);
@@ -75,5 +75,5 @@ async fn look_up(name: &str) -> Result<Vec<IpAddr>, Unresolved> {
         let _held_until_done = slot;
         Ok((name, 0).to_socket_addrs()?.map(|address| address.ip()).collect())
     });
-    found.await.unwrap_or_else(|error| Err(io::Error::other(error))).map_err(Unresolved::Dns)
+    found.await.unwrap_or_else(|error| Err(io::Error::other(error))).map_err(ResolveError::Dns)
 }

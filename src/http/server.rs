@@ -13,9 +13,9 @@ use tokio::time::timeout;
 
 use crate::problem::Problem;
 
-const HEADERS_WITHIN: Duration = Duration::from_secs(10);
-const CONNECTION_LIFE: Duration = Duration::from_secs(10 * 60);
-const LAST_REPLY_WITHIN: Duration = Duration::from_secs(70);
+const HEADER_READ_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_CONNECTION_AGE: Duration = Duration::from_secs(10 * 60);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(70);
 
 /// `setting` is what to change if the address is taken.
 pub async fn bind(
@@ -33,8 +33,8 @@ pub async fn bind(
     })
 }
 
-pub async fn serve(listener: TcpListener, router: axum::Router, most_connections: usize) {
-    let places = Arc::new(Semaphore::new(most_connections));
+pub async fn serve(listener: TcpListener, router: axum::Router, max_connections: usize) {
+    let places = Arc::new(Semaphore::new(max_connections));
     while let Ok(place) = places.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             // Out of descriptors, most likely.
@@ -45,13 +45,13 @@ pub async fn serve(listener: TcpListener, router: axum::Router, most_connections
         let service = TowerToHyperService::new(router.clone());
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
-            .header_read_timeout(HEADERS_WITHIN)
+            .header_read_timeout(HEADER_READ_TIMEOUT)
             .serve_connection(TokioIo::new(stream), service);
         tokio::spawn(async move {
             let mut connection = std::pin::pin!(connection);
-            if timeout(CONNECTION_LIFE, &mut connection).await.is_err() {
+            if timeout(MAX_CONNECTION_AGE, &mut connection).await.is_err() {
                 connection.as_mut().graceful_shutdown();
-                let _ = timeout(LAST_REPLY_WITHIN, connection).await;
+                let _ = timeout(SHUTDOWN_TIMEOUT, connection).await;
             }
             drop(place);
         });

@@ -3,14 +3,14 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::*;
-use crate::event::json::Writer;
+use crate::event::json::ObjectWriter;
 
 const TIMESTAMP: &str = "x-webhook-timestamp";
 const SIGNATURE: &str = "x-webhook-signature";
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "bluvo",
-    carries: Carries::Anything,
+    carries: EventKinds::Anything,
     gaps: &[1, 2, 4, 8, 16, 32, 64, 128, 240, 240],
     timeout: Duration::from_secs(30),
     honors_retry_after: false,
@@ -22,8 +22,8 @@ pub const PROTOCOL: Protocol = Protocol {
     verify,
 };
 
-fn build(event: &Event, signer: &Signer<'_>) -> Request {
-    let body = Writer::new()
+fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
+    let body = ObjectWriter::new()
         .text("event", &event.name)
         .text("eventId", &event.id)
         .text("timestamp", &event.at.to_string())
@@ -37,7 +37,7 @@ fn build(event: &Event, signer: &Signer<'_>) -> Request {
     }
 }
 
-fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
     let (time, given) = (request.header)(TIMESTAMP).zip((request.header)(SIGNATURE))?;
     let signed = signing::same(&signature(secret.as_bytes(), time, request.body), given);
     Some(signed.and_then(|()| signing::fresh(time, 1000, request.now)))

@@ -1,27 +1,27 @@
 //! The signature header that MMOLove's votes and referrals share.
 
 use super::signing::{fresh, mac, same};
-use super::{Forgery, Incoming, Signer};
+use super::{ReceivedRequest, SignatureError, SigningContext};
 
 pub const SIGNATURE: &str = "x-mmolove-signature";
 pub const EVENT: &str = "x-mmolove-event";
 
 /// `label` goes between `v1=` and the MAC.
-pub fn sign(signer: &Signer<'_>, label: &str, body: &str) -> String {
+pub fn sign(signer: &SigningContext<'_>, label: &str, body: &str) -> String {
     let time = signer.now.seconds().to_string();
     format!("t={time},v1={}", signature(signer.key(), label, &time, body.as_bytes()))
 }
 
 pub fn verify(
-    request: &Incoming<'_>,
+    request: &ReceivedRequest<'_>,
     header: &str,
     label: &str,
     secret: &str,
-) -> Result<(), Forgery> {
+) -> Result<(), SignatureError> {
     let last = |name| header.rsplit(',').find_map(|part| part.trim().strip_prefix(name));
-    let (time, given) = last("t=").zip(last("v1=")).ok_or(Forgery::Malformed)?;
+    let (time, given) = last("t=").zip(last("v1=")).ok_or(SignatureError::Malformed)?;
     if !given.starts_with(label) {
-        return Err(Forgery::Malformed);
+        return Err(SignatureError::Malformed);
     }
     same(&signature(secret.as_bytes(), label, time, request.body), given)?;
     fresh(time, 1, request.now)

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use crate::delivery::{Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, Vote};
-use crate::time::Millis;
+use crate::time::UnixMillis;
 
 pub static ALL: &[&Protocol] = &[
     &reward::PROTOCOL,
@@ -29,7 +29,7 @@ pub static ALL: &[&Protocol] = &[
 #[derive(Debug)]
 pub struct Protocol {
     pub name: &'static str,
-    pub carries: Carries,
+    pub carries: EventKinds,
     /// Seconds between attempts.
     pub gaps: &'static [u64],
     pub timeout: Duration,
@@ -39,14 +39,14 @@ pub struct Protocol {
     pub options: &'static [&'static str],
     /// The headers that `build` sets, in lower case; an endpoint's `headers` may not.
     pub headers: &'static [&'static str],
-    pub build: fn(&Event, &Signer<'_>) -> Request,
+    pub build: fn(&Event, &SigningContext<'_>) -> Request,
     pub judge: fn(&Reply) -> Verdict,
     /// The receiver's side. `None` when the request is not of this contract.
-    pub verify: fn(&Incoming<'_>, &str) -> Option<Result<(), Forgery>>,
+    pub verify: fn(&ReceivedRequest<'_>, &str) -> Option<Result<(), SignatureError>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Carries {
+pub enum EventKinds {
     Votes,
     Referrals,
     Anything,
@@ -63,8 +63,8 @@ pub enum SecretUse {
 }
 
 /// What an attempt is signed with.
-pub struct Signer<'a> {
-    pub now: Millis,
+pub struct SigningContext<'a> {
+    pub now: UnixMillis,
     pub delivery_id: &'a str,
     pub endpoint: &'a str,
     pub secret: Option<&'a str>,
@@ -101,8 +101,8 @@ pub struct Reply {
 }
 
 /// A request as a receiver sees it.
-pub struct Incoming<'a> {
-    pub now: Millis,
+pub struct ReceivedRequest<'a> {
+    pub now: UnixMillis,
     pub header: &'a dyn Fn(&str) -> Option<&'a str>,
     pub query: &'a str,
     pub body: &'a [u8],
@@ -110,7 +110,7 @@ pub struct Incoming<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "snake_case")]
-pub enum Forgery {
+pub enum SignatureError {
     Malformed,
     BadSignature,
     Stale,
@@ -124,22 +124,25 @@ impl Protocol {
     pub fn can_carry(&self, event: &Event) -> bool {
         matches!(
             (self.carries, &event.kind),
-            (Carries::Anything, _)
-                | (Carries::Votes, Kind::Vote(_))
-                | (Carries::Referrals, Kind::Referral(_))
+            (EventKinds::Anything, _)
+                | (EventKinds::Votes, Kind::Vote(_))
+                | (EventKinds::Referrals, Kind::Referral(_))
         )
     }
 
     /// Why no request is worth making for this event.
     pub fn gives_up_on(&self, event: &Event) -> Option<Reason> {
-        (self.carries == Carries::Votes && event.username().is_none()).then_some(Reason::NoUsername)
+        (self.carries == EventKinds::Votes && event.username().is_none())
+            .then_some(Reason::NoUsername)
     }
 
-    pub fn test_event(&self, server_id: Option<String>, id: String, now: Millis) -> Event {
+    pub fn test_event(&self, server_id: Option<String>, id: String, now: UnixMillis) -> Event {
         match self.carries {
-            Carries::Votes => Vote::test(server_id, now.month(), now),
-            Carries::Referrals => Referral::test(server_id, id, now),
-            Carries::Anything => Other::event("hookhop.test", id, now, r#"{"test":true}"#.into()),
+            EventKinds::Votes => Vote::test(server_id, now.month(), now),
+            EventKinds::Referrals => Referral::test(server_id, id, now),
+            EventKinds::Anything => {
+                Other::event("hookhop.test", id, now, r#"{"test":true}"#.into())
+            }
         }
     }
 }
@@ -161,7 +164,7 @@ impl SecretUse {
     }
 }
 
-impl Signer<'_> {
+impl SigningContext<'_> {
     fn key(&self) -> &[u8] {
         self.secret.unwrap_or_default().as_bytes()
     }
@@ -173,7 +176,7 @@ impl Reply {
     }
 
     /// How long a 429 or 503 asks us to stay away, up to six hours.
-    pub fn asked_delay(&self, now: Millis) -> Option<Duration> {
+    pub fn asked_delay(&self, now: UnixMillis) -> Option<Duration> {
         const LONGEST: Duration = Duration::from_secs(6 * 3600);
         let value =
             self.retry_after.as_deref().filter(|_| matches!(self.status, 429 | 503))?.trim();
@@ -181,7 +184,7 @@ impl Reply {
             Ok(seconds) if seconds.is_finite() => {
                 Duration::try_from_secs_f64(seconds.min(LONGEST.as_secs_f64())).ok()?
             }
-            _ => Millis::parse_http_date(value)?.since(now),
+            _ => UnixMillis::parse_http_date(value)?.since(now),
         };
         Some(delay.min(LONGEST))
     }

@@ -8,7 +8,7 @@ const LABEL: &str = "sha256=";
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "mmolove-referral",
-    carries: Carries::Referrals,
+    carries: EventKinds::Referrals,
     gaps: &[1, 4, 16, 64, 4 * 60, 20 * 60, 2 * 3600, 6 * 3600],
     timeout: Duration::from_secs(10),
     honors_retry_after: true,
@@ -20,7 +20,7 @@ pub const PROTOCOL: Protocol = Protocol {
     verify,
 };
 
-fn build(event: &Event, signer: &Signer<'_>) -> Request {
+fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = event.data(signer.now).into_owned();
     let mut signature = mmolove::sign(signer, LABEL, &body);
     signature.extend(signer.key_id.into_iter().flat_map(|key_id| [",kid=", key_id]));
@@ -64,7 +64,7 @@ fn is_bad_request(error: &str) -> bool {
         )
 }
 
-fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
     let header = (request.header)(mmolove::SIGNATURE)?;
     (request.header)(mmolove::EVENT)
         .is_none()

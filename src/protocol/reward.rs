@@ -4,7 +4,7 @@ use super::*;
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "mmolove-reward",
-    carries: Carries::Votes,
+    carries: EventKinds::Votes,
     gaps: &[60, 5 * 60, 30 * 60, 2 * 3600, 6 * 3600],
     timeout: Duration::from_secs(10),
     honors_retry_after: false,
@@ -16,7 +16,7 @@ pub const PROTOCOL: Protocol = Protocol {
     verify,
 };
 
-pub fn build(event: &Event, signer: &Signer<'_>) -> Request {
+pub fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = event.data(signer.now).into_owned();
     let headers = vec![
         (mmolove::EVENT, event.name.clone()),
@@ -25,7 +25,7 @@ pub fn build(event: &Event, signer: &Signer<'_>) -> Request {
     Request { headers, content: Content::Json(body) }
 }
 
-fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
     (request.header)(mmolove::EVENT)?;
     Some(mmolove::verify(
         request,

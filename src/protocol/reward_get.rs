@@ -5,7 +5,7 @@ use super::*;
 pub const PROTOCOL: Protocol =
     Protocol { name: "mmolove-reward-get", build, verify, ..reward::PROTOCOL };
 
-fn build(event: &Event, signer: &Signer<'_>) -> Request {
+fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     // The contract's test is a POST in both forms.
     if event.is_test() {
         return reward::build(event, signer);
@@ -16,7 +16,7 @@ fn build(event: &Event, signer: &Signer<'_>) -> Request {
     Request { headers: Vec::new(), content: Content::Query(query) }
 }
 
-fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
     let pairs = url::form_urlencoded::parse(request.query.as_bytes());
     let last = |name| pairs.filter(|(key, _)| key == name).last().map(|(_, value)| value);
     let (username, time, sig) = (last("username")?, last("ts")?, last("sig")?);

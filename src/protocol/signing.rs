@@ -4,8 +4,8 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use super::Forgery;
-use crate::time::Millis;
+use super::SignatureError;
+use crate::time::UnixMillis;
 
 const TOLERANCE_SECONDS: u64 = 300;
 
@@ -15,14 +15,21 @@ pub fn mac(key: &[u8], parts: &[&[u8]]) -> [u8; 32] {
     mac.finalize().into_bytes().into()
 }
 
-pub fn same(expected: &str, given: &str) -> Result<(), Forgery> {
+pub fn same(expected: &str, given: &str) -> Result<(), SignatureError> {
     bool::from(expected.as_bytes().ct_eq(given.as_bytes()))
         .then_some(())
-        .ok_or(Forgery::BadSignature)
+        .ok_or(SignatureError::BadSignature)
 }
 
 /// `units_per_second` is 1 for a timestamp in seconds and 1000 for one in milliseconds.
-pub fn fresh(timestamp: &str, units_per_second: i64, now: Millis) -> Result<(), Forgery> {
-    let seconds = timestamp.parse::<i64>().map_err(|_| Forgery::Malformed)? / units_per_second;
-    (seconds.abs_diff(now.seconds()) <= TOLERANCE_SECONDS).then_some(()).ok_or(Forgery::Stale)
+pub fn fresh(
+    timestamp: &str,
+    units_per_second: i64,
+    now: UnixMillis,
+) -> Result<(), SignatureError> {
+    let seconds =
+        timestamp.parse::<i64>().map_err(|_| SignatureError::Malformed)? / units_per_second;
+    (seconds.abs_diff(now.seconds()) <= TOLERANCE_SECONDS)
+        .then_some(())
+        .ok_or(SignatureError::Stale)
 }

@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
 
 use super::*;
-use crate::event::json::Writer;
+use crate::event::json::ObjectWriter;
 
 const ID: &str = "webhook-id";
 const TIMESTAMP: &str = "webhook-timestamp";
@@ -12,7 +12,7 @@ const HOUR: u64 = 3600;
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "standard-webhooks",
-    carries: Carries::Anything,
+    carries: EventKinds::Anything,
     gaps: &[5, 5 * 60, 30 * 60, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, 24 * HOUR],
     timeout: Duration::from_secs(15),
     honors_retry_after: true,
@@ -24,8 +24,8 @@ pub const PROTOCOL: Protocol = Protocol {
     verify,
 };
 
-fn build(event: &Event, signer: &Signer<'_>) -> Request {
-    let body = Writer::new()
+fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
+    let body = ObjectWriter::new()
         .text("type", &event.name)
         .text("timestamp", &event.at.to_string())
         .raw("data", event.data(event.at))
@@ -43,13 +43,17 @@ fn judge(reply: &Reply) -> Verdict {
     if reply.status == 410 { Verdict::Gone } else { any_2xx(reply) }
 }
 
-fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
     let header = request.header;
     let (id, time, given) = (header(ID)?, header(TIMESTAMP)?, header(SIGNATURE)?);
     let expected = signature(secret, id, time, request.body);
     let signed = expected
         .is_some_and(|expected| given.split(' ').any(|one| signing::same(&expected, one).is_ok()));
-    Some(if signed { signing::fresh(time, 1, request.now) } else { Err(Forgery::BadSignature) })
+    Some(if signed {
+        signing::fresh(time, 1, request.now)
+    } else {
+        Err(SignatureError::BadSignature)
+    })
 }
 
 pub fn key(secret: &str) -> Option<Vec<u8>> {

@@ -1,12 +1,12 @@
 use super::*;
 use crate::event::tests::{VOTE, event};
-use crate::time::spell;
+use crate::time::format_span;
 
-const NOW: Millis = Millis(1_780_300_000_000);
+const NOW: UnixMillis = UnixMillis(1_780_300_000_000);
 const QUALIFIED: &str =
     r#"{"event":"qualified","token":"tok-1","server_id":"srv-1","server_event_id":"qual-1"}"#;
 const WHSEC: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
-const SIGNER: Signer<'_> = Signer {
+const SIGNER: SigningContext<'_> = SigningContext {
     now: NOW,
     delivery_id: "d1",
     endpoint: "e",
@@ -16,7 +16,7 @@ const SIGNER: Signer<'_> = Signer {
     webhook_id: Some("3"),
 };
 
-fn build(protocol: &str, text: &str, signer: &Signer<'_>) -> Request {
+fn build(protocol: &str, text: &str, signer: &SigningContext<'_>) -> Request {
     (named(protocol).unwrap().build)(&event(text), signer)
 }
 
@@ -58,7 +58,8 @@ fn referral_vector() {
     let request = build("mmolove-referral", QUALIFIED, &SIGNER);
     assert_eq!(request.content, Content::Json(QUALIFIED.into()));
     assert_eq!(request.headers, pairs(&[("x-mmolove-signature", signature)]));
-    let keyed = build("mmolove-referral", QUALIFIED, &Signer { key_id: Some("k2"), ..SIGNER });
+    let keyed =
+        build("mmolove-referral", QUALIFIED, &SigningContext { key_id: Some("k2"), ..SIGNER });
     assert_eq!(keyed.headers[0].1, format!("{signature},kid=k2"));
 }
 
@@ -112,7 +113,7 @@ fn bodies_of_the_general_contracts() {
 fn schedules() {
     let spelt = |name| {
         let gaps = named(name).unwrap().gaps.iter();
-        gaps.map(|gap| spell(Duration::from_secs(*gap))).collect::<Vec<_>>().join(" ")
+        gaps.map(|gap| format_span(Duration::from_secs(*gap))).collect::<Vec<_>>().join(" ")
     };
     assert_eq!(spelt("mmolove-reward"), "1m 5m 30m 2h 6h");
     assert_eq!(spelt("mmolove-reward-get"), "1m 5m 30m 2h 6h");

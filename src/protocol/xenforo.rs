@@ -3,7 +3,7 @@
 use sha2::{Digest, Sha256};
 
 use super::*;
-use crate::event::json::Writer;
+use crate::event::json::ObjectWriter;
 
 const CONTENT_TYPE: &str = "xf-content-type";
 const EVENT: &str = "xf-webhook-event";
@@ -12,7 +12,7 @@ const SECRET: &str = "xf-webhook-secret";
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "xenforo",
-    carries: Carries::Anything,
+    carries: EventKinds::Anything,
     gaps: &[5 * 60, 10 * 60, 20 * 60],
     timeout: Duration::from_secs(10),
     honors_retry_after: false,
@@ -24,13 +24,13 @@ pub const PROTOCOL: Protocol = Protocol {
     verify,
 };
 
-fn build(event: &Event, signer: &Signer<'_>) -> Request {
+fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let other = if let Kind::Other(other) = &event.kind { Some(other) } else { None };
     let stated = other.and_then(|other| other.content_type.as_deref());
     let split = stated.and_then(|kind| Some((kind, event.name.get(kind.len() + 1..)?)));
     let (content_type, name) =
         split.or_else(|| event.name.rsplit_once('.')).unwrap_or(("event", &event.name));
-    let body = Writer::new()
+    let body = ObjectWriter::new()
         .text("content_type", content_type)
         .text("event", name)
         .raw("content_id", other.and_then(|other| other.content_id.as_deref()).unwrap_or("0"))
@@ -52,7 +52,7 @@ fn number_for(endpoint: &str) -> String {
     (u32::from_be_bytes([0, hash[0], hash[1], hash[2]]) + 1).to_string()
 }
 
-fn verify(request: &Incoming<'_>, secret: &str) -> Option<Result<(), Forgery>> {
+fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
     (request.header)(EVENT)?;
     Some(signing::same(secret, (request.header)(SECRET).unwrap_or_default()))
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::event::Stage;
 
 /// It forgets everything at this many events, since it is only for trying things out.
-const MOST_REMEMBERED: usize = 1_000_000;
+const MAX_REMEMBERED: usize = 1_000_000;
 
 #[derive(Default)]
 pub struct Ingest {
@@ -20,7 +20,7 @@ pub struct Ingest {
 
 impl Ingest {
     pub fn accept(&mut self, body: &[u8]) -> (u16, Value) {
-        if self.seen.len() >= MOST_REMEMBERED {
+        if self.seen.len() >= MAX_REMEMBERED {
             *self = Self::default();
         }
         self.apply(body).unwrap_or_else(|error| (400, json!({"error": error})))

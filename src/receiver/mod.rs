@@ -12,24 +12,24 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::audit::Time;
-use crate::protocol::{self, Carries, Forgery, Incoming, Protocol};
-use crate::time::Millis;
+use crate::audit::Rfc3339;
+use crate::protocol::{self, EventKinds, Protocol, ReceivedRequest, SignatureError};
+use crate::time::UnixMillis;
 use ingest::Ingest;
 
 const MAX_BODY_BYTES: usize = 8 << 20;
 
-pub struct Options {
+pub struct ReceiverOptions {
     /// A request may be signed with any of them.
     pub secrets: Vec<String>,
     pub fail_first: u64,
     pub fail_status: u16,
-    pub report: fn(&Arrival),
+    pub report: fn(&RequestReport),
 }
 
 #[derive(Serialize)]
-pub struct Arrival {
-    pub at: Time,
+pub struct RequestReport {
+    pub at: Rfc3339,
     pub method: String,
     pub path: String,
     pub protocol: Option<&'static str>,
@@ -41,12 +41,12 @@ pub struct Arrival {
 }
 
 struct Receiver {
-    options: Options,
+    options: ReceiverOptions,
     requests: AtomicU64,
     ingest: Mutex<Ingest>,
 }
 
-pub fn router(options: Options) -> Router {
+pub fn router(options: ReceiverOptions) -> Router {
     let receiver = Receiver { options, requests: AtomicU64::new(0), ingest: Mutex::default() };
     Router::new()
         .fallback(receive)
@@ -63,8 +63,8 @@ async fn receive(
 ) -> (StatusCode, axum::Json<Value>) {
     let header =
         |name: &str| headers.get(name).and_then(|value| str::from_utf8(value.as_bytes()).ok());
-    let request = Incoming {
-        now: Millis::now(),
+    let request = ReceivedRequest {
+        now: UnixMillis::now(),
         header: &header,
         query: uri.query().unwrap_or_default(),
         body: &body,
@@ -73,8 +73,8 @@ async fn receive(
     let (status_code, reply) = receiver.answer(signed, &body);
     let username = url::form_urlencoded::parse(request.query.as_bytes())
         .find(|(key, _)| key == "username" && body.is_empty());
-    (receiver.options.report)(&Arrival {
-        at: Time(request.now),
+    (receiver.options.report)(&RequestReport {
+        at: Rfc3339(request.now),
         method: method.to_string(),
         path: uri.path().to_owned(),
         protocol: signed.map(|(protocol, _)| protocol.name),
@@ -91,17 +91,17 @@ async fn receive(
     )
 }
 
-type Signed = Option<(&'static Protocol, Result<(), Forgery>)>;
+type Signed = Option<(&'static Protocol, Result<(), SignatureError>)>;
 
 impl Receiver {
-    fn verify(&self, request: &Incoming<'_>) -> Signed {
+    fn verify(&self, request: &ReceivedRequest<'_>) -> Signed {
         protocol::ALL.iter().find_map(|protocol| {
             let verdicts =
                 self.options.secrets.iter().filter_map(|secret| (protocol.verify)(request, secret));
             // The verdict under the right secret, if there is one.
             Some((
                 *protocol,
-                verdicts.min_by_key(|verdict| *verdict == Err(Forgery::BadSignature))?,
+                verdicts.min_by_key(|verdict| *verdict == Err(SignatureError::BadSignature))?,
             ))
         })
     }
@@ -111,13 +111,13 @@ impl Receiver {
             return (self.options.fail_status, json!({"error": "internal error"}));
         }
         match signed {
-            None | Some((_, Err(Forgery::Malformed))) => {
+            None | Some((_, Err(SignatureError::Malformed))) => {
                 (400, json!({"error": "missing or malformed X-MMOLove-Signature header"}))
             }
-            Some((_, Err(forgery))) => {
-                (401, json!({"error": format!("signature rejected: {forgery}")}))
+            Some((_, Err(error))) => {
+                (401, json!({"error": format!("signature rejected: {error}")}))
             }
-            Some((protocol, Ok(()))) if protocol.carries == Carries::Referrals => {
+            Some((protocol, Ok(()))) if protocol.carries == EventKinds::Referrals => {
                 self.ingest.lock().unwrap_or_else(PoisonError::into_inner).accept(body)
             }
             Some(_) => (200, json!({"ok": true})),

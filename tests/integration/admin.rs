@@ -9,10 +9,10 @@ fn post(url: &str) -> (u16, Value) {
 #[test]
 fn promtool_accepts_the_metrics_and_the_rules_and_no_label_names_an_endpoint() {
     let receiver = Receiver::failing_first(1);
-    let crowd: String =
+    let many: String =
         (0..10_000).map(|index| reward(&format!("crowd{index}"), &receiver.url, "")).collect();
     let mut rig = Rig::new();
-    rig.write("crowd.inc", crowd);
+    rig.write("crowd.inc", many);
     rig.configure(&(reward("srv", &receiver.url, "") + ADMIN)).start();
     rig.publish(votes(3));
     rig.wait_for(2, "delivered");

@@ -154,7 +154,7 @@ fn amqps_needs_its_ca_and_a_list_skips_a_dead_node() {
 fn a_silent_network_is_noticed_and_our_own_dead_lock_is_waited_out() {
     let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
     // A relay whose connections swallow everything once `era` has moved on.
-    let (listener, era, broker) = (
+    let (listener, outage, broker) = (
         TcpListener::bind("127.0.0.1:0").unwrap(),
         Arc::new(AtomicUsize::new(0)),
         rig.broker.address(),
@@ -163,23 +163,25 @@ fn a_silent_network_is_noticed_and_our_own_dead_lock_is_waited_out() {
         "url = '{}?heartbeat=2'",
         rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string())
     );
-    let relay_era = era.clone();
+    let relay_outage = outage.clone();
     std::thread::spawn(move || {
         let mut kept_open = Vec::new();
         for client in listener.incoming().flatten() {
             let server = TcpStream::connect(&broker).unwrap();
             for (from, to) in [(&client, &server), (&server, &client)] {
-                let (mut from, mut to, era, born) = (
+                let (mut from, mut to, outage, outage_at_start) = (
                     from.try_clone().unwrap(),
                     to.try_clone().unwrap(),
-                    relay_era.clone(),
-                    relay_era.load(SeqCst),
+                    relay_outage.clone(),
+                    relay_outage.load(SeqCst),
                 );
                 std::thread::spawn(move || {
                     let mut bytes = [0; 8192];
                     while let Ok(count @ 1..) = from.read(&mut bytes) {
-                        let _ = to
-                            .write_all(&bytes[..if era.load(SeqCst) == born { count } else { 0 }]);
+                        let _ = to.write_all(
+                            &bytes
+                                [..if outage.load(SeqCst) == outage_at_start { count } else { 0 }],
+                        );
                     }
                 });
             }
@@ -189,7 +191,7 @@ fn a_silent_network_is_noticed_and_our_own_dead_lock_is_waited_out() {
     rig.configure(&reward("srv", &receiver.url, RETRY)).start();
     assert_a_retry_gets_through(&rig, &receiver, "before");
 
-    era.fetch_add(1, SeqCst);
+    outage.fetch_add(1, SeqCst);
     assert_a_retry_gets_through(&rig, &receiver, "after");
     assert!(lines_with(&rig, "went silent") >= 1);
 }

@@ -37,13 +37,13 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
     let seen: &Mutex<(HashMap<String, Seen>, fastrand::Rng)> =
         Box::leak(Box::new(Mutex::new((HashMap::new(), fastrand::Rng::with_seed(seed as u64)))));
     let receiver = Receiver::new(move |request| {
-        let (id, (record, luck)) = (request.id(), &mut *seen.lock().unwrap());
+        let (id, (record, rng)) = (request.id(), &mut *seen.lock().unwrap());
         let too_early = id.strip_prefix("qualified-").is_some_and(|token| {
             record.get(&format!("registered-{token}")).is_none_or(|step| step.accepted == 0)
         });
         let entry = record.entry(id).or_default();
         entry.requests += 1;
-        if !request.is_signed_with(SECRET) || (entry.requests == 1 && luck.u8(..3) == 0) {
+        if !request.is_signed_with(SECRET) || (entry.requests == 1 && rng.u8(..3) == 0) {
             return Answer::Status(500);
         }
         if too_early {
@@ -61,22 +61,22 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
     let mut rig = Rig::on(broker, "quorum");
     rig.configure(&(endpoints + &ingest(&receiver.url, schedule))).start();
 
-    let (mut luck, start) = (fastrand::Rng::with_seed(seed as u64), Instant::now());
-    let mut strikes = [vec![true; broker_kills], vec![false; daemon_kills]].concat();
-    luck.shuffle(&mut strikes);
+    let (mut rng, start) = (fastrand::Rng::with_seed(seed as u64), Instant::now());
+    let mut kills = [vec![true; broker_kills], vec![false; daemon_kills]].concat();
+    rng.shuffle(&mut kills);
     let accepted = || seen.lock().unwrap().0.values().filter(|entry| entry.accepted > 0).count();
-    for (round, hits_broker) in strikes.iter().enumerate() {
-        let (from, to) = (events * round / strikes.len(), events * (round + 1) / strikes.len());
+    for (round, kills_broker) in kills.iter().enumerate() {
+        let (from, to) = (events * round / kills.len(), events * (round + 1) / kills.len());
         // Each strike comes a random way into a fresh share of the load, so that it finds work in flight.
-        let strike_at = receiver.count() + luck.usize(1..=(to - from) * 3 / 4);
+        let kill_at = receiver.count() + rng.usize(1..=(to - from) * 3 / 4);
         rig.kill();
         rig.publish((from..to).map(event));
         rig.launch(&mut rig.command("run"));
-        while receiver.count() < strike_at {
+        while receiver.count() < kill_at {
             assert!(start.elapsed() < Duration::from_secs(1800), "the daemon has stopped sending");
             std::thread::sleep(Duration::from_millis(1));
         }
-        if *hits_broker {
+        if *kills_broker {
             broker.kill();
             broker.restart();
             wait_until("the daemon to recover by itself", || {

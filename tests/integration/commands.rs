@@ -18,9 +18,9 @@ fn the_starting_config_delivers_a_vote_to_receive() {
     receive.wait_for_line("listening");
 
     // Only for its list of queues to delete afterwards.
-    let mut tidy = Rig::new();
-    tidy.prefix = rig.prefix.clone();
-    tidy.configure("");
+    let mut cleanup = Rig::new();
+    cleanup.prefix = rig.prefix.clone();
+    cleanup.configure("");
     let sources = format!("[{{ queue = '{}' }}]", rig.queue);
     let environment = [
         ("HOOKHOP_BROKER__URL", &rig.broker.url),

@@ -12,25 +12,25 @@ fn a_dead_instances_retries_are_adopted_by_its_prefix() {
     let receiver = Receiver::always(500);
     let endpoints =
         reward("srv", &receiver.url, "schedule = ['3s', '3s', '3s', '3s', '3s', '3s', '3s', '3s']");
-    let mut doomed = Rig::running(&endpoints);
-    let mut survivor = sibling(&doomed, None);
+    let mut dying = Rig::running(&endpoints);
+    let mut survivor = sibling(&dying, None);
     survivor.configure(&endpoints).start();
-    doomed.publish(votes(100));
+    dying.publish(votes(100));
     wait_until("both to have retries waiting", || {
-        [&doomed, &survivor].iter().all(|rig| rig.broker.depth(&rig.own("wait.3s")) > 0)
+        [&dying, &survivor].iter().all(|rig| rig.broker.depth(&rig.own("wait.3s")) > 0)
     });
-    doomed.kill();
+    dying.kill();
 
     let before = receiver.count();
     receiver.answer(|_| Answer::Status(200));
-    let mut heir = sibling(&doomed, Some(&doomed.prefix));
-    heir.configure(&endpoints).start();
+    let mut successor = sibling(&dying, Some(&dying.prefix));
+    successor.configure(&endpoints).start();
     wait_until("every vote to be delivered", || {
-        let delivered = [&survivor, &heir]
+        let delivered = [&survivor, &successor]
             .map(|rig| brief(&rig.json("deliveries -n 0 --status delivered"), "event_id"));
         std::collections::BTreeSet::from_iter(delivered.concat()).len() == 100
     });
-    wait_until("the heir to deliver", || heir.count("delivered") > 0);
+    wait_until("the heir to deliver", || successor.count("delivered") > 0);
     assert_eq!(std::collections::BTreeSet::from_iter(&receiver.ids()[before..]).len(), 100);
 }
 
@@ -102,9 +102,9 @@ fn a_frozen_holder_is_replaced_and_sends_nothing_when_it_wakes() {
     frozen.daemon().signal(rustix::process::Signal::STOP);
     before.release();
 
-    let mut heir = sibling(&frozen, Some(&frozen.prefix));
-    heir.configure(&reward("srv", &after.url, "")).start();
-    heir.wait_for(5, "delivered");
+    let mut successor = sibling(&frozen, Some(&frozen.prefix));
+    successor.configure(&reward("srv", &after.url, "")).start();
+    successor.wait_for(5, "delivered");
     frozen.daemon().signal(rustix::process::Signal::CONT);
     frozen.daemon().wait_for_line("cannot take the prefix");
     assert_eq!(before.count(), 1);

@@ -29,9 +29,9 @@ fn fifty_exhausted_votes_arrive_once_after_a_fix_a_reload_and_a_replay() {
     rig.finish();
 
     assert_eq!(sorted(right.ids()), sorted((0..50).map(|number| format!("v{number}")).collect()));
-    let story = rig.json("show v7").remove(0);
+    let history = rig.json("show v7").remove(0);
     assert_eq!(
-        brief(story["history"].as_array().unwrap(), "attempt status status_code"),
+        brief(history["history"].as_array().unwrap(), "attempt status status_code"),
         ["1 failed 404", "2 exhausted 404", "1 delivered 200"]
     );
     assert_eq!(rig.attempts().len(), 150);

@@ -18,10 +18,10 @@ fn header(name: &[u8], kind: u8, value: &[u8]) -> Vec<u8> {
 fn odd_messages(rig: &Rig, exchange: &[u8]) -> Vec<RawMessage> {
     let plain = RawMessage { routing_key: rig.queue.clone().into(), ..RawMessage::default() };
     let with = |place, bytes| RawMessage { properties: [(place, bytes)].into(), ..plain.clone() };
-    let mut luck = fastrand::Rng::with_seed(1);
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut messages = Vec::new();
     for length in [0, 1, 100, 253] {
-        let noise = (0..length).map(|_| luck.u8(..));
+        let noise = (0..length).map(|_| rng.u8(..));
         let bytes: Vec<_> = [0xFF, 0xFE].into_iter().chain(noise).collect();
         messages.extend(SHORT_STRINGS.map(|place| with(place, short_string(&bytes))));
         let odd_name = header(&bytes, b'S', &bytes);

@@ -1,6 +1,6 @@
 use crate::support::*;
 
-fn player(rig: &Rig, arguments: &str) -> (Process, String) {
+fn start_receive(rig: &Rig, arguments: &str) -> (Process, String) {
     let receive = Process::start(
         &mut rig.command(&format!("receive --listen 127.0.0.1:0 --secret {SECRET} {arguments}")),
         rig.path("receive.out"),
@@ -12,7 +12,7 @@ fn player(rig: &Rig, arguments: &str) -> (Process, String) {
 #[test]
 fn qualified_before_registered_ends_with_both_delivered() {
     let mut rig = Rig::new();
-    let (_receive, url) = player(&rig, "");
+    let (_receive, url) = start_receive(&rig, "");
     // So long a gap that only the recall can bring the second attempt.
     rig.configure(&ingest(&url, "schedule = ['2h']")).start();
     rig.publish([referral("qualified", "a"), referral("registered", "a")]);
@@ -29,7 +29,7 @@ fn qualified_before_registered_ends_with_both_delivered() {
 #[test]
 fn later_steps_wait_for_an_earlier_one_using_no_attempts() {
     let mut rig = Rig::new();
-    let (_receive, url) = player(&rig, "--fail-first 1");
+    let (_receive, url) = start_receive(&rig, "--fail-first 1");
     rig.configure(&ingest(&url, "schedule = ['2h']")).start();
     rig.publish([
         referral("registered", "a"),
@@ -55,7 +55,7 @@ fn later_steps_wait_for_an_earlier_one_using_no_attempts() {
 #[test]
 fn the_ingest_endpoints_answers_become_reasons() {
     let mut rig = Rig::new();
-    let (_receive, url) = player(&rig, "");
+    let (_receive, url) = start_receive(&rig, "");
     rig.configure(&ingest(&url, "key_id = 'k1'\nschedule = []")).start();
     let same_referee = referral("registered", "b")
         .replace(r#""referee_identity":"b""#, r#""referee_identity":"a""#);

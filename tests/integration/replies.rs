@@ -8,9 +8,9 @@ use crate::support::*;
 /// What `hookhop test` makes of one endpoint.
 fn try_endpoint(rig: &mut Rig, endpoint: &str, name: &str) -> Value {
     let (code, output) = rig.configure(endpoint).try_cli(&format!("test {name} --json"));
-    let story: Value = serde_json::from_str(&output).unwrap_or_else(|_| panic!("{output}"));
-    assert_eq!(code == 0, story["status"] == "delivered");
-    json!({"status": story["status"], "error": story["history"][0]["error"], "response": story["history"][0]["response"], "advice": story["advice"].to_string()})
+    let history: Value = serde_json::from_str(&output).unwrap_or_else(|_| panic!("{output}"));
+    assert_eq!(code == 0, history["status"] == "delivered");
+    json!({"status": history["status"], "error": history["history"][0]["error"], "response": history["history"][0]["response"], "advice": history["advice"].to_string()})
 }
 
 fn try_url(rig: &mut Rig, url: &str, more: &str) -> Value {
@@ -22,7 +22,7 @@ fn try_answer(rig: &mut Rig, answer: impl Fn() -> Answer + Send + Sync + 'static
 }
 
 /// Bound but not listening, so that it refuses connections.
-fn deaf_socket(address: std::net::SocketAddr) -> std::io::Result<socket2::Socket> {
+fn refusing_socket(address: std::net::SocketAddr) -> std::io::Result<socket2::Socket> {
     let socket =
         socket2::Socket::new(socket2::Domain::for_address(address), socket2::Type::STREAM, None)?;
     socket.bind(&address.into()).map(|()| socket)
@@ -88,8 +88,8 @@ fn a_redirect_is_shown_and_not_followed() {
 #[test]
 fn each_way_of_not_answering_is_named() {
     let mut rig = Rig::new();
-    let deaf = deaf_socket(([127, 0, 0, 1], 0).into()).unwrap();
-    let refusing = format!("http://{}/", deaf.local_addr().unwrap().as_socket().unwrap());
+    let refusing_port = refusing_socket(([127, 0, 0, 1], 0).into()).unwrap();
+    let refusing = format!("http://{}/", refusing_port.local_addr().unwrap().as_socket().unwrap());
     assert_fails_with(&try_url(&mut rig, &refusing, ""), "refused", "Nothing listens");
     assert_fails_with(
         &try_url(&mut rig, &Receiver::new(|_| Answer::Hold(200)).url, "timeout = '200ms'"),
@@ -119,7 +119,8 @@ fn each_way_of_not_answering_is_named() {
 fn a_dead_ipv6_address_falls_back_to_ipv4() {
     let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
     // Keeps the IPv6 port ours and deaf. Where this fails there is no IPv6, which is as dead.
-    let _deaf = deaf_socket((std::net::Ipv6Addr::LOCALHOST, receiver.address.port()).into());
+    let _refusing =
+        refusing_socket((std::net::Ipv6Addr::LOCALHOST, receiver.address.port()).into());
     rig.delivery_table = "allow_networks = ['127.0.0.1', '::1']".into();
     assert_eq!(
         try_url(&mut rig, &format!("http://localhost:{}/", receiver.address.port()), "")["status"],

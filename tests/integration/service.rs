@@ -32,22 +32,22 @@ fn it_is_ready_and_feeds_the_watchdog_with_no_broker() {
     systemd.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
     let mut daemon = rig.configure("").command("run");
     rig.launch(daemon.env("NOTIFY_SOCKET", rig.path("notify")));
-    let hear = |words: &str| {
+    let expect_notice = |words: &str| {
         wait_until(words, || {
             let mut bytes = [0; 1024];
             let count = systemd.recv(&mut bytes).unwrap();
             String::from_utf8_lossy(&bytes[..count]).contains(words)
         });
     };
-    hear("READY=1");
-    hear("WATCHDOG=1\nSTATUS=Waiting: cannot connect to the broker");
+    expect_notice("READY=1");
+    expect_notice("WATCHDOG=1\nSTATUS=Waiting: cannot connect to the broker");
 
     rig.write("config.toml", "not toml");
     rig.daemon().signal(Signal::HUP);
-    hear("RELOADING=1");
-    hear("READY=1");
+    expect_notice("RELOADING=1");
+    expect_notice("READY=1");
     rig.daemon().signal(Signal::TERM);
-    hear("STOPPING=1");
+    expect_notice("STOPPING=1");
     assert_eq!(rig.exit_code(), Some(0));
 }
 

@@ -8,7 +8,7 @@
  * @typedef {{at: string, attempt: ?number, status: Status, reason: ?string, status_code: ?number,
  *   duration_ms: ?number, response: ?string, error: ?string}} Attempt
  * @typedef {Delivery & {run: number, duplicates: number, replayable: boolean, body: string,
- *   history: Attempt[], advice: string[]}} Story
+ *   history: Attempt[], advice: string[]}} DeliveryHistory
  * @typedef {{name: string, protocol: string, state: string, consecutive_failures: number,
  *   last_at: ?string, last_status_code: ?number}} Endpoint
  * @typedef {{name: string, messages: ?number}} Queue

@@ -58,7 +58,7 @@ async function loadDeliveries() {
   const found = await call("GET", "deliveries", { ...parameters, limit: String(state.limit) });
   if (found.deliveries.length === 0 && parameters.user && state.view === "deliveries") {
     // Not a player, so perhaps an id.
-    /** @type {?import("./api.js").Story} */
+    /** @type {?import("./api.js").DeliveryHistory} */
     const story = await call("GET", `deliveries/${encodeURIComponent(parameters.user)}`).catch(() => null);
     if (story) found.deliveries.push(story);
   }
@@ -84,7 +84,7 @@ function showHealth(tone, word, obstacles) {
 async function refresh() {
   const round = ++state.round;
   try {
-    /** @type {[import("./api.js").Overview, import("./api.js").Activity, ?[HTMLElement, boolean], ?import("./api.js").Story]} */
+    /** @type {[import("./api.js").Overview, import("./api.js").Activity, ?[HTMLElement, boolean], ?import("./api.js").DeliveryHistory]} */
     const [overview, activity, list, story] = await Promise.all([
       call("GET", "status"),
       call("GET", "activity", { range: range.value }),
@@ -201,7 +201,7 @@ const ACTIONS = {
   resume: async (name) => (await act(`endpoints/${encodeURIComponent(name)}/resume`)) && toast(`${name} is resumed.`),
   test: async (name) => {
     toast(`Sending a test to ${name}…`);
-    /** @type {?import("./api.js").Story} */
+    /** @type {?import("./api.js").DeliveryHistory} */
     const story = await act(`endpoints/${encodeURIComponent(name)}/test`);
     if (story) state.open = story.id;
   },

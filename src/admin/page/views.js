@@ -156,7 +156,7 @@ function attemptEntry({ at, attempt, status, reason, status_code, duration_ms, e
   return h("li", { class: CHIPS[status][0] }, head, error && h("p", {}, error), response && h("pre", {}, response));
 }
 
-/** @type {(story: import("./api.js").Story) => HTMLElement} */
+/** @type {(story: import("./api.js").DeliveryHistory) => HTMLElement} */
 export function story(story) {
   /** @type {[string, Child][]} */
   const facts = [

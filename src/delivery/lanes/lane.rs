@@ -6,26 +6,26 @@ use std::time::{Duration, Instant};
 use crate::delivery::DeliveryId;
 
 /// The longest that a delivery waits for its lane in memory. After that it is parked.
-pub const PATIENCE: Duration = Duration::from_secs(2);
+pub const MAX_LANE_WAIT: Duration = Duration::from_secs(2);
 /// The same, for a lane that has not shown that it replies, while the prefetch window is crowded.
-const SHORT_PATIENCE: Duration = Duration::from_millis(250);
+const MAX_UNPROVEN_LANE_WAIT: Duration = Duration::from_millis(250);
 /// Replies quicker than this never make a lane look slow, whatever its queue.
 const QUICK: Duration = Duration::from_millis(50);
 /// How much work a recall fetches, and the slowest reply at which fetching ahead is worthwhile.
 const RECALL_AHEAD: Duration = Duration::from_millis(500);
-const MOST_RECALLED: usize = 256;
+const MAX_RECALLED: usize = 256;
 /// Timers fire late. A rate limit may catch up by this much, or it would fall short of its rate.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
+pub struct LaneLimits {
     pub concurrency: usize,
     /// The least time between two requests.
     pub spacing: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Temper {
+pub enum LaneHealth {
     Unproven,
     Replying,
     TimedOut,
@@ -38,10 +38,10 @@ pub struct Waiter<W> {
 }
 
 pub struct Lane<W> {
-    pub limits: Limits,
+    pub limits: LaneLimits,
     pub host: usize,
     pub paused: bool,
-    pub temper: Temper,
+    pub health: LaneHealth,
     pub open: usize,
     pub waiting: VecDeque<Waiter<W>>,
     /// The log may hold parked deliveries for this lane.
@@ -59,12 +59,12 @@ pub struct Lane<W> {
 }
 
 impl<W> Lane<W> {
-    pub fn new(limits: Limits, host: usize, now: Instant) -> Self {
+    pub fn new(limits: LaneLimits, host: usize, now: Instant) -> Self {
         Self {
             limits,
             host,
             paused: false,
-            temper: Temper::Unproven,
+            health: LaneHealth::Unproven,
             open: 0,
             waiting: VecDeque::new(),
             backlog: false,
@@ -89,7 +89,7 @@ impl<W> Lane<W> {
     }
 
     fn is_brisk(&self) -> bool {
-        self.temper == Temper::Replying && self.latency() <= RECALL_AHEAD
+        self.health == LaneHealth::Replying && self.latency() <= RECALL_AHEAD
     }
 
     pub fn has_room(&self, now: Instant) -> bool {
@@ -113,15 +113,15 @@ impl<W> Lane<W> {
     }
 
     pub fn replied(&mut self, latency: Duration, now: Instant) {
-        let first = self.temper != Temper::Replying;
+        let first = self.health != LaneHealth::Replying;
         self.average_latency =
             if first { latency } else { (self.average_latency * 7 + latency) / 8 };
-        (self.last_latency, self.quiet_since, self.temper) = (latency, now, Temper::Replying);
+        (self.last_latency, self.quiet_since, self.health) = (latency, now, LaneHealth::Replying);
         self.width = self.width() + 1;
     }
 
     pub fn timed_out(&mut self) {
-        self.temper = Temper::TimedOut;
+        self.health = LaneHealth::TimedOut;
         self.width = (self.width() / 2).max(1);
     }
 
@@ -146,20 +146,23 @@ impl<W> Lane<W> {
         self.waiting.partition_point(|waiter| waiter.recalled)
     }
 
-    /// How many waiters can expect their turn within [`PATIENCE`].
+    /// How many waiters can expect their turn within [`MAX_LANE_WAIT`].
     pub fn tolerable_queue(&self, crowded: bool, now: Instant) -> usize {
         let silence = if self.open == 0 { Duration::ZERO } else { now - self.quiet_since };
-        let patience =
-            if crowded && self.temper != Temper::Replying { SHORT_PATIENCE } else { PATIENCE };
+        let patience = if crowded && self.health != LaneHealth::Replying {
+            MAX_UNPROVEN_LANE_WAIT
+        } else {
+            MAX_LANE_WAIT
+        };
         if silence >= patience && self.open >= self.width() {
             return 0;
         }
-        self.served_within(PATIENCE, now)
+        self.served_within(MAX_LANE_WAIT, now)
     }
 
     fn served_within(&self, span: Duration, now: Instant) -> usize {
         let by_pace = match self.latency() {
-            latency if latency < QUICK || self.temper != Temper::Replying => usize::MAX,
+            latency if latency < QUICK || self.health != LaneHealth::Replying => usize::MAX,
             latency => (span.div_duration_f64(latency) * self.limits.concurrency as f64) as usize,
         };
         let by_rate = match (
@@ -176,10 +179,10 @@ impl<W> Lane<W> {
     }
 
     /// How many parked deliveries to fetch now.
-    pub fn appetite(&self, now: Instant) -> usize {
+    pub fn recall_batch_size(&self, now: Instant) -> usize {
         let soon = self.served_within(RECALL_AHEAD, now);
         if self.is_brisk() {
-            let wanted = soon.min(self.width() * 16).min(MOST_RECALLED);
+            let wanted = soon.min(self.width() * 16).min(MAX_RECALLED);
             return wanted.saturating_sub(self.expected.len() + self.recalled_waiting());
         }
         let rate_allows = if self.next_slot <= now + RECALL_AHEAD { soon.max(1) } else { 0 };

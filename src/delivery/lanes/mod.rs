@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{DeliveryId, Reason};
-pub use lane::Limits;
-use lane::{Lane, PATIENCE, Temper, Waiter};
+pub use lane::LaneLimits;
+use lane::{Lane, LaneHealth, MAX_LANE_WAIT, Waiter};
 
 /// Recalled deliveries that take longer than this to arrive no longer hold their lane's places.
 const RECALL_LOST_AFTER: Duration = Duration::from_secs(5);
@@ -20,7 +20,7 @@ const TICK: Duration = Duration::from_millis(50);
 
 /// Limits that all lanes share.
 #[derive(Clone, Copy, Debug)]
-pub struct Caps {
+pub struct SharedLimits {
     pub open: usize,
     pub open_per_host: usize,
     /// The prefetch window, in which every waiter and open request holds a place.
@@ -29,7 +29,7 @@ pub struct Caps {
 
 /// Leave to make one request. It must be given back with [`Lanes::release`].
 #[derive(Debug)]
-pub struct Turn {
+pub struct LanePermit {
     lane: usize,
     host: usize,
     doubtful: bool,
@@ -51,7 +51,7 @@ struct Host {
 }
 
 pub struct Lanes<W> {
-    caps: Caps,
+    caps: SharedLimits,
     names: HashMap<Arc<str>, usize>,
     lanes: Vec<(Arc<str>, Lane<W>)>,
     host_names: HashMap<Arc<str>, usize>,
@@ -67,11 +67,11 @@ pub struct Lanes<W> {
     waiting: usize,
     next_tick: Option<Instant>,
     tick_is_late: bool,
-    answers: Vec<(W, Result<Turn, Reason>)>,
+    answers: Vec<(W, Result<LanePermit, Reason>)>,
 }
 
 impl<W> Lanes<W> {
-    pub fn new(caps: Caps) -> Self {
+    pub fn new(caps: SharedLimits) -> Self {
         Self {
             caps,
             names: HashMap::new(),
@@ -90,7 +90,7 @@ impl<W> Lanes<W> {
         }
     }
 
-    pub fn set_caps(&mut self, caps: Caps) {
+    pub fn set_caps(&mut self, caps: SharedLimits) {
         self.caps = caps;
     }
 
@@ -99,7 +99,7 @@ impl<W> Lanes<W> {
     }
 
     /// A turn for each waiter that may send, or the reason to park it.
-    pub fn answers(&mut self) -> Vec<(W, Result<Turn, Reason>)> {
+    pub fn answers(&mut self) -> Vec<(W, Result<LanePermit, Reason>)> {
         std::mem::take(&mut self.answers)
     }
 
@@ -108,7 +108,7 @@ impl<W> Lanes<W> {
         &mut self,
         endpoint: &Arc<str>,
         host: &Arc<str>,
-        limits: Limits,
+        limits: LaneLimits,
         now: Instant,
     ) -> usize {
         let host = *self.host_names.entry(host.clone()).or_insert_with(|| {
@@ -142,7 +142,7 @@ impl<W> Lanes<W> {
         }
     }
 
-    pub fn release(&mut self, turn: Turn, used: Use, now: Instant) {
+    pub fn release(&mut self, turn: LanePermit, used: Use, now: Instant) {
         let lane = &mut self.lanes[turn.lane].1;
         match used {
             Use::None => lane.refund(),
@@ -221,9 +221,12 @@ impl<W> Lanes<W> {
             let (name, lane) = &mut self.lanes[index];
             let is_full = self.open >= self.caps.open
                 || self.hosts[lane.host].open >= self.caps.open_per_host;
-            let timed_out = lane.temper == Temper::TimedOut;
-            let count =
-                lane.appetite(now).min(if timed_out { room.min(doubtful_room) } else { room });
+            let timed_out = lane.health == LaneHealth::TimedOut;
+            let count = lane.recall_batch_size(now).min(if timed_out {
+                room.min(doubtful_room)
+            } else {
+                room
+            });
             if lane.backlog && !lane.paused && !is_full && count > 0 {
                 // Cleared first, so that a delivery parked during the recall is not forgotten.
                 lane.backlog = false;
@@ -261,7 +264,7 @@ impl<W> Lanes<W> {
         loop {
             let doubtful_cap = self.doubtful_cap();
             let lane = &mut self.lanes[index].1;
-            let (host, doubtful) = (lane.host, lane.temper == Temper::TimedOut);
+            let (host, doubtful) = (lane.host, lane.health == LaneHealth::TimedOut);
             if lane.waiting.is_empty() || !lane.has_room(now) {
                 self.tick_is_late |=
                     lane.wake_at(now).zip(self.next_tick).is_some_and(|(at, tick)| at < tick);
@@ -282,7 +285,7 @@ impl<W> Lanes<W> {
             self.open += 1;
             self.doubtful += usize::from(doubtful);
             self.hosts[host].open += 1;
-            let turn = Turn { lane: index, host, doubtful };
+            let turn = LanePermit { lane: index, host, doubtful };
             self.answers.push((waiter.who, Ok(turn)));
         }
     }
@@ -301,7 +304,7 @@ impl<W> Lanes<W> {
 
     fn shed_impatient(&mut self, index: usize, now: Instant) {
         let waiting = &mut self.lanes[index].1.waiting;
-        let is_late = |waiter: &Waiter<W>| now - waiter.since > PATIENCE;
+        let is_late = |waiter: &Waiter<W>| now - waiter.since > MAX_LANE_WAIT;
         while let Some(late) =
             waiting.iter().position(is_late).and_then(|place| waiting.remove(place))
         {

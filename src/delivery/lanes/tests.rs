@@ -1,18 +1,18 @@
 use super::*;
 
 const MS: Duration = Duration::from_millis(1);
-const WIDE: Limits = Limits { concurrency: 16, spacing: None };
-const CAPS: Caps = Caps { open: 1000, open_per_host: 256, window: 1000 };
+const WIDE: LaneLimits = LaneLimits { concurrency: 16, spacing: None };
+const CAPS: SharedLimits = SharedLimits { open: 1000, open_per_host: 256, window: 1000 };
 
 struct Bench {
     lanes: Lanes<()>,
     now: Instant,
-    turns: VecDeque<Turn>,
+    turns: VecDeque<LanePermit>,
     parked: Vec<Reason>,
 }
 
 impl Bench {
-    fn new(caps: Caps) -> Self {
+    fn new(caps: SharedLimits) -> Self {
         Self {
             lanes: Lanes::new(caps),
             now: Instant::now(),
@@ -30,7 +30,7 @@ impl Bench {
         }
     }
 
-    fn enter(&mut self, endpoint: &str, host: &str, limits: Limits, count: usize) -> usize {
+    fn enter(&mut self, endpoint: &str, host: &str, limits: LaneLimits, count: usize) -> usize {
         let lane = self.lanes.lane(&endpoint.into(), &host.into(), limits, self.now);
         (0..count).for_each(|_| self.lanes.enter(lane, DeliveryId::random(), (), self.now));
         self.collect();
@@ -65,7 +65,7 @@ fn a_lane_starts_narrow_widens_on_replies_and_narrows_on_timeouts() {
 fn a_silent_lane_parks_its_waiters_and_then_newcomers_at_once() {
     let mut bench = Bench::new(CAPS);
     bench.enter("a", "a", WIDE, 10);
-    bench.pass(PATIENCE - MS);
+    bench.pass(MAX_LANE_WAIT - MS);
     assert_eq!(bench.parked.len(), 0);
     bench.pass(MS);
     assert_eq!(bench.parked, [Reason::EndpointBusy; 9]);
@@ -93,7 +93,7 @@ fn a_slow_lane_keeps_only_what_it_can_serve_in_time() {
 #[test]
 fn a_rate_limit_spaces_requests() {
     let mut bench = Bench::new(CAPS);
-    bench.enter("a", "a", Limits { spacing: Some(100 * MS), ..WIDE }, 15);
+    bench.enter("a", "a", LaneLimits { spacing: Some(100 * MS), ..WIDE }, 15);
     let mut sent = 0;
     for _ in 0..999 {
         while !bench.turns.is_empty() {
@@ -107,7 +107,7 @@ fn a_rate_limit_spaces_requests() {
 
 #[test]
 fn shared_caps_hold_and_take_lanes_in_turn() {
-    for caps in [Caps { open_per_host: 3, ..CAPS }, Caps { open: 3, ..CAPS }] {
+    for caps in [SharedLimits { open_per_host: 3, ..CAPS }, SharedLimits { open: 3, ..CAPS }] {
         let mut bench = Bench::new(caps);
         (0..5).for_each(|n| _ = bench.enter(&n.to_string(), "shared", WIDE, 2));
         assert_eq!(bench.turns.iter().map(|turn| turn.lane).collect::<Vec<_>>(), [0, 1, 2]);
@@ -118,7 +118,7 @@ fn shared_caps_hold_and_take_lanes_in_turn() {
 
 #[test]
 fn hosts_that_time_out_hold_half_the_window_at_most() {
-    let mut bench = Bench::new(Caps { window: 10, ..CAPS });
+    let mut bench = Bench::new(SharedLimits { window: 10, ..CAPS });
     let enter_all = |bench: &mut Bench| {
         (0..8).for_each(|n| _ = bench.enter(&n.to_string(), &n.to_string(), WIDE, 1))
     };

@@ -8,33 +8,33 @@ use tokio::time::timeout_at;
 
 use super::locked;
 use crate::config::Endpoint;
-use crate::delivery::lanes::{Caps, Lanes, Turn, Use};
+use crate::delivery::lanes::{LanePermit, Lanes, SharedLimits, Use};
 use crate::delivery::{DeliveryId, Reason};
 
-type Waiter = oneshot::Sender<Result<Turn, Reason>>;
+type Waiter = oneshot::Sender<Result<LanePermit, Reason>>;
 
-pub struct Traffic {
+pub struct Dispatcher {
     lanes: Mutex<Lanes<Waiter>>,
-    wind_clock: Notify,
+    earlier_tick_wanted: Notify,
     ticked: Notify,
 }
 
 /// A turn that gives itself back.
-pub struct Pass {
-    traffic: Arc<Traffic>,
-    turn: Option<Turn>,
+pub struct SendPermit {
+    dispatcher: Arc<Dispatcher>,
+    turn: Option<LanePermit>,
     used: Use,
 }
 
-impl Traffic {
-    pub fn start(caps: Caps) -> Arc<Self> {
-        let traffic = Arc::new(Self {
+impl Dispatcher {
+    pub fn start(caps: SharedLimits) -> Arc<Self> {
+        let dispatcher = Arc::new(Self {
             lanes: Mutex::new(Lanes::new(caps)),
-            wind_clock: Notify::new(),
+            earlier_tick_wanted: Notify::new(),
             ticked: Notify::new(),
         });
-        tokio::spawn(traffic.clone().keep_time());
-        traffic
+        tokio::spawn(dispatcher.clone().keep_time());
+        dispatcher
     }
 
     fn with<T>(&self, change: impl FnOnce(&mut Lanes<Waiter>, Instant) -> T) -> T {
@@ -43,7 +43,7 @@ impl Traffic {
         // A waiter is gone only when the runtime is.
         lanes.answers().into_iter().for_each(|(waiter, answer)| _ = waiter.send(answer));
         if lanes.needs_earlier_tick() {
-            self.wind_clock.notify_one();
+            self.earlier_tick_wanted.notify_one();
         }
         result
     }
@@ -64,8 +64,8 @@ impl Traffic {
             let next = self.with(Lanes::tick);
             self.ticked.notify_one();
             match next {
-                Some(at) => _ = timeout_at(at.into(), self.wind_clock.notified()).await,
-                None => self.wind_clock.notified().await,
+                Some(at) => _ = timeout_at(at.into(), self.earlier_tick_wanted.notified()).await,
+                None => self.earlier_tick_wanted.notified().await,
             }
         }
     }
@@ -75,11 +75,11 @@ impl Traffic {
         self: &Arc<Self>,
         endpoint: &Endpoint,
         id: DeliveryId,
-    ) -> Result<Pass, Reason> {
+    ) -> Result<SendPermit, Reason> {
         let (waiter, answer) = oneshot::channel();
         self.with_lane(endpoint, |lanes, lane, now| lanes.enter(lane, id, waiter, now));
         let turn = answer.await.unwrap_or(Err(Reason::EndpointBusy))?;
-        Ok(Pass { traffic: self.clone(), turn: Some(turn), used: Use::None })
+        Ok(SendPermit { dispatcher: self.clone(), turn: Some(turn), used: Use::None })
     }
 
     /// Waits until some lanes want parked deliveries back, and says how many.
@@ -105,7 +105,7 @@ impl Traffic {
         self.with_lane(endpoint, |lanes, lane, _| lanes.set_paused(lane, paused));
     }
 
-    pub fn set_caps(&self, caps: Caps) {
+    pub fn set_caps(&self, caps: SharedLimits) {
         self.with(|lanes, _| lanes.set_caps(caps));
     }
 
@@ -118,16 +118,16 @@ impl Traffic {
     }
 }
 
-impl Pass {
+impl SendPermit {
     pub fn end(mut self, used: Use) {
         self.used = used;
     }
 }
 
-impl Drop for Pass {
+impl Drop for SendPermit {
     fn drop(&mut self) {
         if let Some(turn) = self.turn.take() {
-            self.traffic.with(|lanes, now| lanes.release(turn, self.used, now));
+            self.dispatcher.with(|lanes, now| lanes.release(turn, self.used, now));
         }
     }
 }
