@@ -30,7 +30,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn main() -> ExitCode {
     cli::Cli::parse().run().unwrap_or_else(|problem| {
         let priority = if daemon::logging::is_journal() { "<3>" } else { "" };
-        let (what, hint) = (text::printable(&problem.what), text::printable(&problem.hint));
+        let what = text::printable(&problem.what);
+        let hint = text::printable(&problem.hint);
         let _ = writeln!(std::io::stderr(), "{priority}error: {what}\n{priority}hint: {hint}");
         ExitCode::from(match problem.kind {
             ProblemKind::Failure => 1,

@@ -128,7 +128,8 @@ impl Drain {
     /// Returns deliveries a second.
     fn drain(&self, name: &str, report: &mut Report) -> f64 {
         let is_hookhop = name != "relay";
-        let (mut rig, authority) = (Rig::on(Broker::shared(), self.queue_kind), Authority::new());
+        let mut rig = Rig::on(Broker::shared(), self.queue_kind);
+        let authority = Authority::new();
         let receiver = self.receiver(&rig, &authority);
         let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };
         rig.publish((0..self.votes).map(|index| real_vote(index % self.endpoints)));
@@ -193,10 +194,11 @@ impl Drain {
     fn follow_up(&self, rig: &mut Rig, report: &mut Report) {
         if self.endpoints > 1000 {
             // The daemon's output is large by now, so its growth is watched and not its text.
-            let (size, asked) =
-                (|| rig.path("daemon.out").metadata().unwrap().len(), Instant::now());
+            let size = || rig.path("daemon.out").metadata().unwrap().len();
+            let asked = Instant::now();
             std::thread::sleep(Duration::from_millis(100));
-            let (before, signalled) = (size(), asked.elapsed());
+            let before = size();
+            let signalled = asked.elapsed();
             rig.daemon().signal(rustix::process::Signal::HUP);
             wait_until("the reload", || size() > before);
             report.add(self.name, "reload, ms", (asked.elapsed() - signalled).as_secs_f64() * 1e3);

@@ -23,7 +23,8 @@ pub fn attach(rig: &Rig) -> usize {
 /// Multiplies one real delivery, over the past 58 days, 1,000 endpoints and 100,000 players.
 fn build() -> std::path::PathBuf {
     eprintln!("building a log of {ROWS} attempts");
-    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    let mut rig = Rig::new();
+    let receiver = Receiver::always(200);
     // The broker's folder is deleted when the benchmark ends.
     let path = Broker::shared().scratch().join("full.db");
     rig.configure(&format!(
@@ -70,12 +71,9 @@ fn build() -> std::path::PathBuf {
 /// Each query runs while votes keep arriving at about 1,000 a second: first with the log dropped
 /// from the page cache, and then again.
 pub fn time_queries(rig: &Rig, report: &mut Report) {
-    let (old_event, admin): (String, _) = (
-        rig.database()
-            .query_row("SELECT event_id FROM deliveries WHERE seq = 7", [], |row| row.get(0))
-            .unwrap(),
-        rig.admin(),
-    );
+    let sql = "SELECT event_id FROM deliveries WHERE seq = 7";
+    let old_event: String = rig.database().query_row(sql, [], |row| row.get(0)).unwrap();
+    let admin = rig.admin();
     let show = format!("show {old_event}");
     let commands = [
         ("log", "log"),

@@ -10,13 +10,15 @@ use crate::support::*;
 
 /// Publishes at an even rate, and returns when each message was handed to the client.
 pub fn pace(rig: &Rig, count: u32, per_second: u32, body: impl Fn(u32) -> String) -> Vec<Instant> {
-    let (channel, start) = (rig.broker.channel(), Instant::now());
+    let channel = rig.broker.channel();
+    let start = Instant::now();
     let publish = |number: u32| {
         std::thread::sleep(
             (start + Duration::from_secs(1) * number / per_second)
                 .saturating_duration_since(Instant::now()),
         );
-        let (body, at) = (body(number), Instant::now());
+        let body = body(number);
+        let at = Instant::now();
         block_on(channel.basic_publish(
             "".into(),
             rig.queue.as_str().into(),
@@ -60,8 +62,8 @@ pub fn steady(report: &mut Report) {
 
 /// 10,000 votes for 200 hosts that accept and never answer, and 100 a second for a healthy one.
 pub fn dead_hosts(report: &mut Report) {
-    let (dead, healthy): (Vec<_>, _) =
-        ((0..200).map(|_| Receiver::new(|_| Answer::Hold(200))).collect(), Receiver::always(200));
+    let dead: Vec<_> = (0..200).map(|_| Receiver::new(|_| Answer::Hold(200))).collect();
+    let healthy = Receiver::always(200);
     // A short first gap, so that the attempts that timed out do not take a minute to come back.
     let endpoints: String = dead
         .iter()

@@ -16,7 +16,8 @@ pub struct Nginx {
 
 impl Nginx {
     pub fn start(rig: &Rig, tls: Option<&Authority>) -> Self {
-        let (port, here) = (free_port(), rig.path("").display().to_string());
+        let port = free_port();
+        let here = rig.path("").display().to_string();
         let (scheme, ssl) = tls.map_or(("http", ";"), |authority| {
             rig.write("nginx.pem", authority.issue("127.0.0.1", 2100).pem());
             ("https", " ssl; ssl_certificate nginx.pem; ssl_certificate_key nginx.pem;")

@@ -60,10 +60,11 @@ async fn relay(settings: Settings) {
         )
         .await
         .unwrap();
-    let (places, url): (_, url::Url) =
-        (Arc::new(Semaphore::new(settings.open_requests)), settings.url.parse().unwrap());
+    let places = Arc::new(Semaphore::new(settings.open_requests));
+    let url: url::Url = settings.url.parse().unwrap();
     while let Some(Ok(message)) = messages.next().await {
-        let (place, request) = (places.clone().acquire_owned().await, client.post(url.clone()));
+        let place = places.clone().acquire_owned().await;
+        let request = client.post(url.clone());
         tokio::spawn(async move {
             let vote = Vote {
                 timestamp: jiff::Timestamp::now().as_second(),

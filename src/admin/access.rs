@@ -83,8 +83,8 @@ fn judge(
     let text = |name: &str| {
         headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
     };
-    let (host, is_action) =
-        (text("host").unwrap_or_default(), !matches!(*method, Method::GET | Method::HEAD));
+    let host = text("host").unwrap_or_default();
+    let is_action = !matches!(*method, Method::GET | Method::HEAD);
     let is_cross_site = match text("sec-fetch-site") {
         Some(site) => !matches!(site, "same-origin" | "none"),
         None => text("origin").is_some_and(|origin| {
@@ -190,11 +190,9 @@ mod tests {
     #[test]
     fn who_may_do_what() {
         use Denial::*;
-        let (local, bearer, login) = (
-            ("host", "127.0.0.1:9464"),
-            ("authorization", "Bearer t"),
-            ("authorization", "Basic eDp0"),
-        );
+        let local = ("host", "127.0.0.1:9464");
+        let bearer = ("authorization", "Bearer t");
+        let login = ("authorization", "Basic eDp0");
         type Headers<'a> = &'a [(&'static str, &'static str)];
         let cases: [(Method, bool, Headers<'_>, _); 21] = [
             (Method::GET, true, &[local], Ok(())),

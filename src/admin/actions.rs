@@ -116,7 +116,8 @@ pub async fn resume(State(admin): State<AdminState>, Path(name): Path<String>) -
 }
 
 async fn set_paused(admin: &AdminState, name: &str, paused: bool) -> ApiResult<Value> {
-    let (settings, log) = (admin.daemon.settings(), &admin.daemon.log);
+    let settings = admin.daemon.settings();
+    let log = &admin.daemon.log;
     let endpoint = settings
         .config
         .endpoints
@@ -139,7 +140,8 @@ pub async fn test(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> ApiResult<DeliveryHistory> {
-    let (settings, log) = (admin.daemon.settings(), admin.daemon.log.clone());
+    let settings = admin.daemon.settings();
+    let log = admin.daemon.log.clone();
     let endpoint = settings
         .config
         .endpoints

@@ -121,8 +121,8 @@ impl AdminState {
         &self,
         query: impl FnOnce(&Reader) -> audit::Result<T> + Send + 'static,
     ) -> Result<T, ApiError> {
-        let (place, path) =
-            (self.reads.clone().acquire_owned().await, self.daemon.log_path.clone());
+        let place = self.reads.clone().acquire_owned().await;
+        let path = self.daemon.log_path.clone();
         let read = move || {
             let _held_until_done = place;
             Reader::with(&path, query)
@@ -131,7 +131,8 @@ impl AdminState {
     }
 
     async fn overview(&self, with_queues: bool) -> Result<Overview, ApiError> {
-        let (daemon, settings) = (&self.daemon, self.daemon.settings());
+        let daemon = &self.daemon;
+        let settings = self.daemon.settings();
         let queues = if with_queues {
             overview::queues(daemon.connection().as_deref(), &settings.config, &daemon.layout())
                 .await

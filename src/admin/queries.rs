@@ -169,8 +169,8 @@ pub fn no_such_delivery() -> ApiError {
 }
 
 pub async fn status(State(admin): State<AdminState>) -> ApiResult<Value> {
-    let (overview, not_ready_reasons) =
-        (admin.overview(true).await?, admin.daemon.not_ready_reasons());
+    let overview = admin.overview(true).await?;
+    let not_ready_reasons = admin.daemon.not_ready_reasons();
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "prefix": admin.daemon.layout().prefix,
@@ -196,8 +196,8 @@ pub async fn endpoints(
     search: Parameters<EndpointSearch>,
 ) -> ApiResult<Value> {
     let EndpointSearch { search, limit } = accept(search)?;
-    let (mut endpoints, part) =
-        (admin.overview(false).await?.endpoints, search.unwrap_or_default().to_lowercase());
+    let mut endpoints = admin.overview(false).await?.endpoints;
+    let part = search.unwrap_or_default().to_lowercase();
     endpoints.retain(|endpoint| endpoint.name.to_lowercase().contains(&part));
     let total = endpoints.len();
     endpoints.truncate(limit.unwrap_or(DEFAULT_LIMIT));

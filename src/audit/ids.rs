@@ -125,9 +125,11 @@ mod tests {
 
     #[test]
     fn every_row_is_found_whoever_wrote_it_and_wherever_a_sweep_was_cut_off() {
-        let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+        let folder = tempfile::tempdir().unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
         let open = || Store::open(&folder.path().join("log.db")).unwrap();
-        let (mut writers, mut known) = ([open(), open()], Vec::<DeliveryId>::new());
+        let mut writers = [open(), open()];
+        let mut known = Vec::<DeliveryId>::new();
         for _ in 0..60 {
             let writer = &mut writers[rng.usize(..2)];
             if rng.u8(..4) == 0 {

@@ -70,7 +70,8 @@ impl<'a, T> Search<'a, T> {
         };
         let (query, values) = query(table, columns, filter, descending);
         let blocks = seqs.start() / ROWS_PER_BLOCK..=seqs.end() / ROWS_PER_BLOCK;
-        let (alternatives, span) = (alternatives(table, filter), (filter.since, filter.until));
+        let alternatives = alternatives(table, filter);
+        let span = (filter.since, filter.until);
         Ok(Self {
             sql,
             table,
@@ -138,8 +139,8 @@ fn query(table: Table, columns: &str, filter: &Filter, descending: bool) -> (Str
             ("attempts a CROSS JOIN deliveries d ON d.seq = a.delivery WHERE", "a", "a.at")
         }
     };
-    let (mut query, mut values) =
-        (format!("SELECT {columns} FROM {from} {own}.seq BETWEEN ? AND ?"), Vec::new());
+    let mut query = format!("SELECT {columns} FROM {from} {own}.seq BETWEEN ? AND ?");
+    let mut values = Vec::new();
     let mut require = |clause: &str, value: Option<Value>| {
         if let Some(value) = value {
             query += &format!(" AND {clause}");

@@ -81,7 +81,8 @@ pub fn may_match(
         "SELECT first_at, last_at, terms FROM summaries WHERE of_table = ? AND block = ?",
     )?;
     let verdict = summary.query_row(params![<&str>::from(table), block], |row| {
-        let (first, last): (UnixMillis, UnixMillis) = (row.get(0)?, row.get(1)?);
+        let first: UnixMillis = row.get(0)?;
+        let last: UnixMillis = row.get(1)?;
         let (present, _) = row.get_ref(2)?.as_blob()?.as_chunks();
         let overlaps =
             span.0.is_none_or(|since| last >= since) && span.1.is_none_or(|until| first < until);
@@ -103,10 +104,8 @@ impl Transaction<'_> {
     }
 
     fn unsummarised(&mut self, table: Table) -> Result<Option<i64>> {
-        let (cursor, open_block) = (
-            &mut self.cache.summarised_to[table as usize],
-            self.cache.last_seq[table as usize] / ROWS_PER_BLOCK,
-        );
+        let cursor = &mut self.cache.summarised_to[table as usize];
+        let open_block = self.cache.last_seq[table as usize] / ROWS_PER_BLOCK;
         if *cursor == 0 && open_block > 0 {
             let oldest: Option<i64> =
                 self.sql
@@ -135,10 +134,13 @@ impl Transaction<'_> {
             }
         })?;
         let mut rows = statement.query([block * ROWS_PER_BLOCK, (block + 1) * ROWS_PER_BLOCK])?;
-        let (mut terms, mut first, mut last) = (Vec::new(), i64::MAX, i64::MIN);
+        let mut terms = Vec::new();
+        let mut first = i64::MAX;
+        let mut last = i64::MIN;
         while let Some(row) = rows.next()? {
             let at = row.get(0)?;
-            (first, last) = (first.min(at), last.max(at));
+            first = first.min(at);
+            last = last.max(at);
             let [endpoint, event, user, event_id, status] =
                 [1, 2, 3, 4, 5].map(|column| row.get_ref(column).ok()?.as_str().ok());
             let both = endpoint

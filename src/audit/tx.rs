@@ -27,7 +27,8 @@ pub struct Transaction<'a> {
 
 impl Transaction<'_> {
     pub fn insert(&mut self, delivery: &Delivery, step: &Transition) -> Result<StoredDelivery> {
-        let (seq, event) = (self.next_seq(Table::Deliveries), delivery.event());
+        let seq = self.next_seq(Table::Deliveries);
+        let event = delivery.event();
         let (sequence, stage) =
             delivery.sequence().map(|(sequence, stage)| (sequence, stage as u8)).unzip();
         let (origin, body) = columns::stored(&delivery.payload)?;
@@ -135,10 +136,12 @@ impl Transaction<'_> {
         if row.delivery == *delivery {
             return Ok(());
         }
-        let (event, (origin, body)) = (delivery.event(), columns::stored(&delivery.payload)?);
+        let event = delivery.event();
+        let (origin, body) = columns::stored(&delivery.payload)?;
         let sql = "UPDATE deliveries SET event = ?, event_id = ?, username = ?, origin = ?, body = ? WHERE seq = ?";
-        let (name, id, username) =
-            (event.map(|e| &e.name), event.map(|e| &e.id), event.and_then(|e| e.username()));
+        let name = event.map(|e| &e.name);
+        let id = event.map(|e| &e.id);
+        let username = event.and_then(|e| e.username());
         self.sql
             .prepare_cached(sql)?
             .execute(params![name, id, username, origin, body, row.seq])?;
@@ -173,7 +176,8 @@ impl Transaction<'_> {
     pub fn endpoints_with_parked(&self) -> Result<Vec<Arc<str>>> {
         let sql = "SELECT endpoint FROM deliveries INDEXED BY deliveries_parked
             WHERE endpoint > ? AND status = 'pending' AND reason <> 'awaiting_earlier_event' ORDER BY endpoint LIMIT 1";
-        let (mut next, mut names) = (self.sql.prepare_cached(sql)?, Vec::<Arc<str>>::new());
+        let mut next = self.sql.prepare_cached(sql)?;
+        let mut names = Vec::<Arc<str>>::new();
         while let Some(name) =
             next.query_row([names.last().map_or("", |name| name)], |row| row.get(0)).optional()?
         {
@@ -220,7 +224,8 @@ impl Transaction<'_> {
 
     fn log(&mut self, row: StoredDelivery, entries: &[AttemptEntry]) -> Result<StoredDelivery> {
         for entry in entries {
-            let (seq, detail) = (self.next_seq(Table::Attempts), &entry.detail);
+            let seq = self.next_seq(Table::Attempts);
+            let detail = &entry.detail;
             self.sql
                 .prepare_cached(
                     "INSERT INTO attempts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",

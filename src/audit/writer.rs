@@ -129,7 +129,8 @@ struct Writer {
 
 impl Writer {
     async fn run(mut self, mut inbox: mpsc::Receiver<(WritePriority, Box<dyn Job>)>) {
-        let (mut low_priority, mut due) = (Vec::new(), Instant::now());
+        let mut low_priority = Vec::new();
+        let mut due = Instant::now();
         loop {
             let first = tokio::select! {
                 biased;
@@ -141,7 +142,8 @@ impl Writer {
             if low_priority.is_empty() {
                 due = Instant::now() + MAX_LOW_PRIORITY_WAIT;
             }
-            let (mut batch, waiting) = (Vec::new(), std::iter::from_fn(|| inbox.try_recv().ok()));
+            let mut batch = Vec::new();
+            let waiting = std::iter::from_fn(|| inbox.try_recv().ok());
             for (priority, job) in first.into_iter().chain(waiting).take(MAX_JOBS_PER_COMMIT) {
                 if priority == WritePriority::Low { &mut low_priority } else { &mut batch }
                     .push(job);
@@ -160,7 +162,9 @@ impl Writer {
         let mut backoff = Backoff::default();
         loop {
             let (path, store, turn, outcome);
-            (path, store, turn) = (self.path.clone(), self.store.take(), self.durability.clone());
+            path = self.path.clone();
+            store = self.store.take();
+            turn = self.durability.clone();
             (batch, outcome) = blocking(move || {
                 let outcome = turn.with_write_lock(|| commit(&path, &turn, store, &mut batch));
                 (batch, outcome)

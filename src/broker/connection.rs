@@ -84,7 +84,8 @@ impl BrokerNodes {
 
     /// Tries each node once. `role` labels the connection in the broker's listings.
     pub async fn connect(&self, role: &str) -> std::result::Result<Connection, Problem> {
-        let (first, mut problem) = (self.preferred.load(Relaxed), Error::Silent.problem("connect"));
+        let first = self.preferred.load(Relaxed);
+        let mut problem = Error::Silent.problem("connect");
         for index in (first..self.uris.len()).chain(0..first) {
             let uri = &self.uris[index];
             match self.connect_to(uri, role).await {

@@ -84,8 +84,8 @@ impl Publisher {
     /// Connects when there is something to publish.
     pub fn start(nodes: BrokerNodes, layout: QueueLayout) -> Self {
         let (requests, inbox) = mpsc::channel(MAX_BATCH_MESSAGES);
-        let (retrying, fault) =
-            (Arc::<AtomicUsize>::default(), Fault::new("publishing works again"));
+        let retrying = Arc::<AtomicUsize>::default();
+        let fault = Fault::new("publishing works again");
         let (close, closing) = mpsc::channel(1);
         tokio::spawn(
             Worker { nodes, layout, link: None, retrying: retrying.clone(), fault: fault.clone() }
@@ -106,7 +106,9 @@ impl Publisher {
         &self,
         message: OutgoingMessage,
     ) -> std::result::Result<Confirmed, Problem> {
-        let (message, mut backoff, mut retrying) = (Arc::new(message), Backoff::default(), None);
+        let message = Arc::new(message);
+        let mut backoff = Backoff::default();
+        let mut retrying = None;
         loop {
             match self.submit(message.clone()).await {
                 Ok(()) => return Ok(Confirmed(())),
@@ -260,10 +262,8 @@ impl Worker {
     }
 
     async fn publish(&self, channel: &Channel, message: &OutgoingMessage) -> Result<Confirmation> {
-        let (queue, options) = (
-            self.name(&message.destination),
-            BasicPublishOptions { mandatory: true, immediate: false },
-        );
+        let queue = self.name(&message.destination);
+        let options = BasicPublishOptions { mandatory: true, immediate: false };
         Ok(channel
             .basic_publish("".into(), queue.into(), options, &message.body, message.properties())
             .await?
@@ -276,8 +276,9 @@ impl Worker {
         connection: &Connection,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let (mut work, mut deadline, mut retrying) =
-            (std::pin::pin!(work), Instant::now() + BROKER_CALL_TIMEOUT, None);
+        let mut work = std::pin::pin!(work);
+        let mut deadline = Instant::now() + BROKER_CALL_TIMEOUT;
+        let mut retrying = None;
         loop {
             match timeout(Duration::from_millis(500), &mut work).await {
                 Ok(done) => return done,

@@ -16,7 +16,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
-    let (target, source) = (&args.file, args.database.path(config)?);
+    let target = &args.file;
+    let source = args.database.path(config)?;
     let failed = |why: &dyn std::fmt::Display| {
         Problem::new(
             format!("cannot write the backup {}: {why}", target.display()),

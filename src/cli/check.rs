@@ -70,7 +70,8 @@ fn texts<T: ToString>(items: impl IntoIterator<Item = T>) -> Value {
 }
 
 fn print(config: &Config) {
-    let (broker, delivery) = (&config.broker, &config.delivery);
+    let broker = &config.broker;
+    let delivery = &config.delivery;
     table(
         "[broker]",
         &[

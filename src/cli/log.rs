@@ -19,11 +19,12 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
-    let (listing, path) = (&args.listing, args.listing.database.path(config)?);
-    let (filter, print) = (listing.filters.filter(), |attempt: &AttemptRecord| {
-        record(attempt, listing.json, attempt_line)
-    });
-    let (mut cursor, mut followed) = (None, None);
+    let listing = &args.listing;
+    let path = args.listing.database.path(config)?;
+    let filter = listing.filters.filter();
+    let print = |attempt: &AttemptRecord| record(attempt, listing.json, attempt_line);
+    let mut cursor = None;
+    let mut followed = None;
     if args.follow && !path.exists() {
         print_note(format!("waiting for the audit log {}", path.display()));
     }

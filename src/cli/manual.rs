@@ -15,7 +15,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> CommandResult {
-    let (mut command, mut text) = (Cli::command().disable_help_subcommand(true), Vec::new());
+    let mut command = Cli::command().disable_help_subcommand(true);
+    let mut text = Vec::new();
     match args.completions {
         Some(shell) => clap_complete::generate(shell, &mut command, "hookhop", &mut text),
         // Writing to a `Vec` cannot fail.
@@ -37,10 +38,8 @@ fn man_page(command: &clap::Command, page: &mut Vec<u8>) -> io::Result<()> {
         render(&man, page)?;
     }
     for subcommand in command.get_subcommands() {
-        let (name, about) = (
-            subcommand.get_name(),
-            subcommand.get_about().map(ToString::to_string).unwrap_or_default(),
-        );
+        let name = subcommand.get_name();
+        let about = subcommand.get_about().map(ToString::to_string).unwrap_or_default();
         let mut options = Vec::new();
         Man::new(subcommand.clone().disable_help_flag(true))
             .render_options_section(&mut options)?;

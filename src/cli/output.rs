@@ -63,11 +63,9 @@ fn reason(reason: Option<Reason>) -> String {
 }
 
 pub fn attempt_line(attempt: &AttemptRecord) -> String {
-    let (endpoint, event, user) = (
-        text(attempt.endpoint.as_deref()),
-        text(attempt.event.as_deref()),
-        text(attempt.username.as_deref()),
-    );
+    let endpoint = text(attempt.endpoint.as_deref());
+    let event = text(attempt.event.as_deref());
+    let user = text(attempt.username.as_deref());
     let words = attempt
         .error
         .as_deref()
@@ -94,11 +92,9 @@ pub fn attempt_result(attempt: &AttemptRecord) -> String {
 }
 
 pub fn delivery_line(delivery: &DeliveryRecord) -> String {
-    let (endpoint, event, user) = (
-        text(delivery.endpoint.as_deref()),
-        text(delivery.event.as_deref()),
-        text(delivery.username.as_deref()),
-    );
+    let endpoint = text(delivery.endpoint.as_deref());
+    let event = text(delivery.event.as_deref());
+    let user = text(delivery.username.as_deref());
     let next = delivery.next_attempt_at.map(|at| format!("  next at {}", at.0)).unwrap_or_default();
     let result = format!(
         "{} {:3} {:8}",

@@ -92,7 +92,8 @@ fn split(input: &str) -> Result<Vec<&str>, String> {
     let line_of = |part: &str| {
         input[..part.as_ptr() as usize - input.as_ptr() as usize].matches('\n').count() + 1
     };
-    let (mut rest, mut events) = (input, Vec::new());
+    let mut rest = input;
+    let mut events = Vec::new();
     loop {
         // Files that were joined have a byte-order mark at each joint.
         rest = unpack::trim(rest);
@@ -194,11 +195,9 @@ impl Plan {
     }
 
     fn of_request(config: &Config, delivery: &Delivery) -> Option<Self> {
-        let (endpoint, event, plan) = (
-            config.endpoints.get(delivery.endpoint.as_deref()?)?,
-            delivery.event()?,
-            Self::about(delivery),
-        );
+        let endpoint = config.endpoints.get(delivery.endpoint.as_deref()?)?;
+        let event = delivery.event()?;
+        let plan = Self::about(delivery);
         let unsigned = SigningContext {
             now: UnixMillis::now(),
             delivery_id: "",
@@ -257,7 +256,8 @@ mod tests {
 
     #[test]
     fn every_usual_layout_gives_the_same_events() {
-        let (a, b) = (r#"{"n":1.10}"#, "{\n \"n\": 2\n}");
+        let a = r#"{"n":1.10}"#;
+        let b = "{\n \"n\": 2\n}";
         for input in [
             format!("{a}\n{b}"),
             format!("\r\n{a}\r\n\r\n{b}\r\n\x1a"),

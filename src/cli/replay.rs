@@ -119,7 +119,8 @@ pub fn confirm(amount: &str, is_confirmed: bool) -> CommandResult<()> {
 }
 
 async fn replay(config: &Config, ids: &[operator::ReplayChoice]) -> CommandResult {
-    let (log, bar) = (Log::open(&config.audit.path)?, ProgressBar::new(ids.len() as u64));
+    let log = Log::open(&config.audit.path)?;
+    let bar = ProgressBar::new(ids.len() as u64);
     let mut publisher = BrokerNodes::new(&config.broker)
         .map(|nodes| Publisher::start(nodes, QueueLayout::of(config)));
     let mut replayed = 0;

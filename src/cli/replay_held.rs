@@ -19,8 +19,10 @@ use crate::problem::Problem;
 const PREFETCH: u16 = 2;
 
 pub async fn run(config: &Config, dry_run: bool, yes: bool) -> CommandResult {
-    let (nodes, layout) = (BrokerNodes::new(&config.broker)?, QueueLayout::of(config));
-    let (connection, held) = (nodes.connect("replay").await?, layout.name(OwnQueue::Held));
+    let nodes = BrokerNodes::new(&config.broker)?;
+    let layout = QueueLayout::of(config);
+    let connection = nodes.connect("replay").await?;
+    let held = layout.name(OwnQueue::Held);
     let outcome = async {
         let depth = match connection.depth(&held).await {
             Err(broker::Error::NotFound) => 0,

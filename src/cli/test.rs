@@ -19,8 +19,8 @@ pub struct Args {
 
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let settings = Arc::new(Settings::new(config.load(Secrets::Read)?)?);
-    let (endpoint, path) =
-        (settings.config.endpoints.find(&args.endpoint)?, &settings.config.audit.path);
+    let endpoint = settings.config.endpoints.find(&args.endpoint)?;
+    let path = &settings.config.audit.path;
     let log = Log::open(path)?;
     let id = log.fault.or_fail(operator::test(&log, &settings, endpoint)).await??;
     log.fault.or_fail(log.flush()).await?;

@@ -124,8 +124,8 @@ impl Endpoint {
             _ => Some(table.required("server_id", "5d41a7c2-90be-4f63-8a17-c3e2f6b04d98")?),
         };
         let url = table.text("url")?.ok_or("is missing").and_then(|text| web_url(&text));
-        let (secret, previous_secret) =
-            (table.secret("secret", secrets)?, table.secret("previous_secret", secrets)?);
+        let secret = table.secret("secret", secrets)?;
+        let previous_secret = table.secret("previous_secret", secrets)?;
         let secret_flaw = match secrets {
             Secrets::Skip if secret.is_some() => None,
             _ => protocol.secret.flaw(secret.as_ref().map(ExposeSecret::expose_secret)),
@@ -297,7 +297,8 @@ fn read_headers(
     let has_login = url.is_some_and(|url| basic_credentials(&url.0).is_some());
     let mut size = 0;
     let read = |name: &str| {
-        let (lower, value) = (name.to_ascii_lowercase(), table.text(name)?.unwrap_or_default());
+        let lower = name.to_ascii_lowercase();
+        let value = table.text(name)?.unwrap_or_default();
         size += name.len() + value.len();
         if name.is_empty()
             || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&b))

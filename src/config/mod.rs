@@ -103,7 +103,8 @@ impl Config {
         let any_delay = endpoints.all().iter().any(|endpoint| endpoint.honor_retry_after);
         let wait_delays =
             WaitDelays::new(endpoints.all().iter().map(|endpoint| &endpoint.schedule), any_delay);
-        let (audit, longest_wait) = (AuditSettings::read(&root)?, wait_delays.longest_wait());
+        let audit = AuditSettings::read(&root)?;
+        let longest_wait = wait_delays.longest_wait();
         if audit.retention.is_some_and(|retention| retention <= longest_wait) {
             warnings.push(format!(
                 "audit.retention should be longer than {}, or a copy that a replay or a resume left waiting can be sent again",

@@ -167,7 +167,8 @@ impl<'a> Section<'a> {
 
     /// The secret in `key`, `key_file` or `key_env`, without the line break that `echo` adds.
     pub fn secret(&self, key: &str, secrets: Secrets) -> Result<Option<SecretString>, Problem> {
-        let (file_key, env_key) = (format!("{key}_file"), format!("{key}_env"));
+        let file_key = format!("{key}_file");
+        let env_key = format!("{key}_env");
         let secret = match (self.table.get(key), self.path(&file_key)?, self.text(&env_key)?) {
             (None, None, None) => return Ok(None),
             (Some(Value::String(_, text)), None, None) => text.clone(),

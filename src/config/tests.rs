@@ -218,7 +218,8 @@ fn routing() {
 
 #[test]
 fn the_reference_lists_exactly_the_keys_that_exist() {
-    let (mut documented, mut table) = (BTreeSet::new(), "");
+    let mut documented = BTreeSet::new();
+    let mut table = "";
     for line in include_str!("../../docs/config.md").lines() {
         if let Some(heading) = line.strip_prefix("## ") {
             table = heading

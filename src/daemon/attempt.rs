@@ -32,7 +32,8 @@ pub async fn make(settings: &Settings, delivery: &Delivery, reuse: Reuse) -> (Ou
         key_id: endpoint.key_id.as_deref(),
         webhook_id: endpoint.webhook_id.as_deref(),
     };
-    let (request, started) = ((endpoint.protocol.build)(event, &signer), Instant::now());
+    let request = (endpoint.protocol.build)(event, &signer);
+    let started = Instant::now();
     let result = settings.http.send(endpoint, url, request, reuse).await;
     let took = started.elapsed();
     let (mut outcome, used) = match result {
@@ -52,7 +53,8 @@ pub fn not_made(why: &str) -> (Outcome, Use) {
 }
 
 fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Outcome {
-    let (now, verdict) = (UnixMillis::now(), (endpoint.protocol.judge)(reply));
+    let now = UnixMillis::now();
+    let verdict = (endpoint.protocol.judge)(reply);
     let asked_delay = reply.asked_delay(now).filter(|_| endpoint.honor_retry_after);
     let location = reply
         .location

@@ -83,7 +83,8 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Daemon {
     pub fn new(config: Config) -> Result<Arc<Self>, Problem> {
-        let (nodes, settings) = (BrokerNodes::new(&config.broker)?, Settings::new(config)?);
+        let nodes = BrokerNodes::new(&config.broker)?;
+        let settings = Settings::new(config)?;
         let config = &settings.config;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let prefix: Arc<str> = config.broker.prefix.as_str().into();
@@ -249,7 +250,8 @@ impl Daemon {
     /// Starts work that a shutdown waits for.
     fn spawn_tracked(self: &Arc<Self>, work: impl Future<Output = ()> + Send + 'static) {
         // Boxed, or the wrapper below would hold a second copy of a large future.
-        let (daemon, work) = (self.clone(), Box::pin(work));
+        let daemon = self.clone();
+        let work = Box::pin(work);
         self.tasks.fetch_add(1, Relaxed);
         tokio::spawn(async move {
             work.await;

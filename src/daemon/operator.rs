@@ -25,7 +25,8 @@ pub async fn replay(
     chosen: Vec<ReplayChoice>,
 ) -> (Vec<StoredDelivery>, Vec<(DeliveryId, ReplayRefusal)>) {
     let start_runs = move |tx: &mut Transaction<'_>| -> Result<_> {
-        let (mut replayed, mut refused) = (Vec::new(), Vec::new());
+        let mut replayed = Vec::new();
+        let mut refused = Vec::new();
         for (id, seen_as) in &chosen {
             let Some(row) = tx.find(*id)? else { continue };
             match reentry::replay(row.state, tx.now) {
@@ -72,11 +73,11 @@ pub async fn test(
         intake::new_event_id(),
         UnixMillis::now(),
     );
-    let (delivery, rules) =
-        (Delivery::routed(endpoint.name.clone(), Arc::new(event)), settings.clone());
+    let delivery = Delivery::routed(endpoint.name.clone(), Arc::new(event));
+    let rules = settings.clone();
     let row = log.write(move |tx| ledger::begin_test(tx, &rules, &delivery)).await;
-    let ((outcome, _), rules) =
-        (attempt::make(settings, &row.delivery, Reuse::Never).await, settings.clone());
+    let (outcome, _) = attempt::make(settings, &row.delivery, Reuse::Never).await;
+    let rules = settings.clone();
     let progress = log.write(move |tx| ledger::settle(tx, &rules, &row, &outcome)).await;
     super::logging::progress(&progress);
     log.sync().await;

@@ -115,7 +115,8 @@ impl Work<'_> {
         delivery: Delivery,
         position: Progress,
     ) -> Vec<AckState> {
-        let (id, _claim) = (delivery.id, self.daemon.claims.take(delivery.exclusion_key()).await);
+        let id = delivery.id;
+        let _claim = self.daemon.claims.take(delivery.exclusion_key()).await;
         let logged = self.daemon.log.write(move |tx| tx.find(id)).await;
         let is_surplus = logged.is_some_and(|row| delivery::is_surplus(position, &row.state));
         let (mut ack_states, outcome) =
@@ -245,7 +246,8 @@ impl Work<'_> {
 
     /// The `sending` is committed. Makes the request, and commits its result.
     async fn attempt(&self, progress: Committed, pass: SendPermit) -> Committed {
-        let (mut row, mut reuse) = (progress.row, Reuse::Allowed);
+        let mut row = progress.row;
+        let mut reuse = Reuse::Allowed;
         let mut settings = progress.settings;
         loop {
             let (outcome, used) = if self.daemon.lease.is_held() {
@@ -266,7 +268,9 @@ impl Work<'_> {
             if progress.next != NextAction::Send {
                 return progress;
             }
-            (row, settings, reuse) = (progress.row, progress.settings, Reuse::Never);
+            row = progress.row;
+            settings = progress.settings;
+            reuse = Reuse::Never;
         }
     }
 
@@ -316,8 +320,8 @@ fn raise_alert(
     ) else {
         return;
     };
-    let (deliveries, owner) =
-        (intake::deliveries(&daemon.settings().config, &Arc::new(alert)), daemon.clone());
+    let deliveries = intake::deliveries(&daemon.settings().config, &Arc::new(alert));
+    let owner = daemon.clone();
     daemon.spawn_tracked(async move {
         Work { daemon: &owner, ack_handle: None }.fan_out(deliveries, true).await;
     });

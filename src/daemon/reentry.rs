@@ -27,7 +27,8 @@ pub async fn dispatch_one(
     let published = publisher
         .publish(OutgoingMessage::own(OwnQueue::CopyQueue(route), envelope.encode()))
         .await;
-    let (id, copy) = (row.delivery.id, row.state.position.copy);
+    let id = row.delivery.id;
+    let copy = row.state.position.copy;
     let decide = move |state: State, now| match &published {
         Ok(_) => Transition::stay(state.confirm(copy, route, now)),
         Err(problem) => reentry::refused(state, copy, &problem.what),
@@ -100,7 +101,8 @@ pub async fn rescue_forever(daemon: Arc<Daemon>) {
 
 /// While the due queue has a backlog, an overdue copy may merely be in it.
 async fn anything_is_lost(daemon: &Daemon) -> bool {
-    let (connection, claims) = (daemon.connected().await, daemon.claims.clone());
+    let connection = daemon.connected().await;
+    let claims = daemon.claims.clone();
     let overdue = daemon
         .log
         .write(move |tx| tx.overdue(1, |delivery| claims.is_taken(delivery.exclusion_key())))
@@ -109,7 +111,8 @@ async fn anything_is_lost(daemon: &Daemon) -> bool {
 }
 
 async fn rescue(daemon: &Daemon) {
-    let (settings, claims) = (daemon.settings(), daemon.claims.clone());
+    let settings = daemon.settings();
+    let claims = daemon.claims.clone();
     let replace_copies = move |tx: &mut Transaction<'_>| {
         let lost =
             tx.overdue(MAX_RESCUED_AT_ONCE, |delivery| claims.is_taken(delivery.exclusion_key()))?;

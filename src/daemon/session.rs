@@ -40,7 +40,8 @@ impl ConsumerStatus {
 
 /// Returns only when another live instance has our prefix.
 pub async fn stay_connected(daemon: &Arc<Daemon>) -> Result<(), Problem> {
-    let (mut backoff, mut has_held_prefix) = (Backoff::default(), false);
+    let mut backoff = Backoff::default();
+    let mut has_held_prefix = false;
     loop {
         let problem = match daemon.nodes.connect("consumer").await {
             Ok(connection) => {
@@ -194,7 +195,9 @@ enum Stop {
 
 impl QueueReader {
     async fn run(mut self) {
-        let (daemon, mut backoff, mut stop) = (self.daemon.clone(), Backoff::default(), None);
+        let daemon = self.daemon.clone();
+        let mut backoff = Backoff::default();
+        let mut stop = None;
         loop {
             let (connection, mut consumer) = tokio::select! {
                 biased;
@@ -308,7 +311,9 @@ impl QueueReader {
     }
 
     async fn read(&mut self, connection: &Connection, consumer: &mut Consumer) -> Stop {
-        let (daemon, queue, is_due) = (self.daemon.clone(), self.queue.clone(), self.is_due);
+        let daemon = self.daemon.clone();
+        let queue = self.queue.clone();
+        let is_due = self.is_due;
         tokio::select! {
             () = no_longer_wanted(&daemon, &queue, is_due) => Stop::NoLongerWanted,
             error = connection.lost() => Stop::Broker(error),
@@ -336,7 +341,8 @@ impl QueueReader {
                     self.queue
                 );
             }
-            let (daemon, is_due) = (self.daemon.clone(), self.is_due);
+            let daemon = self.daemon.clone();
+            let is_due = self.is_due;
             self.daemon.spawn_tracked(async move {
                 pipeline::handle(daemon, message, is_due, ack_handle).await;
                 drop(place);

@@ -53,7 +53,8 @@ impl Settings {
 
     /// The changed settings that a running daemon cannot take up.
     pub(super) fn needs_restart(&self, old: &Self) -> Vec<&'static str> {
-        let (new, old) = (&self.config, &old.config);
+        let new = &self.config;
+        let old = &old.config;
         let listen = |config: &Config| config.admin.as_ref().map(|admin| admin.listen);
         let changes = [
             ("[broker]", new.broker != old.broker),

@@ -15,9 +15,10 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const CHORE_PAUSE: Duration = Duration::from_millis(5);
 
 pub async fn run_maintenance(daemon: Arc<Daemon>) {
-    let (mut reloads, mut known) =
-        (daemon.settings.subscribe(), Arc::<HashSet<Arc<str>>>::default());
-    let (mut is_new_config, mut applied) = (true, HashSet::new());
+    let mut reloads = daemon.settings.subscribe();
+    let mut known = Arc::<HashSet<Arc<str>>>::default();
+    let mut is_new_config = true;
+    let mut applied = HashSet::new();
     loop {
         let (paused, more_to_summarise) = daemon
             .log
@@ -53,8 +54,8 @@ fn follow_pauses(daemon: &Daemon, paused: &HashSet<Arc<str>>, applied: &mut Hash
 
 /// A start or a reload may make an endpoint usable that has deliveries parked.
 async fn review_backlogs(daemon: &Daemon) {
-    let (parked, settings) =
-        (daemon.log.write(|tx| tx.endpoints_with_parked()).await, daemon.settings());
+    let parked = daemon.log.write(|tx| tx.endpoints_with_parked()).await;
+    let settings = daemon.settings();
     let endpoints = parked.iter().filter_map(|name| settings.config.endpoints.get(name));
     for endpoint in endpoints.filter(|endpoint| endpoint.flaw.is_none() && endpoint.verified) {
         daemon.dispatcher.note_backlog(endpoint);

@@ -40,7 +40,8 @@ impl Outcome {
 
 /// Ends the `sending` in `state`.
 pub fn settle(state: State, outcome: &Outcome, rules: &RetryRules<'_>) -> Transition {
-    let (step, detail) = (Transition::stay(state), outcome.detail.clone());
+    let step = Transition::stay(state);
+    let detail = outcome.detail.clone();
     match outcome.ending {
         Ending::StaleConnection => step.log_interruption(detail).send(rules),
         Ending::Failed(FailureCause::Local) if !state.one_shot => {
@@ -67,7 +68,8 @@ fn count(
     decide: impl FnOnce(Transition) -> Transition,
 ) -> Transition {
     let attempt = step.state.position.attempts.saturating_add(1);
-    (step.state.position.attempts, step.state.status_code) = (attempt, detail.status_code);
+    step.state.position.attempts = attempt;
+    step.state.status_code = detail.status_code;
     decide(step).log(Some(attempt), detail)
 }
 

@@ -166,7 +166,8 @@ impl World {
                 Phase::Confirm(state, route)
             }
             Phase::Confirm(state, route) => {
-                let (now, copy) = (self.now(), state.position.copy);
+                let now = self.now();
+                let copy = state.position.copy;
                 self.log.rows.entry(event).and_modify(|row| *row = row.confirm(copy, route, now));
                 Phase::Sync(state.confirm(copy, route, now))
             }
@@ -195,7 +196,8 @@ impl World {
     }
 
     fn apply(&mut self, action: Move) {
-        let (now, pick) = (self.now(), |index: usize, of: usize| index.checked_rem(of));
+        let now = self.now();
+        let pick = |index: usize, of: usize| index.checked_rem(of);
         match action {
             Move::Take(index) => {
                 let free =
@@ -215,7 +217,8 @@ impl World {
             Move::Kill => self.queue.extend(self.workers.drain(..).map(|(message, _)| message)),
             Move::PowerLoss => {
                 self.apply(Move::Kill);
-                (self.log, self.lost_power) = (self.disk.clone(), true);
+                self.log = self.disk.clone();
+                self.lost_power = true;
             }
             Move::Duplicate(event) => {
                 self.queue.push(Message { event, arrival: Arrival::Source, ready_at: now })

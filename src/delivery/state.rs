@@ -207,7 +207,8 @@ impl Transition {
     }
 
     pub(super) fn mark(mut self, status: Status, reason: Option<Reason>) -> Self {
-        (self.state.status, self.state.reason) = (status, reason);
+        self.state.status = status;
+        self.state.reason = reason;
         self
     }
 

@@ -71,7 +71,10 @@ pub fn describe(value: &str) -> &'static str {
 }
 
 fn depth(text: &str) -> usize {
-    let (mut open, mut deepest, mut in_string, mut escaped) = (0usize, 0, false, false);
+    let mut open = 0usize;
+    let mut deepest = 0;
+    let mut in_string = false;
+    let mut escaped = false;
     for byte in text.bytes() {
         match byte {
             _ if escaped => escaped = false,

@@ -48,7 +48,8 @@ pub fn read(name: String, fields: &Fields<'_>, arrival: UnixMillis) -> Result<Ev
 fn month(text: &str) -> Result<String, ParseError> {
     let short = || {
         let (year, month) = text.split_once(['-', '/'])?;
-        let (year, month) = (year.parse::<u16>().ok()?, month.parse::<u8>().ok()?);
+        let year = year.parse::<u16>().ok()?;
+        let month = month.parse::<u8>().ok()?;
         ((1970..=9999).contains(&year) && (1..=12).contains(&month))
             .then(|| format!("{year}-{month:02}"))
     };

@@ -70,7 +70,8 @@ async fn look_up(name: &str) -> Result<Vec<IpAddr>, ResolveError> {
     if name.trim_end_matches('.').rsplit('.').next() == Some("localhost") {
         return Ok(vec![Ipv6Addr::LOCALHOST.into(), Ipv4Addr::LOCALHOST.into()]);
     }
-    let (name, slot) = (name.to_owned(), LOOKUPS.acquire().await);
+    let name = name.to_owned();
+    let slot = LOOKUPS.acquire().await;
     let found = tokio::task::spawn_blocking(move || {
         let _held_until_done = slot;
         Ok((name, 0).to_socket_addrs()?.map(|address| address.ip()).collect())

@@ -10,7 +10,8 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     if event.is_test() {
         return reward::build(event, signer);
     }
-    let (username, time) = (event.username().unwrap_or_default(), signer.now.seconds().to_string());
+    let username = event.username().unwrap_or_default();
+    let time = signer.now.seconds().to_string();
     let sig = signature(signer.key(), username, &time);
     let query = vec![("username", username.to_owned()), ("ts", time), ("sig", sig)];
     Request { headers: Vec::new(), content: Content::Query(query) }
@@ -19,7 +20,9 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
     let pairs = url::form_urlencoded::parse(request.query.as_bytes());
     let last = |name| pairs.filter(|(key, _)| key == name).last().map(|(_, value)| value);
-    let (username, time, sig) = (last("username")?, last("ts")?, last("sig")?);
+    let username = last("username")?;
+    let time = last("ts")?;
+    let sig = last("sig")?;
     let signed = signing::same(&signature(secret.as_bytes(), &username, &time), &sig);
     Some(signed.and_then(|()| signing::fresh(&time, 1, request.now)))
 }

@@ -31,7 +31,8 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
         .raw("data", event.data(event.at))
         .finish();
     // An event's own id may have dots, and two events of different names may share one.
-    let (id, time) = (format!("msg_{}", signer.delivery_id), signer.now.seconds().to_string());
+    let id = format!("msg_{}", signer.delivery_id);
+    let time = signer.now.seconds().to_string();
     let secrets = signer.secret.into_iter().chain(signer.previous_secret);
     let signatures: Vec<_> =
         secrets.filter_map(|secret| signature(secret, &id, &time, body.as_bytes())).collect();
@@ -45,7 +46,9 @@ fn judge(reply: &Reply) -> Verdict {
 
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
     let header = request.header;
-    let (id, time, given) = (header(ID)?, header(TIMESTAMP)?, header(SIGNATURE)?);
+    let id = header(ID)?;
+    let time = header(TIMESTAMP)?;
+    let given = header(SIGNATURE)?;
     let expected = signature(secret, id, time, request.body);
     let signed = expected
         .is_some_and(|expected| given.split(' ').any(|one| signing::same(&expected, one).is_ok()));

@@ -36,12 +36,13 @@ impl Ingest {
             .ok()
             .and_then(|name| name.parse().ok())
             .ok_or("event must be one of registered|qualified|reversed")?;
-        let (token, server, event_id) =
-            (field("token")?, field("server_id")?, field("server_event_id")?);
+        let token = field("token")?;
+        let server = field("server_id")?;
+        let event_id = field("server_event_id")?;
         let referee = (stage == Stage::Registered).then(|| field("referee_identity")).transpose();
         let referee = referee.map_err(|missing| format!("{missing} for a registered event"))?;
-        let (event_key, token_key) =
-            ((token.clone(), stage.to_string(), event_id), (server.clone(), token.clone()));
+        let event_key = (token.clone(), stage.to_string(), event_id);
+        let token_key = (server.clone(), token.clone());
         let current = self.stages.get(&token_key).copied();
         let follows = match (current, stage) {
             (None, _) => stage == Stage::Registered,

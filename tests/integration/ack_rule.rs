@@ -63,7 +63,8 @@ fn no_ack_before_the_copy_is_confirmed() {
 
 #[test]
 fn acks_for_later_messages_do_not_cover_one_that_is_in_flight() {
-    let (hanging, healthy) = (Receiver::new(|_| Answer::Hold(200)), Receiver::always(200));
+    let hanging = Receiver::new(|_| Answer::Hold(200));
+    let healthy = Receiver::always(200);
     let mut rig = Rig::new();
     // With so small a window, later votes arrive only as earlier ones are acked.
     rig.broker_table += "\nprefetch = 2";

@@ -124,7 +124,8 @@ fn the_api_lists_pages_and_acts() {
 #[test]
 fn actions_need_the_token_and_other_sites_get_nothing() {
     let mut rig = Rig::running(&(reward("srv", "", "") + ADMIN));
-    let (admin, bearer) = (rig.admin(), format!("Bearer {TOKEN}"));
+    let admin = rig.admin();
+    let bearer = format!("Bearer {TOKEN}");
     let status = |method, path: &str, headers: &[(&str, &str)]| {
         fetch(method, &format!("{admin}{path}"), headers, None).0
     };
@@ -235,7 +236,8 @@ fn challenge(method: &str, address: &str, path: &str) -> String {
 #[test]
 fn behind_nginx_every_route_asks_for_a_login() {
     let mut rig = Rig::running(&(reward("srv", "", "") + ADMIN));
-    let (bare, forwarding) = (free_port(), free_port());
+    let bare = free_port();
+    let forwarding = free_port();
     let pass = format!("proxy_pass {};", rig.admin());
     let _nginx = nginx::start(
         &rig,

@@ -9,7 +9,8 @@ const RETRY: &str = "schedule = ['100ms']";
 
 /// A vote that fails once needs both consuming and publishing to get through.
 fn assert_a_retry_gets_through(rig: &Rig, receiver: &Receiver, id: &str) {
-    let (delivered, failing) = (rig.count("delivered"), receiver.count());
+    let delivered = rig.count("delivered");
+    let failing = receiver.count();
     receiver
         .answer(move |request| Answer::Status(if request.index == failing { 500 } else { 200 }));
     rig.publish([vote(id)]);
@@ -55,7 +56,8 @@ fn the_broker_reports_the_five_vote_queues() {
 #[test]
 fn consuming_and_publishing_resume_after_a_broker_restart() {
     let (broker, _turn) = Broker::private();
-    let (mut rig, receiver) = (Rig::on(broker, "quorum"), Receiver::always(200));
+    let mut rig = Rig::on(broker, "quorum");
+    let receiver = Receiver::always(200);
     rig.configure(&reward("srv", &receiver.url, RETRY)).start();
     assert_a_retry_gets_through(&rig, &receiver, "before");
     broker.kill();
@@ -72,7 +74,8 @@ fn consuming_and_publishing_resume_after_a_broker_restart() {
 #[test]
 fn a_memory_alarm_is_waited_out_while_first_attempts_go_on() {
     let (broker, _turn) = Broker::private();
-    let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::failing_first(1));
+    let mut rig = Rig::on(broker, "classic");
+    let receiver = Receiver::failing_first(1);
     rig.publish(votes(10));
     broker.ctl(&["set_vm_memory_high_watermark", "0"]);
     rig.configure(&reward("srv", &receiver.url, RETRY)).start();
@@ -88,7 +91,8 @@ fn a_memory_alarm_is_waited_out_while_first_attempts_go_on() {
 #[test]
 fn a_refused_publish_is_tried_again() {
     let (broker, _turn) = Broker::private();
-    let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::always(200));
+    let mut rig = Rig::on(broker, "classic");
+    let receiver = Receiver::always(200);
     rig.configure(&reward("srv", &receiver.url, "schedule = []")).start();
     broker.ctl(&["set_policy", &rig.prefix, &rig.own("parked"), r#"{"max-length":1}"#]);
     rig.cli("pause srv");
@@ -109,8 +113,10 @@ fn a_refused_publish_is_tried_again() {
 #[test]
 fn wrong_credentials_are_reported_once_and_the_least_rights_are_enough() {
     let (broker, _turn) = Broker::private();
-    let (mut rig, receiver) = (Rig::on(broker, "quorum"), Receiver::always(200));
-    let (user, own) = (rig.prefix.clone(), format!(r"^{}\.", rig.prefix));
+    let mut rig = Rig::on(broker, "quorum");
+    let receiver = Receiver::always(200);
+    let user = rig.prefix.clone();
+    let own = format!(r"^{}\.", rig.prefix);
     broker.ctl(&["add_user", &user, "old"]);
     broker.ctl(&[
         "set_permissions",
@@ -133,7 +139,8 @@ fn wrong_credentials_are_reported_once_and_the_least_rights_are_enough() {
 #[test]
 fn amqps_needs_its_ca_and_a_list_skips_a_dead_node() {
     let (broker, _turn) = Broker::private();
-    let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::always(200));
+    let mut rig = Rig::on(broker, "classic");
+    let receiver = Receiver::always(200);
     let dead = TcpListener::bind("127.0.0.1:0").unwrap();
     let urls = format!(
         "url = ['amqp://{}', 'amqps://guest:guest@localhost:{}']",
@@ -152,13 +159,12 @@ fn amqps_needs_its_ca_and_a_list_skips_a_dead_node() {
 
 #[test]
 fn a_silent_network_is_noticed_and_our_own_dead_lock_is_waited_out() {
-    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    let mut rig = Rig::new();
+    let receiver = Receiver::always(200);
     // A relay whose connections swallow everything once `era` has moved on.
-    let (listener, outage, broker) = (
-        TcpListener::bind("127.0.0.1:0").unwrap(),
-        Arc::new(AtomicUsize::new(0)),
-        rig.broker.address(),
-    );
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let outage = Arc::new(AtomicUsize::new(0));
+    let broker = rig.broker.address();
     rig.broker_table = format!(
         "url = '{}?heartbeat=2'",
         rig.broker.url.replace(&broker, &listener.local_addr().unwrap().to_string())
@@ -169,12 +175,10 @@ fn a_silent_network_is_noticed_and_our_own_dead_lock_is_waited_out() {
         for client in listener.incoming().flatten() {
             let server = TcpStream::connect(&broker).unwrap();
             for (from, to) in [(&client, &server), (&server, &client)] {
-                let (mut from, mut to, outage, outage_at_start) = (
-                    from.try_clone().unwrap(),
-                    to.try_clone().unwrap(),
-                    relay_outage.clone(),
-                    relay_outage.load(SeqCst),
-                );
+                let mut from = from.try_clone().unwrap();
+                let mut to = to.try_clone().unwrap();
+                let outage = relay_outage.clone();
+                let outage_at_start = relay_outage.load(SeqCst);
                 std::thread::spawn(move || {
                     let mut bytes = [0; 8192];
                     while let Ok(count @ 1..) = from.read(&mut bytes) {
@@ -219,7 +223,8 @@ fn a_missing_or_deleted_source_queue_is_waited_for_or_declared() {
 
 #[test]
 fn more_refusals_than_there_are_channel_numbers_do_no_lasting_harm() {
-    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    let mut rig = Rig::new();
+    let receiver = Receiver::always(200);
     rig.broker_table = format!("url = '{}?channel_max=12'", rig.broker.url);
     rig.configure(&(reward("srv", &receiver.url, RETRY) + ADMIN)).start();
     rig.broker.delete(&rig.queue);
@@ -263,7 +268,8 @@ fn purging_a_wait_queue_or_the_parked_queue_loses_nothing() {
 #[test]
 fn a_copy_that_is_too_large_for_the_broker_ends_its_delivery_and_no_other() {
     let (broker, _turn) = Broker::private();
-    let (mut rig, receiver) = (Rig::on(broker, "classic"), Receiver::always(500));
+    let mut rig = Rig::on(broker, "classic");
+    let receiver = Receiver::always(500);
     let limit = |bytes: u32| {
         let set = format!(
             "application:set_env(rabbit, max_message_size, {bytes}), persistent_term:put(max_message_size, {bytes})."

@@ -30,14 +30,16 @@ struct Seen {
 
 #[test]
 fn nothing_is_lost_unlogged_or_repeated_without_cause() {
-    let (events, seed) = (setting("CHAOS_EVENTS", 3000) / 10 * 10, setting("CHAOS_SEED", 1));
-    let (daemon_kills, broker_kills) =
-        (setting("CHAOS_DAEMON_KILLS", 8), setting("CHAOS_BROKER_KILLS", 1));
+    let events = setting("CHAOS_EVENTS", 3000) / 10 * 10;
+    let seed = setting("CHAOS_SEED", 1);
+    let daemon_kills = setting("CHAOS_DAEMON_KILLS", 8);
+    let broker_kills = setting("CHAOS_BROKER_KILLS", 1);
     let (broker, _turn) = Broker::private();
     let seen: &Mutex<(HashMap<String, Seen>, fastrand::Rng)> =
         Box::leak(Box::new(Mutex::new((HashMap::new(), fastrand::Rng::with_seed(seed as u64)))));
     let receiver = Receiver::new(move |request| {
-        let (id, (record, rng)) = (request.id(), &mut *seen.lock().unwrap());
+        let id = request.id();
+        let (record, rng) = &mut *seen.lock().unwrap();
         let too_early = id.strip_prefix("qualified-").is_some_and(|token| {
             record.get(&format!("registered-{token}")).is_none_or(|step| step.accepted == 0)
         });
@@ -61,12 +63,14 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
     let mut rig = Rig::on(broker, "quorum");
     rig.configure(&(endpoints + &ingest(&receiver.url, schedule))).start();
 
-    let (mut rng, start) = (fastrand::Rng::with_seed(seed as u64), Instant::now());
+    let mut rng = fastrand::Rng::with_seed(seed as u64);
+    let start = Instant::now();
     let mut kills = [vec![true; broker_kills], vec![false; daemon_kills]].concat();
     rng.shuffle(&mut kills);
     let accepted = || seen.lock().unwrap().0.values().filter(|entry| entry.accepted > 0).count();
     for (round, kills_broker) in kills.iter().enumerate() {
-        let (from, to) = (events * round / kills.len(), events * (round + 1) / kills.len());
+        let from = events * round / kills.len();
+        let to = events * (round + 1) / kills.len();
         // Each strike comes a random way into a fresh share of the load, so that it finds work in flight.
         let kill_at = receiver.count() + rng.usize(1..=(to - from) * 3 / 4);
         rig.kill();

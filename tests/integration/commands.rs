@@ -78,7 +78,8 @@ fn check_prints_a_config_that_means_the_same() {
 
 #[test]
 fn log_follows_from_before_the_first_start_and_across_a_restart() {
-    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    let mut rig = Rig::new();
+    let receiver = Receiver::always(200);
     rig.configure(&reward("srv", &receiver.url, ""));
     let follower = Process::start(&mut rig.command("log -f --json"), rig.path("follow.out"));
     for id in ["first", "second"] {
@@ -154,9 +155,10 @@ fn a_closed_pipe_is_no_error() {
 
 #[test]
 fn the_manual_covers_every_command_and_flag() {
-    let (rig, page) =
-        (Rig::new(), std::fs::read_to_string(format!("{ROOT}/docs/commands.md")).unwrap());
-    let (help, man) = (rig.cli("--help"), rig.cli("manual"));
+    let rig = Rig::new();
+    let page = std::fs::read_to_string(format!("{ROOT}/docs/commands.md")).unwrap();
+    let help = rig.cli("--help");
+    let man = rig.cli("manual");
     let listed =
         help.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
     for name in listed

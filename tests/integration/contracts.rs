@@ -118,8 +118,8 @@ fn xenforos_four_attempts_carry_identical_bytes() {
 
 #[test]
 fn fan_out_sends_once_to_each_also_across_a_kill() {
-    let (up, down) =
-        ([Receiver::always(200), Receiver::always(200)], Receiver::new(|_| Answer::Hold(200)));
+    let up = [Receiver::always(200), Receiver::always(200)];
+    let down = Receiver::new(|_| Answer::Hold(200));
     let endpoints = [
         endpoint("a", "bluvo", &up[0].url, "schedule = []"),
         standard(&up[1].url, "schedule = []"),
@@ -170,7 +170,8 @@ fn a_wide_fan_out_reaches_every_endpoint_once() {
 
 #[test]
 fn votes_reach_a_feed_only_by_name() {
-    let (feed, everything) = (Receiver::always(200), Receiver::always(200));
+    let feed = Receiver::always(200);
+    let everything = Receiver::always(200);
     let mut rig = Rig::running(
         &(endpoint("feed", "bluvo", &feed.url, "events = ['heart.*']\nschedule = []")
             + &endpoint("all", "bluvo", &everything.url, "schedule = []")),
@@ -245,10 +246,8 @@ fn retry_after_lengthens_a_gap_only_where_it_is_honoured() {
         let time = |record: &Value, field: &str| {
             record[field].as_str().unwrap().parse::<jiff::Timestamp>().unwrap().as_second()
         };
-        let (delivery, attempt) = (
-            rig.json(&format!("deliveries --endpoint e{index}")),
-            rig.json(&format!("log --endpoint e{index}")),
-        );
+        let delivery = rig.json(&format!("deliveries --endpoint e{index}"));
+        let attempt = rig.json(&format!("log --endpoint e{index}"));
         assert_eq!(
             (time(&delivery[0], "next_attempt_at") - time(&attempt[0], "at")) / 60,
             case.2,

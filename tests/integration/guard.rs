@@ -16,7 +16,8 @@ const SPELLINGS: [&str; 11] = [
 
 #[test]
 fn every_spelling_of_loopback_is_refused_until_it_is_allowed() {
-    let (receiver, proxy) = (Receiver::always(200), Receiver::always(200));
+    let receiver = Receiver::always(200);
+    let proxy = Receiver::always(200);
     let to = |(index, host): (usize, &str)| {
         reward(
             &format!("s{index}"),
@@ -69,7 +70,8 @@ fn after_a_first_attempt_a_refusal_is_a_failed_attempt() {
 
 #[test]
 fn a_configured_proxy_carries_requests_and_the_guard_still_judges_the_target() {
-    let (proxy, target) = (Receiver::always(200), Receiver::always(500));
+    let proxy = Receiver::always(200);
+    let target = Receiver::always(500);
     let mut rig = Rig::new();
     let proxy_line = format!("proxy = 'http://me:pw@localhost:{}'", proxy.address.port());
     rig.delivery_table = proxy_line.clone();

@@ -160,8 +160,8 @@ fn publish_reads_files_as_people_save_them() {
 #[test]
 fn fields_map_another_producers_names_and_mend_what_was_skipped() {
     let receiver = Receiver::always(200);
-    let (endpoints, theirs) =
-        (reward("srv", &receiver.url, ""), r#"{"vote":{"id":41,"by":"Al"},"server":"srv"}"#);
+    let endpoints = reward("srv", &receiver.url, "");
+    let theirs = r#"{"vote":{"id":41,"by":"Al"},"server":"srv"}"#;
     let mut rig = Rig::running(&endpoints);
     rig.publish([theirs]);
     rig.wait_for(1, "skipped");

@@ -93,7 +93,8 @@ fn a_lock_of_version_0_1_counts_as_live_also_where_a_newer_daemon_ran_before() {
 
 #[test]
 fn a_frozen_holder_is_replaced_and_sends_nothing_when_it_wakes() {
-    let (before, after) = (Receiver::new(|_| Answer::Hold(200)), Receiver::always(200));
+    let before = Receiver::new(|_| Answer::Hold(200));
+    let after = Receiver::always(200);
     let mut frozen = Rig::new();
     frozen.broker_table = format!("url = '{}?heartbeat=1'", frozen.broker.url);
     frozen.configure(&reward("srv", &before.url, "timeout = '60s'")).start();

@@ -55,7 +55,8 @@ fn concurrency_and_the_shared_caps_bound_open_requests() {
     for (servers, own, shared, expected) in
         [(1, 3, "", 3), (4, 16, "max_open_per_host = 5", 5), (4, 16, "max_open_requests = 6", 6)]
     {
-        let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+        let mut rig = Rig::new();
+        let receiver = Receiver::always(200);
         rig.delivery_table += &format!("\n{shared}");
         let endpoints: String = (0..servers)
             .map(|index| {
@@ -73,7 +74,8 @@ fn concurrency_and_the_shared_caps_bound_open_requests() {
 
 #[test]
 fn a_low_descriptor_limit_lowers_the_cap() {
-    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    let mut rig = Rig::new();
+    let receiver = Receiver::always(200);
     rig.configure(&reward("s0", &receiver.url, "timeout = '60s'\nconcurrency = 200"));
     rig.launch(command("bash").args(["-c", "ulimit -n 78 && exec \"$0\" run", rig::HOOKHOP]));
     assert_eq!(most_open(&mut rig, &receiver, 1), 10);
@@ -125,7 +127,8 @@ fn a_paused_endpoint_gets_nothing_also_across_a_restart() {
 
 #[test]
 fn failures_in_a_row_pause_an_endpoint_and_raise_alerts() {
-    let (receiver, alerts) = (Receiver::always(500), Receiver::always(500));
+    let receiver = Receiver::always(500);
+    let alerts = Receiver::always(500);
     let watcher = endpoint("ops", "bluvo", &alerts.url, "events = ['hookhop.*']\nschedule = []");
     let rig = Rig::running(
         &(reward("srv", &receiver.url, "schedule = []\nconcurrency = 1\npause_after_failures = 3")
@@ -169,7 +172,8 @@ fn a_config_slip_parks_a_waiting_retry_until_it_is_mended() {
 
 #[test]
 fn a_resume_counts_also_while_the_daemon_lacks_the_endpoint() {
-    let (receiver, mut rig) = (Receiver::always(200), Rig::new());
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::new();
     let endpoints = reward("srv", &receiver.url, "");
     rig.configure(&endpoints).cli("pause srv");
     rig.start();

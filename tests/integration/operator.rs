@@ -12,7 +12,8 @@ fn checking(secret: &'static str) -> Receiver {
 
 #[test]
 fn fifty_exhausted_votes_arrive_once_after_a_fix_a_reload_and_a_replay() {
-    let (wrong, right) = (Receiver::always(404), checking("new"));
+    let wrong = Receiver::always(404);
+    let right = checking("new");
     let mut rig = Rig::new();
     rig.write("site.inc", reward("srv", &wrong.url, "schedule = ['100ms']"));
     rig.configure("").start();
@@ -42,10 +43,8 @@ fn a_player_is_found_in_any_case_and_show_says_what_to_try() {
     let slow_clock = httpdate::fmt_http_date(
         std::time::SystemTime::now() - std::time::Duration::from_secs(4000),
     );
-    let (picky, late) = (
-        checking("other"),
-        Receiver::new(move |_| Answer::with_header(401, &format!("Date: {slow_clock}"))),
-    );
+    let picky = checking("other");
+    let late = Receiver::new(move |_| Answer::with_header(401, &format!("Date: {slow_clock}")));
     let rig = Rig::running(
         &(reward("srv", &picky.url, "schedule = []") + &reward("late", &late.url, "schedule = []")),
     );
@@ -68,7 +67,8 @@ fn a_player_is_found_in_any_case_and_show_says_what_to_try() {
 
 #[test]
 fn a_reload_lets_a_request_finish_and_its_retry_uses_the_new_url_and_secret() {
-    let (old, new) = (Receiver::new(|_| Answer::Hold(500)), checking("new"));
+    let old = Receiver::new(|_| Answer::Hold(500));
+    let new = checking("new");
     let mut rig = Rig::running(&reward("srv", &old.url, "schedule = ['100ms']\ntimeout = '60s'"));
     rig.publish([vote("h")]);
     old.wait_for(1);
@@ -84,7 +84,8 @@ fn a_reload_lets_a_request_finish_and_its_retry_uses_the_new_url_and_secret() {
 #[test]
 fn a_reload_adds_and_removes_sources() {
     let receiver = Receiver::always(200);
-    let (endpoints, other) = (reward("srv", &receiver.url, ""), Rig::new());
+    let endpoints = reward("srv", &receiver.url, "");
+    let other = Rig::new();
     let mut rig = Rig::running(&endpoints);
     rig.configure(&format!("{endpoints}[[sources]]\nqueue = '{}'", other.queue)).reload();
     other.publish([vote("h")]);
@@ -143,7 +144,8 @@ fn a_replay_made_with_the_daemon_and_the_broker_down_goes_out_later() {
 
 #[test]
 fn filters_find_the_same_rows_in_summarised_blocks() {
-    let (good, bad) = (Receiver::always(200), Receiver::always(500));
+    let good = Receiver::always(200);
+    let bad = Receiver::always(500);
     let rig =
         Rig::running(&(reward("good", &good.url, "") + &reward("bad", &bad.url, "schedule = []")));
     let cast = |number: usize| {
@@ -190,8 +192,8 @@ fn filters_find_the_same_rows_in_summarised_blocks() {
 
 #[test]
 fn retention_prunes_finished_rows_while_deliveries_go_on_and_the_file_shrinks() {
-    let (receiver, down) =
-        (Receiver::new(|_| Answer::Body(200, "x".repeat(1000))), Receiver::always(500));
+    let receiver = Receiver::new(|_| Answer::Body(200, "x".repeat(1000)));
+    let down = Receiver::always(500);
     let endpoints = reward("srv", &receiver.url, "") + &reward("down", &down.url, "");
     let mut rig = Rig::running(&endpoints);
     rig.publish([vote_for("down", "waiting", "Al")].into_iter().chain(votes(1500)));
@@ -252,7 +254,8 @@ fn a_replay_spares_what_was_delivered_while_it_asked() {
 
 #[test]
 fn two_copies_of_one_replay_are_routed_once() {
-    let (receiver, mut rig) = (Receiver::always(200), Rig::running(""));
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::running("");
     rig.publish([vote("h").replace("counted", "test")]);
     rig.wait_for(1, "skipped");
     rig.finish();

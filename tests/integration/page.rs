@@ -95,7 +95,8 @@ impl Drop for Browser {
 fn an_operator_filters_opens_and_replays_and_html_stays_text() {
     const NAME: &str = "<img src=x class=injected>";
     const REPLY: &str = "<b class=injected>no</b><script>document.body.remove()</script>";
-    let (good, bad) = (Receiver::always(200), Receiver::new(|_| Answer::Body(401, REPLY.into())));
+    let good = Receiver::always(200);
+    let bad = Receiver::new(|_| Answer::Body(401, REPLY.into()));
     let rig = Rig::running(
         &(reward("good", &good.url, "") + &reward("bad", &bad.url, "schedule = []") + ADMIN),
     );

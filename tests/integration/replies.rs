@@ -74,7 +74,8 @@ fn sloppy_but_clear_replies_deliver() {
 
 #[test]
 fn a_redirect_is_shown_and_not_followed() {
-    let (mut rig, elsewhere) = (Rig::new(), Receiver::always(200));
+    let mut rig = Rig::new();
+    let elsewhere = Receiver::always(200);
     let location = format!("{}/final", elsewhere.url);
     let header = format!("Location: {location}");
     assert_fails_with(
@@ -117,7 +118,8 @@ fn each_way_of_not_answering_is_named() {
 
 #[test]
 fn a_dead_ipv6_address_falls_back_to_ipv4() {
-    let (mut rig, receiver) = (Rig::new(), Receiver::always(200));
+    let mut rig = Rig::new();
+    let receiver = Receiver::always(200);
     // Keeps the IPv6 port ours and deaf. Where this fails there is no IPv6, which is as dead.
     let _refusing =
         refusing_socket((std::net::Ipv6Addr::LOCALHOST, receiver.address.port()).into());
@@ -130,7 +132,8 @@ fn a_dead_ipv6_address_falls_back_to_ipv4() {
 
 #[test]
 fn a_bad_certificate_is_named_and_ca_file_mends_a_self_signed_one() {
-    let (mut rig, authority) = (Rig::new(), Authority::new());
+    let mut rig = Rig::new();
+    let authority = Authority::new();
     rig.delivery_table += "\nca_file = 'ca.pem'";
     let mut try_tls = |identity: &Identity, trusted: String| {
         rig.write("ca.pem", trusted);
@@ -165,7 +168,8 @@ fn a_bad_certificate_is_named_and_ca_file_mends_a_self_signed_one() {
 
 #[test]
 fn a_client_certificate_a_password_and_extra_headers_are_sent() {
-    let (mut rig, authority) = (Rig::new(), Authority::new());
+    let mut rig = Rig::new();
+    let authority = Authority::new();
     let receiver =
         Receiver::tls(authority.issue("127.0.0.1", 2100).server_config(Some(&authority)));
     rig.delivery_table += "\nca_file = 'ca.pem'";

@@ -26,7 +26,8 @@ fn sigterm_and_sigint_let_an_open_request_finish() {
 
 #[test]
 fn it_is_ready_and_feeds_the_watchdog_with_no_broker() {
-    let (mut rig, not_a_broker) = (Rig::new(), Receiver::new(|_| Answer::Close(Vec::new())));
+    let mut rig = Rig::new();
+    let not_a_broker = Receiver::new(|_| Answer::Close(Vec::new()));
     rig.broker_table = format!("url = 'amqp://{}'", not_a_broker.address);
     let systemd = UnixDatagram::bind(rig.path("notify")).unwrap();
     systemd.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();

@@ -52,8 +52,8 @@ fn endpoints(url: &str) -> String {
 #[test]
 fn each_released_log_opens_whole_and_its_deliveries_go_on() {
     for format in formats() {
-        let (mut rig, receiver) =
-            (Rig::new(), Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into())));
+        let mut rig = Rig::new();
+        let receiver = Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into()));
         std::fs::copy(format.join("log.db"), rig.path("hookhop.db")).unwrap();
         // A command that writes runs the migrations.
         rig.configure(&endpoints(&receiver.url)).cli("pause held");

@@ -159,7 +159,8 @@ fn the_php_and_python_examples_accept_a_vote_and_refuse_a_wrong_secret() {
     php.args(["-S", &format!("127.0.0.1:{php_port}"), &format!("{ROOT}/examples/receiver.php")]);
     let mut python = command("python3");
     python.args([format!("{ROOT}/examples/receiver.py"), python_port.to_string()]);
-    let (mut endpoints, mut servers) = (String::new(), Vec::new());
+    let mut endpoints = String::new();
+    let mut servers = Vec::new();
     for (name, mut server, port) in [("php", php, php_port), ("python", python, python_port)] {
         servers.push(Process::start(server.env("VOTE_SECRET", SECRET), rig.path(name)));
         wait_until("the example to listen", || {

@@ -116,7 +116,9 @@ impl<W> Lane<W> {
         let first = self.health != LaneHealth::Replying;
         self.average_latency =
             if first { latency } else { (self.average_latency * 7 + latency) / 8 };
-        (self.last_latency, self.quiet_since, self.health) = (latency, now, LaneHealth::Replying);
+        self.last_latency = latency;
+        self.quiet_since = now;
+        self.health = LaneHealth::Replying;
         self.width = self.width() + 1;
     }
 

@@ -120,7 +120,8 @@ impl<W> Lanes<W> {
             self.lanes.len() - 1
         });
         let lane = &mut self.lanes[index].1;
-        (lane.limits, lane.host) = (limits, host);
+        lane.limits = limits;
+        lane.host = host;
         index
     }
 
@@ -200,7 +201,8 @@ impl<W> Lanes<W> {
                 self.active.remove(&index);
             }
         }
-        (self.next_tick, self.tick_is_late) = ((!self.active.is_empty()).then_some(wake), false);
+        self.next_tick = (!self.active.is_empty()).then_some(wake);
+        self.tick_is_late = false;
         self.next_tick
     }
 
@@ -264,7 +266,8 @@ impl<W> Lanes<W> {
         loop {
             let doubtful_cap = self.doubtful_cap();
             let lane = &mut self.lanes[index].1;
-            let (host, doubtful) = (lane.host, lane.health == LaneHealth::TimedOut);
+            let host = lane.host;
+            let doubtful = lane.health == LaneHealth::TimedOut;
             if lane.waiting.is_empty() || !lane.has_room(now) {
                 self.tick_is_late |=
                     lane.wake_at(now).zip(self.next_tick).is_some_and(|(at, tick)| at < tick);

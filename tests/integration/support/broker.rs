@@ -50,10 +50,8 @@ impl Broker {
 
     /// It ends, and its folder is deleted, when this process does.
     pub fn start() -> Self {
-        let (folder, tls_port) = (
-            tempfile::Builder::new().prefix("hookhop-broker-").tempdir().unwrap().keep(),
-            free_port(),
-        );
+        let folder = tempfile::Builder::new().prefix("hookhop-broker-").tempdir().unwrap().keep();
+        let tls_port = free_port();
         let authority = Authority::new();
         std::fs::write(folder.join("ca.pem"), authority.pem()).unwrap();
         std::fs::write(folder.join("server.pem"), authority.issue("localhost", 2100).pem())
@@ -184,7 +182,8 @@ impl Broker {
         bodies: impl IntoIterator<Item = B>,
         properties: &BasicProperties,
     ) {
-        let (channel, mut bodies) = (self.channel(), bodies.into_iter().peekable());
+        let channel = self.channel();
+        let mut bodies = bodies.into_iter().peekable();
         block_on(channel.confirm_select(ConfirmSelectOptions::default())).unwrap();
         while bodies.peek().is_some() {
             let publish = async |body: B| {

@@ -39,7 +39,8 @@ pub fn wait_for<T>(what: &str, found: impl FnMut() -> Option<T>) -> T {
 
 #[track_caller]
 pub fn wait_up_to<T>(limit: Duration, what: &str, mut found: impl FnMut() -> Option<T>) -> T {
-    let (start, mut pause) = (Instant::now(), Duration::from_millis(5));
+    let start = Instant::now();
+    let mut pause = Duration::from_millis(5);
     loop {
         if let Some(found) = found() {
             return found;

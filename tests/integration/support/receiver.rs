@@ -133,7 +133,8 @@ impl Receiver {
             for stream in
                 listener.incoming().flatten().take_while(|_| !acceptor.closed.load(SeqCst))
             {
-                let (shared, tls) = (acceptor.clone(), tls.clone());
+                let shared = acceptor.clone();
+                let tls = tls.clone();
                 shared.connections.fetch_add(1, SeqCst);
                 std::thread::spawn(move || match tls {
                     Some(tls) => shared.serve(rustls::StreamOwned::new(
@@ -246,7 +247,8 @@ impl Shared {
             vec![0; headers.get("content-length").map_or(0, |length| length.parse().unwrap())];
         stream.read_exact(&mut body).ok()?;
         let mut requests = self.requests.lock().unwrap();
-        let (index, body) = (requests.len(), String::from_utf8(body).unwrap());
+        let index = requests.len();
+        let body = String::from_utf8(body).unwrap();
         requests.push(Request {
             index,
             at: Instant::now(),
