@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::problem::Problem;
+use crate::error::Problem;
 
 #[derive(Clone)]
 pub struct Fault {
@@ -79,6 +79,14 @@ impl Fault {
 pub struct Backoff(Duration);
 
 impl Backoff {
+    /// After something that began at `since` has failed. If it had lasted, the pauses start over.
+    pub async fn wait_after_run(&mut self, since: Instant) {
+        if since.elapsed() > Duration::from_secs(5) {
+            *self = Self::default();
+        }
+        self.wait().await;
+    }
+
     pub async fn wait(&mut self) {
         self.0 = (self.0 * 2).clamp(Duration::from_millis(100), Duration::from_secs(5));
         sleep(self.0).await;

@@ -1,28 +1,31 @@
 //! hookhop delivers signed webhooks from RabbitMQ. `docs/architecture.md` is the code map.
 
-mod admin;
 mod audit;
 mod broker;
 mod cli;
 mod config;
 mod daemon;
 mod delivery;
+mod endpoint;
+mod engine;
+mod error;
 mod event;
 mod fault;
-mod http;
-mod problem;
+mod mutex;
 mod protocol;
 mod receiver;
 mod secret;
 mod text;
 mod time;
+mod transport;
+mod web;
 
 use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use problem::ProblemKind;
+use error::ProblemKind;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

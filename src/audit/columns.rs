@@ -5,12 +5,20 @@ use std::sync::Arc;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, Type, ValueRef};
 use serde::{Deserialize, Serialize};
 
-use super::{PauseCause, StoredDelivery};
+use super::PauseCause;
 use crate::delivery::{
     Delivery, DeliveryId, FailureCause, Payload, Progress, Reason, State, Status,
 };
 use crate::event::{Event, MessageOrigin, RawMessage};
 use crate::time::UnixMillis;
+
+/// A delivery as the log holds it.
+#[derive(Clone, Debug)]
+pub struct StoredDelivery {
+    pub(super) seq: i64,
+    pub delivery: Delivery,
+    pub state: State,
+}
 
 macro_rules! stored_as_text {
     ($($name:ty: $format_span:expr),*) => {$(
@@ -61,7 +69,7 @@ pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<StoredDelivery> {
     let state = State {
         status: row.get(5)?,
         reason: row.get(6)?,
-        position: Progress {
+        progress: Progress {
             run: row.get(7)?,
             attempts: row.get(8)?,
             copy: row.get(9)?,

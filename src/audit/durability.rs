@@ -7,7 +7,7 @@ use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Error, Result, file};
 use crate::fault::{Backoff, Fault};
+use crate::mutex::locked;
 
 /// The least time between two fsyncs. It delays acks only.
 const SYNC_SPACING: Duration = Duration::from_millis(20);
@@ -77,7 +78,7 @@ impl Durability {
         // SQLite takes no lock on the WAL, so closing this descriptor releases none.
         let opened = File::open(file::beside(&self.path, "-wal"))?;
         let inode = opened.metadata()?.ino();
-        let mut wal = self.wal.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut wal = locked(&self.wal);
         if !wal.as_ref().is_some_and(|wal| wal.metadata().is_ok_and(|old| old.ino() == inode)) {
             *wal = Some(Arc::new(opened));
         }
@@ -85,7 +86,7 @@ impl Durability {
     }
 
     pub fn with_write_lock<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _turn = self.write_lock.lock().unwrap_or_else(PoisonError::into_inner);
+        let _turn = locked(&self.write_lock);
         work()
     }
 
@@ -158,7 +159,7 @@ impl Durability {
 
     fn fsync(&self) -> Result<Synced> {
         let commits = self.commits.load(Relaxed);
-        let wal = self.wal.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let wal = locked(&self.wal).clone();
         match wal {
             Some(wal) => Ok(wal.sync_data().map(|()| Synced { commits })?),
             None => self.rewrite(),

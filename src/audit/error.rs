@@ -6,7 +6,9 @@ use std::path::Path;
 use rusqlite::ErrorCode;
 use rustix::io::Errno;
 
-use crate::problem::Problem;
+use crate::error::Problem;
+
+pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -91,7 +91,9 @@ pub fn open_to_write(path: &Path) -> Result<Connection> {
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0;
          PRAGMA journal_size_limit = 134217728; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;",
     )?;
-    connection.set_prepared_statement_cache_capacity(48);
+    connection.set_prepared_statement_cache_capacity(96);
+    // A backup is not in WAL mode, and the switch creates no `-wal` until the next read.
+    version(&connection)?;
     if found < MIGRATIONS.len() {
         let migrated = Migrations::from_slice(MIGRATIONS).to_latest(&mut connection);
         // Another process may have got there first.

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OptionalExtension, params};
 use serde::Serialize;
 
-use super::{Result, Transaction};
+use super::Result;
 use crate::delivery::{AttemptEntry, Reason, Status};
 use crate::time::UnixMillis;
 
@@ -66,92 +66,98 @@ impl Health {
         self.paused = Arc::new(paused);
         Ok(())
     }
-}
 
-impl Transaction<'_> {
     pub fn paused(&self) -> &Arc<HashSet<Arc<str>>> {
-        &self.cache.health.paused
+        &self.paused
     }
 
     /// Returns false if it was paused already.
-    pub fn pause(&mut self, endpoint: &str, by: PauseCause) -> Result<bool> {
-        let sql = "INSERT INTO endpoints (name, paused_by) VALUES (?, ?)
+    pub fn pause(&mut self, sql: &Connection, endpoint: &str, by: PauseCause) -> Result<bool> {
+        let change = "INSERT INTO endpoints (name, paused_by) VALUES (?, ?)
             ON CONFLICT DO UPDATE SET paused_by = excluded.paused_by WHERE paused_by IS NULL";
-        self.change_pause(sql, params![endpoint, by])
+        self.change_pause(sql, change, params![endpoint, by])
     }
 
     /// Returns false if it was not paused.
-    pub fn resume(&mut self, endpoint: &str) -> Result<bool> {
-        let sql = "UPDATE endpoints SET paused_by = NULL, consecutive_failures = 0 WHERE name = ? AND paused_by IS NOT NULL";
-        self.change_pause(sql, params![endpoint])
+    pub fn resume(&mut self, sql: &Connection, endpoint: &str) -> Result<bool> {
+        let change = "UPDATE endpoints SET paused_by = NULL, consecutive_failures = 0 WHERE name = ? AND paused_by IS NOT NULL";
+        self.change_pause(sql, change, params![endpoint])
     }
 
-    fn change_pause(&mut self, sql: &str, params: &[&dyn rusqlite::ToSql]) -> Result<bool> {
-        let changed = self.sql.prepare_cached(sql)?.execute(params)? > 0;
+    fn change_pause(
+        &mut self,
+        sql: &Connection,
+        change: &str,
+        params: &[&dyn rusqlite::ToSql],
+    ) -> Result<bool> {
+        let changed = sql.prepare_cached(change)?.execute(params)? > 0;
         if changed {
-            self.cache.health.reload_paused(self.sql)?;
+            self.reload_paused(sql)?;
         }
         Ok(changed)
     }
 
     /// Valid once a result for `endpoint` has been logged.
     pub fn consecutive_failures(&self, endpoint: &str) -> u32 {
-        self.cache.health.endpoints.get(endpoint).map_or(0, |results| results.consecutive_failures)
+        self.endpoints.get(endpoint).map_or(0, |results| results.consecutive_failures)
     }
 
     pub(super) fn observe(
         &mut self,
+        sql: &Connection,
+        now: UnixMillis,
         endpoint: Option<&Arc<str>>,
         entry: &AttemptEntry,
     ) -> Result<()> {
-        let health = &mut self.cache.health;
-        *health.activity.entry((self.now.seconds() / 60, entry.status)).or_default() += 1;
+        *self.activity.entry((now.seconds() / 60, entry.status)).or_default() += 1;
         // Skips and interruptions say nothing of the endpoint.
         let Some(name) = endpoint
             .filter(|_| entry.attempt.is_some() && entry.reason != Some(Reason::Interrupted))
         else {
             return Ok(());
         };
-        let is_new = !health.endpoints.contains_key(name);
-        let results = health.endpoints.entry(name.clone()).or_default();
+        let is_new = !self.endpoints.contains_key(name);
+        let results = self.endpoints.entry(name.clone()).or_default();
         if entry.status == Status::Delivered {
             results.consecutive_failures = 0;
         } else {
             if is_new {
-                let mut stored = self
-                    .sql
+                let mut stored = sql
                     .prepare_cached("SELECT consecutive_failures FROM endpoints WHERE name = ?")?;
                 results.consecutive_failures =
                     stored.query_row([name], |row| row.get(0)).optional()?.unwrap_or(0);
             }
             results.consecutive_failures = results.consecutive_failures.saturating_add(1);
         }
-        if results.unwritten.replace((self.now, entry.status, entry.detail.status_code)).is_none() {
-            health.unwritten.push_back(name.clone());
+        if results.unwritten.replace((now, entry.status, entry.detail.status_code)).is_none() {
+            self.unwritten.push_back(name.clone());
         }
         Ok(())
     }
 
-    /// `all` is for the last transaction before an exit.
-    pub(super) fn write_health(&mut self, all: bool) -> Result<()> {
-        let health = &mut self.cache.health;
-        let is_idle = health.activity.is_empty() && health.unwritten.is_empty();
-        if is_idle || (!all && health.written_at.is_some_and(|at| at.elapsed() < WRITE_EVERY)) {
+    pub(super) fn write_if_due(&mut self, sql: &Connection) -> Result<()> {
+        if self.written_at.is_some_and(|at| at.elapsed() < WRITE_EVERY) {
             return Ok(());
         }
-        health.written_at = Some(Instant::now());
-        let mut add = self.sql.prepare_cached("INSERT INTO activity VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count")?;
-        for ((minute, status), count) in health.activity.drain() {
+        self.write(sql, MAX_ENDPOINTS_PER_WRITE)
+    }
+
+    pub(super) fn write(&mut self, sql: &Connection, max_endpoints: usize) -> Result<()> {
+        if self.activity.is_empty() && self.unwritten.is_empty() {
+            return Ok(());
+        }
+        self.written_at = Some(Instant::now());
+        let mut add = sql.prepare_cached("INSERT INTO activity VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count")?;
+        for ((minute, status), count) in self.activity.drain() {
             add.execute(params![minute, status, count])?;
         }
-        let mut save = self.sql.prepare_cached(
+        let mut save = sql.prepare_cached(
             "INSERT INTO endpoints VALUES (?1, NULL, ?2, ?3, ?4, ?5)
              ON CONFLICT DO UPDATE SET consecutive_failures = ?2, last_at = ?3, last_status = ?4, last_status_code = ?5",
         )?;
-        let count =
-            health.unwritten.len().min(if all { usize::MAX } else { MAX_ENDPOINTS_PER_WRITE });
-        for name in health.unwritten.drain(..count) {
-            let Some(results) = health.endpoints.get_mut(&name) else { continue };
+        let count = self.unwritten.len().min(max_endpoints);
+        for name in self.unwritten.drain(..count) {
+            let Some(results) = self.endpoints.get_mut(&name) else { continue };
             let Some((at, status, code)) = results.unwritten.take() else { continue };
             save.execute(params![name, results.consecutive_failures, at, status, code])?;
         }

@@ -9,8 +9,7 @@ use std::collections::BTreeSet;
 use rusqlite::{Connection, OptionalExtension};
 
 use super::columns::{self, select_rows};
-use super::summary::Table;
-use super::{Result, StoredDelivery, Transaction};
+use super::{Result, StoredDelivery};
 use crate::delivery::DeliveryId;
 
 const MAX_UNWRITTEN_IDS: usize = 1 << 15;
@@ -20,7 +19,7 @@ const IDS_PER_SWEEP_STEP: usize = 128;
 type IdEntry = (i64, i64);
 
 #[derive(Default)]
-pub struct Ids {
+pub struct IdIndex {
     unwritten: BTreeSet<IdEntry>,
     /// The newest row that has been seen.
     seen_to: i64,
@@ -42,7 +41,7 @@ pub fn seq_of(sql: &Connection, id: DeliveryId) -> Result<Option<i64>> {
     Ok(sql.prepare_cached(query)?.query_row((key(id), id), |row| row.get(0)).optional()?)
 }
 
-impl Ids {
+impl IdIndex {
     /// Takes in the rows that an earlier process or another one has added.
     pub(super) fn catch_up(&mut self, sql: &Connection) -> Result<()> {
         let mut newer = sql.prepare_cached(
@@ -60,16 +59,14 @@ impl Ids {
         self.unwritten.insert((key(id), seq));
         self.seen_to = seq;
     }
-}
 
-impl Transaction<'_> {
-    pub fn find(&self, id: DeliveryId) -> Result<Option<StoredDelivery>> {
+    pub fn find(&self, sql: &Connection, id: DeliveryId) -> Result<Option<StoredDelivery>> {
         let key = key(id);
-        let unwritten = self.cache.ids.unwritten.range((key, 0)..(key + 1, 0));
-        let mut written = self.sql.prepare_cached("SELECT seq FROM ids WHERE key = ?")?;
+        let unwritten = self.unwritten.range((key, 0)..(key + 1, 0));
+        let mut written = sql.prepare_cached("SELECT seq FROM ids WHERE key = ?")?;
         let written = written.query_map([key], |row| row.get(0))?;
         for seq in unwritten.map(|(_, seq)| Ok(*seq)).chain(written) {
-            let mut row = self.sql.prepare_cached(select_rows!("WHERE seq = ? AND id = ?"))?;
+            let mut row = sql.prepare_cached(select_rows!("WHERE seq = ? AND id = ?"))?;
             if let Some(row) = row.query_row((seq?, id), columns::row).optional()? {
                 return Ok(Some(row));
             }
@@ -77,36 +74,35 @@ impl Transaction<'_> {
         Ok(None)
     }
 
-    pub(super) fn remember_id(&mut self, id: DeliveryId, seq: i64) -> Result<()> {
-        self.cache.ids.note(id, seq);
-        if self.cache.ids.unwritten.len() > MAX_UNWRITTEN_IDS { self.write_ids() } else { Ok(()) }
+    pub(super) fn remember(&mut self, sql: &Connection, id: DeliveryId, seq: i64) -> Result<()> {
+        self.note(id, seq);
+        if self.unwritten.len() > MAX_UNWRITTEN_IDS { self.sweep(sql) } else { Ok(()) }
     }
 
-    pub(super) fn forget_id(&mut self, id: DeliveryId, seq: i64) -> Result<()> {
+    pub(super) fn forget(&mut self, sql: &Connection, id: DeliveryId, seq: i64) -> Result<()> {
         let entry = (key(id), seq);
-        self.cache.ids.unwritten.remove(&entry);
-        self.sql.prepare_cached("DELETE FROM ids WHERE key = ? AND seq = ?")?.execute(entry)?;
+        self.unwritten.remove(&entry);
+        sql.prepare_cached("DELETE FROM ids WHERE key = ? AND seq = ?")?.execute(entry)?;
         Ok(())
     }
 
     /// Takes the sweep one step further.
-    pub fn write_ids(&mut self) -> Result<()> {
-        let ids = &mut self.cache.ids;
-        if ids.unwritten.is_empty() && ids.sweep.is_none() {
+    pub fn sweep(&mut self, sql: &Connection) -> Result<()> {
+        if self.unwritten.is_empty() && self.sweep.is_none() {
             return Ok(());
         }
-        let newest = self.cache.last_seq[Table::Deliveries as usize];
-        let (from, mark) = ids.sweep.unwrap_or(((i64::MIN, 0), newest));
-        let mut insert = self.sql.prepare_cached("INSERT OR IGNORE INTO ids VALUES (?, ?)")?;
+        let newest = self.seen_to;
+        let (from, mark) = self.sweep.unwrap_or(((i64::MIN, 0), newest));
+        let mut insert = sql.prepare_cached("INSERT OR IGNORE INTO ids VALUES (?, ?)")?;
         for entry in
-            ids.unwritten.extract_if(from.., |_| true).take(IDS_PER_SWEEP_STEP).collect::<Vec<_>>()
+            self.unwritten.extract_if(from.., |_| true).take(IDS_PER_SWEEP_STEP).collect::<Vec<_>>()
         {
             insert.execute(entry)?;
         }
-        ids.sweep = ids.unwritten.range(from..).next().map(|next| (*next, mark));
-        if ids.sweep.is_none() {
-            let sql = "INSERT INTO totals VALUES ('ids', ?1) ON CONFLICT DO UPDATE SET count = max(count, ?1)";
-            self.sql.prepare_cached(sql)?.execute([mark])?;
+        self.sweep = self.unwritten.range(from..).next().map(|next| (*next, mark));
+        if self.sweep.is_none() {
+            let save_mark = "INSERT INTO totals VALUES ('ids', ?1) ON CONFLICT DO UPDATE SET count = max(count, ?1)";
+            sql.prepare_cached(save_mark)?.execute([mark])?;
         }
         Ok(())
     }
@@ -115,6 +111,7 @@ impl Transaction<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::audit::Transaction;
     use crate::audit::store::Store;
     use crate::delivery::{Delivery, State, Transition};
     use crate::event::tests::{VOTE, event};

@@ -1,4 +1,6 @@
-//! The audit log. The only place that names rusqlite.
+//! The audit log: one SQLite file with every delivery and attempt. `Log` writes it through
+//! transactions and proves what is on disk, and `Reader` reads it, also with the daemon down. It is
+//! the only place that names rusqlite.
 
 mod backup;
 mod columns;
@@ -13,12 +15,13 @@ mod retention;
 mod search;
 mod store;
 mod summary;
-mod tx;
+mod transaction;
 mod writer;
 
 pub use backup::{restore, write_backup};
+pub use columns::StoredDelivery;
 pub use durability::{Synced, blocking};
-pub use error::Error;
+pub use error::{Error, Result};
 pub use file::lock;
 pub use health::PauseCause;
 pub use reader::Reader;
@@ -26,7 +29,5 @@ pub use records::{
     ActivityBucket, AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339,
 };
 pub use search::{Filter, Order};
-pub use tx::{StoredDelivery, Transaction};
+pub use transaction::Transaction;
 pub use writer::{Log, WritePriority};
-
-pub type Result<T> = std::result::Result<T, Error>;

@@ -15,8 +15,8 @@ use super::{
     Result, StoredDelivery, file, ids,
 };
 use crate::delivery::{AttemptDetail, Payload, Status, diagnosis, reentry};
+use crate::error::Problem;
 use crate::event::normal_id;
-use crate::problem::Problem;
 use crate::text;
 use crate::time::UnixMillis;
 
@@ -151,7 +151,7 @@ impl Reader {
         history.reverse();
         let sql = "SELECT status_code, cause, location, clock_skew_s FROM attempts
             WHERE delivery = ? AND run = ? AND reason IS NOT 'interrupted' ORDER BY seq DESC LIMIT 1";
-        let last = self.0.query_row(sql, (seq, state.position.run), |row| {
+        let last = self.0.query_row(sql, (seq, state.progress.run), |row| {
             Ok(AttemptDetail {
                 status_code: row.get(0)?,
                 cause: row.get(1)?,
@@ -174,7 +174,7 @@ impl Reader {
                 last.optional()?.as_ref(),
             ),
             replayable: reentry::replay(state, UnixMillis::now()).is_ok(),
-            run: state.position.run,
+            run: state.progress.run,
             duplicates: state.duplicates,
             delivery: record,
             body,

@@ -24,7 +24,7 @@ impl Transaction<'_> {
         for (seq, status, .., id) in &old {
             self.sql.prepare_cached("DELETE FROM attempts WHERE delivery = ?")?.execute([seq])?;
             self.sql.prepare_cached("DELETE FROM deliveries WHERE seq = ?")?.execute([seq])?;
-            self.forget_id(*id, *seq)?;
+            self.cache.ids.forget(self.sql, *id, *seq)?;
             self.count(*status, -1);
         }
         if !old.is_empty() {

@@ -1,14 +1,12 @@
 //! The writing connection, and what it remembers between transactions.
 
-use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rusqlite::Connection;
 
-use super::health::Health;
-use super::ids::Ids;
 use super::summary::Table;
+use super::transaction::Cache;
 use super::{Result, Transaction, file};
 use crate::time::UnixMillis;
 
@@ -18,18 +16,6 @@ pub struct Store {
     connection: Connection,
     data_version: Option<i64>,
     cache: Cache,
-}
-
-/// Valid only while every transaction commits. After an error the whole store is opened again.
-#[derive(Default)]
-pub struct Cache {
-    pub last_seq: [i64; 2],
-    /// For each table, the first block that may lack a summary.
-    pub summarised_to: [i64; 2],
-    /// Changes to `totals` that the open transaction has yet to write.
-    pub totals: HashMap<&'static str, i64>,
-    pub health: Health,
-    pub ids: Ids,
 }
 
 impl Store {
@@ -61,7 +47,7 @@ impl Store {
             Transaction { sql: &self.connection, cache: &mut self.cache, now: UnixMillis::now() };
         work(&mut tx)?;
         tx.write_totals()?;
-        tx.write_health(false)?;
+        tx.cache.health.write_if_due(tx.sql)?;
         self.connection.prepare_cached("COMMIT")?.execute([])?;
         Ok(self.connection.total_changes() != changes_before)
     }

@@ -6,7 +6,7 @@
 
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::{Result, Transaction};
+use super::Result;
 use crate::time::UnixMillis;
 
 pub const ROWS_PER_BLOCK: i64 = 1024;
@@ -91,31 +91,40 @@ pub fn may_match(
     Ok(verdict.optional()?.unwrap_or(true))
 }
 
-impl Transaction<'_> {
+#[derive(Default)]
+pub struct Summaries {
+    /// For each table, the first block that may lack a summary.
+    complete_to: [i64; 2],
+}
+
+impl Summaries {
     /// Writes one missing summary. Returns false when there is none left to write.
-    pub fn summarise(&mut self) -> Result<bool> {
+    pub fn write_next(&mut self, sql: &Connection, last_seq: [i64; 2]) -> Result<bool> {
         for table in Table::BOTH {
-            if let Some(block) = self.unsummarised(table)? {
-                self.write_summary(table, block)?;
+            if let Some(block) = self.unsummarised(sql, table, last_seq[table as usize])? {
+                Self::write(sql, table, block)?;
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    fn unsummarised(&mut self, table: Table) -> Result<Option<i64>> {
-        let cursor = &mut self.cache.summarised_to[table as usize];
-        let open_block = self.cache.last_seq[table as usize] / ROWS_PER_BLOCK;
+    fn unsummarised(
+        &mut self,
+        sql: &Connection,
+        table: Table,
+        last_seq: i64,
+    ) -> Result<Option<i64>> {
+        let cursor = &mut self.complete_to[table as usize];
+        let open_block = last_seq / ROWS_PER_BLOCK;
         if *cursor == 0 && open_block > 0 {
             let oldest: Option<i64> =
-                self.sql
-                    .query_row(&format!("SELECT min(seq) FROM {table}"), [], |row| row.get(0))?;
+                sql.query_row(&format!("SELECT min(seq) FROM {table}"), [], |row| row.get(0))?;
             *cursor = oldest.map_or(open_block, |seq| seq / ROWS_PER_BLOCK);
         }
         while *cursor < open_block {
             let block = std::mem::replace(cursor, *cursor + 1);
-            if !self
-                .sql
+            if !sql
                 .prepare_cached("SELECT 1 FROM summaries WHERE of_table = ? AND block = ?")?
                 .exists(params![<&str>::from(table), block])?
             {
@@ -125,8 +134,8 @@ impl Transaction<'_> {
         Ok(None)
     }
 
-    fn write_summary(&self, table: Table, block: i64) -> Result<()> {
-        let mut statement = self.sql.prepare_cached(match table {
+    fn write(sql: &Connection, table: Table, block: i64) -> Result<()> {
+        let mut statement = sql.prepare_cached(match table {
             Table::Deliveries => "SELECT created_at, endpoint, event, username, event_id, NULL FROM deliveries WHERE seq >= ? AND seq < ?",
             Table::Attempts => {
                 "SELECT a.at, d.endpoint, d.event, d.username, NULL, a.status
@@ -159,18 +168,22 @@ impl Transaction<'_> {
         terms.sort_unstable();
         terms.dedup();
         let terms: Vec<_> = terms.into_iter().flat_map(u32::to_be_bytes).collect();
-        self.sql
-            .prepare_cached("INSERT INTO summaries VALUES (?, ?, ?, ?, ?)")?
-            .execute(params![<&str>::from(table), block, first, last, terms])?;
+        sql.prepare_cached("INSERT INTO summaries VALUES (?, ?, ?, ?, ?)")?.execute(params![
+            <&str>::from(table),
+            block,
+            first,
+            last,
+            terms
+        ])?;
         Ok(())
     }
 
     /// For a delivery whose player or event has changed.
-    pub(super) fn forget_summaries(&mut self, delivery: i64) -> Result<()> {
-        let sql = "DELETE FROM summaries WHERE (of_table = 'deliveries' AND block = ?1 / ?2)
+    pub(super) fn forget(&mut self, sql: &Connection, delivery: i64) -> Result<()> {
+        let delete = "DELETE FROM summaries WHERE (of_table = 'deliveries' AND block = ?1 / ?2)
             OR (of_table = 'attempts' AND block IN (SELECT seq / ?2 FROM attempts WHERE delivery = ?1))";
-        if self.sql.prepare_cached(sql)?.execute([delivery, ROWS_PER_BLOCK])? > 0 {
-            self.cache.summarised_to = [0; 2];
+        if sql.prepare_cached(delete)?.execute([delivery, ROWS_PER_BLOCK])? > 0 {
+            self.complete_to = [0; 2];
         }
         Ok(())
     }

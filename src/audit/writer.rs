@@ -10,8 +10,8 @@ use tokio::time::{Instant, sleep_until};
 use super::durability::{Durability, Synced, blocking};
 use super::store::Store;
 use super::{Result, Transaction};
+use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
-use crate::problem::Problem;
 
 const MAX_JOBS_PER_COMMIT: usize = 512;
 const MAX_LOW_PRIORITY_JOBS: usize = 48;
@@ -109,7 +109,7 @@ impl Log {
 
     /// Writes what is otherwise written only now and then.
     pub async fn flush(&self) {
-        self.write(|tx| tx.write_health(true)).await;
+        self.write(|tx| tx.cache.health.write(tx.sql, usize::MAX)).await;
         self.sync().await;
     }
 

@@ -1,7 +1,7 @@
 //! Sends a channel's acks, as few as will cover them: the broker pays for each one.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -10,7 +10,9 @@ use lapin::options::BasicAckOptions;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::{Result, with_call_timeout};
+use super::Result;
+use super::timeout::with_call_timeout;
+use crate::mutex::locked;
 
 /// How long an ack waits for the earlier messages that keep it from being covered with them.
 const ACK_BATCH_DELAY: Duration = Duration::from_millis(30);
@@ -51,7 +53,7 @@ impl Acker {
     }
 
     fn tags(&self) -> MutexGuard<'_, Tags> {
-        self.tags.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.tags)
     }
 
     pub fn is_open(&self) -> bool {

@@ -12,11 +12,11 @@ use lapin::{Channel, ConnectionProperties, Event};
 use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
-use super::lock::MAX_LEASE;
-use super::{Error, OwnQueue, QueueLayout, Result, socket, with_call_timeout};
+use super::timeout::with_call_timeout;
+use super::{Error, OwnQueue, QueueLayout, Result, socket};
 use crate::config;
-use crate::http::tls::Trust;
-use crate::problem::Problem;
+use crate::error::Problem;
+use crate::transport::tls::Trust;
 
 const HEARTBEAT_SECONDS: u16 = 10;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -77,9 +77,9 @@ impl BrokerNodes {
         self.heartbeats().max().unwrap_or_default() * 3 + Duration::from_secs(3)
     }
 
-    /// How long after it last answered we can be sure that the broker has not given us up.
-    pub fn lease_span(&self) -> Duration {
-        self.heartbeats().map(|heartbeat| heartbeat * 2).fold(MAX_LEASE, Duration::min)
+    /// How long a connection may be silent, and surely not be given up by the broker.
+    pub fn safe_silence(&self) -> Duration {
+        self.heartbeats().min().unwrap_or_default() * 2
     }
 
     /// Tries each node once. `role` labels the connection in the broker's listings.

@@ -12,7 +12,8 @@ use tokio::time::{Instant, sleep};
 
 use super::acker::Acker;
 use super::publisher::Confirmed;
-use super::{Connection, Error, IncomingMessage, Result, with_call_timeout};
+use super::timeout::with_call_timeout;
+use super::{Connection, Error, IncomingMessage, OwnQueue, Result};
 use crate::audit::Synced;
 use crate::delivery::ack::AckPermit;
 
@@ -55,7 +56,7 @@ impl Consumer {
     pub async fn start(
         connection: &Connection,
         queue: &str,
-        is_own_queue: bool,
+        own_queue: Option<OwnQueue>,
         prefetch: u16,
     ) -> Result<Self> {
         let channel = connection.channel().await?;
@@ -71,7 +72,7 @@ impl Consumer {
         let acking = tokio::spawn(acker.clone().run());
         Ok(Self {
             queue: queue.to_owned(),
-            is_own_queue,
+            is_own_queue: own_queue.is_some(),
             channel,
             stream,
             acker,

@@ -1,4 +1,5 @@
-//! RabbitMQ. The only place that names lapin.
+//! RabbitMQ: connecting, consuming, acking, publishing with confirms, and the queues that hookhop
+//! owns. It is the only place that names lapin, and it knows nothing of what a message is for.
 
 mod acker;
 mod connection;
@@ -11,23 +12,13 @@ mod queues;
 mod repair;
 mod socket;
 mod source;
-
-use std::time::Duration;
+mod timeout;
 
 pub use connection::{BrokerNodes, Connection};
 pub use consumer::{AckHandle, Consumer};
-pub use error::Error;
-pub use lock::PrefixLock;
+pub use error::{Error, Result};
+pub use lock::{MAX_LEASE, PrefixLock};
 pub use message::{IncomingMessage, OutgoingMessage};
 pub use publisher::Publisher;
 pub use queues::{OwnQueue, QueueLayout};
 pub use source::SourceFlaw;
-
-pub type Result<T> = std::result::Result<T, Error>;
-
-const BROKER_CALL_TIMEOUT: Duration = Duration::from_secs(15);
-
-/// lapin waits for ever on a silent broker, so each of its futures goes through here.
-async fn with_call_timeout<T>(call: impl Future<Output = lapin::Result<T>>) -> Result<T> {
-    Ok(tokio::time::timeout(BROKER_CALL_TIMEOUT, call).await.map_err(|_| Error::Silent)??)
-}

@@ -13,12 +13,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
 use super::message::Destination;
-use super::{
-    BROKER_CALL_TIMEOUT, BrokerNodes, Connection, Error, OutgoingMessage, OwnQueue, QueueLayout,
-    Result, with_call_timeout,
-};
+use super::timeout::{BROKER_CALL_TIMEOUT, with_call_timeout};
+use super::{BrokerNodes, Connection, Error, OutgoingMessage, OwnQueue, QueueLayout, Result};
+use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
-use crate::problem::Problem;
 
 const MAX_BATCH_MESSAGES: usize = 1024;
 

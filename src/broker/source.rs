@@ -7,8 +7,9 @@ use lapin::options::{BasicConsumeOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
 
 use super::queues::{no_delivery_limit, quorum_arguments};
-use super::{Connection, Error, Result, with_call_timeout};
-use crate::problem::Problem;
+use super::timeout::with_call_timeout;
+use super::{Connection, Error, Result};
+use crate::error::Problem;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SourceFlaw {

@@ -1,16 +1,42 @@
 //! Arguments that several commands share.
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use strum::VariantArray;
 
-use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Filter, Reader};
-use crate::config;
+use crate::config::{self, Config, Secrets};
 use crate::delivery::Status;
-use crate::problem::Problem;
+use crate::error::Problem;
 use crate::time::{UnixMillis, parse_bound};
+
+pub type CommandResult<T = ExitCode> = Result<T, Problem>;
+
+#[derive(clap::Args)]
+pub struct ConfigFile {
+    /// The config file [default: ./config.toml, else /etc/hookhop/config.toml]
+    #[arg(
+        long = "config",
+        short = 'c',
+        global = true,
+        env = "HOOKHOP_CONFIG",
+        value_name = "FILE",
+        display_order = 100
+    )]
+    pub given: Option<PathBuf>,
+}
+
+impl ConfigFile {
+    pub fn path(&self) -> CommandResult<PathBuf> {
+        config::locate(self.given.as_deref())
+    }
+
+    pub fn load(&self, secrets: Secrets) -> CommandResult<Config> {
+        Config::load(&self.path()?, secrets)
+    }
+}
 
 #[derive(clap::Args)]
 pub struct LogFile {

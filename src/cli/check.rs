@@ -3,17 +3,18 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::args::{CommandResult, ConfigFile};
 use super::output::{count, print_line, print_note};
-use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Reader};
 use crate::broker::{self, BrokerNodes, QueueLayout, SourceFlaw};
-use crate::config::{Config, Endpoint, Secrets};
-use crate::daemon::Settings;
-use crate::http::certificate::Role;
-use crate::problem::Problem;
+use crate::config::{Config, Secrets};
+use crate::endpoint::Endpoint;
+use crate::engine::Settings;
+use crate::error::Problem;
 use crate::secret::MASK;
 use crate::text::json_line;
 use crate::time::format_span;
+use crate::transport::certificate::Role;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,7 +1,7 @@
 use std::process::ExitCode;
 
+use super::args::{CommandResult, ConfigFile};
 use super::output::{delivery_line, record};
-use super::{CommandResult, ConfigFile};
 use crate::audit::Order;
 
 pub use super::args::ListingArgs as Args;

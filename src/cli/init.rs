@@ -4,10 +4,10 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use super::args::{CommandResult, ConfigFile};
 use super::output::print_line;
-use super::{CommandResult, ConfigFile};
 use crate::config::STARTING_CONFIG;
-use crate::problem::Problem;
+use crate::error::Problem;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -2,9 +2,8 @@ use std::os::unix::fs::MetadataExt;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::args::ListingArgs;
+use super::args::{CommandResult, ConfigFile, ListingArgs};
 use super::output::{attempt_line, print_note, record};
-use super::{CommandResult, ConfigFile};
 use crate::audit::{self, AttemptRecord, Filter, Order, Reader};
 
 const POLL: Duration = Duration::from_millis(200);

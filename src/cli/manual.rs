@@ -1,11 +1,10 @@
 use std::io;
 use std::process::ExitCode;
 
-use clap::CommandFactory;
 use clap_mangen::Man;
 
+use super::args::CommandResult;
 use super::output::print_line;
-use super::{Cli, CommandResult};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,8 +13,8 @@ pub struct Args {
     completions: Option<clap_complete::Shell>,
 }
 
-pub fn run(args: &Args) -> CommandResult {
-    let mut command = Cli::command().disable_help_subcommand(true);
+pub fn run(args: &Args, command: clap::Command) -> CommandResult {
+    let mut command = command.disable_help_subcommand(true);
     let mut text = Vec::new();
     match args.completions {
         Some(shell) => clap_complete::generate(shell, &mut command, "hookhop", &mut text),

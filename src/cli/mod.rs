@@ -1,8 +1,10 @@
-//! The command line. One file for each command.
+//! The command line, with one file for each command. A command reads its arguments, calls the
+//! other folders and prints the result. It holds no delivery logic.
 
 mod args;
 mod backup;
 mod check;
+mod confirm;
 mod deliveries;
 mod init;
 mod log;
@@ -19,15 +21,10 @@ mod show;
 mod status;
 mod test;
 
-use std::path::PathBuf;
-use std::process::ExitCode;
+use clap::{CommandFactory, Parser, Subcommand};
 
-use clap::{Parser, Subcommand};
-
-use crate::config::{self, Config, Secrets};
-use crate::problem::Problem;
-
-type CommandResult<T = ExitCode> = Result<T, Problem>;
+use crate::error::Problem;
+use args::{CommandResult, ConfigFile};
 
 /// Delivers signed webhooks from RabbitMQ, with retries and an audit log
 #[derive(Parser)]
@@ -41,20 +38,6 @@ pub struct Cli {
     config: ConfigFile,
     #[command(subcommand)]
     command: Command,
-}
-
-#[derive(clap::Args)]
-struct ConfigFile {
-    /// The config file [default: ./config.toml, else /etc/hookhop/config.toml]
-    #[arg(
-        long = "config",
-        short = 'c',
-        global = true,
-        env = "HOOKHOP_CONFIG",
-        value_name = "FILE",
-        display_order = 100
-    )]
-    given: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -128,17 +111,7 @@ impl Command {
             Self::Backup(args) => backup::run(&args, config),
             Self::Restore(args) => restore::run(&args, config),
             Self::Receive(args) => receive::run(args, config).await,
-            Self::Manual(args) => manual::run(&args),
+            Self::Manual(args) => manual::run(&args, Cli::command()),
         }
-    }
-}
-
-impl ConfigFile {
-    fn path(&self) -> CommandResult<PathBuf> {
-        config::locate(self.given.as_deref())
-    }
-
-    fn load(&self, secrets: Secrets) -> CommandResult<Config> {
-        Config::load(&self.path()?, secrets)
     }
 }

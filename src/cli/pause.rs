@@ -2,11 +2,11 @@
 
 use std::process::ExitCode;
 
+use super::args::{CommandResult, ConfigFile};
 use super::output::print_line;
-use super::{CommandResult, ConfigFile};
 use crate::audit::Log;
 use crate::config::Secrets;
-use crate::daemon::operator;
+use crate::engine::operator;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -8,14 +8,14 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
+use super::args::{CommandResult, ConfigFile};
 use super::output::{count, print_line, record, text};
-use super::{CommandResult, ConfigFile};
 use crate::broker::{self, BrokerNodes, OutgoingMessage, Publisher, QueueLayout};
 use crate::config::{Config, Secrets};
-use crate::daemon::operator::{Intake, Seen, route_message};
 use crate::delivery::{Admission, Delivery, Reason};
+use crate::engine::intake::{Intake, Seen, route_message};
+use crate::error::Problem;
 use crate::event::{MessageOrigin, ParseError, RawMessage, json, unpack};
-use crate::problem::Problem;
 use crate::protocol::{Content, SigningContext};
 use crate::time::UnixMillis;
 

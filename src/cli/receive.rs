@@ -3,12 +3,12 @@ use std::process::ExitCode;
 
 use secrecy::ExposeSecret;
 
+use super::args::{CommandResult, ConfigFile};
 use super::output::{print_note, record, text};
-use super::{CommandResult, ConfigFile};
 use crate::config::Secrets;
-use crate::http::server;
-use crate::problem::Problem;
+use crate::error::Problem;
 use crate::receiver::{self, ReceiverOptions, RequestReport};
+use crate::web::server;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,17 +1,17 @@
-use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
 use indicatif::ProgressBar;
 
-use super::args::FilterArgs;
+use super::args::{CommandResult, ConfigFile, FilterArgs};
+use super::confirm::confirm;
 use super::output::{count, delivery_line, print_line, print_note, record};
-use super::{CommandResult, ConfigFile, replay_held, show};
+use super::{replay_held, show};
 use crate::audit::{DeliveryRecord, Filter, Log, Reader};
 use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::{Config, Secrets};
-use crate::daemon::operator;
 use crate::delivery::Status;
-use crate::problem::Problem;
+use crate::engine::operator;
+use crate::error::Problem;
 
 const BATCH: usize = 256;
 
@@ -99,23 +99,6 @@ fn named(config: &Config, ids: &[String]) -> CommandResult<Vec<DeliveryRecord>> 
         chosen.extend(found);
     }
     Ok(chosen)
-}
-
-pub fn confirm(amount: &str, is_confirmed: bool) -> CommandResult<()> {
-    if is_confirmed {
-        return Ok(());
-    }
-    if !io::stdin().is_terminal() {
-        return Err(Problem::usage(
-            format!("this would replay {amount}, and there is no terminal to ask on"),
-            "add --yes, or look first with --dry-run",
-        ));
-    }
-    let _ = write!(io::stderr(), "Replay {amount}? [y/N] ");
-    let answer = io::stdin().lines().next().and_then(Result::ok).unwrap_or_default();
-    matches!(answer.trim().to_lowercase().as_str(), "y" | "yes")
-        .then_some(())
-        .ok_or_else(|| Problem::new("nothing was replayed", "answer y, or add --yes"))
 }
 
 async fn replay(config: &Config, ids: &[operator::ReplayChoice]) -> CommandResult {

@@ -6,14 +6,14 @@ use std::time::Duration;
 use indicatif::ProgressBar;
 use tokio::time::timeout;
 
-use super::CommandResult;
+use super::args::CommandResult;
+use super::confirm::confirm;
 use super::output::{count, print_line, print_note};
-use super::replay::confirm;
 use crate::broker::{
     self, BrokerNodes, Connection, Consumer, OutgoingMessage, OwnQueue, Publisher, QueueLayout,
 };
 use crate::config::Config;
-use crate::problem::Problem;
+use crate::error::Problem;
 
 /// Held messages may be huge.
 const PREFETCH: u16 = 2;
@@ -60,7 +60,7 @@ async fn move_to_due(
     held: &str,
     depth: usize,
 ) -> CommandResult<usize> {
-    let mut consumer = Consumer::start(connection, held, true, PREFETCH)
+    let mut consumer = Consumer::start(connection, held, Some(OwnQueue::Held), PREFETCH)
         .await
         .map_err(|error| unreadable(held, &error))?;
     let bar = ProgressBar::new(depth as u64);

@@ -1,11 +1,10 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::args::LogFile;
+use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::print_line;
-use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Reader};
-use crate::problem::Problem;
+use crate::error::Problem;
 
 #[derive(clap::Args)]
 pub struct Args {

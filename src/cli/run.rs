@@ -2,11 +2,10 @@ use std::process::ExitCode;
 
 use tracing::level_filters::LevelFilter;
 
-use super::{CommandResult, ConfigFile};
-use crate::admin;
+use super::args::{CommandResult, ConfigFile};
 use crate::config::Secrets;
-use crate::daemon::{Daemon, Signals, logging};
-use crate::problem::Problem;
+use crate::daemon::{self, Signals, logging};
+use crate::error::Problem;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,12 +23,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     // First, so that a reload or a stop during the start is not fatal.
     let signals = Signals::listen().map_err(cannot_start)?;
     logging::start(args.log_format, args.log_level).map_err(cannot_start)?;
-    let outcome = async {
-        let daemon = Daemon::new(config.load(Secrets::Read)?)?;
-        admin::start(&daemon).await?;
-        daemon.run(signals).await
-    };
-    let outcome = outcome.await;
+    let outcome = async { daemon::run(config.load(Secrets::Read)?, signals).await }.await;
     logging::flush();
     outcome.map(|()| ExitCode::SUCCESS)
 }

@@ -1,11 +1,10 @@
 use std::process::ExitCode;
 
-use super::args::LogFile;
+use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{attempt_result, print_line, record, status, text};
-use super::{CommandResult, ConfigFile};
 use crate::audit::DeliveryHistory;
 use crate::delivery::Status;
-use crate::problem::Problem;
+use crate::error::Problem;
 use crate::text::{first, printable};
 
 #[derive(clap::Args)]

@@ -2,14 +2,13 @@ use std::process::ExitCode;
 
 use strum::VariantArray;
 
-use super::args::LogFile;
+use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{or_dash, print_note, record, status};
-use super::{CommandResult, ConfigFile};
 use crate::audit::{self, Reader};
 use crate::broker::{BrokerNodes, QueueLayout};
 use crate::config::{Config, Secrets};
-use crate::daemon::overview::{self, Overview, Queue};
 use crate::delivery::Status;
+use crate::engine::overview::{self, Overview, Queue};
 use crate::text::printable;
 
 #[derive(clap::Args)]

@@ -1,12 +1,13 @@
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use super::args::{CommandResult, ConfigFile};
 use super::output::record;
-use super::{CommandResult, ConfigFile, show};
+use super::show;
 use crate::audit::{Log, Reader};
 use crate::config::Secrets;
-use crate::daemon::{Settings, operator};
 use crate::delivery::Status;
+use crate::engine::{Settings, operator};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -6,15 +6,14 @@ use std::path::{Path, PathBuf};
 use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
-use super::section::Section;
-use crate::problem::Problem;
+use crate::error::Problem;
 use crate::text;
 
 const ENV_PREFIX: &str = "HOOKHOP_";
 
 pub struct Layers<'e> {
     path: PathBuf,
-    merged: Dict,
+    pub merged: Dict,
     /// The included file that defines each endpoint.
     defined_in: HashMap<String, PathBuf>,
     /// The variable that sets each key.
@@ -35,19 +34,14 @@ impl Provider for Layer {
 }
 
 impl<'e> Layers<'e> {
-    pub fn main_only(path: &Path, environment: &'e [(String, String)]) -> Result<Self, Problem> {
-        Self::main(path, environment)?.with_environment()
-    }
-
-    pub fn all(path: &Path, environment: &'e [(String, String)]) -> Result<Self, Problem> {
-        let mut layers = Self::main(path, environment)?;
-        for file in layers.included_files()? {
-            layers.include(file)?;
+    pub fn with_included(mut self, patterns: &[String]) -> Result<Self, Problem> {
+        for file in self.included_files(patterns)? {
+            self.include(file)?;
         }
-        layers.with_environment()
+        Ok(self)
     }
 
-    fn main(path: &Path, environment: &'e [(String, String)]) -> Result<Self, Problem> {
+    pub fn main(path: &Path, environment: &'e [(String, String)]) -> Result<Self, Problem> {
         Ok(Self {
             path: path.to_owned(),
             merged: read_toml(path)?,
@@ -55,10 +49,6 @@ impl<'e> Layers<'e> {
             overrides: BTreeMap::new(),
             environment,
         })
-    }
-
-    pub fn root(&self, known: &'static [&'static str]) -> Result<Section<'_>, Problem> {
-        Section::new(self, String::new(), &self.merged).expecting(known)
     }
 
     pub fn variable(&self, name: &str) -> Option<&str> {
@@ -97,15 +87,16 @@ impl<'e> Layers<'e> {
         copy.is_file().then_some(copy)
     }
 
-    fn included_files(&self) -> Result<Vec<PathBuf>, Problem> {
-        let root = Section::new(self, String::new(), &self.merged);
+    fn included_files(&self, patterns: &[String]) -> Result<Vec<PathBuf>, Problem> {
         let base = PathBuf::from(glob::Pattern::escape(&self.resolve("").to_string_lossy()));
         let mut files = Vec::new();
-        for pattern in root.texts("include")?.unwrap_or_default() {
+        for pattern in patterns {
             let bad = |error: &dyn std::fmt::Display| {
-                root.bad(
-                    "include",
-                    format!("has a pattern that cannot be followed: {error}"),
+                Problem::config(
+                    format!(
+                        "{}: `include` has a pattern that cannot be followed: {error}",
+                        self.path.display()
+                    ),
                     "use a readable path such as \"endpoints.d/*.toml\"",
                 )
             };
@@ -114,11 +105,11 @@ impl<'e> Layers<'e> {
                 require_literal_leading_dot: true,
                 ..glob::MatchOptions::new()
             };
-            if glob::Pattern::escape(&pattern) == pattern {
-                files.push(self.resolve(&pattern));
+            if glob::Pattern::escape(pattern) == *pattern {
+                files.push(self.resolve(pattern));
                 continue;
             }
-            for file in glob::glob_with(&base.join(&pattern).to_string_lossy(), options)
+            for file in glob::glob_with(&base.join(pattern).to_string_lossy(), options)
                 .map_err(|e| bad(&e))?
             {
                 files.push(file.map_err(|e| bad(&e))?);
@@ -162,7 +153,7 @@ impl<'e> Layers<'e> {
     }
 
     /// Values stay text until a key's reader asks for a number, so that a secret `007` stays `007`.
-    fn with_environment(mut self) -> Result<Self, Problem> {
+    pub fn with_environment(mut self) -> Result<Self, Problem> {
         let mut layers = Vec::new();
         for (variable, value) in self.environment {
             let Some(name) = variable

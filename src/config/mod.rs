@@ -1,137 +1,14 @@
-//! The config file and the environment, validated once into types that cannot be wrong.
+//! Reads the config files and the environment, and validates them once into types that cannot be
+//! wrong. Every error names the file and the key. The rules for endpoints are in `endpoint`.
 
 mod endpoint;
 mod layers;
-mod routing;
+mod load;
 mod section;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod url;
 
-use std::path::{Path, PathBuf};
-
-pub use endpoint::Endpoint;
-pub use routing::Endpoints;
-pub use tables::{AdminSettings, AuditSettings, BrokerSettings, DeliverySettings, SourceSettings};
-
-use crate::delivery::WaitDelays;
-use crate::event::FieldMapping;
-use crate::problem::Problem;
-use layers::Layers;
-
-/// What `hookhop init` writes.
-pub const STARTING_CONFIG: &str = include_str!("../../config.toml");
-
-const TABLES: &[&str] =
-    &["include", "broker", "sources", "audit", "delivery", "admin", "endpoints"];
-const DEFAULT_PATHS: [&str; 2] = ["config.toml", "/etc/hookhop/config.toml"];
-
-#[derive(Debug)]
-pub struct Config {
-    pub path: PathBuf,
-    pub broker: BrokerSettings,
-    pub sources: Vec<SourceSettings>,
-    pub audit: AuditSettings,
-    pub delivery: DeliverySettings,
-    pub admin: Option<AdminSettings>,
-    pub endpoints: Endpoints,
-    pub wait_delays: WaitDelays,
-    /// Things to mend that stop nothing else from working.
-    pub warnings: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Secrets {
-    Read,
-    /// For commands that sign nothing. A secret's file or variable is taken to be there.
-    Skip,
-}
-
-/// The file given, else the first that exists of the usual ones.
-pub fn locate(given: Option<&Path>) -> Result<PathBuf, Problem> {
-    // A file that we may not look at is reported as such when it is read.
-    let usual =
-        || DEFAULT_PATHS.iter().map(Path::new).find(|path| path.try_exists().unwrap_or(true));
-    given.or_else(usual).map(Path::to_owned).ok_or_else(|| {
-        Problem::config(
-            format!("found no config at ./{}", DEFAULT_PATHS.join(" or ")),
-            "write one with `hookhop init`, or name it with --config or HOOKHOP_CONFIG",
-        )
-    })
-}
-
-/// Reads no more of the config than it takes to find the log.
-pub fn audit_path(path: &Path) -> Result<PathBuf, Problem> {
-    let environment = environment();
-    let layers = Layers::main_only(path, &environment)?;
-    Ok(AuditSettings::read(&layers.root(TABLES)?)?.path)
-}
-
-fn environment() -> Vec<(String, String)> {
-    let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-        Some((name.into_string().ok()?, value.into_string().ok()?))
-    };
-    std::env::vars_os().filter_map(text).collect()
-}
-
-impl Config {
-    pub fn load(path: &Path, secrets: Secrets) -> Result<Self, Problem> {
-        Self::load_with(path, secrets, &environment())
-    }
-
-    fn load_with(
-        path: &Path,
-        secrets: Secrets,
-        environment: &[(String, String)],
-    ) -> Result<Self, Problem> {
-        let layers = Layers::all(path, environment)?;
-        let root = layers.root(TABLES)?;
-        let broker = BrokerSettings::read(&root, secrets)?;
-        let sources = SourceSettings::read_all(&root, &broker.prefix)?;
-        let mut warnings = Vec::new();
-        let endpoints = Endpoints::new(Endpoint::read_all(&root, secrets, &mut warnings)?);
-        if sources.is_empty() {
-            warnings
-                .push("there are no [[sources]], so only waiting retries will be delivered".into());
-        }
-        if endpoints.all().is_empty() {
-            warnings.push(
-                "there are no [endpoints.*], so every event will be skipped as no_endpoint".into(),
-            );
-        }
-        let any_delay = endpoints.all().iter().any(|endpoint| endpoint.honor_retry_after);
-        let wait_delays =
-            WaitDelays::new(endpoints.all().iter().map(|endpoint| &endpoint.schedule), any_delay);
-        let audit = AuditSettings::read(&root)?;
-        let longest_wait = wait_delays.longest_wait();
-        if audit.retention.is_some_and(|retention| retention <= longest_wait) {
-            warnings.push(format!(
-                "audit.retention should be longer than {}, or a copy that a replay or a resume left waiting can be sent again",
-                crate::time::format_span(longest_wait)
-            ));
-        }
-        Ok(Self {
-            path: path.to_owned(),
-            delivery: DeliverySettings::read(&root)?,
-            admin: AdminSettings::read(&root, secrets)?,
-            audit,
-            wait_delays,
-            broker,
-            sources,
-            endpoints,
-            warnings,
-        })
-    }
-
-    pub fn source(&self, queue: &str) -> Option<&SourceSettings> {
-        self.sources.iter().find(|source| source.queue == queue)
-    }
-
-    /// A replayed message may come from a source that has since been removed.
-    pub fn mapping(&self, queue: &str) -> &FieldMapping {
-        static PLAIN: FieldMapping =
-            FieldMapping { default_event: None, pointers: std::collections::BTreeMap::new() };
-        self.source(queue).map_or(&PLAIN, |source| &source.mapping)
-    }
-}
+pub use load::{Config, STARTING_CONFIG, audit_path, locate};
+pub use section::Secrets;
+pub use tables::BrokerSettings;

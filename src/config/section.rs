@@ -7,12 +7,18 @@ use std::path::PathBuf;
 use figment::value::{Dict, Value};
 use secrecy::SecretString;
 
-use super::Secrets;
 use super::layers::Layers;
-use crate::problem::{Problem, nearest};
+use crate::error::{Problem, nearest};
 use crate::secret::MASK;
 
 static EMPTY: Dict = Dict::new();
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Secrets {
+    Read,
+    /// For commands that sign nothing. A secret's file or variable is taken to be there.
+    Skip,
+}
 
 pub struct Section<'a> {
     layers: &'a Layers<'a>,
@@ -21,7 +27,11 @@ pub struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    pub fn new(layers: &'a Layers<'a>, path: String, table: &'a Dict) -> Self {
+    pub fn root(layers: &'a Layers<'a>) -> Self {
+        Self::new(layers, String::new(), &layers.merged)
+    }
+
+    fn new(layers: &'a Layers<'a>, path: String, table: &'a Dict) -> Self {
         Self { layers, path, table }
     }
 

@@ -8,10 +8,11 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
-use super::Secrets;
-use super::section::Section;
+use super::section::{Secrets, Section};
+use crate::endpoint::url::{login_flaw, web_url};
+use crate::endpoint::validate::{NAME_RULE, is_name, label};
+use crate::error::Problem;
 use crate::event::{FIELD_NAMES, FieldMapping};
-use crate::problem::Problem;
 use crate::secret::SecretUrl;
 use crate::time::parse_span;
 
@@ -101,18 +102,11 @@ impl BrokerSettings {
                 && !url[url::Position::BeforePath..].contains('@')
         };
         let nodes = texts.iter().map(|text| {
-            let is_intact = |url: &Url| super::url::login_flaw(text, url).is_none();
+            let is_intact = |url: &Url| login_flaw(text, url).is_none();
             text.parse().ok().filter(is_amqp).filter(is_intact).map(SecretUrl)
         });
         nodes.collect::<Option<Vec<_>>>().filter(|nodes| !nodes.is_empty()).ok_or_else(bad)
     }
-}
-
-pub const NAME_RULE: &str = "up to 100 letters, digits, and - _ . :";
-
-pub fn is_name(text: &str) -> bool {
-    (1..=100).contains(&text.len())
-        && text.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c))
 }
 
 impl SourceSettings {
@@ -169,11 +163,6 @@ impl SourceSettings {
     }
 }
 
-/// Text that can go into a header.
-pub fn label(text: &str) -> Option<String> {
-    (!text.contains(char::is_control)).then(|| text.to_owned())
-}
-
 impl AuditSettings {
     pub(super) const KEYS: &[&str] = &["path", "retention"];
 
@@ -215,8 +204,7 @@ impl DeliverySettings {
                 .filter(|size| (256..=MAX_EVENT_SIZE_LIMIT).contains(size))
         };
         let proxy = table.text("proxy")?.map(|text| {
-            super::url::web_url(&text)
-                .map_err(|why| table.bad("proxy", why, "write http://HOST:PORT"))
+            web_url(&text).map_err(|why| table.bad("proxy", why, "write http://HOST:PORT"))
         });
         Ok(Self {
             allow_networks: table

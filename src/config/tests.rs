@@ -1,10 +1,14 @@
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use secrecy::ExposeSecret;
 
+use super::load::TABLES;
+use super::tables::{AdminSettings, AuditSettings, DeliverySettings, SourceSettings};
 use super::*;
+use crate::error::Problem;
+use crate::error::ProblemKind;
 use crate::event::tests::{VOTE, event};
-use crate::problem::ProblemKind;
 
 const ENDPOINT: &str = "[endpoints.my-server]\nprotocol = 'mmolove-reward'\nserver_id = 'srv-1'\nurl = 'https://a.example/'\n";
 
@@ -239,7 +243,7 @@ fn the_reference_lists_exactly_the_keys_that_exist() {
         ("audit", AuditSettings::KEYS),
         ("delivery", DeliverySettings::KEYS),
         ("admin", AdminSettings::KEYS),
-        ("endpoints", Endpoint::KEYS),
+        ("endpoints", endpoint::KEYS),
     ];
     assert_eq!(tables.map(|(name, _)| name), TABLES[1..]);
     let real: BTreeSet<_> = tables

@@ -1,4 +1,4 @@
-//! The daemon's own log lines: one for each attempt, as text, JSON, or text for the journal.
+//! Writes the daemon's own log lines as text, JSON, or text for the journal, without ever blocking it.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -14,9 +14,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
-use super::ledger::Committed;
-use super::locked;
-use crate::delivery::{AttemptEntry, Delivery, Status};
+use crate::mutex::locked;
 use crate::text::{json_line, printable};
 use crate::time::UnixMillis;
 
@@ -50,44 +48,6 @@ pub fn flush() {
     let _ = CHANGED.wait_timeout_while(locked(&BUFFER), Duration::from_secs(1), |buffer| {
         buffer.is_writing || !buffer.bytes.is_empty()
     });
-}
-
-pub(super) fn progress(progress: &Committed) {
-    entries(&progress.row.delivery, &progress.entries);
-    if let (Some(cause), Some(endpoint)) =
-        (progress.paused_by, progress.row.delivery.endpoint.as_deref())
-    {
-        tracing::warn!(
-            endpoint,
-            cause = <&str>::from(cause),
-            "paused the endpoint; hint: `hookhop resume {endpoint}` releases it"
-        );
-    }
-}
-
-pub(super) fn entries(delivery: &Delivery, entries: &[AttemptEntry]) {
-    for entry in entries {
-        macro_rules! line {
-            ($level:expr) => {
-                tracing::event!(
-                    $level,
-                    delivery_id = %delivery.id,
-                    endpoint = delivery.endpoint.as_deref(),
-                    event = delivery.event().map(|event| event.name.as_str()),
-                    event_id = delivery.event().map(|event| event.id.as_str()),
-                    attempt = entry.attempt,
-                    status = <&str>::from(entry.status),
-                    reason = entry.reason.map(<&str>::from),
-                    status_code = entry.detail.status_code,
-                    duration_ms = entry.detail.duration_ms,
-                    error = entry.detail.error.as_deref(),
-                    "{}",
-                    if entry.attempt.is_some() { "attempt" } else { "not sent" }
-                )
-            };
-        }
-        if entry.status == Status::Delivered { line!(Level::INFO) } else { line!(Level::WARN) }
-    }
 }
 
 /// systemd names the journal's stream in a variable that children inherit, so it is compared.

@@ -1,11 +1,10 @@
 //! Tells systemd how the daemon is. Does nothing when it is not run by systemd.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
 
-use super::Daemon;
+use crate::audit::Log;
 use crate::text::printable;
 
 const REPORT_EVERY: Duration = Duration::from_secs(2);
@@ -36,37 +35,23 @@ pub fn stopping() {
 
 /// Feeds the watchdog only after a round trip through the scheduler, the log's writer and its
 /// fsync, unless the log has a fault that it is already reporting and retrying.
-pub async fn report_forever(daemon: Arc<Daemon>) {
+pub async fn report_forever<Never>(log: &Log, status: impl Fn() -> String) -> Never {
     if std::env::var_os("NOTIFY_SOCKET").is_none() {
-        return;
+        return std::future::pending().await;
     }
     let period =
         sd_notify::watchdog_enabled().map_or(REPORT_EVERY, |limit| (limit / 4).min(REPORT_EVERY));
     loop {
         let round_trip = async {
-            daemon.log.write(|_| Ok(())).await;
-            daemon.log.sync().await;
+            log.write(|_| Ok(())).await;
+            log.sync().await;
         };
         tokio::select! {
             biased;
-            _ = daemon.log.fault.lasted(Duration::ZERO) => {}
+            _ = log.fault.lasted(Duration::ZERO) => {}
             () = round_trip => {}
         }
-        notify(&[NotifyState::Watchdog, NotifyState::Status(&printable(&status(&daemon)))]);
+        notify(&[NotifyState::Watchdog, NotifyState::Status(&printable(&status()))]);
         tokio::time::sleep(period).await;
-    }
-}
-
-fn status(daemon: &Daemon) -> String {
-    match daemon.not_ready_reasons().first() {
-        Some(not_ready_reason) => format!("Waiting: {not_ready_reason}"),
-        None => {
-            let endpoints = daemon.settings().config.endpoints.all().len();
-            format!(
-                "Delivering to {endpoints} endpoint{}; open requests: {}",
-                if endpoints == 1 { "" } else { "s" },
-                daemon.dispatcher.open_requests()
-            )
-        }
     }
 }

@@ -9,7 +9,7 @@ pub const VERSION: u64 = 1;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Envelope {
     #[serde(flatten)]
-    pub position: Progress,
+    pub progress: Progress,
     #[serde(flatten)]
     pub delivery: Delivery,
 }

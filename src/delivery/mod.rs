@@ -1,7 +1,10 @@
-//! Every decision about a delivery. No I/O; the time is passed in.
+//! Every decision about a delivery: what a message or a reply means for it, when it may be sent, and
+//! when its message may be acked. There is no I/O here, and the time is passed in. `engine` carries
+//! the decisions out.
 
 pub mod ack;
 pub mod alert;
+mod arrival;
 pub mod diagnosis;
 pub mod envelope;
 mod id;
@@ -13,14 +16,13 @@ mod settle;
 mod simulation;
 mod state;
 mod status;
-mod table;
 
+pub use arrival::{Admission, Arrival, arrive, is_surplus};
 pub use id::DeliveryId;
 pub use schedule::{CopyQueue, Schedule, WaitDelays};
-pub use settle::{Ending, Outcome, Verdict, settle};
+pub use settle::{Verdict, settle};
 pub use state::{
     AttemptDetail, AttemptEntry, Delivery, NextAction, Payload, Progress, RetryRules, State,
     Transition,
 };
 pub use status::{FailureCause, Reason, Status};
-pub use table::{Admission, Arrival, arrive, is_surplus};

@@ -1,7 +1,7 @@
 //! The one way back in: replay, recall and rescue each commit the next copy, then publish it to
 //! the due queue. The table makes any older copy harmless.
 
-use super::table::wait_after_interruptions;
+use super::arrival::wait_after_interruptions;
 use super::{AttemptDetail, CopyQueue, NextAction, Reason, RetryRules, State, Status, Transition};
 use crate::time::UnixMillis;
 
@@ -32,7 +32,7 @@ pub fn replay(state: State, now: UnixMillis) -> Result<Transition, ReplayRefusal
 
 /// Brings a waiting delivery back now, ahead of its copy.
 pub fn recall(mut state: State, now: UnixMillis) -> Transition {
-    state.position.not_before = None;
+    state.progress.not_before = None;
     reenter(Transition::stay(state), now)
 }
 
@@ -43,7 +43,7 @@ pub fn rescue(state: State, rules: &RetryRules<'_>) -> Transition {
         return step.finish(Status::Exhausted, Some(Reason::AttemptsUsed));
     }
     if state.status == Status::Sending {
-        step.state.position.not_before =
+        step.state.progress.not_before =
             wait_after_interruptions(&step.state, rules).map(|gap| rules.now + gap);
     }
     reenter(step, rules.now)

@@ -4,61 +4,54 @@ use std::time::Duration;
 
 use super::{AttemptDetail, FailureCause, Reason, RetryRules, State, Status, Transition};
 
-/// A contract's reading of a reply.
+/// What a request's result means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Delivered(Option<Reason>),
     Retry,
+    /// Retry, and not sooner than the receiver asks.
+    RetryAfter(Duration),
     /// Sending the same body again cannot help.
     Rejected,
     /// Retry, and pause the endpoint.
     Gone,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    Replied {
-        verdict: Verdict,
-        asked_delay: Option<Duration>,
-    },
-    Failed(FailureCause),
+    NoReply(FailureCause),
     /// The receiver closed an idle connection just as it was reused.
     StaleConnection,
 }
 
-#[derive(Clone, Debug)]
-pub struct Outcome {
-    pub ending: Ending,
-    pub detail: AttemptDetail,
-}
-
-impl Outcome {
-    pub fn is_delivered(&self) -> bool {
-        matches!(self.ending, Ending::Replied { verdict: Verdict::Delivered(_), .. })
-    }
-}
-
 /// Ends the `sending` in `state`.
-pub fn settle(state: State, outcome: &Outcome, rules: &RetryRules<'_>) -> Transition {
+pub fn settle(
+    state: State,
+    verdict: Verdict,
+    detail: AttemptDetail,
+    rules: &RetryRules<'_>,
+) -> Transition {
     let step = Transition::stay(state);
-    let detail = outcome.detail.clone();
-    match outcome.ending {
-        Ending::StaleConnection => step.log_interruption(detail).send(rules),
-        Ending::Failed(FailureCause::Local) if !state.one_shot => {
+    match verdict {
+        Verdict::StaleConnection => step.log_interruption(detail).send(rules),
+        Verdict::NoReply(FailureCause::Local) if !state.one_shot => {
             let pause = rules.wait_delays.delays().next().unwrap_or_default();
             step.log_interruption(detail).retry_in(pause, Reason::Interrupted, rules)
         }
-        Ending::Failed(FailureCause::UnsafeAddress) if !state.has_tried() => {
+        Verdict::NoReply(FailureCause::UnsafeAddress) if !state.has_tried() => {
             step.finish(Status::Skipped, Some(Reason::UnsafeUrl)).log(None, detail)
         }
-        Ending::Failed(_) => {
+        Verdict::NoReply(_) => {
             count(step, detail, |step| fail(step, Reason::RequestFailed, None, rules))
         }
-        Ending::Replied { verdict, asked_delay } => count(step, detail, |step| match verdict {
-            Verdict::Delivered(reason) => step.finish(Status::Delivered, reason),
-            Verdict::Rejected => step.finish(Status::Exhausted, Some(Reason::Rejected)),
-            Verdict::Retry | Verdict::Gone => fail(step, Reason::HttpStatus, asked_delay, rules),
-        }),
+        Verdict::Retry | Verdict::Gone => {
+            count(step, detail, |step| fail(step, Reason::HttpStatus, None, rules))
+        }
+        Verdict::RetryAfter(delay) => {
+            count(step, detail, |step| fail(step, Reason::HttpStatus, Some(delay), rules))
+        }
+        Verdict::Delivered(reason) => {
+            count(step, detail, |step| step.finish(Status::Delivered, reason))
+        }
+        Verdict::Rejected => {
+            count(step, detail, |step| step.finish(Status::Exhausted, Some(Reason::Rejected)))
+        }
     }
 }
 
@@ -67,8 +60,8 @@ fn count(
     detail: AttemptDetail,
     decide: impl FnOnce(Transition) -> Transition,
 ) -> Transition {
-    let attempt = step.state.position.attempts.saturating_add(1);
-    step.state.position.attempts = attempt;
+    let attempt = step.state.progress.attempts.saturating_add(1);
+    step.state.progress.attempts = attempt;
     step.state.status_code = detail.status_code;
     decide(step).log(Some(attempt), detail)
 }
@@ -79,7 +72,7 @@ fn fail(
     asked_delay: Option<Duration>,
     rules: &RetryRules<'_>,
 ) -> Transition {
-    match rules.schedule.gap_after(step.state.position.attempts).filter(|_| !step.state.one_shot) {
+    match rules.schedule.gap_after(step.state.progress.attempts).filter(|_| !step.state.one_shot) {
         Some(gap) => step.retry_in(gap.max(asked_delay.unwrap_or_default()), reason, rules),
         None => step.finish(Status::Exhausted, Some(Reason::AttemptsUsed)),
     }

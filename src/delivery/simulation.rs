@@ -41,7 +41,7 @@ struct Message {
 enum Phase {
     Arrived,
     Send(State),
-    Settle(State, Ending),
+    Settle(State, Verdict),
     Publish(State, CopyQueue),
     Confirm(State, CopyQueue),
     Sync(State),
@@ -98,10 +98,10 @@ impl World {
     }
 
     fn publish(&mut self, event: usize, state: State, route: CopyQueue) {
-        self.published.push((event, state.position.copy));
+        self.published.push((event, state.progress.copy));
         self.queue.push(Message {
             event,
-            arrival: Arrival::Copy(state.position),
+            arrival: Arrival::Copy(state.progress),
             ready_at: self.now() + route.delay(),
         });
     }
@@ -110,7 +110,7 @@ impl World {
     fn reenter(&mut self, event: usize, step: Transition, publish: bool) {
         if let (Phase::Publish(state, route), true) = (self.commit(event, step), publish) {
             self.publish(event, state, route);
-            self.log.rows.insert(event, state.confirm(state.position.copy, route, self.now()));
+            self.log.rows.insert(event, state.confirm(state.progress.copy, route, self.now()));
         }
     }
 
@@ -129,10 +129,10 @@ impl World {
                     .with_rules(|rules| arrive(logged, message.arrival, false, &admission, rules));
                 if step.next == NextAction::Send {
                     let not_before =
-                        logged.filter(|row| row.position.copy == step.state.position.copy);
+                        logged.filter(|row| row.progress.copy == step.state.progress.copy);
                     assert!(
                         not_before
-                            .and_then(|row| row.position.not_before)
+                            .and_then(|row| row.progress.not_before)
                             .is_none_or(|at| at <= self.now())
                     );
                 }
@@ -140,25 +140,20 @@ impl World {
             }
             Phase::Send(state) => {
                 self.requests[event] += 1;
-                let replied = |verdict, asked: u64| Ending::Replied {
-                    verdict,
-                    asked_delay: Some(Duration::from_secs(asked)),
+                let verdict = match rng % 10 {
+                    1 => Verdict::Delivered(None),
+                    2 => Verdict::Rejected,
+                    3 => Verdict::RetryAfter(Duration::from_secs(90)),
+                    4 => Verdict::StaleConnection,
+                    5 => Verdict::NoReply(FailureCause::Local),
+                    6 => Verdict::NoReply(FailureCause::UnsafeAddress),
+                    _ => Verdict::NoReply(FailureCause::Timeout),
                 };
-                let ending = match rng % 10 {
-                    1 => replied(Verdict::Delivered(None), 0),
-                    2 => replied(Verdict::Rejected, 0),
-                    3 => replied(Verdict::Retry, 90),
-                    4 => Ending::StaleConnection,
-                    5 => Ending::Failed(FailureCause::Local),
-                    6 => Ending::Failed(FailureCause::UnsafeAddress),
-                    _ => Ending::Failed(FailureCause::Timeout),
-                };
-                Phase::Settle(state, ending)
+                Phase::Settle(state, verdict)
             }
-            Phase::Settle(state, ending) => {
-                let step = self.with_rules(|rules| {
-                    settle(state, &Outcome { ending, detail: AttemptDetail::default() }, rules)
-                });
+            Phase::Settle(state, verdict) => {
+                let step = self
+                    .with_rules(|rules| settle(state, verdict, AttemptDetail::default(), rules));
                 self.commit(event, step)
             }
             Phase::Publish(state, route) => {
@@ -167,7 +162,7 @@ impl World {
             }
             Phase::Confirm(state, route) => {
                 let now = self.now();
-                let copy = state.position.copy;
+                let copy = state.progress.copy;
                 self.log.rows.entry(event).and_modify(|row| *row = row.confirm(copy, route, now));
                 Phase::Sync(state.confirm(copy, route, now))
             }
@@ -187,8 +182,8 @@ impl World {
     fn check_safe_to_ack(&self, event: usize, ack_state: AckState) {
         let AckState::Logged(state) = ack_state else { panic!() };
         let row = self.disk.rows[&event];
-        let replayed_since = row.position.run > state.position.run;
-        let has_copy = self.published.contains(&(event, state.position.copy));
+        let replayed_since = row.progress.run > state.progress.run;
+        let has_copy = self.published.contains(&(event, state.progress.copy));
         assert!(
             row.status.is_terminal() || replayed_since || has_copy,
             "acked {row:?} with no copy"
@@ -306,7 +301,7 @@ proptest! {
             let row = world.disk.rows[&event];
             prop_assert!(row.status.is_terminal(), "{row:?}");
             let entries: Vec<_> = world.log.entries.iter().filter(|(of, _)| *of == event).map(|(_, entry)| entry).collect();
-            for run in 1..=row.position.run {
+            for run in 1..=row.progress.run {
                 let counted = |entry: &&&AttemptEntry| entry.run == run && entry.attempt.is_some() && entry.reason != Some(Reason::Interrupted);
                 prop_assert!(entries.iter().filter(counted).count() <= GAPS.len() + 1, "{entries:?}");
             }

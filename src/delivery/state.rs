@@ -77,8 +77,8 @@ pub struct Progress {
 pub struct State {
     pub status: Status,
     pub reason: Option<Reason>,
-    pub position: Progress,
-    /// The broker has taken the copy in `position`.
+    pub progress: Progress,
+    /// The broker has taken the copy in `progress`.
     pub confirmed: bool,
     pub status_code: Option<u16>,
     pub interruptions: u32,
@@ -147,7 +147,7 @@ impl State {
     pub const NEW: Self = Self {
         status: Status::Pending,
         reason: None,
-        position: Progress { run: 1, attempts: 0, copy: 0, not_before: None },
+        progress: Progress { run: 1, attempts: 0, copy: 0, not_before: None },
         confirmed: false,
         status_code: None,
         interruptions: 0,
@@ -167,7 +167,7 @@ impl State {
     }
 
     pub(super) fn awaits(&self, copy: u32) -> bool {
-        self.is_waiting() && self.position.copy == copy
+        self.is_waiting() && self.progress.copy == copy
     }
 
     /// The broker has taken `copy`. Changes nothing if the delivery has moved on meanwhile.
@@ -179,16 +179,16 @@ impl State {
     }
 
     pub(super) fn next_run(self) -> Self {
-        let position = Progress {
-            run: self.position.run.saturating_add(1),
-            copy: self.position.copy,
-            ..Self::NEW.position
+        let progress = Progress {
+            run: self.progress.run.saturating_add(1),
+            copy: self.progress.copy,
+            ..Self::NEW.progress
         };
-        Self { position, duplicates: self.duplicates, ..Self::NEW }
+        Self { progress, duplicates: self.duplicates, ..Self::NEW }
     }
 
     pub(super) fn has_tried(&self) -> bool {
-        self.position.attempts > 0 || self.interruptions > 0
+        self.progress.attempts > 0 || self.interruptions > 0
     }
 
     pub(super) fn route(&self, rules: &RetryRules<'_>) -> CopyQueue {
@@ -197,7 +197,7 @@ impl State {
         }
         rules
             .wait_delays
-            .route(self.position.not_before.map_or(Duration::ZERO, |at| at.since(rules.now)))
+            .route(self.progress.not_before.map_or(Duration::ZERO, |at| at.since(rules.now)))
     }
 }
 
@@ -213,7 +213,7 @@ impl Transition {
     }
 
     pub fn send(mut self, rules: &RetryRules<'_>) -> Self {
-        self.state.position.not_before = None;
+        self.state.progress.not_before = None;
         self.state.overdue_at = Some(rules.now + rules.timeout + LATE_COPY_GRACE);
         self.state.unusable_since = None;
         self.next = NextAction::Send;
@@ -227,7 +227,7 @@ impl Transition {
     }
 
     pub(super) fn next_copy(mut self, now: UnixMillis) -> Self {
-        self.state.position.copy = self.state.position.copy.saturating_add(1);
+        self.state.progress.copy = self.state.progress.copy.saturating_add(1);
         self.state.confirmed = false;
         self.state.overdue_at = Some(now + PUBLISH_GRACE);
         self
@@ -239,12 +239,12 @@ impl Transition {
         reason: Reason,
         rules: &RetryRules<'_>,
     ) -> Self {
-        self.state.position.not_before = Some(rules.now + gap);
+        self.state.progress.not_before = Some(rules.now + gap);
         self.mark(Status::Failed, Some(reason)).publish(rules)
     }
 
     pub(super) fn finish(mut self, status: Status, reason: Option<Reason>) -> Self {
-        self.state.position.not_before = None;
+        self.state.progress.not_before = None;
         self.state.overdue_at = None;
         self.next = NextAction::Nothing;
         self.mark(status, reason)
@@ -252,14 +252,14 @@ impl Transition {
 
     /// Logs the state as it now stands.
     pub(super) fn log(mut self, attempt: Option<u32>, detail: AttemptDetail) -> Self {
-        let State { status, reason, position, .. } = self.state;
-        self.entries.push(AttemptEntry { run: position.run, attempt, status, reason, detail });
+        let State { status, reason, progress, .. } = self.state;
+        self.entries.push(AttemptEntry { run: progress.run, attempt, status, reason, detail });
         self
     }
 
     /// Logs a request whose result is unknown. It uses no attempt.
     pub(super) fn log_interruption(self, detail: AttemptDetail) -> Self {
-        let attempt = self.state.position.attempts.saturating_add(1);
+        let attempt = self.state.progress.attempts.saturating_add(1);
         self.mark(Status::Failed, Some(Reason::Interrupted)).log(Some(attempt), detail)
     }
 

@@ -19,7 +19,7 @@ impl<'a> Object<'a> {
             return Err(ParseError::Empty);
         }
         if depth(text) > MAX_DEPTH {
-            return Err(ParseError::TooDeep);
+            return Err(ParseError::TooDeep(MAX_DEPTH));
         }
         if text.starts_with('{') {
             return serde_json::from_str(text).map_err(not_json);

@@ -1,20 +1,7 @@
-//! Any named event that is neither a vote nor a referral.
-
-use serde::{Deserialize, Serialize};
+//! Reads any named event that is neither a vote nor a referral.
 
 use super::fields::{Fields, normal_id};
-use super::{Event, Kind, MessageOrigin, ParseError, ParsedEvent};
-use crate::time::UnixMillis;
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Other {
-    /// JSON text, byte for byte as published.
-    pub data: String,
-    pub username: Option<String>,
-    pub content_type: Option<String>,
-    /// JSON text.
-    pub content_id: Option<String>,
-}
+use super::{Event, Kind, MessageOrigin, Other, ParseError, ParsedEvent};
 
 pub fn read(
     name: String,
@@ -45,12 +32,4 @@ pub fn read(
     let event =
         Event { name, id: id.unwrap_or_else(generate_id), at, server_id, kind: Kind::Other(other) };
     Ok(ParsedEvent { event, id_is_generated })
-}
-
-impl Other {
-    /// An event of hookhop's own making.
-    pub fn event(name: &str, id: String, at: UnixMillis, data: String) -> Event {
-        let other = Self { data, username: None, content_type: None, content_id: None };
-        Event { name: name.to_owned(), id, at, server_id: None, kind: Kind::Other(other) }
-    }
 }

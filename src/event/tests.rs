@@ -5,6 +5,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::*;
+use crate::time::UnixMillis;
 
 const ARRIVAL: UnixMillis = UnixMillis(1_780_300_000_000);
 const LIMIT: usize = 4096;

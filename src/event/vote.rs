@@ -1,21 +1,11 @@
-//! A vote ("heart") for a game server.
-
-use serde::{Deserialize, Serialize};
+//! Reads a vote ("heart") for a game server.
 
 use super::fields::{Fields, invalid, normal_id};
-use super::json::ObjectWriter;
-use super::{Event, Kind, ParseError};
+use super::model::TEST_VOTE;
+use super::{Event, Kind, ParseError, Vote};
 use crate::time::UnixMillis;
 
-pub const TEST: &str = "heart.test";
-pub const NAMES: [&str; 2] = ["heart.counted", TEST];
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Vote {
-    pub username: Option<String>,
-    pub period: String,
-    pub streak_day: Option<i64>,
-}
+pub const NAMES: [&str; 2] = ["heart.counted", TEST_VOTE];
 
 pub fn read(name: String, fields: &Fields<'_>, arrival: UnixMillis) -> Result<Event, ParseError> {
     let server_id = Some(normal_id(fields.required("server_id")?));
@@ -27,7 +17,7 @@ pub fn read(name: String, fields: &Fields<'_>, arrival: UnixMillis) -> Result<Ev
         Err(error) => return Err(error),
     };
     let period = period.unwrap_or_else(|| at.month());
-    if name == TEST {
+    if name == TEST_VOTE {
         return Ok(Vote::test(server_id, period, at));
     }
     let streak_day = match fields.raw("streak_day")? {
@@ -55,30 +45,4 @@ fn month(text: &str) -> Result<String, ParseError> {
     };
     let date = || UnixMillis::parse(text).map(UnixMillis::month);
     short().or_else(date).ok_or_else(|| invalid("period", text, "YYYY-MM"))
-}
-
-impl Vote {
-    /// The contract fixes a test's player and id.
-    pub fn test(server_id: Option<String>, period: String, at: UnixMillis) -> Event {
-        let vote = Self { username: Some("test-user".into()), period, streak_day: None };
-        Event {
-            name: TEST.into(),
-            id: uuid::Uuid::nil().to_string(),
-            at,
-            server_id,
-            kind: Kind::Vote(vote),
-        }
-    }
-
-    pub(super) fn body(&self, event: &Event, sent_at: UnixMillis) -> String {
-        ObjectWriter::new()
-            .text("event", &event.name)
-            .maybe_text("server_id", event.server_id.as_deref())
-            .maybe_text("username", self.username.as_deref())
-            .text("heart_id", &event.id)
-            .text("period", &self.period)
-            .raw("timestamp", sent_at.seconds())
-            .maybe_raw("streak_day", self.streak_day)
-            .finish()
-    }
 }

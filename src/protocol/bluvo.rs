@@ -1,8 +1,15 @@
 //! `bluvo`: any event, signed over a millisecond timestamp and the body.
 
+use std::time::Duration;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::*;
+use super::contract::any_2xx;
+use super::{
+    Content, EventKinds, Protocol, ReceivedRequest, Request, SecretUse, SignatureError,
+    SigningContext, signing,
+};
+use crate::event::Event;
 use crate::event::json::ObjectWriter;
 
 const TIMESTAMP: &str = "x-webhook-timestamp";

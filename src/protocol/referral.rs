@@ -1,8 +1,15 @@
 //! `mmolove-referral`: a referral's progress, to the ingest endpoint.
 
+use std::time::Duration;
+
 use serde_json::Value;
 
-use super::*;
+use super::{
+    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError,
+    SigningContext, mmolove,
+};
+use crate::delivery::{Reason, Verdict};
+use crate::event::Event;
 
 const LABEL: &str = "sha256=";
 

@@ -1,6 +1,13 @@
 //! `mmolove-reward`: a vote, to the game server that must reward it.
 
-use super::*;
+use std::time::Duration;
+
+use super::contract::any_2xx;
+use super::{
+    Content, EventKinds, Protocol, ReceivedRequest, Request, SecretUse, SignatureError,
+    SigningContext, mmolove,
+};
+use crate::event::Event;
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "mmolove-reward",

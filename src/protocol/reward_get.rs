@@ -1,6 +1,9 @@
 //! `mmolove-reward-get`: the older form of a vote, all in the URL's query.
 
-use super::*;
+use super::{
+    Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, reward, signing,
+};
+use crate::event::Event;
 
 pub const PROTOCOL: Protocol =
     Protocol { name: "mmolove-reward-get", build, verify, ..reward::PROTOCOL };

@@ -1,13 +1,21 @@
 //! HMAC-SHA256, and the checks that every receiver makes.
 
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use super::SignatureError;
 use crate::time::UnixMillis;
 
 const TOLERANCE_SECONDS: u64 = 300;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "snake_case")]
+pub enum SignatureError {
+    Malformed,
+    BadSignature,
+    Stale,
+}
 
 pub fn mac(key: &[u8], parts: &[&[u8]]) -> [u8; 32] {
     let mut mac = Hmac::<Sha256>::new_from_slice(key).expect("HMAC takes a key of any length");
@@ -32,4 +40,10 @@ pub fn fresh(
     (seconds.abs_diff(now.seconds()) <= TOLERANCE_SECONDS)
         .then_some(())
         .ok_or(SignatureError::Stale)
+}
+
+/// The key in a Standard Webhooks secret.
+pub fn whsec_key(secret: &str) -> Option<Vec<u8>> {
+    let encoded = secret.strip_prefix("whsec_").unwrap_or(secret).trim_end_matches('=');
+    BASE64_STANDARD_NO_PAD.decode(encoded).ok().filter(|key| !key.is_empty())
 }

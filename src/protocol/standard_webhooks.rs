@@ -1,8 +1,16 @@
 //! `standard-webhooks` 1.0.0: any event, signed over an id, a timestamp and the body.
 
-use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
+use std::time::Duration;
 
-use super::*;
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::contract::any_2xx;
+use super::{
+    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError,
+    SigningContext, signing,
+};
+use crate::delivery::Verdict;
+use crate::event::Event;
 use crate::event::json::ObjectWriter;
 
 const ID: &str = "webhook-id";
@@ -59,12 +67,10 @@ fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), Sign
     })
 }
 
-pub fn key(secret: &str) -> Option<Vec<u8>> {
-    let encoded = secret.strip_prefix("whsec_").unwrap_or(secret).trim_end_matches('=');
-    BASE64_STANDARD_NO_PAD.decode(encoded).ok().filter(|key| !key.is_empty())
-}
-
 pub fn signature(secret: &str, id: &str, time: &str, body: &[u8]) -> Option<String> {
-    let mac = signing::mac(&key(secret)?, &[id.as_bytes(), b".", time.as_bytes(), b".", body]);
+    let mac = signing::mac(
+        &signing::whsec_key(secret)?,
+        &[id.as_bytes(), b".", time.as_bytes(), b".", body],
+    );
     Some(format!("v1,{}", BASE64_STANDARD.encode(mac)))
 }

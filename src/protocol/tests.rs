@@ -1,5 +1,9 @@
+use std::time::Duration;
+
 use super::*;
+use crate::delivery::{Reason, Verdict};
 use crate::event::tests::{VOTE, event};
+use crate::time::UnixMillis;
 use crate::time::format_span;
 
 const NOW: UnixMillis = UnixMillis(1_780_300_000_000);

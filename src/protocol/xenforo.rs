@@ -1,9 +1,16 @@
 //! `xenforo`: any event, with the secret in a header and the same bytes on every attempt.
 
+use std::time::Duration;
+
 use sha2::{Digest, Sha256};
 
-use super::*;
+use super::contract::any_2xx;
+use super::{
+    Content, EventKinds, Protocol, ReceivedRequest, Request, SecretUse, SignatureError,
+    SigningContext, signing,
+};
 use crate::event::json::ObjectWriter;
+use crate::event::{Event, Kind};
 
 const CONTENT_TYPE: &str = "xf-content-type";
 const EVENT: &str = "xf-webhook-event";

@@ -1,9 +1,10 @@
-//! A local receiver for trying things out: it verifies every contract's signature.
+//! `hookhop receive`: a local receiver for trying things out. It verifies every contract's signature,
+//! and `ingest` plays the referral endpoint.
 
 mod ingest;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use axum::Router;
 use axum::body::Bytes;
@@ -13,6 +14,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::audit::Rfc3339;
+use crate::mutex::locked;
 use crate::protocol::{self, EventKinds, Protocol, ReceivedRequest, SignatureError};
 use crate::time::UnixMillis;
 use ingest::Ingest;
@@ -118,7 +120,7 @@ impl Receiver {
                 (401, json!({"error": format!("signature rejected: {error}")}))
             }
             Some((protocol, Ok(()))) if protocol.carries == EventKinds::Referrals => {
-                self.ingest.lock().unwrap_or_else(PoisonError::into_inner).accept(body)
+                locked(&self.ingest).accept(body)
             }
             Some(_) => (200, json!({"ok": true})),
         }

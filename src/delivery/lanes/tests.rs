@@ -1,4 +1,9 @@
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::lane::MAX_LANE_WAIT;
 use super::*;
+use crate::delivery::{DeliveryId, Reason};
 
 const MS: Duration = Duration::from_millis(1);
 const WIDE: LaneLimits = LaneLimits { concurrency: 16, spacing: None };

@@ -1,0 +1,122 @@
+//! Runs the daemon, and reloads or stops it when a signal says so.
+
+use std::fs::File;
+use std::path::Path;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use super::signals::{Signal, Signals};
+use super::start::Parts;
+use super::systemd;
+use crate::audit;
+use crate::config::{Config, Secrets};
+use crate::engine::{Occasion, Phase, Settings};
+use crate::error::Problem;
+use crate::fault::{Backoff, Fault};
+
+/// Longer than the longest request timeout.
+const MAX_DRAIN_WAIT: Duration = Duration::from_secs(65);
+/// Once no request is open, only the log and the broker are waited for.
+const MAX_SETTLE_WAIT: Duration = Duration::from_secs(3);
+
+/// Runs until SIGTERM or SIGINT.
+pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
+    let log_path = config.audit.path.clone();
+    let parts = Parts::new(config).await?;
+    let work = async {
+        let _lock = lock_log(&log_path, &parts.log.fault).await?;
+        parts.start_work();
+        Err(parts.session.stay_connected(&parts.shutdown).await)
+    };
+    let commands = async {
+        systemd::ready();
+        let mut refusal = parts.consumers.refusal.subscribe();
+        loop {
+            tokio::select! {
+                signal = signals.next() => match signal {
+                    Signal::Reload => reload(&parts).await,
+                    Signal::Stop => break,
+                },
+                _ = refusal.changed() => break,
+            }
+        }
+        stop(&parts).await;
+        refusal.borrow().clone().map_or(Ok(()), Err)
+    };
+    tokio::select! {
+        ended = work => ended,
+        ended = commands => ended,
+        never = systemd::report_forever(&parts.log, || status(&parts)) => never,
+    }
+}
+
+async fn lock_log(path: &Path, fault: &Fault) -> Result<File, Problem> {
+    let mut backoff = Backoff::default();
+    loop {
+        match audit::lock(path) {
+            Ok(lock) => return Ok(lock),
+            Err(error) if error.is_temporary() => fault.raise(error.problem("write", path)),
+            Err(error) => return Err(error.problem("use", path)),
+        }
+        backoff.wait().await;
+    }
+}
+
+fn status(parts: &Parts) -> String {
+    if let Some(reason) = parts.readiness.not_ready_reasons().first() {
+        return format!("Waiting: {reason}");
+    }
+    let endpoints = parts.settings.get().config.endpoints.all().len();
+    let plural = if endpoints == 1 { "" } else { "s" };
+    let open_requests = parts.dispatcher.open_requests();
+    format!("Delivering to {endpoints} endpoint{plural}; open requests: {open_requests}")
+}
+
+async fn reload(parts: &Parts) {
+    systemd::reloading();
+    let old = parts.settings.get();
+    let path = old.config.path.clone();
+    match audit::blocking(move || Settings::new(Config::load(&path, Secrets::Read)?)).await {
+        Ok(new) => {
+            new.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            for key in new.needs_restart(&old) {
+                tracing::warn!("a change to {key} takes effect at the next restart");
+            }
+            let endpoints = new.config.endpoints.all().len();
+            parts.dispatcher.set_caps(new.shared_limits());
+            parts.settings.replace(new);
+            parts.consumers.start_missing(Occasion::Reload);
+            tracing::info!(endpoints, "reloaded the config");
+        }
+        Err(problem) => tracing::error!("the old config stays in use: {problem}"),
+    }
+    systemd::ready();
+}
+
+/// Lets open requests finish and be recorded. Whatever has not started goes back to the broker.
+async fn stop(parts: &Parts) {
+    let Parts { log, dispatcher, shutdown, .. } = parts;
+    systemd::stopping();
+    tracing::info!(open_requests = dispatcher.open_requests(), "stopping");
+    shutdown.enter(Phase::Draining);
+    dispatcher.clear();
+    wait_until(MAX_DRAIN_WAIT, || dispatcher.open_requests() == 0 || log.fault.problem().is_some())
+        .await;
+    wait_until(MAX_SETTLE_WAIT, || shutdown.tasks_are_done()).await;
+    shutdown.enter(Phase::Closing);
+    wait_until(MAX_SETTLE_WAIT, || parts.consumers.have_all_ended()).await;
+    if let Some(connection) = parts.session.connection() {
+        connection.close().await;
+    }
+    parts.publisher.close().await;
+    let _ = timeout(MAX_SETTLE_WAIT, log.close()).await;
+    tracing::info!("stopped");
+}
+
+async fn wait_until(limit: Duration, is_done: impl Fn() -> bool) {
+    let deadline = Instant::now() + limit;
+    while !is_done() && Instant::now() < deadline {
+        sleep(Duration::from_millis(10)).await;
+    }
+}

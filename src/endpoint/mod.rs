@@ -1,0 +1,10 @@
+//! What an endpoint is, the rules for its values, and which endpoints an event goes to. There is no
+//! I/O here: `config` reads the values from files and hands them over.
+
+mod routing;
+mod settings;
+pub mod url;
+pub mod validate;
+
+pub use routing::Endpoints;
+pub use settings::Endpoint;

@@ -1,0 +1,101 @@
+//! What an endpoint is, and whether it can take an event.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+
+use crate::delivery::lanes::LaneLimits;
+use crate::delivery::{Admission, Reason, Schedule};
+use crate::event::Event;
+use crate::protocol::{Protocol, SecretUse};
+use crate::secret::{Masker, SecretUrl, basic_credentials, is_token};
+
+#[derive(Debug)]
+pub struct Endpoint {
+    pub name: Arc<str>,
+    pub protocol: &'static Protocol,
+    pub server_id: Option<String>,
+    pub url: Option<SecretUrl>,
+    /// `host:port`, which endpoints may share.
+    pub host: Arc<str>,
+    pub secret: Option<SecretString>,
+    pub previous_secret: Option<SecretString>,
+    pub key_id: Option<String>,
+    pub webhook_id: Option<String>,
+    /// Why its URL or secret cannot be used.
+    pub flaw: Option<String>,
+    pub verified: bool,
+    pub events: Vec<String>,
+    pub schedule: Schedule,
+    pub timeout: Duration,
+    pub limits: LaneLimits,
+    /// As it was written; `limits` has its meaning.
+    pub rate_limit: Option<String>,
+    pub honor_retry_after: bool,
+    pub pause_after_failures: Option<u32>,
+    pub headers: Vec<(String, SecretString)>,
+    /// Trusted for this endpoint alone.
+    pub ca_file: Option<PathBuf>,
+    /// PEM files: the certificate chain and its key.
+    pub client_certificate: Option<(PathBuf, PathBuf)>,
+    /// Built when it is first needed.
+    pub masker: OnceLock<Masker>,
+}
+
+impl Endpoint {
+    pub fn warning(&self) -> Option<String> {
+        let is_plain_http = self.url.as_ref().is_some_and(|url| url.0.scheme() == "http");
+        let previous = self.previous_secret.as_ref().map(ExposeSecret::expose_secret);
+        let words = match &self.flaw {
+            Some(flaw) => format!("{flaw}, so its events will be skipped as not_configured"),
+            None if self.protocol.secret == SecretUse::PlainHeader && is_plain_http => {
+                "its url is not https, and this contract sends the secret in plain text".into()
+            }
+            None if previous
+                .is_some_and(|secret| self.protocol.secret.flaw(Some(secret)).is_some()) =>
+            {
+                "its previous_secret is not a valid one, so requests carry one signature".into()
+            }
+            None => return None,
+        };
+        Some(format!("endpoints.{}: {words}", self.name))
+    }
+
+    /// What the config and the contract say to a request for `event`.
+    pub fn admission(&self, event: &Event) -> Admission {
+        let refuse = |reason, words: &str| {
+            Admission::Refuse(reason, format!("endpoints.{}: {words}", self.name))
+        };
+        match &self.flaw {
+            Some(flaw) => refuse(Reason::NotConfigured, flaw),
+            None if !self.protocol.can_carry(event) => {
+                refuse(Reason::NotConfigured, "its protocol cannot carry this event")
+            }
+            None if !self.verified => refuse(Reason::NotVerified, "it is not verified"),
+            None => self.protocol.gives_up_on(event).map_or(Admission::Open, Admission::GiveUp),
+        }
+    }
+
+    /// `text`, without any secret of this endpoint's that the receiver may have echoed.
+    pub fn mask(&self, text: &str) -> String {
+        self.masker.get_or_init(|| Masker::new(&self.secrets())).mask(text)
+    }
+
+    fn secrets(&self) -> Vec<String> {
+        let keys = self.secret.iter().chain(&self.previous_secret).map(ExposeSecret::expose_secret);
+        let keys = keys.flat_map(|key| [key, key.trim_start_matches("whsec_")]);
+        let headers = self.headers.iter().map(|(_, value)| value.expose_secret());
+        let headers = headers
+            .flat_map(|value| [value, value.rsplit(' ').next().unwrap_or(value)])
+            .filter(|value| is_token(value));
+        let mut secrets: Vec<_> = keys.chain(headers).map(str::to_owned).collect();
+        secrets.extend(
+            self.url
+                .iter()
+                .flat_map(|url| url.tokens().into_iter().chain(basic_credentials(&url.0))),
+        );
+        secrets
+    }
+}

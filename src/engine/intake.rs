@@ -1,0 +1,136 @@
+//! A source message to its deliveries, and to the reason why it lacks any.
+
+use std::sync::Arc;
+
+use crate::broker::OwnQueue;
+use crate::config::Config;
+use crate::delivery::{Delivery, DeliveryId, Payload, Reason};
+use crate::event::{self, Event, ParseError, ParsedEvent, RawMessage};
+
+/// An event for more endpoints than this goes through the due queue, so that its deliveries
+/// count against a prefetch window one by one.
+const WIDEST_DIRECT_FAN_OUT: usize = 8;
+
+/// Which kind of queue a message came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum QueueRole {
+    Source,
+    Due,
+}
+
+impl QueueRole {
+    pub fn own_queue(self) -> Option<OwnQueue> {
+        match self {
+            Self::Source => None,
+            Self::Due => Some(OwnQueue::DUE),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Intake {
+    pub deliveries: Vec<Delivery>,
+    /// They move to our queues before any request.
+    pub deferred: bool,
+    /// The row that keeps the message for a replay.
+    pub skip: Option<Skip>,
+}
+
+pub struct Skip {
+    pub delivery: Delivery,
+    pub reason: Reason,
+    pub words: String,
+}
+
+/// Whether hookhop has had this message before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seen {
+    Never,
+    /// The broker has handed it out before, and it was not acked.
+    Perhaps,
+    /// It is a replay of this skipped row.
+    As(DeliveryId),
+}
+
+pub fn new_event_id() -> String {
+    uuid::Uuid::new_v4().to_string()
+}
+
+pub fn deliveries(config: &Config, event: &Arc<Event>) -> Vec<Delivery> {
+    config
+        .endpoints
+        .route(event)
+        .into_iter()
+        .map(|endpoint| Delivery::routed(endpoint.name.clone(), event.clone()))
+        .collect()
+}
+
+pub fn route_message(config: &Config, raw: &RawMessage, seen: Seen) -> Intake {
+    let generate_id = || match seen {
+        // The same each time, so that a replay that is cut short and repeated makes one event.
+        Seen::As(row) => row.as_event_id(),
+        Seen::Never | Seen::Perhaps => new_event_id(),
+    };
+    let mapping = config.mapping(&raw.origin.queue);
+    let ParsedEvent { event, id_is_generated } =
+        match event::parse(raw, mapping, config.delivery.max_event_size, generate_id) {
+            Ok(parsed) => parsed,
+            Err(why) => {
+                return Intake { skip: Some(unreadable(raw, &why, seen)), ..Intake::default() };
+            }
+        };
+    let event = Arc::new(event);
+    let deliveries = deliveries(config, &event);
+    let lacks_endpoint = deliveries.is_empty() || config.endpoints.lacks_own_endpoint(&event);
+    Intake {
+        deferred: id_is_generated || deliveries.len() > WIDEST_DIRECT_FAN_OUT,
+        skip: lacks_endpoint.then(|| unrouted(raw, event, id_is_generated, deliveries.len())),
+        deliveries,
+    }
+}
+
+fn unrouted(
+    raw: &RawMessage,
+    event: Arc<Event>,
+    id_is_generated: bool,
+    general_endpoints: usize,
+) -> Skip {
+    let mut raw = raw.clone();
+    if id_is_generated {
+        // A replay reads the message again, and must find the same id.
+        raw.origin.message_id = Some(event.id.clone());
+    }
+    let server =
+        event.server_id.as_ref().map(|id| format!(" for server_id {id}")).unwrap_or_default();
+    let but = if general_endpoints > 0 { ", apart from general ones" } else { "" };
+    let words = format!("no endpoint takes {}{server}{but}", event.name);
+    let delivery = Delivery {
+        id: DeliveryId::of_event(None, &event),
+        endpoint: None,
+        payload: Payload::Unrouted { raw: Arc::new(raw), event: Some(event) },
+    };
+    Skip { delivery, reason: Reason::NoEndpoint, words }
+}
+
+fn unreadable(raw: &RawMessage, why: &ParseError, seen: Seen) -> Skip {
+    let (reason, bytes) = match why {
+        ParseError::TooLarge(_) => (Reason::TooLarge, Vec::new()),
+        _ => (Reason::Malformed, raw.bytes.clone()),
+    };
+    let has_id = raw.origin.message_id.is_some();
+    let id = match seen {
+        Seen::As(row) => row,
+        _ if has_id => DeliveryId::of_unreadable(raw),
+        // Equal bytes may be two events.
+        _ => DeliveryId::random(),
+    };
+    let mut words = why.to_string();
+    if seen == Seen::Perhaps && !has_id {
+        words += " (redelivered: an earlier row may be this same message)";
+    }
+    let payload = Payload::Unrouted {
+        raw: Arc::new(RawMessage { origin: raw.origin.clone(), bytes }),
+        event: None,
+    };
+    Skip { delivery: Delivery { id, endpoint: None, payload }, reason, words }
+}

@@ -1,0 +1,164 @@
+//! Keeps the consuming connection up, and the prefix held.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
+
+use super::lease::Lease;
+use super::{CurrentSettings, Shutdown};
+use crate::broker::{BrokerNodes, Connection, Error, MAX_LEASE, PrefixLock, QueueLayout};
+use crate::error::Problem;
+use crate::fault::{Backoff, Fault};
+
+pub struct Session {
+    /// The broker and the prefix that the daemon started with. A reload does not change them.
+    nodes: BrokerNodes,
+    prefix: Arc<str>,
+    settings: CurrentSettings,
+    connection: watch::Sender<Option<Arc<Connection>>>,
+    pub lease: Lease,
+    pub fault: Fault,
+}
+
+enum SessionEnd {
+    /// The connection failed or ended, and a new one may do better.
+    Lost(Problem),
+    PrefixInUse(Problem),
+}
+
+impl Session {
+    pub fn new(nodes: BrokerNodes, settings: CurrentSettings) -> Self {
+        Self {
+            prefix: settings.get().config.broker.prefix.as_str().into(),
+            lease: Lease::new(nodes.safe_silence().min(MAX_LEASE)),
+            connection: watch::Sender::new(None),
+            fault: Fault::new("the broker is back"),
+            nodes,
+            settings,
+        }
+    }
+
+    pub fn layout(&self) -> QueueLayout {
+        let wait_delays = self.settings.get().config.wait_delays.clone();
+        QueueLayout { prefix: self.prefix.clone(), wait_delays }
+    }
+
+    /// The connection, while it is up and holds the prefix.
+    pub fn connection(&self) -> Option<Arc<Connection>> {
+        self.connection.borrow().clone()
+    }
+
+    pub async fn connected(&self) -> Arc<Connection> {
+        let mut watcher = self.connection.subscribe();
+        loop {
+            if let Some(connection) = watcher.borrow_and_update().clone()
+                && connection.is_open()
+            {
+                return connection;
+            }
+            let _ = watcher.changed().await;
+        }
+    }
+
+    /// Returns only when another live daemon has our prefix.
+    pub async fn stay_connected(&self, shutdown: &Shutdown) -> Problem {
+        let mut backoff = Backoff::default();
+        let mut has_held_prefix = false;
+        loop {
+            let since = Instant::now();
+            let problem = match self.nodes.connect("consumer").await {
+                Ok(connection) => match self.use_once(connection, &mut has_held_prefix).await {
+                    SessionEnd::Lost(problem) => problem,
+                    SessionEnd::PrefixInUse(problem) => return problem,
+                },
+                Err(problem) => problem,
+            };
+            if shutdown.has_begun() {
+                return std::future::pending().await;
+            }
+            self.fault.raise(problem);
+            backoff.wait_after_run(since).await;
+        }
+    }
+
+    async fn use_once(&self, connection: Connection, has_held_prefix: &mut bool) -> SessionEnd {
+        let connection = Arc::new(connection);
+        let mut lock = PrefixLock::new(&connection, &self.prefix);
+        let end = match self.take_prefix(&mut lock, *has_held_prefix).await {
+            Ok(()) => {
+                *has_held_prefix = true;
+                SessionEnd::Lost(self.serve(&connection, &mut lock).await)
+            }
+            Err(failed) => failed,
+        };
+        self.lease.give_up();
+        self.connection.send_replace(None);
+        connection.close().await;
+        end
+    }
+
+    /// The holder may be a daemon that is stopping, or a connection that the broker has not yet
+    /// found dead, so it is waited for.
+    async fn take_prefix(
+        &self,
+        lock: &mut PrefixLock<'_>,
+        has_held_it: bool,
+    ) -> Result<(), SessionEnd> {
+        let action = format!("take the prefix {:?}", self.prefix);
+        let deadline = Instant::now() + self.nodes.dead_connection_timeout();
+        loop {
+            let problem = match self.lease.renew(lock).await {
+                Ok(()) => return Ok(()),
+                Err(error @ (Error::Locked | Error::LockedByOldVersion)) => error.problem(&action),
+                Err(error) => return Err(SessionEnd::Lost(error.problem(&action))),
+            };
+            if !has_held_it && Instant::now() > deadline {
+                let what = format!("another hookhop is running with the prefix {:?}", self.prefix);
+                return Err(SessionEnd::PrefixInUse(Problem { what, ..problem }));
+            }
+            self.fault.raise(problem);
+            // Uneven, so that two daemons that started together do not keep meeting.
+            let jitter = u64::from(uuid::Uuid::new_v4().as_bytes()[0]);
+            sleep(Duration::from_millis(300 + 2 * jitter)).await;
+        }
+    }
+
+    async fn serve(&self, connection: &Arc<Connection>, lock: &mut PrefixLock<'_>) -> Problem {
+        let error = tokio::select! {
+            biased;
+            error = connection.lost() => error,
+            error = self.lease.keep(lock) => error,
+            problem = self.keep_queues_declared(connection) => return problem,
+        };
+        match error {
+            Error::Locked | Error::LockedByOldVersion => {
+                error.problem(&format!("keep the prefix {:?}", self.prefix))
+            }
+            _ => error.problem(&format!("stay connected to the broker at {}", connection.node)),
+        }
+    }
+
+    /// Returns only if the queues cannot be declared at first.
+    async fn keep_queues_declared(&self, connection: &Arc<Connection>) -> Problem {
+        let mut reloads = self.settings.subscribe();
+        if let Err(problem) = connection.declare_all(&self.layout()).await {
+            return problem;
+        }
+        self.fault.clear();
+        tracing::info!(
+            node = connection.node,
+            vhost = connection.vhost,
+            prefix = &*self.prefix,
+            "connected to the broker"
+        );
+        self.connection.send_replace(Some(connection.clone()));
+        loop {
+            let _ = reloads.changed().await;
+            if let Err(problem) = connection.declare_all(&self.layout()).await {
+                tracing::error!("{problem}");
+            }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! A config together with what is built from it. A reload swaps the whole.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::sync::watch;
+
+use crate::config::Config;
+use crate::delivery::lanes::SharedLimits;
+use crate::delivery::{Delivery, RetryRules, Schedule};
+use crate::endpoint::Endpoint;
+use crate::error::Problem;
+use crate::time::UnixMillis;
+use crate::transport::HttpClient;
+use crate::transport::certificate::ListedCertificate;
+
+/// For the log, the broker, the admin listener and the standard streams.
+const RESERVED_DESCRIPTORS: u64 = 48;
+const MAX_IDLE_CONNECTIONS: usize = 512;
+
+pub struct Settings {
+    pub config: Config,
+    pub http: HttpClient,
+    no_retries: Schedule,
+}
+
+/// The settings that are in force.
+#[derive(Clone)]
+pub struct CurrentSettings(watch::Sender<Arc<Settings>>);
+
+impl CurrentSettings {
+    pub fn new(settings: Settings) -> Self {
+        Self(watch::Sender::new(Arc::new(settings)))
+    }
+
+    pub fn get(&self) -> Arc<Settings> {
+        self.0.borrow().clone()
+    }
+
+    pub fn replace(&self, settings: Settings) {
+        self.0.send_replace(Arc::new(settings));
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<Arc<Settings>> {
+        self.0.subscribe()
+    }
+}
+
+impl Settings {
+    pub fn new(mut config: Config) -> Result<Self, Problem> {
+        let http = HttpClient::new(&config, MAX_IDLE_CONNECTIONS.min(socket_share()))?;
+        config
+            .warnings
+            .extend(http.shared_certificates.iter().filter_map(ListedCertificate::warning));
+        Ok(Self { http, config, no_retries: Schedule::default() })
+    }
+
+    pub(super) fn endpoint(&self, delivery: &Delivery) -> Option<&Endpoint> {
+        self.config.endpoints.get(delivery.endpoint.as_deref()?).map(|endpoint| &**endpoint)
+    }
+
+    pub(super) fn rules(&self, delivery: &Delivery, now: UnixMillis) -> RetryRules<'_> {
+        let (schedule, timeout) =
+            self.endpoint(delivery).map_or((&self.no_retries, Duration::ZERO), |endpoint| {
+                (&endpoint.schedule, endpoint.timeout)
+            });
+        RetryRules { now, schedule, timeout, wait_delays: &self.config.wait_delays }
+    }
+
+    pub fn shared_limits(&self) -> SharedLimits {
+        SharedLimits {
+            open: self.config.delivery.max_open_requests.min(socket_share()),
+            open_per_host: self.config.delivery.max_open_per_host,
+            window: self.config.broker.prefetch.into(),
+        }
+    }
+
+    /// The changed settings that a running daemon cannot take up.
+    pub fn needs_restart(&self, old: &Self) -> Vec<&'static str> {
+        let new = &self.config;
+        let old = &old.config;
+        let listen = |config: &Config| config.admin.as_ref().map(|admin| admin.listen);
+        let changes = [
+            ("[broker]", new.broker != old.broker),
+            ("audit.path", new.audit.path != old.audit.path),
+            ("admin.listen", listen(new) != listen(old)),
+        ];
+        changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key).collect()
+    }
+}
+
+/// A request may hold two sockets while IPv6 and IPv4 race, and leave a third one idle.
+fn socket_share() -> usize {
+    (descriptor_limit().saturating_sub(RESERVED_DESCRIPTORS) / 3).clamp(1, 1 << 20) as usize
+}
+
+/// Raises the soft limit as far as it goes: shells keep it low only for the sake of `select`.
+fn descriptor_limit() -> u64 {
+    let limit = getrlimit(Resource::Nofile);
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    if raised.is_ok() { limit.maximum } else { limit.current }.unwrap_or(u64::MAX)
+}

@@ -1,0 +1,177 @@
+//! The typed event, and the bodies that the contracts make of it.
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+use super::json::ObjectWriter;
+use crate::time::UnixMillis;
+
+pub const TEST_VOTE: &str = "heart.test";
+/// Names that start with this are hookhop's own alerts.
+pub const ALERT_PREFIX: &str = "hookhop.";
+
+/// The serde form of these types is stored, in our queues and in the log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub name: String,
+    pub id: String,
+    /// The event's own time, else its arrival.
+    pub at: UnixMillis,
+    pub server_id: Option<String>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Vote(Vote),
+    Referral(Referral),
+    Other(Other),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Vote {
+    pub username: Option<String>,
+    pub period: String,
+    pub streak_day: Option<i64>,
+}
+
+/// In the order in which a token's events must go out.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::EnumString, strum::Display,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Stage {
+    Registered = 0,
+    Qualified = 1,
+    Reversed = 2,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Referral {
+    pub stage: Stage,
+    pub token: String,
+    pub referee_identity: Option<String>,
+    /// JSON text, since the contract never rewrites it.
+    pub ts: Option<String>,
+    pub test: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Other {
+    /// JSON text, byte for byte as published.
+    pub data: String,
+    pub username: Option<String>,
+    pub content_type: Option<String>,
+    /// JSON text.
+    pub content_id: Option<String>,
+}
+
+impl Event {
+    /// A test is never a duplicate.
+    pub fn is_test(&self) -> bool {
+        match &self.kind {
+            Kind::Vote(_) => self.name == TEST_VOTE,
+            Kind::Referral(referral) => referral.test,
+            Kind::Other(_) => false,
+        }
+    }
+
+    pub fn is_alert(&self) -> bool {
+        self.name.starts_with(ALERT_PREFIX)
+    }
+
+    /// The player that an operator would search for.
+    pub fn username(&self) -> Option<&str> {
+        match &self.kind {
+            Kind::Vote(vote) => vote.username.as_deref(),
+            Kind::Referral(referral) => referral.referee_identity.as_deref(),
+            Kind::Other(other) => other.username.as_deref(),
+        }
+    }
+
+    /// Two events are duplicates when this is equal.
+    pub fn duplicate_key(&self) -> [&str; 3] {
+        let token = match &self.kind {
+            Kind::Referral(referral) => referral.token.as_str(),
+            _ => "",
+        };
+        [&self.name, &self.id, token]
+    }
+
+    /// The event's content as JSON: the contract's body for a vote or a referral, else `data`.
+    /// `sent_at` is a vote's `timestamp`.
+    pub fn data(&self, sent_at: UnixMillis) -> Cow<'_, str> {
+        match &self.kind {
+            Kind::Vote(vote) => vote.body(self, sent_at).into(),
+            Kind::Referral(referral) => referral.body(self).into(),
+            Kind::Other(other) => other.data.as_str().into(),
+        }
+    }
+}
+
+impl Vote {
+    /// The contract fixes a test's player and id.
+    pub fn test(server_id: Option<String>, period: String, at: UnixMillis) -> Event {
+        let vote = Self { username: Some("test-user".into()), period, streak_day: None };
+        Event {
+            name: TEST_VOTE.into(),
+            id: uuid::Uuid::nil().to_string(),
+            at,
+            server_id,
+            kind: Kind::Vote(vote),
+        }
+    }
+
+    fn body(&self, event: &Event, sent_at: UnixMillis) -> String {
+        ObjectWriter::new()
+            .text("event", &event.name)
+            .maybe_text("server_id", event.server_id.as_deref())
+            .maybe_text("username", self.username.as_deref())
+            .text("heart_id", &event.id)
+            .text("period", &self.period)
+            .raw("timestamp", sent_at.seconds())
+            .maybe_raw("streak_day", self.streak_day)
+            .finish()
+    }
+}
+
+impl Referral {
+    /// An event that the ingest side verifies and then ignores.
+    pub fn test(server_id: Option<String>, id: String, at: UnixMillis) -> Event {
+        let stage = Stage::Registered;
+        let referee_identity = Some("test-user".into());
+        let referral =
+            Self { stage, token: "test-token".into(), referee_identity, ts: None, test: true };
+        Event { name: stage.to_string(), id, at, server_id, kind: Kind::Referral(referral) }
+    }
+
+    fn body(&self, event: &Event) -> String {
+        ObjectWriter::new()
+            .text("event", &event.name)
+            .text("token", &self.token)
+            .maybe_text("server_id", event.server_id.as_deref())
+            .text("server_event_id", &event.id)
+            .maybe_text("referee_identity", self.referee_identity.as_deref())
+            .maybe_raw("ts", self.ts.as_deref())
+            .maybe_raw("test", self.test.then_some(true))
+            .finish()
+    }
+}
+
+impl Other {
+    /// An event of hookhop's own making.
+    pub fn event(name: &str, id: String, at: UnixMillis, data: String) -> Event {
+        let other = Self { data, username: None, content_type: None, content_id: None };
+        Event { name: name.to_owned(), id, at, server_id: None, kind: Kind::Other(other) }
+    }
+}
+
+#[derive(Debug)]
+pub struct ParsedEvent {
+    pub event: Event,
+    /// The message had no id, so a redelivery of it would not be recognised.
+    pub id_is_generated: bool,
+}

@@ -1,0 +1,165 @@
+//! What every contract defines, and the requests and replies that they deal in.
+
+use std::time::Duration;
+
+use super::signing::{self, SignatureError};
+use crate::delivery::{Reason, Verdict};
+use crate::event::{Event, Kind, Other, Referral, Vote};
+use crate::time::UnixMillis;
+
+#[derive(Debug)]
+pub struct Protocol {
+    pub name: &'static str,
+    pub carries: EventKinds,
+    /// Seconds between attempts.
+    pub gaps: &'static [u64],
+    pub timeout: Duration,
+    pub honors_retry_after: bool,
+    pub secret: SecretUse,
+    /// The endpoint keys that only this contract reads.
+    pub options: &'static [&'static str],
+    /// The headers that `build` sets, in lower case; an endpoint's `headers` may not.
+    pub headers: &'static [&'static str],
+    pub build: fn(&Event, &SigningContext<'_>) -> Request,
+    pub judge: fn(&Reply) -> Verdict,
+    /// The receiver's side. `None` when the request is not of this contract.
+    pub verify: fn(&ReceivedRequest<'_>, &str) -> Option<Result<(), SignatureError>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum EventKinds {
+    Votes,
+    Referrals,
+    Anything,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SecretUse {
+    /// Its text is the HMAC key.
+    Text,
+    /// `whsec_` and the HMAC key in base64.
+    Base64,
+    /// Optional, and sent as it is.
+    PlainHeader,
+}
+
+/// What an attempt is signed with.
+pub struct SigningContext<'a> {
+    pub now: UnixMillis,
+    pub delivery_id: &'a str,
+    pub endpoint: &'a str,
+    pub secret: Option<&'a str>,
+    pub previous_secret: Option<&'a str>,
+    pub key_id: Option<&'a str>,
+    pub webhook_id: Option<&'a str>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Request {
+    pub headers: Vec<(&'static str, String)>,
+    pub content: Content,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Content {
+    /// A POST.
+    Json(String),
+    /// A GET, with these added to the URL's query.
+    Query(Vec<(&'static str, String)>),
+}
+
+#[derive(Debug, Default)]
+pub struct Reply {
+    pub status: u16,
+    pub body: Vec<u8>,
+    /// False when the body was cut short, by the receiver or by our limits.
+    pub complete: bool,
+    /// What is wrong with its headers. The status counts all the same.
+    pub flaw: Option<&'static str>,
+    pub location: Option<String>,
+    pub retry_after: Option<String>,
+    pub date: Option<String>,
+}
+
+/// A request as a receiver sees it.
+pub struct ReceivedRequest<'a> {
+    pub now: UnixMillis,
+    pub header: &'a dyn Fn(&str) -> Option<&'a str>,
+    pub query: &'a str,
+    pub body: &'a [u8],
+}
+
+impl Protocol {
+    pub fn can_carry(&self, event: &Event) -> bool {
+        matches!(
+            (self.carries, &event.kind),
+            (EventKinds::Anything, _)
+                | (EventKinds::Votes, Kind::Vote(_))
+                | (EventKinds::Referrals, Kind::Referral(_))
+        )
+    }
+
+    /// Why no request is worth making for this event.
+    pub fn gives_up_on(&self, event: &Event) -> Option<Reason> {
+        (self.carries == EventKinds::Votes && event.username().is_none())
+            .then_some(Reason::NoUsername)
+    }
+
+    pub fn test_event(&self, server_id: Option<String>, id: String, now: UnixMillis) -> Event {
+        match self.carries {
+            EventKinds::Votes => Vote::test(server_id, now.month(), now),
+            EventKinds::Referrals => Referral::test(server_id, id, now),
+            EventKinds::Anything => {
+                Other::event("hookhop.test", id, now, r#"{"test":true}"#.into())
+            }
+        }
+    }
+}
+
+impl SecretUse {
+    /// What is wrong with a secret, if anything.
+    pub fn flaw(self, secret: Option<&str>) -> Option<&'static str> {
+        match (self, secret) {
+            (Self::PlainHeader, Some(secret)) if secret.contains(char::is_control) => {
+                Some("its secret has a control character, which a header cannot carry")
+            }
+            (Self::PlainHeader, _) => None,
+            (_, None) => Some("it has no secret"),
+            (Self::Base64, Some(secret)) if signing::whsec_key(secret).is_none() => {
+                Some("its secret is not whsec_ followed by base64")
+            }
+            _ => None,
+        }
+    }
+}
+
+impl SigningContext<'_> {
+    pub(super) fn key(&self) -> &[u8] {
+        self.secret.unwrap_or_default().as_bytes()
+    }
+}
+
+impl Reply {
+    pub fn is_success(&self) -> bool {
+        (200..300).contains(&self.status)
+    }
+
+    /// How long a 429 or 503 asks us to stay away, up to six hours.
+    pub fn asked_delay(&self, now: UnixMillis) -> Option<Duration> {
+        const LONGEST: Duration = Duration::from_secs(6 * 3600);
+        let value =
+            self.retry_after.as_deref().filter(|_| matches!(self.status, 429 | 503))?.trim();
+        let delay = match value.parse::<f64>() {
+            Ok(seconds) if seconds.is_finite() => {
+                Duration::try_from_secs_f64(seconds.min(LONGEST.as_secs_f64())).ok()?
+            }
+            _ => UnixMillis::parse_http_date(value)?.since(now),
+        };
+        Some(delay.min(LONGEST))
+    }
+}
+
+/// The rule of most contracts.
+pub fn any_2xx(reply: &Reply) -> Verdict {
+    if reply.is_success() { Verdict::Delivered(None) } else { Verdict::Retry }
+}

@@ -1,0 +1,120 @@
+//! Why a request got no reply, told by the types in the error's chain and never by their text.
+
+use std::error::Error;
+use std::io;
+use std::time::Duration;
+
+use rustix::io::Errno;
+use rustls::CertificateError;
+
+use super::resolver::ResolveError;
+use super::tls::is_untrusted;
+use crate::delivery::FailureCause;
+use crate::time::format_span;
+
+#[derive(Debug)]
+pub struct Failure {
+    pub cause: FailureCause,
+    pub words: String,
+    /// The receiver closed an idle connection just as the request went out on it.
+    pub is_stale_connection: bool,
+}
+
+impl Failure {
+    pub(super) fn new(cause: FailureCause, words: impl Into<String>) -> Self {
+        Self { cause, words: words.into(), is_stale_connection: false }
+    }
+
+    pub(super) fn timeout(after: Duration) -> Self {
+        Self::new(FailureCause::Timeout, format!("timeout: no reply within {}", format_span(after)))
+    }
+
+    pub(super) fn of_chain(error: &(dyn Error + 'static)) -> Self {
+        let chain = || std::iter::successors(Some(error), |link| inner(*link));
+        chain().find_map(recognise).unwrap_or_else(|| {
+            let root = chain().last().map(ToString::to_string).unwrap_or_default();
+            Self::new(FailureCause::Unreachable, format!("request failed: {root}"))
+        })
+    }
+}
+
+impl From<reqwest::Error> for Failure {
+    fn from(error: reqwest::Error) -> Self {
+        if error.is_timeout() {
+            return Self::new(FailureCause::Timeout, "timeout while connecting");
+        }
+        // The URL may hold a token.
+        Self::of_chain(&error.without_url())
+    }
+}
+
+impl From<ResolveError> for Failure {
+    fn from(error: ResolveError) -> Self {
+        let cause = match &error {
+            ResolveError::Unsafe(_) => FailureCause::UnsafeAddress,
+            ResolveError::Dns(error) if is_local(error) => FailureCause::Local,
+            ResolveError::Dns(_) => FailureCause::Dns,
+        };
+        Self::new(cause, error.to_string())
+    }
+}
+
+/// `io::Error::source` skips the error that it wraps.
+fn inner<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
+    match error.downcast_ref::<io::Error>() {
+        Some(error) => error.get_ref().map(|wrapped| wrapped as _),
+        None => error.source(),
+    }
+}
+
+fn recognise(error: &(dyn Error + 'static)) -> Option<Failure> {
+    let (cause, words) = match error.downcast_ref::<rustls::Error>() {
+        Some(error) => of_tls(error),
+        None => of_socket(error.downcast_ref()?)?,
+    };
+    Some(Failure::new(cause, words))
+}
+
+fn of_tls(error: &rustls::Error) -> (FailureCause, String) {
+    use CertificateError::*;
+    let rustls::Error::InvalidCertificate(flaw) = error else {
+        return (FailureCause::Tls, format!("TLS handshake failed: {error}"));
+    };
+    match flaw {
+        Expired | ExpiredContext { .. } => {
+            (FailureCause::CertificateExpired, "expired certificate".into())
+        }
+        NotValidYet | NotValidYetContext { .. } => {
+            (FailureCause::CertificateExpired, "the certificate is not valid yet".into())
+        }
+        NotValidForName | NotValidForNameContext { .. } => {
+            (FailureCause::CertificateWrongName, format!("wrong name on the certificate: {flaw}"))
+        }
+        _ if is_untrusted(flaw) => (
+            FailureCause::CertificateUntrusted,
+            "untrusted certificate: self-signed, or from an unknown issuer".into(),
+        ),
+        _ => (FailureCause::Tls, format!("invalid certificate: {flaw}")),
+    }
+}
+
+fn of_socket(error: &io::Error) -> Option<(FailureCause, String)> {
+    use io::ErrorKind::*;
+    Some(match error.kind() {
+        _ if is_local(error) => {
+            (FailureCause::Local, format!("hookhop could not open a connection: {error}"))
+        }
+        ConnectionRefused => (FailureCause::Refused, "connection refused".into()),
+        TimedOut => (FailureCause::Timeout, "timeout while connecting".into()),
+        ConnectionReset | ConnectionAborted | BrokenPipe | UnexpectedEof => {
+            (FailureCause::Closed, "connection closed before a reply".into())
+        }
+        _ => return None,
+    })
+}
+
+fn is_local(error: &io::Error) -> bool {
+    Errno::from_io_error(error).is_some_and(|errno| {
+        [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM].contains(&errno)
+    })
+}

@@ -1,0 +1,100 @@
+//! Opens a connection to a receiver.
+//!
+//! reqwest races the addresses, tunnels through the proxy and does the TLS handshake. Then we take
+//! the connection from it, because its reply parser hides the status of a badly framed reply, and
+//! it does not say whether a request went out on a new connection.
+
+use std::net::{IpAddr, SocketAddr};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use hyper_util::rt::TokioIo;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use rustls::ClientConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::mpsc;
+use tower_service::Service;
+use url::Url;
+
+use crate::transport::Failure;
+
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+
+pub type Stream = Box<dyn Socket>;
+
+pub enum NetworkPath<'a> {
+    /// To one of these addresses, which the guard has passed.
+    Direct(Vec<IpAddr>),
+    Proxy(&'a Url),
+}
+
+/// `limit` is divided among the addresses, so that a silent one leaves time for the next.
+pub async fn open(
+    url: &Url,
+    route: NetworkPath<'_>,
+    tls: &ClientConfig,
+    limit: Duration,
+) -> Result<Stream, Failure> {
+    let (handover, mut opened) = mpsc::channel(1);
+    let layer =
+        tower_layer::layer_fn(move |connector| Handover { connector, to: handover.clone() });
+    let builder = reqwest::Client::builder()
+        .tls_backend_preconfigured(tls.clone())
+        .user_agent(super::request::USER_AGENT)
+        .connect_timeout(limit)
+        .no_proxy()
+        .connector_layer(layer);
+    let builder = match route {
+        NetworkPath::Direct(addresses) => builder.dns_resolver(Checked(addresses)),
+        NetworkPath::Proxy(proxy) => builder.proxy(reqwest::Proxy::all(proxy.clone())?),
+    };
+    let connecting = builder.build()?.get(url.clone()).send();
+    tokio::select! {
+        Some(stream) = opened.recv() => Ok(stream),
+        Err(error) = connecting => Err(error.into()),
+    }
+}
+
+/// Answers for any name, so that nothing is looked up a second time.
+struct Checked(Vec<IpAddr>);
+
+impl Resolve for Checked {
+    fn resolve(&self, _: Name) -> Resolving {
+        let addresses = self.0.clone().into_iter().map(|address| SocketAddr::new(address, 0));
+        Box::pin(async { Ok(Box::new(addresses) as Addrs) })
+    }
+}
+
+/// Sends the new connection to [`open`], and never gives it to reqwest, which so sends nothing.
+#[derive(Clone)]
+struct Handover<S> {
+    connector: S,
+    to: mpsc::Sender<Stream>,
+}
+
+impl<S, Target> Service<Target> for Handover<S>
+where
+    S: Service<Target, Future: Send + 'static, Error: Send>,
+    S::Response: hyper::rt::Read + hyper::rt::Write + Send + Unpin + 'static,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<S::Response, S::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.connector.poll_ready(context)
+    }
+
+    fn call(&mut self, target: Target) -> Self::Future {
+        let connecting = self.connector.call(target);
+        let to = self.to.clone();
+        Box::pin(async move {
+            let connection = connecting.await?;
+            let _ = to.try_send(Box::new(TokioIo::new(connection)));
+            std::future::pending().await
+        })
+    }
+}

@@ -1,0 +1,11 @@
+//! HTTP/1.1 for receivers that get it wrong. `client` makes one request, on a connection from
+//! `pool` or `connect`, and `reply` reads whatever comes back.
+
+mod client;
+mod connect;
+mod head;
+mod pool;
+mod reply;
+mod request;
+
+pub use client::{HttpClient, Reuse};

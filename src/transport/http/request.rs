@@ -1,0 +1,84 @@
+//! A request as the bytes that go out.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use secrecy::ExposeSecret;
+use url::{Position, Url};
+
+use crate::endpoint::Endpoint;
+use crate::protocol::{Content, Request};
+use crate::secret::basic_credentials;
+
+pub const USER_AGENT: &str = concat!("hookhop/", env!("CARGO_PKG_VERSION"));
+const QUERY_ESCAPES: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
+pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&Url>) -> Vec<u8> {
+    // For https the proxy opens a tunnel, and never sees the request.
+    let proxy = proxy.filter(|_| url.scheme() == "http");
+    let host = &url[Position::BeforeHost..Position::AfterPort];
+    let (method, body) = match &request.content {
+        Content::Json(body) => ("POST ", body.as_str()),
+        Content::Query(_) => ("GET ", ""),
+    };
+    let mut text = String::with_capacity(512 + body.len());
+    text.push_str(method);
+    if proxy.is_some() {
+        text.extend(["http://", host]);
+    }
+    text.push_str(&url[Position::BeforePath..Position::AfterQuery]);
+    if let Content::Query(pairs) = &request.content {
+        push_query(&mut text, url.query(), pairs);
+    }
+    text.push_str(" HTTP/1.1\r\n");
+
+    // Some firewalls refuse a request whose first header is another one.
+    push_header(&mut text, "host", host);
+    push_header(&mut text, "user-agent", USER_AGENT);
+    if !endpoint.headers.iter().any(|(name, _)| name == "accept") {
+        push_header(&mut text, "accept", "*/*");
+    }
+    for (name, login) in [("authorization", Some(url)), ("proxy-authorization", proxy)] {
+        if let Some(credentials) = login.and_then(basic_credentials) {
+            push_header(&mut text, name, &format!("Basic {credentials}"));
+        }
+    }
+    if let Content::Json(_) = request.content {
+        push_header(&mut text, "content-type", "application/json");
+        push_header(&mut text, "content-length", &body.len().to_string());
+    }
+    for (name, value) in &request.headers {
+        push_header(&mut text, name, value);
+    }
+    for (name, value) in &endpoint.headers {
+        push_header(&mut text, name, value.expose_secret());
+    }
+    text.extend(["\r\n", body]);
+    text.into_bytes()
+}
+
+/// A space goes as `%20`, which every decoder reads alike; `+` is not.
+fn push_query(text: &mut String, existing: Option<&str>, pairs: &[(&str, String)]) {
+    let mut separator = match existing {
+        None => "?",
+        Some("") => "",
+        Some(_) => "&",
+    };
+    for (name, value) in pairs {
+        text.extend([separator, name, "="]);
+        text.extend(utf8_percent_encode(value, QUERY_ESCAPES));
+        separator = "&";
+    }
+}
+
+/// Writes the name in title case. Values were checked where they were read, but a line break in
+/// one would start a header of somebody else's choosing, so none gets past here either.
+fn push_header(text: &mut String, name: &str, value: &str) {
+    let mut starts_word = true;
+    for letter in name.chars() {
+        text.push(if starts_word { letter.to_ascii_uppercase() } else { letter });
+        starts_word = letter == '-';
+    }
+    text.push_str(": ");
+    text.extend(value.split(['\r', '\n', '\0']));
+    text.push_str("\r\n");
+}

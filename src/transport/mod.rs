@@ -1,0 +1,12 @@
+//! The only place that opens a connection to a receiver, and that names reqwest. Each connection
+//! passes the address guard, and each request has bounds of time and size.
+
+pub mod certificate;
+mod failure;
+mod guard;
+mod http;
+mod resolver;
+pub mod tls;
+
+pub use failure::Failure;
+pub use http::{HttpClient, Reuse};

@@ -1,0 +1,241 @@
+//! Who may read and who may act. Another site's page gets neither through an operator's browser.
+
+use std::net::IpAddr;
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use secrecy::ExposeSecret;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use super::AdminState;
+use super::error::ApiError;
+use crate::error::Problem;
+
+const SECURITY_HEADERS: [(&str, &str); 5] = [
+    (
+        "content-security-policy",
+        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    ),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("x-content-type-options", "nosniff"),
+    ("referrer-policy", "same-origin"),
+    ("cache-control", "no-store"),
+];
+
+/// A proxy that adds one of these, or any `X-Forwarded-*`, is passing on somebody else's request.
+const FORWARDING_HEADERS: [&str; 8] = [
+    "forwarded",
+    "via",
+    "x-real-ip",
+    "x-client-ip",
+    "x-original-forwarded-for",
+    "x-envoy-external-address",
+    "cf-connecting-ip",
+    "true-client-ip",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Denial {
+    CrossSite,
+    /// The request is not from this machine, and there is no token that it could show.
+    NotLocal,
+    NoTokenSet,
+    /// For an action. The page asks for the token itself.
+    NeedsBearer,
+    /// For reading. The browser asks for it.
+    NeedsLogin,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reading {
+    OpenToThisMachine,
+    NeedsToken,
+}
+
+pub async fn guard(State(admin): State<AdminState>, request: Request, next: Next) -> Response {
+    let settings = admin.settings.get();
+    let table = settings.config.admin.as_ref();
+    let token = table.and_then(|table| table.token.as_ref()).map(ExposeSecret::expose_secret);
+    // A reload that removes the table leaves the listener, and must not open it up.
+    let is_open = admin.on_loopback && table.is_some_and(|table| !table.require_token);
+    let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
+    let verdict = judge(request.method(), request.uri().path(), request.headers(), token, reading);
+    let mut response = match verdict {
+        Ok(()) => next.run(request).await,
+        Err(denial) => deny(denial),
+    };
+    for (name, value) in SECURITY_HEADERS {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+fn judge(
+    method: &Method,
+    path: &str,
+    headers: &HeaderMap,
+    token: Option<&str>,
+    reading: Reading,
+) -> Result<(), Denial> {
+    let text = |name: &str| {
+        headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
+    };
+    let host = text("host").unwrap_or_default();
+    let is_action = !matches!(*method, Method::GET | Method::HEAD);
+    let is_cross_site = match text("sec-fetch-site") {
+        Some(site) => !matches!(site, "same-origin" | "none"),
+        None => text("origin").is_some_and(|origin| {
+            origin.split_once("://").is_none_or(|(_, origin)| !origin.eq_ignore_ascii_case(host))
+        }),
+    };
+    // A link from a runbook or an alert opens the page, and tells its source nothing.
+    let follows_link = !is_action && path == "/" && text("sec-fetch-dest") == Some("document");
+    let (scheme, credentials) =
+        text("authorization").and_then(|value| value.split_once(' ')).unwrap_or_default();
+    let is_token = |given: &[u8]| {
+        token.is_some_and(|token| {
+            Sha256::digest(token).as_slice().ct_eq(&Sha256::digest(given)).into()
+        })
+    };
+    let has_bearer =
+        scheme.eq_ignore_ascii_case("bearer") && is_token(credentials.trim().as_bytes());
+    let has_login = scheme.eq_ignore_ascii_case("basic")
+        && basic_password(credentials).is_some_and(|password| is_token(&password));
+    let is_forwarded = headers
+        .keys()
+        .map(|name| name.as_str())
+        .any(|name| name.starts_with("x-forwarded-") || FORWARDING_HEADERS.contains(&name));
+    let is_local = is_loopback_name(host) && !is_forwarded;
+    let may_read = has_login || (is_local && reading == Reading::OpenToThisMachine);
+    match () {
+        () if is_cross_site && !follows_link => Err(Denial::CrossSite),
+        () if has_bearer => Ok(()),
+        () if token.is_none() && !may_read => Err(Denial::NotLocal),
+        () if token.is_none() && is_action => Err(Denial::NoTokenSet),
+        // A browser sends a remembered login by itself, so that is not enough for an action.
+        () if is_action && (may_read || scheme.eq_ignore_ascii_case("bearer")) => {
+            Err(Denial::NeedsBearer)
+        }
+        () if may_read => Ok(()),
+        () => Err(Denial::NeedsLogin),
+    }
+}
+
+fn basic_password(credentials: &str) -> Option<Vec<u8>> {
+    BASE64_STANDARD
+        .decode(credentials.trim())
+        .ok()?
+        .splitn(2, |byte| *byte == b':')
+        .nth(1)
+        .map(Vec::from)
+}
+
+/// Any other name may be one that an attacker has pointed at 127.0.0.1.
+fn is_loopback_name(host: &str) -> bool {
+    let name = host
+        .rsplit_once(':')
+        .filter(|(_, port)| port.parse::<u16>().is_ok())
+        .map_or(host, |(name, _)| name);
+    name.eq_ignore_ascii_case("localhost")
+        || name
+            .trim_matches(['[', ']'])
+            .parse::<IpAddr>()
+            .is_ok_and(|address| address.is_loopback())
+}
+
+fn deny(denial: Denial) -> Response {
+    let (status, what, hint) = match denial {
+        Denial::CrossSite => (
+            StatusCode::FORBIDDEN,
+            "requests from other sites are refused",
+            "open the page by its own address",
+        ),
+        Denial::NotLocal => (
+            StatusCode::FORBIDDEN,
+            "this request needs the admin token, and none is set",
+            "use localhost or 127.0.0.1 with no proxy, or set admin.token and admin.require_token",
+        ),
+        Denial::NoTokenSet => (
+            StatusCode::FORBIDDEN,
+            "actions are off, because there is no token",
+            "set admin.token or admin.token_file, and reload",
+        ),
+        Denial::NeedsBearer | Denial::NeedsLogin => (
+            StatusCode::UNAUTHORIZED,
+            "this needs the admin token",
+            "send Authorization: Bearer TOKEN",
+        ),
+    };
+    let mut response = ApiError(status, Problem::new(what, hint)).into_response();
+    if status == StatusCode::UNAUTHORIZED {
+        let challenge = if denial == Denial::NeedsLogin {
+            r#"Basic realm="hookhop", charset="UTF-8""#
+        } else {
+            "Bearer"
+        };
+        response
+            .headers_mut()
+            .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+    }
+    response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn who_may_do_what() {
+        use Denial::*;
+        let local = ("host", "127.0.0.1:9464");
+        let bearer = ("authorization", "Bearer t");
+        let login = ("authorization", "Basic eDp0");
+        type Headers<'a> = &'a [(&'static str, &'static str)];
+        let cases: [(Method, bool, Headers<'_>, _); 21] = [
+            (Method::GET, true, &[local], Ok(())),
+            (Method::GET, true, &[("host", "[::1]:1")], Ok(())),
+            (Method::GET, true, &[("host", "LOCALHOST")], Ok(())),
+            (Method::GET, true, &[("host", "127.0.0.1.evil.example:9464")], Err(NeedsLogin)),
+            (Method::GET, true, &[], Err(NeedsLogin)),
+            (Method::GET, true, &[("host", "proxy.example"), bearer], Ok(())),
+            (Method::GET, true, &[local, ("origin", "http://evil.example")], Err(CrossSite)),
+            (Method::GET, true, &[local, ("origin", "null")], Err(CrossSite)),
+            (Method::GET, true, &[local, ("sec-fetch-site", "same-site")], Err(CrossSite)),
+            (Method::POST, true, &[local, ("origin", "http://127.0.0.1:9464"), bearer], Ok(())),
+            (
+                Method::POST,
+                true,
+                &[local, ("sec-fetch-site", "cross-site"), bearer],
+                Err(CrossSite),
+            ),
+            (Method::POST, true, &[local, ("authorization", "Bearer wrong")], Err(NeedsBearer)),
+            (Method::POST, false, &[local, login], Err(NeedsBearer)),
+            (Method::GET, false, &[local], Err(NeedsLogin)),
+            (Method::POST, false, &[local], Err(NeedsLogin)),
+            (Method::GET, true, &[local, ("x-forwarded-proto", "https")], Err(NeedsLogin)),
+            (Method::GET, true, &[local, ("forwarded", "for=_a")], Err(NeedsLogin)),
+            (Method::GET, true, &[local, ("x-real-ip", "127.0.0.1")], Err(NeedsLogin)),
+            (Method::GET, true, &[local, ("via", "1.1 proxy"), login], Ok(())),
+            (Method::GET, false, &[local, login], Ok(())),
+            (Method::GET, false, &[("host", "a.example"), bearer], Ok(())),
+        ];
+        for (method, is_open, headers, expected) in cases {
+            let map = headers
+                .iter()
+                .map(|(name, value)| {
+                    (header::HeaderName::from_static(name), HeaderValue::from_static(value))
+                })
+                .collect();
+            let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
+            assert_eq!(
+                judge(&method, "/api/status", &map, Some("t"), reading),
+                expected,
+                "{method} {headers:?}"
+            );
+        }
+    }
+}

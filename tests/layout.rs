@@ -1,0 +1,166 @@
+//! Holds `src/` to the layout in `docs/architecture.md`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use syn::visit::Visit;
+
+/// Imports point down this list.
+const LAYERS: &str = "main cli daemon receiver web engine broker transport audit config endpoint \
+    protocol delivery event fault error secret text time mutex";
+const OWNERS: [(&str, &str); 3] =
+    [("lapin", "broker"), ("reqwest", "transport"), ("rusqlite", "audit")];
+const WITHOUT_IO: [&str; 4] = ["endpoint", "protocol", "delivery", "event"];
+const IO: [&str; 5] = ["tokio", "tracing", "std::fs", "std::net", "std::process"];
+
+type ModulePath = Vec<String>;
+
+/// What one file names outside its tests, as paths from the root of a crate.
+#[derive(Default)]
+struct Module {
+    path: ModulePath,
+    children: BTreeSet<String>,
+    imports: Vec<ModulePath>,
+    /// A folder's `pub use` lines only pass names on, so they are followed and not counted.
+    exports: BTreeMap<String, ModulePath>,
+}
+
+fn is_for_tests(attributes: &[syn::Attribute]) -> bool {
+    let is_test =
+        |list: &syn::MetaList| list.path.is_ident("cfg") && list.tokens.to_string() == "test";
+    attributes.iter().any(|attribute| attribute.meta.require_list().is_ok_and(is_test))
+}
+
+fn flatten(tree: &syn::UseTree, start: &[String]) -> Vec<ModulePath> {
+    let with = |name: &syn::Ident| [start, &[name.to_string()]].concat();
+    match tree {
+        syn::UseTree::Path(path) => flatten(&path.tree, &with(&path.ident)),
+        syn::UseTree::Name(name) => vec![with(&name.ident)],
+        syn::UseTree::Rename(rename) => vec![with(&rename.ident)],
+        syn::UseTree::Glob(_) => vec![[start, &["*".to_owned()]].concat()],
+        syn::UseTree::Group(group) => {
+            group.items.iter().flat_map(|item| flatten(item, start)).collect()
+        }
+    }
+}
+
+impl Module {
+    fn absolute(&self, path: ModulePath) -> ModulePath {
+        let ups = path.iter().take_while(|part| *part == "super").count();
+        if ups == 0 && !self.children.contains(&path[0]) {
+            return path;
+        }
+        [&self.path[..self.path.len() - ups], &path[ups..]].concat()
+    }
+}
+
+impl Visit<'_> for Module {
+    fn visit_item_mod(&mut self, item: &syn::ItemMod) {
+        if item.content.is_none() && !is_for_tests(&item.attrs) {
+            self.children.insert(item.ident.to_string());
+        }
+    }
+
+    fn visit_item_use(&mut self, item: &syn::ItemUse) {
+        for path in flatten(&item.tree, &[]) {
+            let path = self.absolute(path);
+            assert!(path[0] != "crate" || path.last().unwrap() != "*", "{path:?}");
+            if matches!(item.vis, syn::Visibility::Public(_)) && !self.children.is_empty() {
+                self.exports.insert(path.last().unwrap().clone(), path);
+            } else {
+                self.imports.push(path);
+            }
+        }
+    }
+
+    fn visit_visibility(&mut self, _: &syn::Visibility) {}
+
+    fn visit_path(&mut self, path: &syn::Path) {
+        if path.segments.len() > 1 {
+            let names = path.segments.iter().map(|segment| segment.ident.to_string());
+            self.imports.push(self.absolute(names.collect()));
+        }
+        syn::visit::visit_path(self, path);
+    }
+}
+
+fn read_modules(path: ModulePath, all: &mut BTreeMap<ModulePath, Module>) {
+    let base = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(path[1..].join("/"));
+    let files = [base.join("main.rs"), base.join("mod.rs"), base.with_extension("rs")];
+    let text = files.iter().find_map(|file| std::fs::read_to_string(file).ok()).unwrap();
+    let mut module = Module { path: path.clone(), ..Module::default() };
+    module.visit_file(&syn::parse_file(&text).unwrap());
+    for child in &module.children {
+        read_modules([&path[..], std::slice::from_ref(child)].concat(), all);
+    }
+    all.insert(path, module);
+}
+
+fn modules() -> BTreeMap<ModulePath, Module> {
+    let mut all = BTreeMap::new();
+    read_modules(vec!["crate".into()], &mut all);
+    assert!(all.len() > 50);
+    all
+}
+
+/// The module that defines what `path` names. `None` for another crate's item, or for a folder.
+fn definer<'a>(all: &'a BTreeMap<ModulePath, Module>, path: &[String]) -> Option<&'a ModulePath> {
+    let module = (1..=path.len()).rev().find_map(|length| all.get(&path[..length]))?;
+    match path.get(module.path.len()).filter(|name| *name != "self") {
+        Some(name) if module.exports.contains_key(name) => definer(all, &module.exports[name]),
+        None if !module.children.is_empty() => None,
+        _ => Some(&module.path),
+    }
+}
+
+fn layer(path: &[String]) -> &str {
+    path.get(1).map_or("main", String::as_str)
+}
+
+#[test]
+fn imports_point_down_the_list() {
+    let place = |path: &[String]| {
+        let found = LAYERS.split(' ').position(|name| name == layer(path));
+        found.unwrap_or_else(|| panic!("{path:?} is not in the list"))
+    };
+    for module in modules().values() {
+        for import in module.imports.iter().filter(|import| import[0] == "crate") {
+            assert!(place(import) >= place(&module.path), "{:?} imports {import:?}", module.path);
+        }
+    }
+}
+
+#[test]
+fn no_files_import_each_other_in_a_circle() {
+    let all = modules();
+    let mut left: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+    for (path, module) in &all {
+        let imported = module.imports.iter().filter_map(|import| definer(&all, import));
+        left.insert(path, imported.filter(|other| *other != path).collect());
+    }
+    // What imports nothing that is left, or is imported by nothing that is left, is in no circle.
+    while let Some(path) = left.keys().copied().find(|path| {
+        left[path].iter().all(|other| !left.contains_key(other))
+            || left.values().all(|imports| !imports.contains(path))
+    }) {
+        left.remove(path);
+    }
+    assert!(left.is_empty(), "{:?}", left.keys());
+}
+
+#[test]
+fn each_outside_crate_stays_in_its_folder_and_decisions_do_no_io() {
+    for module in modules().values() {
+        let folder = layer(&module.path);
+        for import in module.imports.iter().chain(module.exports.values()) {
+            let is_misplaced =
+                OWNERS.iter().any(|(name, owner)| import[0] == *name && folder != *owner);
+            let is_io = IO.iter().any(|name| import.join("::").starts_with(name));
+            assert!(
+                !(is_misplaced || is_io && WITHOUT_IO.contains(&folder)),
+                "{:?} names {import:?}",
+                module.path
+            );
+        }
+    }
+}
