@@ -31,7 +31,7 @@ groups:
           summary: A queue is missing, or the broker refuses publishes. /readyz says which.
 
       - alert: HookhopBacklog
-        expr: hookhop_queue_messages{queue!~".+\\.(wait\\..+|parked|held)"} > 10000
+        expr: hookhop_queue_messages{queue!~".+\\.(wait\\..+|backlog|held)"} > 10000
         for: 10m
         labels: { severity: warning }
         annotations:

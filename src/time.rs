@@ -11,8 +11,17 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct UnixMillis(pub i64);
 
+#[cfg(test)]
+thread_local! {
+    pub static SIMULATED_CLOCK: std::cell::Cell<Option<fn() -> UnixMillis>> = const { std::cell::Cell::new(None) };
+}
+
 impl UnixMillis {
     pub fn now() -> Self {
+        #[cfg(test)]
+        if let Some(clock) = SIMULATED_CLOCK.get() {
+            return clock();
+        }
         Self(Timestamp::now().as_millisecond())
     }
 

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::backlog::COPIES_CHECKED;
 use super::{Reader, Result, file};
 use crate::time::UnixMillis;
 
@@ -19,6 +20,8 @@ pub fn restore(backup: &Reader, path: &Path) -> Result<Option<PathBuf>> {
     let _no_daemon = file::lock(path)?;
     let log = file::beside(path, "");
     let copy = Partial::copy_of(backup, &log)?;
+    // The broker may hold a backlog that the backup does not know.
+    file::connect(&copy.0)?.execute("DELETE FROM totals WHERE name = ?", [COPIES_CHECKED])?;
     file::give_to_folders_owner(&File::open(&copy.0)?, &copy.0)?;
 
     // Linked first and removed after, so that the old log is whole somewhere at every moment.

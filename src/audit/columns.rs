@@ -15,16 +15,17 @@ use crate::time::UnixMillis;
 /// A delivery as the log holds it.
 #[derive(Clone, Debug)]
 pub struct StoredDelivery {
-    pub(super) seq: i64,
+    /// Its place in the log.
+    pub seq: i64,
     pub delivery: Delivery,
     pub state: State,
 }
 
 macro_rules! stored_as_text {
-    ($($name:ty: $format_span:expr),*) => {$(
+    ($($name:ty: $to_text:expr),*) => {$(
         impl ToSql for $name {
             fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
-                Ok($format_span(self).into())
+                Ok($to_text(self).into())
             }
         }
 
@@ -55,7 +56,7 @@ macro_rules! select_rows {
     ($($clause:literal),*) => {
         concat!(
             "SELECT seq, id, endpoint, origin, body, status, reason, run, attempts, copy, not_before, confirmed,
-                status_code, interruptions, duplicates, overdue_at, unusable_since, one_shot FROM deliveries ",
+                status_code, interruptions, duplicates, overdue_at, unusable_since, one_shot, redelivered FROM deliveries ",
             $($clause),*
         )
     };
@@ -66,7 +67,21 @@ pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<StoredDelivery> {
     let payload = payload(row.get_ref(3)?.as_str_or_null()?, row.get_ref(4)?.as_bytes()?);
     let payload = payload
         .map_err(|error| rusqlite::Error::FromSqlConversionFailure(4, Type::Blob, error.into()))?;
-    let state = State {
+    Ok(StoredDelivery {
+        seq: row.get(0)?,
+        delivery: Delivery { id: row.get(1)?, endpoint: row.get(2)?, payload },
+        state: state(row)?,
+    })
+}
+
+/// Selects what [`state`] reads: the same columns, without the event.
+pub const SELECT_STATE: &str =
+    "SELECT seq, 0, 0, 0, 0, status, reason, run, attempts, copy, not_before, confirmed, status_code,
+     interruptions, duplicates, overdue_at, unusable_since, one_shot, redelivered
+     FROM deliveries WHERE seq = ? AND id = ?";
+
+pub fn state(row: &rusqlite::Row<'_>) -> rusqlite::Result<State> {
+    Ok(State {
         status: row.get(5)?,
         reason: row.get(6)?,
         progress: Progress {
@@ -82,11 +97,7 @@ pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<StoredDelivery> {
         overdue_at: row.get(15)?,
         unusable_since: row.get(16)?,
         one_shot: row.get(17)?,
-    };
-    Ok(StoredDelivery {
-        seq: row.get(0)?,
-        delivery: Delivery { id: row.get(1)?, endpoint: row.get(2)?, payload },
-        state,
+        redelivered: row.get(18)?,
     })
 }
 

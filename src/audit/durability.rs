@@ -47,6 +47,10 @@ pub struct Durability {
 }
 
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    if cfg!(test) {
+        // The simulation must take the same course for the same seed, so it has no second thread.
+        return work();
+    }
     match tokio::task::spawn_blocking(work).await {
         Ok(done) => done,
         // Cancelled, by the runtime's end: a panic ends the process before it gets here.

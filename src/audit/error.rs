@@ -24,6 +24,8 @@ pub enum Error {
     Absent,
     #[error("another hookhop daemon is writing to it")]
     InUse,
+    #[error("it has an older format, and a running daemon has it open")]
+    InUseByOlder,
 }
 
 /// SQLite's message without the statement that rusqlite adds.
@@ -72,6 +74,9 @@ impl Error {
             }
             (Self::Absent, _) => {
                 "`hookhop run` creates it; or name the right one with --config or --db"
+            }
+            (Self::InUseByOlder, _) => {
+                "restart the daemon, which upgrades the log, or wait until it has"
             }
             (Self::InUse, _) => "give each instance its own audit.path and broker.prefix",
             (_, Some(DatabaseBusy | DatabaseLocked)) => {

@@ -13,11 +13,20 @@ use rusqlite_migration::{M, Migrations};
 use super::{Error, Result};
 
 /// One for each format version. A released one never changes.
-const MIGRATIONS: &[M<'static>] =
-    &[M::up(concat!("PRAGMA application_id = 1752131696;", include_str!("migrations/1.sql")))];
+const MIGRATIONS: &[M<'static>] = &[
+    M::up(concat!("PRAGMA application_id = 1752131696;", include_str!("migrations/1.sql"))),
+    M::up(include_str!("migrations/2.sql")),
+];
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Whether this process has the file from [`lock`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Locking {
+    Held,
+    NotHeld,
+}
 
 /// SQLite puts its side files beside the real file, not beside a link to it.
 pub fn beside(path: &Path, suffix: &str) -> PathBuf {
@@ -31,11 +40,20 @@ pub fn lock(path: &Path) -> Result<File> {
     let name = beside(path, "-lock");
     create(&name)?;
     let file = File::open(name)?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(Error::InUse),
-        Err(TryLockError::Error(error)) => Err(error.into()),
+    // `has_daemon` holds it for an instant.
+    for _ in 0..20 {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
     }
+    Err(Error::InUse)
+}
+
+pub fn has_daemon(path: &Path) -> bool {
+    File::open(beside(path, "-lock"))
+        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 pub fn folder_of(path: &Path) -> &Path {
@@ -78,10 +96,25 @@ pub fn connect(path: &Path) -> Result<Connection> {
     Ok(connection)
 }
 
-pub fn open_to_write(path: &Path) -> Result<Connection> {
+/// Whether opening the log to write would migrate it.
+pub fn needs_migration(path: &Path) -> bool {
+    open_to_read(path).and_then(|log| version(&log)).is_ok_and(|found| found < MIGRATIONS.len())
+}
+
+/// Brings the log up to the newest format. That is one transaction, so a kill leaves it as it was.
+pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
     create(path)?;
     let mut connection = connect(path)?;
     let found = version(&connection)?;
+    let _no_older_daemon = match locking {
+        Locking::NotHeld if (1..MIGRATIONS.len()).contains(&found) => {
+            Some(lock(path).map_err(|error| match error {
+                Error::InUse => Error::InUseByOlder,
+                other => other,
+            })?)
+        }
+        _ => None,
+    };
     if found == 0 {
         // These two take effect only before WAL mode is set.
         connection.execute_batch("PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;")?;

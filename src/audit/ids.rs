@@ -124,7 +124,10 @@ mod tests {
     fn every_row_is_found_whoever_wrote_it_and_wherever_a_sweep_was_cut_off() {
         let folder = tempfile::tempdir().unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
-        let open = || Store::open(&folder.path().join("log.db")).unwrap();
+        let open = || {
+            Store::open(&folder.path().join("log.db"), crate::audit::file::Locking::NotHeld)
+                .unwrap()
+        };
         let mut writers = [open(), open()];
         let mut known = Vec::<DeliveryId>::new();
         for _ in 0..60 {

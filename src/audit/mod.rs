@@ -2,27 +2,35 @@
 //! transactions and proves what is on disk, and `Reader` reads it, also with the daemon down. It is
 //! the only place that names rusqlite.
 
+mod backlog;
 mod backup;
+mod cache;
 mod columns;
 mod durability;
 mod error;
 mod file;
 mod health;
 mod ids;
+#[cfg(test)]
+pub mod inspect;
+mod overdue;
 mod reader;
 mod records;
 mod retention;
 mod search;
+mod silence;
+mod steps;
 mod store;
 mod summary;
 mod transaction;
 mod writer;
 
+pub use backlog::{BacklogNotice, Oldest};
 pub use backup::{restore, write_backup};
 pub use columns::StoredDelivery;
 pub use durability::{Synced, blocking};
 pub use error::{Error, Result};
-pub use file::lock;
+pub use file::{has_daemon, needs_migration};
 pub use health::PauseCause;
 pub use reader::Reader;
 pub use records::{

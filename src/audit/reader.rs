@@ -11,10 +11,10 @@ use super::records::Rfc3339;
 use super::search::Search;
 use super::summary::{Table, fold};
 use super::{
-    ActivityBucket, AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Filter, Order,
-    Result, StoredDelivery, file, ids,
+    ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
+    Filter, Order, Result, StoredDelivery, file, ids,
 };
-use crate::delivery::{AttemptDetail, Payload, Status, diagnosis, reentry};
+use crate::delivery::{AttemptDetail, Payload, Status, backlog, diagnosis};
 use crate::error::Problem;
 use crate::event::normal_id;
 use crate::text;
@@ -24,7 +24,13 @@ use crate::time::UnixMillis;
 const MAX_HISTORIES: usize = 100;
 const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
-pub struct Reader(Connection);
+/// Columns that a log of format 1 lacks, and what they read as there.
+const NEW_COLUMNS: [(&str, &str); 1] = [("redelivered", "0")];
+
+pub struct Reader {
+    sql: Connection,
+    format: usize,
+}
 
 impl Reader {
     pub fn open(path: &Path) -> Result<Self> {
@@ -35,7 +41,28 @@ impl Reader {
             FunctionFlags::SQLITE_DETERMINISTIC,
             |call| Ok(call.get_raw(0).as_str().ok().map(fold)),
         )?;
-        Ok(Self(connection))
+        Ok(Self { format: file::version(&connection)?, sql: connection })
+    }
+
+    /// Reading never migrates, since that takes the right to write.
+    fn for_format(&self, sql: &str) -> String {
+        let missing = NEW_COLUMNS.iter().filter(|_| self.format == 1);
+        missing.fold(sql.to_owned(), |sql, (column, value)| sql.replace(column, value))
+    }
+
+    /// Oldest first. With no `after`, only the newest, as a place to go on from.
+    pub fn backlog_notices(&self, after: Option<i64>) -> Result<Vec<BacklogNotice>> {
+        if self.format == 1 {
+            return Ok(Vec::new());
+        }
+        let mut select = self.sql.prepare(
+            "SELECT * FROM backlog_notices WHERE seq > ifnull(?, (SELECT max(seq) - 1 FROM backlog_notices))",
+        )?;
+        let notices = select.query_map([after], |row| {
+            let (seq, at, endpoint, began_as) = row.try_into()?;
+            Ok(BacklogNotice { seq, at, endpoint, began_as })
+        })?;
+        Ok(notices.collect::<rusqlite::Result<_>>()?)
     }
 
     /// Opens the log for one query.
@@ -50,7 +77,7 @@ impl Reader {
 
     pub fn deliveries(&self, filter: &Filter, order: Order) -> Result<Search<'_, DeliveryRecord>> {
         Search::new(
-            &self.0,
+            &self.sql,
             Table::Deliveries,
             DeliveryRecord::COLUMNS,
             DeliveryRecord::read,
@@ -61,7 +88,7 @@ impl Reader {
 
     pub fn attempts(&self, filter: &Filter, order: Order) -> Result<Search<'_, AttemptRecord>> {
         Search::new(
-            &self.0,
+            &self.sql,
             Table::Attempts,
             AttemptRecord::COLUMNS,
             AttemptRecord::read,
@@ -74,8 +101,8 @@ impl Reader {
     pub fn named(&self, id: &str) -> Result<Vec<DeliveryRecord>> {
         let id = id.trim();
         let sql = format!("SELECT {} FROM deliveries d WHERE seq = ?", DeliveryRecord::COLUMNS);
-        let seq = id.parse().map_or(Ok(None), |id| ids::seq_of(&self.0, id))?;
-        if let Some(delivery) = self.0.query_row(&sql, [seq], DeliveryRecord::read).optional()? {
+        let seq = id.parse().map_or(Ok(None), |id| ids::seq_of(&self.sql, id))?;
+        if let Some(delivery) = self.sql.query_row(&sql, [seq], DeliveryRecord::read).optional()? {
             return Ok(vec![delivery]);
         }
         let of_event = |id: String| -> Result<Vec<_>> {
@@ -113,7 +140,7 @@ impl Reader {
             let delivery = delivery?;
             Ok(self
                 .row(delivery.seq)?
-                .is_some_and(|row| reentry::replay(row.state, UnixMillis::now()).is_ok())
+                .is_some_and(|row| backlog::replay(row.state).is_ok())
                 .then_some(delivery))
         };
         Ok(self
@@ -124,13 +151,15 @@ impl Reader {
 
     /// The seq of the newest delivery.
     pub fn newest(&self) -> Result<i64> {
-        Ok(self.0.query_row("SELECT ifnull(max(seq), 0) FROM deliveries", [], |row| row.get(0))?)
+        Ok(self
+            .sql
+            .query_row("SELECT ifnull(max(seq), 0) FROM deliveries", [], |row| row.get(0))?)
     }
 
     fn row(&self, seq: i64) -> Result<Option<StoredDelivery>> {
         Ok(self
-            .0
-            .prepare_cached(select_rows!("WHERE seq = ?"))?
+            .sql
+            .prepare_cached(&self.for_format(select_rows!("WHERE seq = ?")))?
             .query_row([seq], columns::row)
             .optional()?)
     }
@@ -144,14 +173,14 @@ impl Reader {
             AttemptRecord::COLUMNS
         );
         let mut history: Vec<_> = self
-            .0
+            .sql
             .prepare(&sql)?
             .query_map([seq, MAX_ATTEMPTS_SHOWN], AttemptRecord::read)?
             .collect::<rusqlite::Result<_>>()?;
         history.reverse();
         let sql = "SELECT status_code, cause, location, clock_skew_s FROM attempts
             WHERE delivery = ? AND run = ? AND reason IS NOT 'interrupted' ORDER BY seq DESC LIMIT 1";
-        let last = self.0.query_row(sql, (seq, state.progress.run), |row| {
+        let last = self.sql.query_row(sql, (seq, state.progress.run), |row| {
             Ok(AttemptDetail {
                 status_code: row.get(0)?,
                 cause: row.get(1)?,
@@ -173,7 +202,7 @@ impl Reader {
                 endpoint,
                 last.optional()?.as_ref(),
             ),
-            replayable: reentry::replay(state, UnixMillis::now()).is_ok(),
+            replayable: backlog::replay(state).is_ok(),
             run: state.progress.run,
             duplicates: state.duplicates,
             delivery: record,
@@ -189,17 +218,17 @@ impl Reader {
             }
             _ => "SELECT ifnull(sum(count), 0) FROM totals WHERE name = ?",
         };
-        Ok(self.0.prepare_cached(sql)?.query_row([status], |row| row.get(0))?)
+        Ok(self.sql.prepare_cached(sql)?.query_row([status], |row| row.get(0))?)
     }
 
     pub fn oldest_unfinished(&self) -> Result<Option<UnixMillis>> {
         let sql = "SELECT min((SELECT created_at FROM deliveries WHERE status = column1 AND status <> 'delivered' ORDER BY seq LIMIT 1))
             FROM (VALUES ('pending'), ('sending'), ('failed'))";
-        Ok(self.0.query_row(sql, [], |row| row.get(0))?)
+        Ok(self.sql.query_row(sql, [], |row| row.get(0))?)
     }
 
     pub fn endpoints(&self) -> Result<BTreeMap<String, EndpointRecord>> {
-        let mut all = self.0.prepare("SELECT name, paused_by, consecutive_failures, last_at, last_status, last_status_code FROM endpoints")?;
+        let mut all = self.sql.prepare("SELECT name, paused_by, consecutive_failures, last_at, last_status, last_status_code FROM endpoints")?;
         let records = all.query_map([], |row| {
             let (name, paused_by, consecutive_failures, last_at, last_status, last_status_code): (
                 _,
@@ -230,7 +259,7 @@ impl Reader {
         count: i64,
         now: UnixMillis,
     ) -> Result<Vec<ActivityBucket>> {
-        let mut sums = self.0.prepare(
+        let mut sums = self.sql.prepare(
             "SELECT ifnull(sum(count) FILTER (WHERE status = 'delivered'), 0), ifnull(sum(count) FILTER (WHERE status = 'failed'), 0),
                 ifnull(sum(count) FILTER (WHERE status = 'exhausted'), 0), ifnull(sum(count) FILTER (WHERE status = 'skipped'), 0)
              FROM activity WHERE minute >= ? AND minute < ?",
@@ -252,14 +281,14 @@ impl Reader {
 
     /// Reads every page, and fails if the file is damaged.
     pub fn verify(&self) -> Result<()> {
-        let verdict: String = self.0.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+        let verdict: String = self.sql.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
         if verdict == "ok" { Ok(()) } else { Err(std::io::Error::other(verdict).into()) }
     }
 
     /// Writes one consistent snapshot into the empty file at `target`.
     pub(super) fn copy_into(&self, target: &Path) -> Result<()> {
         // An absolute path cannot be taken for a `file:` URI.
-        self.0.execute("VACUUM INTO ?", [target.canonicalize()?.to_string_lossy()])?;
+        self.sql.execute("VACUUM INTO ?", [target.canonicalize()?.to_string_lossy()])?;
         Ok(())
     }
 }

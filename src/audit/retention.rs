@@ -1,7 +1,5 @@
 //! Prunes finished deliveries, in steps small enough that new ones hardly wait.
 
-use rusqlite::params;
-
 use super::summary::{ROWS_PER_BLOCK, Table};
 use super::{Result, Transaction};
 use crate::delivery::{DeliveryId, Status};
@@ -13,11 +11,16 @@ impl Transaction<'_> {
     /// Looks at the next rows past `cursor`, and deletes those that ended before `cutoff`.
     /// Returns where to go on, or `None` when the rest are too young.
     pub fn prune(&mut self, cutoff: UnixMillis, cursor: i64) -> Result<Option<i64>> {
+        let now = self.now;
         let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at, id FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
         let rows: Vec<(i64, Status, UnixMillis, UnixMillis, DeliveryId)> = next
             .query_map([cursor, ROWS_PER_PRUNE_STEP], |row| row.try_into())?
             .collect::<rusqlite::Result<_>>()?;
-        let old: Vec<_> = rows
+        // Rows are in the order of their arrival, whatever the clock said. So what follows a young
+        // row is young, and a row from the future says nothing.
+        let first_young =
+            rows.iter().position(|(_, _, created, ..)| (cutoff..=now).contains(created));
+        let old: Vec<_> = rows[..first_young.unwrap_or(rows.len())]
             .iter()
             .filter(|(_, status, _, updated, _)| status.is_terminal() && *updated < cutoff)
             .collect();
@@ -30,18 +33,28 @@ impl Transaction<'_> {
         if !old.is_empty() {
             self.reclaim_space(cutoff)?;
         }
-        Ok(rows
-            .last()
-            .filter(|_| rows.iter().any(|(_, _, created, ..)| *created < cutoff))
-            .map(|(seq, ..)| *seq))
+        Ok(rows.last().filter(|_| first_young.is_none()).map(|(seq, ..)| *seq))
+    }
+
+    /// The time of day when the daemon last trusted its clock.
+    pub fn last_trusted_time(&self) -> Result<Option<UnixMillis>> {
+        Ok(self.mark("clock")?.map(UnixMillis))
+    }
+
+    /// Writes nothing while the log is at rest.
+    pub fn save_trusted_time(&mut self, time: UnixMillis) -> Result<()> {
+        let rows = self.cache.last_seq.iter().sum();
+        if self.mark("clock_rows")? != Some(rows) {
+            self.set_mark("clock_rows", rows)?;
+            self.set_mark("clock", time.0)?;
+        }
+        Ok(())
     }
 
     fn reclaim_space(&mut self, cutoff: UnixMillis) -> Result<()> {
         for table in Table::BOTH {
             let last_seq = self.cache.last_seq[table as usize];
-            self.sql
-                .prepare_cached("REPLACE INTO totals VALUES (?, ?)")?
-                .execute(params![<&str>::from(table), last_seq])?;
+            self.set_mark(table.into(), last_seq)?;
             let sql = format!(
                 "DELETE FROM summaries WHERE of_table = '{table}' AND block < ifnull((SELECT min(seq) FROM {table}), ?) / ?"
             );

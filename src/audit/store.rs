@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::Connection;
 
+use super::cache::Cache;
 use super::summary::Table;
-use super::transaction::Cache;
 use super::{Result, Transaction, file};
 use crate::time::UnixMillis;
 
@@ -19,8 +19,8 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(path: &Path) -> Result<Self> {
-        let connection = file::open_to_write(path)?;
+    pub fn open(path: &Path, locking: file::Locking) -> Result<Self> {
+        let connection = file::open_to_write(path, locking)?;
         Ok(Self {
             path: path.to_owned(),
             inode: path.metadata()?.ino(),
@@ -72,6 +72,8 @@ impl Store {
                 self.connection.query_row(&sql, [], |row| row.get(0))?;
         }
         self.cache.ids.catch_up(&self.connection)?;
+        self.cache.backlogs.reload(&self.connection)?;
+        self.cache.silences.reload(&self.connection)?;
         self.cache.health.reload_paused(&self.connection)
     }
 }

@@ -1,28 +1,21 @@
 //! What a write transaction can do with deliveries.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
-use super::columns::{self, StoredDelivery, select_rows};
-use super::health::Health;
-use super::ids::IdIndex;
-use super::summary::{Summaries, Table};
+use super::cache::Cache;
+use super::columns::{self, StoredDelivery};
+
+use super::summary::Table;
 use super::{PauseCause, Result};
 use crate::delivery::{AttemptEntry, Delivery, DeliveryId, Progress, State, Status, Transition};
 use crate::time::UnixMillis;
 
-/// Valid only while every transaction commits. After an error the whole store is opened again.
-#[derive(Default)]
-pub struct Cache {
-    pub last_seq: [i64; 2],
-    pub summaries: Summaries,
-    /// Changes to `totals` that the open transaction has yet to write.
-    pub totals: HashMap<&'static str, i64>,
-    pub health: Health,
-    pub ids: IdIndex,
-}
+/// Work on many rows is done in steps of this size, so that deliveries hardly wait for it.
+const MAX_ROWS_PER_STEP: usize = 256;
+const MAX_BYTES_PER_STEP: usize = 256 << 10;
 
 pub struct Transaction<'a> {
     pub(super) sql: &'a Connection,
@@ -33,6 +26,15 @@ pub struct Transaction<'a> {
 impl Transaction<'_> {
     pub fn find(&self, id: DeliveryId) -> Result<Option<StoredDelivery>> {
         self.cache.ids.find(self.sql, id)
+    }
+
+    /// The row as it is now, or `None` if the log has been replaced by one that lacks it.
+    pub fn refresh(&self, row: &StoredDelivery) -> Result<Option<StoredDelivery>> {
+        let mut select = self.sql.prepare_cached(columns::SELECT_STATE)?;
+        match select.query_row((row.seq, row.delivery.id), columns::state).optional()? {
+            Some(state) => Ok(Some(StoredDelivery { state, ..row.clone() })),
+            None => self.find(row.delivery.id),
+        }
     }
 
     pub fn paused(&self) -> &Arc<HashSet<Arc<str>>> {
@@ -80,9 +82,11 @@ impl Transaction<'_> {
             overdue_at,
             unusable_since,
             one_shot,
+            redelivered,
         } = step.state;
+        let joined = step.state.is_in_backlog().then(|| self.note_joining(delivery));
         let Progress { run, attempts, copy, not_before } = progress;
-        let sql = "INSERT INTO deliveries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let sql = "INSERT INTO deliveries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         self.sql.prepare_cached(sql)?.execute(params![
             seq,
             delivery.id,
@@ -109,6 +113,9 @@ impl Transaction<'_> {
             self.now,
             origin,
             body,
+            redelivered,
+            joined.map(|_| self.now),
+            joined.unwrap_or(0)
         ])?;
         self.cache.ids.remember(self.sql, delivery.id, seq)?;
         self.count(status, 1);
@@ -118,7 +125,7 @@ impl Transaction<'_> {
         )
     }
 
-    /// `row` may come from an earlier transaction, if nothing else could change it since.
+    /// `row` must have been read in this transaction.
     pub fn update(&mut self, row: &StoredDelivery, step: &Transition) -> Result<StoredDelivery> {
         if step.state == row.state && step.entries.is_empty() {
             return Ok(row.clone());
@@ -137,9 +144,12 @@ impl Transaction<'_> {
         } = step.state;
         let Progress { run, attempts, copy, not_before } = progress;
         let sql = "UPDATE deliveries SET status = ?, reason = ?, run = ?, attempts = ?, copy = ?, not_before = ?, confirmed = ?,
-            status_code = ?, interruptions = ?, duplicates = ?, overdue_at = ?, unusable_since = ?, updated_at = ?
-            WHERE seq = ? AND id = ?";
-        let changed = self.sql.prepare_cached(sql)?.execute(params![
+            status_code = ?, interruptions = ?, duplicates = ?, overdue_at = ?, unusable_since = ?, updated_at = ?,
+                   ready_at = ifnull(?, ready_at), silence_mark = ifnull(?, silence_mark) WHERE seq = ?";
+        let was_in_backlog = row.state.is_in_backlog() && row.state.progress.run == run;
+        let joins_backlog = step.state.is_in_backlog() && !was_in_backlog;
+        let joined = joins_backlog.then(|| self.note_joining(&row.delivery));
+        self.sql.prepare_cached(sql)?.execute(params![
             status,
             reason,
             run,
@@ -153,16 +163,10 @@ impl Transaction<'_> {
             overdue_at,
             unusable_since,
             self.now,
-            row.seq,
-            row.delivery.id,
+            joined.map(|_| self.now),
+            joined,
+            row.seq
         ])?;
-        if changed == 0 {
-            // The log was deleted or replaced since `row` was read.
-            return match self.find(row.delivery.id)? {
-                Some(current) => self.update(&current, step),
-                None => self.insert(&row.delivery, step),
-            };
-        }
         self.count(row.state.status, -1);
         self.count(status, 1);
         self.log(StoredDelivery { state: step.state, ..row.clone() }, &step.entries)
@@ -186,77 +190,31 @@ impl Transaction<'_> {
         self.cache.summaries.forget(self.sql, row.seq)
     }
 
-    /// The other unfinished steps of `subject`'s referral: the earlier ones, and the later ones.
-    pub fn unfinished_steps(
-        &self,
-        delivery: &Delivery,
-    ) -> Result<(Vec<StoredDelivery>, Vec<StoredDelivery>)> {
-        let Some((sequence, stage)) = delivery.sequence() else { return Ok(Default::default()) };
-        let sql = select_rows!(
-            "WHERE sequence = ? AND overdue_at IS NOT NULL AND stage <> ? ORDER BY stage LIMIT 1000"
-        );
-        let is_earlier = |row: &StoredDelivery| {
-            row.delivery.sequence().is_some_and(|(_, other)| (other as u8) < stage as u8)
-        };
-        Ok(self.rows(sql, params![sequence, stage as u8])?.into_iter().partition(is_earlier))
-    }
-
-    /// An endpoint's parked deliveries that wait for nothing but the endpoint, oldest first.
-    pub fn parked(&self, endpoint: &str, limit: usize) -> Result<Vec<StoredDelivery>> {
-        let sql = select_rows!(
-            "INDEXED BY deliveries_parked WHERE endpoint = ? AND status = 'pending' AND reason <> 'awaiting_earlier_event' ",
-            "ORDER BY seq LIMIT ?"
-        );
-        self.rows(sql, params![endpoint, limit as i64])
-    }
-
-    pub fn endpoints_with_parked(&self) -> Result<Vec<Arc<str>>> {
-        let sql = "SELECT endpoint FROM deliveries INDEXED BY deliveries_parked
-            WHERE endpoint > ? AND status = 'pending' AND reason <> 'awaiting_earlier_event' ORDER BY endpoint LIMIT 1";
-        let mut next = self.sql.prepare_cached(sql)?;
-        let mut names = Vec::<Arc<str>>::new();
-        while let Some(name) =
-            next.query_row([names.last().map_or("", |name| name)], |row| row.get(0)).optional()?
-        {
-            names.push(name);
-        }
-        Ok(names)
-    }
-
-    /// Unfinished deliveries whose copy or result should be here by now, but for those to `skip`.
-    pub fn overdue(
-        &self,
-        limit: usize,
-        skip: impl Fn(&Delivery) -> bool,
-    ) -> Result<Vec<StoredDelivery>> {
-        let queries = [
-            select_rows!(
-                "INDEXED BY deliveries_undelivered WHERE status = 'sending' AND status <> 'delivered' AND overdue_at <= ?"
-            ),
-            select_rows!(
-                "INDEXED BY deliveries_waiting WHERE (status = 'pending' OR status = 'failed') AND overdue_at <= ?"
-            ),
-        ];
+    /// The first rows of a query: one step's worth, and at least one.
+    pub(super) fn some_rows(&self, sql: &str, params: impl Params) -> Result<Vec<StoredDelivery>> {
+        let mut statement = self.sql.prepare_cached(sql)?;
         let mut found = Vec::new();
-        for sql in queries {
-            let mut statement = self.sql.prepare_cached(sql)?;
-            let rows = statement.query_map([self.now], columns::row)?;
-            for row in rows
-                .filter(|row| !row.as_ref().is_ok_and(|row| skip(&row.delivery)))
-                .take(limit - found.len())
-            {
-                found.push(row?);
+        let mut bytes = 0;
+        for row in statement.query_map(params, columns::row)?.take(MAX_ROWS_PER_STEP) {
+            let row = row?;
+            bytes += row.delivery.size();
+            found.push(row);
+            if bytes > MAX_BYTES_PER_STEP {
+                break;
             }
         }
         Ok(found)
     }
 
-    fn rows(&self, sql: &str, params: impl Params) -> Result<Vec<StoredDelivery>> {
-        Ok(self
-            .sql
-            .prepare_cached(sql)?
-            .query_map(params, columns::row)?
-            .collect::<rusqlite::Result<_>>()?)
+    /// A number that the log keeps for the daemon between its runs.
+    pub(super) fn mark(&self, name: &str) -> Result<Option<i64>> {
+        let mut select = self.sql.prepare_cached("SELECT count FROM totals WHERE name = ?")?;
+        Ok(select.query_row([name], |row| row.get(0)).optional()?)
+    }
+
+    pub(super) fn set_mark(&self, name: &str, value: i64) -> Result<()> {
+        self.sql.prepare_cached("REPLACE INTO totals VALUES (?, ?)")?.execute((name, value))?;
+        Ok(())
     }
 
     fn log(&mut self, row: StoredDelivery, entries: &[AttemptEntry]) -> Result<StoredDelivery> {

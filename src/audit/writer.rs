@@ -1,13 +1,15 @@
 //! The one writer. It groups whatever is waiting into one commit, and waits out faults.
 
+use std::fs::File;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use super::durability::{Durability, Synced, blocking};
+use super::file::{self, Locking};
 use super::store::Store;
 use super::{Result, Transaction};
 use crate::error::Problem;
@@ -21,7 +23,13 @@ const MAX_LOW_PRIORITY_WAIT: Duration = Duration::from_millis(3);
 pub struct Log {
     jobs: mpsc::Sender<(WritePriority, Box<dyn Job>)>,
     durability: Arc<Durability>,
+    file: Arc<LogFile>,
     pub fault: Fault,
+}
+
+struct LogFile {
+    path: Box<Path>,
+    lock: OnceLock<File>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,20 +71,37 @@ impl Log {
     pub fn open(path: &Path) -> std::result::Result<Self, Problem> {
         let fault = Fault::new("the audit log can be written again");
         let durability = Durability::start(path, fault.clone());
-        let store = match open_store(path, &durability) {
+        let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new() });
+        let store = match open_store(&file, &durability) {
             Ok(store) => Some(store),
             Err(error) if error.is_temporary() => None,
             Err(error) => return Err(error.problem("open", path)),
         };
         let (jobs, inbox) = mpsc::channel(4 * MAX_JOBS_PER_COMMIT);
         let writer = Writer {
-            path: path.into(),
+            file: file.clone(),
             store,
             durability: durability.clone(),
             fault: fault.clone(),
         };
         tokio::spawn(writer.run(inbox));
-        Ok(Self { jobs, durability, fault })
+        Ok(Self { jobs, durability, file, fault })
+    }
+
+    /// Keeps a second daemon off the log until this process ends.
+    pub async fn lock(&self) -> std::result::Result<(), Problem> {
+        let path = &self.file.path;
+        let mut backoff = Backoff::default();
+        loop {
+            match file::lock(path) {
+                Ok(lock) => return Ok(_ = self.file.lock.set(lock)),
+                Err(error) if error.is_temporary() => {
+                    self.fault.raise(error.problem("write", path))
+                }
+                Err(error) => return Err(error.problem("use", path)),
+            }
+            backoff.wait().await;
+        }
     }
 
     /// Commits `work`, which then survives `kill -9`. While the log has a fault, `work` is run
@@ -121,7 +146,7 @@ impl Log {
 }
 
 struct Writer {
-    path: Arc<Path>,
+    file: Arc<LogFile>,
     store: Option<Store>,
     durability: Arc<Durability>,
     fault: Fault,
@@ -161,12 +186,13 @@ impl Writer {
         }
         let mut backoff = Backoff::default();
         loop {
-            let (path, store, turn, outcome);
-            path = self.path.clone();
-            store = self.store.take();
-            turn = self.durability.clone();
+            let file = self.file.clone();
+            let store = self.store.take();
+            let durability = self.durability.clone();
+            let outcome;
             (batch, outcome) = blocking(move || {
-                let outcome = turn.with_write_lock(|| commit(&path, &turn, store, &mut batch));
+                let outcome =
+                    durability.with_write_lock(|| commit(&file, &durability, store, &mut batch));
                 (batch, outcome)
             })
             .await;
@@ -180,7 +206,7 @@ impl Writer {
                     if error.is_disk_failure() {
                         self.durability.mark_unsound(&error, "write");
                     }
-                    self.fault.raise(error.problem("write", &self.path));
+                    self.fault.raise(error.problem("write", &self.file.path));
                     self.durability.empty_wal().await;
                     backoff.wait().await;
                 }
@@ -195,20 +221,21 @@ impl Writer {
 
 /// On an error the store is dropped, which rolls back and forgets all that it remembered.
 fn commit(
-    path: &Path,
+    file: &LogFile,
     durability: &Durability,
     store: Option<Store>,
     batch: &mut [Box<dyn Job>],
 ) -> Result<(Store, bool)> {
     let mut store = store
         .filter(|store| !store.was_replaced())
-        .map_or_else(|| open_store(path, durability), Ok)?;
+        .map_or_else(|| open_store(file, durability), Ok)?;
     let wrote = store.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
     Ok((store, wrote))
 }
 
-fn open_store(path: &Path, durability: &Durability) -> Result<Store> {
-    let store = Store::open(path)?;
+fn open_store(file: &LogFile, durability: &Durability) -> Result<Store> {
+    let locking = if file.lock.get().is_some() { Locking::Held } else { Locking::NotHeld };
+    let store = Store::open(&file.path, locking)?;
     durability.open_wal()?;
     Ok(store)
 }

@@ -17,8 +17,17 @@ use crate::mutex::locked;
 /// How long an ack waits for the earlier messages that keep it from being covered with them.
 const ACK_BATCH_DELAY: Duration = Duration::from_millis(30);
 
+/// A consumer's unacknowledged messages. The simulation has one of its own.
+pub trait Window: Send + Sync {
+    /// False once the broker has taken the messages back.
+    fn is_open(&self) -> bool;
+    fn is_over_half_full(&self) -> bool;
+    fn release(&self, tag: u64);
+}
+
 pub struct Acker {
     channel: Channel,
+    prefetch: u16,
     tags: Mutex<Tags>,
     work: Notify,
 }
@@ -47,29 +56,35 @@ impl Tags {
     }
 }
 
+impl Window for Acker {
+    fn is_open(&self) -> bool {
+        self.channel.status().connected()
+    }
+
+    fn is_over_half_full(&self) -> bool {
+        2 * self.tags().unacked.len() > usize::from(self.prefetch)
+    }
+
+    fn release(&self, tag: u64) {
+        let mut tags = self.tags();
+        tags.unacked.remove(&tag);
+        tags.ready.push((tag, Instant::now()));
+        self.work.notify_one();
+    }
+}
+
 impl Acker {
-    pub fn new(channel: Channel) -> Arc<Self> {
-        Arc::new(Self { channel, tags: Mutex::default(), work: Notify::new() })
+    pub fn new(channel: Channel, prefetch: u16) -> Arc<Self> {
+        Arc::new(Self { channel, prefetch, tags: Mutex::default(), work: Notify::new() })
     }
 
     fn tags(&self) -> MutexGuard<'_, Tags> {
         locked(&self.tags)
     }
 
-    pub fn is_open(&self) -> bool {
-        self.channel.status().connected()
-    }
-
     /// Must be called in the order of delivery, so that no covering ack can pass an unseen tag.
     pub fn hold(&self, tag: u64) {
         self.tags().unacked.insert(tag);
-    }
-
-    pub fn release(&self, tag: u64) {
-        let mut tags = self.tags();
-        tags.unacked.remove(&tag);
-        tags.ready.push((tag, Instant::now()));
-        self.work.notify_one();
     }
 
     /// Ends when an ack fails, which means that the channel is gone and its messages are requeued.

@@ -10,7 +10,7 @@ use lapin::types::FieldTable;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use super::acker::Acker;
+use super::acker::{Acker, Window};
 use super::publisher::Confirmed;
 use super::timeout::with_call_timeout;
 use super::{Connection, Error, IncomingMessage, OwnQueue, Result};
@@ -33,22 +33,21 @@ pub struct Consumer {
 /// The means to ack one message. Dropped, it leaves the message to return when the channel closes.
 pub struct AckHandle {
     tag: u64,
-    acker: Arc<Acker>,
+    pub window: Arc<dyn Window>,
 }
 
 impl AckHandle {
+    pub fn new(tag: u64, window: Arc<dyn Window>) -> Self {
+        Self { tag, window }
+    }
+
     pub fn ack(self, _: AckPermit, _: Synced) {
-        self.acker.release(self.tag);
+        self.window.release(self.tag);
     }
 
     /// For a message that was published whole to another queue, and is in no log.
     pub fn ack_moved(self, _: Confirmed) {
-        self.acker.release(self.tag);
-    }
-
-    /// False once the broker has taken the message back.
-    pub fn is_ours(&self) -> bool {
-        self.acker.is_open()
+        self.window.release(self.tag);
     }
 }
 
@@ -68,7 +67,7 @@ impl Consumer {
             FieldTable::default(),
         );
         let stream = with_call_timeout(consume).await?;
-        let acker = Acker::new(channel.clone());
+        let acker = Acker::new(channel.clone(), prefetch);
         let acking = tokio::spawn(acker.clone().run());
         Ok(Self {
             queue: queue.to_owned(),
@@ -90,7 +89,7 @@ impl Consumer {
         };
         self.acker.hold(delivery.delivery_tag);
         self.has_delivered = true;
-        let ack_handle = AckHandle { tag: delivery.delivery_tag, acker: self.acker.clone() };
+        let ack_handle = AckHandle::new(delivery.delivery_tag, self.acker.clone());
         Ok((IncomingMessage::new(&self.queue, self.is_own_queue, delivery), ack_handle))
     }
 

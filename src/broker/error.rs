@@ -100,7 +100,7 @@ impl Error {
     pub fn own_queue_problem(&self, action: &str) -> Problem {
         match self {
             Self::NotFound | Self::Cancelled => Problem {
-                hint: "hookhop declares it again; if it was deleted, rescue replaces its messages"
+                hint: "hookhop declares it again; if it was deleted, the audit log still has its deliveries"
                     .into(),
                 ..self.problem(action)
             },

@@ -14,6 +14,7 @@ mod socket;
 mod source;
 mod timeout;
 
+pub use acker::Window;
 pub use connection::{BrokerNodes, Connection};
 pub use consumer::{AckHandle, Consumer};
 pub use error::{Error, Result};

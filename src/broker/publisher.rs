@@ -92,6 +92,30 @@ impl Publisher {
         Self { requests, retrying, close, fault }
     }
 
+    /// A model broker, which answers once it has taken the message.
+    #[cfg(test)]
+    pub fn model<F: Future<Output = ()> + Send + 'static>(
+        take: impl Fn(OwnQueue, Vec<u8>) -> F + Send + 'static,
+    ) -> Self {
+        let (requests, mut inbox) = mpsc::channel(MAX_BATCH_MESSAGES);
+        tokio::spawn(async move {
+            while let Some(PublishRequest { message, caller }) = inbox.recv().await {
+                let Destination::Own(queue) = message.destination else { continue };
+                let taken = take(queue, message.body.clone());
+                tokio::spawn(async move {
+                    taken.await;
+                    let _ = caller.send(Ok(()));
+                });
+            }
+        });
+        Self {
+            requests,
+            retrying: Arc::default(),
+            close: mpsc::channel(1).0,
+            fault: Fault::new(""),
+        }
+    }
+
     /// Says goodbye to the broker, which otherwise logs a warning for a dropped connection.
     pub async fn close(&self) {
         let _ = self.close.try_send(());

@@ -10,7 +10,9 @@ use crate::time::{format_span, millis};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OwnQueue {
-    CopyQueue(CopyQueue),
+    Copies(CopyQueue),
+    /// Where safety copies go when their hour is over.
+    Recheck,
     Held,
 }
 
@@ -21,7 +23,8 @@ pub struct QueueLayout {
 }
 
 impl OwnQueue {
-    pub const DUE: Self = Self::CopyQueue(CopyQueue::Due);
+    pub const DUE: Self = Self::Copies(CopyQueue::Due);
+    pub const BACKLOG: Self = Self::Copies(CopyQueue::Backlog);
 }
 
 impl QueueLayout {
@@ -32,22 +35,24 @@ impl QueueLayout {
         }
     }
 
-    /// The due queue comes first, since the wait queues dead-letter into it.
+    /// A queue comes before those that dead-letter into it.
     pub fn queues(&self) -> impl Iterator<Item = OwnQueue> {
-        let routes = [CopyQueue::Due, CopyQueue::Parked]
+        let waits = self.wait_delays.delays().map(|delay| OwnQueue::Copies(CopyQueue::Wait(delay)));
+        [OwnQueue::DUE, OwnQueue::Recheck, OwnQueue::BACKLOG]
             .into_iter()
-            .chain(self.wait_delays.delays().map(CopyQueue::Wait));
-        routes.map(OwnQueue::CopyQueue).chain([OwnQueue::Held])
+            .chain(waits)
+            .chain([OwnQueue::Held])
     }
 
     pub fn name(&self, queue: OwnQueue) -> String {
         let prefix = &self.prefix;
         match queue {
-            OwnQueue::CopyQueue(CopyQueue::Due) => format!("{prefix}.due"),
-            OwnQueue::CopyQueue(CopyQueue::Wait(delay)) => {
+            OwnQueue::Copies(CopyQueue::Due) => format!("{prefix}.due"),
+            OwnQueue::Copies(CopyQueue::Wait(delay)) => {
                 format!("{prefix}.wait.{}", format_span(delay))
             }
-            OwnQueue::CopyQueue(CopyQueue::Parked) => format!("{prefix}.parked"),
+            OwnQueue::Copies(CopyQueue::Backlog) => format!("{prefix}.backlog"),
+            OwnQueue::Recheck => format!("{prefix}.recheck"),
             OwnQueue::Held => format!("{prefix}.held"),
         }
     }
@@ -56,10 +61,11 @@ impl QueueLayout {
         let mut arguments = quorum_arguments();
         let mut set = |key: &str, value| _ = arguments.insert(key.into(), value);
         let text = |text: &str| AMQPValue::LongString(text.into());
-        if let OwnQueue::CopyQueue(route @ (CopyQueue::Wait(_) | CopyQueue::Parked)) = queue {
-            set("x-message-ttl", AMQPValue::LongLongInt(millis(route.delay())));
+        if let OwnQueue::Copies(waiting @ (CopyQueue::Wait(_) | CopyQueue::Backlog)) = queue {
+            let target = if queue == OwnQueue::BACKLOG { OwnQueue::Recheck } else { OwnQueue::DUE };
+            set("x-message-ttl", AMQPValue::LongLongInt(millis(waiting.delay())));
             set("x-dead-letter-exchange", text(""));
-            set("x-dead-letter-routing-key", text(&self.name(OwnQueue::DUE)));
+            set("x-dead-letter-routing-key", text(&self.name(target)));
             // Without the second, RabbitMQ silently ignores the first.
             set("x-dead-letter-strategy", text("at-least-once"));
             set("x-overflow", text("reject-publish"));

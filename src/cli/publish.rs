@@ -13,7 +13,7 @@ use super::output::{count, print_line, record, text};
 use crate::broker::{self, BrokerNodes, OutgoingMessage, Publisher, QueueLayout};
 use crate::config::{Config, Secrets};
 use crate::delivery::{Admission, Delivery, Reason};
-use crate::engine::intake::{Intake, Seen, route_message};
+use crate::engine::intake::{self, Routed, Seen};
 use crate::error::Problem;
 use crate::event::{MessageOrigin, ParseError, RawMessage, json, unpack};
 use crate::protocol::{Content, SigningContext};
@@ -176,8 +176,9 @@ struct Plan {
 
 fn plan(config: &Config, queue: &str, event: &str) -> Vec<Plan> {
     let origin = MessageOrigin { queue: queue.to_owned(), message_id: None, at: UnixMillis::now() };
-    let Intake { deliveries, skip, .. } =
-        route_message(config, &RawMessage { origin, bytes: event.into() }, Seen::Never);
+    let raw = RawMessage { origin, bytes: event.into() };
+    let Routed { deliveries, skip, .. } =
+        intake::route(config, &raw, Seen::Never, intake::new_event_id);
     let requests = deliveries.iter().filter_map(|delivery| Plan::of_request(config, delivery));
     let skipped = skip.map(|skip| Plan {
         reason: Some(skip.reason),

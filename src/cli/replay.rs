@@ -6,8 +6,8 @@ use super::args::{CommandResult, ConfigFile, FilterArgs};
 use super::confirm::confirm;
 use super::output::{count, delivery_line, print_line, print_note, record};
 use super::{replay_held, show};
-use crate::audit::{DeliveryRecord, Filter, Log, Reader};
-use crate::broker::{BrokerNodes, Publisher, QueueLayout};
+use crate::audit::{self, DeliveryRecord, Filter, Log, Reader};
+
 use crate::config::{Config, Secrets};
 use crate::delivery::Status;
 use crate::engine::operator;
@@ -104,32 +104,20 @@ fn named(config: &Config, ids: &[String]) -> CommandResult<Vec<DeliveryRecord>> 
 async fn replay(config: &Config, ids: &[operator::ReplayChoice]) -> CommandResult {
     let log = Log::open(&config.audit.path)?;
     let bar = ProgressBar::new(ids.len() as u64);
-    let mut publisher = BrokerNodes::new(&config.broker)
-        .map(|nodes| Publisher::start(nodes, QueueLayout::of(config)));
     let mut replayed = 0;
     for batch in ids.chunks(BATCH) {
-        let (rows, refused) = log.fault.or_fail(operator::replay(&log, batch.to_vec())).await?;
-        refused.iter().for_each(|(id, why)| {
-            bar.suspend(|| print_note(format!("error: cannot replay {id}: {why}")))
-        });
-        if let Ok(working) = &publisher
-            && let Err(problem) = log
-                .fault
-                .or_fail(working.fault.or_fail(operator::dispatch(&log, working, &rows)))
-                .await?
-        {
-            publisher = Err(problem);
+        let done = log.fault.or_fail(operator::replay(&log, batch.to_vec())).await?;
+        for (id, why) in &done.refused {
+            bar.suspend(|| print_note(format!("error: cannot replay {id}: {why}")));
         }
-        replayed += rows.len();
+        replayed += done.count;
         bar.inc(batch.len() as u64);
     }
     bar.finish_and_clear();
-    match publisher {
-        Ok(publisher) => publisher.close().await,
-        Err(problem) => print_note(format!(
-            "warning: {}; the replay is in the log, and the daemon starts it when it can",
-            problem.what
-        )),
+    if replayed > 0 && !audit::has_daemon(&config.audit.path) {
+        print_note(
+            "warning: no daemon is running; the replay is in the log, and the daemon starts it when it can",
+        );
     }
     print_line(format!("replayed {}", count(replayed, "delivery", "deliveries")));
     Ok(if replayed == ids.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })

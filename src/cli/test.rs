@@ -1,5 +1,4 @@
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use super::args::{CommandResult, ConfigFile};
 use super::output::record;
@@ -7,7 +6,7 @@ use super::show;
 use crate::audit::{Log, Reader};
 use crate::config::Secrets;
 use crate::delivery::Status;
-use crate::engine::{Settings, operator};
+use crate::engine::{CurrentSettings, Settings, operator};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,11 +18,12 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
-    let settings = Arc::new(Settings::new(config.load(Secrets::Read)?)?);
+    let current = CurrentSettings::new(Settings::new(config.load(Secrets::Read)?)?);
+    let settings = current.get();
     let endpoint = settings.config.endpoints.find(&args.endpoint)?;
     let path = &settings.config.audit.path;
     let log = Log::open(path)?;
-    let id = log.fault.or_fail(operator::test(&log, &settings, endpoint)).await??;
+    let id = log.fault.or_fail(operator::test(&log, &current, endpoint)).await??;
     log.fault.or_fail(log.flush()).await?;
     let history = Reader::with(path, |reader| reader.histories(&id.to_string()))?
         .pop()

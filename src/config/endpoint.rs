@@ -8,7 +8,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::section::{Secrets, Section};
 use crate::delivery::Schedule;
-use crate::delivery::lanes::LaneLimits;
+use crate::delivery::scheduler::LaneLimits;
 use crate::endpoint::Endpoint;
 use crate::endpoint::url::{host_and_port, web_url};
 use crate::endpoint::validate::{

@@ -125,7 +125,8 @@ impl SourceSettings {
                     "use at most 255 bytes",
                 ));
             }
-            if [".due", ".held", ".parked", ".lock", ".lock.marker"].contains(&own)
+            if [".due", ".held", ".parked", ".backlog", ".recheck", ".lock", ".lock.marker"]
+                .contains(&own)
                 || [".wait.", ".holder."].iter().any(|start| own.starts_with(start))
             {
                 return Err(table.bad(
@@ -213,7 +214,7 @@ impl DeliverySettings {
             max_event_size: table
                 .parsed("max_event_size", "a size from \"256B\" to \"4MiB\"", size)?
                 .unwrap_or(256 << 10) as usize,
-            max_open_requests: table.number("max_open_requests", 1..=100_000)?.unwrap_or(2000)
+            max_open_requests: table.number("max_open_requests", 1..=100_000)?.unwrap_or(4000)
                 as usize,
             max_open_per_host: table.number("max_open_per_host", 1..=100_000)?.unwrap_or(256)
                 as usize,

@@ -1,7 +1,5 @@
 //! Runs the daemon, and reloads or stops it when a signal says so.
 
-use std::fs::File;
-use std::path::Path;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
@@ -13,20 +11,20 @@ use crate::audit;
 use crate::config::{Config, Secrets};
 use crate::engine::{Occasion, Phase, Settings};
 use crate::error::Problem;
-use crate::fault::{Backoff, Fault};
 
 /// Longer than the longest request timeout.
 const MAX_DRAIN_WAIT: Duration = Duration::from_secs(65);
 /// Once no request is open, only the log and the broker are waited for.
 const MAX_SETTLE_WAIT: Duration = Duration::from_secs(3);
 
+const MAX_PUBLISH_WAIT: Duration = Duration::from_secs(10);
+
 /// Runs until SIGTERM or SIGINT.
 pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
-    let log_path = config.audit.path.clone();
     let parts = Parts::new(config).await?;
     let work = async {
-        let _lock = lock_log(&log_path, &parts.log.fault).await?;
-        parts.start_work();
+        parts.log.lock().await?;
+        parts.start_work().await;
         Err(parts.session.stay_connected(&parts.shutdown).await)
     };
     let commands = async {
@@ -51,25 +49,13 @@ pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
     }
 }
 
-async fn lock_log(path: &Path, fault: &Fault) -> Result<File, Problem> {
-    let mut backoff = Backoff::default();
-    loop {
-        match audit::lock(path) {
-            Ok(lock) => return Ok(lock),
-            Err(error) if error.is_temporary() => fault.raise(error.problem("write", path)),
-            Err(error) => return Err(error.problem("use", path)),
-        }
-        backoff.wait().await;
-    }
-}
-
 fn status(parts: &Parts) -> String {
     if let Some(reason) = parts.readiness.not_ready_reasons().first() {
         return format!("Waiting: {reason}");
     }
     let endpoints = parts.settings.get().config.endpoints.all().len();
     let plural = if endpoints == 1 { "" } else { "s" };
-    let open_requests = parts.dispatcher.open_requests();
+    let open_requests = parts.delivering.dispatcher.open_requests();
     format!("Delivering to {endpoints} endpoint{plural}; open requests: {open_requests}")
 }
 
@@ -84,7 +70,7 @@ async fn reload(parts: &Parts) {
                 tracing::warn!("a change to {key} takes effect at the next restart");
             }
             let endpoints = new.config.endpoints.all().len();
-            parts.dispatcher.set_caps(new.shared_limits());
+
             parts.settings.replace(new);
             parts.consumers.start_missing(Occasion::Reload);
             tracing::info!(endpoints, "reloaded the config");
@@ -96,14 +82,18 @@ async fn reload(parts: &Parts) {
 
 /// Lets open requests finish and be recorded. Whatever has not started goes back to the broker.
 async fn stop(parts: &Parts) {
-    let Parts { log, dispatcher, shutdown, .. } = parts;
+    let Parts { log, shutdown, .. } = parts;
+    let dispatcher = &parts.delivering.dispatcher;
     systemd::stopping();
     tracing::info!(open_requests = dispatcher.open_requests(), "stopping");
     shutdown.enter(Phase::Draining);
-    dispatcher.clear();
+    dispatcher.look_at_clock();
     wait_until(MAX_DRAIN_WAIT, || dispatcher.open_requests() == 0 || log.fault.problem().is_some())
         .await;
     wait_until(MAX_SETTLE_WAIT, || shutdown.tasks_are_done()).await;
+    // An event that has just been given an id must be acked, or the next start gives it another.
+    let is_stuck = || log.fault.problem().or(parts.publisher.fault.problem()).is_some();
+    wait_until(MAX_PUBLISH_WAIT, || shutdown.tasks_are_done() || is_stuck()).await;
     shutdown.enter(Phase::Closing);
     wait_until(MAX_SETTLE_WAIT, || parts.consumers.have_all_ended()).await;
     if let Some(connection) = parts.session.connection() {

@@ -1,15 +1,18 @@
 //! Makes the daemon's parts, and hands each the others that it uses.
 
+use std::path::Path;
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use tokio::sync::watch;
 
-use crate::audit::Log;
+use super::systemd;
+use crate::audit::{self, Log};
 use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::Config;
 use crate::engine::{
-    Consumers, CurrentSettings, Dispatcher, Metrics, Occasion, Pipeline, Readiness, Session,
-    Settings, Shutdown, maintenance, recall,
+    self, Consumers, CurrentSettings, Delivering, Network, Occasion, Readiness, Session, Settings,
+    Shutdown,
 };
 use crate::error::Problem;
 use crate::web::admin::{self, AdminState};
@@ -20,7 +23,7 @@ pub struct Parts {
     pub log: Log,
     pub publisher: Publisher,
     pub session: Arc<Session>,
-    pub dispatcher: Arc<Dispatcher>,
+    pub delivering: Delivering,
     pub consumers: Arc<Consumers>,
     pub readiness: Arc<Readiness>,
     pub shutdown: Shutdown,
@@ -33,27 +36,25 @@ impl Parts {
         let first = settings.get();
         first.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
-        let log = Log::open(&first.config.audit.path)?;
+        let log = open_log(&first.config.audit.path)?;
         let shutdown = Shutdown::default();
-        let metrics = Metrics::new();
+
         let publisher = Publisher::start(nodes.clone(), QueueLayout::of(&first.config));
         let session = Arc::new(Session::new(nodes, settings.clone()));
-        let dispatcher = Dispatcher::start(first.shared_limits());
-        let pipeline = Arc::new(Pipeline {
-            settings: settings.clone(),
-            log: log.clone(),
-            publisher: publisher.clone(),
-            dispatcher: dispatcher.clone(),
-            metrics: metrics.clone(),
-            lease: session.lease.clone(),
-            shutdown: shutdown.clone(),
-            claims: Default::default(),
-            alerts: Mutex::default(),
-        });
+        let network = Network::new();
+        let faults = vec![log.fault.clone(), publisher.fault.clone(), network.fault.clone()];
+        let delivering = Delivering::new(
+            settings.clone(),
+            log.clone(),
+            publisher.clone(),
+            Box::new(network),
+            session.lease.clone(),
+            shutdown.clone(),
+        );
         let consumers = Arc::new(Consumers {
             settings: settings.clone(),
             session: session.clone(),
-            pipeline,
+            pipeline: delivering.pipeline.clone(),
             log: log.clone(),
             publish_fault: publisher.fault.clone(),
             shutdown: shutdown.clone(),
@@ -65,36 +66,42 @@ impl Parts {
             session: session.clone(),
             consumers: consumers.clone(),
             shutdown: shutdown.clone(),
-            faults: vec![log.fault.clone(), publisher.fault.clone()],
+            faults,
         });
         if let Some(table) = &first.config.admin {
             let state = AdminState {
                 settings: settings.clone(),
                 log: log.clone(),
-                publisher: publisher.clone(),
                 session: session.clone(),
-                dispatcher: dispatcher.clone(),
+                dispatcher: delivering.dispatcher.clone(),
                 readiness: readiness.clone(),
-                metrics,
+                metrics: delivering.metrics.clone(),
                 reads: admin::LogReads::new(&first.config.audit.path),
                 on_loopback: table.listen.ip().is_loopback(),
             };
             admin::start(table.listen, state).await?;
         }
-        Ok(Self { settings, log, publisher, session, dispatcher, consumers, readiness, shutdown })
+        Ok(Self { settings, log, publisher, session, delivering, consumers, readiness, shutdown })
     }
 
     /// To be called once the log is ours.
-    pub fn start_work(&self) {
-        let Self { settings, log, session, dispatcher, consumers, shutdown, .. } = self;
-        tokio::spawn(maintenance::run_maintenance(
-            log.clone(),
-            settings.clone(),
-            dispatcher.clone(),
-        ));
-        tokio::spawn(maintenance::prune_forever(log.clone(), settings.clone(), shutdown.clone()));
-        tokio::spawn(recall::recall_forever(consumers.pipeline.clone(), session.clone()));
-        tokio::spawn(recall::rescue_forever(consumers.pipeline.clone(), session.clone()));
+    pub async fn start_work(&self) {
+        let Self { settings, log, session, delivering, consumers, shutdown, .. } = self;
+        delivering.maintenance.start().await;
+        shutdown.spawn(engine::prune_forever(log.clone(), settings.clone(), shutdown.clone()));
+        let pipeline = delivering.pipeline.clone();
+        tokio::spawn(engine::recover_backlogs(log.clone(), session.clone(), pipeline));
         consumers.start_missing(Occasion::Start);
     }
+}
+
+fn open_log(path: &Path) -> Result<Log, Problem> {
+    if !audit::needs_migration(path) {
+        return Log::open(path);
+    }
+    tracing::info!("upgrading the audit log to a new format; stopping now leaves it as it was");
+    let started = Instant::now();
+    let log = systemd::with_more_time("Upgrading the audit log", || Log::open(path))?;
+    tracing::info!(took_ms = started.elapsed().as_millis() as u64, "upgraded the audit log");
+    Ok(log)
 }

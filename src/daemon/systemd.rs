@@ -1,5 +1,6 @@
 //! Tells systemd how the daemon is. Does nothing when it is not run by systemd.
 
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use sd_notify::NotifyState;
@@ -18,6 +19,24 @@ fn notify(states: &[NotifyState<'_>]) {
 /// Does not wait for the broker: a restart of hookhop would not bring that back.
 pub fn ready() {
     notify(&[NotifyState::Ready]);
+}
+
+/// Keeps systemd from timing the start out for as long as `work` takes.
+pub fn with_more_time<T>(status: &str, work: impl FnOnce() -> T) -> T {
+    let (done, is_done) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            loop {
+                notify(&[NotifyState::ExtendTimeoutUsec(30_000_000), NotifyState::Status(status)]);
+                if is_done.recv_timeout(REPORT_EVERY) != Err(RecvTimeoutError::Timeout) {
+                    break;
+                }
+            }
+        });
+        let result = work();
+        drop(done);
+        result
+    })
 }
 
 pub fn reloading() {

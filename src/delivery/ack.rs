@@ -5,8 +5,8 @@ use super::State;
 /// How far one of a message's deliveries got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AckState {
-    /// The log holds this state.
-    Logged(State),
+    /// The log holds this state, and the message is the copy with this number, or 0 for the source's.
+    Logged { state: State, copy: u32 },
     /// We cannot work on the message, and the broker has confirmed its move, whole, to or from the held queue.
     Moved,
     /// Work stopped early, for a shutdown or because the message went back to the broker.
@@ -19,8 +19,8 @@ pub struct AckPermit(());
 
 pub fn may_ack(deliveries: &[AckState]) -> Option<AckPermit> {
     let is_safe = |ack_state: &AckState| match ack_state {
-        AckState::Logged(state) => {
-            state.status.is_terminal() || (state.is_waiting() && state.confirmed)
+        AckState::Logged { state, copy } => {
+            state.status.is_terminal() || (state.confirmed && state.progress.copy > *copy)
         }
         AckState::Moved => true,
         AckState::Abandoned => false,
@@ -34,7 +34,9 @@ mod tests {
     use crate::delivery::Status;
 
     fn logged(status: Status, confirmed: bool) -> AckState {
-        AckState::Logged(State { status, confirmed, ..State::NEW })
+        let mut state = State { status, confirmed, ..State::NEW };
+        state.progress.copy = 1;
+        AckState::Logged { state, copy: 0 }
     }
 
     #[test]
@@ -45,12 +47,15 @@ mod tests {
             logged(Status::Skipped, false),
             logged(Status::Failed, true),
             logged(Status::Pending, true),
+            logged(Status::Sending, true),
             AckState::Moved,
         ];
         let not_safe = [
             logged(Status::Failed, false),
             logged(Status::Pending, false),
-            logged(Status::Sending, true),
+            logged(Status::Sending, false),
+            // A copy does not stand in for itself.
+            AckState::Logged { state: State { confirmed: true, ..State::NEW }, copy: 0 },
             AckState::Abandoned,
         ];
         assert!(may_ack(&safe).is_some());

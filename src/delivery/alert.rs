@@ -1,6 +1,7 @@
 //! The events that hookhop emits about itself, and how often it may.
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Delivery, State};
@@ -23,13 +24,18 @@ pub enum AlertKind {
 
 #[derive(Default)]
 pub struct AlertLimiter {
-    /// When each was last raised, and how many have been held back since.
-    last: HashMap<(AlertKind, String), (Option<UnixMillis>, u32)>,
+    last: HashMap<(AlertKind, Option<Arc<str>>), LastAlert>,
     this_minute: VecDeque<UnixMillis>,
 }
 
+#[derive(Default)]
+struct LastAlert {
+    at: Option<UnixMillis>,
+    held_back: u32,
+}
+
 impl AlertLimiter {
-    /// The alert for what just happened to `subject`, unless it is one too many.
+    /// The alert for what just happened to `delivery`, unless it is one too many.
     pub fn raise(
         &mut self,
         kind: AlertKind,
@@ -38,10 +44,14 @@ impl AlertLimiter {
         id: String,
         now: UnixMillis,
     ) -> Option<Event> {
-        let event = delivery.event().filter(|event| !event.is_alert() && !event.is_test())?;
-        let endpoint = delivery.endpoint.as_deref()?;
+        let event = delivery.event();
+        if event.is_some_and(|event| event.is_alert() || event.is_test()) {
+            return None;
+        }
+        let endpoint = delivery.endpoint.as_deref();
         self.this_minute.retain(|at| now.since(*at) < Duration::from_secs(60));
-        let (last, held_back) = self.last.entry((kind, endpoint.to_owned())).or_default();
+        let LastAlert { at: last, held_back } =
+            self.last.entry((kind, delivery.endpoint.clone())).or_default();
         if last.is_some_and(|at| now.since(at) < MIN_ALERT_INTERVAL)
             || self.this_minute.len() >= MAX_ALERTS_PER_MINUTE
         {
@@ -51,10 +61,10 @@ impl AlertLimiter {
         *last = Some(now);
         self.this_minute.push_back(now);
         let data = ObjectWriter::new()
-            .text("endpoint", endpoint)
+            .maybe_text("endpoint", endpoint)
             .text("delivery_id", &delivery.id.to_string())
-            .text("event", &event.name)
-            .text("event_id", &event.id)
+            .maybe_text("event", event.map(|event| event.name.as_str()))
+            .maybe_text("event_id", event.map(|event| event.id.as_str()))
             .maybe_text("reason", state.reason.map(Into::into))
             .maybe_raw("status_code", state.status_code)
             .raw("suppressed", std::mem::take(held_back));

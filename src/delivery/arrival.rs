@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::{AttemptDetail, NextAction, Progress, Reason, RetryRules, State, Status, Transition};
+use super::admission::{self, Admission};
+use super::state::LATE_COPY_GRACE;
+use super::{NextAction, Progress, Reason, RetryRules, State, Status, Transition};
 
-/// How long a delivery that has had an attempt waits for its endpoint to be set up again.
-const UNUSABLE_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
-/// From this interruption on, a delivery waits, in case it is what brings the daemon down.
-const INTERRUPTIONS_BEFORE_WAIT: u32 = 3;
+/// A copy that is early by no more than this, as clocks round, is not worth another wait.
+const EARLY_TOLERANCE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
@@ -16,23 +16,8 @@ pub enum Arrival {
     Copy(Progress),
 }
 
-/// What may happen if the table finds that an attempt is due.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Admission {
-    Open,
-    /// Hand it to our queues, and attempt when it comes back.
-    Defer,
-    Park(Reason),
-    /// The config does not allow a request, for this reason, put in these words.
-    Refuse(Reason, String),
-    /// The contract rules a request out.
-    GiveUp(Reason),
-}
-
-/// The delivery table. `body_differs` compares the message with what the log holds.
-///
-/// The caller has waited for any request that this process has in flight for the delivery, so a
-/// `sending` here is a stale one.
+/// `body_differs` compares the message with what the log holds. A `sending` in the log is a
+/// request that is open now, and no message interrupts or repeats it.
 pub fn arrive(
     logged: Option<State>,
     arrival: Arrival,
@@ -40,32 +25,56 @@ pub fn arrive(
     admission: &Admission,
     rules: &RetryRules<'_>,
 ) -> Transition {
-    let proceed = |step| pass(step, admission, rules);
-    match (logged, arrival) {
-        (None, Arrival::Source) => proceed(Transition::stay(State::NEW)),
-        (None, Arrival::Copy(copy)) => proceed(rebuild(State::NEW, copy)),
-        (Some(row), Arrival::Copy(copy)) if knows_more(copy, &row) => proceed(rebuild(row, copy)),
-        (Some(row), Arrival::Source) if starts_afresh(&row, body_differs) => {
-            proceed(Transition::stay(row.next_run()))
+    let proceed = |state| proceed(state, admission, rules);
+    let Arrival::Copy(copy) = arrival else {
+        return match logged {
+            None => proceed(State::NEW),
+            Some(row) if starts_afresh(&row, body_differs) => proceed(row.next_run()),
+            Some(row) if row.status.is_terminal() => {
+                Transition::stay(State { duplicates: row.duplicates.saturating_add(1), ..row })
+            }
+            // The result may show that the message is a correction, and no duplicate.
+            Some(row) if row.status == Status::Sending && !row.confirmed => wait(row),
+            Some(row) => surplus(row),
+        };
+    };
+    match logged {
+        None => proceed(rebuild(State::NEW, copy, rules)),
+
+        Some(row) if row.status != Status::Sending && knows_more(copy, &row) => {
+            proceed(rebuild(row, copy, rules))
         }
-        (Some(row), Arrival::Source) if row.status.is_terminal() => {
-            Transition::stay(State { duplicates: row.duplicates.saturating_add(1), ..row })
+        Some(row) if row.status.is_terminal() => Transition::stay(row),
+        Some(row) if copy.copy < row.progress.copy => surplus(row),
+        Some(row) if row.status == Status::Failed && copy.copy == row.progress.copy => {
+            proceed(after_wait(row, rules))
         }
-        (Some(row), _) if row.status.is_terminal() => Transition::stay(row),
-        (Some(row), _) if row.status == Status::Sending => resume(row, admission, rules),
-        (Some(row), Arrival::Copy(copy)) if is_awaited(copy, &row) => {
-            proceed(Transition::stay(row))
-        }
-        (Some(row), _) if row.confirmed => Transition::stay(row),
-        (Some(row), _) => {
-            Transition { next: NextAction::Publish(row.route(rules)), ..Transition::stay(row) }
-        }
+        // A safety copy has come round. The backlog is left as it is.
+        Some(row) => replace_copy(row, copy, rules),
     }
 }
 
-/// Whether the log has moved on from this copy.
-pub fn is_surplus(copy: Progress, row: &State) -> bool {
-    !knows_more(copy, row) && (row.status.is_terminal() || !is_awaited(copy, row))
+fn replace_copy(mut row: State, copy: Progress, rules: &RetryRules<'_>) -> Transition {
+    row.progress.copy = copy.copy;
+    Transition::stay(row).publish(rules)
+}
+
+/// For a message that [`NextAction::Wait`] has held long enough: it is replaced by a copy.
+pub fn stop_waiting(row: State, rules: &RetryRules<'_>) -> Transition {
+    if row.status == Status::Sending {
+        return Transition::stay(row).publish(rules);
+    }
+    // Under the same number, or two copies could go on outdating each other for ever.
+    Transition { next: NextAction::Publish(row.copy_queue(rules)), ..Transition::stay(row) }
+}
+
+fn wait(row: State) -> Transition {
+    Transition { next: NextAction::Wait, ..Transition::stay(row) }
+}
+
+/// The log has moved on from this message, which is needed only until a later copy is confirmed.
+fn surplus(row: State) -> Transition {
+    if row.confirmed { Transition::stay(row) } else { wait(row) }
 }
 
 fn knows_more(copy: Progress, row: &State) -> bool {
@@ -74,71 +83,42 @@ fn knows_more(copy: Progress, row: &State) -> bool {
         || (copy.run == row.progress.run && copy.copy > row.progress.copy && !has_result)
 }
 
-fn is_awaited(copy: Progress, row: &State) -> bool {
-    (copy.run, copy.copy) == (row.progress.run, row.progress.copy)
-}
-
 fn starts_afresh(row: &State, body_differs: bool) -> bool {
     let is_fixable = matches!(row.reason, Some(Reason::NoUsername | Reason::Rejected));
     row.status == Status::Skipped || (is_fixable && body_differs)
 }
 
-fn rebuild(row: State, mut progress: Progress) -> Transition {
+fn rebuild(row: State, mut progress: Progress, rules: &RetryRules<'_>) -> State {
     // After a power loss the log and a copy may each know of attempts that the other does not.
     if progress.run == row.progress.run {
         progress.attempts = progress.attempts.max(row.progress.attempts);
     }
-    let mut step = Transition::stay(row).close_stale_request();
-    step.state.progress = progress;
-    step.mark(if progress.attempts > 0 { Status::Failed } else { Status::Pending }, None)
+    progress.copy = progress.copy.max(row.progress.copy);
+    // No wait is so long, so the clock was wrong when the copy was made.
+    let longest = rules.wait_delays.longest_wait().max(Duration::from_secs(6 * 3600));
+    progress.not_before = progress.not_before.filter(|at| at.since(rules.now) <= longest);
+    // The reason marks it as having waited, so that a slip in the config does not end it.
+    State { progress, status: Status::Pending, reason: Some(Reason::EndpointBusy), ..row }
 }
 
-fn resume(row: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
-    let step = Transition::stay(row).close_stale_request();
-    match wait_after_interruptions(&step.state, rules) {
-        Some(gap) => step.retry_in(gap, Reason::Interrupted, rules),
-        None => pass(step, admission, rules),
+/// The broker has timed the wait, so the clock is not asked how much of it is over.
+fn after_wait(mut row: State, rules: &RetryRules<'_>) -> State {
+    if let (Some(due), Some(overdue)) = (row.progress.not_before, row.overdue_at) {
+        let left = due.since(overdue - LATE_COPY_GRACE);
+        row.progress.not_before = Some(due.min(rules.now + left));
     }
+    row
 }
 
-/// The uncounted wait of a delivery that keeps being interrupted.
-pub(super) fn wait_after_interruptions(state: &State, rules: &RetryRules<'_>) -> Option<Duration> {
-    let gaps = rules.schedule.gaps();
-    let index = state.interruptions.checked_sub(INTERRUPTIONS_BEFORE_WAIT)? as usize;
-    gaps.get(index).or(gaps.last()).copied().or_else(|| rules.wait_delays.delays().next())
-}
-
-fn pass(step: Transition, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
-    if step.state.progress.not_before.is_some_and(|at| at > rules.now) {
-        return step.publish(rules);
+/// The message in hand is the delivery's only one, so a delivery that has to wait gets a new copy.
+fn proceed(mut state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
+    state.confirmed = false;
+    if state.progress.not_before.is_some_and(|at| at.since(rules.now) > EARLY_TOLERANCE) {
+        let reason = state.reason.filter(|_| state.status == Status::Failed);
+        return Transition::stay(state).mark(Status::Failed, reason).publish(rules);
     }
-    match admission {
-        Admission::Open => step.send(rules),
-        Admission::Defer => step.mark(Status::Pending, None).publish(rules),
-        Admission::Park(reason) => park(step, *reason, rules),
-        Admission::Refuse(_, words) if step.state.has_tried() => await_config(step, words, rules),
-        Admission::Refuse(reason, words) => {
-            step.finish(Status::Skipped, Some(*reason)).log(None, AttemptDetail::error(words))
-        }
-        Admission::GiveUp(reason) => {
-            step.finish(Status::Exhausted, Some(*reason)).log(None, AttemptDetail::default())
-        }
-    }
-}
-
-fn park(mut step: Transition, reason: Reason, rules: &RetryRules<'_>) -> Transition {
-    step.state.progress.not_before = None;
-    step.mark(Status::Pending, Some(reason)).publish(rules)
-}
-
-fn await_config(mut step: Transition, words: &str, rules: &RetryRules<'_>) -> Transition {
-    let since = *step.state.unusable_since.get_or_insert(rules.now);
-    if rules.now.since(since) >= UNUSABLE_FOR {
-        return step
-            .finish(Status::Exhausted, Some(Reason::Expired))
-            .log(None, AttemptDetail::error(words));
-    }
-    park(step, Reason::EndpointUnusable, rules)
+    let step = admission::apply(state, admission, rules);
+    if step.state.status == Status::Pending { step.publish(rules) } else { step }
 }
 
 #[cfg(test)]
@@ -183,6 +163,7 @@ mod tests {
     #[test]
     fn each_row_of_the_table() {
         use {NextAction::*, Reason::*, Status::*};
+        const AGAIN: NextAction = Publish(CopyQueue::Backlog);
         let rows = [
             // The log says, a source message (same body, other body), an old copy, the current copy.
             (None, [Send, Send, Send, Send]),
@@ -191,11 +172,11 @@ mod tests {
             (row(Exhausted, Some(Rejected), false), [Nothing, Send, Nothing, Nothing]),
             (row(Exhausted, Some(AttemptsUsed), false), [Nothing; 4]),
             (row(Delivered, None, false), [Nothing; 4]),
-            (row(Sending, None, false), [Send; 4]),
-            (
-                row(Failed, None, false),
-                [Publish(CopyQueue::Due), Publish(CopyQueue::Due), Publish(CopyQueue::Due), Send],
-            ),
+            (row(Sending, None, false), [Wait, Wait, Wait, AGAIN]),
+            (row(Sending, None, true), [Nothing, Nothing, Nothing, AGAIN]),
+            (row(Pending, Some(Paused), false), [Wait, Wait, Wait, AGAIN]),
+            (row(Pending, Some(Paused), true), [Nothing, Nothing, Nothing, AGAIN]),
+            (row(Failed, None, false), [Wait, Wait, Wait, Send]),
             (row(Failed, None, true), [Nothing, Nothing, Nothing, Send]),
         ];
         let messages = [
@@ -208,6 +189,17 @@ mod tests {
             let found = messages
                 .map(|(arrival, differs)| decide(logged, arrival, differs, Admission::Open).next);
             assert_eq!(found, expected, "{logged:?}");
+        }
+    }
+
+    #[test]
+    fn a_retry_that_was_planned_under_a_wrong_clock_is_sent_when_its_copy_comes() {
+        for step in [10 * MINUTE, 365 * 24 * 60 * MINUTE] {
+            let progress = Progress { not_before: Some(NOW + step), ..at(2) };
+            let overdue_at = Some(NOW + step + LATE_COPY_GRACE);
+            let row = State { status: Status::Failed, progress, overdue_at, ..State::NEW };
+            let found = decide(Some(row), Arrival::Copy(progress), false, Admission::Open);
+            assert_eq!(found.next, NextAction::Send);
         }
     }
 
@@ -243,30 +235,10 @@ mod tests {
     }
 
     #[test]
-    fn the_third_interruption_waits_uncounted() {
-        let waits = [0, 1, 2, 3, 9].map(|interruptions| {
-            let stale = State { status: Status::Sending, interruptions, ..State::NEW };
-            let step = decide(Some(stale), Arrival::Source, false, Admission::Open);
-            assert_eq!(
-                (step.entries[0].reason, step.state.progress.attempts),
-                (Some(Reason::Interrupted), 0)
-            );
-            step.next
-        });
-        let wait = |minutes| NextAction::Publish(CopyQueue::Wait(minutes * MINUTE));
-        assert_eq!(waits, [NextAction::Send, NextAction::Send, wait(1), wait(5), wait(5)]);
-    }
-
-    #[test]
-    fn a_config_slip_skips_a_new_delivery_but_parks_a_tried_one_for_seven_days() {
+    fn a_config_slip_skips_a_new_delivery_but_keeps_a_tried_one() {
         let slip = || Admission::Refuse(Reason::NotConfigured, "no URL".into());
         assert_eq!(decide(None, Arrival::Source, false, slip()).state.status, Status::Skipped);
-        let reason_after = |waited| {
-            let parked =
-                State { progress: at(2), unusable_since: Some(NOW - waited), ..State::NEW };
-            decide(Some(parked), Arrival::Copy(at(2)), false, slip()).state.reason
-        };
-        assert_eq!(reason_after(UNUSABLE_FOR - MINUTE), Some(Reason::EndpointUnusable));
-        assert_eq!(reason_after(UNUSABLE_FOR), Some(Reason::Expired));
+        let retry = decide(row(Status::Failed, None, true), Arrival::Copy(at(2)), false, slip());
+        assert_eq!(retry.state.reason, Some(Reason::EndpointUnusable));
     }
 }

@@ -5,6 +5,8 @@ use super::{AttemptDetail, FailureCause, Reason, Status};
 /// Receivers refuse a signature whose time is further off than this.
 const TOLERATED_SKEW_S: u64 = 300;
 
+pub const OWN_FAULT_ADVICE: &str = "The fault is on hookhop's side, so no attempt is used. Check this machine's network, resolver and limits, and delivery.proxy if it is set.";
+
 /// `last` is the delivery's latest line in the attempt log.
 pub fn advise(
     status: Status,
@@ -49,7 +51,7 @@ fn for_cause(cause: FailureCause) -> &'static str {
         FailureCause::UnsafeAddress => {
             "The address is not public. If that is intended, add its network to delivery.allow_networks."
         }
-        FailureCause::Dns => {
+        FailureCause::Dns | FailureCause::DnsTimeout => {
             "The host name does not resolve. Check the URL's spelling and the owner's DNS records."
         }
         FailureCause::Refused => {
@@ -79,9 +81,7 @@ fn for_cause(cause: FailureCause) -> &'static str {
         FailureCause::Tls => {
             "The TLS handshake failed. Check that the port speaks TLS 1.2 or later, and whether it wants a client certificate."
         }
-        FailureCause::Local => {
-            "This machine ran out of descriptors, ports or memory. Raise LimitNOFILE or lower delivery.max_open_requests."
-        }
+        FailureCause::Local => OWN_FAULT_ADVICE,
     }
 }
 

@@ -3,21 +3,22 @@
 //! the decisions out.
 
 pub mod ack;
+pub mod admission;
 pub mod alert;
 mod arrival;
+pub mod backlog;
+pub mod clock;
 pub mod diagnosis;
 pub mod envelope;
 mod id;
-pub mod lanes;
-pub mod reentry;
 mod schedule;
+pub mod scheduler;
 mod settle;
-#[cfg(test)]
-mod simulation;
 mod state;
 mod status;
 
-pub use arrival::{Admission, Arrival, arrive, is_surplus};
+pub use admission::Admission;
+pub use arrival::{Arrival, arrive, stop_waiting};
 pub use id::DeliveryId;
 pub use schedule::{CopyQueue, Schedule, WaitDelays};
 pub use settle::{Verdict, settle};

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-const PARKED_FOR: Duration = Duration::from_secs(3600);
+const SAFETY_COPY_WAIT: Duration = Duration::from_secs(3600);
 
-/// Rungs from which any `Retry-After` can be built in a few dozen hops.
+/// Delays from which any `Retry-After` can be built in a few dozen hops.
 const RETRY_AFTER_DELAYS: [u64; 4] = [1, 16, 4 * 60, 2 * 3600];
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -38,7 +38,8 @@ impl FromIterator<Duration> for Schedule {
 pub enum CopyQueue {
     Due,
     Wait(Duration),
-    Parked,
+    /// For a safety copy, which matters only if the log is lost.
+    Backlog,
 }
 
 impl CopyQueue {
@@ -46,7 +47,7 @@ impl CopyQueue {
         match self {
             Self::Due => Duration::ZERO,
             Self::Wait(delay) => delay,
-            Self::Parked => PARKED_FOR,
+            Self::Backlog => SAFETY_COPY_WAIT,
         }
     }
 }
@@ -73,7 +74,7 @@ impl WaitDelays {
 
     /// How long a copy can sit in one of our queues.
     pub fn longest_wait(&self) -> Duration {
-        self.delays().fold(PARKED_FOR, Duration::max)
+        self.delays().fold(SAFETY_COPY_WAIT, Duration::max)
     }
 
     /// The longest wait that does not overshoot, else the shortest that there is.

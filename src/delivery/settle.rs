@@ -31,8 +31,8 @@ pub fn settle(
     match verdict {
         Verdict::StaleConnection => step.log_interruption(detail).send(rules),
         Verdict::NoReply(FailureCause::Local) if !state.one_shot => {
-            let pause = rules.wait_delays.delays().next().unwrap_or_default();
-            step.log_interruption(detail).retry_in(pause, Reason::Interrupted, rules)
+            let step = step.log_interruption(detail).pend(Some(Reason::Interrupted));
+            if state.confirmed { step } else { step.publish(rules) }
         }
         Verdict::NoReply(FailureCause::UnsafeAddress) if !state.has_tried() => {
             step.finish(Status::Skipped, Some(Reason::UnsafeUrl)).log(None, detail)
@@ -47,6 +47,7 @@ pub fn settle(
             count(step, detail, |step| fail(step, Reason::HttpStatus, Some(delay), rules))
         }
         Verdict::Delivered(reason) => {
+            let reason = reason.or(state.redelivered.then_some(Reason::Redelivered));
             count(step, detail, |step| step.finish(Status::Delivered, reason))
         }
         Verdict::Rejected => {

@@ -10,9 +10,7 @@ use crate::event::{Event, Kind, RawMessage, Stage};
 use crate::time::UnixMillis;
 
 /// A copy or a result this late is taken for lost.
-const LATE_COPY_GRACE: Duration = Duration::from_secs(15);
-/// Time for whoever committed a copy to publish it, before rescue does.
-const PUBLISH_GRACE: Duration = Duration::from_secs(3);
+pub(super) const LATE_COPY_GRACE: Duration = Duration::from_secs(15);
 
 /// What is delivered, and to whom.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,9 +53,12 @@ impl Delivery {
         Some((DeliveryId::of_sequence(self.endpoint.as_deref()?, event)?, referral.stage))
     }
 
-    /// Work on deliveries with the same key must not overlap.
-    pub fn exclusion_key(&self) -> DeliveryId {
-        self.sequence().map_or(self.id, |(sequence, _)| sequence)
+    /// About how much memory its event takes.
+    pub fn size(&self) -> usize {
+        match &self.payload {
+            Payload::Event(event) => event.size(),
+            Payload::Unrouted { raw, .. } => raw.bytes.len(),
+        }
     }
 }
 
@@ -78,16 +79,18 @@ pub struct State {
     pub status: Status,
     pub reason: Option<Reason>,
     pub progress: Progress,
-    /// The broker has taken the copy in `progress`.
+    /// The broker has taken the copy in `progress`, and has not handed it back.
     pub confirmed: bool,
     pub status_code: Option<u16>,
     pub interruptions: u32,
     pub duplicates: u32,
-    /// From then on, rescue takes the delivery for lost.
+    /// When to stop waiting: for a retry's copy, for an unusable endpoint, or for a test's result.
     pub overdue_at: Option<UnixMillis>,
     pub unusable_since: Option<UnixMillis>,
     /// Made by `hookhop test`: one request, with no copy ever.
     pub one_shot: bool,
+    /// See [`Reason::Redelivered`].
+    pub redelivered: bool,
 }
 
 /// The settings that a decision depends on, and the time.
@@ -111,6 +114,8 @@ pub struct Transition {
 pub enum NextAction {
     Send,
     Publish(CopyQueue),
+    /// Another task is working on the delivery. Ask again in a moment.
+    Wait,
     Nothing,
 }
 
@@ -155,27 +160,28 @@ impl State {
         overdue_at: None,
         unusable_since: None,
         one_shot: false,
+        redelivered: false,
     };
 
-    pub fn is_parked(&self) -> bool {
-        self.status == Status::Pending && self.reason.is_some()
+    /// Whether it waits for nothing but its lane.
+    pub fn is_in_backlog(&self) -> bool {
+        self.status == Status::Pending
+            && !matches!(self.reason, Some(Reason::EndpointUnusable | Reason::AwaitingEarlierEvent))
     }
 
-    /// Between attempts, with a copy in one of our queues or about to be.
-    pub fn is_waiting(&self) -> bool {
-        matches!(self.status, Status::Pending | Status::Failed)
-    }
-
-    pub(super) fn awaits(&self, copy: u32) -> bool {
-        self.is_waiting() && self.progress.copy == copy
+    pub(super) fn needs_copy(&self, copy: u32) -> bool {
+        !self.status.is_terminal() && self.progress.copy == copy
     }
 
     /// The broker has taken `copy`. Changes nothing if the delivery has moved on meanwhile.
-    pub fn confirm(self, copy: u32, route: CopyQueue, now: UnixMillis) -> Self {
-        if !self.awaits(copy) {
-            return self;
+    pub fn confirm(mut self, copy: u32, queue: CopyQueue, now: UnixMillis) -> Self {
+        if self.needs_copy(copy) {
+            self.confirmed = true;
+            if self.status == Status::Failed {
+                self.overdue_at = Some(now + queue.delay() + LATE_COPY_GRACE);
+            }
         }
-        Self { confirmed: true, overdue_at: Some(now + route.delay() + LATE_COPY_GRACE), ..self }
+        self
     }
 
     pub(super) fn next_run(self) -> Self {
@@ -184,16 +190,16 @@ impl State {
             copy: self.progress.copy,
             ..Self::NEW.progress
         };
-        Self { progress, duplicates: self.duplicates, ..Self::NEW }
+        Self { progress, duplicates: self.duplicates, redelivered: self.redelivered, ..Self::NEW }
     }
 
     pub(super) fn has_tried(&self) -> bool {
         self.progress.attempts > 0 || self.interruptions > 0
     }
 
-    pub(super) fn route(&self, rules: &RetryRules<'_>) -> CopyQueue {
-        if self.is_parked() {
-            return CopyQueue::Parked;
+    pub fn copy_queue(&self, rules: &RetryRules<'_>) -> CopyQueue {
+        if self.status != Status::Failed {
+            return CopyQueue::Backlog;
         }
         rules
             .wait_delays
@@ -221,16 +227,28 @@ impl Transition {
     }
 
     /// Commits to the next copy, which goes wherever the state says that it must wait.
-    pub(super) fn publish(mut self, rules: &RetryRules<'_>) -> Self {
-        self.next = NextAction::Publish(self.state.route(rules));
-        self.next_copy(rules.now)
+    pub(super) fn publish(self, rules: &RetryRules<'_>) -> Self {
+        let mut step = self.outdate_copy();
+        let queue = step.state.copy_queue(rules);
+        if step.state.status == Status::Failed {
+            step.state.overdue_at = Some(rules.now + queue.delay() + LATE_COPY_GRACE);
+        }
+        step.next = NextAction::Publish(queue);
+        step
     }
 
-    pub(super) fn next_copy(mut self, now: UnixMillis) -> Self {
+    pub(super) fn outdate_copy(mut self) -> Self {
         self.state.progress.copy = self.state.progress.copy.saturating_add(1);
         self.state.confirmed = false;
-        self.state.overdue_at = Some(now + PUBLISH_GRACE);
         self
+    }
+
+    /// Makes it wait in the log, for its lane or for what `reason` names.
+    pub(super) fn pend(mut self, reason: Option<Reason>) -> Self {
+        self.state.progress.not_before = None;
+        self.state.overdue_at = None;
+        self.state.unusable_since = None;
+        self.mark(Status::Pending, reason)
     }
 
     pub(super) fn retry_in(
@@ -251,8 +269,14 @@ impl Transition {
     }
 
     /// Logs the state as it now stands.
-    pub(super) fn log(mut self, attempt: Option<u32>, detail: AttemptDetail) -> Self {
-        let State { status, reason, progress, .. } = self.state;
+    pub(super) fn log(mut self, attempt: Option<u32>, mut detail: AttemptDetail) -> Self {
+        let State { status, reason, progress, redelivered, .. } = self.state;
+        if redelivered {
+            let words =
+                "redelivered: the message had no id, so an earlier row may be the same event";
+            detail.error =
+                Some(detail.error.map_or(words.into(), |error| format!("{error} ({words})")));
+        }
         self.entries.push(AttemptEntry { run: progress.run, attempt, status, reason, detail });
         self
     }

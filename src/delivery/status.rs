@@ -40,7 +40,7 @@ impl Status {
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Reason {
-    // Pending, and parked.
+    // Pending.
     Paused,
     EndpointBusy,
     EndpointUnusable,
@@ -55,6 +55,8 @@ pub enum Reason {
     Duplicate,
     FirstTouchConflict,
     Test,
+    /// Its message had no id and came a second time, so another row may be the same event.
+    Redelivered,
     // Exhausted.
     AttemptsUsed,
     Rejected,
@@ -80,6 +82,7 @@ pub enum Reason {
 pub enum FailureCause {
     UnsafeAddress,
     Dns,
+    DnsTimeout,
     Refused,
     Unreachable,
     Timeout,
@@ -89,6 +92,6 @@ pub enum FailureCause {
     CertificateUntrusted,
     CertificateWrongName,
     Tls,
-    /// Our own lack of descriptors, memory or ports.
+    /// A fault of our own: no descriptor, port or route, or our resolver or proxy is down.
     Local,
 }

@@ -1,12 +1,13 @@
 //! What an endpoint is, and whether it can take an event.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::delivery::lanes::LaneLimits;
+use crate::delivery::scheduler::{LaneLimits, LaneSettings};
 use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
 use crate::protocol::{Protocol, SecretUse};
@@ -61,6 +62,22 @@ impl Endpoint {
             None => return None,
         };
         Some(format!("endpoints.{}: {words}", self.name))
+    }
+
+    /// The longest time from one request's end to the next one's, while deliveries wait.
+    pub fn slowest_turn(&self) -> Duration {
+        self.timeout.max(self.limits.spacing.unwrap_or_default())
+    }
+
+    /// `None` if no request can be made to it.
+    pub fn lane_settings(&self) -> Option<LaneSettings> {
+        let url = self.url.as_ref().filter(|_| self.flaw.is_none() && self.verified)?;
+        Some(LaneSettings {
+            host: self.host.clone(),
+            url_hash: BuildHasherDefault::<DefaultHasher>::new().hash_one(url.0.as_str()),
+            limits: self.limits,
+            timeout: self.timeout,
+        })
     }
 
     /// What the config and the contract say to a request for `event`.

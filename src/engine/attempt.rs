@@ -1,13 +1,18 @@
 //! One request: sign it, send it, judge the reply, and make a record of it that holds no secret.
 
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
 
 use super::Settings;
-use crate::delivery::lanes::Use;
-use crate::delivery::{AttemptDetail, Delivery, FailureCause, Verdict};
+use crate::delivery::scheduler::RequestEnd;
+use crate::delivery::{AttemptDetail, Delivery, FailureCause, Verdict, diagnosis};
 use crate::endpoint::Endpoint;
+use crate::error::Problem;
+use crate::fault::Fault;
+use crate::mutex::locked;
 use crate::protocol::{Reply, SigningContext};
 use crate::secret::SecretUrl;
 use crate::text;
@@ -15,23 +20,84 @@ use crate::time::UnixMillis;
 use crate::transport::{Failure, Reuse};
 
 const RESPONSE_CHARS: usize = 1000;
+/// Longer than a hindered lane waits between its tries.
+const FAULT_FORGOTTEN_AFTER: Duration = Duration::from_secs(20);
 
 pub struct Attempt {
     pub verdict: Verdict,
     pub detail: AttemptDetail,
+    /// The log already says why nothing can be sent, so this gets no line.
+    pub repeats_own_fault: bool,
 }
 
 impl Attempt {
-    /// What the attempt says about the endpoint's lane.
-    pub fn lane_use(&self) -> Use {
+    pub fn new(verdict: Verdict, detail: AttemptDetail) -> Self {
+        Self { verdict, detail, repeats_own_fault: false }
+    }
+
+    pub fn request_end(&self) -> RequestEnd {
         let took = Duration::from_millis(self.detail.duration_ms.unwrap_or(0).into());
         match self.verdict {
-            _ if self.detail.duration_ms.is_none() => Use::None,
-            Verdict::StaleConnection => Use::None,
-            Verdict::NoReply(FailureCause::Timeout) => Use::TimedOut,
-            Verdict::NoReply(_) => Use::Failed(took),
-            _ => Use::Replied(took),
+            Verdict::StaleConnection => RequestEnd::NotMade,
+            Verdict::NoReply(FailureCause::Local) => RequestEnd::OwnFault,
+            Verdict::NoReply(FailureCause::Timeout | FailureCause::DnsTimeout) => {
+                RequestEnd::TimedOut
+            }
+            Verdict::NoReply(_) => RequestEnd::Failed(took),
+            _ => RequestEnd::Replied(took),
         }
+    }
+}
+
+/// Where requests go. The simulation has receivers of its own.
+pub trait Sender: Send + Sync {
+    fn send<'a>(
+        &'a self,
+        settings: &'a Settings,
+        delivery: &'a Delivery,
+        reuse: Reuse,
+    ) -> BoxFuture<'a, Attempt>;
+}
+
+/// The real network, and whether a fault of our own keeps us from it.
+pub struct Network {
+    pub fault: Fault,
+    /// The endpoint that last met the fault. Only its getting through shows that the fault is over.
+    last_hindered: Mutex<Option<(Arc<str>, Instant)>>,
+}
+
+impl Network {
+    pub fn new() -> Self {
+        Self { fault: Fault::new("requests can be made again"), last_hindered: Mutex::default() }
+    }
+
+    fn follow(&self, delivery: &Delivery, attempt: &Attempt) {
+        let mut hindered = locked(&self.last_hindered);
+        let is_over = |(endpoint, at): &mut (Arc<str>, Instant)| {
+            delivery.endpoint.as_ref() == Some(endpoint) || at.elapsed() > FAULT_FORGOTTEN_AFTER
+        };
+        if attempt.request_end() == RequestEnd::OwnFault {
+            *hindered = delivery.endpoint.clone().map(|endpoint| (endpoint, Instant::now()));
+            let what = attempt.detail.error.clone().unwrap_or_default();
+            self.fault.raise(Problem::new(what, diagnosis::OWN_FAULT_ADVICE));
+        } else if hindered.take_if(is_over).is_some() {
+            self.fault.clear();
+        }
+    }
+}
+
+impl Sender for Network {
+    fn send<'a>(
+        &'a self,
+        settings: &'a Settings,
+        delivery: &'a Delivery,
+        reuse: Reuse,
+    ) -> BoxFuture<'a, Attempt> {
+        Box::pin(async move {
+            let attempt = make(settings, delivery, reuse).await;
+            self.follow(delivery, &attempt);
+            attempt
+        })
     }
 }
 
@@ -65,7 +131,7 @@ pub async fn make(settings: &Settings, delivery: &Delivery, reuse: Reuse) -> Att
 
 /// For a request that a fault of our own prevents.
 pub fn not_made(why: &str) -> Attempt {
-    Attempt { verdict: Verdict::NoReply(FailureCause::Local), detail: AttemptDetail::error(why) }
+    Attempt::new(Verdict::NoReply(FailureCause::Local), AttemptDetail::error(why))
 }
 
 fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Attempt {
@@ -100,8 +166,8 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Attempt {
         ..AttemptDetail::default()
     };
     match (verdict, asked_delay) {
-        (Verdict::Retry, Some(delay)) => Attempt { verdict: Verdict::RetryAfter(delay), detail },
-        _ => Attempt { verdict, detail },
+        (Verdict::Retry, Some(delay)) => Attempt::new(Verdict::RetryAfter(delay), detail),
+        _ => Attempt::new(verdict, detail),
     }
 }
 
@@ -112,10 +178,10 @@ fn of_failure(endpoint: &Endpoint, failure: &Failure) -> Attempt {
         Verdict::NoReply(failure.cause)
     };
     let words = masked_excerpt(endpoint, &failure.words);
-    Attempt {
+    Attempt::new(
         verdict,
-        detail: AttemptDetail { cause: Some(failure.cause), ..AttemptDetail::error(words) },
-    }
+        AttemptDetail { cause: Some(failure.cause), ..AttemptDetail::error(words) },
+    )
 }
 
 fn body_text(body: &[u8]) -> std::borrow::Cow<'_, str> {

@@ -8,6 +8,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
 use super::intake::QueueRole;
+use super::lost_log::RECHECK_PREFETCH;
 use super::{CurrentSettings, Phase, Pipeline, Session, Shutdown};
 use crate::audit::Log;
 use crate::broker::{Connection, Consumer, Error, OwnQueue, SourceFlaw};
@@ -55,18 +56,22 @@ impl Consumers {
             self.start(source.queue.clone(), QueueRole::Source, occasion);
         }
         self.start(self.session.layout().name(OwnQueue::DUE), QueueRole::Due, occasion);
+        self.start(self.session.layout().name(OwnQueue::Recheck), QueueRole::Recheck, occasion);
     }
 
     fn start(self: &Arc<Self>, queue: String, role: QueueRole, occasion: Occasion) {
         locked(&self.statuses).entry(queue.clone()).or_insert_with(|| {
             let fault = Fault::new(&format!("queue {queue:?} can be consumed again"));
+            let prefetch =
+                if role == QueueRole::Recheck { RECHECK_PREFETCH } else { self.prefetch };
             let reader = QueueReader {
+                prefetch,
                 all: self.clone(),
                 queue,
                 role,
                 fault: fault.clone(),
                 // Work on messages that went back with a closed channel also takes places.
-                places: Arc::new(Semaphore::new(2 * usize::from(self.prefetch))),
+                places: Arc::new(Semaphore::new(2 * usize::from(prefetch))),
                 has_warned_of_transient: false,
                 is_starting: occasion == Occasion::Start,
             };
@@ -116,6 +121,7 @@ struct QueueReader {
     all: Arc<Consumers>,
     queue: String,
     role: QueueRole,
+    prefetch: u16,
     fault: Fault,
     places: Arc<Semaphore>,
     has_warned_of_transient: bool,
@@ -215,7 +221,7 @@ impl QueueReader {
     /// and we may have no right but to read it.
     async fn consume(&self, connection: &Connection) -> Result<Consumer, Error> {
         let own_queue = self.role.own_queue();
-        let consume = || Consumer::start(connection, &self.queue, own_queue, self.all.prefetch);
+        let consume = || Consumer::start(connection, &self.queue, own_queue, self.prefetch);
         let settings = self.all.settings.get();
         let may_create = settings.config.source(&self.queue).is_some_and(|source| source.declare);
         match (consume().await, own_queue) {
@@ -251,7 +257,7 @@ impl QueueReader {
         if matches!(stop, Stop::NoLongerWanted) {
             consumer.cancel().await;
             tokio::select! {
-                _ = self.places.acquire_many(2 * u32::from(all.prefetch)) => {}
+                _ = self.places.acquire_many(2 * u32::from(self.prefetch)) => {}
                 () = all.shutdown.reached(Phase::Closing) => {}
             }
         }

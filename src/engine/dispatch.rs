@@ -1,133 +1,174 @@
-//! Gives the lanes a clock, and lets tasks wait in them.
+//! Gives the scheduler a clock, and carries its actions to the tasks that wait for them.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout_at;
 
-use crate::delivery::lanes::{LanePermit, Lanes, SharedLimits, Use};
-use crate::delivery::{DeliveryId, Reason};
-use crate::endpoint::Endpoint;
+use super::settings::COPIES_OF_AN_EVENT;
+use super::{CurrentSettings, Lease, Shutdown};
+use crate::delivery::scheduler::{
+    Action, BacklogLeft, LaneSettings, RequestEnd, RequestId, Scheduler, Waiter,
+};
+use crate::delivery::{Delivery, Reason};
 use crate::mutex::locked;
 
-type Waiter = oneshot::Sender<Result<LanePermit, Reason>>;
+type Answer = oneshot::Sender<Result<RequestId, Reason>>;
 
 pub struct Dispatcher {
-    lanes: Mutex<Lanes<Waiter>>,
-    earlier_tick_wanted: Notify,
-    ticked: Notify,
+    scheduler: Mutex<Scheduler<Answer>>,
+    settings: CurrentSettings,
+    lease: Lease,
+    shutdown: Shutdown,
+    /// Each entry is an open request, so the scheduler's limits bound it.
+    backlog_turns: mpsc::UnboundedSender<RequestId>,
+    timer_changed: Notify,
 }
 
-/// A turn that gives itself back.
+/// Leave to make one request. It gives itself back.
 pub struct SendPermit {
     dispatcher: Arc<Dispatcher>,
-    turn: Option<LanePermit>,
-    used: Use,
+    request: Option<RequestId>,
+    end: RequestEnd,
+    pub endpoint: Arc<str>,
+    pub lane_is_slow: bool,
+    pub follows_own_fault: bool,
 }
 
+/// The turns that lanes give to their backlogs.
+pub struct BacklogTurns(Arc<Dispatcher>, mpsc::UnboundedReceiver<RequestId>);
+
 impl Dispatcher {
-    pub fn start(caps: SharedLimits) -> Arc<Self> {
-        let dispatcher = Arc::new(Self {
-            lanes: Mutex::new(Lanes::new(caps)),
-            earlier_tick_wanted: Notify::new(),
-            ticked: Notify::new(),
-        });
-        tokio::spawn(dispatcher.clone().keep_time());
-        dispatcher
+    pub fn start(
+        settings: CurrentSettings,
+        lease: Lease,
+        shutdown: Shutdown,
+    ) -> (Arc<Self>, BacklogTurns) {
+        let (backlog_turns, turns) = mpsc::unbounded_channel();
+        let scheduler = Mutex::new(Scheduler::new(settings.get().shared_limits()));
+        let timer_changed = Notify::new();
+        let this =
+            Arc::new(Self { scheduler, settings, lease, shutdown, backlog_turns, timer_changed });
+        tokio::spawn(this.clone().keep_time());
+        tokio::spawn(this.clone().follow_settings());
+        (this.clone(), BacklogTurns(this, turns))
     }
 
-    fn with<T>(&self, change: impl FnOnce(&mut Lanes<Waiter>, Instant) -> T) -> T {
-        let mut lanes = locked(&self.lanes);
-        let result = change(&mut lanes, Instant::now());
-        // A waiter is gone only when the runtime is.
-        lanes.answers().into_iter().for_each(|(waiter, answer)| _ = waiter.send(answer));
-        if lanes.needs_earlier_tick() {
-            self.earlier_tick_wanted.notify_one();
+    fn tell(&self, event: impl FnOnce(&mut Scheduler<Answer>, Instant)) {
+        let now = tokio::time::Instant::now().into_std();
+        let mut scheduler = locked(&self.scheduler);
+        let timer = scheduler.next_timer();
+        scheduler.set_may_send(self.lease.is_held() && !self.shutdown.has_begun(), now);
+        event(&mut scheduler, now);
+        // A receiver is gone only when the runtime is.
+        for action in scheduler.take_actions() {
+            match action {
+                Action::Send(waiter, request) => _ = waiter.send(Ok(request)),
+                Action::JoinBacklog(waiter, reason) => _ = waiter.send(Err(reason)),
+                Action::SendFromBacklog(request) => _ = self.backlog_turns.send(request),
+            }
         }
-        result
-    }
-
-    fn with_lane(
-        &self,
-        endpoint: &Endpoint,
-        change: impl FnOnce(&mut Lanes<Waiter>, usize, Instant),
-    ) {
-        self.with(|lanes, now| {
-            let lane = lanes.lane(&endpoint.name, &endpoint.host, endpoint.limits, now);
-            change(lanes, lane, now);
-        });
+        if scheduler.next_timer() != timer {
+            self.timer_changed.notify_one();
+        }
     }
 
     async fn keep_time(self: Arc<Self>) {
         loop {
-            let next = self.with(Lanes::tick);
-            self.ticked.notify_one();
+            self.look_at_clock();
+            let next = locked(&self.scheduler).next_timer();
             match next {
-                Some(at) => _ = timeout_at(at.into(), self.earlier_tick_wanted.notified()).await,
-                None => self.earlier_tick_wanted.notified().await,
+                Some(at) => _ = timeout_at(at.into(), self.timer_changed.notified()).await,
+                None => self.timer_changed.notified().await,
             }
         }
     }
 
-    /// A turn, or the reason to park.
-    pub async fn enter(
+    async fn follow_settings(self: Arc<Self>) {
+        let mut changes = self.settings.subscribe();
+        while changes.changed().await.is_ok() {
+            let settings = self.settings.get();
+            let of_lane = |name: &str| settings.lane_settings(name);
+            self.tell(|scheduler, now| {
+                scheduler.settings_changed(settings.shared_limits(), of_lane, now);
+            });
+        }
+    }
+
+    /// This is also when a shutdown, or a change to our hold on the prefix, is noticed.
+    pub fn look_at_clock(&self) {
+        self.tell(Scheduler::time_passed);
+    }
+
+    /// A permit, or the reason to join the backlog.
+    pub async fn wait_for_turn(
         self: &Arc<Self>,
-        endpoint: &Endpoint,
-        id: DeliveryId,
+        endpoint: &Arc<str>,
+        settings: LaneSettings,
+        delivery: &Delivery,
     ) -> Result<SendPermit, Reason> {
-        let (waiter, answer) = oneshot::channel();
-        self.with_lane(endpoint, |lanes, lane, now| lanes.enter(lane, id, waiter, now));
-        let turn = answer.await.unwrap_or(Err(Reason::EndpointBusy))?;
-        Ok(SendPermit { dispatcher: self.clone(), turn: Some(turn), used: Use::None })
+        let (reply_to, answer) = oneshot::channel();
+        let bytes = COPIES_OF_AN_EVENT * delivery.size();
+        let sequence = delivery.sequence().map(|(sequence, _)| sequence);
+        self.tell(|scheduler, since| {
+            scheduler.arrived(endpoint, settings, Waiter { reply_to, bytes, sequence, since });
+        });
+        Ok(self.permit(answer.await.unwrap_or(Err(Reason::EndpointBusy))?))
     }
 
-    /// Waits until some lanes want parked deliveries back, and says how many.
-    pub async fn wanted(&self) -> Vec<(Arc<str>, usize)> {
-        loop {
-            self.ticked.notified().await;
-            let wanted = self.with(Lanes::wanted);
-            if !wanted.is_empty() {
-                return wanted;
-            }
+    fn permit(self: &Arc<Self>, request: RequestId) -> SendPermit {
+        SendPermit {
+            dispatcher: self.clone(),
+            end: RequestEnd::NotMade,
+            endpoint: request.endpoint.clone(),
+            lane_is_slow: request.lane_is_slow,
+            follows_own_fault: request.follows_own_fault,
+            request: Some(request),
         }
     }
 
-    pub fn recalled(&self, endpoint: &str, ids: impl IntoIterator<Item = DeliveryId>, more: bool) {
-        self.with(|lanes, now| lanes.recalled(endpoint, ids, more, now));
+    pub fn backlog_grew(&self, endpoint: &Arc<str>) {
+        if let Some(settings) = self.settings.get().lane_settings(endpoint) {
+            self.tell(|scheduler, now| scheduler.backlog_grew(endpoint, settings, now));
+        }
     }
 
-    pub fn note_backlog(&self, endpoint: &Endpoint) {
-        self.with_lane(endpoint, |lanes, lane, _| lanes.note_backlog(lane));
-    }
-
-    pub fn set_paused(&self, endpoint: &Endpoint, paused: bool) {
-        self.with_lane(endpoint, |lanes, lane, _| lanes.set_paused(lane, paused));
-    }
-
-    pub fn set_caps(&self, caps: SharedLimits) {
-        self.with(|lanes, _| lanes.set_caps(caps));
-    }
-
-    pub fn clear(&self) {
-        self.with(|lanes, _| lanes.clear());
+    pub fn follow_pauses(&self, paused: &Arc<HashSet<Arc<str>>>) {
+        self.tell(|scheduler, now| scheduler.pauses_changed(paused, now));
     }
 
     pub fn open_requests(&self) -> usize {
-        locked(&self.lanes).open_requests()
+        locked(&self.scheduler).open_requests()
+    }
+}
+
+impl BacklogTurns {
+    pub async fn next(&mut self) -> Option<SendPermit> {
+        self.1.recv().await.map(|request| self.0.permit(request))
     }
 }
 
 impl SendPermit {
-    pub fn end(mut self, used: Use) {
-        self.used = used;
+    pub fn backlog_was_read(&self, found: Option<&Delivery>, left: BacklogLeft) {
+        let bytes = COPIES_OF_AN_EVENT * found.map_or(0, Delivery::size);
+        if let Some(request) = &self.request {
+            self.dispatcher.tell(|scheduler, now| {
+                scheduler.backlog_was_read(request, bytes, left, now);
+            });
+        }
+    }
+
+    pub fn end(mut self, end: RequestEnd) {
+        self.end = end;
     }
 }
 
 impl Drop for SendPermit {
     fn drop(&mut self) {
-        if let Some(turn) = self.turn.take() {
-            self.dispatcher.with(|lanes, now| lanes.release(turn, self.used, now));
+        if let Some(request) = self.request.take() {
+            self.dispatcher.tell(|scheduler, now| scheduler.request_ended(request, self.end, now));
         }
     }
 }

@@ -7,15 +7,13 @@ use crate::config::Config;
 use crate::delivery::{Delivery, DeliveryId, Payload, Reason};
 use crate::event::{self, Event, ParseError, ParsedEvent, RawMessage};
 
-/// An event for more endpoints than this goes through the due queue, so that its deliveries
-/// count against a prefetch window one by one.
-const WIDEST_DIRECT_FAN_OUT: usize = 8;
-
 /// Which kind of queue a message came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum QueueRole {
     Source,
     Due,
+    /// Safety copies, which never wait for a lane.
+    Recheck,
 }
 
 impl QueueRole {
@@ -23,15 +21,15 @@ impl QueueRole {
         match self {
             Self::Source => None,
             Self::Due => Some(OwnQueue::DUE),
+            Self::Recheck => Some(OwnQueue::Recheck),
         }
     }
 }
 
 #[derive(Default)]
-pub struct Intake {
+pub struct Routed {
     pub deliveries: Vec<Delivery>,
-    /// They move to our queues before any request.
-    pub deferred: bool,
+
     /// The row that keeps the message for a replay.
     pub skip: Option<Skip>,
 }
@@ -65,25 +63,25 @@ pub fn deliveries(config: &Config, event: &Arc<Event>) -> Vec<Delivery> {
         .collect()
 }
 
-pub fn route_message(config: &Config, raw: &RawMessage, seen: Seen) -> Intake {
-    let generate_id = || match seen {
-        // The same each time, so that a replay that is cut short and repeated makes one event.
-        Seen::As(row) => row.as_event_id(),
-        Seen::Never | Seen::Perhaps => new_event_id(),
-    };
+/// `generate_id` supplies an id for an event that has none.
+pub fn route(
+    config: &Config,
+    raw: &RawMessage,
+    seen: Seen,
+    generate_id: impl FnOnce() -> String,
+) -> Routed {
     let mapping = config.mapping(&raw.origin.queue);
     let ParsedEvent { event, id_is_generated } =
         match event::parse(raw, mapping, config.delivery.max_event_size, generate_id) {
             Ok(parsed) => parsed,
             Err(why) => {
-                return Intake { skip: Some(unreadable(raw, &why, seen)), ..Intake::default() };
+                return Routed { skip: Some(unreadable(raw, &why, seen)), ..Routed::default() };
             }
         };
     let event = Arc::new(event);
     let deliveries = deliveries(config, &event);
     let lacks_endpoint = deliveries.is_empty() || config.endpoints.lacks_own_endpoint(&event);
-    Intake {
-        deferred: id_is_generated || deliveries.len() > WIDEST_DIRECT_FAN_OUT,
+    Routed {
         skip: lacks_endpoint.then(|| unrouted(raw, event, id_is_generated, deliveries.len())),
         deliveries,
     }

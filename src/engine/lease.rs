@@ -19,6 +19,11 @@ impl Lease {
         Self { span, valid_until: watch::Sender::new(Instant::now()) }
     }
 
+    #[cfg(test)]
+    pub fn held_for(span: Duration) -> Self {
+        Self { span, valid_until: watch::Sender::new(Instant::now() + span) }
+    }
+
     pub fn is_held(&self) -> bool {
         Instant::now() < *self.valid_until.borrow()
     }

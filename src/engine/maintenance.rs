@@ -1,81 +1,159 @@
-//! Background chores on the log: following pauses, indexing, and pruning.
+//! The work on the log that no message and no lane starts. Each loop writes only when it finds
+//! something to do, and in steps small enough that deliveries hardly wait.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use futures_util::future::join_all;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
 
-use super::{CurrentSettings, Dispatcher, Settings, Shutdown};
-use crate::audit::Log;
+use super::Lease;
+use super::copies::Copies;
+use super::record::{Recorder, Records};
+use crate::delivery::clock::CautiousClock;
+use crate::delivery::scheduler::BacklogLeft;
 use crate::time::UnixMillis;
 
-/// `pause` and `resume` reach the daemon through the log, so this is how soon a resume is seen.
+/// Commands reach the daemon through the log, so this is how soon a resume or a replay is seen.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// Leaves the writer to deliveries between two steps of a long chore.
-const CHORE_PAUSE: Duration = Duration::from_millis(5);
+/// Leaves the writer to deliveries between two steps of a long job.
+pub(super) const STEP_PAUSE: Duration = Duration::from_millis(5);
+const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
+const REVIEW_INTERVAL: Duration = Duration::from_secs(60);
+/// After a time without the broker, the copies that are waiting for us get this long to come.
+const CATCH_UP_TIME: Duration = Duration::from_secs(15);
+/// A step of the clock that is over by then sends no retry early.
+const BELIEVE_CLOCK_AFTER: Duration = Duration::from_secs(10 * 60);
 
-pub async fn run_maintenance(log: Log, settings: CurrentSettings, dispatcher: Arc<Dispatcher>) {
-    let mut reloads = settings.subscribe();
-    let mut known = Arc::<HashSet<Arc<str>>>::default();
-    let mut is_new_config = true;
-    let mut applied = HashSet::new();
-    loop {
-        let (paused, more_to_summarise) = log
-            .write(|tx| {
+pub struct Maintenance {
+    recorder: Arc<Recorder>,
+    copies: Arc<Copies>,
+    lease: Lease,
+    review_wanted: Notify,
+}
+
+impl Maintenance {
+    pub(super) fn new(recorder: Arc<Recorder>, copies: Arc<Copies>, lease: Lease) -> Self {
+        Self { recorder, copies, lease, review_wanted: Notify::new() }
+    }
+
+    /// To be called once the log is ours, and before any message is taken.
+    pub async fn start(self: &Arc<Self>) {
+        let mut cursor = Some(0);
+        while let Some(after) = cursor {
+            cursor = self.recorder.commit(move |records| records.close_interrupted(after)).await;
+        }
+        tokio::spawn(self.clone().follow_log());
+        tokio::spawn(self.clone().review_backlogs());
+        tokio::spawn(self.clone().move_overdue_on());
+        tokio::spawn(self.clone().publish_missing_copies());
+    }
+
+    /// Passes on what other processes have written, and keeps the log's indexes up.
+    async fn follow_log(self: Arc<Self>) {
+        loop {
+            let look = self.recorder.log.write(|tx| {
                 tx.write_ids()?;
-                Ok((tx.paused().clone(), tx.summarise()?))
-            })
-            .await;
-        if is_new_config || !Arc::ptr_eq(&paused, &known) {
-            follow_pauses(&settings.get(), &dispatcher, &paused, &mut applied);
-            known = paused;
+                Ok((tx.paused().clone(), tx.take_review_request(), tx.summarise()?))
+            });
+            let (paused, needs_review, has_more_to_summarise) = look.await;
+            self.recorder.dispatcher.follow_pauses(&paused);
+            if needs_review {
+                self.review_wanted.notify_one();
+            }
+            sleep(if has_more_to_summarise { STEP_PAUSE } else { POLL_INTERVAL }).await;
         }
-        if is_new_config {
-            review_backlogs(&log, &settings.get(), &dispatcher).await;
+    }
+
+    async fn review_backlogs(self: Arc<Self>) {
+        let mut changes = self.recorder.settings.subscribe();
+        let mut settings_are_new = true;
+        loop {
+            if settings_are_new {
+                self.wake_unusable().await;
+            }
+            for endpoint in self.recorder.log.write(|tx| tx.endpoints_with_backlog()).await {
+                self.review_backlog(endpoint).await;
+            }
+            while self.recorder.commit(|records| records.reroute_one()).await {}
+            self.recorder.commit(|records| records.close_abandoned_tests()).await;
+            settings_are_new = tokio::select! {
+                biased;
+                _ = changes.changed() => true,
+                _ = timeout(REVIEW_INTERVAL, self.review_wanted.notified()) => false,
+            };
         }
-        is_new_config =
-            timeout(if more_to_summarise { CHORE_PAUSE } else { POLL_INTERVAL }, reloads.changed())
-                .await
-                .is_ok();
     }
-}
 
-/// `applied` names the paused lanes. An endpoint that is not in the config is caught up with later.
-fn follow_pauses(
-    settings: &Settings,
-    dispatcher: &Dispatcher,
-    paused: &HashSet<Arc<str>>,
-    applied: &mut HashSet<Arc<str>>,
-) {
-    for endpoint in (paused ^ applied).iter().filter_map(|name| settings.config.endpoints.get(name))
-    {
-        let is_paused = !applied.remove(&endpoint.name);
-        applied.extend(is_paused.then(|| endpoint.name.clone()));
-        dispatcher.set_paused(endpoint, is_paused);
-    }
-}
-
-/// A start or a reload may make an endpoint usable that has deliveries parked.
-async fn review_backlogs(log: &Log, settings: &Settings, dispatcher: &Dispatcher) {
-    let parked = log.write(|tx| tx.endpoints_with_parked()).await;
-    let endpoints = parked.iter().filter_map(|name| settings.config.endpoints.get(name));
-    for endpoint in endpoints.filter(|endpoint| endpoint.flaw.is_none() && endpoint.verified) {
-        dispatcher.note_backlog(endpoint);
-    }
-}
-
-pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdown) {
-    let mut reloads = settings.subscribe();
-    loop {
-        let retention = settings.get().config.audit.retention;
-        let mut cursor = retention.map(|retention| (UnixMillis::now() - retention, 0));
-        while let Some((cutoff, seq)) = cursor.filter(|_| !shutdown.has_begun()) {
-            cursor = log.write(move |tx| tx.prune(cutoff, seq)).await.map(|next| (cutoff, next));
-            sleep(CHORE_PAUSE).await;
+    async fn review_backlog(&self, endpoint: Arc<str>) {
+        if self.recorder.settings.get().lane_settings(&endpoint).is_some() {
+            return self.recorder.dispatcher.backlog_grew(&endpoint);
         }
-        let rest = (retention.unwrap_or(Duration::MAX) / 10)
-            .clamp(Duration::from_secs(1), Duration::from_secs(600));
-        let _ = timeout(rest, reloads.changed()).await;
+        let set_aside = move |records: &mut Records<'_, '_>| records.set_backlog_aside(&endpoint);
+        while self.recorder.commit(set_aside.clone()).await == BacklogLeft::More {
+            sleep(STEP_PAUSE).await;
+        }
+    }
+
+    async fn wake_unusable(&self) {
+        for endpoint in self.recorder.log.write(|tx| tx.endpoints_with_unusable()).await {
+            let mut cursor = self.recorder.settings.get().lane_settings(&endpoint).map(|_| 0);
+            while let Some(after) = cursor {
+                let endpoint = endpoint.clone();
+                let wake =
+                    move |records: &mut Records<'_, '_>| records.wake_unusable(&endpoint, after);
+                cursor = self.recorder.commit(wake).await;
+            }
+        }
+    }
+
+    async fn move_overdue_on(self: Arc<Self>) {
+        let mut clock =
+            CautiousClock::new(UnixMillis::now(), Instant::now().into_std(), BELIEVE_CLOCK_AFTER);
+        let mut working_since = Instant::now();
+        let mut last_round = Instant::now();
+        let mut pause = REPAIR_INTERVAL;
+        loop {
+            sleep(pause).await;
+            pause = REPAIR_INTERVAL;
+            let now = Instant::now();
+            let was_stalled = now - std::mem::replace(&mut last_round, now) > 5 * REPAIR_INTERVAL;
+            if was_stalled || !self.lease.is_held() {
+                working_since = now;
+            }
+            let trusted_now = clock.read(UnixMillis::now(), now.into_std());
+            if now - working_since < CATCH_UP_TIME || self.recorder.shutdown.has_begun() {
+                continue;
+            }
+            let overdue =
+                self.recorder.commit(move |records| records.move_overdue_on(trusted_now)).await;
+            if overdue.rescued > 0 {
+                self.recorder.metrics.rescued.inc_by(overdue.rescued as u64);
+                tracing::warn!(
+                    deliveries = overdue.rescued,
+                    "rescuing retries whose copy did not come back from the broker"
+                );
+            }
+            if overdue.found > 0 {
+                pause = STEP_PAUSE;
+            }
+        }
+    }
+
+    async fn publish_missing_copies(self: Arc<Self>) {
+        loop {
+            self.lease.held().await;
+            self.copies.publisher.fault.over().await;
+            let rows = self.recorder.log.write(|tx| tx.without_copy()).await;
+            let pause = if rows.is_empty() { REPAIR_INTERVAL } else { STEP_PAUSE };
+            let settings = self.recorder.settings.get();
+            let publishes = rows.into_iter().map(|row| {
+                let queue = row.state.copy_queue(&settings.rules(&row.delivery, UnixMillis::now()));
+                self.copies.publish(row, queue)
+            });
+            join_all(publishes).await;
+            sleep(pause).await;
+        }
     }
 }

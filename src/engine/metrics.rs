@@ -13,6 +13,9 @@ use crate::time::UnixMillis;
 const LATENCY_BUCKETS: [f64; 12] =
     [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0];
 
+const DELAY_BUCKETS: [f64; 12] =
+    [0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 3600.0, 21600.0];
+
 /// How the daemon is at the moment of a scrape.
 pub struct DaemonState {
     pub broker_up: bool,
@@ -25,6 +28,7 @@ pub struct DaemonState {
 pub struct Metrics {
     attempts: Family<[(&'static str, &'static str); 2], Counter>,
     latency: Histogram,
+    delay: Histogram,
     pub(super) rescued: Counter,
 }
 
@@ -33,6 +37,7 @@ impl Metrics {
         let metrics = Self {
             attempts: Family::default(),
             latency: Histogram::new(LATENCY_BUCKETS),
+            delay: Histogram::new(DELAY_BUCKETS),
             rescued: Counter::default(),
         };
         // A series that appears with its first event shows no increase, so no alert would fire.
@@ -76,13 +81,15 @@ impl Metrics {
             .inc_by(by);
     }
 
-    pub(super) fn observe(&self, entries: &[AttemptEntry]) {
-        for entry in entries {
-            self.count(entry.status, entry.reason, 1);
-            if let Some(millis) = entry.detail.duration_ms {
-                self.latency.observe(f64::from(millis) / 1000.0);
-            }
+    pub(super) fn observe(&self, entry: &AttemptEntry) {
+        self.count(entry.status, entry.reason, 1);
+        if let Some(millis) = entry.detail.duration_ms {
+            self.latency.observe(f64::from(millis) / 1000.0);
         }
+    }
+
+    pub(super) fn observe_delay(&self, waited: std::time::Duration) {
+        self.delay.observe(waited.as_secs_f64());
     }
 
     /// `overview` is `None` when the log cannot be read; the rest is still worth having then.
@@ -94,7 +101,16 @@ impl Metrics {
             "Time from sending a request to its result",
             self.latency.clone(),
         );
-        registry.register("rescued", "Deliveries whose copy the broker lost", self.rescued.clone());
+        registry.register(
+            "delivery_delay_seconds",
+            "Time from when a delivery is ready to when it is sent",
+            self.delay.clone(),
+        );
+        registry.register(
+            "rescued",
+            "Retries whose copy did not come back from the broker",
+            self.rescued.clone(),
+        );
         let mut gauges = vec![
             (
                 "broker_up",

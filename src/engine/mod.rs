@@ -3,30 +3,43 @@
 //! each the others that it uses.
 
 mod attempt;
-mod claims;
+mod bulk;
 mod consumers;
+mod copies;
+mod delivering;
 mod dispatch;
+mod generated_ids;
+mod held;
 pub mod intake;
 mod lease;
-pub mod maintenance;
+mod lost_log;
+mod maintenance;
 mod metrics;
 pub mod operator;
 pub mod overview;
 mod pipeline;
 mod readiness;
-pub mod recall;
 mod record;
-pub mod reentry;
 mod report;
+mod requests;
+mod retention;
 mod session;
 mod settings;
 mod shutdown;
+#[cfg(test)]
+mod simulation;
+mod unpack;
 
+pub use attempt::Network;
 pub use consumers::{Consumers, Occasion};
+pub use delivering::Delivering;
 pub use dispatch::Dispatcher;
+pub use lease::Lease;
+pub use lost_log::recover_backlogs;
 pub use metrics::{DaemonState, Metrics};
 pub use pipeline::Pipeline;
 pub use readiness::Readiness;
+pub use retention::prune_forever;
 pub use session::Session;
 pub use settings::{CurrentSettings, Settings};
 pub use shutdown::{Phase, Shutdown};

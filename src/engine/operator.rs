@@ -3,44 +3,56 @@
 
 use std::sync::Arc;
 
-use super::{Settings, attempt, intake, record};
-use crate::audit::{Log, PauseCause, Result, StoredDelivery, Transaction};
-use crate::delivery::reentry::{self, ReplayRefusal};
-use crate::delivery::{Delivery, DeliveryId, Status};
+use super::record::{self, Records};
+use super::{CurrentSettings, attempt, intake};
+use crate::audit::{Log, PauseCause, WritePriority};
+use crate::delivery::backlog::{self, ReplayRefusal};
+use crate::delivery::{Delivery, DeliveryId, Reason, Status};
 use crate::endpoint::Endpoint;
 use crate::error::Problem;
 use crate::time::UnixMillis;
 use crate::transport::Reuse;
 
-pub use super::reentry::dispatch;
-
 /// A delivery, and the status that it had when the operator chose it.
 pub type ReplayChoice = (DeliveryId, Status);
 
-/// Commits the next run of each delivery that allows it. [`dispatch`] then starts them at once;
-/// without that, the daemon's rescue does a few seconds later.
-pub async fn replay(
-    log: &Log,
-    chosen: Vec<ReplayChoice>,
-) -> (Vec<StoredDelivery>, Vec<(DeliveryId, ReplayRefusal)>) {
-    let start_runs = move |tx: &mut Transaction<'_>| -> Result<_> {
-        let mut replayed = Vec::new();
-        let mut refused = Vec::new();
-        for (id, seen_as) in &chosen {
-            let Some(row) = tx.find(*id)? else { continue };
-            match reentry::replay(row.state, tx.now) {
-                Ok(_) if row.state.status == Status::Delivered && *seen_as != Status::Delivered => {
-                    refused.push((*id, ReplayRefusal::DeliveredSince));
+#[derive(Default)]
+pub struct Replayed {
+    pub count: usize,
+    pub refused: Vec<(DeliveryId, ReplayRefusal)>,
+}
+
+/// Puts the next run of each delivery that allows it into its backlog, where the daemon finds it.
+pub async fn replay(log: &Log, chosen: Vec<ReplayChoice>) -> Replayed {
+    let replayed = log
+        .write(move |tx| {
+            let mut replayed = Replayed::default();
+            for (id, seen_as) in &chosen {
+                let Some(row) = tx.find(*id)? else { continue };
+                let endpoint = row.delivery.endpoint.as_ref();
+                match backlog::replay(row.state) {
+                    Ok(_)
+                        if row.state.status == Status::Delivered
+                            && *seen_as != Status::Delivered =>
+                    {
+                        replayed.refused.push((*id, ReplayRefusal::DeliveredSince));
+                    }
+                    Ok(mut step) => {
+                        if endpoint.is_some_and(|name| tx.paused().contains(name)) {
+                            step.state.reason = Some(Reason::Paused);
+                        }
+                        tx.update(&row, &step)?;
+                        replayed.count += 1;
+                    }
+                    Err(why) => replayed.refused.push((*id, why)),
                 }
-                Ok(step) => replayed.push(tx.update(&row, &step)?),
-                Err(why) => refused.push((*id, why)),
             }
-        }
-        Ok((replayed, refused))
-    };
-    let result = log.write(start_runs).await;
+            tx.ask_for_review();
+            Ok(replayed)
+        })
+        .await;
     log.sync().await;
-    result
+    replayed
 }
 
 /// Returns false if it was that way already.
@@ -58,7 +70,7 @@ pub async fn set_paused(log: &Log, endpoint: &Endpoint, paused: bool) -> bool {
 /// One request now, whether or not the endpoint is verified or paused.
 pub async fn test(
     log: &Log,
-    settings: &Arc<Settings>,
+    settings: &CurrentSettings,
     endpoint: &Endpoint,
 ) -> std::result::Result<DeliveryId, Problem> {
     if let Some(flaw) = &endpoint.flaw {
@@ -73,12 +85,12 @@ pub async fn test(
         UnixMillis::now(),
     );
     let delivery = Delivery::routed(endpoint.name.clone(), Arc::new(event));
-    let rules = settings.clone();
-    let row = log.write(move |tx| record::begin_test(tx, &rules, &delivery)).await;
-    let outcome = attempt::make(settings, &row.delivery, Reuse::Never).await;
-    let rules = settings.clone();
-    let progress = log.write(move |tx| record::settle(tx, &rules, &row, &outcome)).await;
-    super::report::progress(&progress);
+    let begin = move |records: &mut Records<'_, '_>| records.begin_test(&delivery);
+    let (begun, _) = record::commit(log, settings.clone(), WritePriority::Normal, begin).await;
+    let id = begun.row.delivery.id;
+    let attempt = attempt::make(&begun.settings, &begun.row.delivery, Reuse::Never).await;
+    let settle = move |records: &mut Records<'_, '_>| records.settle(&begun, &attempt);
+    record::commit(log, settings.clone(), WritePriority::Normal, settle).await;
     log.sync().await;
-    Ok(progress.row.delivery.id)
+    Ok(id)
 }

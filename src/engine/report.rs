@@ -2,13 +2,24 @@
 
 use tracing::Level;
 
-use super::record::Committed;
+use super::record::Effects;
 use crate::delivery::{AttemptEntry, Delivery, Status};
 
-pub(super) fn progress(progress: &Committed) {
-    entries(&progress.row.delivery, &progress.entries);
-    if let (Some(cause), Some(endpoint)) =
-        (progress.paused_by, progress.row.delivery.endpoint.as_deref())
+pub(super) fn write_lines(effects: &Effects) {
+    for (row, entry) in &effects.attempts {
+        attempt(&row.delivery, entry);
+    }
+    for notice in &effects.notices {
+        let endpoint = &*notice.endpoint;
+        match notice.began_as {
+            Some(reason) => {
+                tracing::info!(endpoint, reason = <&str>::from(reason), "a backlog has begun")
+            }
+            None => tracing::info!(endpoint, "the backlog has drained"),
+        }
+    }
+    if let Some((row, cause)) = &effects.paused
+        && let Some(endpoint) = row.delivery.endpoint.as_deref()
     {
         tracing::warn!(
             endpoint,
@@ -18,9 +29,8 @@ pub(super) fn progress(progress: &Committed) {
     }
 }
 
-pub(super) fn entries(delivery: &Delivery, entries: &[AttemptEntry]) {
-    for entry in entries {
-        macro_rules! line {
+fn attempt(delivery: &Delivery, entry: &AttemptEntry) {
+    macro_rules! line {
             ($level:expr) => {
                 tracing::event!(
                     $level,
@@ -39,6 +49,5 @@ pub(super) fn entries(delivery: &Delivery, entries: &[AttemptEntry]) {
                 )
             };
         }
-        if entry.status == Status::Delivered { line!(Level::INFO) } else { line!(Level::WARN) }
-    }
+    if entry.status == Status::Delivered { line!(Level::INFO) } else { line!(Level::WARN) }
 }

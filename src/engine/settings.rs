@@ -7,8 +7,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::watch;
 
 use crate::config::Config;
-use crate::delivery::lanes::SharedLimits;
-use crate::delivery::{Delivery, RetryRules, Schedule};
+use crate::delivery::scheduler::{LaneSettings, SharedLimits};
+use crate::delivery::{Admission, Delivery, Reason, RetryRules, Schedule};
 use crate::endpoint::Endpoint;
 use crate::error::Problem;
 use crate::time::UnixMillis;
@@ -17,7 +17,12 @@ use crate::transport::certificate::ListedCertificate;
 
 /// For the log, the broker, the admin listener and the standard streams.
 const RESERVED_DESCRIPTORS: u64 = 48;
-const MAX_IDLE_CONNECTIONS: usize = 512;
+const MAX_IDLE_CONNECTIONS: usize = 4096;
+
+/// With the bounds on copies, this keeps events under 32 MiB outside the prefetch windows.
+const MAX_REQUEST_BYTES: usize = 20 << 20;
+/// An open request holds its event, and the bytes that are sent for it.
+pub const COPIES_OF_AN_EVENT: usize = 2;
 
 pub struct Settings {
     pub config: Config,
@@ -60,6 +65,31 @@ impl Settings {
         self.config.endpoints.get(delivery.endpoint.as_deref()?).map(|endpoint| &**endpoint)
     }
 
+    /// What the config and the contract say to a request for this delivery.
+    pub(super) fn admission(&self, delivery: &Delivery) -> Admission {
+        match self.endpoint(delivery).zip(delivery.event()) {
+            Some((endpoint, event)) => endpoint.admission(event),
+            None => {
+                let name = delivery.endpoint.as_deref().unwrap_or_default();
+                Admission::Refuse(
+                    Reason::NoEndpoint,
+                    format!("endpoints.{name} is not in the config"),
+                )
+            }
+        }
+    }
+
+    pub(super) fn lane_settings(&self, endpoint: &str) -> Option<LaneSettings> {
+        self.config.endpoints.get(endpoint)?.lane_settings()
+    }
+
+    /// `None` if the config rules a request out, so that the delivery need not wait for a turn.
+    pub(super) fn lane_for(&self, delivery: &Delivery) -> Option<(Arc<str>, LaneSettings)> {
+        let endpoint = self.endpoint(delivery)?;
+        let is_open = endpoint.admission(delivery.event()?) == Admission::Open;
+        Some((endpoint.name.clone(), endpoint.lane_settings().filter(|_| is_open)?))
+    }
+
     pub(super) fn rules(&self, delivery: &Delivery, now: UnixMillis) -> RetryRules<'_> {
         let (schedule, timeout) =
             self.endpoint(delivery).map_or((&self.no_retries, Duration::ZERO), |endpoint| {
@@ -72,7 +102,8 @@ impl Settings {
         SharedLimits {
             open: self.config.delivery.max_open_requests.min(socket_share()),
             open_per_host: self.config.delivery.max_open_per_host,
-            window: self.config.broker.prefetch.into(),
+            bytes: MAX_REQUEST_BYTES,
+            largest_event: COPIES_OF_AN_EVENT * self.config.delivery.max_event_size,
         }
     }
 

@@ -79,6 +79,11 @@ impl Event {
         }
     }
 
+    /// About how much memory it takes. Only `data` has no small bound.
+    pub fn size(&self) -> usize {
+        512 + if let Kind::Other(other) = &self.kind { other.data.len() } else { 0 }
+    }
+
     pub fn is_alert(&self) -> bool {
         self.name.starts_with(ALERT_PREFIX)
     }

@@ -2,11 +2,14 @@
 
 use std::error::Error;
 use std::io;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use rustix::io::Errno;
 use rustls::CertificateError;
 
+use super::names::LookupError;
+use super::own_fault;
 use super::resolver::ResolveError;
 use super::tls::is_untrusted;
 use crate::delivery::FailureCause;
@@ -18,15 +21,29 @@ pub struct Failure {
     pub words: String,
     /// The receiver closed an idle connection just as the request went out on it.
     pub is_stale_connection: bool,
+    /// No byte of the request was sent.
+    pub(super) was_connecting: bool,
 }
 
 impl Failure {
     pub(super) fn new(cause: FailureCause, words: impl Into<String>) -> Self {
-        Self { cause, words: words.into(), is_stale_connection: false }
+        Self { cause, words: words.into(), is_stale_connection: false, was_connecting: false }
     }
 
     pub(super) fn timeout(after: Duration) -> Self {
         Self::new(FailureCause::Timeout, format!("timeout: no reply within {}", format_span(after)))
+    }
+
+    pub(super) fn of_connecting(error: reqwest::Error, addresses: &[IpAddr]) -> Self {
+        let errno = std::iter::successors(Some(&error as &dyn Error), |link| inner(*link))
+            .find_map(|link| Errno::from_io_error(link.downcast_ref()?));
+        match errno.and_then(|errno| own_fault::of_connecting(errno, addresses)) {
+            Some(why) => Self::new(
+                FailureCause::Local,
+                format!("hookhop could not open a connection: {why}"),
+            ),
+            None => error.into(),
+        }
     }
 
     pub(super) fn of_chain(error: &(dyn Error + 'static)) -> Self {
@@ -48,14 +65,23 @@ impl From<reqwest::Error> for Failure {
     }
 }
 
-impl From<ResolveError> for Failure {
-    fn from(error: ResolveError) -> Self {
-        let cause = match &error {
-            ResolveError::Unsafe(_) => FailureCause::UnsafeAddress,
-            ResolveError::Dns(error) if is_local(error) => FailureCause::Local,
-            ResolveError::Dns(_) => FailureCause::Dns,
+impl From<LookupError> for Failure {
+    fn from(error: LookupError) -> Self {
+        let cause = match error {
+            LookupError::NoAddress | LookupError::NoAnswer => FailureCause::Dns,
+            LookupError::Timeout => FailureCause::DnsTimeout,
+            LookupError::ResolverDown | LookupError::Local(_) => FailureCause::Local,
         };
         Self::new(cause, error.to_string())
+    }
+}
+
+impl From<ResolveError> for Failure {
+    fn from(error: ResolveError) -> Self {
+        match error {
+            ResolveError::Unsafe(_) => Self::new(FailureCause::UnsafeAddress, error.to_string()),
+            ResolveError::Lookup(error) => error.into(),
+        }
     }
 }
 
@@ -101,7 +127,7 @@ fn of_tls(error: &rustls::Error) -> (FailureCause, String) {
 fn of_socket(error: &io::Error) -> Option<(FailureCause, String)> {
     use io::ErrorKind::*;
     Some(match error.kind() {
-        _ if is_local(error) => {
+        _ if Errno::from_io_error(error).is_some_and(own_fault::is_shortage) => {
             (FailureCause::Local, format!("hookhop could not open a connection: {error}"))
         }
         ConnectionRefused => (FailureCause::Refused, "connection refused".into()),
@@ -110,11 +136,5 @@ fn of_socket(error: &io::Error) -> Option<(FailureCause, String)> {
             (FailureCause::Closed, "connection closed before a reply".into())
         }
         _ => return None,
-    })
-}
-
-fn is_local(error: &io::Error) -> bool {
-    Errno::from_io_error(error).is_some_and(|errno| {
-        [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM].contains(&errno)
     })
 }

@@ -5,6 +5,8 @@ pub mod certificate;
 mod failure;
 mod guard;
 mod http;
+mod names;
+mod own_fault;
 mod resolver;
 pub mod tls;
 

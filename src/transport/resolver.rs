@@ -1,17 +1,14 @@
-//! Looks names up, and hands the client only the addresses that the guard permits.
+//! Finds a URL's addresses, and hands the client only those that the guard permits.
 
-use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use tokio::sync::Semaphore;
+use tokio::time::Instant;
 use url::{Host, Url};
 
 use super::guard;
-
-/// `getaddrinfo` outlives any timeout, and holds a thread while it does.
-static LOOKUPS: Semaphore = Semaphore::const_new(256);
+use super::names::{self, Freshness, LookupError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ResolveError {
@@ -19,8 +16,8 @@ pub enum ResolveError {
         "{0} is not a public address; add its network to delivery.allow_networks if that is intended"
     )]
     Unsafe(IpAddr),
-    #[error("DNS lookup failed: {0}")]
-    Dns(io::Error),
+    #[error(transparent)]
+    Lookup(#[from] LookupError),
 }
 
 #[derive(Clone)]
@@ -30,18 +27,24 @@ pub struct Resolver {
 
 impl Resolver {
     /// The addresses of the URL's host that the guard permits. Never empty.
-    pub async fn permitted_addresses(&self, url: &Url) -> Result<Vec<IpAddr>, ResolveError> {
+    pub async fn permitted_addresses(
+        &self,
+        url: &Url,
+        deadline: Instant,
+    ) -> Result<Vec<IpAddr>, ResolveError> {
+        let all = addresses(url, Freshness::MayBeCached, deadline).await?;
         let (permitted, refused): (Vec<_>, Vec<_>) =
-            addresses(url).await?.into_iter().partition(|address| self.permits(*address));
+            all.into_iter().partition(|address| self.permits(*address));
         match refused.first() {
             Some(address) if permitted.is_empty() => Err(ResolveError::Unsafe(*address)),
             _ => Ok(permitted),
         }
     }
 
-    /// For a request through a proxy, which may pick any of the addresses.
-    pub async fn check_all(&self, url: &Url) -> Result<(), ResolveError> {
-        match addresses(url).await?.into_iter().find(|address| !self.permits(*address)) {
+    /// For a request through a proxy, which looks the name up anew and may pick any address.
+    pub async fn check_all(&self, url: &Url, deadline: Instant) -> Result<(), ResolveError> {
+        let all = addresses(url, Freshness::Fresh, deadline).await?;
+        match all.into_iter().find(|address| !self.permits(*address)) {
             Some(address) => Err(ResolveError::Unsafe(address)),
             None => Ok(()),
         }
@@ -52,29 +55,21 @@ impl Resolver {
     }
 }
 
-async fn addresses(url: &Url) -> Result<Vec<IpAddr>, ResolveError> {
-    let found = match url.host() {
-        Some(Host::Ipv4(address)) => vec![address.into()],
-        Some(Host::Ipv6(address)) => vec![address.into()],
-        Some(Host::Domain(name)) => look_up(name).await?,
-        None => Vec::new(),
+/// Without the guard. Never empty.
+pub async fn addresses(
+    url: &Url,
+    freshness: Freshness,
+    deadline: Instant,
+) -> Result<Vec<IpAddr>, LookupError> {
+    let name = match url.host() {
+        Some(Host::Ipv4(address)) => return Ok(vec![address.into()]),
+        Some(Host::Ipv6(address)) => return Ok(vec![address.into()]),
+        Some(Host::Domain(name)) => name,
+        None => return Err(LookupError::NoAddress),
     };
-    if found.is_empty() {
-        return Err(ResolveError::Dns(io::Error::other("the name has no address")));
-    }
-    Ok(found)
-}
-
-async fn look_up(name: &str) -> Result<Vec<IpAddr>, ResolveError> {
     // RFC 6761 reserves these for loopback, whatever a DNS server says.
-    if name.trim_end_matches('.').rsplit('.').next() == Some("localhost") {
-        return Ok(vec![Ipv6Addr::LOCALHOST.into(), Ipv4Addr::LOCALHOST.into()]);
+    match name.trim_end_matches('.').rsplit('.').next() {
+        Some("localhost") => Ok(vec![Ipv6Addr::LOCALHOST.into(), Ipv4Addr::LOCALHOST.into()]),
+        _ => Ok(names::look_up(name, freshness, deadline).await?.to_vec()),
     }
-    let name = name.to_owned();
-    let slot = LOOKUPS.acquire().await;
-    let found = tokio::task::spawn_blocking(move || {
-        let _held_until_done = slot;
-        Ok((name, 0).to_socket_addrs()?.map(|address| address.ip()).collect())
-    });
-    found.await.unwrap_or_else(|error| Err(io::Error::other(error))).map_err(ResolveError::Dns)
 }

@@ -94,7 +94,7 @@ fn a_refused_publish_is_tried_again() {
     let mut rig = Rig::on(broker, "classic");
     let receiver = Receiver::always(200);
     rig.configure(&reward("srv", &receiver.url, "schedule = []")).start();
-    broker.ctl(&["set_policy", &rig.prefix, &rig.own("parked"), r#"{"max-length":1}"#]);
+    broker.ctl(&["set_policy", &rig.prefix, &rig.own("backlog"), r#"{"max-length":1}"#]);
     rig.cli("pause srv");
     let mut published = 0;
     wait_until("a refusal", || {
@@ -248,14 +248,14 @@ fn our_own_deleted_queues_are_declared_again() {
 }
 
 #[test]
-fn purging_a_wait_queue_or_the_parked_queue_loses_nothing() {
+fn purging_a_wait_queue_or_the_backlog_queue_loses_nothing() {
     let receiver = Receiver::failing_first(10);
     let rig = Rig::running(
         &(reward("srv", &receiver.url, "schedule = ['5s']") + &reward("held", &receiver.url, "")),
     );
     rig.cli("pause held");
     rig.publish(votes(10).chain([vote_for("held", "parked", "Al")]));
-    for (name, depth) in [("wait.5s", 10), ("parked", 1)] {
+    for (name, depth) in [("wait.5s", 10), ("backlog", 1)] {
         rig.wait_for_depth(&rig.own(name), depth);
         rig.broker.purge(&rig.own(name));
     }

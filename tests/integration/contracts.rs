@@ -262,7 +262,7 @@ fn a_410_pauses_a_standard_webhooks_endpoint() {
         Receiver::new(|request| Answer::Status(if request.index == 0 { 410 } else { 200 }));
     let rig = Rig::running(&standard(&receiver.url, "schedule = ['100ms']"));
     rig.publish([event("e")]);
-    wait_until("the retry to be parked", || {
+    wait_until("the retry to be in the backlog", || {
         brief(&rig.deliveries(), "status reason") == ["pending paused"]
     });
     assert_eq!(

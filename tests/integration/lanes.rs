@@ -43,7 +43,7 @@ fn most_open(rig: &mut Rig, receiver: &Receiver, servers: usize) -> usize {
     rig.wait_for(200, "delivered");
     receiver.answer(|_| Answer::Hold(200));
     rig.publish(batch("held"));
-    wait_until("the rest to be parked", || rig.count("pending") + receiver.count() == 400);
+    wait_until("the rest to be in the backlog", || rig.count("pending") + receiver.count() == 400);
     let open = receiver.count() - 200;
     receiver.release();
     rig.wait_for(400, "delivered");
@@ -82,12 +82,12 @@ fn a_low_descriptor_limit_lowers_the_cap() {
 }
 
 #[test]
-fn a_rate_limit_holds_through_parking() {
+fn a_rate_limit_holds_through_the_backlog() {
     let receiver = Receiver::always(200);
     let rig = Rig::running(&reward("srv", &receiver.url, "rate_limit = '10/s'"));
     let start = std::time::Instant::now();
     rig.publish(votes(40));
-    wait_until("some to be parked", || rig.broker.depth(&rig.own("parked")) >= 10);
+    wait_until("some to be in the backlog", || rig.broker.depth(&rig.own("backlog")) >= 10);
     rig.wait_for(40, "delivered");
 
     assert_eq!(receiver.count(), 40);
@@ -151,7 +151,7 @@ fn failures_in_a_row_pause_an_endpoint_and_raise_alerts() {
 }
 
 #[test]
-fn a_config_slip_parks_a_waiting_retry_until_it_is_mended() {
+fn a_config_slip_keeps_a_waiting_retry_until_it_is_fixed() {
     let receiver =
         Receiver::new(
             |request| if request.index == 0 { Answer::Hold(500) } else { Answer::Status(200) },
@@ -162,7 +162,7 @@ fn a_config_slip_parks_a_waiting_retry_until_it_is_mended() {
     receiver.wait_for(1);
     rig.configure("").reload();
     receiver.release();
-    wait_until("the retry to be parked", || {
+    wait_until("the retry to be in the backlog", || {
         brief(&rig.deliveries(), "status reason") == ["pending endpoint_unusable"]
     });
 

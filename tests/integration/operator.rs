@@ -1,5 +1,6 @@
 //! From "I voted and got no reward" to the cure.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use rustix::process::Signal;
 
 use crate::support::*;
@@ -101,7 +102,7 @@ fn an_event_with_no_endpoint_is_kept_and_replayed_once_there_is_one() {
     let mut rig = Rig::running("");
     rig.publish([vote("h"), r#"{"type":"ping"}"#.into()]);
     rig.wait_for(2, "skipped");
-    let minted = brief(&rig.json("deliveries --event ping"), "event_id").remove(0);
+    let generated = brief(&rig.json("deliveries --event ping"), "event_id").remove(0);
     rig.cli("replay h");
     wait_until("another skip", || rig.attempts().len() == 3);
     assert_eq!(brief(&rig.deliveries(), "status reason"), ["skipped no_endpoint"; 2]);
@@ -115,7 +116,8 @@ fn an_event_with_no_endpoint_is_kept_and_replayed_once_there_is_one() {
     wait_until("both to be rerouted", || {
         brief(&rig.json("deliveries --status skipped"), "reason") == ["rerouted"; 2]
     });
-    assert_eq!(sorted(receiver.ids()), sorted(vec![minted, "h".into()]));
+    receiver.wait_for(2);
+    assert_eq!(sorted(receiver.ids()), sorted(vec![generated, "h".into()]));
     assert!(rig.try_cli("replay --status skipped --yes").1.contains("no delivery matches"));
 }
 
@@ -261,7 +263,12 @@ fn two_copies_of_one_replay_are_routed_once() {
     rig.finish();
     let id = brief(&rig.deliveries(), "id").remove(0);
     rig.configure(&reward("srv", &receiver.url, "")).cli(&format!("replay {id}"));
-    let copy = wait_for("the copy", || rig.broker.take(&rig.own("due")));
+    let raw = json!({"queue": rig.queue, "message_id": null, "at": 1_780_300_000_000_i64,
+        "bytes": BASE64_STANDARD.encode(vote("h").replace("counted", "test"))});
+    // As version 0.1 published it for a replay.
+    let copy = json!({"version": 1, "run": 2, "attempts": 0, "copy": 1, "not_before": null,
+        "delivery_id": id, "endpoint": null, "unrouted": {"raw": raw, "event": null}});
+    let copy = copy.to_string().into_bytes();
     // The last shows when the others have been taken.
     rig.broker.publish(&rig.own("due"), [&copy[..], &copy, b"end"], &broker::persistent());
     rig.start();

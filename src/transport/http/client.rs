@@ -4,28 +4,30 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 
+use std::time::Duration;
+
 use rustls::ClientConfig;
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, sleep, timeout_at};
 use url::Url;
 
 use super::connect::{self, NetworkPath, Stream};
-use super::pool::{self, Pool, PoolKey};
+use super::pool::{self, Connection, Pool, PoolKey};
 use super::reply::{self, ConnectionAge, NoReply, Received};
-use super::request;
+use super::{proxy, request};
 use crate::config::Config;
 use crate::delivery::FailureCause;
 use crate::endpoint::Endpoint;
 use crate::error::Problem;
 use crate::mutex::locked;
 use crate::protocol::{Reply, Request};
-use crate::transport::Failure;
 use crate::transport::certificate::{ClientIdentity, ListedCertificate, PemFile};
 use crate::transport::resolver::Resolver;
 use crate::transport::tls::Trust;
+use crate::transport::{Failure, names};
 
 /// A close that takes longer than this to notice was no race with an idle timeout.
-const STALE_WITHIN: std::time::Duration = std::time::Duration::from_secs(2);
+const STALE_WITHIN: Duration = Duration::from_secs(2);
 
 pub struct HttpClient {
     /// The first is for endpoints with no TLS files of their own.
@@ -85,6 +87,28 @@ impl HttpClient {
         request: Request,
         reuse: Reuse,
     ) -> Result<Reply, Failure> {
+        let bytes = request::encode(&request, endpoint, url, self.proxy.as_ref());
+        drop(request);
+        let result = self.send_bytes(endpoint, url, &bytes, reuse).await;
+        let may_be_the_proxy = match &result {
+            Ok(reply) => reply.status == proxy::LOGIN_REQUIRED,
+            Err(failure) => failure.was_connecting,
+        };
+        if let Some(proxy) = self.proxy.as_ref().filter(|_| may_be_the_proxy)
+            && let Some(fault) = Box::pin(proxy::fault(proxy, &self.tls[0])).await
+        {
+            return Err(fault);
+        }
+        result
+    }
+
+    async fn send_bytes(
+        &self,
+        endpoint: &Endpoint,
+        url: &Url,
+        bytes: &[u8],
+        reuse: Reuse,
+    ) -> Result<Reply, Failure> {
         let started = Instant::now();
         let deadline = started + endpoint.timeout;
         let key = PoolKey {
@@ -92,55 +116,81 @@ impl HttpClient {
             is_tls: url.scheme() == "https",
             tls_settings: self.tls_of_endpoint.get(&endpoint.name).copied().unwrap_or(0),
         };
-        let (mut stream, age) = timeout_at(deadline, self.connection(&key, url, reuse, deadline))
-            .await
-            .map_err(|_| Failure::timeout(endpoint.timeout))??;
-        let bytes = request::encode(&request, endpoint, url, self.proxy.as_ref());
-        match exchange(&mut stream, &bytes, age, deadline).await {
-            Ok(Received { reply, allows_reuse }) => {
-                if allows_reuse {
-                    locked(&self.pool).put(key, stream, std::time::Instant::now());
-                }
-                Ok(reply)
-            }
-            Err(why) => {
-                let mut failure = failure_of(why, endpoint.timeout);
-                failure.is_stale_connection = failure.cause == FailureCause::Closed
-                    && age == ConnectionAge::Reused
-                    && started.elapsed() < STALE_WITHIN;
-                Err(failure)
-            }
+        // A proxy looks the name up for each request, also on a connection that is open.
+        if self.proxy.is_some() {
+            Box::pin(self.resolver.check_all(url, deadline)).await?;
         }
+        let idle = if reuse == Reuse::Allowed { locked(&self.pool).take(&key) } else { None };
+        let (connection, received) = match idle {
+            Some(mut connection) => {
+                let received =
+                    exchange(&mut connection.stream, bytes, ConnectionAge::Reused, deadline);
+                let received = received.await.map_err(|why| {
+                    let mut failure = failure_of(why, endpoint.timeout);
+                    failure.is_stale_connection =
+                        failure.cause == FailureCause::Closed && started.elapsed() < STALE_WITHIN;
+                    failure
+                })?;
+                (connection, received)
+            }
+            None => {
+                Box::pin(self.on_new_connection(&key, url, bytes, endpoint.timeout, deadline))
+                    .await?
+            }
+        };
+        connection.counted.replied(started.elapsed());
+        if received.allows_reuse {
+            locked(&self.pool).put(key, connection, std::time::Instant::now());
+        }
+        Ok(received.reply)
     }
 
-    async fn connection(
+    async fn on_new_connection(
         &self,
         key: &PoolKey,
         url: &Url,
-        reuse: Reuse,
+        bytes: &[u8],
+        timeout: Duration,
         deadline: Instant,
-    ) -> Result<(Stream, ConnectionAge), Failure> {
-        // A proxy looks the name up for each request, also on a connection that is open.
-        if self.proxy.is_some() {
-            self.resolver.check_all(url).await?;
-        }
-        if reuse == Reuse::Allowed
-            && let Some(stream) = locked(&self.pool).take(key)
-        {
-            return Ok((stream, ConnectionAge::Reused));
-        }
-        let route = match &self.proxy {
+    ) -> Result<(Connection, Received), Failure> {
+        let path = match &self.proxy {
             Some(proxy) => NetworkPath::Proxy(proxy),
-            None => NetworkPath::Direct(self.resolver.permitted_addresses(url).await?),
+            None => NetworkPath::Direct(self.resolver.permitted_addresses(url, deadline).await?),
         };
-        let limit = deadline.duration_since(Instant::now());
-        let stream =
-            Box::pin(connect::open(url, route, &self.tls[key.tls_settings], limit)).await?;
-        Ok((stream, ConnectionAge::New))
+        let counted = locked(&self.pool).origin(&key.host).count_connection();
+        let first_request = async {
+            let limit = deadline.duration_since(Instant::now());
+            let opening = connect::open(url, path, &self.tls[key.tls_settings], limit);
+            let opened =
+                timeout_at(deadline, opening).await.unwrap_or(Err(Failure::timeout(timeout)));
+            let mut stream = opened.map_err(|failure| {
+                names::forget(url.host_str().unwrap_or_default());
+                Failure { was_connecting: true, ..failure }
+            })?;
+            let received = exchange(&mut stream, bytes, ConnectionAge::New, deadline).await;
+            Ok::<_, Failure>((stream, received.map_err(|why| failure_of(why, timeout))?))
+        };
+        let make_way = async {
+            sleep(counted.first_reply_limit(timeout)).await;
+            if counted.first_reply_is_late(std::time::Instant::now()) {
+                locked(&self.pool).close_idle_to(&key.host);
+            }
+            std::future::pending().await
+        };
+        let (stream, received) = tokio::select! {
+            biased;
+            done = first_request => done?,
+            never = make_way => never,
+        };
+        // Only a reply that leaves its connection open shows that the others were not in its way.
+        if received.allows_reuse {
+            counted.had_first_reply();
+        }
+        Ok((Connection { stream, counted }, received))
     }
 }
 
-fn failure_of(why: NoReply, timeout: std::time::Duration) -> Failure {
+fn failure_of(why: NoReply, timeout: Duration) -> Failure {
     match why {
         NoReply::Timeout => Failure::timeout(timeout),
         NoReply::Closed => Failure::new(FailureCause::Closed, "connection closed before a reply"),
@@ -189,7 +239,9 @@ async fn exchange(
 
 async fn close_idle_connections(pool: Weak<Mutex<Pool>>) {
     while let Some(pool) = pool.upgrade() {
-        locked(&pool).close_surplus(std::time::Instant::now());
+        let now = std::time::Instant::now();
+        locked(&pool).close_surplus(now);
+        locked(&pool).forget_unused_origins(now);
         drop(pool);
         sleep(pool::MAX_IDLE_TIME / 4).await;
     }

@@ -34,7 +34,7 @@ pub enum NetworkPath<'a> {
 /// `limit` is divided among the addresses, so that a silent one leaves time for the next.
 pub async fn open(
     url: &Url,
-    route: NetworkPath<'_>,
+    path: NetworkPath<'_>,
     tls: &ClientConfig,
     limit: Duration,
 ) -> Result<Stream, Failure> {
@@ -47,14 +47,18 @@ pub async fn open(
         .connect_timeout(limit)
         .no_proxy()
         .connector_layer(layer);
-    let builder = match route {
-        NetworkPath::Direct(addresses) => builder.dns_resolver(Checked(addresses)),
-        NetworkPath::Proxy(proxy) => builder.proxy(reqwest::Proxy::all(proxy.clone())?),
+    let (builder, addresses) = match path {
+        NetworkPath::Direct(addresses) => {
+            (builder.dns_resolver(Checked(addresses.clone())), addresses)
+        }
+        NetworkPath::Proxy(proxy) => {
+            (builder.proxy(reqwest::Proxy::all(proxy.clone())?), Vec::new())
+        }
     };
     let connecting = builder.build()?.get(url.clone()).send();
     tokio::select! {
         Some(stream) = opened.recv() => Ok(stream),
-        Err(error) = connecting => Err(error.into()),
+        Err(error) = connecting => Err(Failure::of_connecting(error, &addresses)),
     }
 }
 

@@ -4,7 +4,9 @@
 mod client;
 mod connect;
 mod head;
+mod origin;
 mod pool;
+mod proxy;
 mod reply;
 mod request;
 

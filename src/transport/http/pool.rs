@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::connect::Stream;
+use super::origin::{CountedConnection, Origin};
 
 pub const MAX_IDLE_TIME: Duration = Duration::from_secs(20);
 
@@ -21,9 +22,14 @@ pub struct PoolKey {
     pub tls_settings: usize,
 }
 
+pub struct Connection {
+    pub stream: Stream,
+    pub counted: CountedConnection,
+}
+
 struct Idle {
     key: PoolKey,
-    stream: Stream,
+    connection: Connection,
     since: Instant,
 }
 
@@ -33,28 +39,53 @@ pub struct Pool {
     idle: BTreeMap<u64, Idle>,
     numbers: HashMap<PoolKey, Vec<u64>>,
     next_number: u64,
+    origins: HashMap<Arc<str>, Origin>,
 }
 
 impl Pool {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, idle: BTreeMap::new(), numbers: HashMap::new(), next_number: 0 }
+        Self {
+            capacity,
+            idle: BTreeMap::new(),
+            numbers: HashMap::new(),
+            next_number: 0,
+            origins: HashMap::new(),
+        }
+    }
+
+    pub fn origin(&mut self, host: &Arc<str>) -> Origin {
+        self.origins.entry(host.clone()).or_default().clone()
+    }
+
+    pub fn close_idle_to(&mut self, host: &str) {
+        let of_host = self.numbers.iter().filter(|(key, _)| *key.host == *host);
+        for number in of_host.flat_map(|(_, numbers)| numbers.clone()).collect::<Vec<_>>() {
+            self.remove(number);
+        }
+    }
+
+    pub fn forget_unused_origins(&mut self, now: Instant) {
+        self.origins.retain(|_, origin| origin.is_worth_remembering(now));
     }
 
     /// The newest connection on which nothing has happened since its last reply.
-    pub fn take(&mut self, key: &PoolKey) -> Option<Stream> {
+    pub fn take(&mut self, key: &PoolKey) -> Option<Connection> {
         loop {
             let number = *self.numbers.get(key)?.last()?;
-            let mut stream = self.remove(number)?;
-            if is_quiet(&mut stream) {
-                return Some(stream);
+            let mut connection = self.remove(number)?;
+            if is_quiet(&mut connection.stream) {
+                return Some(connection);
             }
         }
     }
 
-    pub fn put(&mut self, key: PoolKey, stream: Stream, now: Instant) {
+    pub fn put(&mut self, key: PoolKey, connection: Connection, now: Instant) {
+        if !connection.counted.origin.allows_keep_alive(now) {
+            return;
+        }
         self.next_number += 1;
         self.numbers.entry(key.clone()).or_default().push(self.next_number);
-        self.idle.insert(self.next_number, Idle { key, stream, since: now });
+        self.idle.insert(self.next_number, Idle { key, connection, since: now });
         self.close_surplus(now);
     }
 
@@ -67,14 +98,14 @@ impl Pool {
         }
     }
 
-    fn remove(&mut self, number: u64) -> Option<Stream> {
-        let Idle { key, stream, .. } = self.idle.remove(&number)?;
+    fn remove(&mut self, number: u64) -> Option<Connection> {
+        let Idle { key, connection, .. } = self.idle.remove(&number)?;
         let numbers = self.numbers.get_mut(&key)?;
         numbers.retain(|other| *other != number);
         if numbers.is_empty() {
             self.numbers.remove(&key);
         }
-        Some(stream)
+        Some(connection)
     }
 }
 
@@ -100,7 +131,8 @@ mod tests {
         for host in ["oldest", "closed", "open", "expired"] {
             let (ours, theirs) = tokio::io::duplex(8);
             peers.push(theirs);
-            pool.put(key(host), Box::new(ours), now);
+            let counted = Origin::default().count_connection();
+            pool.put(key(host), Connection { stream: Box::new(ours), counted }, now);
         }
         peers.remove(1);
         let found = ["oldest", "closed", "open"].map(|host| pool.take(&key(host)).is_some());

@@ -84,26 +84,13 @@ async fn replay(
     admin: &AdminState,
     ids: Vec<operator::ReplayChoice>,
 ) -> Result<(usize, Option<Problem>), ApiError> {
-    let (rows, refused) = admin
-        .log
-        .fault
-        .or_fail(operator::replay(&admin.log, ids))
-        .await
-        .map_err(ApiError::unavailable)?;
-    tracing::info!(deliveries = rows.len(), "replayed from the admin listener");
-    // If this cannot be done now, rescue does it later.
-    if admin.readiness.not_ready_reasons().is_empty() {
-        let _ = tokio::time::timeout(
-            std::time::Duration::from_secs(5),
-            operator::dispatch(&admin.log, &admin.publisher, &rows),
-        )
-        .await;
-    }
+    let replaying = operator::replay(&admin.log, ids);
+    let done = admin.log.fault.or_fail(replaying).await.map_err(ApiError::unavailable)?;
+    tracing::info!(deliveries = done.count, "replayed from the admin listener");
+    let refusal = done.refused.first();
     Ok((
-        rows.len(),
-        refused
-            .first()
-            .map(|(id, why)| Problem::new(format!("cannot replay {id}"), why.to_string())),
+        done.count,
+        refusal.map(|(id, why)| Problem::new(format!("cannot replay {id}"), why.to_string())),
     ))
 }
 
@@ -148,6 +135,7 @@ pub async fn test(
         .find(&name)
         .map_err(|problem| ApiError(StatusCode::NOT_FOUND, problem))?
         .clone();
+    let settings = admin.settings.clone();
     // In a task, so that the result is logged even if the caller hangs up.
     let sending =
         tokio::spawn(

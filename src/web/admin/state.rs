@@ -7,7 +7,7 @@ use tokio::sync::Semaphore;
 
 use super::error::ApiError;
 use crate::audit::{self, Log, Reader};
-use crate::broker::Publisher;
+
 use crate::engine::overview::{self, Overview, Queue};
 use crate::engine::{CurrentSettings, Dispatcher, Metrics, Readiness, Session};
 
@@ -17,7 +17,7 @@ const MAX_READS_AT_ONCE: usize = 2;
 pub struct AdminState {
     pub settings: CurrentSettings,
     pub log: Log,
-    pub publisher: Publisher,
+
     pub session: Arc<Session>,
     pub dispatcher: Arc<Dispatcher>,
     pub readiness: Arc<Readiness>,

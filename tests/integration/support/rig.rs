@@ -84,7 +84,7 @@ impl Rig {
         let names = spans
             .chain(usual)
             .map(|span| format!("wait.{span}"))
-            .chain(["due", "parked", "held"].map(String::from));
+            .chain(["due", "backlog", "recheck", "held"].map(String::from));
         self.queues.extend(names.map(|name| self.own(&name)).collect::<Vec<_>>());
         self
     }

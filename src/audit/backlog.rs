@@ -1,0 +1,144 @@
+//! Each endpoint's backlog: its pending deliveries that wait for nothing but their lane.
+
+use std::sync::Arc;
+
+use rusqlite::{OptionalExtension, params};
+
+use super::columns::select_rows;
+use super::{Result, StoredDelivery, Transaction};
+use crate::delivery::{Delivery, Reason};
+use crate::time::UnixMillis;
+
+const MAX_NOTICES_KEPT: i64 = 10_000;
+/// Set once the safety copies in the broker have been compared with this log.
+pub(super) const COPIES_CHECKED: &str = "copies_checked";
+
+macro_rules! in_backlog {
+    ($select:literal, $rest:literal) => {
+        concat!(
+            $select,
+            " FROM deliveries INDEXED BY deliveries_backlog WHERE status = 'pending'
+              AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event' AND ",
+            $rest
+        )
+    };
+}
+
+/// The delivery whose turn is next.
+pub struct Oldest {
+    pub row: StoredDelivery,
+    pub ready_at: UnixMillis,
+    pub(super) silence_mark: i64,
+    pub is_last: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct BacklogNotice {
+    pub seq: i64,
+    pub at: UnixMillis,
+    pub endpoint: Arc<str>,
+    /// `None` when the backlog has drained.
+    pub began_as: Option<Reason>,
+}
+
+impl Transaction<'_> {
+    /// Returns the `silence_mark` of a delivery that joins its backlog now.
+    pub(super) fn note_joining(&mut self, delivery: &Delivery) -> i64 {
+        self.cache.backlogs.needs_review |= delivery.endpoint.is_none();
+        delivery.endpoint.as_deref().map_or(0, |endpoint| self.cache.silences.total_ms(endpoint))
+    }
+
+    /// For a change to the backlogs that no lane is told of.
+    pub fn ask_for_review(&mut self) {
+        self.cache.backlogs.needs_review = true;
+    }
+
+    pub fn take_review_request(&mut self) -> bool {
+        std::mem::take(&mut self.cache.backlogs.needs_review)
+    }
+
+    /// With no endpoint, it is a replayed message that has yet to be routed.
+    pub fn oldest_in_backlog(&self, endpoint: Option<&str>) -> Result<Option<Oldest>> {
+        let sql = in_backlog!("SELECT seq", "endpoint IS ? ORDER BY silence_mark, seq LIMIT 2");
+        let mut select = self.sql.prepare_cached(sql)?;
+        let mut seqs = select.query_map([endpoint], |row| row.get::<_, i64>(0))?;
+        let Some(seq) = seqs.next().transpose()? else { return Ok(None) };
+        let is_last = seqs.next().is_none();
+        let (ready_at, silence_mark) = self
+            .sql
+            .prepare_cached("SELECT ready_at, silence_mark FROM deliveries WHERE seq = ?")?
+            .query_row([seq], |row| row.try_into())?;
+        let row = self.some_rows(select_rows!("WHERE seq = ?"), [seq])?.pop();
+        Ok(row.map(|row| Oldest { row, ready_at, silence_mark, is_last }))
+    }
+
+    /// Also those whose backlog has begun, and has emptied in some other way than by its lane.
+    pub fn endpoints_with_backlog(&self) -> Result<Vec<Arc<str>>> {
+        let mut names = self
+            .distinct_endpoints(in_backlog!("SELECT endpoint", "endpoint > ? ORDER BY endpoint"))?;
+        names.extend(self.cache.backlogs.announced.iter().cloned());
+        names.sort_unstable();
+        names.dedup();
+        Ok(names)
+    }
+
+    pub fn endpoints_with_unusable(&self) -> Result<Vec<Arc<str>>> {
+        self.distinct_endpoints(
+            "SELECT endpoint FROM deliveries INDEXED BY deliveries_unusable
+             WHERE reason = 'endpoint_unusable' AND endpoint > ? ORDER BY endpoint",
+        )
+    }
+
+    /// Skips from one name to the next, so that a long backlog costs no more than a short one.
+    fn distinct_endpoints(&self, after: &str) -> Result<Vec<Arc<str>>> {
+        let mut next = self.sql.prepare_cached(after)?;
+        let mut names = Vec::<Arc<str>>::new();
+        while let Some(name) =
+            next.query_row([names.last().map_or("", |name| name)], |row| row.get(0)).optional()?
+        {
+            names.push(name);
+        }
+        Ok(names)
+    }
+
+    /// Some of the deliveries that wait for this endpoint to become usable.
+    pub fn unusable(&self, endpoint: &str, after_seq: i64) -> Result<Vec<StoredDelivery>> {
+        let sql = select_rows!(
+            "INDEXED BY deliveries_unusable
+             WHERE reason = 'endpoint_unusable' AND endpoint = ? AND seq > ? ORDER BY seq"
+        );
+        self.some_rows(sql, params![endpoint, after_seq])
+    }
+
+    /// Says that the backlog has begun, or with no reason that it has drained, unless that is known.
+    pub fn announce_backlog(
+        &mut self,
+        endpoint: &Arc<str>,
+        began_as: Option<Reason>,
+    ) -> Result<Option<BacklogNotice>> {
+        let announced = &mut self.cache.backlogs.announced;
+        let change = match began_as {
+            Some(_) if announced.insert(endpoint.clone()) => "REPLACE INTO backlogs VALUES (?)",
+            None if announced.remove(endpoint) => "DELETE FROM backlogs WHERE endpoint = ?",
+            _ => return Ok(None),
+        };
+        self.sql.prepare_cached(change)?.execute([endpoint])?;
+        let seq = self
+            .sql
+            .prepare_cached("INSERT INTO backlog_notices VALUES (NULL, ?, ?, ?)")?
+            .insert(params![self.now, endpoint, began_as])?;
+        self.sql
+            .prepare_cached("DELETE FROM backlog_notices WHERE seq <= ?")?
+            .execute([seq - MAX_NOTICES_KEPT])?;
+        Ok(Some(BacklogNotice { seq, at: self.now, endpoint: endpoint.clone(), began_as }))
+    }
+
+    /// True for a new log and for a restored one, which may lack deliveries that the broker has.
+    pub fn may_lack_backlog(&self) -> Result<bool> {
+        Ok(self.mark(COPIES_CHECKED)?.is_none())
+    }
+
+    pub fn note_backlog_is_whole(&self) -> Result<()> {
+        self.set_mark(COPIES_CHECKED, 1)
+    }
+}

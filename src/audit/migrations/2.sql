@@ -1,0 +1,39 @@
+-- Each endpoint's backlog is in the log: its pending rows, but for those that wait for something else.
+ALTER TABLE deliveries ADD COLUMN redelivered INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE deliveries ADD COLUMN ready_at INTEGER; -- when it joined the backlog
+ALTER TABLE deliveries ADD COLUMN silence_mark INTEGER NOT NULL DEFAULT 0; -- silences.total_ms at that time
+
+UPDATE deliveries INDEXED BY deliveries_undelivered
+SET overdue_at = unusable_since + 7 * 24 * 3600 * 1000, ready_at = updated_at
+WHERE status = 'pending' AND status <> 'delivered';
+UPDATE deliveries INDEXED BY deliveries_undelivered SET overdue_at = NULL
+WHERE status = 'pending' AND status <> 'delivered' AND reason IS NOT 'endpoint_unusable';
+
+DROP INDEX deliveries_parked;
+DROP INDEX deliveries_in_sequence;
+CREATE INDEX deliveries_backlog ON deliveries (endpoint, silence_mark)
+WHERE status = 'pending' AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event';
+CREATE INDEX deliveries_unusable ON deliveries (endpoint) WHERE reason = 'endpoint_unusable';
+CREATE INDEX deliveries_without_copy ON deliveries (confirmed)
+WHERE (status = 'pending' OR status = 'failed') AND confirmed = 0;
+CREATE INDEX deliveries_in_sequence ON deliveries (sequence, reason, stage)
+WHERE sequence IS NOT NULL AND (status = 'pending' OR status = 'sending' OR status = 'failed');
+CREATE INDEX deliveries_by_stage ON deliveries (sequence, stage)
+WHERE sequence IS NOT NULL AND (status = 'pending' OR status = 'sending' OR status = 'failed');
+
+-- For each endpoint that has ever timed out, a clock that runs only while it does.
+CREATE TABLE silences (
+    endpoint TEXT PRIMARY KEY,
+    total_ms INTEGER NOT NULL,
+    at_last_reply_ms INTEGER NOT NULL,
+    counted_to INTEGER NOT NULL
+) WITHOUT ROWID;
+
+-- The endpoints whose backlog has begun and not yet drained, and the latest of those changes.
+CREATE TABLE backlogs (endpoint TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE backlog_notices (
+    seq INTEGER PRIMARY KEY,
+    at INTEGER NOT NULL,
+    endpoint TEXT NOT NULL,
+    began_as TEXT -- the reason, or NULL when it has drained
+);

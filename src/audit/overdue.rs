@@ -1,0 +1,56 @@
+//! Finds the unfinished deliveries that nothing else will move on. Each query returns one step's worth.
+
+use std::time::Duration;
+
+use super::columns::select_rows;
+use super::{Result, StoredDelivery, Transaction};
+use crate::time::UnixMillis;
+
+/// Time for whoever committed a copy to publish it, or for a lane to make it needless.
+const PUBLISH_GRACE: Duration = Duration::from_secs(3);
+/// No delivery is made to wait so long, so a later time comes from a clock that was wrong.
+const LONGEST_WAIT: Duration = Duration::from_secs(31 * 24 * 3600);
+
+impl Transaction<'_> {
+    pub fn sending(&self, after_seq: i64) -> Result<Vec<StoredDelivery>> {
+        let sql = select_rows!(
+            "INDEXED BY deliveries_undelivered
+             WHERE status = 'sending' AND status <> 'delivered' AND seq > ? ORDER BY seq"
+        );
+        self.some_rows(sql, [after_seq])
+    }
+
+    /// Tests whose process has ended without a result.
+    pub fn abandoned_tests(&self) -> Result<Vec<StoredDelivery>> {
+        let sql = select_rows!(
+            "INDEXED BY deliveries_undelivered
+             WHERE status = 'sending' AND status <> 'delivered' AND one_shot AND overdue_at <= ?"
+        );
+        self.some_rows(sql, [self.now])
+    }
+
+    pub fn overdue_by(&self, time: UnixMillis) -> Result<Vec<StoredDelivery>> {
+        let sql = select_rows!(
+            "INDEXED BY deliveries_waiting
+             WHERE (status = 'pending' OR status = 'failed') AND overdue_at <= ?"
+        );
+        self.some_rows(sql, [time])
+    }
+
+    pub fn planned_by_a_wrong_clock(&self) -> Result<Vec<StoredDelivery>> {
+        let sql = select_rows!(
+            "INDEXED BY deliveries_waiting
+             WHERE (status = 'pending' OR status = 'failed') AND overdue_at > ?"
+        );
+        self.some_rows(sql, [self.now + LONGEST_WAIT])
+    }
+
+    pub fn without_copy(&self) -> Result<Vec<StoredDelivery>> {
+        let sql = select_rows!(
+            "WHERE seq IN (SELECT seq FROM deliveries INDEXED BY deliveries_without_copy
+                           WHERE (status = 'pending' OR status = 'failed') AND confirmed = 0 LIMIT 1024)
+             AND updated_at NOT BETWEEN ? AND ?"
+        );
+        self.some_rows(sql, [self.now - PUBLISH_GRACE, self.now])
+    }
+}

@@ -1,0 +1,46 @@
+//! What becomes of a delivery whose time has come, given what its endpoint and its lane say.
+
+use std::time::Duration;
+
+use super::{AttemptDetail, Reason, RetryRules, State, Status, Transition};
+
+/// How long a delivery waits for its endpoint to be set up again.
+pub(super) const UNUSABLE_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// Whether a request may be made now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Admission {
+    Open,
+    /// It waits in the log. With no reason, nothing is known to be in its way.
+    Pend(Option<Reason>),
+    /// The config does not allow a request, for this reason, put in these words.
+    Refuse(Reason, String),
+    /// The contract rules a request out.
+    GiveUp(Reason),
+}
+
+pub fn apply(state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
+    let step = Transition::stay(state);
+    let has_waited = state.has_tried() || state.reason.is_some();
+    match admission {
+        Admission::Open => step.send(rules),
+        Admission::Pend(reason) => step.pend(*reason),
+        Admission::Refuse(..) if has_waited => {
+            let since = state.unusable_since.unwrap_or(rules.now);
+            let mut step = step.pend(Some(Reason::EndpointUnusable));
+            step.state.unusable_since = Some(since);
+            step.state.overdue_at = Some(since + UNUSABLE_FOR);
+            step
+        }
+        Admission::Refuse(reason, words) => skip(state, *reason, words),
+        Admission::GiveUp(reason) => {
+            step.finish(Status::Exhausted, Some(*reason)).log(None, AttemptDetail::default())
+        }
+    }
+}
+
+pub fn skip(state: State, reason: Reason, words: &str) -> Transition {
+    Transition::stay(state)
+        .finish(Status::Skipped, Some(reason))
+        .log(None, AttemptDetail::error(words))
+}

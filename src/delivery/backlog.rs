@@ -1,0 +1,135 @@
+//! The ways into an endpoint's backlog that no message brings about, and the ways out of it other
+//! than a request. None of them publishes: maintenance finds the rows that lack a copy.
+
+use std::time::Duration;
+
+use super::admission::UNUSABLE_FOR;
+use super::state::LATE_COPY_GRACE;
+use super::{AttemptDetail, NextAction, Reason, RetryRules, State, Status, Transition};
+use crate::time::format_span;
+
+/// From this interruption on, a delivery waits, in case it is what brings the daemon down.
+const INTERRUPTIONS_BEFORE_WAIT: u32 = 3;
+/// An endpoint with a short schedule still gets this many timeouts before its backlog expires.
+const MIN_TIMEOUTS_BEFORE_EXPIRY: u32 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ReplayRefusal {
+    #[error("a request for it is in flight; try again when it has ended")]
+    InFlight,
+    #[error("it is a test; run `hookhop test` again")]
+    Test,
+    #[error("its message is in the held queue; use `hookhop replay --held`")]
+    Held,
+    #[error("it was already replayed and routed; replay the deliveries of its event id")]
+    Rerouted,
+    #[error("it was delivered in the meantime")]
+    DeliveredSince,
+}
+
+/// Starts the next run, with a fresh schedule.
+pub fn replay(state: State) -> Result<Transition, ReplayRefusal> {
+    match (state.status, state.reason) {
+        _ if state.one_shot => Err(ReplayRefusal::Test),
+        (Status::Sending, _) => Err(ReplayRefusal::InFlight),
+        (_, Some(Reason::TooLarge)) => Err(ReplayRefusal::Held),
+        (_, Some(Reason::Rerouted)) => Err(ReplayRefusal::Rerouted),
+        _ => Ok(Transition::stay(state.next_run()).outdate_copy()),
+    }
+}
+
+/// What it waited for has happened. A retry's copy is left to come round as its safety copy.
+pub fn wake(state: State) -> Transition {
+    Transition::stay(state).pend(Some(Reason::EndpointBusy))
+}
+
+/// For a `sending` that no request stands behind, since its process has ended.
+pub fn interrupted(state: State, rules: &RetryRules<'_>) -> Transition {
+    let step = Transition::stay(state).close_stale_request();
+    if state.one_shot {
+        return step.finish(Status::Exhausted, Some(Reason::AttemptsUsed));
+    }
+    let step = match wait_after_interruptions(&step.state, rules) {
+        Some(gap) => step.retry_in(gap, Reason::Interrupted, rules),
+        None if state.confirmed => step.pend(Some(Reason::Interrupted)),
+        None => step.pend(Some(Reason::Interrupted)).outdate_copy(),
+    };
+    Transition { next: NextAction::Nothing, ..step }
+}
+
+fn wait_after_interruptions(state: &State, rules: &RetryRules<'_>) -> Option<Duration> {
+    let gaps = rules.schedule.gaps();
+    let index = state.interruptions.checked_sub(INTERRUPTIONS_BEFORE_WAIT)? as usize;
+    gaps.get(index).or(gaps.last()).copied().or_else(|| rules.wait_delays.delays().next())
+}
+
+/// A retry's copy has not come. If it still does, it is out of date.
+pub fn rescue(state: State, rules: &RetryRules<'_>) -> Transition {
+    let step = Transition::stay(state);
+    if state.progress.not_before.is_some_and(|at| at > rules.now) {
+        return Transition { next: NextAction::Nothing, ..step.publish(rules) };
+    }
+    step.pend(Some(Reason::EndpointBusy)).outdate_copy()
+}
+
+/// For a wait that was planned while the clock was far ahead. It starts again from now.
+pub fn plan_again(mut state: State, rules: &RetryRules<'_>) -> Transition {
+    let gap = rules.schedule.gap_after(state.progress.attempts).unwrap_or_default();
+    if state.status == Status::Failed {
+        state.progress.not_before = Some(rules.now + gap);
+        state.overdue_at = Some(rules.now + gap + LATE_COPY_GRACE);
+    } else {
+        state.unusable_since = Some(rules.now);
+        state.overdue_at = Some(rules.now + UNUSABLE_FOR);
+    }
+    Transition::stay(state)
+}
+
+/// How long an endpoint may be silent before what has waited all that time in its backlog expires.
+pub fn max_silence(rules: &RetryRules<'_>) -> Duration {
+    rules.schedule.span().max(rules.timeout * MIN_TIMEOUTS_BEFORE_EXPIRY)
+}
+
+pub fn expire_for_silence(state: State, rules: &RetryRules<'_>) -> Transition {
+    let span = format_span(max_silence(rules));
+    expire(state, format!("it waited in the backlog while the endpoint gave no reply for {span}"))
+}
+
+pub fn expire(state: State, words: impl Into<String>) -> Transition {
+    Transition::stay(state)
+        .finish(Status::Exhausted, Some(Reason::Expired))
+        .log(None, AttemptDetail::error(words))
+}
+
+/// The broker will never take `copy`. The log has the event, so a replay can start it again.
+pub fn copy_refused(state: State, copy: u32, words: &str) -> Transition {
+    if !state.needs_copy(copy) || state.status == Status::Sending {
+        return Transition::stay(state);
+    }
+    Transition::stay(state)
+        .finish(Status::Exhausted, Some(Reason::CopyRefused))
+        .log(None, AttemptDetail::error(words))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::delivery::{Schedule, WaitDelays};
+    use crate::time::UnixMillis;
+
+    #[test]
+    fn the_third_interruption_waits_uncounted() {
+        let schedule: Schedule = [60, 300].map(Duration::from_secs).into_iter().collect();
+        let wait_delays = &WaitDelays::new([&schedule], false);
+        let timeout = Duration::ZERO;
+        let rules = RetryRules { now: UnixMillis(0), schedule: &schedule, timeout, wait_delays };
+        let waits = [0, 1, 2, 3, 9].map(|interruptions| {
+            let stale = State { status: Status::Sending, interruptions, ..State::NEW };
+            let step = interrupted(stale, &rules);
+            assert_eq!(step.entries[0].reason, Some(Reason::Interrupted));
+            assert_eq!(step.state.progress.attempts, 0);
+            step.state.progress.not_before.map(UnixMillis::seconds)
+        });
+        assert_eq!(waits, [None, None, Some(60), Some(300), Some(300)]);
+    }
+}

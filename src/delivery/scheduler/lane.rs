@@ -1,0 +1,323 @@
+//! One endpoint's lane: its open requests, what waits for it, and when it has room.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::limits::{Pace, PlaceInLine, Share};
+use super::width::{Sample, Width};
+use crate::delivery::DeliveryId;
+
+/// The longest that a delivery waits with its message unacked. After that it joins the backlog.
+pub const MAX_LANE_WAIT: Duration = Duration::from_secs(1);
+/// A lane is slow while its last reply took, or its oldest open request has taken, longer.
+pub const SLOW_AFTER: Duration = Duration::from_secs(1);
+/// A request that is this much later than usual may be the first of many slow ones.
+const LATE_BY: Duration = Duration::from_millis(100);
+/// Timers fire late. A rate limit may catch up by this much, or it would fall short of its rate.
+const TIMER_SLACK: Duration = Duration::from_millis(2);
+const MIN_FAULT_PAUSE: Duration = Duration::from_millis(100);
+const MAX_FAULT_PAUSE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LaneLimits {
+    pub concurrency: usize,
+    /// The least time between two requests.
+    pub spacing: Option<Duration>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LaneSettings {
+    pub host: Arc<str>,
+    /// Changes with the URL. What was learnt of the old receiver is then forgotten.
+    pub url_hash: u64,
+    pub limits: LaneLimits,
+    pub timeout: Duration,
+}
+
+/// How a request ended, as far as its lane cares.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestEnd {
+    /// The turn was not used.
+    NotMade,
+    /// A fault of our own prevented it.
+    OwnFault,
+    Replied(Duration),
+    /// It ended early with no reply.
+    Failed(Duration),
+    TimedOut,
+}
+
+/// A delivery that waits for its lane with its message unacked. `W` is how to answer it.
+pub struct Waiter<W> {
+    pub reply_to: W,
+    pub bytes: usize,
+    /// Shared by the steps of one referral.
+    pub sequence: Option<DeliveryId>,
+    pub since: Instant,
+}
+
+pub struct OpenRequest {
+    pub number: u64,
+    pub share: Share,
+    started: Instant,
+    filled_lane: bool,
+    replies_before: usize,
+    /// How long the receiver may go on working on it, should it time out behind others.
+    leftover: Duration,
+    probe: Option<Probe>,
+}
+
+#[derive(Clone, Copy)]
+enum Probe {
+    /// A serial receiver would get to it after this many replies.
+    Behind(usize),
+    /// Those came this long after its start.
+    Overlapped(Duration),
+}
+
+pub struct Lane<W> {
+    /// `None` once the endpoint is gone. The lane then only waits for its open requests.
+    pub settings: Option<LaneSettings>,
+    pub waiters: VecDeque<Waiter<W>>,
+    /// How many looks into the backlog are worth making. The log knows how long it really is.
+    pub backlog_reads: usize,
+    /// Oldest first.
+    pub open: VecDeque<OpenRequest>,
+    /// Open requests to a URL that the endpoint no longer has. They count only towards shared limits.
+    pub outdated: Vec<OpenRequest>,
+    pub pace: Pace,
+    pub place_in_line: Option<PlaceInLine>,
+    pub timer: Option<Instant>,
+    /// Zero unless the last request was prevented by a fault of our own.
+    pub fault_pause: Duration,
+    width: Width,
+    last_took: Duration,
+    /// When a request last ended, or the first of the open ones began.
+    last_activity: Instant,
+    last_rate_slot: Option<Instant>,
+    is_backlogs_turn: bool,
+    replies: usize,
+    /// Until then the receiver may be busy with requests that timed out in its accept queue.
+    busy_until: Instant,
+}
+
+impl<W> Lane<W> {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            settings: None,
+            waiters: VecDeque::new(),
+            backlog_reads: 0,
+            open: VecDeque::new(),
+            outdated: Vec::new(),
+            pace: Pace::Quick,
+            place_in_line: None,
+            timer: None,
+            fault_pause: Duration::ZERO,
+            width: Width::new(),
+            last_took: Duration::ZERO,
+            last_activity: now,
+            last_rate_slot: None,
+            is_backlogs_turn: true,
+            replies: 0,
+            busy_until: now,
+        }
+    }
+
+    pub fn configure(&mut self, settings: Option<LaneSettings>) {
+        let url_hash = |settings: &Option<LaneSettings>| settings.as_ref().map(|it| it.url_hash);
+        if url_hash(&settings) != url_hash(&self.settings) {
+            self.outdated.extend(self.open.drain(..));
+            self.busy_until = self.last_activity;
+            self.width = Width::new();
+            self.last_took = Duration::ZERO;
+            self.fault_pause = Duration::ZERO;
+        }
+        self.settings = settings;
+        self.width.cap_at(self.concurrency());
+    }
+
+    pub fn concurrency(&self) -> usize {
+        self.settings.as_ref().map_or(1, |settings| settings.limits.concurrency)
+    }
+
+    fn spacing(&self) -> Option<Duration> {
+        self.settings.as_ref()?.limits.spacing
+    }
+
+    fn timeout(&self) -> Duration {
+        self.settings.as_ref().map_or(Duration::ZERO, |settings| settings.timeout)
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.waiters.is_empty() || self.backlog_reads > 0
+    }
+
+    /// When the lane becomes slow, unless its oldest request ends before.
+    pub fn slow_at(&self) -> Option<Instant> {
+        self.open.front().map(|oldest| oldest.started + SLOW_AFTER)
+    }
+
+    pub fn pace_at(&self, now: Instant) -> Pace {
+        if self.last_took > SLOW_AFTER || self.slow_at().is_some_and(|at| at <= now) {
+            Pace::Slow
+        } else {
+            Pace::Quick
+        }
+    }
+
+    /// Whether it looks like becoming slow.
+    pub fn is_late(&self, now: Instant) -> bool {
+        let usual = self.width.slowest_reply().unwrap_or_default();
+        self.pace == Pace::Quick
+            && self.open.front().is_some_and(|oldest| now > oldest.started + usual + LATE_BY)
+    }
+
+    /// A lane that is short of turns gives them all to its backlog, so that the oldest go first.
+    pub fn sends_newcomers_to_backlog(&self) -> bool {
+        let is_short_of_turns =
+            self.pace == Pace::Slow || self.spacing().is_some() || !self.fault_pause.is_zero();
+        is_short_of_turns && self.backlog_reads > 0
+    }
+
+    /// When the rate limit and the pause after a fault of our own allow the next request.
+    fn earliest_start(&self, now: Instant) -> Instant {
+        let by_rate = self.last_rate_slot.zip(self.spacing()).map(|(last, gap)| last + gap);
+        by_rate.unwrap_or(now).max(self.last_activity + self.fault_pause).max(self.busy_until)
+    }
+
+    /// When the next request may start. `None` while that depends on an open one's end.
+    pub fn room_at(&self, now: Instant) -> Option<Instant> {
+        let open = self.open.len();
+        if open >= self.concurrency() || (open > 0 && !self.fault_pause.is_zero()) {
+            return None;
+        }
+        let Some(beyond_width) = open.checked_sub(self.width.allowed()) else {
+            return Some(self.earliest_start(now));
+        };
+        let ordinary = || self.open.iter().filter(|request| request.probe.is_none());
+        let replaced = ordinary().nth(beyond_width)?.started;
+        let at = self.width.probe_time(replaced, open - ordinary().count(), self.timeout(), now)?;
+        Some(at.max(self.earliest_start(now)))
+    }
+
+    /// Whether the newest waiter can expect its turn within [`MAX_LANE_WAIT`].
+    pub fn expects_last_waiter_in_time(&self, now: Instant) -> bool {
+        let took = match self.width.fastest_reply() {
+            Some(fastest) if self.last_took <= SLOW_AFTER => fastest,
+            _ => self.last_took,
+        };
+        let is_stalled =
+            !self.open.is_empty() && now > self.last_activity + SLOW_AFTER.max(took * 5 / 4);
+        if is_stalled || (self.pace == Pace::Slow && self.place_in_line.is_some()) {
+            return false;
+        }
+        let turns_each = if self.backlog_reads > 0 { 2 } else { 1 };
+        let ahead = self.waiters.len().saturating_sub(1) * turns_each;
+        let by_rate = self.earliest_start(now) + self.spacing().unwrap_or_default() * ahead as u32;
+        let reachable = Width::free_width(took, self.timeout()).max(self.width.allowed());
+        let width = reachable.min(self.concurrency());
+        let freed = self.open.get(ahead % width).map_or(now, |request| request.started + took);
+        by_rate.max(freed + took * (ahead / width) as u32) <= now + MAX_LANE_WAIT
+    }
+
+    /// Takes the next turn. `None` gives it to the backlog.
+    pub fn next_waiter(&mut self) -> Option<Waiter<W>> {
+        // Where newcomers join the backlog, those that still wait are older than all of it.
+        let prefers_backlog =
+            self.is_backlogs_turn && self.backlog_reads > 0 && !self.sends_newcomers_to_backlog();
+        let waiter = if prefers_backlog { None } else { self.waiters.pop_front() };
+        self.is_backlogs_turn = waiter.is_some();
+        if waiter.is_none() {
+            self.backlog_reads -= 1;
+        }
+        waiter
+    }
+
+    pub fn start(&mut self, number: u64, share: Share, now: Instant) {
+        if self.open.is_empty() {
+            self.last_activity = now;
+        }
+        let earliest = now.checked_sub(TIMER_SLACK).unwrap_or(now);
+        let slot = self.last_rate_slot.zip(self.spacing()).map_or(now, |(last, gap)| last + gap);
+        self.last_rate_slot = Some(slot.max(earliest));
+        let excess = (self.open.len() + 1).checked_sub(self.width.allowed());
+        self.open.push_back(OpenRequest {
+            number,
+            share,
+            started: now,
+            filled_lane: excess.is_some(),
+            replies_before: self.replies,
+            leftover: self
+                .width
+                .slowest_reply()
+                .filter(|_| !self.open.is_empty())
+                .unwrap_or_default(),
+            probe: excess.filter(|excess| *excess > 0).map(Probe::Behind),
+        });
+    }
+
+    /// Returns what the request used of the shared limits.
+    pub fn end(&mut self, number: u64, end: RequestEnd, now: Instant) -> Option<Share> {
+        let is_it = |request: &OpenRequest| request.number == number;
+        if let Some(place) = self.outdated.iter().position(is_it) {
+            return Some(self.outdated.swap_remove(place).share);
+        }
+        let request = self.open.remove(self.open.iter().position(is_it)?)?;
+        self.move_probes_up(end, now);
+        self.learn(&request, end, now);
+        self.width.cap_at(self.concurrency());
+        Some(request.share)
+    }
+
+    fn move_probes_up(&mut self, end: RequestEnd, now: Instant) {
+        for request in &mut self.open {
+            request.probe = match request.probe {
+                // It never ran beside that one, so it proves nothing.
+                Some(Probe::Behind(1)) if end == RequestEnd::NotMade => None,
+                Some(Probe::Behind(1)) => Some(Probe::Overlapped(now - request.started)),
+                Some(Probe::Behind(count)) => Some(Probe::Behind(count - 1)),
+                other => other,
+            };
+        }
+    }
+
+    fn learn(&mut self, request: &OpenRequest, end: RequestEnd, now: Instant) {
+        let timeout = self.timeout();
+        self.last_took = match end {
+            RequestEnd::NotMade => {
+                let gap = self.spacing().unwrap_or_default();
+                self.last_rate_slot = self.last_rate_slot.and_then(|slot| slot.checked_sub(gap));
+                return;
+            }
+            RequestEnd::OwnFault => {
+                self.last_activity = now;
+                self.fault_pause = (self.fault_pause * 2).clamp(MIN_FAULT_PAUSE, MAX_FAULT_PAUSE);
+                return;
+            }
+            RequestEnd::Replied(took) => {
+                let overlap = request.probe.map(|probe| match probe {
+                    Probe::Overlapped(overlap) => overlap,
+                    Probe::Behind(_) => took,
+                });
+                let OpenRequest { started, filled_lane, .. } = *request;
+                let replies_meanwhile = self.replies - request.replies_before;
+                self.replies += 1;
+                let sample = Sample { started, took, filled_lane, replies_meanwhile, overlap };
+                self.width.replied(&sample, self.has_work(), timeout);
+                took
+            }
+            RequestEnd::Failed(took) => {
+                self.width.failed(took, timeout);
+                took
+            }
+            RequestEnd::TimedOut => {
+                self.width.timed_out(timeout, now);
+                self.busy_until = self.busy_until.max(now + request.leftover);
+                timeout
+            }
+        };
+        self.last_activity = now;
+        self.fault_pause = Duration::ZERO;
+    }
+}

@@ -1,0 +1,297 @@
+//! The scheduler's state machine. Each method is an event, and [`Scheduler::take_actions`] says
+//! what to do about it.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::lane::{Lane, LaneSettings, MAX_LANE_WAIT, RequestEnd, Waiter};
+use super::limits::{Pace, Share, SharedLimits, Usage};
+use crate::delivery::Reason;
+
+/// Each [`Waiter`] is answered by exactly one action.
+#[derive(Debug)]
+pub enum Action<W> {
+    Send(W, RequestId),
+    JoinBacklog(W, Reason),
+    /// Send the oldest delivery of the endpoint's backlog, and report with
+    /// [`Scheduler::backlog_was_read`].
+    SendFromBacklog(RequestId),
+}
+
+/// Leave to make one request. It must be given back with [`Scheduler::request_ended`].
+#[derive(Debug)]
+pub struct RequestId {
+    pub endpoint: Arc<str>,
+    number: u64,
+    pub lane_is_slow: bool,
+    /// A fault of our own prevented the lane's last request.
+    pub follows_own_fault: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BacklogLeft {
+    Nothing,
+    More,
+}
+
+pub struct Scheduler<W> {
+    lanes: HashMap<Arc<str>, Lane<W>>,
+    usage: Usage,
+    paused: Arc<HashSet<Arc<str>>>,
+    /// False while the prefix is not ours, and during a shutdown.
+    may_send: bool,
+    /// An entry counts only while it is its lane's `timer`.
+    timers: BinaryHeap<Reverse<(Instant, Arc<str>)>>,
+    /// For requests and for places in line.
+    last_number: u64,
+    actions: Vec<Action<W>>,
+}
+
+impl<W> Scheduler<W> {
+    pub fn new(limits: SharedLimits) -> Self {
+        Self {
+            lanes: HashMap::new(),
+            usage: Usage::new(limits),
+            paused: Arc::default(),
+            may_send: false,
+            timers: BinaryHeap::new(),
+            last_number: 0,
+            actions: Vec::new(),
+        }
+    }
+
+    pub fn take_actions(&mut self) -> Vec<Action<W>> {
+        std::mem::take(&mut self.actions)
+    }
+
+    pub fn open_requests(&self) -> usize {
+        self.usage.open_requests()
+    }
+
+    /// When to call [`Self::time_passed`].
+    pub fn next_timer(&self) -> Option<Instant> {
+        self.timers.peek().map(|Reverse((at, _))| *at)
+    }
+
+    /// A delivery has come with its message.
+    pub fn arrived(&mut self, endpoint: &Arc<str>, settings: LaneSettings, waiter: Waiter<W>) {
+        let now = waiter.since;
+        let sequence = waiter.sequence;
+        self.lane(endpoint, settings, now);
+        self.advance(endpoint, now);
+        let Some(lane) = self.lanes.get_mut(endpoint) else { return };
+        let is_behind_backlog = lane.sends_newcomers_to_backlog();
+        lane.waiters.push_back(waiter);
+        if !is_behind_backlog {
+            self.advance(endpoint, now);
+        }
+        let Some(lane) = self.lanes.get_mut(endpoint) else { return };
+        if !is_behind_backlog && lane.expects_last_waiter_in_time(now) {
+            return;
+        }
+        let Some(newcomer) = lane.waiters.pop_back() else { return };
+        // Earlier steps of its referral go with it, or it could be sent before the log knows them.
+        let is_related = |other: &Waiter<W>| other.sequence == sequence;
+        while sequence.is_some()
+            && let Some(place) = lane.waiters.iter().position(is_related)
+            && let Some(earlier) = lane.waiters.remove(place)
+        {
+            self.actions.push(Action::JoinBacklog(earlier.reply_to, Reason::EndpointBusy));
+        }
+        self.actions.push(Action::JoinBacklog(newcomer.reply_to, Reason::EndpointBusy));
+    }
+
+    /// The log has one more delivery in this endpoint's backlog, or may have some.
+    pub fn backlog_grew(&mut self, endpoint: &Arc<str>, settings: LaneSettings, now: Instant) {
+        let lane = self.lane(endpoint, settings, now);
+        lane.backlog_reads = (lane.backlog_reads + 1).min(lane.concurrency());
+        self.advance(endpoint, now);
+    }
+
+    /// `bytes` is the size of the delivery that was found, if any.
+    pub fn backlog_was_read(
+        &mut self,
+        request: &RequestId,
+        bytes: usize,
+        left: BacklogLeft,
+        now: Instant,
+    ) {
+        let Some(lane) = self.lanes.get_mut(&request.endpoint) else { return };
+        if left == BacklogLeft::More {
+            // Two, so that the reads double until the lane is full.
+            lane.backlog_reads = (lane.backlog_reads + 2).min(lane.concurrency());
+        }
+        let mut all_open = lane.open.iter_mut().chain(&mut lane.outdated);
+        let Some(open) = all_open.find(|open| open.number == request.number) else { return };
+        self.usage.change(&mut open.share, |share| share.bytes = bytes);
+        let host = open.share.host.clone();
+        self.serve_lines(&host, now);
+        self.advance(&request.endpoint, now);
+    }
+
+    pub fn request_ended(&mut self, request: RequestId, end: RequestEnd, now: Instant) {
+        let Some(lane) = self.lanes.get_mut(&request.endpoint) else { return };
+        let Some(share) = lane.end(request.number, end, now) else { return };
+        self.usage.remove(&share);
+        Self::update_pace(lane, &mut self.usage, now);
+        // Lanes that a shared limit kept waiting come before the one that has just had a turn.
+        self.serve_lines(&share.host, now);
+        self.advance(&request.endpoint, now);
+    }
+
+    pub fn time_passed(&mut self, now: Instant) {
+        while self.next_timer().is_some_and(|at| at <= now)
+            && let Some(Reverse((at, endpoint))) = self.timers.pop()
+        {
+            if let Some(lane) = self.lanes.get_mut(&endpoint).filter(|lane| lane.timer == Some(at))
+            {
+                lane.timer = None;
+                self.advance(&endpoint, now);
+            }
+        }
+    }
+
+    pub fn pauses_changed(&mut self, paused: &Arc<HashSet<Arc<str>>>, now: Instant) {
+        if Arc::ptr_eq(paused, &self.paused) {
+            return;
+        }
+        let before = std::mem::replace(&mut self.paused, paused.clone());
+        self.advance_all(before.symmetric_difference(paused).cloned().collect(), now);
+    }
+
+    pub fn set_may_send(&mut self, may_send: bool, now: Instant) {
+        if std::mem::replace(&mut self.may_send, may_send) != may_send {
+            self.advance_all(self.lanes.keys().cloned().collect(), now);
+        }
+    }
+
+    /// `settings` gives `None` for an endpoint that is gone or cannot be used.
+    pub fn settings_changed(
+        &mut self,
+        limits: SharedLimits,
+        settings: impl Fn(&str) -> Option<LaneSettings>,
+        now: Instant,
+    ) {
+        self.usage.limits = limits;
+        let mut changed = Vec::new();
+        for (endpoint, lane) in &mut self.lanes {
+            let new = settings(endpoint);
+            if new != lane.settings {
+                lane.configure(new);
+                changed.push(endpoint.clone());
+            }
+        }
+        self.advance_all(changed, now);
+        for host in self.usage.hosts() {
+            self.serve_lines(&host, now);
+        }
+    }
+
+    fn lane(&mut self, endpoint: &Arc<str>, settings: LaneSettings, now: Instant) -> &mut Lane<W> {
+        let lane = self.lanes.entry(endpoint.clone()).or_insert_with(|| Lane::new(now));
+        if lane.settings.as_ref() != Some(&settings) {
+            lane.configure(Some(settings));
+        }
+        lane
+    }
+
+    fn update_pace(lane: &mut Lane<W>, usage: &mut Usage, now: Instant) {
+        let pace = lane.pace_at(now);
+        if std::mem::replace(&mut lane.pace, pace) != pace {
+            for request in &mut lane.open {
+                usage.change(&mut request.share, |share| share.pace = pace);
+            }
+        }
+    }
+
+    fn serve_lines(&mut self, host: &str, now: Instant) {
+        while let Some(endpoint) = self.usage.next_in_line(host) {
+            self.advance(&endpoint, now);
+        }
+    }
+
+    fn advance_all(&mut self, mut endpoints: Vec<Arc<str>>, now: Instant) {
+        // So that the same events always give the same actions.
+        endpoints.sort_unstable();
+        endpoints.iter().for_each(|endpoint| self.advance(endpoint, now));
+    }
+
+    /// Does all that the lane can do now, and sees to it that it is woken for the rest.
+    fn advance(&mut self, endpoint: &Arc<str>, now: Instant) {
+        let Some(lane) = self.lanes.get_mut(endpoint) else { return };
+        Self::update_pace(lane, &mut self.usage, now);
+        let old_place = lane.place_in_line.take().inspect(|place| self.usage.leave_line(place));
+        let is_paused = self.paused.contains(endpoint);
+        let host = lane.settings.as_ref().map(|settings| settings.host.clone());
+        let host = host.filter(|_| self.may_send && !is_paused);
+        if let Some(host) = &host {
+            self.start_requests(endpoint, host, old_place.map(|place| place.ticket), now);
+        }
+
+        let Some(lane) = self.lanes.get_mut(endpoint) else { return };
+        let reason = if is_paused { Reason::Paused } else { Reason::EndpointBusy };
+        let must_leave =
+            |waiter: &mut Waiter<W>| host.is_none() || waiter.since + MAX_LANE_WAIT <= now;
+        while let Some(waiter) = lane.waiters.pop_front_if(must_leave) {
+            self.actions.push(Action::JoinBacklog(waiter.reply_to, reason));
+        }
+        if lane.settings.is_none() && lane.outdated.is_empty() {
+            self.lanes.remove(endpoint);
+            return;
+        }
+
+        let wake_times = [
+            lane.waiters.front().map(|waiter| waiter.since + MAX_LANE_WAIT),
+            lane.slow_at(),
+            if lane.has_work() && host.is_some() { lane.room_at(now) } else { None },
+        ];
+        let wake_at = wake_times.into_iter().flatten().filter(|at| *at > now).min();
+        if let Some(at) = wake_at.filter(|at| lane.timer.is_none_or(|timer| *at < timer)) {
+            lane.timer = Some(at);
+            self.timers.push(Reverse((at, endpoint.clone())));
+        }
+    }
+
+    /// `ticket` is the lane's place in line, which it keeps until it has had a turn.
+    fn start_requests(
+        &mut self,
+        endpoint: &Arc<str>,
+        host: &Arc<str>,
+        mut ticket: Option<u64>,
+        now: Instant,
+    ) {
+        let Some(lane) = self.lanes.get_mut(endpoint) else { return };
+        while lane.has_work() && lane.room_at(now).is_some_and(|at| at <= now) {
+            // Many lanes may turn slow together, and would fill a limit before they count as slow.
+            if lane.is_late(now) && self.usage.is_nearly_full(host) {
+                return;
+            }
+            self.last_number += 1;
+            let number = self.last_number;
+            if !self.usage.has_room(host, lane.pace) {
+                let place =
+                    self.usage.join_line(endpoint, host, lane.pace, ticket.unwrap_or(number));
+                lane.place_in_line = Some(place);
+                return;
+            }
+            ticket = None;
+            let waiter = lane.next_waiter();
+            let bytes = waiter.as_ref().map_or(self.usage.limits.largest_event, |it| it.bytes);
+            let share = Share { host: host.clone(), bytes, pace: lane.pace };
+            self.usage.add(&share);
+            lane.start(number, share, now);
+            let request = RequestId {
+                endpoint: endpoint.clone(),
+                number,
+                lane_is_slow: lane.pace == Pace::Slow,
+                follows_own_fault: !lane.fault_pause.is_zero(),
+            };
+            self.actions.push(match waiter {
+                Some(waiter) => Action::Send(waiter.reply_to, request),
+                None => Action::SendFromBacklog(request),
+            });
+        }
+    }
+}

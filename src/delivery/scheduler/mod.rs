@@ -1,0 +1,14 @@
+//! Decides which delivery may be sent now, so that no endpoint delays another. Each endpoint has a
+//! `lane`, whose `width` follows its receiver's replies. `limits` are what the lanes share, and
+//! `machine` is the state machine over all of them: events go in, and actions come out.
+
+mod lane;
+mod limits;
+mod machine;
+#[cfg(test)]
+mod tests;
+mod width;
+
+pub use lane::{LaneLimits, LaneSettings, RequestEnd, SLOW_AFTER, Waiter};
+pub use limits::SharedLimits;
+pub use machine::{Action, BacklogLeft, RequestId, Scheduler};

@@ -1,0 +1,109 @@
+//! One lane against model receivers. `engine::simulation` runs many, with the rest of the daemon.
+
+use std::time::{Duration, Instant};
+
+use super::*;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Default)]
+struct Run {
+    timeouts: usize,
+    most_open: usize,
+    took: Duration,
+}
+
+/// Sends a backlog to a receiver with this many workers. `work` is the time that request N needs.
+fn drain(backlog: usize, workers: usize, mut work: impl FnMut(usize) -> f64) -> Run {
+    let limits = SharedLimits { open: 100, open_per_host: 100, bytes: 100, largest_event: 1 };
+    let settings = LaneSettings {
+        host: "h".into(),
+        url_hash: 0,
+        limits: LaneLimits { concurrency: 16, spacing: None },
+        timeout: TIMEOUT,
+    };
+    let start = Instant::now();
+    let mut now = start;
+    let mut scheduler = Scheduler::<()>::new(limits);
+    scheduler.set_may_send(true, now);
+    scheduler.backlog_grew(&"a".into(), settings, now);
+    let mut free_at = vec![start; workers];
+    let mut open: Vec<(Instant, RequestId, RequestEnd)> = Vec::new();
+    let mut run = Run::default();
+    let mut sent = 0;
+    while sent < backlog || !open.is_empty() {
+        let actions = scheduler.take_actions();
+        if actions.is_empty() {
+            open.sort_by_key(|(ends_at, ..)| std::cmp::Reverse(*ends_at));
+            let ends_at = open.last().map(|(ends_at, ..)| *ends_at);
+            now = ends_at.into_iter().chain(scheduler.next_timer()).min().unwrap();
+            if let Some((_, request, end)) = open.pop_if(|(ends_at, ..)| *ends_at == now) {
+                run.timeouts += usize::from(end == RequestEnd::TimedOut);
+                scheduler.request_ended(request, end, now);
+            }
+            scheduler.time_passed(now);
+        }
+        for action in actions {
+            let Action::SendFromBacklog(request) = action else { panic!() };
+            if sent == backlog {
+                scheduler.request_ended(request, RequestEnd::NotMade, now);
+                continue;
+            }
+            let worker = free_at.iter_mut().min().unwrap();
+            *worker = now.max(*worker) + Duration::from_secs_f64(work(sent));
+            let took = *worker - now;
+            let end = if took < TIMEOUT { RequestEnd::Replied(took) } else { RequestEnd::TimedOut };
+            sent += 1;
+            scheduler.backlog_was_read(&request, 1, BacklogLeft::More, now);
+            open.push((now + took.min(TIMEOUT), request, end));
+            run.most_open = run.most_open.max(open.len());
+        }
+    }
+    Run { took: now - start, ..run }
+}
+
+#[test]
+fn no_request_times_out_in_the_accept_queue_of_a_receiver_with_few_workers() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for workers in [1, 2, 3, 5] {
+        for tenths in 1..=85 {
+            for jitter in [0.0, 0.05] {
+                let seconds = f64::from(tenths) / 10.0;
+                let run = drain(200, workers, |_| seconds * (1.0 + jitter * rng.f64()));
+                assert_eq!(run.timeouts, 0, "{workers} workers, {seconds} s, {jitter}: {run:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_parallel_receiver_reaches_concurrency_however_slow_it_is() {
+    for seconds in [0.01, 0.5, 1.0, 3.0, 5.0, 8.0, 9.0] {
+        let run = drain(100, 100, |_| seconds);
+        assert_eq!((run.most_open, run.timeouts), (16, 0), "{seconds} s");
+        assert!(run.took.as_secs_f64() < 20.0 * seconds, "{seconds} s: {run:?}");
+    }
+}
+
+#[test]
+fn a_parallel_receiver_with_uneven_replies_widens_too() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for (least, most) in [(0.05, 0.3), (1.0, 3.0), (4.0, 6.0), (5.0, 9.0)] {
+        let run = drain(2000, 100, |_| least + (most - least) * rng.f64());
+        assert_eq!((run.most_open, run.timeouts), (16, 0), "{least} to {most} s");
+    }
+}
+
+#[test]
+fn a_slowdown_that_narrowing_does_not_cure_is_the_new_pace() {
+    let run = drain(600, 100, |index| if index < 200 { 0.01 } else { 8.0 });
+    assert_eq!(run.timeouts, 0);
+    // At a width of eight the slow ones alone would take 400 s.
+    assert!(run.took < Duration::from_secs(300), "{run:?}");
+}
+
+#[test]
+fn a_serial_receiver_that_slows_down_is_narrowed() {
+    let run = drain(100, 1, |index| if index < 50 { 0.5 } else { 1.5 });
+    assert_eq!(run.timeouts, 0, "{run:?}");
+}

@@ -1,0 +1,182 @@
+//! How many requests one receiver is given at a time.
+//!
+//! A receiver that handles one request at a time still runs those that time out in its accept
+//! queue, and so rewards a player twice. A lane therefore widens freely only while all its
+//! requests would finish in half the timeout, at the rate that the receiver has shown. Beyond that
+//! it sends a *probe*: one more request, started so late that it would finish even if it had to
+//! wait. A probe that is not delayed shows that the receiver works in parallel.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+const REMEMBERED_REPLIES: usize = 16;
+/// A lane grows this wide with no need, so that one hung request does not stop it.
+const RESTING_WIDTH: usize = 4;
+/// Differences in reply time below this prove nothing.
+const MIN_EVIDENCE: Duration = Duration::from_millis(20);
+const TIMEOUTS_BETWEEN_FAILED_PROBES: u32 = 6;
+
+/// A request that got a reply.
+pub struct Sample {
+    pub started: Instant,
+    pub took: Duration,
+    /// The lane was full when it started.
+    pub filled_lane: bool,
+    /// How many other requests were answered while it was open.
+    pub replies_meanwhile: usize,
+    /// For a probe: how long a serial receiver would have kept it waiting.
+    pub overlap: Option<Duration>,
+}
+
+pub struct Width {
+    allowed: usize,
+    /// Reply times since the lane last narrowed, without those of probes.
+    recent: VecDeque<Duration>,
+    /// The shortest of them all. Replies that take much longer suggest a queue at the receiver.
+    best: Duration,
+    narrowed_at: Option<Instant>,
+    /// Whether `recent` says how long a reply takes with the lane full.
+    is_measured: bool,
+    /// In seconds. It rises with probes that were not delayed, and falls with those that were.
+    evidence: f64,
+    max_probes: usize,
+    no_probe_before: Option<Instant>,
+}
+
+impl Width {
+    pub fn new() -> Self {
+        Self {
+            allowed: 1,
+            recent: VecDeque::new(),
+            best: Duration::MAX,
+            narrowed_at: None,
+            is_measured: false,
+            evidence: 0.0,
+            max_probes: 1,
+            no_probe_before: None,
+        }
+    }
+
+    pub fn allowed(&self) -> usize {
+        self.allowed
+    }
+
+    pub fn cap_at(&mut self, most: usize) {
+        self.allowed = self.allowed.min(most);
+    }
+
+    pub fn fastest_reply(&self) -> Option<Duration> {
+        self.recent.iter().min().copied()
+    }
+
+    pub fn slowest_reply(&self) -> Option<Duration> {
+        self.recent.iter().max().copied()
+    }
+
+    /// The width that replies of this length allow without a probe.
+    pub fn free_width(took: Duration, timeout: Duration) -> usize {
+        (timeout / 2).div_duration_f64(took.max(Duration::from_micros(1))) as usize
+    }
+
+    /// When a probe may start, if it would take the place of a request that started at `replaced`.
+    pub fn probe_time(
+        &self,
+        replaced: Instant,
+        open_probes: usize,
+        timeout: Duration,
+        now: Instant,
+    ) -> Option<Instant> {
+        let slowest = self.slowest_reply()?;
+        let is_needed = Self::free_width(slowest, timeout) <= self.allowed;
+        let is_overdue = now > replaced + slowest * 5 / 4;
+        if !is_needed || is_overdue || !self.is_measured || open_probes >= self.max_probes {
+            return None;
+        }
+        let tolerable_wait = timeout.saturating_sub(slowest) * 2 / 3;
+        let at = replaced + slowest.saturating_sub(tolerable_wait);
+        Some(self.no_probe_before.map_or(at, |earliest| at.max(earliest)))
+    }
+
+    pub fn replied(&mut self, sample: &Sample, has_waiting: bool, timeout: Duration) {
+        let now = sample.started + sample.took;
+        if self.narrowed_at.is_some_and(|at| sample.started < at) {
+            return;
+        }
+        if let Some(overlap) = sample.overlap {
+            return self.judge_probe(sample.took, overlap, timeout, now);
+        }
+        if let Some(width) = self.width_after_slowdown(sample.took, timeout) {
+            return self.narrow(width, now);
+        }
+        if self.recent.len() == REMEMBERED_REPLIES {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(sample.took);
+        self.best = self.best.min(sample.took);
+        self.is_measured |= sample.filled_lane;
+        let is_wanted = has_waiting || self.allowed < RESTING_WIDTH;
+        if is_wanted && self.allowed < self.safe_width(sample, timeout) {
+            self.allowed += 1;
+            self.is_measured = false;
+        }
+    }
+
+    /// How many requests would be answered in half the timeout, at the rate that replies come.
+    fn safe_width(&self, sample: &Sample, timeout: Duration) -> usize {
+        let if_serial = Self::free_width(sample.took, timeout);
+        if sample.took > self.best * 2 {
+            return if_serial;
+        }
+        let slowest = self.slowest_reply().unwrap_or(sample.took);
+        if_serial.max(Self::free_width(slowest / sample.replies_meanwhile.max(1) as u32, timeout))
+    }
+
+    /// A failure that came early, such as a refused connection, says nothing of the receiver's pace.
+    pub fn failed(&mut self, took: Duration, timeout: Duration) {
+        if self.allowed < Self::free_width(took, timeout).min(RESTING_WIDTH) {
+            self.allowed += 1;
+            self.is_measured = false;
+        }
+    }
+
+    pub fn timed_out(&mut self, timeout: Duration, now: Instant) {
+        self.narrow(self.allowed / 2, now);
+        self.no_probe_before = Some(now + timeout * 2);
+    }
+
+    /// Takes the worst case, in which every open request adds as much delay as this one had.
+    fn width_after_slowdown(&self, took: Duration, timeout: Duration) -> Option<usize> {
+        let usual = self.slowest_reply().filter(|usual| took > *usual * 5 / 4)?;
+        let fitting = timeout.saturating_sub(usual).div_duration_f64(took - usual) as usize;
+        (fitting < self.allowed).then_some(fitting / 2)
+    }
+
+    /// Whatever the next replies take is the receiver's new pace.
+    fn narrow(&mut self, width: usize, now: Instant) {
+        *self = Self {
+            allowed: width.max(1),
+            narrowed_at: Some(now),
+            no_probe_before: self.no_probe_before,
+            ..Self::new()
+        };
+    }
+
+    /// With uneven reply times one probe proves little, so their results are added up.
+    fn judge_probe(&mut self, took: Duration, overlap: Duration, timeout: Duration, now: Instant) {
+        let Some((fastest, slowest)) = self.fastest_reply().zip(self.slowest_reply()) else {
+            return;
+        };
+        let mean = self.recent.iter().sum::<Duration>() / self.recent.len() as u32;
+        let needed = ((slowest - fastest) / 2).max(mean / 20).max(MIN_EVIDENCE).as_secs_f64();
+        self.evidence += (mean + overlap / 2).as_secs_f64() - took.as_secs_f64();
+        if self.evidence > needed {
+            self.evidence = 0.0;
+            self.allowed += 1;
+            self.max_probes += 1;
+        } else if self.evidence < -needed {
+            self.evidence = 0.0;
+            self.max_probes = 1;
+            self.no_probe_before = Some(now + timeout * TIMEOUTS_BETWEEN_FAILED_PROBES);
+        }
+    }
+}

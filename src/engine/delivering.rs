@@ -1,0 +1,67 @@
+//! Joins the parts that deliver: the scheduler, the pipeline and maintenance. The daemon and the
+//! simulation both start them from here.
+
+use std::sync::{Arc, Mutex};
+
+use super::attempt::Sender;
+use super::bulk::Bulk;
+use super::copies::Copies;
+use super::maintenance::Maintenance;
+use super::record::Recorder;
+use super::requests::Requests;
+use super::unpack::Unpacker;
+use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, Shutdown};
+use crate::audit::Log;
+use crate::broker::Publisher;
+
+pub struct Delivering {
+    pub dispatcher: Arc<Dispatcher>,
+    pub metrics: Metrics,
+    pub pipeline: Arc<Pipeline>,
+    pub maintenance: Arc<Maintenance>,
+}
+
+impl Delivering {
+    /// Nothing is sent until [`Maintenance::start`] has run.
+    pub fn new(
+        settings: CurrentSettings,
+        log: Log,
+        publisher: Publisher,
+        sender: Box<dyn Sender>,
+        lease: Lease,
+        shutdown: Shutdown,
+    ) -> Self {
+        let metrics = Metrics::new();
+        let (dispatcher, backlog_turns) =
+            Dispatcher::start(settings.clone(), lease.clone(), shutdown.clone());
+        let recorder = Arc::new(Recorder {
+            log,
+            settings,
+            dispatcher: dispatcher.clone(),
+            metrics: metrics.clone(),
+            shutdown,
+            alerts: Mutex::default(),
+        });
+        let copies = Arc::new(Copies::new(publisher.clone(), recorder.clone()));
+        let requests = Arc::new(Requests {
+            sender,
+            recorder: recorder.clone(),
+            copies: copies.clone(),
+            lease: lease.clone(),
+        });
+        tokio::spawn(requests.clone().serve_backlogs(backlog_turns));
+        let maintenance = Arc::new(Maintenance::new(recorder.clone(), copies.clone(), lease));
+        let pipeline = Arc::new(Pipeline {
+            unpacker: Unpacker {
+                recorder: recorder.clone(),
+                publisher,
+                generated_ids: Default::default(),
+            },
+            bulk: Bulk::new(recorder.clone(), copies.clone()),
+            recorder,
+            requests,
+            copies,
+        });
+        Self { dispatcher, metrics, pipeline, maintenance }
+    }
+}

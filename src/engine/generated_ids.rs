@@ -1,0 +1,56 @@
+//! Remembers the id that each unacked message with none of its own was given. If the broker takes
+//! the message back and hands it out again, it gets the same one.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use super::intake::new_event_id;
+use crate::broker::{IncomingMessage, Window};
+use crate::delivery::DeliveryId;
+use crate::mutex::locked;
+
+/// Past this many, those are forgotten whose message another consumer may have taken.
+const MAX_REMEMBERED: usize = 20_000;
+
+/// By the hash of the message. Equal messages are separate events, so each has an entry.
+#[derive(Default)]
+pub struct GeneratedIds(Mutex<HashMap<DeliveryId, Vec<Entry>>>);
+
+struct Entry {
+    id: String,
+    window: Arc<dyn Window>,
+}
+
+pub struct GeneratedId {
+    hash: DeliveryId,
+    pub id: String,
+    /// The message was handed out before, to a process that may have given it another id.
+    pub may_be_second: bool,
+}
+
+impl GeneratedIds {
+    pub fn id_for(&self, message: &IncomingMessage, window: &Arc<dyn Window>) -> GeneratedId {
+        let hash = DeliveryId::of_unreadable(&message.raw);
+        let mut all = locked(&self.0);
+        if all.len() > MAX_REMEMBERED {
+            all.retain(|_, entries| entries.iter().any(|entry| entry.window.is_open()));
+        }
+        let entries = all.entry(hash).or_default();
+        let is_its_own = |entry: &Entry| message.redelivered && !entry.window.is_open();
+        let known = entries.iter().position(is_its_own).map(|place| entries.swap_remove(place).id);
+        let may_be_second = message.redelivered && known.is_none();
+        let id = known.unwrap_or_else(new_event_id);
+        entries.push(Entry { id: id.clone(), window: window.clone() });
+        GeneratedId { hash, id, may_be_second }
+    }
+
+    /// For a message that is being acked. Keeping its id could merge an equal message into it.
+    pub fn forget(&self, generated: &GeneratedId) {
+        let mut all = locked(&self.0);
+        let Some(entries) = all.get_mut(&generated.hash) else { return };
+        entries.retain(|entry| entry.id != generated.id);
+        if entries.is_empty() {
+            all.remove(&generated.hash);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The transactions that take deliveries out of a backlog, and those that put them back in.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Recorded, Records};
+use crate::audit::{Oldest, Result};
+
+use crate::delivery::scheduler::BacklogLeft;
+use crate::delivery::{Admission, NextAction, Payload, Reason, Transition, admission, backlog};
+use crate::engine::intake::{self, Seen};
+
+/// A read that has ended or set aside this much lets other transactions pass.
+const MAX_BYTES_PASSED_OVER: usize = 128 << 10;
+
+pub struct BacklogRead {
+    /// The delivery that is now `sending`, and how long it has waited.
+    pub found: Option<(Recorded, Duration)>,
+    pub left: BacklogLeft,
+}
+
+impl Records<'_, '_> {
+    /// Starts the oldest delivery that can be sent. Those before it leave the backlog, for good or
+    /// to wait for something else.
+    pub fn read_backlog(&mut self, endpoint: &Arc<str>) -> Result<BacklogRead> {
+        let mut read = BacklogRead { found: None, left: BacklogLeft::More };
+        let mut passed_over = 0;
+        while read.found.is_none() && passed_over < MAX_BYTES_PASSED_OVER {
+            let Some(oldest) = self.tx.oldest_in_backlog(Some(endpoint))? else {
+                read.left = BacklogLeft::Nothing;
+                break;
+            };
+            let Some(step) = self.next_step(endpoint, &oldest)? else { break };
+            let recorded = self.update(&oldest.row, step)?;
+            if recorded.next == NextAction::Send {
+                read.found = Some((recorded, self.tx.now.since(oldest.ready_at)));
+                read.left = if oldest.is_last { BacklogLeft::Nothing } else { BacklogLeft::More };
+            }
+            passed_over += oldest.row.delivery.size();
+        }
+        if read.left == BacklogLeft::Nothing {
+            self.announce_backlog(endpoint, None)?;
+        }
+        Ok(read)
+    }
+
+    /// Empties part of the backlog of an endpoint that has no lane, since it is gone or unusable.
+    pub fn set_backlog_aside(&mut self, endpoint: &Arc<str>) -> Result<BacklogLeft> {
+        if self.settings.lane_settings(endpoint).is_some() {
+            self.effects.grown_backlogs.push(endpoint.clone());
+            return Ok(BacklogLeft::Nothing);
+        }
+        Ok(self.read_backlog(endpoint)?.left)
+    }
+
+    /// `None` while the endpoint is paused.
+    fn next_step(&self, endpoint: &str, oldest: &Oldest) -> Result<Option<Transition>> {
+        let row = &oldest.row;
+        let rules = self.rules(&row.delivery);
+        // The endpoint's clock moves a turn at a time, so the delivery's mark may be a turn behind.
+        let turn = self.settings.endpoint(&row.delivery).map(|endpoint| endpoint.slowest_turn());
+        let limit = backlog::max_silence(&rules) + turn.unwrap_or_default();
+        Ok(match self.admission(&row.delivery, &Admission::Open)? {
+            Admission::Pend(Some(Reason::Paused)) => None,
+            Admission::Open if self.tx.waited_in_silence(endpoint, oldest) >= limit => {
+                Some(backlog::expire_for_silence(row.state, &rules))
+            }
+            admission => Some(admission::apply(row.state, &admission, &rules)),
+        })
+    }
+
+    /// Wakes some deliveries that this endpoint can take again. Returns where to go on.
+    pub fn wake_unusable(&mut self, endpoint: &str, after_seq: i64) -> Result<Option<i64>> {
+        let mut rows = self.tx.unusable(endpoint, after_seq)?;
+        let last = rows.last().map(|row| row.seq);
+        rows.retain(|row| !matches!(self.settings.admission(&row.delivery), Admission::Refuse(..)));
+        self.wake(&rows)?;
+        Ok(last)
+    }
+
+    /// Reads a replayed message that had no endpoint again. Returns false if there is none.
+    pub fn reroute_one(&mut self) -> Result<bool> {
+        let Some(Oldest { mut row, .. }) = self.tx.oldest_in_backlog(None)? else {
+            return Ok(false);
+        };
+        let Payload::Unrouted { raw, .. } = row.delivery.payload.clone() else {
+            return self.close_rerouted(&row).map(|()| true);
+        };
+        let id = row.delivery.id;
+        let routed = intake::route(&self.settings.config, &raw, Seen::As(id), || id.as_event_id());
+        self.add_to_backlogs(routed.deliveries)?;
+        let Some(mut skip) = routed.skip else { return self.close_rerouted(&row).map(|()| true) };
+        // Its message is in this row, and not in the held queue.
+        if skip.reason == Reason::TooLarge {
+            skip.reason = Reason::Malformed;
+        } else {
+            skip.delivery.id = id;
+            self.tx.replace_payload(&mut row, &skip.delivery)?;
+        }
+        self.update(&row, admission::skip(row.state, skip.reason, &skip.words))?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,116 @@
+//! The transactions for a message that has come, and for a copy that has been published.
+
+use super::{Recorded, Records};
+use crate::audit::{Result, StoredDelivery};
+use crate::delivery::{
+    self, Admission, Arrival, CopyQueue, Delivery, DeliveryId, NextAction, Reason, State,
+    Transition, admission, backlog,
+};
+
+/// A delivery, and the message that has brought it.
+#[derive(Clone)]
+pub struct Incoming {
+    pub delivery: Delivery,
+    pub arrival: Arrival,
+    /// See [`Reason::Redelivered`].
+    pub redelivered: bool,
+}
+
+/// Whether [`NextAction::Wait`] is still an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    CanWait,
+    CannotWait,
+}
+
+impl Incoming {
+    pub fn from_source(delivery: Delivery) -> Self {
+        Self { delivery, arrival: Arrival::Source, redelivered: false }
+    }
+
+    /// Which copy the message is.
+    pub fn copy(&self) -> u32 {
+        match self.arrival {
+            Arrival::Source => 0,
+            Arrival::Copy(progress) => progress.copy,
+        }
+    }
+}
+
+impl Records<'_, '_> {
+    pub fn arrive(
+        &mut self,
+        incoming: &Incoming,
+        of_lane: &Admission,
+        patience: Patience,
+    ) -> Result<Recorded> {
+        let delivery = &incoming.delivery;
+        let rules = self.rules(delivery);
+        let logged = self.tx.find(delivery.id)?;
+        let body_differs = logged.as_ref().is_some_and(|row| {
+            row.delivery.event().map(|event| &event.kind)
+                != delivery.event().map(|event| &event.kind)
+        });
+        let admission = self.admission(delivery, of_lane)?;
+        let state = logged.as_ref().map(|row| row.state);
+        let mut step = delivery::arrive(state, incoming.arrival, body_differs, &admission, &rules);
+        if step.next == NextAction::Wait && patience == Patience::CannotWait {
+            step = delivery::stop_waiting(step.state, &rules);
+        }
+        if let (Some(endpoint), Some(Reason::Paused | Reason::EndpointBusy)) =
+            (&delivery.endpoint, step.state.reason)
+            && !state.is_some_and(|state| state.is_in_backlog())
+        {
+            self.announce_backlog(endpoint, step.state.reason)?;
+        }
+        let Some(mut row) = logged else {
+            step.state.redelivered = incoming.redelivered;
+            return self.insert(delivery, step);
+        };
+        let is_skipped_again = delivery.endpoint.is_none() && !step.entries.is_empty();
+        if step.state.progress.run > row.state.progress.run || is_skipped_again {
+            self.tx.replace_payload(&mut row, delivery)?;
+        }
+        self.update(&row, step)
+    }
+
+    /// For deliveries that no message carries. Maintenance gives them copies if they have to wait.
+    pub fn add_to_backlogs(&mut self, deliveries: Vec<Delivery>) -> Result<()> {
+        for incoming in deliveries.into_iter().map(Incoming::from_source) {
+            self.arrive(&incoming, &Admission::Pend(None), Patience::CanWait)?;
+        }
+        Ok(())
+    }
+
+    /// The broker has taken the copy that `row` committed to.
+    pub fn copy_confirmed(&mut self, row: &StoredDelivery, queue: CopyQueue) -> Result<()> {
+        if let Some(current) = self.tx.refresh(row)? {
+            let state = current.state.confirm(row.state.progress.copy, queue, self.tx.now);
+            self.update(&current, Transition::stay(state))?;
+        }
+        Ok(())
+    }
+
+    /// The broker will never take that copy.
+    pub fn copy_refused(&mut self, row: &StoredDelivery, words: &str) -> Result<State> {
+        let refuse = |state| backlog::copy_refused(state, row.state.progress.copy, words);
+        let recorded = match self.tx.refresh(row)? {
+            Some(current) => self.update(&current, refuse(current.state))?,
+            None => self.insert(&row.delivery, refuse(row.state))?,
+        };
+        Ok(recorded.row.state)
+    }
+
+    /// Closes the `too_large` row of a message that has left the held queue and could be read.
+    pub fn release_held(&mut self, id: DeliveryId) -> Result<()> {
+        match self.tx.find(id)? {
+            Some(row) if row.state.reason == Some(Reason::TooLarge) => self.close_rerouted(&row),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn close_rerouted(&mut self, row: &StoredDelivery) -> Result<()> {
+        let words = "replayed and read again; its event id finds the deliveries";
+        self.update(row, admission::skip(row.state, Reason::Rerouted, words)).map(drop)
+    }
+}

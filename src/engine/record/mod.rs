@@ -1,0 +1,15 @@
+//! Every change to a delivery in the log: read the row, ask `delivery` what follows, write that.
+//! `Records` is one transaction, whose methods are in `message`, `request`, `backlog` and `repair`.
+//! `Recorder` commits it, and then tells the lanes, the metrics and the alerts.
+
+mod backlog;
+mod message;
+mod recorder;
+mod records;
+mod repair;
+mod request;
+
+pub use backlog::BacklogRead;
+pub use message::{Incoming, Patience};
+pub use recorder::{Recorder, commit};
+pub use records::{Effects, Recorded, Records};

@@ -1,0 +1,82 @@
+//! Commits a transaction, and then tells all who must know. Every ending takes this path.
+
+use std::sync::{Arc, Mutex};
+
+use super::{Effects, Records};
+use crate::audit::{Log, Result, StoredDelivery, WritePriority};
+use crate::delivery::Status;
+use crate::delivery::alert::{AlertKind, AlertLimiter};
+use crate::engine::{CurrentSettings, Dispatcher, Metrics, Shutdown, intake, report};
+use crate::mutex::locked;
+use crate::time::UnixMillis;
+
+pub struct Recorder {
+    pub log: Log,
+    pub settings: CurrentSettings,
+    pub dispatcher: Arc<Dispatcher>,
+    pub metrics: Metrics,
+    pub shutdown: Shutdown,
+    pub alerts: Mutex<AlertLimiter>,
+}
+
+/// Commits and writes the daemon's log lines. For a command, that is all there is to do.
+pub async fn commit<T: Send + 'static>(
+    log: &Log,
+    settings: CurrentSettings,
+    priority: WritePriority,
+    work: impl Fn(&mut Records<'_, '_>) -> Result<T> + Send + 'static,
+) -> (T, Effects) {
+    let written = log.write_with(priority, move |tx| {
+        let mut records = Records { tx, settings: &settings.get(), effects: Effects::default() };
+        Ok((work(&mut records)?, records.effects))
+    });
+    let (result, effects) = written.await;
+    report::write_lines(&effects);
+    (result, effects)
+}
+
+impl Recorder {
+    pub async fn commit<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl Fn(&mut Records<'_, '_>) -> Result<T> + Send + 'static,
+    ) -> T {
+        self.commit_with(WritePriority::Normal, work).await
+    }
+
+    pub async fn commit_with<T: Send + 'static>(
+        self: &Arc<Self>,
+        priority: WritePriority,
+        work: impl Fn(&mut Records<'_, '_>) -> Result<T> + Send + 'static,
+    ) -> T {
+        let (result, effects) = commit(&self.log, self.settings.clone(), priority, work).await;
+        self.pass_on(&effects);
+        result
+    }
+
+    fn pass_on(self: &Arc<Self>, effects: &Effects) {
+        for (row, entry) in &effects.attempts {
+            self.metrics.observe(entry);
+            if entry.status == Status::Exhausted {
+                self.raise_alert(AlertKind::Exhausted, row);
+            }
+        }
+        if let Some((row, _)) = &effects.paused {
+            self.raise_alert(AlertKind::Paused, row);
+        }
+        effects.grown_backlogs.iter().for_each(|endpoint| self.dispatcher.backlog_grew(endpoint));
+    }
+
+    fn raise_alert(self: &Arc<Self>, kind: AlertKind, row: &StoredDelivery) {
+        let id = intake::new_event_id();
+        let alert =
+            locked(&self.alerts).raise(kind, &row.delivery, &row.state, id, UnixMillis::now());
+        let Some(alert) = alert.map(Arc::new) else { return };
+        let this = self.clone();
+        self.shutdown.spawn(async move {
+            let add = move |records: &mut Records<'_, '_>| {
+                records.add_to_backlogs(intake::deliveries(&records.settings.config, &alert))
+            };
+            this.commit(add).await;
+        });
+    }
+}

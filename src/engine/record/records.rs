@@ -1,0 +1,105 @@
+//! One transaction, and the one way by which every decision reaches the log.
+
+use std::sync::Arc;
+
+use crate::audit::{BacklogNotice, PauseCause, Result, StoredDelivery, Transaction};
+use crate::delivery::{
+    Admission, AttemptEntry, Delivery, NextAction, Reason, RetryRules, State, Transition, backlog,
+};
+use crate::engine::Settings;
+
+pub struct Records<'a, 't> {
+    pub tx: &'a mut Transaction<'t>,
+    pub settings: &'a Arc<Settings>,
+    pub effects: Effects,
+}
+
+/// What the rest of the daemon must hear of, once the transaction has committed.
+#[derive(Default)]
+pub struct Effects {
+    pub attempts: Vec<(StoredDelivery, AttemptEntry)>,
+    /// Once for each delivery that has joined a backlog.
+    pub grown_backlogs: Vec<Arc<str>>,
+    pub notices: Vec<BacklogNotice>,
+    /// The delivery whose failure has paused its endpoint.
+    pub paused: Option<(StoredDelivery, PauseCause)>,
+}
+
+/// A delivery as it was committed, and what to do about it.
+pub struct Recorded {
+    pub row: StoredDelivery,
+    pub next: NextAction,
+    /// What the decision was made under. The request uses the same.
+    pub settings: Arc<Settings>,
+}
+
+impl<'a> Records<'a, '_> {
+    pub(super) fn rules(&self, delivery: &Delivery) -> RetryRules<'a> {
+        self.settings.rules(delivery, self.tx.now)
+    }
+
+    /// `of_lane` holds unless the config, a pause or an earlier referral step is in the way.
+    pub(super) fn admission(&self, delivery: &Delivery, of_lane: &Admission) -> Result<Admission> {
+        let Some(name) = &delivery.endpoint else { return Ok(of_lane.clone()) };
+        let of_config = self.settings.admission(delivery);
+        if of_config != Admission::Open {
+            return Ok(of_config);
+        }
+        if let Some((sequence, stage)) = delivery.sequence()
+            && self.tx.has_unfinished_step_before(sequence, stage)?
+        {
+            return Ok(Admission::Pend(Some(Reason::AwaitingEarlierEvent)));
+        }
+        if self.tx.paused().contains(name) {
+            return Ok(Admission::Pend(Some(Reason::Paused)));
+        }
+        Ok(of_lane.clone())
+    }
+
+    pub(super) fn insert(&mut self, delivery: &Delivery, step: Transition) -> Result<Recorded> {
+        let row = self.tx.insert(delivery, &step)?;
+        self.follow_up(None, row, step)
+    }
+
+    pub(super) fn update(&mut self, row: &StoredDelivery, step: Transition) -> Result<Recorded> {
+        let updated = self.tx.update(row, &step)?;
+        self.follow_up(Some(row.state), updated, step)
+    }
+
+    /// Puts deliveries into their backlogs, since what they waited for has happened.
+    pub(super) fn wake(&mut self, rows: &[StoredDelivery]) -> Result<()> {
+        rows.iter().try_for_each(|row| self.update(row, backlog::wake(row.state)).map(drop))
+    }
+
+    pub(super) fn announce_backlog(
+        &mut self,
+        endpoint: &Arc<str>,
+        began_as: Option<Reason>,
+    ) -> Result<()> {
+        self.effects.notices.extend(self.tx.announce_backlog(endpoint, began_as)?);
+        Ok(())
+    }
+
+    fn follow_up(
+        &mut self,
+        before: Option<State>,
+        row: StoredDelivery,
+        step: Transition,
+    ) -> Result<Recorded> {
+        if row.state.is_in_backlog() && !before.is_some_and(|state| state.is_in_backlog()) {
+            self.effects.grown_backlogs.extend(row.delivery.endpoint.clone());
+        }
+        if let Some((sequence, stage)) = row.delivery.sequence() {
+            if row.state.status.is_terminal() && !step.entries.is_empty() {
+                self.tx.overtake_steps(sequence, stage)?;
+                self.wake(&self.tx.steps_refused_as_early(sequence, stage)?)?;
+                self.wake(&self.tx.steps_free_to_go(sequence)?)?;
+            } else if step.next == NextAction::Send {
+                // A long chain is woken a part at a time.
+                self.wake(&self.tx.steps_free_to_go(sequence)?)?;
+            }
+        }
+        self.effects.attempts.extend(step.entries.into_iter().map(|entry| (row.clone(), entry)));
+        Ok(Recorded { row, next: step.next, settings: self.settings.clone() })
+    }
+}

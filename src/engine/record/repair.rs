@@ -1,0 +1,51 @@
+//! The transactions for deliveries that a crash, a lost copy or a wrong clock has left standing.
+
+use super::Records;
+use crate::audit::Result;
+use crate::delivery::{Status, backlog};
+use crate::time::UnixMillis;
+
+pub struct Overdue {
+    pub found: usize,
+    /// Retries whose copy never came.
+    pub rescued: usize,
+}
+
+impl Records<'_, '_> {
+    /// For a start, before any request. Returns where to go on.
+    pub fn close_interrupted(&mut self, after_seq: i64) -> Result<Option<i64>> {
+        let rows = self.tx.sending(after_seq)?;
+        // A test may be running in another process.
+        for row in rows.iter().filter(|row| !row.state.one_shot) {
+            self.update(row, backlog::interrupted(row.state, &self.rules(&row.delivery)))?;
+        }
+        Ok(rows.last().map(|row| row.seq))
+    }
+
+    pub fn close_abandoned_tests(&mut self) -> Result<()> {
+        for row in self.tx.abandoned_tests()? {
+            self.update(&row, backlog::interrupted(row.state, &self.rules(&row.delivery)))?;
+        }
+        Ok(())
+    }
+
+    /// `trusted_now` is never later than the real time.
+    pub fn move_overdue_on(&mut self, trusted_now: UnixMillis) -> Result<Overdue> {
+        let misplanned = self.tx.planned_by_a_wrong_clock()?;
+        for row in &misplanned {
+            self.update(row, backlog::plan_again(row.state, &self.rules(&row.delivery)))?;
+        }
+        let rows = self.tx.overdue_by(trusted_now)?;
+        let mut overdue = Overdue { found: misplanned.len() + rows.len(), rescued: 0 };
+        for row in &rows {
+            let step = if row.state.status == Status::Failed {
+                overdue.rescued += 1;
+                backlog::rescue(row.state, &self.rules(&row.delivery))
+            } else {
+                backlog::expire(row.state, "its endpoint could not be used for 7 days")
+            };
+            self.update(row, step)?;
+        }
+        Ok(overdue)
+    }
+}

@@ -1,0 +1,83 @@
+//! Makes the request of a delivery that is `sending` in the log, and records its result. Deliveries
+//! from a backlog start here, since they have no message.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Lease;
+use super::attempt::{self, Sender};
+use super::copies::Copies;
+use super::dispatch::{BacklogTurns, SendPermit};
+use super::record::{BacklogRead, Recorded, Recorder, Records};
+use crate::audit::WritePriority;
+use crate::delivery::scheduler::RequestEnd;
+use crate::delivery::{NextAction, Verdict};
+use crate::transport::Reuse;
+
+pub struct Requests {
+    pub sender: Box<dyn Sender>,
+    pub recorder: Arc<Recorder>,
+    pub copies: Arc<Copies>,
+    pub lease: Lease,
+}
+
+impl Requests {
+    /// `waited` is the time since the delivery was ready to be sent.
+    pub async fn send(
+        self: Arc<Self>,
+        mut recorded: Recorded,
+        permit: SendPermit,
+        waited: Duration,
+    ) -> Recorded {
+        self.recorder.metrics.observe_delay(waited);
+        let mut reuse = Reuse::Allowed;
+        loop {
+            let mut attempt = if self.lease.is_held() {
+                self.sender.send(&recorded.settings, &recorded.row.delivery, reuse).await
+            } else {
+                attempt::not_made("hookhop lost its hold on the prefix, and sent nothing")
+            };
+            let end = attempt.request_end();
+            attempt.repeats_own_fault = end == RequestEnd::OwnFault && permit.follows_own_fault;
+            // A failure may pause the endpoint, which the next delivery must see.
+            let priority = match attempt.verdict {
+                Verdict::Delivered(_) => WritePriority::Low,
+                _ => WritePriority::Normal,
+            };
+            let is_stale = attempt.verdict == Verdict::StaleConnection;
+            let settle = move |records: &mut Records<'_, '_>| records.settle(&recorded, &attempt);
+            if !is_stale {
+                permit.end(end);
+                return self.recorder.commit_with(priority, settle).await;
+            }
+            recorded = self.recorder.commit_with(priority, settle).await;
+            reuse = Reuse::Never;
+        }
+    }
+
+    /// Lets a request end that no message waits for.
+    pub async fn finish(self: Arc<Self>, sending: impl Future<Output = Recorded>) {
+        if let Recorded { row, next: NextAction::Publish(queue), .. } = sending.await {
+            Box::pin(self.copies.publish_if_room(row, queue)).await;
+        }
+    }
+
+    pub async fn serve_backlogs(self: Arc<Self>, mut turns: BacklogTurns) {
+        while let Some(permit) = turns.next().await {
+            self.recorder.shutdown.spawn(self.clone().send_from_backlog(permit));
+        }
+    }
+
+    async fn send_from_backlog(self: Arc<Self>, permit: SendPermit) {
+        let endpoint = permit.endpoint.clone();
+        let read = move |records: &mut Records<'_, '_>| {
+            Ok((records.read_backlog(&endpoint)?, records.tx.paused().clone()))
+        };
+        let (BacklogRead { found, left }, paused) = self.recorder.commit(read).await;
+        self.recorder.dispatcher.follow_pauses(&paused);
+        permit.backlog_was_read(found.as_ref().map(|(found, _)| &found.row.delivery), left);
+        if let Some((recorded, waited)) = found {
+            self.clone().finish(self.send(recorded, permit, waited)).await;
+        }
+    }
+}

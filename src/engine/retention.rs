@@ -1,0 +1,39 @@
+//! Prunes the log, by a clock that no step forward can hurry.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use super::maintenance::STEP_PAUSE;
+use super::{CurrentSettings, Shutdown};
+use crate::audit::Log;
+use crate::delivery::clock::CautiousClock;
+use crate::time::UnixMillis;
+
+/// Our own downtime looks like a step of the clock, and delays pruning by this much at most.
+const BELIEVE_CLOCK_AFTER: Duration = Duration::from_secs(24 * 3600);
+
+pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdown) {
+    let trusted = log.write(|tx| tx.last_trusted_time()).await.unwrap_or_else(UnixMillis::now);
+    let mut clock = CautiousClock::new(trusted, Instant::now().into_std(), BELIEVE_CLOCK_AFTER);
+    let mut reloads = settings.subscribe();
+    loop {
+        let now = clock.read(UnixMillis::now(), Instant::now().into_std());
+        log.write(move |tx| tx.save_trusted_time(now)).await;
+        if shutdown.has_begun() {
+            return;
+        }
+        let retention = settings.get().config.audit.retention;
+        let mut cursor = retention.map(|retention| (now - retention, 0));
+        while let Some((cutoff, seq)) = cursor.filter(|_| !shutdown.has_begun()) {
+            cursor = log.write(move |tx| tx.prune(cutoff, seq)).await.map(|next| (cutoff, next));
+            sleep(STEP_PAUSE).await;
+        }
+        let rest = (retention.unwrap_or(Duration::MAX) / 10)
+            .clamp(Duration::from_secs(1), Duration::from_secs(600));
+        tokio::select! {
+            _ = timeout(rest, reloads.changed()) => {}
+            () = shutdown.reached(super::Phase::Draining) => {}
+        }
+    }
+}

@@ -1,0 +1,296 @@
+//! The seven invariants, judged by what the model broker, the receivers and the log's file hold,
+//! and never by what the daemon believes. Each failure starts with its invariant's name.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use super::broker::{Broker, Message};
+use super::scenario::{GAPS, Key, Receiver, Scenario, WITNESS};
+use super::world::{key_of, now};
+use crate::audit::inspect::Inspector;
+use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// A lane may hold back this long for its receiver's sake, or wait as long for a shared limit.
+const LONGEST_WAIT_FOR_SHARE: Duration = Duration::from_secs(45);
+
+#[derive(Default)]
+struct History {
+    ids: HashSet<DeliveryId>,
+    accepted: usize,
+    requests: usize,
+    publishes: usize,
+    /// Crashes, lost logs and replays that may each explain more requests.
+    excuses: usize,
+    is_open: bool,
+    lost_its_copy: bool,
+    /// It ended in a log that has been lost since, or was lost together with its copy.
+    is_written_off: bool,
+}
+
+#[derive(Default)]
+struct Lane {
+    open: usize,
+    last_start: Option<Duration>,
+    /// Since when it has had nothing open, though it could have.
+    idle_since: Duration,
+}
+
+#[derive(Default)]
+pub struct Invariants {
+    pub log: Option<Inspector>,
+    deliveries: HashMap<Key, History>,
+    lanes: HashMap<usize, Lane>,
+    paused_at: HashMap<usize, Duration>,
+    changed_at: HashMap<usize, Duration>,
+    /// The witness's messages that have been handed over, and not yet been sent.
+    witness_waits: HashMap<Key, Duration>,
+    open_bytes: usize,
+    /// Crashes, lost channels, lags and the like, which may each cause a publish.
+    upsets: usize,
+    last_crash: Option<Duration>,
+}
+
+impl Invariants {
+    fn log(&self) -> &Inspector {
+        self.log.as_ref().unwrap()
+    }
+
+    fn statuses(&self, key: Key) -> Vec<Status> {
+        let ids = self.deliveries.get(&key).into_iter().flat_map(|history| &history.ids);
+        let known: Vec<_> = ids.filter_map(|id| self.log().status(*id)).collect();
+        if !known.is_empty() {
+            return known;
+        }
+        let rows = self.log().rows_of(&format!("e{}", key.0));
+        let of_key = rows.iter().filter(|row| key_of(&row.delivery) == Some(key));
+        of_key.map(|row| row.state.status).collect()
+    }
+
+    pub fn handed_over(&mut self, message: &Message, due_to_be_sent: bool) {
+        for key in &message.keys {
+            let history = self.deliveries.entry(*key).or_default();
+            if key.0 == WITNESS && due_to_be_sent && !history.is_open && !message.redelivered {
+                self.witness_waits.insert(*key, now());
+            }
+        }
+    }
+
+    pub fn acked(&mut self, message: &Message, broker: &Broker) {
+        for key in &message.keys {
+            if !broker.carries(*key) && !self.deliveries[key].lost_its_copy {
+                let statuses = self.statuses(*key);
+                // With no row, its endpoint was not in the config.
+                let is_safe = statuses.iter().any(|status| status.is_terminal())
+                    || (statuses.is_empty() && self.changed_at.contains_key(&key.0));
+                assert!(is_safe, "Safety: {key:?} left the broker as {statuses:?} at {:?}", now());
+                self.deliveries.entry(*key).or_default().is_written_off = true;
+            }
+            // It was surplus, or else has been sent.
+            if self.upsets > 0 {
+                self.witness_waits.remove(key);
+            }
+        }
+    }
+
+    pub fn published(&mut self, key: Key) {
+        let history = self.deliveries.entry(key).or_default();
+        history.publishes += 1;
+        let rounds = now().as_secs() as usize / 3600;
+        // For each request: to join the backlog, to leave the window, and to wait for a retry.
+        let allowed = (1 + rounds + 3 * history.requests) * (1 + self.upsets);
+        assert!(
+            history.publishes <= allowed,
+            "Quiet: {key:?} was published {} times",
+            history.publishes
+        );
+    }
+
+    pub fn request_started(&mut self, key: Key, delivery: &Delivery, scenario: &Scenario) {
+        let at = now();
+        let endpoint = &scenario.endpoints[key.0];
+        assert_eq!(
+            self.log().status(delivery.id),
+            Some(Status::Sending),
+            "Safety: {key:?} is unrecorded"
+        );
+        if delivery.sequence().is_some() {
+            assert!(
+                !self.log().has_unfinished_earlier_step(delivery.id),
+                "Safety: {key:?} is out of order"
+            );
+        }
+        let history = self.deliveries.entry(key).or_default();
+        history.ids.insert(delivery.id);
+        history.requests += 1;
+        let is_repeat = history.accepted > 0 || history.is_open || history.requests > GAPS + 1;
+        assert!(!is_repeat || history.excuses > 0, "Safety: {key:?} is repeated at {at:?}");
+        history.is_open = true;
+        self.witness_waits.remove(&key);
+
+        self.open_bytes += 2 * delivery.size();
+        assert!(self.open_bytes <= 24 << 20, "Bounded memory: {} bytes are open", self.open_bytes);
+
+        let is_long_ago = |time: Option<&Duration>| time.is_none_or(|time| at > *time + SECOND / 2);
+        assert!(
+            self.paused_at.get(&key.0).is_none_or(|since| !is_long_ago(Some(since))),
+            "Current settings: {key:?} is paused"
+        );
+        let lane = self.lanes.entry(key.0).or_default();
+        lane.open += 1;
+        let last_start = lane.last_start.replace(at).filter(|last| Some(*last) > self.last_crash);
+        if is_long_ago(self.changed_at.get(&key.0)) {
+            assert!(endpoint.is_configured, "Current settings: {key:?} has no endpoint");
+            assert!(
+                lane.open <= endpoint.concurrency,
+                "Current settings: {key:?} is past its concurrency"
+            );
+            if let Some((last, rate)) = last_start.zip(endpoint.per_second) {
+                let gap = at - last + Duration::from_millis(10);
+                assert!(
+                    gap >= SECOND / rate,
+                    "Current settings: {key:?} is past its rate at {at:?}"
+                );
+            }
+        }
+    }
+
+    pub fn request_ended(
+        &mut self,
+        key: Key,
+        delivery: &Delivery,
+        verdict: Verdict,
+        scenario: &Scenario,
+    ) {
+        let history = self.deliveries.entry(key).or_default();
+        history.is_open = false;
+        history.accepted += usize::from(matches!(verdict, Verdict::Delivered(_)));
+        self.open_bytes -= 2 * delivery.size();
+        let lane = self.lanes.entry(key.0).or_default();
+        lane.open -= 1;
+        lane.idle_since = now();
+        // After a crash, the receiver is still busy with requests that the daemon has forgotten.
+        if matches!(scenario.endpoints[key.0].receiver, Receiver::Serial(_))
+            && self.last_crash.is_none()
+            && !self.changed_at.contains_key(&key.0)
+        {
+            assert!(
+                matches!(verdict, Verdict::Delivered(_)),
+                "Safety: {key:?} timed out in an accept queue"
+            );
+        }
+    }
+
+    /// To be called often while the daemon runs.
+    pub fn check_waits(&mut self, scenario: &Scenario, broker: &Broker) {
+        let at = now();
+        for (key, since) in &self.witness_waits {
+            assert!(at - *since <= SECOND, "Isolation: {key:?} has waited since {since:?}");
+        }
+        if let Some(ready_at) = broker.first_ready_at(crate::engine::intake::QueueRole::Source) {
+            let is_stuck = ready_at > Duration::ZERO && at > ready_at + 8 * SECOND;
+            assert!(!is_stuck, "Isolation: the source queue has stood since {ready_at:?}");
+        }
+        let waiting: HashSet<usize> = self
+            .log()
+            .endpoints_with_backlog()
+            .iter()
+            .filter_map(|name| name[1..].parse().ok())
+            .collect();
+        let open_to = |host| {
+            let on_host =
+                self.lanes.iter().filter(|(index, _)| scenario.endpoints[**index].host == host);
+            on_host.map(|(_, lane)| lane.open).sum::<usize>()
+        };
+        let is_crowded = open_to(WITNESS) * 2 > scenario.max_open_per_host
+            || self.lanes.values().map(|lane| lane.open).sum::<usize>() * 2 > scenario.max_open
+            || self.open_bytes > 8 << 20;
+        for (index, endpoint) in scenario.endpoints.iter().enumerate() {
+            let lane = self.lanes.entry(index).or_default();
+            if lane.open > 0 || !waiting.contains(&index) || self.paused_at.contains_key(&index) {
+                lane.idle_since = at;
+            }
+            let may_hold_back =
+                is_crowded || !matches!(endpoint.receiver, Receiver::Quick | Receiver::Flaky);
+            let limit = if may_hold_back { LONGEST_WAIT_FOR_SHARE } else { 3 * SECOND };
+            assert!(
+                at - lane.idle_since <= limit,
+                "Progress: e{index} has stood since {:?}: {endpoint:?}",
+                lane.idle_since
+            );
+        }
+    }
+
+    pub fn set_paused(&mut self, endpoint: usize, is_paused: bool) {
+        if is_paused {
+            self.paused_at.entry(endpoint).or_insert(now());
+        } else {
+            self.paused_at.remove(&endpoint);
+        }
+    }
+
+    pub fn reconfigured(&mut self, endpoint: usize) {
+        self.changed_at.insert(endpoint, now());
+    }
+
+    pub fn upset(&mut self) {
+        self.upsets += 1;
+        self.witness_waits.clear();
+    }
+
+    pub fn lost_copies(&mut self, keys: &[Key]) {
+        self.upset();
+        keys.iter().for_each(|key| self.deliveries.entry(*key).or_default().lost_its_copy = true);
+    }
+
+    pub fn replayed(&mut self, delivery: &Delivery) {
+        self.upset();
+        if let Some(key) = key_of(delivery) {
+            let history = self.deliveries.entry(key).or_default();
+            history.excuses += 1;
+            // Its message is long gone, so only the log has it.
+            history.lost_its_copy = true;
+        }
+    }
+
+    pub fn crashed(&mut self, broker: &Broker) {
+        self.upset();
+        self.last_crash = Some(now());
+        self.open_bytes = 0;
+        self.lanes.values_mut().for_each(|lane| lane.open = 0);
+        for id in self.log().sending() {
+            let sent = self.deliveries.values_mut().filter(|history| history.ids.contains(&id));
+            sent.for_each(|history| history.excuses += 1);
+        }
+        // An event with no id may be given a second one.
+        let with_many = broker.unacked.values().filter(|message| message.keys.len() > 1);
+        for key in with_many.flat_map(|message| &message.keys) {
+            self.deliveries.entry(*key).or_default().excuses += 1;
+        }
+        self.deliveries.values_mut().for_each(|history| history.is_open = false);
+    }
+
+    pub fn lost_log(&mut self) {
+        self.paused_at.clear();
+        for history in self.deliveries.values_mut() {
+            history.excuses += 1;
+            history.is_written_off |= history.lost_its_copy;
+        }
+    }
+
+    pub fn check_end(&self, scenario: &Scenario) {
+        let mut ended = HashSet::new();
+        for row in self.log().all_rows() {
+            let key = key_of(&row.delivery).unwrap();
+            let may_expire = scenario.endpoints[key.0].receiver == Receiver::Dead;
+            assert!(
+                may_expire || row.state.reason != Some(Reason::Expired),
+                "Termination: {key:?} expired"
+            );
+            ended.insert(key);
+        }
+        for (key, history) in &self.deliveries {
+            assert!(ended.contains(key) || history.is_written_off, "Safety: {key:?} is lost");
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! What a seed stands for: endpoints, receivers, and everything that happens to them.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde_json::json;
+
+pub const TIMEOUT: Duration = Duration::from_secs(10);
+pub const GAPS: usize = 3;
+/// Nothing new happens after this, and all that is left must end.
+pub const LOAD_TIME: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Receiver {
+    Quick,
+    /// Quick, but half of its replies are 500.
+    Flaky,
+    Slow(Duration),
+    /// Quick until this time, and then it takes 8 s.
+    TurnsSlow(Duration),
+    Serial(Duration),
+    Dead,
+}
+
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    pub protocol: &'static str,
+    pub receiver: Receiver,
+    pub host: usize,
+    pub per_second: Option<u32>,
+    pub concurrency: usize,
+    pub is_configured: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Happening {
+    Publish {
+        body: String,
+        keys: Vec<Key>,
+    },
+    Pause(usize),
+    Resume(usize),
+    Reconfigure(usize, Endpoint),
+    Crash,
+    CrashAndLoseLog,
+    /// The connection to the broker breaks, and is made again.
+    LoseChannels,
+    DueLags(Duration),
+    LoseCopies,
+    ClockAhead(Duration),
+    Replay,
+}
+
+/// An endpoint's index, and an event's number.
+pub type Key = (usize, usize);
+
+pub struct Scenario {
+    pub rng: Rng,
+    pub endpoints: Vec<Endpoint>,
+    pub prefetch: usize,
+    pub max_open: usize,
+    pub max_open_per_host: usize,
+    pub script: Vec<(Duration, Happening)>,
+    events: usize,
+}
+
+/// It gets a steady trickle, shares the busiest host, and nothing ever happens to it.
+pub const WITNESS: usize = 0;
+const INGEST: usize = 1;
+/// These all take every general event.
+const GENERAL: std::ops::Range<usize> = 2..14;
+
+impl Endpoint {
+    fn random(rng: &mut Rng, index: usize) -> Self {
+        let millis = |rng: &mut Rng, range| Duration::from_millis(rng.u64(range));
+        let receiver = match rng.u8(..10) {
+            _ if index == WITNESS => Receiver::Flaky,
+            0..=2 => Receiver::Quick,
+            3 => Receiver::Flaky,
+            4 | 5 => Receiver::Slow(millis(rng, 1100..8500)),
+            6 => Receiver::TurnsSlow(millis(rng, 5000..60_000)),
+            7 => Receiver::Serial(millis(rng, 200..7000)),
+            _ => Receiver::Dead,
+        };
+        Self {
+            protocol: match index {
+                INGEST => "mmolove-referral",
+                _ if GENERAL.contains(&index) => "bluvo",
+                _ => "mmolove-reward",
+            },
+            receiver,
+            host: if index == WITNESS || (index < 60 && rng.bool()) { WITNESS } else { index },
+            per_second: (index != WITNESS && rng.u8(..8) == 0).then(|| rng.u32(1..20)),
+            concurrency: if index == WITNESS || rng.bool() { 16 } else { rng.usize(1..16) },
+            is_configured: true,
+        }
+    }
+}
+
+impl Scenario {
+    pub fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let count = if seed.is_multiple_of(5) { 2000 } else { rng.usize(20..60) };
+        let mut this = Self {
+            endpoints: (0..count).map(|index| Endpoint::random(&mut rng, index)).collect(),
+            prefetch: [50, 200, 1000][rng.usize(..3)],
+            max_open: if count > 100 || rng.bool() { 4000 } else { 200 },
+            max_open_per_host: [128, 256][rng.usize(..2)],
+            script: Vec::new(),
+            events: 0,
+            rng,
+        };
+        this.add_votes();
+        this.add_referrals();
+        this.add_general_events(seed.is_multiple_of(4));
+        this.add_trouble();
+        this.script.sort_by_key(|(at, _)| *at);
+        this
+    }
+
+    fn any_time(&mut self) -> Duration {
+        LOAD_TIME.mul_f64(self.rng.f64())
+    }
+
+    fn publish(
+        &mut self,
+        at: Duration,
+        to: impl Iterator<Item = usize>,
+        body: impl Fn(usize) -> serde_json::Value,
+    ) {
+        self.events += 1;
+        let keys = to.map(|endpoint| (endpoint, self.events)).collect();
+        self.script.push((at, Happening::Publish { body: body(self.events).to_string(), keys }));
+    }
+
+    fn vote(&mut self, at: Duration, endpoint: usize) {
+        self.publish(at, endpoint..endpoint + 1, |number| {
+            json!({"event": "heart.counted", "server_id": format!("e{endpoint}"), "username": "Al", "heart_id": number.to_string()})
+        });
+    }
+
+    fn add_votes(&mut self) {
+        for second in 0..LOAD_TIME.as_secs() {
+            self.vote(Duration::from_millis(second * 1000 + 500), WITNESS);
+        }
+        for endpoint in GENERAL.end..self.endpoints.len() {
+            let is_busy = endpoint < 60 && self.rng.u8(..3) == 0;
+            let burst_at = self.any_time();
+            for _ in 0..if is_busy { self.rng.usize(20..120) } else { 1 } {
+                let at = if self.rng.bool() { burst_at } else { self.any_time() };
+                self.vote(at, endpoint);
+            }
+        }
+    }
+
+    fn add_referrals(&mut self) {
+        for token in 0..4 {
+            let at = self.any_time();
+            let chain = if token == 0 && self.rng.u8(..4) == 0 { 300 } else { 3 };
+            for step in 0..chain {
+                let event = ["registered", "qualified", "reversed"][step * 3 / chain];
+                self.publish(at, INGEST..INGEST + 1, |number| {
+                    json!({"event": event, "token": token, "server_id": "e1", "server_event_id": number, "referee_identity": "Al"})
+                });
+            }
+        }
+    }
+
+    fn add_general_events(&mut self, are_large: bool) {
+        let at = self.any_time();
+        for _ in 0..self.rng.usize(8..16) {
+            let has_id = self.rng.bool();
+            let padding = "x".repeat(if are_large { 250_000 } else { 0 });
+            self.publish(at, GENERAL, |number| {
+                json!({"type": "a.b", "eventId": has_id.then_some(number), "data": [number, padding]})
+            });
+        }
+    }
+
+    fn add_trouble(&mut self) {
+        // Some runs have none, so that every repeat in them is a fault.
+        for _ in 0..self.rng.usize(..14).saturating_sub(2) {
+            let at = self.any_time();
+            let later = at + self.any_time() / 2;
+            let index = self.rng.usize(1..self.endpoints.len().min(60));
+            let endpoint = self.endpoints[index].clone();
+            let (now, then) = match self.rng.u8(..16) {
+                0..=2 => (Happening::Pause(index), Some(Happening::Resume(index))),
+                3 | 4 => {
+                    let removed = Endpoint { is_configured: false, ..endpoint.clone() };
+                    (
+                        Happening::Reconfigure(index, removed),
+                        Some(Happening::Reconfigure(index, endpoint)),
+                    )
+                }
+                5..=7 => {
+                    let Endpoint { per_second, concurrency, .. } =
+                        Endpoint::random(&mut self.rng, index);
+                    let slowed =
+                        Endpoint { per_second: Some(1), concurrency: 1, ..endpoint.clone() };
+                    let changed = Endpoint { per_second, concurrency, ..endpoint };
+                    (
+                        Happening::Reconfigure(index, slowed),
+                        Some(Happening::Reconfigure(index, changed)),
+                    )
+                }
+                8 | 9 => (Happening::Crash, None),
+                10 => (Happening::CrashAndLoseLog, None),
+                11 => (Happening::LoseChannels, None),
+                12 => (Happening::DueLags(self.any_time() / 2), None),
+                13 => (Happening::LoseCopies, None),
+                14 => {
+                    let year = Duration::from_secs(365 * 24 * 3600);
+                    (Happening::ClockAhead(year), Some(Happening::ClockAhead(Duration::ZERO)))
+                }
+                _ => (Happening::Replay, None),
+            };
+            self.script.push((at, now));
+            self.script.extend(then.map(|then| (later, then)));
+        }
+    }
+
+    pub fn config(&self) -> String {
+        let mut text = format!(
+            "[[sources]]\nqueue = 'votes'\n[delivery]\nmax_open_requests = {}\nmax_open_per_host = {}\n",
+            self.max_open, self.max_open_per_host
+        );
+        for (index, endpoint) in
+            self.endpoints.iter().enumerate().filter(|(_, it)| it.is_configured)
+        {
+            let Endpoint { protocol, host, concurrency, .. } = endpoint;
+            text += &format!(
+                "[endpoints.e{index}]\nprotocol = '{protocol}'\nurl = 'http://h{host}.example/'\nsecret = 's'\n\
+                 concurrency = {concurrency}\ntimeout = '10s'\nschedule = ['1s', '20s', '1m']\n"
+            );
+            if !GENERAL.contains(&index) {
+                text += &format!("server_id = 'e{index}'\n");
+            }
+            text.extend(endpoint.per_second.map(|rate| format!("rate_limit = '{rate}/s'\n")));
+        }
+        text
+    }
+}

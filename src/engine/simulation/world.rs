@@ -1,0 +1,149 @@
+//! All that outlives a crash of the daemon, and the model's side of each of the daemon's edges.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use tokio::time::{Instant, sleep};
+
+use super::broker::{Broker, Message};
+use super::invariants::Invariants;
+use super::scenario::{Key, Receiver, Scenario, TIMEOUT};
+use crate::broker::{OwnQueue, Window};
+use crate::delivery::envelope::Envelope;
+use crate::delivery::{AttemptDetail, CopyQueue, Delivery, FailureCause, Verdict};
+use crate::engine::Settings;
+use crate::engine::attempt::{Attempt, Sender};
+use crate::engine::intake::QueueRole;
+use crate::event::Kind;
+use crate::time::UnixMillis;
+use crate::transport::Reuse;
+
+pub struct World {
+    pub scenario: Scenario,
+    pub broker: Broker,
+    pub invariants: Invariants,
+    pub serial_free_at: HashMap<usize, Duration>,
+    pub broker_changed: std::sync::Arc<tokio::sync::Notify>,
+}
+
+thread_local! {
+    pub static WORLD: RefCell<Option<World>> = const { RefCell::new(None) };
+    /// Each life of the daemon has a clock of its own. This is the run's time at one of its instants.
+    pub static TIME_BASE: Cell<Option<(Duration, Instant)>> = const { Cell::new(None) };
+    pub static CLOCK_AHEAD: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+}
+
+pub fn with<T>(work: impl FnOnce(&mut World) -> T) -> T {
+    WORLD.with_borrow_mut(|world| work(world.as_mut().unwrap()))
+}
+
+/// Since the run began.
+pub fn now() -> Duration {
+    TIME_BASE.get().map_or(Duration::ZERO, |(time, instant)| time + instant.elapsed())
+}
+
+pub fn wall_clock() -> UnixMillis {
+    UnixMillis::from_seconds(1_800_000_000) + now() + CLOCK_AHEAD.get()
+}
+
+/// `None` for a message that had no endpoint.
+pub fn key_of(delivery: &Delivery) -> Option<Key> {
+    let event = delivery.event()?;
+    let number = match &event.kind {
+        Kind::Other(other) => other.data[1..].split_once(',')?.0,
+        _ => &event.id,
+    };
+    Some((delivery.endpoint.as_ref()?[1..].parse().ok()?, number.parse().ok()?))
+}
+
+pub struct ModelWindow {
+    pub role: QueueRole,
+    pub epoch: u64,
+}
+
+impl Window for ModelWindow {
+    fn is_open(&self) -> bool {
+        with(|world| world.broker.epoch == self.epoch)
+    }
+
+    fn is_over_half_full(&self) -> bool {
+        with(|world| 2 * world.broker.unacked_in(self.role) > world.scenario.prefetch)
+    }
+
+    fn release(&self, tag: u64) {
+        if self.is_open() {
+            with(|world| {
+                let message = world.broker.ack(tag);
+                world.invariants.acked(&message, &world.broker);
+                world.broker_changed.notify_one();
+            });
+        }
+    }
+}
+
+/// The confirm may come after the copy has been handed over again.
+pub async fn take_copy(queue: OwnQueue, body: Vec<u8>) {
+    let OwnQueue::Copies(queue) = queue else { panic!("{queue:?}") };
+    let pause = || sleep(Duration::from_millis(with(|world| world.scenario.rng.u64(..20))));
+    pause().await;
+    with(|world| {
+        let keys: Vec<_> = key_of(&Envelope::open(&body).unwrap().delivery).into_iter().collect();
+        keys.iter().for_each(|key| world.invariants.published(*key));
+        let role = if queue == CopyQueue::Backlog { QueueRole::Recheck } else { QueueRole::Due };
+        world
+            .broker
+            .publish(Message { role, body, keys, redelivered: false }, now() + queue.delay());
+        world.broker_changed.notify_one();
+    });
+    pause().await;
+}
+
+pub struct ModelReceivers;
+
+impl Sender for ModelReceivers {
+    fn send<'a>(
+        &'a self,
+        _: &'a Settings,
+        delivery: &'a Delivery,
+        _: Reuse,
+    ) -> BoxFuture<'a, Attempt> {
+        Box::pin(async move {
+            let key = key_of(delivery).unwrap();
+            let (needs, accepts) = with(|world| {
+                world.invariants.request_started(key, delivery, &world.scenario);
+                world.work_for(key.0)
+            });
+            let took = needs.min(TIMEOUT);
+            sleep(took).await;
+            let verdict = match accepts {
+                _ if needs >= TIMEOUT => Verdict::NoReply(FailureCause::Timeout),
+                true => Verdict::Delivered(None),
+                false => Verdict::Retry,
+            };
+            with(|world| world.invariants.request_ended(key, delivery, verdict, &world.scenario));
+            let duration_ms = Some(took.as_millis() as u32);
+            Attempt::new(verdict, AttemptDetail { duration_ms, ..AttemptDetail::default() })
+        })
+    }
+}
+
+impl World {
+    /// How long the receiver takes, and whether it accepts.
+    fn work_for(&mut self, endpoint: usize) -> (Duration, bool) {
+        let quick = Duration::from_millis(self.scenario.rng.u64(20..120));
+        match self.scenario.endpoints[endpoint].receiver {
+            Receiver::Flaky => (quick, self.scenario.rng.bool()),
+            Receiver::TurnsSlow(at) if now() > at => (Duration::from_secs(8), true),
+            Receiver::Quick | Receiver::TurnsSlow(_) => (quick, true),
+            Receiver::Slow(took) => (took, true),
+            Receiver::Serial(each) => {
+                let free_at = self.serial_free_at.entry(endpoint).or_default();
+                *free_at = now().max(*free_at) + each;
+                (*free_at - now(), true)
+            }
+            Receiver::Dead => (Duration::MAX, false),
+        }
+    }
+}
