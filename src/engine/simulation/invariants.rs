@@ -240,7 +240,12 @@ impl Invariants {
 
     pub fn lost_copies(&mut self, keys: &[Key]) {
         self.upset();
-        keys.iter().for_each(|key| self.deliveries.entry(*key).or_default().lost_its_copy = true);
+        for key in keys {
+            let is_unknown = self.statuses(*key).is_empty();
+            let history = self.deliveries.entry(*key).or_default();
+            history.lost_its_copy = true;
+            history.is_written_off |= is_unknown;
+        }
     }
 
     pub fn replayed(&mut self, delivery: &Delivery) {
