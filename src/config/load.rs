@@ -95,7 +95,7 @@ impl Config {
         let longest_wait = wait_delays.longest_wait();
         if audit.retention.is_some_and(|retention| retention <= longest_wait) {
             warnings.push(format!(
-                "audit.retention should be longer than {}, or a copy that a replay or a resume left waiting can be sent again",
+                "audit.retention should be longer than {}, or a delivery whose copy still waits in the broker can be sent again",
                 crate::time::format_span(longest_wait)
             ));
         }

@@ -13,6 +13,12 @@ pub enum AckState {
     Abandoned,
 }
 
+impl AckState {
+    pub fn is_terminal(&self) -> bool {
+        matches!(self, Self::Logged { state, .. } if state.status.is_terminal())
+    }
+}
+
 /// Proof that [`may_ack`] said yes. The broker module acks nothing without one, and without
 /// the proof of an fsync that came after it.
 pub struct AckPermit(());

@@ -7,6 +7,7 @@ use prometheus_client::metrics::{
 use prometheus_client::registry::Registry;
 
 use super::overview::Overview;
+use crate::delivery::ack::AckState;
 use crate::delivery::{AttemptEntry, Reason, Status};
 use crate::time::UnixMillis;
 
@@ -29,6 +30,8 @@ pub struct Metrics {
     attempts: Family<[(&'static str, &'static str); 2], Counter>,
     latency: Histogram,
     delay: Histogram,
+    acks_at_terminal: Counter,
+    acks_at_copy: Counter,
     pub(super) rescued: Counter,
 }
 
@@ -38,6 +41,8 @@ impl Metrics {
             attempts: Family::default(),
             latency: Histogram::new(LATENCY_BUCKETS),
             delay: Histogram::new(DELAY_BUCKETS),
+            acks_at_terminal: Counter::default(),
+            acks_at_copy: Counter::default(),
             rescued: Counter::default(),
         };
         // A series that appears with its first event shows no increase, so no alert would fire.
@@ -92,6 +97,12 @@ impl Metrics {
         self.delay.observe(waited.as_secs_f64());
     }
 
+    /// For a source message.
+    pub(super) fn observe_ack(&self, states: &[AckState]) {
+        let all_ended = states.iter().all(AckState::is_terminal);
+        if all_ended { &self.acks_at_terminal } else { &self.acks_at_copy }.inc();
+    }
+
     /// `overview` is `None` when the log cannot be read; the rest is still worth having then.
     pub fn render(&self, daemon: &DaemonState, overview: Option<&Overview>) -> String {
         let mut registry = Registry::with_prefix("hookhop");
@@ -111,6 +122,11 @@ impl Metrics {
             "Retries whose copy did not come back from the broker",
             self.rescued.clone(),
         );
+        let acks = Family::<[(&str, &str); 1], Counter>::default();
+        for (at, count) in [("terminal", &self.acks_at_terminal), ("copy", &self.acks_at_copy)] {
+            acks.get_or_create(&[("at", at)]).inc_by(count.get());
+        }
+        registry.register("acks", "Source messages acked, by what made that safe", acks);
         let mut gauges = vec![
             (
                 "broker_up",

@@ -53,6 +53,9 @@ impl Pipeline {
         if let Some(id) = generated_id.filter(|_| window.is_open()) {
             self.unpacker.generated_ids.forget(&id);
         }
+        if role == QueueRole::Source {
+            self.recorder.metrics.observe_ack(&states);
+        }
         handle.ack(permit, synced);
     }
 
