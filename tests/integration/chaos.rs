@@ -1,7 +1,7 @@
 //! Kills the daemon and the broker under load, and judges by the receiver's own record.
 //! `scripts/chaos` runs it at full size.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -13,12 +13,20 @@ fn setting(name: &str, short_run: usize) -> usize {
     std::env::var(name).map_or(short_run, |value| value.parse().unwrap())
 }
 
-/// Four votes to each referral step. A token's two steps are published in either order.
-fn event(number: usize) -> String {
+/// Each of these two gets this many votes, however long the run is.
+const VOTES_FOR_SLOW_RECEIVERS: usize = 20;
+
+/// Seven votes, a referral's two steps in either order, and an event that has no id.
+fn event(number: usize, events: usize) -> String {
+    let vote = |server: &str| vote_for(server, &format!("v{number}"), "Zoë😊");
+    let has_rare_turn = (number / 10).is_multiple_of(events / 10 / VOTES_FOR_SLOW_RECEIVERS);
     match (number % 10, number / 10 % 2) {
+        (0, _) if has_rare_turn => vote("slow"),
+        (1, _) if has_rare_turn => vote("serial"),
+        (5, _) => json!({"type": "a.b", "data": number}).to_string(),
         (3, 0) | (8, 1) => referral("registered", &format!("t{}", number / 10)),
         (3 | 8, _) => referral("qualified", &format!("t{}", number / 10)),
-        _ => vote_for(&format!("s{}", number % SERVERS), &format!("v{number}"), "Zoë😊"),
+        _ => vote(&format!("s{}", number % SERVERS)),
     }
 }
 
@@ -26,6 +34,8 @@ fn event(number: usize) -> String {
 struct Seen {
     requests: usize,
     accepted: usize,
+    /// For an event that had no id: the number in its data.
+    number: Option<u64>,
 }
 
 #[test]
@@ -37,7 +47,7 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
     let (broker, _turn) = Broker::private();
     let seen: &Mutex<(HashMap<String, Seen>, fastrand::Rng)> =
         Box::leak(Box::new(Mutex::new((HashMap::new(), fastrand::Rng::with_seed(seed as u64)))));
-    let receiver = Receiver::new(move |request| {
+    let answer = move |request: &Request| {
         let id = request.id();
         let (record, rng) = &mut *seen.lock().unwrap();
         let too_early = id.strip_prefix("qualified-").is_some_and(|token| {
@@ -45,7 +55,9 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
         });
         let entry = record.entry(id).or_default();
         entry.requests += 1;
-        if !request.is_signed_with(SECRET) || (entry.requests == 1 && rng.u8(..3) == 0) {
+        entry.number = request.json()["data"].as_u64();
+        let is_signed = entry.number.is_some() || request.is_signed_with(SECRET);
+        if !is_signed || (entry.requests == 1 && rng.u8(..3) == 0) {
             return Answer::Status(500);
         }
         if too_early {
@@ -56,25 +68,42 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
         }
         entry.accepted += 1;
         Answer::Body(200, r#"{"ok":true}"#.into())
+    };
+    let receiver = Receiver::new(answer);
+    let slow = Receiver::new(move |request| {
+        std::thread::sleep(Duration::from_secs(3));
+        answer(request)
+    });
+    let turn = Mutex::new(());
+    let serial = Receiver::new(move |request| {
+        let _turn = turn.lock().unwrap();
+        std::thread::sleep(Duration::from_millis(400));
+        answer(request)
     });
     let schedule = "schedule = ['200ms', '1s', '1s', '4s', '4s', '16s', '16s']";
     let endpoints: String =
         (0..SERVERS).map(|server| reward(&format!("s{server}"), &receiver.url, schedule)).collect();
     let mut rig = Rig::on(broker, "quorum");
-    rig.configure(&(endpoints + &ingest(&receiver.url, schedule))).start();
+    let others = [
+        ingest(&receiver.url, schedule),
+        reward("slow", &slow.url, schedule),
+        reward("serial", &serial.url, schedule),
+        endpoint("all", "bluvo", &receiver.url, schedule),
+    ];
+    rig.configure(&(endpoints + &others.concat())).start();
 
     let mut rng = fastrand::Rng::with_seed(seed as u64);
     let start = Instant::now();
     let mut kills = [vec![true; broker_kills], vec![false; daemon_kills]].concat();
     rng.shuffle(&mut kills);
-    let accepted = || seen.lock().unwrap().0.values().filter(|entry| entry.accepted > 0).count();
+
     for (round, kills_broker) in kills.iter().enumerate() {
         let from = events * round / kills.len();
         let to = events * (round + 1) / kills.len();
         // Each strike comes a random way into a fresh share of the load, so that it finds work in flight.
         let kill_at = receiver.count() + rng.usize(1..=(to - from) * 3 / 4);
         rig.kill();
-        rig.publish((from..to).map(event));
+        rig.publish((from..to).map(|number| event(number, events)));
         rig.launch(&mut rig.command("run"));
         while receiver.count() < kill_at {
             assert!(start.elapsed() < Duration::from_secs(1800), "the daemon has stopped sending");
@@ -90,21 +119,29 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
     }
     rig.kill();
     rig.start();
-    wait_up_to(
-        Duration::from_secs(180 + events as u64 / 200),
-        "every event to be accepted",
-        || (accepted() == events && rig.count("delivered") == events).then_some(()),
-    );
+    wait_up_to(Duration::from_secs(180 + events as u64 / 200), "every delivery to end", || {
+        let unfinished = ["pending", "failed", "sending"].map(|status| rig.count(status));
+        let is_drained = broker.depth(&rig.queue) == 0 && unfinished == [0; 3];
+        (is_drained && rig.count("delivered") >= events).then_some(())
+    });
     rig.finish();
 
     let mut logged = HashMap::<String, (usize, usize)>::new();
-    for attempt in rig.attempts() {
+    let mut redelivered = HashSet::new();
+    // One at a time, since the log of a long run is large.
+    for line in rig.cli("log -n 0 --json").lines() {
+        let attempt: Value = serde_json::from_str(line).unwrap();
+        if attempt["reason"] == "redelivered" {
+            redelivered.insert(attempt["event_id"].as_str().unwrap().to_owned());
+        }
         let (lines, interrupted) =
             logged.entry(attempt["event_id"].as_str().unwrap().into()).or_default();
         *lines += 1;
         *interrupted += usize::from(attempt["reason"] == "interrupted");
     }
     let mut repeats = 0;
+    let mut arrived = 0;
+    let mut ids_of_number = HashMap::<u64, Vec<String>>::new();
     for (id, entry) in &seen.lock().unwrap().0 {
         let (lines, interrupted) = logged[id];
         assert!(
@@ -122,6 +159,16 @@ fn nothing_is_lost_unlogged_or_repeated_without_cause() {
             entry.accepted
         );
         repeats += entry.accepted - 1;
+        match entry.number {
+            Some(number) => ids_of_number.entry(number).or_default().push(id.clone()),
+            None => arrived += 1,
+        }
+    }
+    assert_eq!(arrived + ids_of_number.len(), events);
+    for (number, ids) in &ids_of_number {
+        let unmarked = ids.iter().filter(|id| !redelivered.contains(*id)).count();
+        assert!(unmarked <= 1, "event {number} has the ids {ids:?}, and the log does not say why");
+        repeats += ids.len() - 1;
     }
     let interruptions: usize = logged.values().map(|(_, interrupted)| interrupted).sum();
     println!(

@@ -92,6 +92,13 @@ impl Broker {
         self.script("ctl", arguments)
     }
 
+    pub fn set_max_message_size(&self, bytes: u32) {
+        let set = format!(
+            "application:set_env(rabbit, max_message_size, {bytes}), persistent_term:put(max_message_size, {bytes})."
+        );
+        self.ctl(&["eval", &set]);
+    }
+
     /// A folder that is deleted when this process ends, if the broker is our own.
     pub fn scratch(&self) -> PathBuf {
         self.folder.clone().unwrap_or_else(|| tempfile::tempdir().unwrap().keep())
@@ -115,6 +122,14 @@ impl Broker {
     pub fn declare_exclusive(&self, queue: &str) -> bool {
         let options = QueueDeclareOptions { exclusive: true, ..Default::default() };
         block_on(self.channel().queue_declare(queue.into(), options, FieldTable::default())).is_ok()
+    }
+
+    /// Keeps every other consumer off the queue, for as long as this client lives.
+    pub fn consume_exclusively(&self, queue: &str) -> lapin::Consumer {
+        let options = BasicConsumeOptions { exclusive: true, ..Default::default() };
+        let channel = self.channel();
+        block_on(channel.basic_consume(queue.into(), "".into(), options, FieldTable::default()))
+            .unwrap()
     }
 
     /// Whether it exists as another connection's exclusive queue.

@@ -104,18 +104,32 @@ impl Receiver {
     }
 
     pub fn new(handler: impl Fn(&Request) -> Answer + Send + Sync + 'static) -> Self {
-        Self::start(Box::new(handler), None)
+        Self::start(0, Box::new(handler), None)
+    }
+
+    pub fn on_port(port: u16, status: u16) -> Self {
+        Self::start(port, Box::new(move |_| Answer::Status(status)), None)
+    }
+
+    /// Works on one request at a time, and also on those whose sender has given up.
+    pub fn serial(each: Duration) -> Self {
+        let turn = Mutex::new(());
+        Self::new(move |_| {
+            let _turn = turn.lock().unwrap();
+            std::thread::sleep(each);
+            Answer::Status(200)
+        })
     }
 
     pub fn tls(config: rustls::ServerConfig) -> Self {
-        Self::start(Box::new(|_| Answer::Status(200)), Some(Arc::new(config)))
+        Self::start(0, Box::new(|_| Answer::Status(200)), Some(Arc::new(config)))
     }
 
-    fn start(handler: Handler, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
+    fn start(port: u16, handler: Handler, tls: Option<Arc<rustls::ServerConfig>>) -> Self {
         let socket =
             socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
         socket
-            .bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into())
+            .bind(&SocketAddr::from(([127, 0, 0, 1], port)).into())
             .and_then(|()| socket.listen(4096))
             .unwrap();
         let listener = TcpListener::from(socket);

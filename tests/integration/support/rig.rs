@@ -125,16 +125,22 @@ impl Rig {
     /// Starts the daemon with a fault in some system calls on the log's WAL, such as
     /// `fsync:error=EIO`. The trace goes to the file `trace`.
     pub fn start_with_wal_fault(&mut self, fault: &str) {
-        let calls = fault.split(':').next().unwrap();
-        let mut strace = command("strace");
-        strace.args(["-D", "-f", "-o", "trace", "-P"]).arg(self.path("hookhop.db-wal"));
-        strace.args([format!("--trace={calls}"), format!("--inject={fault}")]);
-        self.launch(strace.args([HOOKHOP, "run"]));
+        let mut strace = self.strace(fault);
+        self.launch(strace.arg("-P").arg(self.path("hookhop.db-wal")).args([HOOKHOP, "run"]));
         self.wait_until_consuming();
     }
 
-    /// Ends the strace that [`Self::start_with_wal_fault`] started.
-    pub fn end_wal_fault(&self) {
+    /// Runs the program in its further arguments with a fault in some system calls.
+    pub fn strace(&self, fault: &str) -> Command {
+        let calls = fault.split(':').next().unwrap();
+        let mut strace = command("strace");
+        strace.current_dir(self.path("")).args(["-D", "-f", "-o", "trace"]);
+        strace.args([format!("--trace={calls}"), format!("--inject={fault}")]);
+        strace
+    }
+
+    /// Ends the strace that the daemon was started under.
+    pub fn end_injected_fault(&self) {
         let tracer = self.daemon().status_line("TracerPid").parse().unwrap();
         let tracer = rustix::process::Pid::from_raw(tracer).unwrap();
         rustix::process::kill_process(tracer, Signal::KILL).unwrap();
@@ -157,6 +163,13 @@ impl Rig {
     /// The admin listener's address, ending in a slash.
     pub fn admin(&self) -> String {
         self.daemon().wait_for_line("page is at ")
+    }
+
+    /// The sum of a metric's series whose name and labels start so.
+    pub fn metric(&self, start: &str) -> f64 {
+        let text = super::client::get(&format!("{}metrics", self.admin()));
+        let series = text.lines().filter(|line| line.starts_with(start));
+        series.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).sum()
     }
 
     pub fn kill(&mut self) {
