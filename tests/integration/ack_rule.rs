@@ -97,7 +97,7 @@ fn no_ack_before_the_fsync_has_succeeded() {
     wait_until("the vote to be given back", || rig.broker.look(&rig.queue) == Some((1, 0)));
     assert_eq!(rig.count("delivered"), 1);
 
-    rig.end_wal_fault();
+    rig.end_injected_fault();
     rig.daemon().wait_for_line("can be written again");
     rig.finish();
     assert_eq!(receiver.count(), 1);
@@ -119,7 +119,7 @@ fn no_ack_after_an_io_error_in_a_checkpoint_until_the_log_is_sound() {
     });
     assert_eq!(client::fetch("GET", &format!("{}readyz", rig.admin()), &[], None).0, 503);
 
-    rig.end_wal_fault();
+    rig.end_injected_fault();
     rig.wait_for(2, "delivered");
     rig.finish();
     assert_eq!(receiver.count(), 2);

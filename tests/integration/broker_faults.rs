@@ -270,20 +270,14 @@ fn a_copy_that_is_too_large_for_the_broker_ends_its_delivery_and_no_other() {
     let (broker, _turn) = Broker::private();
     let mut rig = Rig::on(broker, "classic");
     let receiver = Receiver::always(500);
-    let limit = |bytes: u32| {
-        let set = format!(
-            "application:set_env(rabbit, max_message_size, {bytes}), persistent_term:put(max_message_size, {bytes})."
-        );
-        broker.ctl(&["eval", &set]);
-    };
-    limit(100_000);
+    broker.set_max_message_size(100_000);
     let endpoints =
         endpoint("all", "bluvo", &receiver.url, RETRY) + &reward("srv", &receiver.url, RETRY);
     rig.configure(&endpoints).start();
     // A copy escapes each quote once more.
     rig.publish([json!({"type": "big", "eventId": "e", "data": "\"".repeat(40_000)}).to_string()]);
     rig.wait_for(1, "exhausted");
-    limit(16 << 20);
+    broker.set_max_message_size(16 << 20);
     assert_eq!(brief(&rig.deliveries(), "reason"), ["copy_refused"]);
     assert_a_retry_gets_through(&rig, &receiver, "next");
 

@@ -2,6 +2,7 @@
 
 mod ack_rule;
 mod admin;
+mod backlog;
 mod broker_faults;
 mod chaos;
 mod commands;
@@ -12,11 +13,13 @@ mod instances;
 mod lanes;
 mod log_faults;
 mod operator;
+mod own_faults;
 mod page;
 mod properties;
 mod referrals;
 mod replies;
 mod service;
+mod slow_receivers;
 mod source_queues;
 #[allow(dead_code, reason = "some of it is for the benchmark")]
 mod support;

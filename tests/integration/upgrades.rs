@@ -137,3 +137,68 @@ fn a_newer_or_foreign_message_is_held_intact() {
         [(); 2].map(|()| String::from_utf8(rig.broker.take(&rig.own("held")).unwrap()).unwrap());
     assert_eq!(sorted(held.into()), sorted(messages.into()));
 }
+
+fn with_format_1_log(url: &str) -> Rig {
+    let mut rig = Rig::new();
+    std::fs::copy(format!("{ROOT}/tests/fixtures/format-1/log.db"), rig.path("hookhop.db"))
+        .unwrap();
+    rig.configure(&endpoints(url));
+    rig
+}
+
+fn format_of(rig: &Rig) -> u32 {
+    rig.database().query_row("PRAGMA user_version", [], |row| row.get(0)).unwrap()
+}
+
+#[test]
+fn a_log_is_not_migrated_under_a_running_daemon_and_can_be_read_meanwhile() {
+    let rig = with_format_1_log("http://127.0.0.1:9/");
+    let older_daemon = std::fs::File::create(rig.path("hookhop.db-lock")).unwrap();
+    older_daemon.lock().unwrap();
+    for arguments in ["run", "pause srv", "replay exhausted"] {
+        let (code, output) = rig.try_cli(arguments);
+        assert!(code == 1 && output.contains("a running daemon"), "{arguments}: {output}");
+    }
+    for arguments in ["log", "deliveries", "status", "show exhausted", "backup copy.db"] {
+        rig.cli(arguments);
+    }
+    assert_eq!(format_of(&rig), 1);
+}
+
+#[test]
+fn a_migration_that_is_killed_at_any_write_loses_nothing() {
+    let expected = lines(format!("{ROOT}/tests/fixtures/format-1/deliveries.jsonl").into());
+    for write in [2, 12, 20, 30] {
+        let rig = with_format_1_log("http://127.0.0.1:9/");
+        let mut strace = rig.strace(&format!("pwrite64:signal=KILL:when={write}"));
+        assert!(!strace.args([rig::HOOKHOP, "pause", "held"]).status().unwrap().success());
+        assert_holds(&rig.json("deliveries -n 0"), &expected);
+        rig.cli("pause held");
+        assert_eq!(format_of(&rig), 2);
+        assert_holds(&rig.json("deliveries -n 0"), &expected);
+    }
+}
+
+#[test]
+fn what_format_1_left_in_the_log_and_in_its_queues_is_sent_once() {
+    let receiver = Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into()));
+    let mut rig = with_format_1_log(&receiver.url);
+    rig.cli("check --connect");
+    rig.cli("resume held");
+    let copies = std::fs::read_to_string(format!("{ROOT}/tests/fixtures/format-1/messages.jsonl"));
+    let copies = copies.unwrap();
+    // The wait queues and `parked` both end in `due`, before or after the log's rows have gone out.
+    let publish = |rig: &Rig| rig.broker.publish(&rig.own("due"), copies.lines(), &persistent());
+    publish(&rig);
+    rig.start();
+    receiver.wait_for(5);
+    publish(&rig);
+    rig.wait_for_depth(&rig.own("due"), 0);
+    rig.publish([vote("last")]);
+    receiver.wait_for(6);
+    rig.finish();
+    assert_eq!(
+        sorted(receiver.ids()),
+        ["last", "other", "parked", "registered-t", "unrouted", "waiting"]
+    );
+}

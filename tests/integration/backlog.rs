@@ -1,0 +1,153 @@
+//! Each endpoint's backlog, which is in the log.
+
+use crate::support::*;
+
+fn paused_with_votes(endpoints: &str, count: usize) -> Rig {
+    let mut rig = Rig::new();
+    rig.configure(endpoints).cli("pause srv");
+    rig.start();
+    rig.publish(votes(count));
+    rig.wait_for(count, "pending");
+    rig
+}
+
+#[test]
+fn a_resume_needs_nothing_of_the_due_queue() {
+    let receiver = Receiver::always(200);
+    let mut rig = paused_with_votes(&reward("srv", &receiver.url, ""), 20);
+    rig.wait_for_depth(&rig.own("backlog"), 20);
+    rig.stop();
+    // Whatever is published there now never reaches the daemon.
+    let other_client = rig.broker.second_client();
+    let _consumer = other_client.consume_exclusively(&rig.own("due"));
+    rig.cli("resume srv");
+    rig.launch(&mut rig.command("run"));
+    rig.wait_for(20, "delivered");
+    assert_eq!(receiver.count(), 20);
+}
+
+#[test]
+fn what_a_new_protocol_cannot_carry_blocks_nothing_behind_it() {
+    let receiver = Receiver::always(200);
+    let general = endpoint("srv", "bluvo", &receiver.url, "events = ['a.*', 'heart.*']");
+    let mut rig = paused_with_votes(&general, 0);
+    rig.publish((0..40).map(|id| json!({"type": "a.b", "eventId": id}).to_string()));
+    rig.wait_for(40, "pending");
+    rig.publish(votes(20));
+    rig.wait_for(60, "pending");
+
+    rig.configure(&reward("srv", &receiver.url, "")).reload();
+    rig.cli("resume srv");
+    rig.wait_for(20, "delivered");
+    assert_eq!(
+        brief(&rig.json("deliveries --status pending"), "reason"),
+        ["endpoint_unusable"; 40]
+    );
+}
+
+#[test]
+fn a_backlog_outlasts_a_blank_url() {
+    let receiver = Receiver::always(200);
+    let mut rig = paused_with_votes(&reward("srv", &receiver.url, ""), 20);
+    rig.configure(&reward("srv", "", "")).reload();
+    rig.cli("resume srv");
+    wait_until("the backlog to wait for the URL", || {
+        brief(&rig.deliveries(), "status reason") == ["pending endpoint_unusable"; 20]
+    });
+    rig.configure(&reward("srv", &receiver.url, "")).reload();
+    rig.wait_for(20, "delivered");
+}
+
+#[test]
+fn a_large_event_for_many_endpoints_is_in_memory_once() {
+    let receiver = Receiver::always(200);
+    let endpoints: String =
+        (0..64).map(|n| endpoint(&format!("e{n}"), "bluvo", &receiver.url, "")).collect();
+    let rig = Rig::running(&endpoints);
+    let before = rig.daemon().memory("VmHWM");
+    let data = "x".repeat(250 << 10);
+    rig.publish((0..5).map(|id| json!({"type": "a.b", "eventId": id, "data": data}).to_string()));
+    rig.wait_for(320, "delivered");
+    // One copy for each delivery would be 78 MiB.
+    let grown = rig.daemon().memory("VmHWM") - before;
+    assert!(grown < 70.0, "{grown} MiB");
+}
+
+const WITHOUT_ID: &str = r#"{"type":"a.b","data":{}}"#;
+
+#[test]
+fn an_event_keeps_its_generated_id_while_the_log_is_locked() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::running(&endpoint("all", "bluvo", &receiver.url, ""));
+    let other_program = rig.database();
+    other_program.execute_batch("BEGIN IMMEDIATE").unwrap();
+    rig.publish([WITHOUT_ID; 200]);
+    rig.daemon().wait_for_line("back to the broker");
+    drop(other_program);
+    rig.wait_for(200, "delivered");
+    rig.finish();
+    assert_eq!((rig.deliveries().len(), receiver.count()), (200, 200));
+}
+
+#[test]
+fn an_event_keeps_its_generated_id_across_a_stop_during_its_fan_out() {
+    let receiver = Receiver::always(200);
+    let endpoints: String =
+        (0..200).map(|n| endpoint(&format!("e{n}"), "bluvo", &receiver.url, "")).collect();
+    let mut rig = Rig::running(&endpoints);
+    rig.publish([WITHOUT_ID]);
+    receiver.wait_for(1);
+    rig.stop();
+    rig.start();
+    rig.wait_for(200, "delivered");
+    rig.finish();
+    let ids: std::collections::HashSet<_> = receiver.ids().into_iter().collect();
+    assert_eq!((ids.len(), receiver.count(), rig.deliveries().len()), (1, 200, 200));
+}
+
+#[test]
+fn log_follow_and_a_metric_show_the_wait() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(&(reward("srv", &receiver.url, "") + ADMIN));
+    let follower = Process::start(&mut rig.command("log -f"), rig.path("follow.out"));
+    rig.publish([vote("first")]);
+    follower.wait_for_line("delivered");
+    rig.cli("pause srv");
+    let since = std::time::Instant::now();
+    rig.publish(votes(5));
+    follower.wait_for_line("srv: a backlog has begun (paused)");
+    rig.wait_for(5, "pending");
+    let all_wait = std::time::Instant::now();
+    rig.wait_for_depth(&rig.own("backlog"), 5);
+    let least = all_wait.elapsed().as_secs_f64();
+    rig.cli("resume srv");
+    follower.wait_for_line("srv: the backlog has drained");
+    rig.wait_for(6, "delivered");
+
+    assert_eq!(follower.output().matches("backlog").count(), 2);
+    assert_eq!(rig.metric("hookhop_delivery_delay_seconds_count"), 6.0);
+    let waited = rig.metric("hookhop_delivery_delay_seconds_sum");
+    assert!((5.0 * least..6.0 * since.elapsed().as_secs_f64()).contains(&waited), "{waited}");
+    assert_eq!(rig.metric(r#"hookhop_acks_total{at="terminal"}"#), 1.0);
+    assert_eq!(rig.metric(r#"hookhop_acks_total{at="copy"}"#), 5.0);
+}
+
+#[test]
+fn ten_thousand_waiting_deliveries_outlive_the_log() {
+    let receiver = Receiver::always(500);
+    let failing = reward("down", &receiver.url, "schedule = ['20s', '20s']");
+    let mut rig = paused_with_votes(&(reward("srv", &receiver.url, "") + &failing), 8000);
+    rig.publish((0..2000).map(|n| vote_for("down", &format!("d{n}"), "Al")));
+    rig.wait_for(2000, "failed");
+    rig.finish();
+    for suffix in ["", "-wal", "-shm"] {
+        std::fs::remove_file(rig.path(&format!("hookhop.db{suffix}"))).unwrap();
+    }
+
+    let before = receiver.count();
+    receiver.answer(|_| Answer::Status(200));
+    rig.start();
+    rig.wait_for(10_000, "delivered");
+    let arrived: std::collections::HashSet<_> = receiver.ids().drain(before..).collect();
+    assert_eq!(arrived.len(), 10_000);
+}

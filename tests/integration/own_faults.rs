@@ -1,0 +1,121 @@
+//! Faults of this machine's clock and network, and of our proxy. None uses up an attempt.
+
+use crate::support::client::fetch;
+use crate::support::rig::HOOKHOP;
+use crate::support::*;
+
+#[test]
+fn a_clock_that_is_a_year_ahead_for_a_while_stops_no_retry_and_prunes_nothing_young() {
+    let receiver = Receiver::failing_first(1);
+    let mut rig = Rig::new();
+    let endpoints = reward("srv", &receiver.url, "schedule = ['2s', '2s']");
+    rig.configure(&format!("{endpoints}[audit]\nretention = '30d'"));
+    let set_clock = |rig: &Rig, offset: &str| {
+        rig.write("clock.new", offset);
+        std::fs::rename(rig.path("clock.new"), rig.path("clock")).unwrap();
+    };
+    set_clock(&rig, "+0");
+    let library = run(command("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
+    let mut daemon = rig.command("run");
+    daemon.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", rig.path("clock"));
+    rig.launch(daemon.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1"));
+    rig.publish([vote("before")]);
+    rig.wait_for(1, "delivered");
+
+    set_clock(&rig, "+365d");
+    receiver.answer(|_| Answer::Status(500));
+    rig.reload();
+    rig.publish([vote("during")]);
+    rig.wait_for(1, "failed");
+    receiver.answer(|_| Answer::Status(200));
+    set_clock(&rig, "+0");
+    rig.wait_for(2, "delivered");
+    let times = brief(&rig.deliveries(), "created_at");
+    assert_ne!(times[0][..4], times[1][..4]);
+
+    // Pruning gets past the row from the future.
+    rig.publish([vote("after")]);
+    rig.wait_for(3, "delivered");
+    rig.configure(&format!("{endpoints}[audit]\nretention = '1s'")).reload();
+    wait_until("pruning", || brief(&rig.deliveries(), "event_id").iter().all(|id| id == "during"));
+}
+
+fn wait_until_not_ready(rig: &Rig, words: &str) {
+    wait_until(words, || {
+        let (status, text) = fetch("GET", &format!("{}readyz", rig.admin()), &[], None);
+        status == 503 && text.contains(words)
+    });
+}
+
+#[test]
+fn our_proxy_being_down_uses_no_attempt() {
+    let port = free_port();
+    let target = Receiver::always(500);
+    let mut rig = Rig::new();
+    rig.delivery_table += &format!("\nproxy = 'http://127.0.0.1:{port}'");
+    rig.configure(&(reward("srv", &target.url, "schedule = []") + ADMIN)).start();
+    rig.publish(votes(5));
+    wait_until_not_ready(&rig, "delivery.proxy");
+
+    let proxy = Receiver::on_port(port, 200);
+    rig.wait_for(5, "delivered");
+    assert_eq!(brief(&rig.deliveries(), "attempts"), ["1"; 5]);
+    assert_eq!((proxy.count(), target.count()), (5, 0));
+    assert_eq!(client::get(&format!("{}readyz", rig.admin())), "ready\n");
+}
+
+#[test]
+fn having_no_port_or_no_route_uses_no_attempt() {
+    for errno in ["EADDRNOTAVAIL", "ENETUNREACH"] {
+        let receiver = Receiver::always(200);
+        let mut rig = Rig::new();
+        rig.configure(&(reward("srv", &receiver.url, "schedule = []") + ADMIN));
+        // The first connection is the one to the broker.
+        let mut strace = rig.strace(&format!("connect:error={errno}:when=2+"));
+        rig.launch(strace.args([HOOKHOP, "run"]));
+        rig.publish([vote("h")]);
+        wait_until_not_ready(&rig, "hookhop could not open a connection");
+        rig.end_injected_fault();
+        rig.wait_for(1, "delivered");
+        assert_eq!(brief(&rig.deliveries(), "attempts"), ["1"]);
+    }
+}
+
+#[test]
+fn a_resolver_that_cannot_be_reached_is_our_fault() {
+    let mut rig = Rig::new();
+    rig.configure(&reward("srv", "http://play.example.com/", ""));
+    // No connection succeeds, so no query leaves this machine.
+    let mut strace = rig.strace("connect:error=ENETUNREACH");
+    let output = strace.args([HOOKHOP, "test", "srv"]).output().unwrap().stdout;
+    let output = String::from_utf8(output).unwrap();
+    assert!(output.contains("this machine's resolver does not answer"), "{output}");
+}
+
+#[test]
+fn what_the_broker_refuses_for_its_size_ends_like_any_other_delivery() {
+    let (broker, _turn) = Broker::private();
+    let mut rig = Rig::on(broker, "classic");
+    let failing = Receiver::new(|request| match request.id().starts_with("registered") {
+        true => Answer::Status(500),
+        false => Answer::Body(200, r#"{"ok":true}"#.into()),
+    });
+    let alerts = Receiver::always(200);
+    let watcher = endpoint("ops", "bluvo", &alerts.url, "events = ['hookhop.*']");
+    rig.delivery_table += "\nmax_event_size = '8KiB'";
+    rig.configure(&(ingest(&failing.url, "") + &watcher + ADMIN));
+    let mut registered: Value = serde_json::from_str(&referral("registered", "t")).unwrap();
+    registered["referee_identity"] = "ë".repeat(1000).into();
+    rig.publish([registered.to_string(), referral("qualified", "t"), "x".repeat(9000)]);
+
+    broker.set_max_message_size(1500);
+    rig.start();
+    rig.wait_for(2, "exhausted");
+    wait_until("the later step", || failing.ids().contains(&"qualified-t".into()));
+    broker.set_max_message_size(16 << 20);
+    let reasons = alerts.wait_for(2).iter().map(|it| it.json()["data"].take()).collect::<Vec<_>>();
+    assert_eq!(brief(&reasons, "reason"), ["copy_refused"; 2]);
+    let counted = r#"hookhop_attempts_total{status="exhausted",reason="copy_refused"}"#;
+    assert_eq!(rig.metric(counted), 2.0);
+    rig.finish();
+}
