@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use crate::nginx::Nginx;
+use crate::nginx::{Hosts, Nginx};
 use crate::report::Report;
 use crate::support::pki::Authority;
 use crate::support::*;
@@ -15,14 +15,19 @@ use crate::{full_log, relay};
 pub enum Comparison {
     None,
     Relay,
-    /// hookhop with one endpoint, an empty log and this many votes.
-    Baseline(usize),
+    /// hookhop with an empty log, and so many votes and endpoints.
+    Baseline {
+        votes: usize,
+        endpoints: usize,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target {
     Plain,
     Tls,
+    /// Each endpoint is a host of its own, and each request needs a handshake.
+    ColdTls,
     /// Half of all first attempts get a 500, and are retried a second later.
     HalfFailing,
     /// Each reply takes 200 ms.
@@ -37,6 +42,8 @@ pub struct Drain {
     pub target: Target,
     pub on_full_log: bool,
     pub comparison: Comparison,
+    /// The number that the relay is fastest with.
+    pub relays_open_requests: usize,
 }
 
 enum BenchReceiver {
@@ -52,11 +59,16 @@ pub fn real_vote(server: usize) -> String {
     )
 }
 
+/// The endpoints `s0`, `s1` and so on.
+pub fn endpoints(urls: &[String], more: &str) -> String {
+    urls.iter().enumerate().map(|(server, url)| reward(&format!("s{server}"), url, more)).collect()
+}
+
 impl BenchReceiver {
-    fn url(&self) -> &str {
+    fn urls(&self) -> Vec<String> {
         match self {
-            Self::Nginx(nginx) => &nginx.url,
-            Self::Own(receiver) => &receiver.url,
+            Self::Nginx(nginx) => nginx.urls.clone(),
+            Self::Own(receiver) => vec![receiver.url.clone()],
         }
     }
 
@@ -85,6 +97,7 @@ impl Drain {
             target: Target::Plain,
             on_full_log: false,
             comparison: Comparison::Relay,
+            relays_open_requests: 16,
         }
     }
 
@@ -92,9 +105,10 @@ impl Drain {
         let comparison = |report: &mut Report| match self.comparison {
             Comparison::None => None,
             Comparison::Relay => Some(("relay", self.drain("relay", report))),
-            Comparison::Baseline(votes) => {
-                Some(("baseline", Self::new(self.name, votes).drain("baseline", report)))
-            }
+            Comparison::Baseline { votes, endpoints } => Some((
+                "baseline",
+                Self { endpoints, ..Self::new(self.name, votes) }.drain("baseline", report),
+            )),
         };
         let before = round.is_multiple_of(2).then(|| comparison(report));
         let rate = self.drain("hookhop", report);
@@ -106,9 +120,12 @@ impl Drain {
     fn receiver(&self, rig: &Rig, authority: &Authority) -> BenchReceiver {
         let seen = Mutex::new(HashSet::new());
         match self.target {
-            Target::Plain | Target::Tls => BenchReceiver::Nginx(Nginx::start(
+            Target::Plain => BenchReceiver::Nginx(Nginx::start(rig, Hosts::One, None)),
+            Target::Tls => BenchReceiver::Nginx(Nginx::start(rig, Hosts::One, Some(authority))),
+            Target::ColdTls => BenchReceiver::Nginx(Nginx::start(
                 rig,
-                (self.target == Target::Tls).then_some(authority),
+                Hosts::Closing(self.endpoints),
+                Some(authority),
             )),
             Target::HalfFailing => BenchReceiver::Own(Receiver::new(move |request| {
                 let mut seen = seen.lock().unwrap();
@@ -134,13 +151,13 @@ impl Drain {
         let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };
         rig.publish((0..self.votes).map(|index| real_vote(index % self.endpoints)));
         let mut program = if is_hookhop {
-            self.hookhop(&mut rig, receiver.url(), &authority)
+            self.hookhop(&mut rig, &receiver.urls(), &authority)
         } else {
-            self.relay(&rig, receiver.url(), &authority)
+            relay::command(&rig, receiver.urls(), authority.pem(), self.relays_open_requests)
         };
         let launched = Instant::now();
         rig.launch(&mut program);
-        if self.endpoints > 1000 {
+        if self.times_start_and_reload(name) {
             rig.wait_until_consuming();
             report.add(self.name, "start, ms", launched.elapsed().as_secs_f64() * 1e3);
         }
@@ -161,38 +178,33 @@ impl Drain {
         if is_hookhop {
             rig.wait_for(already + self.votes, "delivered");
             assert_eq!(receiver.count(), requests);
-            self.follow_up(&mut rig, report);
+            self.follow_up(name, &mut rig, report);
         }
         rate
     }
 
-    fn hookhop(&self, rig: &mut Rig, url: &str, authority: &Authority) -> std::process::Command {
+    fn hookhop(
+        &self,
+        rig: &mut Rig,
+        urls: &[String],
+        authority: &Authority,
+    ) -> std::process::Command {
         rig.write("ca.pem", authority.pem());
         rig.delivery_table += "\nca_file = 'ca.pem'";
         let schedule = if self.target == Target::HalfFailing { "schedule = ['1s']" } else { "" };
-        let endpoints: String = (0..self.endpoints)
-            .map(|server| reward(&format!("s{server}"), url, schedule))
-            .collect();
-        rig.configure(&(endpoints + if self.on_full_log { ADMIN } else { "" })).command("run")
+        let urls: Vec<_> = urls.iter().cycle().take(self.endpoints).cloned().collect();
+        rig.configure(&(endpoints(&urls, schedule) + ADMIN)).command("run")
     }
 
-    fn relay(&self, rig: &Rig, url: &str, authority: &Authority) -> std::process::Command {
-        // Slow receivers get hookhop's cap for one host; otherwise, what the relay is fastest with.
-        let open_requests = if self.target == Target::Slow { 256 } else { 16 };
-        let settings = relay::Settings {
-            broker: rig.broker.url.clone(),
-            queue: rig.queue.clone(),
-            url: url.into(),
-            ca: authority.pem(),
-            open_requests,
-        };
-        let mut relay = command(std::env::current_exe().unwrap());
-        relay.env(relay::SETTINGS, serde_json::to_string(&settings).unwrap());
-        relay
+    fn times_start_and_reload(&self, sender: &str) -> bool {
+        sender == "hookhop" && self.name == "endpoints"
     }
 
-    fn follow_up(&self, rig: &mut Rig, report: &mut Report) {
-        if self.endpoints > 1000 {
+    fn follow_up(&self, sender: &str, rig: &mut Rig, report: &mut Report) {
+        if sender == "hookhop" {
+            report.add_early_acks(self.name, rig);
+        }
+        if self.times_start_and_reload(sender) {
             // The daemon's output is large by now, so its growth is watched and not its text.
             let size = || rig.path("daemon.out").metadata().unwrap().len();
             let asked = Instant::now();

@@ -46,8 +46,8 @@ fn build() -> std::path::PathBuf {
          WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < {ROWS})
          INSERT INTO deliveries SELECT i, lower(hex(randomblob(12))), 's' || abs(random() % 1000), event, lower(hex(randomblob(18))),
              'Player' || abs(random() % 100000), sequence, stage, status, reason, run, attempts, copy, not_before, confirmed, status_code,
-             interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at - ({ROWS} - i) * 1000, updated_at - ({ROWS} - i) * 1000, origin, body
-         FROM (SELECT * FROM deliveries LIMIT 1), n;
+             interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at - ({ROWS} - i) * 1000, updated_at - ({ROWS} - i) * 1000, origin, body,
+ redelivered, ready_at, silence_mark FROM (SELECT * FROM deliveries LIMIT 1), n;
          INSERT INTO attempts (seq, delivery, at, run, attempt, status, status_code, duration_ms, response)
              SELECT seq, seq, updated_at, 1, 1, status, 200, 20, 'ok' FROM deliveries WHERE seq > 1;
          INSERT OR IGNORE INTO ids SELECT key_of(id), seq FROM deliveries;

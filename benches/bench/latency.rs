@@ -13,10 +13,9 @@ pub fn pace(rig: &Rig, count: u32, per_second: u32, body: impl Fn(u32) -> String
     let channel = rig.broker.channel();
     let start = Instant::now();
     let publish = |number: u32| {
-        std::thread::sleep(
-            (start + Duration::from_secs(1) * number / per_second)
-                .saturating_duration_since(Instant::now()),
-        );
+        // In whole milliseconds, so that a high rate does not spend the machine on waking up.
+        let due = start + Duration::from_millis(u64::from(number) * 1000 / u64::from(per_second));
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
         let body = body(number);
         let at = Instant::now();
         block_on(channel.basic_publish(

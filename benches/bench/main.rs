@@ -2,10 +2,14 @@
 
 mod drain;
 mod full_log;
+mod hosts;
+mod internet;
 mod latency;
 mod nginx;
+mod paused;
 mod relay;
 mod report;
+mod resolver;
 #[allow(dead_code, unused_imports, reason = "some of it is for the tests")]
 #[path = "../../tests/integration/support/mod.rs"]
 mod support;
@@ -19,18 +23,25 @@ use report::Report;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const DRAINS: [Drain; 9] = [
+const DRAINS: [Drain; 11] = [
     Drain::new("classic", 50_000),
     Drain { queue_kind: "quorum", ..Drain::new("quorum", 50_000) },
     Drain { target: Target::Tls, ..Drain::new("tls", 50_000) },
+    Drain { endpoints: 64, relays_open_requests: 64, ..Drain::new("many", 50_000) },
     Drain {
-        endpoints: 10_000,
-        comparison: Comparison::Baseline(50_000),
-        ..Drain::new("endpoints", 50_000)
+        target: Target::ColdTls,
+        endpoints: 2000,
+        relays_open_requests: 64,
+        ..Drain::new("cold-tls", 20_000)
+    },
+    Drain {
+        endpoints: 20_000,
+        comparison: Comparison::Baseline { votes: 100_000, endpoints: 2000 },
+        ..Drain::new("endpoints", 100_000)
     },
     Drain {
         on_full_log: true,
-        comparison: Comparison::Baseline(200_000),
+        comparison: Comparison::Baseline { votes: 200_000, endpoints: 1 },
         ..Drain::new("full-log", 200_000)
     },
     Drain {
@@ -38,21 +49,38 @@ const DRAINS: [Drain; 9] = [
         comparison: Comparison::None,
         ..Drain::new("failing", 20_000)
     },
-    Drain { target: Target::Slow, endpoints: 100, ..Drain::new("slow", 10_000) },
+    Drain {
+        target: Target::Slow,
+        endpoints: 100,
+        relays_open_requests: 256,
+        ..Drain::new("slow", 10_000)
+    },
     Drain::new("100k", 100_000),
-    Drain { comparison: Comparison::Baseline(100_000), ..Drain::new("1m", 1_000_000) },
+    Drain {
+        comparison: Comparison::Baseline { votes: 50_000, endpoints: 1 },
+        ..Drain::new("500k", 500_000)
+    },
 ];
 
-type Scenario = (&'static str, fn(&mut Report));
-const OTHERS: [Scenario; 3] =
-    [("steady", latency::steady), ("dead-hosts", latency::dead_hosts), ("idle", latency::idle)];
+type Scenario = (&'static str, fn(internet::Load, &mut Report));
+const OTHERS: [Scenario; 7] = [
+    ("internet", internet::internet),
+    ("names", internet::names),
+    ("slowdown", internet::slowdown),
+    ("paused", |_, report| paused::run(report)),
+    ("steady", |_, report| latency::steady(report)),
+    ("dead-hosts", |_, report| latency::dead_hosts(report)),
+    ("idle", |_, report| latency::idle(report)),
+];
 
 #[derive(Parser)]
 struct Args {
-    /// classic, quorum, tls, endpoints, full-log, failing, slow, 100k, 1m, steady, dead-hosts, idle [default: all]
+    /// As named in docs/performance.md [default: all]
     scenarios: Vec<String>,
     #[arg(long, default_value_t = 3)]
     rounds: usize,
+    #[command(flatten)]
+    load: internet::Load,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -78,7 +106,10 @@ fn main() {
             .iter()
             .filter(|drain| is_chosen(drain.name))
             .for_each(|drain| drain.run(round, &mut report));
-        OTHERS.iter().filter(|(name, _)| is_chosen(name)).for_each(|(_, run)| run(&mut report));
+        OTHERS
+            .iter()
+            .filter(|(name, _)| is_chosen(name))
+            .for_each(|(_, run)| run(args.load, &mut report));
     }
     report.print();
 }

@@ -8,31 +8,43 @@ use crate::support::*;
 /// A time with milliseconds, and a line break.
 const LINE_BYTES: u64 = 15;
 
+#[derive(Clone, Copy)]
+pub enum Hosts {
+    One,
+    /// Each has its own address and certificate, and closes the connection after each reply.
+    Closing(usize),
+}
+
 pub struct Nginx {
-    pub url: String,
+    pub urls: Vec<String>,
     log: std::path::PathBuf,
     _process: Process,
 }
 
 impl Nginx {
-    pub fn start(rig: &Rig, tls: Option<&Authority>) -> Self {
+    pub fn start(rig: &Rig, hosts: Hosts, tls: Option<&Authority>) -> Self {
         let port = free_port();
-        let here = rig.path("").display().to_string();
-        let (scheme, ssl) = tls.map_or(("http", ";"), |authority| {
-            rig.write("nginx.pem", authority.issue("127.0.0.1", 2100).pem());
-            ("https", " ssl; ssl_certificate nginx.pem; ssl_certificate_key nginx.pem;")
-        });
-        let server =
-            format!("server {{ listen 127.0.0.1:{port} backlog=4096{ssl} return 200 'ok'; }}");
-        let http = format!(
-            "log_format time '$msec'; access_log {here}arrivals time buffer=64k flush=100ms; keepalive_requests 10000000; {server}"
+        let (count, keep_alive) = match hosts {
+            Hosts::One => (1, "keepalive_requests 10000000;"),
+            Hosts::Closing(count) => (count, "keepalive_timeout 0;"),
+        };
+        let mut http = format!(
+            "log_format time '$msec'; access_log {} time buffer=64k flush=100ms; {keep_alive}
+             ssl_protocols TLSv1.2 TLSv1.3;",
+            rig.path("arrivals").display()
         );
-        let process = nginx::start(rig, &http);
-        Self {
-            url: format!("{scheme}://127.0.0.1:{port}/vote"),
-            log: rig.path("arrivals"),
-            _process: process,
+        let mut urls = Vec::new();
+        for address in (0..count).map(crate::hosts::address) {
+            let (scheme, ssl) = tls.map_or(("http", ";".into()), |authority| {
+                let pem = format!("{address}.pem");
+                rig.write(&pem, authority.issue(&address.to_string(), 2100).pem());
+                ("https", format!(" ssl; ssl_certificate {pem}; ssl_certificate_key {pem};"))
+            });
+            http +=
+                &format!("server {{ listen {address}:{port} backlog=4096{ssl} return 200 'ok'; }}");
+            urls.push(format!("{scheme}://{address}:{port}/vote"));
         }
+        Self { urls, log: rig.path("arrivals"), _process: nginx::start(rig, &http) }
     }
 
     pub fn count(&self) -> usize {

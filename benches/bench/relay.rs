@@ -1,6 +1,8 @@
 //! The bare relay: consume, sign, POST, and ack each message. It records nothing and never retries.
 
+use std::process::Command;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
@@ -10,19 +12,30 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 
 use crate::support::receiver::mac;
-use crate::support::{SECRET, pki};
+use crate::support::{Rig, SECRET, pki};
 
 /// The variable that turns the benchmark's binary into the relay.
 pub const SETTINGS: &str = "BARE_RELAY";
-const PREFETCH: u16 = 1000;
+/// With slow hosts it is fastest with no limit to speak of.
+pub const WIDE: usize = 20_000;
 
 #[derive(Serialize, Deserialize)]
-pub struct Settings {
-    pub broker: String,
-    pub queue: String,
-    pub url: String,
-    pub ca: String,
-    pub open_requests: usize,
+struct Settings {
+    broker: String,
+    queue: String,
+    /// Server `sN` has the URL at `N`, counted round.
+    urls: Vec<String>,
+    ca: String,
+    open_requests: usize,
+}
+
+pub fn command(rig: &Rig, urls: Vec<String>, ca: String, open_requests: usize) -> Command {
+    let broker = rig.broker.url.clone();
+    let settings = Settings { broker, queue: rig.queue.clone(), urls, ca, open_requests };
+    rig.write("relay.json", serde_json::to_string(&settings).unwrap());
+    let mut relay = crate::support::command(std::env::current_exe().unwrap());
+    relay.env(SETTINGS, rig.path("relay.json"));
+    relay
 }
 
 #[derive(Serialize, Deserialize)]
@@ -36,21 +49,23 @@ struct Vote {
     timestamp: i64,
 }
 
-pub fn run(settings: &str) {
-    let settings: Settings = serde_json::from_str(settings).unwrap();
+pub fn run(file: &str) {
+    let settings: Settings = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
     // On two shared cores, one thread is faster than two.
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_all().build().unwrap().block_on(relay(settings));
 }
 
 async fn relay(settings: Settings) {
-    let tls = pki::client_config(CertificateDer::from_pem_slice(settings.ca.as_bytes()).ok());
-    let client =
-        reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy().build().unwrap();
+    let mut tls = pki::client_config(CertificateDer::from_pem_slice(settings.ca.as_bytes()).ok());
+    tls.resumption = rustls::client::Resumption::in_memory_sessions(1 << 16);
+    let client = reqwest::Client::builder().tls_backend_preconfigured(tls).no_proxy();
+    let client = client.timeout(Duration::from_secs(10)).build().unwrap();
     let connection =
         Connection::connect(&settings.broker, ConnectionProperties::default()).await.unwrap();
     let channel = connection.create_channel().await.unwrap();
-    channel.basic_qos(PREFETCH, BasicQosOptions::default()).await.unwrap();
+    let prefetch = settings.open_requests.max(1000) as u16;
+    channel.basic_qos(prefetch, BasicQosOptions::default()).await.unwrap();
     let mut messages = channel
         .basic_consume(
             settings.queue.into(),
@@ -61,10 +76,11 @@ async fn relay(settings: Settings) {
         .await
         .unwrap();
     let places = Arc::new(Semaphore::new(settings.open_requests));
-    let url: url::Url = settings.url.parse().unwrap();
+    let urls: Arc<[url::Url]> = settings.urls.iter().map(|url| url.parse().unwrap()).collect();
     while let Some(Ok(message)) = messages.next().await {
         let place = places.clone().acquire_owned().await;
-        let request = client.post(url.clone());
+        let client = client.clone();
+        let urls = urls.clone();
         tokio::spawn(async move {
             let vote = Vote {
                 timestamp: jiff::Timestamp::now().as_second(),
@@ -76,20 +92,15 @@ async fn relay(settings: Settings) {
                 vote.timestamp,
                 hex::encode(mac(SECRET, &format!("{}.{body}", vote.timestamp)))
             );
-            let request = request
+            let url = &urls[vote.server_id[1..].parse::<usize>().unwrap() % urls.len()];
+            let request = client
+                .post(url.clone())
                 .header("content-type", "application/json")
                 .header("x-mmolove-event", vote.event)
                 .header("x-mmolove-signature", signature);
-            request
-                .body(body)
-                .send()
-                .await
-                .unwrap()
-                .error_for_status()
-                .unwrap()
-                .bytes()
-                .await
-                .unwrap();
+            if let Ok(response) = request.body(body).send().await {
+                let _ = response.bytes().await;
+            }
             drop(place);
             message.ack(BasicAckOptions::default()).await.unwrap();
         });

@@ -1,0 +1,152 @@
+//! A steady load on many hosts, of which some are slow or dead.
+
+use std::time::Duration;
+
+use crate::hosts::{self, Behaviour, Hosts, QUICK};
+use crate::latency::pace;
+use crate::report::{Report, percentile};
+use crate::support::*;
+use crate::{relay, resolver};
+
+/// A backlog counts as growing if it has gained more votes than this in the run's last third.
+const BACKLOG_NOISE: i64 = 5;
+
+/// What `--rate` and `--seconds` change.
+#[derive(Clone, Copy, clap::Args)]
+pub struct Load {
+    /// Votes a second in `internet` and `names` [default: 3000 and 1000]
+    #[arg(long)]
+    rate: Option<u32>,
+    /// How long those two run
+    #[arg(long, default_value_t = 180)]
+    seconds: u32,
+    /// Leave the relay out of them
+    #[arg(long)]
+    no_relay: bool,
+}
+
+struct Run {
+    scenario: &'static str,
+    behaviours: Vec<Behaviour>,
+    by_name: bool,
+    per_second: u32,
+    seconds: u32,
+}
+
+pub fn internet(load: Load, report: &mut Report) {
+    Run::mixed("internet", load.rate.unwrap_or(3000), load).with_relay(load, report);
+}
+
+pub fn names(load: Load, report: &mut Report) {
+    let run = Run::mixed("names", load.rate.unwrap_or(1000), load);
+    Run { by_name: true, ..run }.with_relay(load, report);
+}
+
+/// 150 hosts that were quick begin to take 8 s, at 1.4 votes a second each. Ten stay quick.
+pub fn slowdown(_: Load, report: &mut Report) {
+    let mut behaviours = vec![Behaviour::TurnsSlow(Duration::from_secs(10)); 150];
+    behaviours.extend([QUICK; 10]);
+    let run =
+        Run { scenario: "slowdown", behaviours, by_name: false, per_second: 224, seconds: 45 };
+    run.measure("hookhop", report);
+}
+
+impl Run {
+    fn mixed(scenario: &'static str, per_second: u32, load: Load) -> Self {
+        let behaviours = (0..2000).map(hosts::internet_mix).collect();
+        Self { scenario, behaviours, by_name: false, per_second, seconds: load.seconds }
+    }
+
+    fn with_relay(self, load: Load, report: &mut Report) {
+        self.measure("hookhop", report);
+        if !load.no_relay {
+            // It keeps nothing, so a short run shows all there is to see.
+            Self { seconds: self.seconds.min(30), ..self }.measure("relay", report);
+        }
+    }
+
+    fn launch(&self, sender: &str, rig: &mut Rig, port: u16) {
+        let url = |host| match self.by_name {
+            true => format!("http://{}:{port}/vote", resolver::name(host)),
+            false => format!("http://{}:{port}/vote", hosts::address(host)),
+        };
+        let urls: Vec<_> = (0..self.behaviours.len()).map(url).collect();
+        let mut program = match sender {
+            "relay" => relay::command(rig, urls, String::new(), relay::WIDE),
+            _ => rig.configure(&(crate::drain::endpoints(&urls, "") + ADMIN)).command("run"),
+        };
+        if self.by_name {
+            program = resolver::with_own_resolver(rig, &program);
+        }
+        rig.launch(&mut program);
+        wait_until("a consumer", || rig.broker.look(&rig.queue).unwrap().1 == 1);
+    }
+
+    fn measure(&self, sender: &str, report: &mut Report) {
+        let hosts = Hosts::start(&self.behaviours);
+        let mut rig = Rig::new();
+        self.launch(sender, &mut rig, hosts.port);
+        // Read now, while the daemon's output is short.
+        let has_metrics = sender == "hookhop" && !rig.admin().is_empty();
+        let votes = self.per_second * self.seconds;
+        let vote = |number: u32| {
+            // A step that shares no factor with the number of hosts spreads each kind over time.
+            let host = number as usize * 7 % self.behaviours.len();
+            vote_for(&format!("s{host}"), &hosts.heart_id(number), "Player1234")
+        };
+        let began = hosts.started.elapsed();
+        let mut deepest = 0;
+        std::thread::scope(|scope| {
+            let publisher = scope.spawn(|| pace(&rig, votes, self.per_second, vote));
+            while !publisher.is_finished() {
+                deepest = deepest.max(rig.broker.depth(&rig.queue));
+                std::thread::sleep(Duration::from_secs(1));
+            }
+        });
+        std::thread::sleep(Duration::from_secs(2));
+
+        let mut add = |measure: &str, value| {
+            report.add(self.scenario, &format!("{sender}: {measure}"), value)
+        };
+        let arrivals = hosts.arrivals.lock().unwrap();
+        let is_reached = |host: usize| !(self.by_name && resolver::hangs(host));
+        let is_quick = |host: usize| self.behaviours[host] == QUICK && is_reached(host);
+        let quick = arrivals.iter().filter(|arrival| is_quick(arrival.host));
+        let mut delays: Vec<_> =
+            quick.map(|it| (it.arrived - it.published).as_secs_f64() * 1e3).collect();
+        // A vote that has not arrived counts as the latest of all.
+        let each = votes as usize / self.behaviours.len();
+        let expected = each * (0..self.behaviours.len()).filter(|host| is_quick(*host)).count();
+        delays.resize(delays.len().max(expected), f64::INFINITY);
+        for (name, fraction) in [("p50", 0.5), ("p99", 0.99), ("most", 1.0)] {
+            add(
+                &format!("quick hosts, publish to arrival, {name}, ms"),
+                percentile(delays.clone(), fraction),
+            );
+        }
+        add("source queue, most messages", deepest.into());
+
+        let span = Duration::from_secs(self.seconds.into());
+        let last_third = began + span * 2 / 3..began + span;
+        let mut growth = vec![each as i64 / 3; self.behaviours.len()];
+        arrivals
+            .iter()
+            .filter(|it| last_third.contains(&it.arrived))
+            .for_each(|it| growth[it.host] -= 1);
+        let answers = |host: usize| {
+            matches!(self.behaviours[host], Behaviour::Answers(_)) && is_reached(host)
+        };
+        let growing =
+            (0..growth.len()).filter(|host| answers(*host) && growth[*host] > BACKLOG_NOISE);
+        add("answering hosts whose backlog still grows", growing.count() as f64);
+        add(
+            "CPU for each delivery, µs",
+            rig.daemon().cpu_time().as_secs_f64() * 1e6 / f64::from(votes),
+        );
+        add("peak memory, MiB", rig.daemon().memory("VmHWM"));
+        drop(arrivals);
+        if has_metrics {
+            report.add_early_acks(self.scenario, &rig);
+        }
+    }
+}
