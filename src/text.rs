@@ -31,6 +31,14 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
     Ok(Cow::Owned(wide?.trim_start_matches('\u{feff}').to_owned()))
 }
 
+/// The encoding that `charset=` names in a `Content-Type` or an HTML `meta` tag.
+pub fn charset_in(text: &str) -> Option<&'static encoding_rs::Encoding> {
+    let text = text.to_ascii_lowercase();
+    let value = text.split_once("charset")?.1.trim_start_matches([' ', '=', '"', '\'']);
+    let label = value.split([';', ' ', '"', '\'', '>', '/']).next()?;
+    encoding_rs::Encoding::for_label(label.as_bytes())
+}
+
 /// A whole config, secret or PEM file, in any Unicode encoding.
 pub fn read_file(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();

@@ -9,7 +9,7 @@ use super::PauseCause;
 use crate::delivery::{
     Delivery, DeliveryId, FailureCause, Payload, Progress, Reason, State, Status,
 };
-use crate::event::{Event, MessageOrigin, RawMessage};
+use crate::event::{Event, EventLabels, MessageOrigin, RawMessage};
 use crate::time::UnixMillis;
 
 /// A delivery as the log holds it.
@@ -107,22 +107,29 @@ struct Provenance {
     #[serde(flatten)]
     origin: MessageOrigin,
     event: Option<Arc<Event>>,
+    #[serde(default)]
+    labels: Option<Arc<EventLabels>>,
 }
 
 fn payload(origin: Option<&str>, body: &[u8]) -> serde_json::Result<Payload> {
     let Some(origin) = origin else { return serde_json::from_slice(body).map(Payload::Event) };
-    let Provenance { origin, event } = serde_json::from_str(origin)?;
-    Ok(Payload::Unrouted { raw: Arc::new(RawMessage { origin, bytes: body.to_vec() }), event })
+    let Provenance { origin, event, labels } = serde_json::from_str(origin)?;
+    Ok(Payload::Unrouted {
+        raw: Arc::new(RawMessage { origin, bytes: body.to_vec() }),
+        event,
+        labels,
+    })
 }
 
 /// The `origin` and `body` columns.
 pub fn stored(payload: &Payload) -> rusqlite::Result<(Option<String>, Vec<u8>)> {
     let columns = match payload {
         Payload::Event(event) => serde_json::to_vec(event).map(|body| (None, body)),
-        Payload::Unrouted { raw, event } => {
+        Payload::Unrouted { raw, event, labels } => {
             let origin = serde_json::to_string(&Provenance {
                 origin: raw.origin.clone(),
                 event: event.clone(),
+                labels: labels.clone(),
             });
             origin.map(|origin| (Some(origin), raw.bytes.clone()))
         }

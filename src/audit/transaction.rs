@@ -67,7 +67,7 @@ impl Transaction<'_> {
 
     pub fn insert(&mut self, delivery: &Delivery, step: &Transition) -> Result<StoredDelivery> {
         let seq = self.next_seq(Table::Deliveries);
-        let event = delivery.event();
+        let [event, event_id, username] = delivery.labels();
         let (sequence, stage) =
             delivery.sequence().map(|(sequence, stage)| (sequence, stage as u8)).unzip();
         let (origin, body) = columns::stored(&delivery.payload)?;
@@ -91,9 +91,9 @@ impl Transaction<'_> {
             seq,
             delivery.id,
             delivery.endpoint,
-            event.map(|event| &event.name),
-            event.map(|event| &event.id),
-            event.and_then(|event| event.username()),
+            event,
+            event_id,
+            username,
             sequence,
             stage,
             status,
@@ -177,12 +177,9 @@ impl Transaction<'_> {
         if row.delivery == *delivery {
             return Ok(());
         }
-        let event = delivery.event();
+        let [name, id, username] = delivery.labels();
         let (origin, body) = columns::stored(&delivery.payload)?;
         let sql = "UPDATE deliveries SET event = ?, event_id = ?, username = ?, origin = ?, body = ? WHERE seq = ?";
-        let name = event.map(|e| &e.name);
-        let id = event.map(|e| &e.id);
-        let username = event.and_then(|e| e.username());
         self.sql
             .prepare_cached(sql)?
             .execute(params![name, id, username, origin, body, row.seq])?;

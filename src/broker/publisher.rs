@@ -285,9 +285,16 @@ impl Worker {
 
     async fn publish(&self, channel: &Channel, message: &OutgoingMessage) -> Result<Confirmation> {
         let queue = self.name(&message.destination);
+        let [exchange, routing_key] = message.route().unwrap_or(["", &queue]);
         let options = BasicPublishOptions { mandatory: true, immediate: false };
         Ok(channel
-            .basic_publish("".into(), queue.into(), options, &message.body, message.properties())
+            .basic_publish(
+                exchange.into(),
+                routing_key.into(),
+                options,
+                &message.body,
+                message.properties(),
+            )
             .await?
             .await?)
     }

@@ -170,7 +170,7 @@ fn push_plain_headers(mut table: ByteReader<'_>, limit: usize, output: &mut Vec<
 }
 
 /// Bytes that are not UTF-8 are spelt so that values that differ stay different.
-fn as_text(bytes: &[u8]) -> Cow<'_, str> {
+pub(super) fn as_text(bytes: &[u8]) -> Cow<'_, str> {
     match str::from_utf8(bytes) {
         Ok(text) => text.into(),
         Err(_) if bytes.len() <= 125 => format!("hex:{}", hex::encode(bytes)).into(),

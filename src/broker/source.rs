@@ -3,7 +3,8 @@
 //! AMQP has no way to ask how a queue was declared. So we make requests that the broker must
 //! refuse, and read the reason. None of them can create, change or delete a queue.
 
-use lapin::options::{BasicConsumeOptions, QueueDeclareOptions};
+use lapin::ExchangeKind;
+use lapin::options::{BasicConsumeOptions, ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
 
 use super::queues::{no_delivery_limit, quorum_arguments};
@@ -57,6 +58,52 @@ impl Connection {
             Err(Error::Mismatch(_)) => create(FieldTable::default()).await.map(drop),
             created => created.map(drop),
         }
+    }
+
+    /// A new exchange that routes every key to `queue`, for [`Self::delete_exchange`] to remove.
+    pub async fn exchange_into(
+        &self,
+        queue: &str,
+        prefix: &str,
+    ) -> std::result::Result<String, Problem> {
+        let name = format!("{prefix}.publish.{}", uuid::Uuid::new_v4().simple());
+        let exchange = name.as_str();
+        let declare_and_bind = |channel: lapin::Channel| async move {
+            let options = ExchangeDeclareOptions { auto_delete: true, ..Default::default() };
+            channel
+                .exchange_declare(
+                    exchange.into(),
+                    ExchangeKind::Fanout,
+                    options,
+                    Default::default(),
+                )
+                .await?;
+            channel
+                .queue_bind(
+                    queue.into(),
+                    exchange.into(),
+                    "".into(),
+                    Default::default(),
+                    Default::default(),
+                )
+                .await
+        };
+        if let Err(error) = self.call(declare_and_bind).await {
+            self.delete_exchange(&name).await;
+            let hint =
+                "name an exchange that is bound to the queue with --exchange, or use --dry-run";
+            let what =
+                format!("cannot bind an exchange to queue {queue:?} for the routing key: {error}");
+            return Err(Problem::new(what, hint));
+        }
+        Ok(name)
+    }
+
+    pub async fn delete_exchange(&self, name: &str) {
+        let delete = |channel: lapin::Channel| async move {
+            channel.exchange_delete(name.into(), Default::default()).await
+        };
+        let _ = self.call(delete).await;
     }
 
     /// As far as our rights let us find out. A missing queue has none.

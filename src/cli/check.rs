@@ -83,16 +83,11 @@ fn print(config: &Config) {
         ],
     );
     for source in &config.sources {
-        let mapping = &source.mapping;
         table(
             "\n[[sources]]",
-            &[
-                ("queue", json!(source.queue)),
-                ("declare", json!(source.declare)),
-                ("default_event", json!(mapping.default_event)),
-                ("fields", json!(mapping.pointers)),
-            ],
+            &[("queue", json!(source.queue)), ("declare", json!(source.declare))],
         );
+        source.mapping.to_toml().into_iter().for_each(|line| _ = print_line(line));
     }
     let retention = config.audit.retention.map_or("forever".into(), format_days);
     table(

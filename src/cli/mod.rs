@@ -12,6 +12,7 @@ mod manual;
 mod output;
 mod pause;
 mod publish;
+mod publish_plan;
 mod receive;
 mod replay;
 mod replay_held;

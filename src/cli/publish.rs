@@ -2,21 +2,20 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use futures_util::future::join_all;
-use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::args::{CommandResult, ConfigFile};
-use super::output::{count, print_line, record, text};
+use super::output::{count, print_line, record};
+use super::publish_plan::{Plan, plan};
 use crate::broker::{self, BrokerNodes, OutgoingMessage, Publisher, QueueLayout};
 use crate::config::{Config, Secrets};
-use crate::delivery::{Admission, Delivery, Reason};
-use crate::engine::intake::{self, Routed, Seen};
 use crate::error::Problem;
-use crate::event::{MessageOrigin, ParseError, RawMessage, json, unpack};
-use crate::protocol::{Content, SigningContext};
+use crate::event::{
+    HEADER_PREFIX, MessageOrigin, NAMED_PROPERTIES, ParseError, RawMessage, json, unpack,
+};
+use crate::text;
 use crate::time::UnixMillis;
 
 const MAX_INPUT_BYTES: usize = 256 << 20;
@@ -35,6 +34,51 @@ pub struct Args {
     /// With --dry-run, print one JSON object a line
     #[arg(long, requires = "dry_run")]
     json: bool,
+    /// With --dry-run, exit 1 if any message would be skipped
+    #[arg(long, requires = "dry_run")]
+    strict: bool,
+    /// Publish through this exchange, and not straight to the queue
+    #[arg(long, value_name = "NAME", value_parser = short_text)]
+    exchange: Option<String>,
+    /// The AMQP routing key [default: the queue's name]
+    #[arg(long, value_name = "KEY", value_parser = short_text)]
+    routing_key: Option<String>,
+    /// An AMQP property, such as type=heart.counted; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = property)]
+    property: Vec<(String, String)>,
+    /// An AMQP header; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = header)]
+    header: Vec<(String, String)>,
+}
+
+fn short_text(text: &str) -> Result<String, String> {
+    if text.len() > 255 { Err("AMQP allows 255 bytes".into()) } else { Ok(text.to_owned()) }
+}
+
+fn property(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE")?;
+    let name = name.trim().to_ascii_lowercase().replace('-', "_");
+    if !NAMED_PROPERTIES.contains(&name.as_str()) {
+        return Err(format!("the properties are {}", NAMED_PROPERTIES.join(", ")));
+    }
+    Ok((name, short_text(value)?))
+}
+
+fn header(text: &str) -> Result<(String, String), String> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE")?;
+    Ok((format!("{HEADER_PREFIX}{}", short_text(name.trim())?), value.to_owned()))
+}
+
+impl Args {
+    fn origin(&self, queue: &str) -> MessageOrigin {
+        let mut origin = MessageOrigin::new(queue, UnixMillis::now());
+        origin.set_property("routing_key".into(), self.routing_key.as_deref().unwrap_or(queue));
+        origin.set_property("exchange".into(), self.exchange.as_deref().unwrap_or_default());
+        for (name, value) in self.property.iter().chain(&self.header) {
+            origin.set_property(name.clone(), value);
+        }
+        origin
+    }
 }
 
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
@@ -50,6 +94,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
             "name one with --queue, or add [[sources]] to the config",
         )
     })?;
+    let origin = args.origin(queue);
     let file = args.file.filter(|path| path.as_os_str() != "-");
     let name = file.as_ref().map_or("standard input".into(), |path| path.display().to_string());
     let refuse = |why: String| {
@@ -59,22 +104,40 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
         )
     };
     let bytes = read(file).map_err(|error| refuse(error.to_string()))?;
-    let input = unpack::decompressed_text(&bytes, MAX_INPUT_BYTES).map_err(|why| match why {
+    let bytes = unpack::decompress(&bytes, MAX_INPUT_BYTES).map_err(|why| match why {
         ParseError::TooLarge(_) => refuse("it is larger than 256 MiB; split it".into()),
-        ParseError::Encoding(why) => refuse(why.to_string()),
         other => refuse(other.to_string()),
     })?;
-    let events = split(&input).map_err(refuse)?;
-    if args.dry_run {
-        let _ = events
-            .iter()
-            .flat_map(|event| plan(&config, queue, event))
-            .all(|plan| record(&plan, args.json, Plan::as_text));
-    } else {
-        publish(&config, queue, &events).await?;
+    let input = text::decode(&bytes).map_err(|why| refuse(why.to_string()))?;
+    let input = json::mark_non_numbers(&input).map_or(input, Into::into);
+    let arrays =
+        if config.mapping(queue).reads_arrays() { Arrays::AreMessages } else { Arrays::AreLists };
+    let events = split(&input, arrays).map_err(refuse)?;
+    let message = |event: &&str| RawMessage {
+        origin: origin.clone(),
+        bytes: json::unmark_non_numbers(event).into(),
+    };
+    let messages = events.iter().map(message);
+    if !args.dry_run {
+        publish(&config, &origin, messages).await?;
         print_line(format!("published {} to {queue:?}", count(events.len(), "event", "events")));
+        return Ok(ExitCode::SUCCESS);
     }
-    Ok(ExitCode::SUCCESS)
+    let mut any_skipped = false;
+    for plan in messages.flat_map(|raw| plan(&config, &raw)) {
+        any_skipped |= plan.reason.is_some();
+        if !record(&plan, args.json, Plan::as_text) && !args.strict {
+            break;
+        }
+    }
+    Ok(if args.strict && any_skipped { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Arrays {
+    AreLists,
+    /// As Celery's are.
+    AreMessages,
 }
 
 fn read(file: Option<PathBuf>) -> io::Result<Vec<u8>> {
@@ -88,7 +151,7 @@ fn read(file: Option<PathBuf>) -> io::Result<Vec<u8>> {
 }
 
 /// Each event's text, exactly as written.
-fn split(input: &str) -> Result<Vec<&str>, String> {
+fn split(input: &str, arrays: Arrays) -> Result<Vec<&str>, String> {
     let line_of = |part: &str| {
         input[..part.as_ptr() as usize - input.as_ptr() as usize].matches('\n').count() + 1
     };
@@ -104,13 +167,16 @@ fn split(input: &str) -> Result<Vec<&str>, String> {
         })?;
         let elements: Vec<&RawValue> =
             serde_json::from_str(value.get()).unwrap_or_else(|_| vec![value]);
-        events.extend(elements.into_iter().map(RawValue::get));
+        // No list of events has an array in it.
+        if arrays == Arrays::AreMessages || elements.iter().any(|it| it.get().starts_with('[')) {
+            events.push(value.get());
+        } else {
+            events.extend(elements.into_iter().map(RawValue::get));
+        }
         rest = &rest[values.byte_offset()..];
     }
-    let is_object = |event: &str| {
-        unpack::json_text(event.as_bytes(), usize::MAX)
-            .is_ok_and(|text| unpack::trim(&text).starts_with('{'))
-    };
+    let is_object =
+        |event: &str| unpack::trim(&unpack::unquoted(event.into())).starts_with(['{', '[']);
     match events.iter().find(|event| !is_object(event)) {
         Some(other) => Err(format!(
             "line {} has {} where an event should be",
@@ -122,7 +188,12 @@ fn split(input: &str) -> Result<Vec<&str>, String> {
     }
 }
 
-async fn publish(config: &Config, queue: &str, events: &[&str]) -> CommandResult<()> {
+async fn publish(
+    config: &Config,
+    origin: &MessageOrigin,
+    messages: impl Iterator<Item = RawMessage>,
+) -> CommandResult<()> {
+    let queue = origin.queue.as_str();
     let nodes = BrokerNodes::new(&config.broker)?;
     if config.source(queue).is_some_and(|source| source.declare) {
         let connection = nodes.connect("publish").await?;
@@ -134,11 +205,26 @@ async fn publish(config: &Config, queue: &str, events: &[&str]) -> CommandResult
         }
         connection.close().await;
     }
+    let mut messages = messages.peekable();
+    // Straight to a queue, the routing key is the queue's name. Any other needs an exchange.
+    let mut detour = None;
+    if origin.property("exchange").is_none() && origin.property("routing_key") != Some(queue) {
+        let connection = nodes.connect("publish").await?;
+        let exchange = connection.exchange_into(queue, &config.broker.prefix).await?;
+        detour = Some((connection, exchange));
+    }
     let publisher = Publisher::start(nodes, QueueLayout::of(config));
-    for (index, batch) in events.chunks(BATCH).enumerate() {
-        let confirms = join_all(batch.iter().map(|event| {
-            publisher.try_publish(OutgoingMessage::source(queue, event.as_bytes().into()))
-        }));
+    let mut publish_one = |mut raw: RawMessage| {
+        if let Some((_, exchange)) = &detour {
+            raw.origin.set_property("exchange".into(), exchange);
+        }
+        publisher.try_publish(OutgoingMessage::source(raw))
+    };
+    for index in 0.. {
+        if messages.peek().is_none() {
+            break;
+        }
+        let confirms = join_all(messages.by_ref().take(BATCH).map(&mut publish_one));
         let confirmed = publisher
             .fault
             .or_fail(confirms)
@@ -157,103 +243,20 @@ async fn publish(config: &Config, queue: &str, events: &[&str]) -> CommandResult
         })?;
     }
     publisher.close().await;
+    if let Some((connection, exchange)) = detour {
+        connection.delete_exchange(&exchange).await;
+        connection.close().await;
+    }
     Ok(())
-}
-
-/// What the daemon would do with one delivery of an event.
-#[derive(Default, Serialize)]
-struct Plan {
-    event: Option<String>,
-    event_id: Option<String>,
-    endpoint: Option<Arc<str>>,
-    method: Option<&'static str>,
-    url: Option<String>,
-    body: Option<String>,
-    /// Why no request would be made.
-    reason: Option<Reason>,
-    error: Option<String>,
-}
-
-fn plan(config: &Config, queue: &str, event: &str) -> Vec<Plan> {
-    let origin = MessageOrigin { queue: queue.to_owned(), message_id: None, at: UnixMillis::now() };
-    let raw = RawMessage { origin, bytes: event.into() };
-    let Routed { deliveries, skip, .. } =
-        intake::route(config, &raw, Seen::Never, intake::new_event_id);
-    let requests = deliveries.iter().filter_map(|delivery| Plan::of_request(config, delivery));
-    let skipped = skip.map(|skip| Plan {
-        reason: Some(skip.reason),
-        error: Some(skip.words),
-        ..Plan::about(&skip.delivery)
-    });
-    requests.chain(skipped).collect()
-}
-
-impl Plan {
-    fn about(delivery: &Delivery) -> Self {
-        let (event, event_id) =
-            delivery.event().map(|event| (event.name.clone(), event.id.clone())).unzip();
-        Self { event, event_id, endpoint: delivery.endpoint.clone(), ..Self::default() }
-    }
-
-    fn of_request(config: &Config, delivery: &Delivery) -> Option<Self> {
-        let endpoint = config.endpoints.get(delivery.endpoint.as_deref()?)?;
-        let event = delivery.event()?;
-        let plan = Self::about(delivery);
-        let unsigned = SigningContext {
-            now: UnixMillis::now(),
-            delivery_id: "",
-            endpoint: "",
-            secret: None,
-            previous_secret: None,
-            key_id: None,
-            webhook_id: None,
-        };
-        let (method, body) = match (
-            endpoint.admission(event),
-            (endpoint.protocol.build)(event, &unsigned).content,
-        ) {
-            (Admission::Refuse(reason, words), _) => {
-                return Some(Self { reason: Some(reason), error: Some(words), ..plan });
-            }
-            (Admission::GiveUp(reason), _) => return Some(Self { reason: Some(reason), ..plan }),
-            (_, Content::Json(body)) => ("POST", body),
-            (_, Content::Query(_)) => {
-                ("GET", format!("username={}", event.username().unwrap_or_default()))
-            }
-        };
-        Some(Self {
-            method: Some(method),
-            url: endpoint.url.as_ref().map(ToString::to_string),
-            body: Some(body),
-            ..plan
-        })
-    }
-
-    fn as_text(&self) -> String {
-        let [event, id, endpoint, url, body] = [
-            self.event.as_deref(),
-            self.event_id.as_deref(),
-            self.endpoint.as_deref(),
-            self.url.as_deref(),
-            self.body.as_deref(),
-        ]
-        .map(text);
-        match (self.reason, &self.error) {
-            (Some(reason), Some(error)) => {
-                format!("{event} {id}: not sent, {reason}: {}", text(Some(error)))
-            }
-            (Some(reason), None) => format!("{event} {id}: not sent to {endpoint}, {reason}"),
-            (None, _) => format!(
-                "{event} {id}: {} {url} ({endpoint})\n  {body}",
-                self.method.unwrap_or_default()
-            ),
-        }
-    }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::split;
+    use super::Arrays;
+
+    fn split(input: &str) -> Result<Vec<&str>, String> {
+        super::split(input, Arrays::AreLists)
+    }
 
     #[test]
     fn every_usual_layout_gives_the_same_events() {

@@ -118,8 +118,7 @@ impl Config {
 
     /// A replayed message may come from a source that has since been removed.
     pub fn mapping(&self, queue: &str) -> &FieldMapping {
-        static PLAIN: FieldMapping =
-            FieldMapping { default_event: None, pointers: std::collections::BTreeMap::new() };
+        static PLAIN: FieldMapping = FieldMapping::PLAIN;
         self.source(queue).map_or(&PLAIN, |source| &source.mapping)
     }
 }

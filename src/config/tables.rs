@@ -12,7 +12,7 @@ use super::section::{Secrets, Section};
 use crate::endpoint::url::{login_flaw, web_url};
 use crate::endpoint::validate::{NAME_RULE, is_name, label};
 use crate::error::Problem;
-use crate::event::{FIELD_NAMES, FieldMapping};
+use crate::event::{FIELD_NAMES, FieldMapping, FieldSource, NAMED_PROPERTIES};
 use crate::secret::SecretUrl;
 use crate::time::parse_span;
 
@@ -110,7 +110,8 @@ impl BrokerSettings {
 }
 
 impl SourceSettings {
-    pub(super) const KEYS: &[&str] = &["queue", "declare", "default_event", "fields"];
+    pub(super) const KEYS: &[&str] =
+        &["queue", "declare", "root", "event", "default_event", "event_names", "fields"];
 
     pub(super) fn read_all(root: &Section<'_>, prefix: &str) -> Result<Vec<Self>, Problem> {
         let mut sources: Vec<Self> = Vec::new();
@@ -150,15 +151,28 @@ impl SourceSettings {
 
     fn mapping(source: &Section<'_>) -> Result<FieldMapping, Problem> {
         let fields = source.table("fields")?.expecting(FIELD_NAMES)?;
+        let pointer = |text: &str| text.starts_with('/').then(|| text.to_owned());
         let mut mapping = FieldMapping {
+            root: source.parsed("root", "a JSON pointer, such as \"/payload\"", pointer)?,
+            event: source.parsed("event", "an event name", label)?,
             default_event: source.parsed("default_event", "an event name", label)?,
             ..FieldMapping::default()
         };
-        for field in fields.keys() {
-            let pointer = fields.parsed(field, "a JSON pointer, such as \"/vote/id\"", |text| {
-                text.starts_with('/').then(|| text.to_owned())
+        let names = source.table("event_names")?;
+        for theirs in names.keys() {
+            let ours = names.parsed(theirs, "an event name", label).map_err(|problem| Problem {
+                hint: "write \"THEIR NAME\" = \"heart.counted\", with both in quotes".into(),
+                ..problem
             })?;
-            mapping.pointers.extend(pointer.map(|pointer| (field.to_owned(), pointer)));
+            mapping.event_names.extend(ours.map(|ours| (theirs.trim().to_owned(), ours)));
+        }
+        let expected = format!(
+            "a JSON pointer such as \"/vote/id\", \"amqp:header/NAME\", or \"amqp:\" and one of {}",
+            NAMED_PROPERTIES.join(", ")
+        );
+        for field in fields.keys() {
+            let source = fields.parsed(field, &expected, FieldSource::parse)?;
+            mapping.fields.extend(source.map(|source| (field.to_owned(), source)));
         }
         Ok(mapping)
     }

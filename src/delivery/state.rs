@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{CopyQueue, DeliveryId, FailureCause, Reason, Schedule, Status, WaitDelays};
-use crate::event::{Event, Kind, RawMessage, Stage};
+use crate::event::{Event, EventLabels, Kind, RawMessage, Stage};
 use crate::time::UnixMillis;
 
 /// A copy or a result this late is taken for lost.
@@ -30,6 +30,9 @@ pub enum Payload {
     Unrouted {
         raw: Arc<RawMessage>,
         event: Option<Arc<Event>>,
+        /// If not, what could be read of it.
+        #[serde(default)]
+        labels: Option<Arc<EventLabels>>,
     },
 }
 
@@ -43,6 +46,17 @@ impl Delivery {
         match &self.payload {
             Payload::Event(event) => Some(event),
             Payload::Unrouted { event, .. } => event.as_deref(),
+        }
+    }
+
+    /// The event's name, its id and its player, as far as they are known.
+    pub fn labels(&self) -> [Option<&str>; 3] {
+        match (&self.payload, self.event()) {
+            (_, Some(event)) => [Some(&event.name), Some(&event.id), event.username()],
+            (Payload::Unrouted { labels: Some(labels), .. }, None) => {
+                [&labels.event, &labels.event_id, &labels.username].map(Option::as_deref)
+            }
+            _ => [None; 3],
         }
     }
 

@@ -45,7 +45,7 @@ pub async fn foreign(
 /// The broker will not take it, so the log keeps all of it.
 fn refused(id: DeliveryId, raw: RawMessage, problem: &Problem) -> Ending {
     tracing::error!("{problem}");
-    let payload = Payload::Unrouted { raw: Arc::new(raw), event: None };
+    let payload = Payload::Unrouted { raw: Arc::new(raw), event: None, labels: None };
     Ending {
         delivery: Delivery { id, endpoint: None, payload },
         admission: Admission::GiveUp(Reason::CopyRefused),

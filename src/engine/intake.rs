@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::broker::OwnQueue;
 use crate::config::Config;
 use crate::delivery::{Delivery, DeliveryId, Payload, Reason};
-use crate::event::{self, Event, ParseError, ParsedEvent, RawMessage};
+use crate::event::{self, Event, EventLabels, ParseError, ParsedEvent, RawMessage};
 
 /// Which kind of queue a message came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,9 +75,16 @@ pub fn route(
         match event::parse(raw, mapping, config.delivery.max_event_size, generate_id) {
             Ok(parsed) => parsed,
             Err(why) => {
-                return Routed { skip: Some(unreadable(raw, &why, seen)), ..Routed::default() };
+                let labels = event::readable_labels(raw, mapping, config.delivery.max_event_size);
+                return Routed {
+                    skip: Some(unreadable(raw, &why, labels, seen)),
+                    ..Routed::default()
+                };
             }
         };
+    for warning in &event.warnings {
+        tracing::warn!(event = event.name, event_id = event.id, "{warning}");
+    }
     let event = Arc::new(event);
     let deliveries = deliveries(config, &event);
     let lacks_endpoint = deliveries.is_empty() || config.endpoints.lacks_own_endpoint(&event);
@@ -105,12 +112,12 @@ fn unrouted(
     let delivery = Delivery {
         id: DeliveryId::of_event(None, &event),
         endpoint: None,
-        payload: Payload::Unrouted { raw: Arc::new(raw), event: Some(event) },
+        payload: Payload::Unrouted { raw: Arc::new(raw), event: Some(event), labels: None },
     };
     Skip { delivery, reason: Reason::NoEndpoint, words }
 }
 
-fn unreadable(raw: &RawMessage, why: &ParseError, seen: Seen) -> Skip {
+fn unreadable(raw: &RawMessage, why: &ParseError, labels: EventLabels, seen: Seen) -> Skip {
     let (reason, bytes) = match why {
         ParseError::TooLarge(_) => (Reason::TooLarge, Vec::new()),
         _ => (Reason::Malformed, raw.bytes.clone()),
@@ -129,6 +136,7 @@ fn unreadable(raw: &RawMessage, why: &ParseError, seen: Seen) -> Skip {
     let payload = Payload::Unrouted {
         raw: Arc::new(RawMessage { origin: raw.origin.clone(), bytes }),
         event: None,
+        labels: Some(labels.into()),
     };
     Skip { delivery: Delivery { id, endpoint: None, payload }, reason, words }
 }

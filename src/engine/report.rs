@@ -30,14 +30,15 @@ pub(super) fn write_lines(effects: &Effects) {
 }
 
 fn attempt(delivery: &Delivery, entry: &AttemptEntry) {
+    let [event, event_id, _] = delivery.labels();
     macro_rules! line {
             ($level:expr) => {
                 tracing::event!(
                     $level,
                     delivery_id = %delivery.id,
                     endpoint = delivery.endpoint.as_deref(),
-                    event = delivery.event().map(|event| event.name.as_str()),
-                    event_id = delivery.event().map(|event| event.id.as_str()),
+                    event,
+                    event_id,
                     attempt = entry.attempt,
                     status = <&str>::from(entry.status),
                     reason = entry.reason.map(<&str>::from),

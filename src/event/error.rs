@@ -18,8 +18,14 @@ pub enum ParseError {
     NotAnObject(&'static str),
     #[error("the message is nested more than {0} levels deep")]
     TooDeep(usize),
-    #[error("the message names no event; add `event` or `type`, or set sources.default_event")]
+    #[error(
+        "the message names no event; add `event` or `type`, or say where its name is with sources.event or sources.fields"
+    )]
     Unnamed,
+    #[error("sources.root finds nothing at {0:?}, and without it {1}")]
+    NoRoot(String, Box<Self>),
+    #[error("the data holds {0}, which JSON does not allow; publish null or a string in its place")]
+    NonNumber(&'static str),
     #[error("`{0}` is missing or empty; add it, or point sources.fields at it")]
     Missing(&'static str),
     #[error("`{0}` appears twice with different values")]

@@ -1,83 +1,124 @@
 //! Finds a message's fields, and reads each in the forms that producers give it.
 
-use std::collections::BTreeMap;
+use std::borrow::Cow;
+use std::cell::RefCell;
 
 use super::json::{self, Object};
-use super::{ParseError, unpack};
+use super::{FieldMapping, FieldSource, MessageOrigin, ParseError, times};
 use crate::text;
 use crate::time::UnixMillis;
-
-/// The fields that `sources.fields` may point elsewhere.
-pub const FIELD_NAMES: &[&str] = &[
-    "event",
-    "event_id",
-    "timestamp",
-    "server_id",
-    "username",
-    "heart_id",
-    "period",
-    "streak_day",
-    "token",
-    "server_event_id",
-    "referee_identity",
-    "ts",
-    "test",
-    "content_type",
-    "content_id",
-    "data",
-];
 
 /// Names and ids go into headers, logs and indexes.
 const MAX_TEXT_CHARS: usize = 1024;
 
-/// A source's settings for reading its producer's JSON.
-#[derive(Clone, Debug, Default)]
-pub struct FieldMapping {
-    pub default_event: Option<String>,
-    pub pointers: BTreeMap<String, String>,
+/// How a key must be spelt to count as a field.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum KeyStyle {
+    /// For events whose keys are the producer's own, where `contentType` may mean anything.
+    Exact,
+    Any,
 }
 
 pub struct Fields<'a> {
+    /// The event, which may be a part of `message`.
     pub document: &'a str,
+    pub origin: &'a MessageOrigin,
+    pub key_style: KeyStyle,
+    message: &'a str,
     object: Object<'a>,
     mapping: &'a FieldMapping,
+    warnings: RefCell<Vec<String>>,
 }
 
+type Found<T> = Result<Option<T>, ParseError>;
+
 impl<'a> Fields<'a> {
-    pub fn read(text: &'a str, mapping: &'a FieldMapping) -> Result<Self, ParseError> {
-        let document = unpack::trim(text);
-        Ok(Self { document, object: Object::parse(document)?, mapping })
+    pub fn new(
+        message: &'a str,
+        root: Option<&'a str>,
+        mapping: &'a FieldMapping,
+        origin: &'a MessageOrigin,
+    ) -> Result<Self, ParseError> {
+        let document = root.unwrap_or(message);
+        let object = match Object::parse(document) {
+            // Pointers can still reach into it.
+            Err(ParseError::NotAnObject(_))
+                if document.starts_with('[') && !mapping.fields.is_empty() =>
+            {
+                Object::parse("{}")?
+            }
+            object => object?,
+        };
+        let warnings = RefCell::default();
+        Ok(Self {
+            document,
+            origin,
+            key_style: KeyStyle::Exact,
+            message,
+            object,
+            mapping,
+            warnings,
+        })
     }
 
-    /// The field's JSON text. Where a pointer finds nothing the usual name still counts, since
+    /// An optional field that cannot be read is left out, and reported.
+    pub fn optional<T>(&self, found: Found<T>) -> Option<T> {
+        found.unwrap_or_else(|why| {
+            self.warnings.borrow_mut().push(format!("{why}, so it was left out"));
+            None
+        })
+    }
+
+    pub fn take_warnings(&self) -> Vec<String> {
+        self.warnings.take()
+    }
+
+    /// The field's JSON text. Where the mapping finds nothing the usual name still counts, since
     /// any kind of event may come on any queue.
-    pub fn raw(&self, field: &'static str) -> Result<Option<&'a str>, ParseError> {
-        if let Some(path) = self.mapping.pointers.get(field)
-            && let Some(value) = json::pointer(self.document, path)?
+    pub fn raw(&self, field: &'static str) -> Found<Cow<'a, str>> {
+        if let Some(source) = self.mapping.fields.get(field)
+            && let Some(value) = self.follow(source)?
         {
-            return Ok(Some(value));
+            return Ok(Some(value.into()));
         }
-        self.object.get(field)
+        let value = match self.key_style {
+            KeyStyle::Exact => self.object.get(field),
+            KeyStyle::Any => self.object.get_in_any_style(field),
+        };
+        Ok(value?.map(Cow::Borrowed))
+    }
+
+    fn follow(&self, source: &FieldSource) -> Found<String> {
+        match source {
+            FieldSource::Pointer(path) => match json::pointer(self.document, path)? {
+                None if self.mapping.root.is_some() => json::pointer(self.message, path),
+                found => Ok(found),
+            },
+            FieldSource::MessagePointer(path) => json::pointer(self.message, path),
+            FieldSource::Property(name) => {
+                Ok(self.origin.property(name).map(|it| text::json_line(&it)))
+            }
+        }
     }
 
     /// A string or a number, exactly as typed. Null and blank count as missing.
-    pub fn exact(&self, field: &'static str) -> Result<Option<String>, ParseError> {
+    pub fn exact(&self, field: &'static str) -> Found<String> {
         let Some(raw) = self.raw(field)? else { return Ok(None) };
         let value = match raw.bytes().next() {
             Some(b'n') => return Ok(None),
             Some(b'"') => {
-                serde_json::from_str(raw).map_err(|_| invalid(field, raw, "valid Unicode"))?
+                serde_json::from_str(&raw).map_err(|_| invalid(field, &raw, "valid Unicode"))?
             }
-            Some(b'-' | b'0'..=b'9') => raw.to_owned(),
-            _ => return Err(invalid(field, raw, "a string")),
+            Some(b'-' | b'0'..=b'9') => raw.to_string(),
+            _ => return Err(invalid(field, &raw, "a string or a number")),
         };
         if text::first(&value, MAX_TEXT_CHARS).len() < value.len() {
-            return Err(invalid(field, raw, "at most 1,024 characters"));
+            return Err(invalid(field, &raw, "at most 1,024 characters"));
         }
         Ok(Some(value).filter(|value| !value.trim().is_empty()))
     }
 
-    pub fn text(&self, field: &'static str) -> Result<Option<String>, ParseError> {
+    pub fn text(&self, field: &'static str) -> Found<String> {
         let trimmed =
             |value: String| if value.trim() == value { value } else { value.trim().to_owned() };
         Ok(self.exact(field)?.map(trimmed))
@@ -88,7 +129,7 @@ impl<'a> Fields<'a> {
     }
 
     /// Text that is fit for a header.
-    pub fn label(&self, field: &'static str) -> Result<Option<String>, ParseError> {
+    pub fn label(&self, field: &'static str) -> Found<String> {
         match self.text(field)? {
             Some(label) if label.contains(char::is_control) => {
                 Err(invalid(field, &label, "free of control characters"))
@@ -97,15 +138,32 @@ impl<'a> Fields<'a> {
         }
     }
 
-    pub fn event_name(&self) -> Result<String, ParseError> {
-        let name = match self.label("event")? {
-            Some(name) => Some(name),
-            None => self.label("type")?,
-        };
+    /// A producer that writes `Event` writes its other keys in that style too.
+    pub fn event_name(&mut self) -> Result<String, ParseError> {
+        if let Some(name) = &self.mapping.event {
+            return Ok(name.clone());
+        }
+        let mut name = self.own_name()?;
+        if name.is_none() && self.mapping.default_event.is_none() {
+            self.key_style = KeyStyle::Any;
+            name = self.own_name()?;
+        }
+        let name = name.map(|name| self.mapping.translate(name));
         name.or_else(|| self.mapping.default_event.clone()).ok_or(ParseError::Unnamed)
     }
 
-    pub fn integer(&self, field: &'static str) -> Result<Option<i64>, ParseError> {
+    fn own_name(&self) -> Found<String> {
+        match self.label("event")? {
+            None => self.label("type"),
+            name => Ok(name),
+        }
+    }
+
+    pub fn integer(&self, field: &'static str) -> Found<i64> {
+        // PHP's way of saying that there is none.
+        if self.raw(field)?.as_deref() == Some("false") {
+            return Ok(None);
+        }
         let Some(text) = self.text(field)? else { return Ok(None) };
         let whole =
             text.split_once('.').filter(|(_, decimals)| decimals.bytes().all(|b| b == b'0'));
@@ -113,32 +171,27 @@ impl<'a> Fields<'a> {
         number.map(Some).map_err(|_| invalid(field, &text, "a whole number"))
     }
 
-    pub fn flag(&self, field: &'static str) -> Result<bool, ParseError> {
-        let Some(raw) = self.raw(field)? else { return Ok(false) };
+    pub fn flag(&self, field: &'static str) -> Found<bool> {
+        let Some(raw) = self.raw(field)? else { return Ok(None) };
         match raw.trim_matches('"').trim().to_ascii_lowercase().as_str() {
-            "true" | "1" => Ok(true),
-            "false" | "0" | "null" | "" => Ok(false),
-            _ => Err(invalid(field, raw, "true or false")),
+            "true" | "1" | "1.0" | "yes" | "t" => Ok(Some(true)),
+            "false" | "0" | "0.0" | "no" | "f" => Ok(Some(false)),
+            "null" | "" => Ok(None),
+            _ => Err(invalid(field, raw.trim_matches('"'), "true or false")),
         }
     }
 
-    pub fn moment(&self, field: &'static str) -> Result<Option<UnixMillis>, ParseError> {
-        let Some(text) = self.text(field)? else { return Ok(None) };
-        let moment = match text.parse::<f64>() {
-            // Zero is what an unset integer field serialises to.
-            Ok(0.0) => return Ok(None),
-            Ok(number) => unix_time(number),
-            Err(_) => UnixMillis::parse(&text),
-        };
-        moment.map(Some).ok_or_else(|| invalid(field, &text, "Unix time or RFC 3339"))
+    /// A time up to the start of 1970 is what an unset field serialises to.
+    pub fn moment(&self, field: &'static str) -> Found<UnixMillis> {
+        let Some(raw) = self.raw(field)? else { return Ok(None) };
+        if matches!(raw.trim_matches('"').trim(), "null" | "") {
+            return Ok(None);
+        }
+        match serde_json::from_str(&raw).ok().as_ref().and_then(times::of_json) {
+            Some(at) => Ok(Some(at).filter(|at| at.0 > 0)),
+            None => Err(invalid(field, raw.trim_matches('"'), "Unix time or RFC 3339")),
+        }
     }
-}
-
-/// Seconds, milli-, micro- or nanoseconds: whichever lands between 1973 and 5138.
-pub fn unix_time(number: f64) -> Option<UnixMillis> {
-    let candidates = [number * 1e3, number, number / 1e3, number / 1e6];
-    let millis = candidates.into_iter().find(|millis| (1e11..1e14).contains(millis))?;
-    Some(UnixMillis(millis.round() as i64))
 }
 
 /// A UUID in lower case; any other id as it is.

@@ -1,8 +1,25 @@
 //! A message before it is read.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::time::UnixMillis;
+
+/// The AMQP properties that a source's `fields` and `publish --property` can name.
+pub const NAMED_PROPERTIES: [&str; 9] = [
+    "routing_key",
+    "exchange",
+    "type",
+    "message_id",
+    "correlation_id",
+    "timestamp",
+    "app_id",
+    "content_type",
+    "content_encoding",
+];
+/// A header's name among the properties starts with this.
+pub const HEADER_PREFIX: &str = "header/";
 
 /// A message as it came from a source queue.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -20,6 +37,51 @@ pub struct MessageOrigin {
     pub message_id: Option<String>,
     /// The AMQP timestamp, else when we first saw the message.
     pub at: UnixMillis,
+    /// The other named properties, and the headers.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub properties: BTreeMap<String, String>,
+}
+
+impl MessageOrigin {
+    pub fn new(queue: &str, arrival: UnixMillis) -> Self {
+        Self { queue: queue.to_owned(), message_id: None, at: arrival, properties: BTreeMap::new() }
+    }
+
+    /// A header that may be a credential is left out, since a skipped message is kept in the log.
+    pub fn set_property(&mut self, name: String, value: &str) {
+        const CREDENTIALS: [&str; 6] =
+            ["authorization", "password", "secret", "apikey", "accesstoken", "cookie"];
+        let value = value.trim();
+        let is_credential = name.strip_prefix(HEADER_PREFIX).is_some_and(|header| {
+            let header = header.to_ascii_lowercase().replace(['-', '_'], "");
+            CREDENTIALS.iter().any(|word| header.contains(word))
+        });
+        if value.is_empty() || is_credential {
+            return;
+        }
+        if name == "timestamp" {
+            self.at = super::times::of_text(value)
+                .filter(|at| *at >= super::times::YEAR_2000)
+                .unwrap_or(self.at);
+        }
+        if name == "message_id" {
+            self.message_id = Some(value.to_owned());
+        } else {
+            self.properties.insert(name, value.to_owned());
+        }
+    }
+
+    /// A header's name may be in any letter case.
+    pub fn property(&self, name: &str) -> Option<&str> {
+        if name == "message_id" {
+            return self.message_id.as_deref();
+        }
+        let in_any_case = || {
+            let mut all = self.properties.iter();
+            all.find(|(other, _)| other.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        };
+        self.properties.get(name).or_else(in_any_case).map(String::as_str)
+    }
 }
 
 mod base64_bytes {

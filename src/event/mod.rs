@@ -4,18 +4,23 @@
 mod error;
 mod fields;
 pub mod json;
+mod mapping;
 mod message;
 mod model;
 mod other;
 mod parse;
+mod php;
 mod referral;
+pub mod suggest;
 #[cfg(test)]
 pub mod tests;
+mod times;
 pub mod unpack;
 mod vote;
 
 pub use error::ParseError;
-pub use fields::{FIELD_NAMES, FieldMapping, normal_id, unix_time};
-pub use message::{MessageOrigin, RawMessage};
-pub use model::{Event, Kind, Other, ParsedEvent, Referral, Stage, Vote};
-pub use parse::parse;
+pub use fields::normal_id;
+pub use mapping::{FIELD_NAMES, FieldMapping, FieldSource};
+pub use message::{HEADER_PREFIX, MessageOrigin, NAMED_PROPERTIES, RawMessage};
+pub use model::{Event, EventLabels, Kind, Other, ParsedEvent, Referral, Stage, Vote};
+pub use parse::{parse, readable_labels};

@@ -20,6 +20,19 @@ pub struct Event {
     pub at: UnixMillis,
     pub server_id: Option<String>,
     pub kind: Kind,
+    /// One for each optional field that could not be read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+}
+
+/// What a delivery can be searched by.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct EventLabels {
+    pub event: Option<String>,
+    pub event_id: Option<String>,
+    pub username: Option<String>,
+    pub server_id: Option<String>,
+    pub token: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,6 +48,24 @@ pub struct Vote {
     pub username: Option<String>,
     pub period: String,
     pub streak_day: Option<i64>,
+    #[serde(default, skip_serializing_if = "Bonuses::is_empty")]
+    pub bonuses: Bonuses,
+}
+
+/// What owners pay extra for. Each is sent when the message has it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Bonuses {
+    pub streak_milestone: Option<bool>,
+    pub first_heart: Option<bool>,
+    pub account_linked: Option<bool>,
+    pub monthly_streak: Option<i64>,
+    pub loyalty_level: Option<i64>,
+}
+
+impl Bonuses {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// In the order in which a token's events must go out.
@@ -70,6 +101,16 @@ pub struct Other {
 }
 
 impl Event {
+    pub(super) fn new(
+        name: String,
+        id: String,
+        at: UnixMillis,
+        server_id: Option<String>,
+        kind: Kind,
+    ) -> Self {
+        Self { name, id, at, server_id, kind, warnings: Vec::new() }
+    }
+
     /// A test is never a duplicate.
     pub fn is_test(&self) -> bool {
         match &self.kind {
@@ -120,14 +161,13 @@ impl Event {
 impl Vote {
     /// The contract fixes a test's player and id.
     pub fn test(server_id: Option<String>, period: String, at: UnixMillis) -> Event {
-        let vote = Self { username: Some("test-user".into()), period, streak_day: None };
-        Event {
-            name: TEST_VOTE.into(),
-            id: uuid::Uuid::nil().to_string(),
-            at,
-            server_id,
-            kind: Kind::Vote(vote),
-        }
+        let vote = Self {
+            username: Some("test-user".into()),
+            period,
+            streak_day: None,
+            bonuses: Bonuses::default(),
+        };
+        Event::new(TEST_VOTE.into(), uuid::Uuid::nil().to_string(), at, server_id, Kind::Vote(vote))
     }
 
     fn body(&self, event: &Event, sent_at: UnixMillis) -> String {
@@ -139,6 +179,11 @@ impl Vote {
             .text("period", &self.period)
             .raw("timestamp", sent_at.seconds())
             .maybe_raw("streak_day", self.streak_day)
+            .maybe_raw("streak_milestone", self.bonuses.streak_milestone)
+            .maybe_raw("first_heart", self.bonuses.first_heart)
+            .maybe_raw("account_linked", self.bonuses.account_linked)
+            .maybe_raw("monthly_streak", self.bonuses.monthly_streak)
+            .maybe_raw("loyalty_level", self.bonuses.loyalty_level)
             .finish()
     }
 }
@@ -150,7 +195,7 @@ impl Referral {
         let referee_identity = Some("test-user".into());
         let referral =
             Self { stage, token: "test-token".into(), referee_identity, ts: None, test: true };
-        Event { name: stage.to_string(), id, at, server_id, kind: Kind::Referral(referral) }
+        Event::new(stage.to_string(), id, at, server_id, Kind::Referral(referral))
     }
 
     fn body(&self, event: &Event) -> String {
@@ -170,7 +215,7 @@ impl Other {
     /// An event of hookhop's own making.
     pub fn event(name: &str, id: String, at: UnixMillis, data: String) -> Event {
         let other = Self { data, username: None, content_type: None, content_id: None };
-        Event { name: name.to_owned(), id, at, server_id: None, kind: Kind::Other(other) }
+        Event::new(name.to_owned(), id, at, None, Kind::Other(other))
     }
 }
 

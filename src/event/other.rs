@@ -1,35 +1,40 @@
 //! Reads any named event that is neither a vote nor a referral.
 
 use super::fields::{Fields, normal_id};
-use super::{Event, Kind, MessageOrigin, Other, ParseError, ParsedEvent};
+use super::{Event, Kind, Other, ParseError, json};
 
-pub fn read(
-    name: String,
-    fields: &Fields<'_>,
-    origin: &MessageOrigin,
-    generate_id: impl FnOnce() -> String,
-) -> Result<ParsedEvent, ParseError> {
-    let content_type = fields.label("content_type")?;
+/// The id is empty if the message has none.
+pub fn read(name: String, fields: &Fields<'_>) -> Result<Event, ParseError> {
+    let content_type = fields.optional(content_type(fields));
     let name = match &content_type {
         Some(content_type) => format!("{content_type}.{name}"),
         None => name,
     };
-    let id = match fields.text("event_id")? {
-        Some(id) => Some(id),
-        None => fields.text("eventId")?.or_else(|| origin.message_id.clone()),
-    };
+    let id = ["event_id", "eventId"].into_iter().find_map(|key| fields.optional(fields.text(key)));
+    let id = id.or_else(|| fields.origin.message_id.clone()).unwrap_or_default();
+    // With no `data`, the message is the data: nothing that was published is dropped.
+    let data = fields.raw("data")?.unwrap_or(fields.document.into());
+    let content_id = fields.raw("content_id").and_then(|id| id.map(sendable).transpose());
     let other = Other {
-        // With no `data`, the message is the data: nothing that was published is dropped.
-        data: fields.raw("data")?.unwrap_or(fields.document).to_owned(),
-        // Only for searching the log, so an odd one is no error.
+        data: sendable(data)?,
+        // Only for searching the log, so an odd one is not worth a warning.
         username: fields.exact("username").ok().flatten(),
         content_type,
-        content_id: fields.raw("content_id")?.map(str::to_owned),
+        content_id: fields.optional(content_id),
     };
-    let at = fields.moment("timestamp")?.unwrap_or(origin.at);
-    let server_id = fields.text("server_id")?.map(normal_id);
-    let id_is_generated = id.is_none();
-    let event =
-        Event { name, id: id.unwrap_or_else(generate_id), at, server_id, kind: Kind::Other(other) };
-    Ok(ParsedEvent { event, id_is_generated })
+    let at = fields.optional(fields.moment("timestamp")).unwrap_or(fields.origin.at);
+    let server_id = fields.optional(fields.text("server_id")).map(normal_id);
+    Ok(Event::new(name, id, at, server_id, Kind::Other(other)))
+}
+
+/// XenForo's kind of content. A media type such as `application/json` describes the message.
+pub fn content_type(fields: &Fields<'_>) -> Result<Option<String>, ParseError> {
+    Ok(fields.label("content_type")?.filter(|kind| !kind.contains('/')))
+}
+
+fn sendable(value: std::borrow::Cow<'_, str>) -> Result<String, ParseError> {
+    match json::marked_non_number(&value) {
+        Some(word) => Err(ParseError::NonNumber(word)),
+        None => Ok(value.into_owned()),
+    }
 }

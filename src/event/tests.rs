@@ -16,7 +16,7 @@ pub fn seeded(cases: u32) -> Config {
 }
 
 fn read_with(bytes: impl AsRef<[u8]>, mapping: &FieldMapping) -> Result<ParsedEvent, ParseError> {
-    let origin = MessageOrigin { queue: "q".into(), message_id: None, at: ARRIVAL };
+    let origin = MessageOrigin::new("q", ARRIVAL);
     parse(&RawMessage { origin, bytes: bytes.as_ref().into() }, mapping, LIMIT, || "minted".into())
 }
 
@@ -120,12 +120,11 @@ fn each_refusal_names_its_cause() {
             "nested",
         ),
         (VOTE.replace("h-1", " ").into(), "`heart_id` is missing"),
-        (VOTE.replace(":7", ":\"seven\"").into(), "`streak_day` is `seven`"),
-        (VOTE.replace("2026-06", "06/07").into(), "YYYY-MM"),
+        (VOTE.replace("\"Zoë\"", "NaN").into(), "`username` is NaN"),
         (VOTE.replace("\"Zoë\"", "{}").into(), "`username` is an object"),
         (VOTE.replace('}', r#","username":"Al"}"#).into(), "`username` appears twice"),
         (r#"{"type":"a\r\nX: y"}"#.into(), "control characters"),
-        (r#"{"type":"a","timestamp":"01/02/2026"}"#.into(), "RFC 3339"),
+        (r#"{"type":"a","data":[1,-Infinity]}"#.into(), "holds -Infinity"),
         (registered.into(), "`referee_identity` is missing"),
         (registered.replace("\"t\"", "\" \"").into(), "`token` is missing"),
     ];
@@ -149,10 +148,86 @@ fn pointers_and_a_default_name_read_another_producers_json() {
     let pointers = [("heart_id", "/vote/id"), ("username", "/who/0/a~1b"), ("period", "/absent")];
     let mapping = FieldMapping {
         default_event: Some("heart.counted".into()),
-        pointers: pointers.map(|(field, path)| (field.into(), path.into())).into(),
+        fields: pointers
+            .map(|(field, path)| (field.into(), FieldSource::parse(path).unwrap()))
+            .into(),
+        ..FieldMapping::default()
     };
     let text = r#"{"vote":{"id":"h-1"},"who":[{"a/b":"Zoë"}],"server_id":"srv-1","period":"2026-06","streak_day":7}"#;
     assert_eq!(read_with(text, &mapping).unwrap().event, event(VOTE));
+}
+
+#[test]
+fn an_optional_field_that_cannot_be_read_is_left_out_and_reported() {
+    let plain = r#"{"event":"heart.counted","server_id":"s","username":"Al","heart_id":"h"}"#;
+    let referral = r#"{"event":"qualified","token":"t","server_id":"s","server_event_id":"e"}"#;
+    let other = r#"{"type":"a.b","data":1}"#;
+    for (clean, extra, warning) in [
+        (plain, r#""streak_day":"n/a""#, "`streak_day` is `n/a`"),
+        (plain, r#""streak_day":1,"streak_day":2"#, "appears twice"),
+        (plain, r#""streak_day":NaN"#, "is NaN"),
+        (plain, r#""period":"06/07""#, "YYYY-MM"),
+        (plain, r#""period":"0001-01""#, "YYYY-MM"),
+        (plain, r#""timestamp":"01/02/2026""#, "RFC 3339"),
+        (plain, r#""first_heart":7"#, "true or false"),
+        (plain, r#""loyalty_level":"gold""#, "whole number"),
+        (referral, r#""ts":{}"#, "`ts` is an object"),
+        (referral, r#""test":"perhaps""#, "true or false"),
+        (other, r#""timestamp":"01/02/2026""#, "RFC 3339"),
+        (other, r#""server_id":[]"#, "`server_id` is an array"),
+    ] {
+        let mut untidy = event(&clean.replace('}', &format!(",{extra}}}")));
+        let warnings = std::mem::take(&mut untidy.warnings);
+        assert!(warnings.len() == 1 && warnings[0].contains(warning), "{extra}: {warnings:?}");
+        assert_eq!(untidy, event(clean), "{extra}");
+    }
+}
+
+#[test]
+fn what_a_vote_does_not_need_changes_nothing() {
+    for extra in [
+        r#""captcha_score":NaN,"x":[Infinity,-Infinity],"note":"NaN""#,
+        r#""content_type":"application/json""#,
+        r#""content_type":"vote","type":{}"#,
+        r#""timestamp":"0001-01-01T00:00:00Z""#,
+        r#""timestamp":"1999-12-31T00:00:00Z""#,
+    ] {
+        let text = VOTE.replace(r#""period":"2026-06""#, extra);
+        assert_eq!(event(&text), event(VOTE), "{extra}");
+    }
+    assert_eq!(event(r#"{"type":"a.b","content_type":"text/json","data":1,"x":NaN}"#).name, "a.b");
+    assert_eq!(event(r#"{"event":"registered","content_type":"user"}"#).name, "user.registered");
+}
+
+#[test]
+fn a_votes_keys_may_be_in_any_style_and_its_bonuses_keep_the_contracts_order() {
+    let text = r#"{"LoyaltyLevel":0,"monthlyStreak":"3","account-linked":0,"FIRST_HEART":"True","streakMilestone":1,
+        "Event":"heart.counted","ServerID":"s","UserName":"Al","heartId":"h"}"#;
+    assert_eq!(
+        event(text).data(ARRIVAL),
+        r#"{"event":"heart.counted","server_id":"s","username":"Al","heart_id":"h","period":"2026-06","timestamp":1780300000,"streak_milestone":true,"first_heart":true,"account_linked":false,"monthly_streak":3,"loyalty_level":0}"#
+    );
+}
+
+#[test]
+fn the_properties_may_say_how_the_body_is_encoded() {
+    let mut deflate = flate2::write::DeflateEncoder::new(Vec::new(), Compression::default());
+    deflate.write_all(VOTE.as_bytes()).unwrap();
+    let mut zlib = ZlibEncoder::new(Vec::new(), Compression::default());
+    zlib.write_all(VOTE.as_bytes()).unwrap();
+    let latin_1: Vec<u8> = VOTE.chars().map(|letter| letter as u8).collect();
+    for (property, value, bytes) in [
+        ("content_encoding", "deflate", deflate.finish().unwrap()),
+        ("content_encoding", "Deflate", zlib.finish().unwrap()),
+        ("content_encoding", "deflate", VOTE.into()),
+        ("content_encoding", "ISO-8859-1", latin_1.clone()),
+        ("content_type", "application/json; charset=\"latin1\"", latin_1),
+    ] {
+        let mut origin = MessageOrigin::new("q", ARRIVAL);
+        origin.set_property(property.into(), value);
+        let parsed = parse(&RawMessage { origin, bytes }, &FieldMapping::PLAIN, LIMIT, String::new);
+        assert_eq!(parsed.unwrap().event, event(VOTE), "{value}");
+    }
 }
 
 #[test]

@@ -1,37 +1,37 @@
 //! Reads a vote ("heart") for a game server.
 
 use super::fields::{Fields, invalid, normal_id};
-use super::model::TEST_VOTE;
-use super::{Event, Kind, ParseError, Vote};
+use super::model::{Bonuses, TEST_VOTE};
+use super::{Event, Kind, ParseError, Vote, times};
 use crate::time::UnixMillis;
 
 pub const NAMES: [&str; 2] = ["heart.counted", TEST_VOTE];
 
-pub fn read(name: String, fields: &Fields<'_>, arrival: UnixMillis) -> Result<Event, ParseError> {
+pub fn read(name: String, fields: &Fields<'_>) -> Result<Event, ParseError> {
     let server_id = Some(normal_id(fields.required("server_id")?));
-    let period = fields.text("period")?.map(|text| month(&text)).transpose()?;
-    let at = match fields.moment("timestamp") {
-        Ok(at) => at.unwrap_or(arrival),
-        // The contract replaces `timestamp`, so with a period a bad one need not cost a reward.
-        Err(_) if period.is_some() => arrival,
-        Err(error) => return Err(error),
-    };
-    let period = period.unwrap_or_else(|| at.month());
+    let at = fields.optional(fields.moment("timestamp")).filter(|at| *at >= times::YEAR_2000);
+    let at = at.unwrap_or(fields.origin.at);
+    let period = fields.text("period").and_then(|text| text.as_deref().map(month).transpose());
+    let period = fields.optional(period).unwrap_or_else(|| at.month());
     if name == TEST_VOTE {
         return Ok(Vote::test(server_id, period, at));
     }
-    let streak_day = match fields.raw("streak_day")? {
-        Some("false") => None,
-        _ => fields.integer("streak_day")?.filter(|day| *day > 0),
+    let integer = |field| fields.optional(fields.integer(field));
+    let flag = |field| fields.optional(fields.flag(field));
+    let vote = Vote {
+        username: fields.exact("username")?,
+        period,
+        streak_day: integer("streak_day").filter(|day| *day > 0),
+        bonuses: Bonuses {
+            streak_milestone: flag("streak_milestone"),
+            first_heart: flag("first_heart"),
+            account_linked: flag("account_linked"),
+            monthly_streak: integer("monthly_streak"),
+            loyalty_level: integer("loyalty_level"),
+        },
     };
-    let vote = Vote { username: fields.exact("username")?, period, streak_day };
-    Ok(Event {
-        name,
-        id: normal_id(fields.required("heart_id")?),
-        at,
-        server_id,
-        kind: Kind::Vote(vote),
-    })
+    let id = normal_id(fields.required("heart_id")?);
+    Ok(Event::new(name, id, at, server_id, Kind::Vote(vote)))
 }
 
 /// `YYYY-MM`, from that, `YYYY-M`, `YYYY/MM` or a whole date.
@@ -40,9 +40,10 @@ fn month(text: &str) -> Result<String, ParseError> {
         let (year, month) = text.split_once(['-', '/'])?;
         let year = year.parse::<u16>().ok()?;
         let month = month.parse::<u8>().ok()?;
-        ((1970..=9999).contains(&year) && (1..=12).contains(&month))
+        ((2000..=9999).contains(&year) && (1..=12).contains(&month))
             .then(|| format!("{year}-{month:02}"))
     };
-    let date = || UnixMillis::parse(text).map(UnixMillis::month);
+    let date =
+        || UnixMillis::parse(text).filter(|at| *at >= times::YEAR_2000).map(UnixMillis::month);
     short().or_else(date).ok_or_else(|| invalid("period", text, "YYYY-MM"))
 }
