@@ -6,6 +6,7 @@ use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, 
 use serde::{Deserialize, Serialize};
 
 use super::PauseCause;
+use crate::delivery::diagnosis::Code;
 use crate::delivery::{
     Delivery, DeliveryId, FailureCause, Payload, Progress, Reason, State, Status,
 };
@@ -37,7 +38,7 @@ macro_rules! stored_as_text {
     )*};
 }
 
-stored_as_text!(Status: <&str>::from, Reason: <&str>::from, FailureCause: <&str>::from, PauseCause: <&str>::from, DeliveryId: DeliveryId::to_string);
+stored_as_text!(Status: <&str>::from, Reason: <&str>::from, FailureCause: <&str>::from, Code: <&str>::from, PauseCause: <&str>::from, DeliveryId: DeliveryId::to_string);
 
 impl ToSql for UnixMillis {
     fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {

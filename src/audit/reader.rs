@@ -14,9 +14,9 @@ use super::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
     Filter, Order, Result, StoredDelivery, file, ids,
 };
-use crate::delivery::{AttemptDetail, Payload, Status, backlog, diagnosis};
+use crate::delivery::{Payload, Reason, Status, backlog, diagnosis};
 use crate::error::Problem;
-use crate::event::normal_id;
+use crate::event::{normal_id, suggest};
 use crate::text;
 use crate::time::UnixMillis;
 
@@ -25,7 +25,8 @@ const MAX_HISTORIES: usize = 100;
 const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
 /// Columns that a log of format 1 lacks, and what they read as there.
-const NEW_COLUMNS: [(&str, &str); 1] = [("redelivered", "0")];
+const NEW_COLUMNS: [(&str, &str); 3] =
+    [("redelivered", "0"), ("a.diagnosis", "NULL"), ("a.url", "NULL")];
 
 pub struct Reader {
     sql: Connection,
@@ -90,7 +91,7 @@ impl Reader {
         Search::new(
             &self.sql,
             Table::Attempts,
-            AttemptRecord::COLUMNS,
+            &self.for_format(AttemptRecord::COLUMNS),
             AttemptRecord::read,
             filter,
             order,
@@ -174,21 +175,22 @@ impl Reader {
         );
         let mut history: Vec<_> = self
             .sql
-            .prepare(&sql)?
+            .prepare(&self.for_format(&sql))?
             .query_map([seq, MAX_ATTEMPTS_SHOWN], AttemptRecord::read)?
             .collect::<rusqlite::Result<_>>()?;
         history.reverse();
-        let sql = "SELECT status_code, cause, location, clock_skew_s FROM attempts
-            WHERE delivery = ? AND run = ? AND reason IS NOT 'interrupted' ORDER BY seq DESC LIMIT 1";
-        let last = self.sql.query_row(sql, (seq, state.progress.run), |row| {
-            Ok(AttemptDetail {
-                status_code: row.get(0)?,
-                cause: row.get(1)?,
-                location: row.get(2)?,
-                clock_skew_s: row.get(3)?,
-                ..AttemptDetail::default()
-            })
-        });
+        let is_latest_result = |attempt: &&AttemptRecord| {
+            attempt.run == state.progress.run
+                && (attempt.reason != Some(Reason::Interrupted) || state.reason == attempt.reason)
+        };
+        let last = history.iter().rfind(is_latest_result).map(|attempt| &attempt.detail);
+        let diagnosis = diagnosis::diagnose(state.status, state.reason, last);
+        let suggested_source = match &delivery.payload {
+            Payload::Unrouted { raw, .. } if state.reason != Some(Reason::Rerouted) => {
+                suggest::source_lines(raw)
+            }
+            _ => Vec::new(),
+        };
         let endpoint = delivery.endpoint.as_deref().unwrap_or_default();
         let body = match &delivery.payload {
             Payload::Event(event) => event.data(event.at).into_owned(),
@@ -196,12 +198,14 @@ impl Reader {
                 .map_or_else(|_| raw.bytes.escape_ascii().to_string(), Into::into),
         };
         Ok(Some(DeliveryHistory {
-            advice: diagnosis::advise(
-                state.status,
-                state.reason,
-                endpoint,
-                last.optional()?.as_ref(),
-            ),
+            advice: diagnosis
+                .iter()
+                .flat_map(|it| diagnosis::advise(it, state.reason, endpoint))
+                .collect(),
+            url: history.iter().rev().find_map(|attempt| attempt.detail.url.clone()),
+            warnings: delivery.event().map(|event| event.warnings.clone()).unwrap_or_default(),
+            diagnosis,
+            suggested_source,
             replayable: backlog::replay(state).is_ok(),
             run: state.progress.run,
             duplicates: state.duplicates,

@@ -3,7 +3,8 @@
 use serde::{Serialize, Serializer};
 
 use super::PauseCause;
-use crate::delivery::{DeliveryId, Reason, Status};
+use crate::delivery::diagnosis::Diagnosis;
+use crate::delivery::{AttemptDetail, DeliveryId, Reason, Status};
 use crate::time::UnixMillis;
 
 /// A time that serialises as RFC 3339.
@@ -54,6 +55,10 @@ pub struct AttemptRecord {
     pub duration_ms: Option<u32>,
     pub response: Option<String>,
     pub error: Option<String>,
+    #[serde(skip)]
+    pub run: u32,
+    #[serde(skip)]
+    pub detail: AttemptDetail,
 }
 
 /// One delivery, all that happened to it, and what to try.
@@ -67,7 +72,15 @@ pub struct DeliveryHistory {
     /// The event's data, or the message as it came if it has no endpoint.
     pub body: String,
     pub history: Vec<AttemptRecord>,
+    /// The URL of the last request that failed, with whatever may be a secret masked.
+    pub url: Option<String>,
+    pub diagnosis: Option<Diagnosis>,
+    /// For the operator.
     pub advice: Vec<String>,
+    /// One for each optional field that was left out.
+    pub warnings: Vec<String>,
+    /// The lines of a `[[sources]]` table that would read a skipped message.
+    pub suggested_source: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -116,7 +129,8 @@ impl DeliveryRecord {
 impl AttemptRecord {
     pub(super) const COLUMNS: &str =
         "a.seq, d.username, a.at, d.id, d.endpoint, d.event, d.event_id, a.attempt, a.status,
-        a.reason, a.status_code, a.duration_ms, a.response, a.error";
+        a.reason, a.status_code, a.duration_ms, a.response, a.error,
+        a.run, a.cause, a.location, a.clock_skew_s, a.diagnosis, a.url";
 
     pub(super) fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
@@ -134,6 +148,18 @@ impl AttemptRecord {
             duration_ms: row.get(11)?,
             response: row.get(12)?,
             error: row.get(13)?,
+            run: row.get(14)?,
+            detail: AttemptDetail {
+                status_code: row.get(10)?,
+                duration_ms: row.get(11)?,
+                response: row.get(12)?,
+                error: row.get(13)?,
+                cause: row.get(15)?,
+                location: row.get(16)?,
+                clock_skew_s: row.get(17)?,
+                diagnosis: row.get(18)?,
+                url: row.get(19)?,
+            },
         })
     }
 }

@@ -220,7 +220,7 @@ impl Transaction<'_> {
             let detail = &entry.detail;
             self.sql
                 .prepare_cached(
-                    "INSERT INTO attempts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                    "INSERT INTO attempts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 )?
                 .execute(params![
                     seq,
@@ -237,6 +237,8 @@ impl Transaction<'_> {
                     detail.cause,
                     detail.location,
                     detail.clock_skew_s,
+                    detail.diagnosis,
+                    detail.url,
                 ])?;
             self.cache.health.observe(self.sql, self.now, row.delivery.endpoint.as_ref(), entry)?;
         }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::StreamExt;
+
 use lapin::options::QueueDeclareOptions;
 use lapin::types::FieldTable;
 use lapin::uri::{AMQPScheme, AMQPUri};
@@ -16,6 +17,7 @@ use super::timeout::with_call_timeout;
 use super::{Error, OwnQueue, QueueLayout, Result, socket};
 use crate::config;
 use crate::error::Problem;
+use crate::transport::certificate::{ClientIdentity, PemFile};
 use crate::transport::tls::Trust;
 
 const HEARTBEAT_SECONDS: u16 = 10;
@@ -52,6 +54,9 @@ impl BrokerNodes {
             if uri.vhost.is_empty() {
                 uri.vhost = "/".into();
             }
+            if broker.client_certificate.is_some() && url.0.username().is_empty() {
+                uri.query.auth_mechanism = uri.query.auth_mechanism.or("external".parse().ok());
+            }
             uri.query.heartbeat =
                 uri.query.heartbeat.filter(|seconds| *seconds > 0).or(Some(HEARTBEAT_SECONDS));
             Ok(uri)
@@ -63,7 +68,11 @@ impl BrokerNodes {
             None if uris.iter().any(|uri| uri.scheme == AMQPScheme::AMQPS) => Some(Trust::system()),
             None => None,
         };
-        let tls = trust.map(|trust| trust.client_config(None)).transpose()?.map(Arc::new);
+        let identity = broker.client_certificate.as_ref().map(|(chain, key)| ClientIdentity {
+            chain: PemFile { setting: "broker.client_cert_file", path: chain },
+            key: PemFile { setting: "broker.client_key_file", path: key },
+        });
+        let tls = trust.map(|trust| trust.client_config(identity)).transpose()?.map(Arc::new);
         Ok(Self { uris, preferred: Arc::default(), tls, prefix: broker.prefix.clone() })
     }
 

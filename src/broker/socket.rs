@@ -21,6 +21,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::repair::{FrameRepair, frame_length};
+use super::{Error, Result};
 
 const READ_BYTES: usize = 64 << 10;
 /// RabbitMQ allows no message of more than 512 MiB, and so no frame.
@@ -35,9 +36,23 @@ pub async fn connect(
     uri: &AMQPUri,
     tls: Option<&Arc<ClientConfig>>,
     properties: ConnectionProperties,
+) -> Result<lapin::Connection> {
+    let host = uri.authority.host.trim_matches(['[', ']']);
+    let tcp = TcpStream::connect((host, uri.authority.port)).await.map_err(lapin::Error::from)?;
+    match log_in(tcp, uri, tls, properties).await.map_err(Error::from) {
+        // That is how a broker refuses a client with no certificate.
+        Err(Error::Lost(words)) if uri.scheme == AMQPScheme::AMQPS => Err(Error::Tls(words)),
+        outcome => outcome,
+    }
+}
+
+async fn log_in(
+    tcp: TcpStream,
+    uri: &AMQPUri,
+    tls: Option<&Arc<ClientConfig>>,
+    properties: ConnectionProperties,
 ) -> lapin::Result<lapin::Connection> {
     let host = uri.authority.host.trim_matches(['[', ']']);
-    let tcp = TcpStream::connect((host, uri.authority.port)).await?;
     tcp.set_nodelay(true)?;
     let transport: Box<dyn Transport> = match (&uri.scheme, tls) {
         (AMQPScheme::AMQP, _) => Box::new(Compat::new(tcp)),

@@ -7,6 +7,7 @@ use lapin::ExchangeKind;
 use lapin::options::{BasicConsumeOptions, ExchangeDeclareOptions, QueueDeclareOptions};
 use lapin::types::{AMQPValue, FieldTable};
 
+use super::error::Limit;
 use super::queues::{no_delivery_limit, quorum_arguments};
 use super::timeout::with_call_timeout;
 use super::{Connection, Error, Result};
@@ -106,6 +107,15 @@ impl Connection {
         let _ = self.call(delete).await;
     }
 
+    /// `None` if it is missing, or if we may not ask.
+    pub async fn consumer_count(&self, queue: &str) -> Option<u32> {
+        let options = QueueDeclareOptions { passive: true, ..Default::default() };
+        let ask = |channel: lapin::Channel| async move {
+            channel.queue_declare(queue.into(), options, FieldTable::default()).await
+        };
+        Some(self.call(ask).await.ok()?.consumer_count())
+    }
+
     /// As far as our rights let us find out. A missing queue has none.
     pub async fn source_flaws(&self, queue: &str) -> Result<Vec<SourceFlaw>> {
         let mut flaws = Vec::new();
@@ -118,7 +128,9 @@ impl Connection {
             let words = match self.declare(queue, options, arguments.clone()).await {
                 Err(Error::Mismatch(words)) => words,
                 Err(Error::Denied(_)) => break,
-                Ok(_) | Err(Error::Locked | Error::NotFound) => return Ok(flaws),
+                Ok(_) | Err(Error::Locked | Error::NotFound | Error::AtLimit(Limit::Queues, _)) => {
+                    return Ok(flaws);
+                }
                 Err(error) => return Err(error),
             };
             let differing = words.split_once("inequivalent arg '").map(|(_, rest)| rest);
@@ -163,7 +175,9 @@ impl Connection {
         .await
         {
             Err(Error::Mismatch(words)) => Ok(words.contains("consumer prefetch count is not set")),
-            Err(Error::Denied(_) | Error::NotFound | Error::Locked) => Ok(false),
+            Err(
+                Error::Denied(_) | Error::NotFound | Error::Locked | Error::ConsumedExclusively,
+            ) => Ok(false),
             Err(error) => Err(error),
             // A broker with a default prefetch limit lets us consume the stream, from its end.
             Ok(_) => with_call_timeout(channel.close(200, "OK".into())).await.map(|()| true),

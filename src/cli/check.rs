@@ -73,6 +73,7 @@ fn texts<T: ToString>(items: impl IntoIterator<Item = T>) -> Value {
 fn print(config: &Config) {
     let broker = &config.broker;
     let delivery = &config.delivery;
+    let (chain, key) = broker.client_certificate.clone().unzip();
     table(
         "[broker]",
         &[
@@ -80,6 +81,8 @@ fn print(config: &Config) {
             ("prefix", json!(broker.prefix)),
             ("prefetch", json!(broker.prefetch)),
             ("ca_file", path(&broker.ca_file)),
+            ("client_cert_file", path(&chain)),
+            ("client_key_file", path(&key)),
         ],
     );
     for source in &config.sources {
@@ -103,6 +106,7 @@ fn print(config: &Config) {
             ("max_open_per_host", json!(delivery.max_open_per_host)),
             ("ca_file", path(&delivery.ca_file)),
             ("proxy", json!(delivery.proxy.as_ref().map(ToString::to_string))),
+            ("proxy_resolves", json!(delivery.proxy_resolves.then_some(true))),
         ],
     );
     if let Some(admin) = &config.admin {
@@ -200,6 +204,12 @@ async fn try_broker(config: &Config, nodes: &BrokerNodes) -> CommandResult<()> {
                     _ => print_note(format!("warning: {}", flaw.problem(queue))),
                 }
             }
+            let others = connection.consumer_count(queue).await.unwrap_or(0);
+            if others > u32::from(audit::has_daemon(&config.audit.path)) {
+                print_note(format!(
+                    "warning: queue {queue:?} has another consumer; hint: unless that is another hookhop, stop the other consumer, or it keeps some or all of the messages"
+                ));
+            }
             print_note(match connection.depth(queue).await {
                 Ok(depth) => format!(
                     "ok: queue {queue:?} has {}",
@@ -212,7 +222,7 @@ async fn try_broker(config: &Config, nodes: &BrokerNodes) -> CommandResult<()> {
                     "warning: this user may not ask about queue {queue:?}; the right to read it is enough to run"
                 ),
                 Err(error) => {
-                    return Err(error.problem(&format!(
+                    return Err(error.source_problem(&format!(
                         "consume queue {queue:?} on vhost {:?}",
                         connection.vhost
                     )));

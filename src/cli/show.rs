@@ -3,8 +3,9 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{attempt_result, print_line, record, status, text};
 use crate::audit::DeliveryHistory;
-use crate::delivery::Status;
+use crate::delivery::{Reason, Status};
 use crate::error::Problem;
+use crate::event::suggest;
 use crate::text::{first, printable};
 
 #[derive(clap::Args)]
@@ -45,7 +46,9 @@ pub fn as_text(history: &DeliveryHistory) -> String {
     let facts = [
         ("delivery", Some(delivery.id.to_string())),
         ("status", Some(format!("{}{reason}", status(delivery.status).trim_end()))),
+        ("diagnosis", history.diagnosis.as_ref().map(|it| format!("{} ({})", it.title, it.code))),
         ("endpoint", Some(text(delivery.endpoint.as_deref()))),
+        ("url", history.url.as_deref().map(|url| printable(url).into_owned())),
         ("event", Some(text(delivery.event.as_deref()))),
         ("event id", Some(text(delivery.event_id.as_deref()))),
         ("player", delivery.username.as_deref().map(|name| printable(name).into_owned())),
@@ -59,6 +62,7 @@ pub fn as_text(history: &DeliveryHistory) -> String {
         .into_iter()
         .filter_map(|(name, value)| Some(format!("{name:11}{}", value?)))
         .collect();
+    lines.extend(history.warnings.iter().map(|it| format!("{:11}{}", "warning", printable(it))));
     lines.extend((!history.history.is_empty()).then(|| "\nAttempts".into()));
     for attempt in &history.history {
         lines.push(format!("  {}  {}", attempt.at.0, attempt_result(attempt)));
@@ -69,7 +73,9 @@ pub fn as_text(history: &DeliveryHistory) -> String {
     }
     let given_up =
         history.replayable && matches!(delivery.status, Status::Exhausted | Status::Skipped);
-    let replay = given_up.then(|| format!("Send it again with `hookhop replay {}`.", delivery.id));
+    let can_help = !matches!(delivery.reason, Some(Reason::NoUsername | Reason::Rejected));
+    let replay = (given_up && can_help)
+        .then(|| format!("Send it again with `hookhop replay {}`.", delivery.id));
     let advice: Vec<_> = history
         .advice
         .iter()
@@ -77,5 +83,10 @@ pub fn as_text(history: &DeliveryHistory) -> String {
         .map(|line| format!("  - {}", printable(line)))
         .collect();
     lines.extend((!advice.is_empty()).then(|| "\nWhat to try".into()));
-    [lines, advice].concat().join("\n")
+    lines.extend(advice);
+    if !history.suggested_source.is_empty() {
+        lines.push(format!("\n{}", suggest::INTRODUCTION));
+        lines.extend(history.suggested_source.iter().map(|line| format!("  {line}")));
+    }
+    lines.join("\n")
 }

@@ -1,6 +1,5 @@
 //! Reads the `[endpoints.NAME]` tables.
 
-use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -109,7 +108,7 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
         pause_after_failures: table.number("pause_after_failures", 1..=1_000_000)?,
         headers: read_headers(&table.table("headers")?, protocol, url.as_ref())?,
         ca_file: table.path("ca_file")?,
-        client_certificate: read_client_certificate(table)?,
+        client_certificate: table.client_certificate()?,
         url,
         masker: OnceLock::new(),
     })
@@ -167,13 +166,4 @@ fn read_headers(
         Ok((name.to_ascii_lowercase(), value.into()))
     };
     table.keys().map(read).collect()
-}
-
-fn read_client_certificate(table: &Section<'_>) -> Result<Option<(PathBuf, PathBuf)>, Problem> {
-    match (table.path("client_cert_file")?, table.path("client_key_file")?) {
-        (None, Some(_)) => {
-            Err(table.bad("client_key_file", "has no certificate", "set client_cert_file too"))
-        }
-        (chain, key) => Ok(chain.map(|chain| (chain.clone(), key.unwrap_or(chain)))),
-    }
 }

@@ -171,6 +171,16 @@ impl<'a> Section<'a> {
         Ok(self.text(key)?.map(locate))
     }
 
+    /// The files of the certificate chain and of its key, which may be the same.
+    pub fn client_certificate(&self) -> Result<Option<(PathBuf, PathBuf)>, Problem> {
+        match (self.path("client_cert_file")?, self.path("client_key_file")?) {
+            (None, Some(_)) => {
+                Err(self.bad("client_key_file", "has no certificate", "set client_cert_file too"))
+            }
+            (chain, key) => Ok(chain.map(|chain| (chain.clone(), key.unwrap_or(chain)))),
+        }
+    }
+
     pub fn resolve(&self, path: &str) -> PathBuf {
         self.layers.resolve(path)
     }

@@ -27,6 +27,7 @@ pub struct BrokerSettings {
     pub prefix: String,
     pub prefetch: u16,
     pub ca_file: Option<PathBuf>,
+    pub client_certificate: Option<(PathBuf, PathBuf)>,
 }
 
 #[derive(Clone, Debug)]
@@ -51,6 +52,8 @@ pub struct DeliverySettings {
     pub max_open_per_host: usize,
     pub ca_file: Option<PathBuf>,
     pub proxy: Option<SecretUrl>,
+    /// The proxy looks names up, and so is their address guard.
+    pub proxy_resolves: bool,
 }
 
 #[derive(Debug)]
@@ -62,7 +65,15 @@ pub struct AdminSettings {
 }
 
 impl BrokerSettings {
-    pub(super) const KEYS: &[&str] = &["url", "url_file", "prefix", "prefetch", "ca_file"];
+    pub(super) const KEYS: &[&str] = &[
+        "url",
+        "url_file",
+        "prefix",
+        "prefetch",
+        "ca_file",
+        "client_cert_file",
+        "client_key_file",
+    ];
 
     pub(super) fn read(root: &Section<'_>, secrets: Secrets) -> Result<Self, Problem> {
         let table = root.table("broker")?.expecting(Self::KEYS)?;
@@ -82,6 +93,7 @@ impl BrokerSettings {
                 .unwrap_or_else(|| "hookhop".into()),
             prefetch: table.number("prefetch", 1..=2000)?.map_or(1000, |count| count as u16),
             ca_file: table.path("ca_file")?,
+            client_certificate: table.client_certificate()?,
         })
     }
 
@@ -206,6 +218,7 @@ impl DeliverySettings {
         "max_open_per_host",
         "ca_file",
         "proxy",
+        "proxy_resolves",
     ];
 
     pub(super) fn read(root: &Section<'_>) -> Result<Self, Problem> {
@@ -221,7 +234,16 @@ impl DeliverySettings {
         let proxy = table.text("proxy")?.map(|text| {
             web_url(&text).map_err(|why| table.bad("proxy", why, "write http://HOST:PORT"))
         });
+        let proxy_resolves = table.flag("proxy_resolves")?.unwrap_or(false);
+        if proxy_resolves && proxy.is_none() {
+            return Err(table.bad(
+                "proxy_resolves",
+                "is true, and there is no proxy",
+                "set delivery.proxy, or remove this key",
+            ));
+        }
         Ok(Self {
+            proxy_resolves,
             allow_networks: table
                 .parsed_list("allow_networks", "networks such as \"127.0.0.0/8\"", network)?
                 .unwrap_or_default(),

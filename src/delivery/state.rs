@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::diagnosis::Code;
 use super::{CopyQueue, DeliveryId, FailureCause, Reason, Schedule, Status, WaitDelays};
 use crate::event::{Event, EventLabels, Kind, RawMessage, Stage};
 use crate::time::UnixMillis;
@@ -154,6 +155,9 @@ pub struct AttemptDetail {
     pub location: Option<String>,
     /// The receiver's clock minus ours, from the reply's `Date`.
     pub clock_skew_s: Option<i64>,
+    pub diagnosis: Option<Code>,
+    /// The URL that was called, masked. It is kept only where there is a diagnosis.
+    pub url: Option<String>,
 }
 
 impl AttemptDetail {

@@ -88,10 +88,22 @@ pub enum FailureCause {
     Timeout,
     Closed,
     NotHttp,
+    PortIsPlain,
+    PortIsTls,
     CertificateExpired,
     CertificateUntrusted,
     CertificateWrongName,
+    CertificateCommonNameOnly,
+    CertificateV1,
+    CertificateWeakKey,
+    TlsOldVersion,
+    TlsNoCommonCipher,
+    TlsClientCertificate,
+    TlsRenegotiation,
+    TlsName,
     Tls,
+    /// An error that we do not recognise.
+    Other,
     /// A fault of our own: no descriptor, port or route, or our resolver or proxy is down.
     Local,
 }

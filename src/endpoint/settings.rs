@@ -59,9 +59,15 @@ impl Endpoint {
             {
                 "its previous_secret is not a valid one, so requests carry one signature".into()
             }
-            None => return None,
+            None if self.secret_has_space() => "its secret starts or ends with a space, and is used as it is; remove the space if it was pasted by mistake".into(),
+None => return None,
         };
         Some(format!("endpoints.{}: {words}", self.name))
+    }
+
+    pub fn secret_has_space(&self) -> bool {
+        let secret = self.secret.as_ref().map_or("", ExposeSecret::expose_secret);
+        self.protocol.secret != SecretUse::Base64 && secret.trim() != secret
     }
 
     /// The longest time from one request's end to the next one's, while deliveries wait.
@@ -102,7 +108,7 @@ impl Endpoint {
 
     fn secrets(&self) -> Vec<String> {
         let keys = self.secret.iter().chain(&self.previous_secret).map(ExposeSecret::expose_secret);
-        let keys = keys.flat_map(|key| [key, key.trim_start_matches("whsec_")]);
+        let keys = keys.flat_map(|key| [key, key.trim().trim_start_matches("whsec_")]);
         let headers = self.headers.iter().map(|(_, value)| value.expose_secret());
         let headers = headers
             .flat_map(|value| [value, value.rsplit(' ').next().unwrap_or(value)])

@@ -7,6 +7,7 @@ use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
 
 use super::Settings;
+use crate::delivery::diagnosis::{Code, Evidence};
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{AttemptDetail, Delivery, FailureCause, Verdict, diagnosis};
 use crate::endpoint::Endpoint;
@@ -121,10 +122,14 @@ pub async fn make(settings: &Settings, delivery: &Delivery, reuse: Reuse) -> Att
     let started = Instant::now();
     let result = settings.http.send(endpoint, url, request, reuse).await;
     let took = started.elapsed();
-    let mut attempt = match result {
-        Ok(reply) => of_reply(endpoint, &reply),
-        Err(failure) => of_failure(endpoint, &failure),
+    let mut attempt = match &result {
+        Ok(reply) => of_reply(endpoint, reply),
+        Err(failure) => of_failure(endpoint, failure),
     };
+    attempt.detail.diagnosis = diagnosis_of(endpoint, &attempt, result.as_ref().ok());
+    if attempt.detail.diagnosis.is_some() {
+        attempt.detail.url = endpoint.url.as_ref().map(ToString::to_string);
+    }
     attempt.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
     attempt
 }
@@ -144,9 +149,7 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Attempt {
         .filter(|_| (300..400).contains(&reply.status))
         .map(|location| final_url(endpoint, location));
     let error = match &location {
-        Some(location) => Some(format!(
-            "redirected to {location}; redirects are not followed, so use the final URL"
-        )),
+        Some(location) => Some(format!("redirected to {location}; redirects are not followed")),
         None if !reply.complete => {
             Some("the reply's body was cut short: too long, too slow, or closed early".into())
         }
@@ -154,8 +157,7 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Attempt {
     };
     let detail = AttemptDetail {
         status_code: Some(reply.status),
-        response: (!reply.body.is_empty())
-            .then(|| masked_excerpt(endpoint, &body_text(&reply.body))),
+        response: (!reply.body.is_empty()).then(|| masked_excerpt(endpoint, &reply.body)),
         clock_skew_s: reply
             .date
             .as_deref()
@@ -184,8 +186,20 @@ fn of_failure(endpoint: &Endpoint, failure: &Failure) -> Attempt {
     )
 }
 
-fn body_text(body: &[u8]) -> std::borrow::Cow<'_, str> {
-    text::decode(body).unwrap_or_else(|_| String::from_utf8_lossy(body))
+fn diagnosis_of(endpoint: &Endpoint, attempt: &Attempt, reply: Option<&Reply>) -> Option<Code> {
+    let no_reply = Reply::default();
+    let reply = reply.unwrap_or(&no_reply);
+    diagnosis::classify(&Evidence {
+        detail: &attempt.detail,
+        was_accepted: matches!(attempt.verdict, Verdict::Delivered(_)),
+        url: endpoint.url.as_ref().map(|url| &url.0),
+        location: reply.location.as_deref(),
+        body: &reply.body,
+        is_bot_check: reply.is_bot_check,
+        asks_for_login: reply.asks_for_login,
+        secret_has_space: endpoint.secret_has_space(),
+    })
+    .filter(|_| attempt.verdict != Verdict::StaleConnection)
 }
 
 fn final_url(endpoint: &Endpoint, location: &str) -> String {

@@ -190,7 +190,7 @@ impl QueueReader {
             Stop::Broker(Error::Lost(_) | Error::Silent) => {}
             Stop::Broker(_) if !connection.is_open() => {}
             Stop::Broker(error) if self.role == QueueRole::Source => {
-                self.fault.raise(error.problem(&action));
+                self.fault.raise(error.source_problem(&action));
             }
             Stop::Broker(error) => self.fault.raise(error.own_queue_problem(&action)),
             Stop::OwnFault(_) | Stop::NoLongerWanted => {}

@@ -71,7 +71,8 @@ pub enum Content {
 #[derive(Debug, Default)]
 pub struct Reply {
     pub status: u16,
-    pub body: Vec<u8>,
+    /// As a browser would read it.
+    pub body: String,
     /// False when the body was cut short, by the receiver or by our limits.
     pub complete: bool,
     /// What is wrong with its headers. The status counts all the same.
@@ -79,6 +80,10 @@ pub struct Reply {
     pub location: Option<String>,
     pub retry_after: Option<String>,
     pub date: Option<String>,
+    /// A header says that a CDN has answered with its bot check.
+    pub is_bot_check: bool,
+    /// It asks for a user name and a password.
+    pub asks_for_login: bool,
 }
 
 /// A request as a receiver sees it.

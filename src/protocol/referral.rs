@@ -37,8 +37,8 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
 /// Only the ingest endpoint's own documented words end a delivery. A proxy or a wrong URL in
 /// front of it can answer with any status, and that can be mended.
 fn judge(reply: &Reply) -> Verdict {
-    let text = crate::text::decode(&reply.body).ok().filter(|_| reply.complete);
-    let body: Value = text.and_then(|text| serde_json::from_str(&text).ok()).unwrap_or_default();
+    let text = if reply.complete { reply.body.trim_start_matches('\u{feff}') } else { "" };
+    let body: Value = serde_json::from_str(text).unwrap_or_default();
     let error = body["error"].as_str().unwrap_or_default();
     match reply.status {
         200..300 if body["ok"] == true => Verdict::Delivered(accepted_as(&body)),

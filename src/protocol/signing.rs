@@ -1,6 +1,7 @@
 //! HMAC-SHA256, and the checks that every receiver makes.
 
-use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
+use base64::engine::{GeneralPurpose, general_purpose::NO_PAD};
+use base64::{Engine, alphabet};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
@@ -42,8 +43,11 @@ pub fn fresh(
         .ok_or(SignatureError::Stale)
 }
 
-/// The key in a Standard Webhooks secret.
+/// The key in a Standard Webhooks secret. As in the reference libraries, spare bits may be set.
 pub fn whsec_key(secret: &str) -> Option<Vec<u8>> {
+    const BASE64: GeneralPurpose =
+        GeneralPurpose::new(&alphabet::STANDARD, NO_PAD.with_decode_allow_trailing_bits(true));
+    let secret = secret.trim();
     let encoded = secret.strip_prefix("whsec_").unwrap_or(secret).trim_end_matches('=');
-    BASE64_STANDARD_NO_PAD.decode(encoded).ok().filter(|key| !key.is_empty())
+    BASE64.decode(encoded).ok().filter(|key| !key.is_empty())
 }

@@ -184,8 +184,7 @@ fn every_documented_referral_reply() {
         (503, "[]".into(), Retry),
     ];
     for (status, body, verdict) in rows {
-        let reply =
-            Reply { status, body: body.clone().into_bytes(), complete: true, ..Reply::default() };
+        let reply = Reply { status, body: body.clone(), complete: true, ..Reply::default() };
         assert_eq!((referral::PROTOCOL.judge)(&reply), verdict, "{status} {body}");
     }
 }

@@ -6,9 +6,11 @@ use std::path::Path;
 
 use rustls::CertificateError;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::pki_types::{
+    CertificateDer, PrivateKeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime,
+};
 use x509_cert::certificate::{CertificateInner, Raw};
-use x509_cert::der::Decode;
+use x509_cert::der::{Decode, Encode};
 use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::ext::pkix::{BasicConstraints, SubjectAltName};
 
@@ -82,22 +84,25 @@ impl PemFile<'_> {
 
 impl ListedCertificate {
     fn parse(der: CertificateDer<'static>) -> x509_cert::der::Result<Self> {
-        let fields = CertificateInner::<Raw>::from_der(&der)?.tbs_certificate;
-        let is_ca =
-            fields.get::<BasicConstraints>()?.is_some_and(|(_, constraints)| constraints.ca);
+        let parsed = CertificateInner::<Raw>::from_der(&der)?;
+        let fields = parsed.tbs_certificate();
+        let is_ca = fields
+            .get_extension::<BasicConstraints>()?
+            .is_some_and(|(_, constraints)| constraints.ca);
         let is_host = |name: &GeneralName| {
             matches!(name, GeneralName::DnsName(_) | GeneralName::IpAddress(_))
         };
-        let names_a_host =
-            fields.get::<SubjectAltName>()?.is_some_and(|(_, names)| names.0.iter().any(is_host));
+        let names_a_host = fields
+            .get_extension::<SubjectAltName>()?
+            .is_some_and(|(_, names)| names.0.iter().any(is_host));
         let role = match (is_ca, names_a_host) {
             (true, false) => Role::Authority,
             (true, true) => Role::ServerMarkedAsAuthority,
             (false, _) => Role::Server,
         };
-        let first = fields.validity.not_before.to_unix_duration().as_secs();
-        let last = fields.validity.not_after.to_unix_duration().as_secs();
-        Ok(Self { der, subject: fields.subject.to_string(), role, valid_seconds: first..=last })
+        let first = fields.validity().not_before.to_unix_duration().as_secs();
+        let last = fields.validity().not_after.to_unix_duration().as_secs();
+        Ok(Self { der, subject: fields.subject().to_string(), role, valid_seconds: first..=last })
     }
 
     pub fn check_dates(&self, now: UnixTime) -> Result<(), CertificateError> {
@@ -114,7 +119,7 @@ impl ListedCertificate {
     pub fn warning(&self) -> Option<String> {
         let why = match self.role {
             Role::ServerMarkedAsAuthority => "has a DNS name or an address",
-            Role::Server if self.is_version_1() => {
+            Role::Server if version_1_key(&self.der).is_some() => {
                 "is of version 1, which cannot say that it is a CA's"
             }
             Role::Server | Role::Authority => return None,
@@ -125,9 +130,24 @@ impl ListedCertificate {
             self.subject
         ))
     }
+}
 
-    fn is_version_1(&self) -> bool {
-        CertificateInner::<Raw>::from_der(&self.der)
-            .is_ok_and(|parsed| parsed.tbs_certificate.version == x509_cert::Version::V1)
-    }
+/// The public key of a certificate of version 1, which webpki does not read.
+pub fn version_1_key(der: &CertificateDer<'_>) -> Option<SubjectPublicKeyInfoDer<'static>> {
+    let parsed = CertificateInner::<Raw>::from_der(der).ok()?;
+    let fields = parsed.tbs_certificate();
+    let key = fields.subject_public_key_info().to_der().ok()?;
+    (fields.version() == x509_cert::Version::V1).then(|| key.into())
+}
+
+/// Whether it has no subject alternative name, and its common name is this host's.
+pub fn names_only_in_common_name(der: &CertificateDer<'_>, host: &ServerName<'_>) -> bool {
+    let Ok(parsed) = CertificateInner::<Raw>::from_der(der) else { return false };
+    let fields = parsed.tbs_certificate();
+    let Ok(Some(name)) = fields.subject().common_name() else { return false };
+    let name = name.value().to_ascii_lowercase();
+    let host = host.to_str().to_ascii_lowercase();
+    let wildcard = host.split_once('.').map(|(_, domain)| format!("*.{domain}"));
+    matches!(fields.get_extension::<SubjectAltName>(), Ok(None))
+        && (name == host || Some(name) == wildcard)
 }

@@ -6,12 +6,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use rustix::io::Errno;
-use rustls::CertificateError;
+use rustls::{AlertDescription, CertificateError, PeerIncompatible};
 
 use super::names::LookupError;
 use super::own_fault;
 use super::resolver::ResolveError;
-use super::tls::is_untrusted;
+use super::tls::{CommonNameOnly, SAW_CERTIFICATE, is_untrusted};
 use crate::delivery::FailureCause;
 use crate::time::format_span;
 
@@ -50,7 +50,7 @@ impl Failure {
         let chain = || std::iter::successors(Some(error), |link| inner(*link));
         chain().find_map(recognise).unwrap_or_else(|| {
             let root = chain().last().map(ToString::to_string).unwrap_or_default();
-            Self::new(FailureCause::Unreachable, format!("request failed: {root}"))
+            Self::new(FailureCause::Other, format!("request failed: {root}"))
         })
     }
 }
@@ -102,10 +102,43 @@ fn recognise(error: &(dyn Error + 'static)) -> Option<Failure> {
 }
 
 fn of_tls(error: &rustls::Error) -> (FailureCause, String) {
-    use CertificateError::*;
-    let rustls::Error::InvalidCertificate(flaw) = error else {
-        return (FailureCause::Tls, format!("TLS handshake failed: {error}"));
+    use rustls::Error::*;
+    let cause = match error {
+        InvalidCertificate(flaw) => return of_certificate(flaw),
+        InvalidMessage(rustls::InvalidMessage::InvalidContentType) => {
+            return (
+                FailureCause::PortIsPlain,
+                "TLS handshake failed: the port does not speak TLS".into(),
+            );
+        }
+        AlertReceived(alert) => of_alert(*alert),
+        PeerIncompatible(self::PeerIncompatible::ServerDoesNotSupportTls12Or13) => {
+            FailureCause::TlsOldVersion
+        }
+        _ => FailureCause::Tls,
     };
+    (cause, format!("TLS handshake failed: {error}"))
+}
+
+fn of_alert(alert: AlertDescription) -> FailureCause {
+    use AlertDescription::*;
+    match (alert, SAW_CERTIFICATE.try_with(std::cell::Cell::get).ok()) {
+        (ProtocolVersion, _) => FailureCause::TlsOldVersion,
+        (
+            CertificateRequired | BadCertificate | UnknownCA | CertificateExpired
+            | CertificateUnknown,
+            _,
+        )
+        | (HandshakeFailure, Some(true)) => FailureCause::TlsClientCertificate,
+        (HandshakeFailure | InsufficientSecurity, Some(false)) => FailureCause::TlsNoCommonCipher,
+        // The first handshake is over, so this is about a second one.
+        (HandshakeFailure | NoRenegotiation, None) => FailureCause::TlsRenegotiation,
+        _ => FailureCause::Tls,
+    }
+}
+
+fn of_certificate(flaw: &CertificateError) -> (FailureCause, String) {
+    use CertificateError::*;
     match flaw {
         Expired | ExpiredContext { .. } => {
             (FailureCause::CertificateExpired, "expired certificate".into())
@@ -116,6 +149,21 @@ fn of_tls(error: &rustls::Error) -> (FailureCause, String) {
         NotValidForName | NotValidForNameContext { .. } => {
             (FailureCause::CertificateWrongName, format!("wrong name on the certificate: {flaw}"))
         }
+        Other(other) if other.0.is::<CommonNameOnly>() => {
+            (FailureCause::CertificateCommonNameOnly, other.to_string())
+        }
+        Other(other) if other.0.downcast_ref() == Some(&webpki::Error::UnsupportedCertVersion) => {
+            (FailureCause::CertificateV1, "the certificate is of version 1".into())
+        }
+        UnsupportedSignatureAlgorithmContext { .. } => (
+            FailureCause::CertificateWeakKey,
+            "the certificate's key or signature is not supported".into(),
+        ),
+        // From the handshake's own signature. A chain's counts as untrusted.
+        BadSignature => (
+            FailureCause::CertificateWeakKey,
+            "the server's signature cannot be verified with its certificate's key".into(),
+        ),
         _ if is_untrusted(flaw) => (
             FailureCause::CertificateUntrusted,
             "untrusted certificate: self-signed, or from an unknown issuer".into(),
@@ -131,6 +179,9 @@ fn of_socket(error: &io::Error) -> Option<(FailureCause, String)> {
             (FailureCause::Local, format!("hookhop could not open a connection: {error}"))
         }
         ConnectionRefused => (FailureCause::Refused, "connection refused".into()),
+        HostUnreachable | NetworkUnreachable | NetworkDown | AddrNotAvailable => {
+            (FailureCause::Unreachable, format!("no route to the host: {error}"))
+        }
         TimedOut => (FailureCause::Timeout, "timeout while connecting".into()),
         ConnectionReset | ConnectionAborted | BrokenPipe | UnexpectedEof => {
             (FailureCause::Closed, "connection closed before a reply".into())

@@ -1,6 +1,7 @@
 //! The only place that opens a connection to a receiver, and that names reqwest. Each connection
 //! passes the address guard, and each request has bounds of time and size.
 
+mod algorithms;
 pub mod certificate;
 mod failure;
 mod guard;

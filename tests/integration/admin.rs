@@ -30,7 +30,7 @@ fn promtool_accepts_the_metrics_and_the_rules_and_no_label_names_an_endpoint() {
     for sample in samples {
         assert!(metrics.lines().any(|line| line == sample), "{sample} is not in {metrics}");
     }
-    assert!(metrics.lines().count() < 100 && !metrics.contains("crowd"));
+    assert!(metrics.lines().count() < 150 && !metrics.contains("crowd"));
     rig.write("metrics", &metrics);
     run(command("promtool")
         .args(["check", "metrics"])

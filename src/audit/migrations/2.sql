@@ -3,6 +3,9 @@ ALTER TABLE deliveries ADD COLUMN redelivered INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE deliveries ADD COLUMN ready_at INTEGER; -- when it joined the backlog
 ALTER TABLE deliveries ADD COLUMN silence_mark INTEGER NOT NULL DEFAULT 0; -- silences.total_ms at that time
 
+ALTER TABLE attempts ADD COLUMN diagnosis TEXT;
+ALTER TABLE attempts ADD COLUMN url TEXT;
+
 UPDATE deliveries INDEXED BY deliveries_undelivered
 SET overdue_at = unusable_since + 7 * 24 * 3600 * 1000, ready_at = updated_at
 WHERE status = 'pending' AND status <> 'delivered';

@@ -22,7 +22,7 @@ use crate::error::Problem;
 use crate::mutex::locked;
 use crate::protocol::{Reply, Request};
 use crate::transport::certificate::{ClientIdentity, ListedCertificate, PemFile};
-use crate::transport::resolver::Resolver;
+use crate::transport::resolver::{ResolveError, Resolver};
 use crate::transport::tls::Trust;
 use crate::transport::{Failure, names};
 
@@ -36,6 +36,7 @@ pub struct HttpClient {
     pool: Arc<Mutex<Pool>>,
     resolver: Resolver,
     proxy: Option<Url>,
+    proxy_resolves: bool,
     /// What `delivery.ca_file` holds.
     pub shared_certificates: Vec<ListedCertificate>,
 }
@@ -76,6 +77,7 @@ impl HttpClient {
             pool,
             resolver: Resolver { allowed: config.delivery.allow_networks.as_slice().into() },
             proxy: config.delivery.proxy.as_ref().map(|proxy| proxy.0.clone()),
+            proxy_resolves: config.delivery.proxy_resolves,
             shared_certificates,
         })
     }
@@ -117,8 +119,8 @@ impl HttpClient {
             tls_settings: self.tls_of_endpoint.get(&endpoint.name).copied().unwrap_or(0),
         };
         // A proxy looks the name up for each request, also on a connection that is open.
-        if self.proxy.is_some() {
-            Box::pin(self.resolver.check_all(url, deadline)).await?;
+        if self.proxy.is_some() && !(self.proxy_resolves && url.domain().is_some()) {
+            Box::pin(self.resolver.check_all(url, deadline)).await.map_err(before_proxy)?;
         }
         let idle = if reuse == Reuse::Allowed { locked(&self.pool).take(&key) } else { None };
         let (connection, received) = match idle {
@@ -190,6 +192,14 @@ impl HttpClient {
     }
 }
 
+fn before_proxy(error: ResolveError) -> Failure {
+    let mut failure = Failure::from(error);
+    if failure.cause != FailureCause::UnsafeAddress {
+        failure.words += "; if only the proxy can resolve it, set delivery.proxy_resolves = true";
+    }
+    failure
+}
+
 fn failure_of(why: NoReply, timeout: Duration) -> Failure {
     match why {
         NoReply::Timeout => Failure::timeout(timeout),
@@ -198,6 +208,9 @@ fn failure_of(why: NoReply, timeout: Duration) -> Failure {
             FailureCause::NotHttp,
             "the reply is not usable HTTP: it has no status line",
         ),
+        NoReply::Tls => {
+            Failure::new(FailureCause::PortIsTls, "the port speaks TLS, and not plain HTTP")
+        }
         NoReply::Io(error) => Failure::of_chain(&error),
     }
 }

@@ -12,12 +12,15 @@ use futures_util::future::BoxFuture;
 use hyper_util::rt::TokioIo;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 use tower_service::Service;
 use url::Url;
 
+use crate::delivery::FailureCause;
 use crate::transport::Failure;
+use crate::transport::tls::SAW_CERTIFICATE;
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -38,6 +41,11 @@ pub async fn open(
     tls: &ClientConfig,
     limit: Duration,
 ) -> Result<Stream, Failure> {
+    if let Some(name) = url.domain().filter(|_| url.scheme() == "https")
+        && ServerName::try_from(name).is_err()
+    {
+        return Err(Failure::new(FailureCause::TlsName, "TLS cannot carry this host name"));
+    }
     let (handover, mut opened) = mpsc::channel(1);
     let layer =
         tower_layer::layer_fn(move |connector| Handover { connector, to: handover.clone() });
@@ -56,9 +64,20 @@ pub async fn open(
         }
     };
     let connecting = builder.build()?.get(url.clone()).send();
-    tokio::select! {
-        Some(stream) = opened.recv() => Ok(stream),
-        Err(error) = connecting => Err(Failure::of_connecting(error, &addresses)),
+    let outcome = async {
+        tokio::select! {
+            Some(stream) = opened.recv() => Ok(stream),
+            Err(error) = connecting => Err(Failure::of_connecting(error, &addresses)),
+        }
+    };
+    match SAW_CERTIFICATE.scope(false.into(), outcome).await {
+        Err(failure) if failure.cause == FailureCause::Closed && url.scheme() == "https" => {
+            Err(Failure::new(
+                FailureCause::Tls,
+                "the server closed the connection during the TLS handshake",
+            ))
+        }
+        outcome => outcome,
     }
 }
 

@@ -1,5 +1,6 @@
 //! Reads a reply's status line and headers, and decides where its body ends. No I/O.
 
+use super::body::BodyFormat;
 use crate::protocol::Reply;
 
 const MAX_HEADERS: usize = 100;
@@ -18,8 +19,16 @@ pub struct Head {
     /// All but the body.
     pub reply: Reply,
     pub framing: Framing,
+    pub format: BodyFormat,
     /// The receiver keeps the connection open, and nothing suggests bytes beyond the body's end.
     pub allows_reuse: bool,
+}
+
+impl Head {
+    /// For headers that cannot be read. The status counts all the same.
+    pub fn unusable(reply: Reply, framing: Framing) -> Self {
+        Self { reply, framing, format: BodyFormat::default(), allows_reuse: false }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -70,13 +79,25 @@ pub fn parse(status: u16, bytes: &[u8]) -> Head {
             Err(httparse::Error::TooManyHeaders) => "the reply has more than 100 headers",
             _ => "the reply's headers cannot be read",
         });
-        return Head { reply, framing: Framing::Unclear(usize::MAX), allows_reuse: false };
+        return Head::unusable(reply, Framing::Unclear(usize::MAX));
     }
 
     let headers = Headers(parsed.headers);
     reply.location = headers.text("location");
     reply.retry_after = headers.text("retry-after");
     reply.date = headers.text("date");
+    let lower_case = |name| headers.text(name).unwrap_or_default().trim().to_ascii_lowercase();
+    reply.is_bot_check = ["cf-mitigated", "x-vercel-mitigated", "x-amzn-waf-action"]
+        .into_iter()
+        .any(|name| matches!(lower_case(name).as_str(), "challenge" | "captcha"));
+    reply.asks_for_login = status == 401
+        && ["basic", "digest", "ntlm", "negotiate"]
+            .iter()
+            .any(|scheme| lower_case("www-authenticate").starts_with(scheme));
+    let format = BodyFormat {
+        content_type: lower_case("content-type"),
+        content_encoding: lower_case("content-encoding"),
+    };
     let stated = stated_framing(&headers);
     if let Framing::Unclear(_) = stated {
         reply.flaw = Some("the reply's Content-Length is not one whole number");
@@ -94,7 +115,7 @@ pub fn parse(status: u16, bytes: &[u8]) -> Head {
         (_, Framing::Length(_)) => (stated, true),
         (_, Framing::UntilClose | Framing::Unclear(_)) => (stated, false),
     };
-    Head { reply, framing, allows_reuse: stays_open && is_certain }
+    Head { reply, framing, format, allows_reuse: stays_open && is_certain }
 }
 
 fn stated_framing(headers: &Headers<'_>) -> Framing {

@@ -1,6 +1,7 @@
 //! HTTP/1.1 for receivers that get it wrong. `client` makes one request, on a connection from
 //! `pool` or `connect`, and `reply` reads whatever comes back.
 
+mod body;
 mod client;
 mod connect;
 mod head;

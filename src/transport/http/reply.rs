@@ -7,11 +7,11 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::{Instant, timeout_at};
 
+use super::body::MAX_BODY_BYTES;
 use super::head::{self, Framing, Head, StatusLine};
 use crate::protocol::Reply;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
-const MAX_BODY_BYTES: usize = 64 << 10;
 const MAX_INTERIM_REPLIES: usize = 16;
 /// Once the status is in, a reply that drips is not worth the whole timeout.
 const MAX_BODY_WAIT: Duration = Duration::from_secs(2);
@@ -29,6 +29,8 @@ pub enum NoReply {
     Timeout,
     Closed,
     NotHttp,
+    /// A TLS record, in answer to plain HTTP.
+    Tls,
     Io(io::Error),
 }
 
@@ -45,9 +47,11 @@ pub async fn read(
 ) -> Result<Received, NoReply> {
     let mut input = Input { stream, bytes: Vec::new(), deadline };
     let had_stray_bytes = age == ConnectionAge::Reused && input.skip_stray_bytes().await?;
-    let Head { mut reply, framing, allows_reuse } = input.final_head().await?;
-    reply.complete = input.body(framing, &mut reply.body).await.is_ok();
-    reply.body.truncate(MAX_BODY_BYTES);
+    let Head { mut reply, framing, format, allows_reuse } = input.final_head().await?;
+    let mut body = Vec::new();
+    reply.complete = input.body(framing, &mut body).await.is_ok();
+    body.truncate(MAX_BODY_BYTES);
+    reply.body = format.text(body);
     let is_clean = reply.complete && input.bytes.is_empty() && !had_stray_bytes;
     Ok(Received { reply, allows_reuse: allows_reuse && is_clean })
 }
@@ -108,7 +112,7 @@ impl<R: AsyncRead + Unpin> Input<R> {
             };
             self.bytes.clear();
             let reply = Reply { status, flaw: Some(flaw), ..Reply::default() };
-            return Ok(Head { reply, framing: Framing::Length(0), allows_reuse: false });
+            return Ok(Head::unusable(reply, Framing::Length(0)));
         }
         Err(NoReply::NotHttp)
     }
@@ -120,6 +124,9 @@ impl<R: AsyncRead + Unpin> Input<R> {
                 StatusLine::Status(status) => {
                     self.bytes.drain(..self.bytes.len() - self.bytes.trim_ascii_start().len());
                     return Ok(status);
+                }
+                StatusLine::NotHttp if matches!(self.bytes[..], [0x15 | 0x16, 3, ..]) => {
+                    return Err(NoReply::Tls);
                 }
                 StatusLine::NotHttp => return Err(NoReply::NotHttp),
                 StatusLine::Incomplete if self.bytes.len() > MAX_LINE_BYTES => NoReply::NotHttp,
@@ -228,8 +235,7 @@ mod tests {
         runtime.spawn(async move { theirs.write_all(&bytes).await });
         let deadline = Instant::now() + Duration::from_secs(60);
         let Received { reply, allows_reuse } = runtime.block_on(read(ours, age, deadline)).ok()?;
-        let body = String::from_utf8_lossy(&reply.body).into_owned();
-        Some((reply.status, body, reply.complete, allows_reuse))
+        Some((reply.status, reply.body, reply.complete, allows_reuse))
     }
 
     #[test]

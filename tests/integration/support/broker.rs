@@ -8,7 +8,7 @@ use lapin::options::*;
 use lapin::types::{AMQPValue, FieldTable};
 use lapin::{BasicProperties, Channel, Connection, ConnectionProperties};
 
-use super::pki::Authority;
+use super::pki::{Authority, Identity};
 use super::{ROOT, block_on, command, free_port, run, wait_for};
 
 pub struct Broker {
@@ -50,15 +50,30 @@ impl Broker {
 
     /// It ends, and its folder is deleted, when this process does.
     pub fn start() -> Self {
+        let authority = Authority::new();
+        Self::with_tls(
+            &authority.issue("localhost", 2100),
+            &authority,
+            "ssl_options.verify = verify_none",
+            "",
+        )
+    }
+
+    /// `settings` are lines of its config, and `plugins` the inside of an Erlang list.
+    pub fn with_tls(
+        server: &Identity,
+        authority: &Authority,
+        settings: &str,
+        plugins: &str,
+    ) -> Self {
         let folder = tempfile::Builder::new().prefix("hookhop-broker-").tempdir().unwrap().keep();
         let tls_port = free_port();
-        let authority = Authority::new();
         std::fs::write(folder.join("ca.pem"), authority.pem()).unwrap();
-        std::fs::write(folder.join("server.pem"), authority.issue("localhost", 2100).pem())
-            .unwrap();
+        std::fs::write(folder.join("server.pem"), server.pem()).unwrap();
+        std::fs::write(folder.join("plugins"), format!("[{plugins}].")).unwrap();
         let here = folder.display();
         let tls = format!(
-            "listeners.ssl.1 = 127.0.0.1:{tls_port}\nssl_options.verify = verify_none\nssl_options.cacertfile = {here}/ca.pem\n\
+            "listeners.ssl.1 = 127.0.0.1:{tls_port}\n{settings}\nssl_options.cacertfile = {here}/ca.pem\n\
              ssl_options.certfile = {here}/server.pem\nssl_options.keyfile = {here}/server.pem\n"
         );
         std::fs::write(folder.join("extra.conf"), tls).unwrap();

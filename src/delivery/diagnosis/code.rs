@@ -1,0 +1,167 @@
+//! The diagnoses. A code is released and stored, so it never changes. Its words may.
+
+use serde::Serialize;
+
+macro_rules! codes {
+    ($($name:ident: $title:literal, $remedy:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+        #[derive(strum::Display, strum::EnumString, strum::IntoStaticStr, strum::VariantArray)]
+        #[serde(rename_all = "snake_case")]
+        #[strum(serialize_all = "snake_case")]
+        pub enum Code {
+            $($name),*
+        }
+
+        impl Code {
+            /// A few words, for a list.
+            pub fn title(self) -> &'static str {
+                match self { $(Self::$name => $title),* }
+            }
+
+            /// What is wrong and what to do, for a server's owner. It names nothing of ours.
+            pub fn remedy(self) -> &'static str {
+                match self { $(Self::$name => $remedy),* }
+            }
+        }
+    };
+}
+
+codes! {
+    // The request was not made.
+    Paused: "paused",
+        "Deliveries to this server are paused. They are kept, and go out when it is resumed.";
+    Backlog: "waiting for its turn",
+        "The server is slow, rate-limited or silent, so deliveries wait in line. Each goes out when its turn comes.";
+    AwaitingEarlierEvent: "waiting for an earlier step",
+        "An earlier step of this referral has not arrived yet. This one follows it.";
+    NoEndpoint: "no endpoint",
+        "This server had no callback when the event came. Set one up, and have the event sent again.";
+    NotConfigured: "no usable URL or secret",
+        "The callback has no usable URL or secret. Set both, and have the missed events sent again.";
+    NotVerified: "not verified",
+        "The site has not verified this server yet, so nothing is sent to it. Ask the site to verify it.";
+    Expired: "waited too long",
+        "The server could not be used or gave no reply for so long that this was given up. Have it sent again when the server works.";
+    NoUsername: "no player name",
+        "The vote names no player, so there is nobody to reward. Sending it again cannot help.";
+    Malformed: "unreadable message",
+        "The site published a message that could not be read. Only the site can fix that.";
+    TooLarge: "event too large",
+        "The event is larger than the site allows. Only the site can fix that.";
+    Interrupted: "interrupted",
+        "The request was interrupted, and may have arrived. It is sent again and uses no attempt.";
+    OwnFault: "a fault on the sender's side",
+        "The request could not be made because of a fault on the sender's side. It uses no attempt, and there is nothing to fix on the server.";
+
+    // No connection.
+    UnsafeAddress: "address is not public",
+        "The address is not public. Use an address that the internet can reach, and not localhost or one on your own network.";
+    DnsNotFound: "name does not resolve",
+        "The host name does not resolve. Check the URL's spelling and the name's DNS records.";
+    DnsTimeout: "DNS does not answer",
+        "The host name does not resolve, because its DNS servers do not answer. Check them with the domain's registrar or DNS host.";
+    ConnectionRefused: "connection refused",
+        "Nothing listens on that port. Check the URL's port, and that the server is running.";
+    Unreachable: "no route to the host",
+        "There is no route to the host. Check its address, and any firewall on the way.";
+    Timeout: "no reply in time",
+        "The server did not answer in time. Check that its firewall lets the request in, and make the script answer before it does slow work.";
+    ClosedEarly: "closed without a reply",
+        "The server closed the connection without answering. Check its error log.";
+    NotHttp: "reply is not HTTP",
+        "What answers on that port is not a web server. Check the URL's port.";
+    RequestFailed: "request failed",
+        "The request failed, and the cause is not one that we know.";
+
+    // TLS.
+    PortIsPlainHttp: "https to a plain HTTP port",
+        "The URL starts with https://, but that port speaks plain HTTP. Use http://, or the port that has TLS.";
+    PortIsTls: "http to a TLS port",
+        "The URL starts with http://, but that port speaks TLS. Use https://.";
+    CertificateExpired: "certificate expired",
+        "The certificate has expired or is not valid yet. The owner must renew it.";
+    CertificateUntrusted: "certificate not trusted",
+        "The certificate is self-signed or from an unknown issuer. Serve a public certificate with its full chain, such as Let's Encrypt's fullchain.pem.";
+    CertificateWrongName: "certificate for another name",
+        "The certificate is for another name. Use a host name that it covers, or get one for this name.";
+    CertificateCommonNameOnly: "certificate has only a common name",
+        "The certificate names its host only in the common name, which no longer counts. Issue it again with a subjectAltName.";
+    CertificateV1: "certificate of version 1",
+        "The certificate is of X.509 version 1, which has no subjectAltName. Issue it again as version 3, with a subjectAltName.";
+    CertificateWeakKey: "certificate key not supported",
+        "The certificate's key or signature is of a kind that we do not accept. Issue it again with RSA of 2,048 bits or more, or with P-256, and SHA-256.";
+    TlsOldVersion: "TLS older than 1.2",
+        "The server offers only TLS 1.0 or 1.1. Turn on TLS 1.2 or 1.3.";
+    TlsNoCommonCipher: "no common TLS cipher",
+        "The server accepts none of our ciphers. Turn on TLS 1.3, or ECDHE with AES-GCM: CBC ciphers and RSA key exchange are not supported, and a P-521 key needs TLS 1.3. A server with no certificate for this name refuses in the same way.";
+    TlsClientCertificate: "server wants a client certificate",
+        "The server wants a client certificate, and got none that it accepts. Stop asking for one on this path, or give the site one to present.";
+    TlsRenegotiation: "server wants TLS renegotiation",
+        "The server asks for a client certificate by TLS renegotiation, which is not supported. On IIS, set client certificates to Ignore for this path.";
+    TlsName: "host name that TLS cannot carry",
+        "TLS cannot carry this host name. Use a name whose parts are at most 63 letters, digits and dashes, with no dash at either end.";
+    TlsFailed: "TLS handshake failed",
+        "The TLS handshake failed. Check that the port speaks TLS 1.2 or later.";
+
+    // Something stands in front of the script.
+    BotChallenge: "blocked by a bot check",
+        "A CDN's bot check answers in place of the script. Exempt the callback's path from it. On Cloudflare, add a WAF custom rule that skips this path, and turn off Bot Fight Mode, which no rule can skip.";
+    ScriptNotRun: "script probably never ran",
+        "The server answered 200, but with a page that sets a cookie by script and reloads, as free hosts do to keep programs out. The script probably never ran. Move it to a host that lets programs in.";
+    LoginRequired: "web server wants a login",
+        "The web server asks for a user name and password. Exempt this path, or put the login into the URL as https://user:password@host/path.";
+    Forbidden: "blocked by the web server",
+        "The web server or a firewall answered 403 with a page of its own, so the script may never have run. Let the User-Agent hookhop through on this path. If the page is from your script, check the secret.";
+    RedirectToLogin: "redirect to a login page",
+        "The URL redirects to a login page, so the script never runs. Exempt this path from the login. Do not use the login page as the URL.";
+    RedirectToHttps: "redirect to https",
+        "The URL redirects to https, and redirects are not followed. Start the URL with https://.";
+    RedirectSlash: "redirect that changes a slash",
+        "The URL redirects to itself with or without a slash at its end, and redirects are not followed. Change the URL's last slash to match.";
+    RedirectHost: "redirect to another host",
+        "The URL redirects to the same path on another host, and redirects are not followed. Use that host in the URL.";
+    RedirectTemporary: "temporary redirect",
+        "The URL redirects to a temporary address, which may work only once, and redirects are not followed. Make this URL answer by itself. Use the other address only if it stays the same.";
+    Redirect: "redirect",
+        "The URL has moved, and redirects are not followed. Use the new address.";
+    GatewayError: "proxy cannot reach the script",
+        "A proxy or CDN answered, but could not reach the application behind it. Check that the application, such as PHP-FPM, is running.";
+
+    // The script refuses.
+    WrongSecret: "wrong secret",
+        "Check the secret: the site and the server must hold the same one. Also check that the script verifies the raw body, and not JSON that it parsed and wrote again.";
+    SecretHasSpace: "secret has a stray space",
+        "Check the secret: the one that we sign with starts or ends with a space, which was probably pasted by mistake. Save it again without the space.";
+    ClockSkew: "clock is wrong",
+        "Set the clock: the server refused the request's time, which may be 300 s off at most. Turn on NTP.";
+    NotFound: "path not found",
+        "The server has nothing at this path. Check the URL's path, and that the script knows this server's id.";
+    MethodNotAllowed: "method not allowed",
+        "The server does not take this kind of request at this path. Let the script take POST, or switch the callback to the form that the script expects.";
+    Gone: "URL is gone",
+        "The server says that this URL is gone for good. Set the new one.";
+    RateLimited: "rate-limited",
+        "The server is limiting requests. Raise its limit for this path, or ask the site for a rate limit.";
+    RequestTooLarge: "request too large",
+        "The server finds the request too large. Raise its limit for bodies or headers.";
+    BadRequest: "request refused",
+        "The script refused the request as invalid. Its reply should say why.";
+    ServerError: "script error",
+        "The script failed on its own side. Its error log should say why.";
+    UnexpectedStatus: "unexpected status",
+        "The server answered with a status that is not a success. Answer with any 2xx.";
+
+    // Referrals.
+    NotIngestEndpoint: "not the ingest endpoint",
+        "The reply was not the contract's {\"ok\":true}. Check that the URL is the ingest endpoint and not a proxy's page.";
+    ReferralsNotEnabled: "referrals not enabled",
+        "Referrals are not enabled for this server. Turn them on in the server's settings on the ranking site.";
+    UnknownServer: "unknown server id",
+        "The ranking site does not know this server's id. Check it against the id on that site.";
+    UnknownReferralToken: "unknown referral token",
+        "The ranking site does not know this referral token for this server. Check that the token is stored unchanged, and is for this server. Sending it again cannot help.";
+    ReferralTooEarly: "referral not registered yet",
+        "The referral has not been registered, so it cannot advance. Publish its registered event, and this one follows by itself.";
+    ReferralOutOfOrder: "referral is past this step",
+        "The referral is already past this step, so the event is refused for good. Check the order in which its events are published.";
+}
