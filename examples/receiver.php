@@ -21,11 +21,11 @@ function isAuthentic(string $header, string $body, string $secret): bool
     return hash_equals($expected, $parts['v1'] ?? '') && abs(time() - (int) $time) <= TOLERANCE_SECONDS;
 }
 
-function reward(string $username, string $heartId): void
+function reward(string $username, string $heartId, int $coins): void
 {
     // Your code goes here. A vote can arrive twice: store $heartId under a unique key, in the
     // same transaction as the reward, and do nothing if it is there already.
-    error_log('reward ' . json_encode([$username, $heartId], JSON_UNESCAPED_UNICODE));
+    error_log('reward ' . json_encode([$username, $heartId, $coins], JSON_UNESCAPED_UNICODE));
 }
 
 $secret = (string) getenv('VOTE_SECRET');
@@ -38,6 +38,8 @@ if ($secret === '' || !isAuthentic($_SERVER['HTTP_X_MMOLOVE_SIGNATURE'] ?? '', $
 
 $vote = json_decode($body, true, flags: JSON_THROW_ON_ERROR);
 if ($vote['event'] === 'heart.counted') {
-    reward($vote['username'], $vote['heart_id']);
+    // Each bonus field may be absent.
+    $coins = ($vote['streak_milestone'] ?? false) ? 500 : 100;
+    reward($vote['username'], $vote['heart_id'], $coins);
 }
 http_response_code(204);

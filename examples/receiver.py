@@ -26,10 +26,10 @@ def is_authentic(header: str, body: bytes) -> bool:
     return abs(time.time() - int(sent_at)) <= TOLERANCE_SECONDS
 
 
-def reward(username: str, heart_id: str) -> None:
+def reward(username: str, heart_id: str, coins: int) -> None:
     # Your code goes here. A vote can arrive twice: store heart_id under a unique key, in the
     # same transaction as the reward, and do nothing if it is there already.
-    sys.stderr.write(f"reward {json.dumps([username, heart_id], ensure_ascii=False)}\n")
+    sys.stderr.write(f"reward {json.dumps([username, heart_id, coins], ensure_ascii=False)}\n")
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -43,7 +43,9 @@ class Handler(BaseHTTPRequestHandler):
             return
         vote = json.loads(body)
         if vote["event"] == "heart.counted":
-            reward(vote["username"], vote["heart_id"])
+            # Each bonus field may be absent.
+            coins = 500 if vote.get("streak_milestone") else 100
+            reward(vote["username"], vote["heart_id"], coins)
         self.send_response(204)
         self.end_headers()
 

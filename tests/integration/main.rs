@@ -17,6 +17,7 @@ mod log_faults;
 mod operator;
 mod own_faults;
 mod page;
+mod producers;
 mod properties;
 mod referrals;
 mod replies;

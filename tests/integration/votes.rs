@@ -171,9 +171,9 @@ fn the_php_and_python_examples_accept_a_vote_and_refuse_a_wrong_secret() {
             + &reward(&format!("{name}-wrong"), &url, "schedule = []\nsecret = 'other'"));
     }
     rig.configure(&endpoints).start();
-    rig.publish(
-        ["php", "php-wrong", "python", "python-wrong"].map(|server| vote_for(server, "h", "Zoë😊")),
-    );
+    let bonuses = r#"{"streak_day":7,"streak_milestone":true,"first_heart":false,"account_linked":true,"monthly_streak":2,"loyalty_level":0,"#;
+    let vote = |server| vote_for(server, "h", "Zoë😊").replacen('{', bonuses, 1);
+    rig.publish(["php", "php-wrong", "python", "python-wrong"].map(vote));
     rig.wait_for(2, "delivered");
     rig.wait_for(2, "exhausted");
 
@@ -182,6 +182,9 @@ fn the_php_and_python_examples_accept_a_vote_and_refuse_a_wrong_secret() {
         ["php 204", "php-wrong 401", "python 204", "python-wrong 401"]
     );
     for server in servers {
-        assert_eq!(server.output().matches(r#"reward ["Zoë😊","#).count(), 1);
+        assert_eq!(
+            server.output().replace(", ", ",").matches(r#"reward ["Zoë😊","h",500]"#).count(),
+            1
+        );
     }
 }
