@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use rustls::ClientConfig;
+use rustls::client::Resumption;
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, sleep, timeout_at};
 use url::Url;
@@ -28,6 +29,9 @@ use crate::transport::{Failure, names};
 
 /// A close that takes longer than this to notice was no race with an idle timeout.
 const STALE_WITHIN: Duration = Duration::from_secs(2);
+
+/// rustls keeps eight for each host.
+const MAX_TLS_SESSIONS: usize = 8 * 16_384;
 
 pub struct HttpClient {
     /// The first is for endpoints with no TLS files of their own.
@@ -56,6 +60,7 @@ impl HttpClient {
         };
         let trust = Trust::system().with_shared(&shared_certificates);
         let mut tls = vec![trust.clone().client_config(None)?];
+        tls[0].resumption = Resumption::in_memory_sessions(MAX_TLS_SESSIONS);
         let mut by_files = HashMap::from([((&None::<PathBuf>, &None), 0)]);
         let mut tls_of_endpoint = HashMap::new();
         for endpoint in config.endpoints.all() {

@@ -16,6 +16,11 @@ pub struct Identity {
     key: KeyPair,
 }
 
+/// P-256, as most real servers have.
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
+}
+
 fn parameters(name: &str, is_ca: bool, until_year: i32) -> CertificateParams {
     let mut parameters = CertificateParams::new([name.to_owned()]).unwrap();
     parameters.distinguished_name.push(DnType::CommonName, name);
@@ -26,7 +31,9 @@ fn parameters(name: &str, is_ca: bool, until_year: i32) -> CertificateParams {
 
 #[expect(deprecated, reason = "the same provider as hookhop's")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
+    Arc::new(provider)
 }
 
 fn roots(trusted: Option<CertificateDer<'static>>) -> RootCertStore {
@@ -46,13 +53,13 @@ impl Authority {
     pub fn new() -> Self {
         let mut parameters = parameters("test-ca", true, 2100);
         parameters.subject_alt_names.clear();
-        Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
+        Self(CertifiedIssuer::self_signed(parameters, new_key()).unwrap())
     }
 
     /// A server's self-signed certificate, whose owner uses its key to sign others.
     pub fn of_server(name: &str, is_ca: bool) -> Self {
         let parameters = parameters(name, is_ca, 2100);
-        Self(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
+        Self(CertifiedIssuer::self_signed(parameters, new_key()).unwrap())
     }
 
     pub fn pem(&self) -> String {
@@ -60,7 +67,7 @@ impl Authority {
     }
 
     pub fn issue(&self, name: &str, until_year: i32) -> Identity {
-        let key = KeyPair::generate().unwrap();
+        let key = new_key();
         Identity {
             certificate: parameters(name, false, until_year).signed_by(&key, &self.0).unwrap(),
             key,
@@ -71,7 +78,7 @@ impl Authority {
 impl Identity {
     /// `openssl req -x509` marks its certificates as a CA's.
     pub fn self_signed(name: &str, is_ca: bool, until_year: i32) -> Self {
-        let key = KeyPair::generate().unwrap();
+        let key = new_key();
         Self { certificate: parameters(name, is_ca, until_year).self_signed(&key).unwrap(), key }
     }
 
