@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::pin::Pin;
 use std::sync::{Arc, Mutex, Weak};
+use std::task::Poll;
 
 use std::time::Duration;
 
 use rustls::ClientConfig;
 use rustls::client::Resumption;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout_at};
 use url::Url;
 
@@ -244,12 +246,17 @@ async fn exchange(
     let mut is_written = false;
     let write = async {
         is_written = writer.write_all(request).await.is_ok() && writer.flush().await.is_ok();
-        std::future::pending().await
+        // TLS holds its refusal to renegotiate back until a flush, and the server waits for it.
+        std::future::poll_fn(|context| {
+            let _ = Pin::new(&mut writer).poll_flush(context);
+            Poll::Pending
+        })
+        .await
     };
     let mut received = tokio::select! {
         biased;
-        never = write => never,
         received = reply::read(reader, age, deadline) => received?,
+        never = write => never,
     };
     received.allows_reuse &= is_written;
     Ok(received)
