@@ -58,7 +58,8 @@ printf '[endpoints.feed]\nprotocol = "bluvo"\nurl = "http://localhost:8787/"\nse
 systemctl reload hookhop
 eventually "reloads" is StatusText "Delivering to 2 endpoints"
 echo nonsense >/etc/hookhop/endpoints.d/bad.toml
-systemctl reload hookhop
+eventually "a reload of a bad config fails" bash -c '! systemctl reload hookhop'
+eventually "and status shows it, to a member too" says "The config is broken" as_member hookhop status
 eventually "keeps the old config when the new one is bad" says "the old config stays" journalctl -u hookhop
 eventually "and runs on" is ActiveState active
 systemctl restart hookhop || true

@@ -12,6 +12,7 @@ mod error;
 mod event;
 mod fault;
 mod mutex;
+mod progress;
 mod protocol;
 mod receiver;
 mod secret;

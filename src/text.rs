@@ -5,6 +5,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use icu_normalizer::DecomposingNormalizerBorrowed;
+
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -95,6 +97,29 @@ fn escape(text: &str, harmful: impl Fn(char) -> bool) -> Cow<'_, str> {
         if harmful(c) { safe.extend(c.escape_default()) } else { safe.push(c) }
     }
     Cow::Owned(safe)
+}
+
+/// How names are compared: without case, accents or any difference of Unicode form.
+pub fn fold(name: &str) -> String {
+    let name = name.trim();
+    if name.is_ascii() {
+        return name.to_ascii_lowercase();
+    }
+    let is_accent = |c: &char| matches!(c, '\u{300}'..='\u{36f}' | '\u{1ab0}'..='\u{1aff}' | '\u{1dc0}'..='\u{1dff}' | '\u{fe00}'..='\u{fe0f}');
+    let without_stroke = |c| match c {
+        'ø' => 'o',
+        'ł' => 'l',
+        'đ' => 'd',
+        'ħ' => 'h',
+        other => other,
+    };
+    let letters = DecomposingNormalizerBorrowed::new_nfkd().normalize_iter(name.chars());
+    // By way of upper case, so that ß meets SS and ς meets σ.
+    let letters = letters
+        .flat_map(char::to_lowercase)
+        .flat_map(char::to_uppercase)
+        .flat_map(char::to_lowercase);
+    letters.filter(|c| !is_accent(c)).map(without_stroke).collect()
 }
 
 /// The first `count` characters.

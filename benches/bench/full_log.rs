@@ -20,7 +20,7 @@ pub fn attach(rig: &Rig) -> usize {
     rig.count("delivered")
 }
 
-/// Multiplies one real delivery, over the past 58 days, 1,000 endpoints and 100,000 players.
+/// Multiplies one real delivery, over the past 58 days, 10,000 endpoints and 100,000 players.
 fn build() -> std::path::PathBuf {
     eprintln!("building a log of {ROWS} attempts");
     let mut rig = Rig::new();
@@ -44,10 +44,10 @@ fn build() -> std::path::PathBuf {
     log.execute_batch(&format!(
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -1000000;
          WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < {ROWS})
-         INSERT INTO deliveries SELECT i, lower(hex(randomblob(12))), 's' || abs(random() % 1000), event, lower(hex(randomblob(18))),
+         INSERT INTO deliveries SELECT i, lower(hex(randomblob(12))), 's' || (i * 7919 % 10000), event, lower(hex(randomblob(18))),
              'Player' || abs(random() % 100000), sequence, stage, status, reason, run, attempts, copy, not_before, confirmed, status_code,
-             interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at - ({ROWS} - i) * 1000, updated_at - ({ROWS} - i) * 1000, origin, body,
- redelivered, ready_at, silence_mark FROM (SELECT * FROM deliveries LIMIT 1), n;
+             interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at - ({ROWS} - i) * 1000, updated_at - ({ROWS} - i) * 1000, origin,
+            CAST(replace(body, '\"s0\"', '\"s' || (i * 7919 % 10000) || '\"') AS BLOB), redelivered, ready_at, silence_mark FROM (SELECT * FROM deliveries LIMIT 1), n;
          INSERT INTO attempts (seq, delivery, at, run, attempt, status, status_code, duration_ms, response)
              SELECT seq, seq, updated_at, 1, 1, status, 200, 20, 'ok' FROM deliveries WHERE seq > 1;
          INSERT OR IGNORE INTO ids SELECT key_of(id), seq FROM deliveries;

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::backlog::COPIES_CHECKED;
 use super::{Reader, Result, file};
+use crate::progress;
 use crate::time::UnixMillis;
 
 /// Writes a consistent copy to `target`, and returns its size.
@@ -48,7 +49,11 @@ impl Partial {
         let path = target.with_added_extension(format!("partial-{}", std::process::id()));
         let file = file::private_options().create_new(true).open(&path)?;
         let partial = Self(path);
-        log.copy_into(&partial.0)?;
+        let written = || bytesize::ByteSize(file.metadata().map_or(0, |it| it.len()));
+        progress::show_while(
+            || format!("copying the log: {}", written()),
+            || log.copy_into(&partial.0),
+        )?;
         file.sync_all()?;
         Ok(partial)
     }

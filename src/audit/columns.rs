@@ -5,10 +5,9 @@ use std::sync::Arc;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, Type, ValueRef};
 use serde::{Deserialize, Serialize};
 
-use super::PauseCause;
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{
-    Delivery, DeliveryId, FailureCause, Payload, Progress, Reason, State, Status,
+    Delivery, DeliveryId, FailureCause, PauseCause, Payload, Progress, Reason, State, Status,
 };
 use crate::event::{Event, EventLabels, MessageOrigin, RawMessage};
 use crate::time::UnixMillis;

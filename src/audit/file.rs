@@ -56,6 +56,16 @@ pub fn has_daemon(path: &Path) -> bool {
         .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
+/// For the daemon that holds the lock. Whoever may read the log may read the note.
+pub fn leave_daemon_note(path: &Path, note: &str) -> std::io::Result<()> {
+    fs::write(beside(path, "-lock"), note)
+}
+
+/// What the running daemon has left.
+pub fn daemon_note(path: &Path) -> Option<String> {
+    crate::text::read_file(&beside(path, "-lock")).ok().filter(|_| has_daemon(path))
+}
+
 pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
@@ -128,7 +138,15 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
     // A backup is not in WAL mode, and the switch creates no `-wal` until the next read.
     version(&connection)?;
     if found < MIGRATIONS.len() {
-        let migrated = Migrations::from_slice(MIGRATIONS).to_latest(&mut connection);
+        let describe = || {
+            format!(
+                "upgrading the audit log: {} written",
+                bytesize::ByteSize(beside(path, "-wal").metadata().map_or(0, |wal| wal.len()))
+            )
+        };
+        let mut migrate = || Migrations::from_slice(MIGRATIONS).to_latest(&mut connection);
+        let migrated =
+            if found == 0 { migrate() } else { crate::progress::show_while(describe, migrate) };
         // Another process may have got there first.
         if let (Err(error), true) = (migrated, version(&connection)? < MIGRATIONS.len()) {
             return Err(match error {

@@ -8,35 +8,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OptionalExtension, params};
-use serde::Serialize;
 
 use super::Result;
-use crate::delivery::{AttemptEntry, Reason, Status};
+use super::columns::StoredDelivery;
+use crate::delivery::diagnosis::Code;
+use crate::delivery::{AttemptEntry, PauseCause, Reason, Status};
 use crate::time::UnixMillis;
 
 const WRITE_EVERY: Duration = Duration::from_millis(200);
 const MAX_ENDPOINTS_PER_WRITE: usize = 256;
-
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    Serialize,
-    strum::Display,
-    strum::EnumString,
-    strum::IntoStaticStr,
-)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum PauseCause {
-    Operator,
-    /// `pause_after_failures`.
-    Failures,
-    /// A 410.
-    Gone,
-}
 
 #[derive(Default)]
 pub struct Health {
@@ -51,7 +31,15 @@ pub struct Health {
 struct Results {
     consecutive_failures: u32,
     /// The last result, until it is written.
-    unwritten: Option<(UnixMillis, Status, Option<u16>)>,
+    unwritten: Option<LastResult>,
+}
+
+struct LastResult {
+    at: UnixMillis,
+    attempt_seq: i64,
+    status: Status,
+    status_code: Option<u16>,
+    diagnosis: Option<Code>,
 }
 
 impl Health {
@@ -106,10 +94,14 @@ impl Health {
         &mut self,
         sql: &Connection,
         now: UnixMillis,
-        endpoint: Option<&Arc<str>>,
+        row: &StoredDelivery,
+        attempt_seq: i64,
         entry: &AttemptEntry,
     ) -> Result<()> {
-        *self.activity.entry((now.seconds() / 60, entry.status)).or_default() += 1;
+        if row.state.is_counted() {
+            *self.activity.entry((now.seconds() / 60, entry.status)).or_default() += 1;
+        }
+        let endpoint = row.delivery.endpoint.as_ref();
         // Skips and interruptions say nothing of the endpoint.
         let Some(name) = endpoint
             .filter(|_| entry.attempt.is_some() && entry.reason != Some(Reason::Interrupted))
@@ -129,7 +121,14 @@ impl Health {
             }
             results.consecutive_failures = results.consecutive_failures.saturating_add(1);
         }
-        if results.unwritten.replace((now, entry.status, entry.detail.status_code)).is_none() {
+        let last = LastResult {
+            at: now,
+            attempt_seq,
+            status: entry.status,
+            status_code: entry.detail.status_code,
+            diagnosis: entry.detail.diagnosis,
+        };
+        if results.unwritten.replace(last).is_none() {
             self.unwritten.push_back(name.clone());
         }
         Ok(())
@@ -152,14 +151,23 @@ impl Health {
             add.execute(params![minute, status, count])?;
         }
         let mut save = sql.prepare_cached(
-            "INSERT INTO endpoints VALUES (?1, NULL, ?2, ?3, ?4, ?5)
-             ON CONFLICT DO UPDATE SET consecutive_failures = ?2, last_at = ?3, last_status = ?4, last_status_code = ?5",
+            "INSERT INTO endpoints VALUES (?1, NULL, ?2, ?3, ?4, ?5, ?6, ?7)
+             ON CONFLICT DO UPDATE SET consecutive_failures = ?2, last_at = ?3, last_status = ?4, last_status_code = ?5,
+            last_diagnosis = ?6, last_attempt = ?7",
         )?;
         let count = self.unwritten.len().min(max_endpoints);
         for name in self.unwritten.drain(..count) {
             let Some(results) = self.endpoints.get_mut(&name) else { continue };
-            let Some((at, status, code)) = results.unwritten.take() else { continue };
-            save.execute(params![name, results.consecutive_failures, at, status, code])?;
+            let Some(last) = results.unwritten.take() else { continue };
+            save.execute(params![
+                name,
+                results.consecutive_failures,
+                last.at,
+                last.status,
+                last.status_code,
+                last.diagnosis,
+                last.attempt_seq
+            ])?;
         }
         Ok(())
     }

@@ -12,6 +12,8 @@ use super::columns::{self, select_rows};
 use super::{Result, StoredDelivery};
 use crate::delivery::DeliveryId;
 
+/// As many as the key has, so that the start of an id finds its row.
+pub const SHORT_ID_DIGITS: usize = 12;
 const MAX_UNWRITTEN_IDS: usize = 1 << 15;
 const IDS_PER_SWEEP_STEP: usize = 128;
 
@@ -39,6 +41,21 @@ pub fn seq_of(sql: &Connection, id: DeliveryId) -> Result<Option<i64>> {
         UNION ALL SELECT seq FROM deliveries
         WHERE seq > ifnull((SELECT count FROM totals WHERE name = 'ids'), 0) AND id = ?2";
     Ok(sql.prepare_cached(query)?.query_row((key(id), id), |row| row.get(0)).optional()?)
+}
+
+/// As [`seq_of`], for the first 12 digits of an id or more. `None` also if they fit several.
+pub fn seq_of_start(sql: &Connection, start: &str) -> Result<Option<i64>> {
+    let padded = format!("{start:0<24}").parse().ok().filter(|_| start.len() >= SHORT_ID_DIGITS);
+    let Some(padded) = padded else { return Ok(None) };
+    let query =
+        "SELECT seq FROM ids CROSS JOIN deliveries USING (seq) WHERE key = ?1 AND id LIKE ?2 || '%'
+        UNION SELECT seq FROM deliveries
+        WHERE seq > ifnull((SELECT count FROM totals WHERE name = 'ids'), 0) AND id LIKE ?2 || '%'";
+    let found: Vec<i64> = sql
+        .prepare(query)?
+        .query_map((key(padded), start), |row| row.get(0))?
+        .collect::<rusqlite::Result<_>>()?;
+    Ok(found.first().copied().filter(|_| found.len() == 1))
 }
 
 impl IdIndex {

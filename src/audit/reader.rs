@@ -9,7 +9,8 @@ use rusqlite::{Connection, OptionalExtension};
 use super::columns::{self, select_rows};
 use super::records::Rfc3339;
 use super::search::Search;
-use super::summary::{Table, fold};
+use super::summary::Table;
+use super::terms::stored_field;
 use super::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
     Filter, Order, Result, StoredDelivery, file, ids,
@@ -25,8 +26,13 @@ const MAX_HISTORIES: usize = 100;
 const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
 /// Columns that a log of format 1 lacks, and what they read as there.
-const NEW_COLUMNS: [(&str, &str); 3] =
-    [("redelivered", "0"), ("a.diagnosis", "NULL"), ("a.url", "NULL")];
+const NEW_COLUMNS: [(&str, &str); 5] = [
+    ("last_diagnosis", "NULL"),
+    ("last_attempt", "NULL"),
+    ("redelivered", "0"),
+    ("a.diagnosis", "NULL"),
+    ("a.url", "NULL"),
+];
 
 pub struct Reader {
     sql: Connection,
@@ -40,7 +46,20 @@ impl Reader {
             "fold",
             1,
             FunctionFlags::SQLITE_DETERMINISTIC,
-            |call| Ok(call.get_raw(0).as_str().ok().map(fold)),
+            |call| Ok(call.get_raw(0).as_str().ok().map(text::fold)),
+        )?;
+        connection.create_scalar_function(
+            "stored_field",
+            2,
+            FunctionFlags::SQLITE_DETERMINISTIC,
+            |call| {
+                let [json, key] = [0, 1].map(|place| call.get_raw(place));
+                Ok(stored_field(
+                    json.as_bytes().unwrap_or_default(),
+                    key.as_str().unwrap_or_default(),
+                )
+                .map(String::from))
+            },
         )?;
         Ok(Self { format: file::version(&connection)?, sql: connection })
     }
@@ -84,6 +103,7 @@ impl Reader {
             DeliveryRecord::read,
             filter,
             order,
+            self.format,
         )
     }
 
@@ -95,6 +115,7 @@ impl Reader {
             AttemptRecord::read,
             filter,
             order,
+            self.format,
         )
     }
 
@@ -102,7 +123,10 @@ impl Reader {
     pub fn named(&self, id: &str) -> Result<Vec<DeliveryRecord>> {
         let id = id.trim();
         let sql = format!("SELECT {} FROM deliveries d WHERE seq = ?", DeliveryRecord::COLUMNS);
-        let seq = id.parse().map_or(Ok(None), |id| ids::seq_of(&self.sql, id))?;
+        let seq = match id.parse() {
+            Ok(id) => ids::seq_of(&self.sql, id)?,
+            Err(_) => ids::seq_of_start(&self.sql, id)?,
+        };
         if let Some(delivery) = self.sql.query_row(&sql, [seq], DeliveryRecord::read).optional()? {
             return Ok(vec![delivery]);
         }
@@ -165,7 +189,7 @@ impl Reader {
             .optional()?)
     }
 
-    fn history(&self, record: DeliveryRecord) -> Result<Option<DeliveryHistory>> {
+    pub fn history(&self, record: DeliveryRecord) -> Result<Option<DeliveryHistory>> {
         let Some(StoredDelivery { seq, delivery, state }) = self.row(record.seq)? else {
             return Ok(None);
         };
@@ -232,27 +256,8 @@ impl Reader {
     }
 
     pub fn endpoints(&self) -> Result<BTreeMap<String, EndpointRecord>> {
-        let mut all = self.sql.prepare("SELECT name, paused_by, consecutive_failures, last_at, last_status, last_status_code FROM endpoints")?;
-        let records = all.query_map([], |row| {
-            let (name, paused_by, consecutive_failures, last_at, last_status, last_status_code): (
-                _,
-                _,
-                _,
-                Option<_>,
-                _,
-                _,
-            ) = row.try_into()?;
-            Ok((
-                name,
-                EndpointRecord {
-                    paused_by,
-                    consecutive_failures,
-                    last_at: last_at.map(Rfc3339),
-                    last_status,
-                    last_status_code,
-                },
-            ))
-        })?;
+        let mut all = self.sql.prepare(&self.for_format(EndpointRecord::SELECT))?;
+        let records = all.query_map([], |row| Ok((row.get(0)?, EndpointRecord::read(row)?)))?;
         Ok(records.collect::<rusqlite::Result<_>>()?)
     }
 

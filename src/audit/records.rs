@@ -1,15 +1,21 @@
 //! What readers get. The field names are released.
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::PauseCause;
-use crate::delivery::diagnosis::Diagnosis;
-use crate::delivery::{AttemptDetail, DeliveryId, Reason, Status};
+use crate::delivery::diagnosis::{Code, Diagnosis, diagnose};
+use crate::delivery::{AttemptDetail, DeliveryId, PauseCause, Reason, Status};
 use crate::time::UnixMillis;
 
 /// A time that serialises as RFC 3339.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rfc3339(pub UnixMillis);
+
+impl<'de> Deserialize<'de> for Rfc3339 {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let time = UnixMillis::parse(&String::deserialize(deserializer)?);
+        time.map(Self).ok_or_else(|| serde::de::Error::custom("not a time"))
+    }
+}
 
 impl Serialize for Rfc3339 {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -83,13 +89,15 @@ pub struct DeliveryHistory {
     pub suggested_source: Vec<String>,
 }
 
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct EndpointRecord {
     pub paused_by: Option<PauseCause>,
     pub consecutive_failures: u32,
     pub last_at: Option<Rfc3339>,
     pub last_status: Option<Status>,
     pub last_status_code: Option<u16>,
+    #[serde(skip)]
+    pub last_diagnosis: Option<Code>,
 }
 
 /// Lines of the attempt log in one span of time, by status.
@@ -100,6 +108,23 @@ pub struct ActivityBucket {
     pub failed: i64,
     pub exhausted: i64,
     pub skipped: i64,
+}
+
+impl EndpointRecord {
+    pub(super) const SELECT: &str =
+        "SELECT name, paused_by, consecutive_failures, last_at, last_status,
+        last_status_code, last_diagnosis FROM endpoints";
+
+    pub(super) fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self {
+            paused_by: row.get(1)?,
+            consecutive_failures: row.get(2)?,
+            last_at: row.get::<_, Option<_>>(3)?.map(Rfc3339),
+            last_status: row.get(4)?,
+            last_status_code: row.get(5)?,
+            last_diagnosis: row.get(6)?,
+        })
+    }
 }
 
 impl DeliveryRecord {
@@ -127,6 +152,10 @@ impl DeliveryRecord {
 }
 
 impl AttemptRecord {
+    pub fn diagnosis(&self) -> Option<Diagnosis> {
+        diagnose(self.status, self.reason, Some(&self.detail))
+    }
+
     pub(super) const COLUMNS: &str =
         "a.seq, d.username, a.at, d.id, d.endpoint, d.event, d.event_id, a.attempt, a.status,
         a.reason, a.status_code, a.duration_ms, a.response, a.error,

@@ -2,7 +2,7 @@
 
 use super::summary::{ROWS_PER_BLOCK, Table};
 use super::{Result, Transaction};
-use crate::delivery::{DeliveryId, Status};
+use crate::delivery::{DeliveryId, State, Status};
 use crate::time::UnixMillis;
 
 const ROWS_PER_PRUNE_STEP: i64 = 256;
@@ -12,8 +12,8 @@ impl Transaction<'_> {
     /// Returns where to go on, or `None` when the rest are too young.
     pub fn prune(&mut self, cutoff: UnixMillis, cursor: i64) -> Result<Option<i64>> {
         let now = self.now;
-        let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at, id FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
-        let rows: Vec<(i64, Status, UnixMillis, UnixMillis, DeliveryId)> = next
+        let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at, id, one_shot FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
+        let rows: Vec<(i64, Status, UnixMillis, UnixMillis, DeliveryId, bool)> = next
             .query_map([cursor, ROWS_PER_PRUNE_STEP], |row| row.try_into())?
             .collect::<rusqlite::Result<_>>()?;
         // Rows are in the order of their arrival, whatever the clock said. So what follows a young
@@ -22,13 +22,13 @@ impl Transaction<'_> {
             rows.iter().position(|(_, _, created, ..)| (cutoff..=now).contains(created));
         let old: Vec<_> = rows[..first_young.unwrap_or(rows.len())]
             .iter()
-            .filter(|(_, status, _, updated, _)| status.is_terminal() && *updated < cutoff)
+            .filter(|(_, status, _, updated, ..)| status.is_terminal() && *updated < cutoff)
             .collect();
-        for (seq, status, .., id) in &old {
+        for (seq, status, .., id, one_shot) in &old {
             self.sql.prepare_cached("DELETE FROM attempts WHERE delivery = ?")?.execute([seq])?;
             self.sql.prepare_cached("DELETE FROM deliveries WHERE seq = ?")?.execute([seq])?;
             self.cache.ids.forget(self.sql, *id, *seq)?;
-            self.count(*status, -1);
+            self.count(&State { status: *status, one_shot: *one_shot, ..State::NEW }, -1);
         }
         if !old.is_empty() {
             self.reclaim_space(cutoff)?;

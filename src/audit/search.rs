@@ -7,8 +7,11 @@ use rusqlite::types::Value;
 use rusqlite::{Connection, params_from_iter};
 
 use super::Result;
-use super::summary::{self, ROWS_PER_BLOCK, Table, Term, fold};
-use crate::delivery::Status;
+use super::summary::{self, ROWS_PER_BLOCK, Table};
+use super::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind};
+use crate::delivery::{Reason, Status};
+use crate::event::normal_id;
+use crate::text::fold;
 use crate::time::UnixMillis;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -20,8 +23,22 @@ pub struct Filter {
     pub event: Option<String>,
     pub event_id: Option<String>,
     pub user: Option<String>,
+    /// A part of a player's name.
+    pub search: Option<String>,
+    pub server_id: Option<String>,
+    pub token: Option<String>,
+    pub reason: Option<Reason>,
+    pub tests: Tests,
     pub since: Option<UnixMillis>,
     pub until: Option<UnixMillis>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Tests {
+    #[default]
+    All,
+    /// As in the counts, where a test that failed is no delivery that was given up.
+    OnlyDelivered,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,8 +58,7 @@ pub struct Search<'a, T> {
     table: Table,
     query: String,
     values: Vec<Value>,
-    /// A block is read if it may hold all the terms of any one of these.
-    alternatives: Vec<Vec<[u8; 4]>>,
+    requirements: Vec<Requirement>,
     span: (Option<UnixMillis>, Option<UnixMillis>),
     read: fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     seqs: RangeInclusive<i64>,
@@ -59,6 +75,7 @@ impl<'a, T> Search<'a, T> {
         read: fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
         filter: &Filter,
         order: Order,
+        format: usize,
     ) -> Result<Self> {
         let bounds = format!(
             "SELECT ifnull((SELECT min(seq) FROM {table}), 1), ifnull((SELECT max(seq) FROM {table}), 0)"
@@ -68,16 +85,17 @@ impl<'a, T> Search<'a, T> {
             Order::After(seq) => (oldest.max(seq.saturating_add(1))..=newest, false),
             Order::Before(seq) => (oldest..=newest.min(seq.saturating_sub(1)), true),
         };
-        let (query, values) = query(table, columns, filter, descending);
+        let (query, values) = query(table, columns, filter, descending, format);
         let blocks = seqs.start() / ROWS_PER_BLOCK..=seqs.end() / ROWS_PER_BLOCK;
-        let alternatives = alternatives(table, filter);
+        // The summaries of format 1 have other terms.
+        let requirements = if format == 1 { Vec::new() } else { requirements(table, filter) };
         let span = (filter.since, filter.until);
         Ok(Self {
             sql,
             table,
             query,
             values,
-            alternatives,
+            requirements,
             span,
             read,
             seqs,
@@ -93,19 +111,16 @@ impl<'a, T> Search<'a, T> {
     }
 
     fn read_block(&mut self, block: i64) -> Result<()> {
-        for terms in &self.alternatives {
-            if summary::may_match(self.sql, self.table, block, terms, self.span)? {
-                let bounds = [
-                    (block * ROWS_PER_BLOCK).max(*self.seqs.start()),
-                    (block * ROWS_PER_BLOCK + ROWS_PER_BLOCK - 1).min(*self.seqs.end()),
-                ]
-                .map(Value::from);
-                let mut statement = self.sql.prepare_cached(&self.query)?;
-                self.found = statement
-                    .query_map(params_from_iter(bounds.iter().chain(&self.values)), self.read)?
-                    .collect::<rusqlite::Result<_>>()?;
-                break;
-            }
+        if summary::may_match(self.sql, self.table, block, &self.requirements, self.span)? {
+            let bounds = [
+                (block * ROWS_PER_BLOCK).max(*self.seqs.start()),
+                (block * ROWS_PER_BLOCK + ROWS_PER_BLOCK - 1).min(*self.seqs.end()),
+            ]
+            .map(Value::from);
+            let mut statement = self.sql.prepare_cached(&self.query)?;
+            self.found = statement
+                .query_map(params_from_iter(bounds.iter().chain(&self.values)), self.read)?
+                .collect::<rusqlite::Result<_>>()?;
         }
         Ok(())
     }
@@ -126,9 +141,20 @@ impl<T> Iterator for Search<'_, T> {
 }
 
 /// The statement for one block. Its first two values are the block's bounds.
-fn query(table: Table, columns: &str, filter: &Filter, descending: bool) -> (String, Vec<Value>) {
+fn query(
+    table: Table,
+    columns: &str,
+    filter: &Filter,
+    descending: bool,
+    format: usize,
+) -> (String, Vec<Value>) {
     let undelivered = !filter.statuses.is_empty() && !filter.statuses.contains(&Status::Delivered);
     let (from, own, time) = match table {
+        Table::Deliveries if filter.reason.is_some() && format > 1 => (
+            "deliveries d INDEXED BY deliveries_by_reason WHERE d.reason IS NOT NULL AND",
+            "d",
+            "d.created_at",
+        ),
         Table::Deliveries if undelivered => (
             "deliveries d INDEXED BY deliveries_undelivered WHERE d.status <> 'delivered' AND",
             "d",
@@ -153,6 +179,24 @@ fn query(table: Table, columns: &str, filter: &Filter, descending: bool) -> (Str
     require("instr(d.event, ?) = 1", prefix.map(|prefix| prefix.to_owned().into()));
     require("d.event_id = ?", filter.event_id.clone().map(Value::from));
     require("fold(d.username) = ?", filter.user.as_deref().map(|user| fold(user).into()));
+    require(
+        "instr(fold(d.username), ?) > 0",
+        filter.search.as_deref().map(|part| fold(part).into()),
+    );
+    require(&format!("{own}.reason = ?"), filter.reason.map(|reason| reason.to_string().into()));
+    for (key, value) in [
+        (SERVER_ID_KEY, filter.server_id.clone().map(normal_id)),
+        (TOKEN_KEY, filter.token.clone()),
+    ] {
+        require(
+            &format!("stored_field(ifnull(d.origin, d.body), '{key}') = ?"),
+            value.map(Value::from),
+        );
+    }
+    require(
+        "(NOT d.one_shot OR d.status = ?)",
+        (filter.tests == Tests::OnlyDelivered).then(|| Status::Delivered.to_string().into()),
+    );
     require(&format!("{time} >= ?"), filter.since.map(|at| at.0.into()));
     require(&format!("{time} < ?"), filter.until.map(|at| at.0.into()));
     if !filter.statuses.is_empty() {
@@ -162,25 +206,31 @@ fn query(table: Table, columns: &str, filter: &Filter, descending: bool) -> (Str
     (format!("{query} ORDER BY {own}.seq {}", if descending { "DESC" } else { "ASC" }), values)
 }
 
-fn alternatives(table: Table, filter: &Filter) -> Vec<Vec<[u8; 4]>> {
-    let endpoint = filter.endpoint.as_deref();
-    let common = [
-        endpoint.map(Term::Endpoint),
-        filter.event.as_deref().filter(|event| !event.ends_with('*')).map(Term::Event),
-        filter.user.as_deref().map(Term::User),
-        filter.event_id.as_deref().filter(|_| table == Table::Deliveries).map(Term::EventId),
+fn requirements(table: Table, filter: &Filter) -> Vec<Requirement> {
+    let exact = [
+        (TermKind::Token, filter.token.clone()),
+        (TermKind::EventId, filter.event_id.clone()),
+        (TermKind::User, filter.user.as_deref().map(fold)),
+        (TermKind::Endpoint, filter.endpoint.clone()),
+        (TermKind::ServerId, filter.server_id.clone().map(normal_id)),
     ];
-    let hashes = |more: Option<Term<'_>>| {
-        common.into_iter().chain([more]).flatten().map(Term::hash).collect()
-    };
-    if table == Table::Deliveries || filter.statuses.is_empty() {
-        return vec![hashes(None)];
+    let mut all: Vec<_> = exact
+        .into_iter()
+        .filter_map(|(kind, value)| Some(Requirement::exact(kind, &value?)))
+        .collect();
+    if table == Table::Attempts {
+        let endpoint = filter.endpoint.as_deref();
+        if !filter.statuses.is_empty() {
+            all.push(Requirement::outcome(endpoint, filter.statuses.iter().map(Into::into)));
+        }
+        all.extend(
+            filter.reason.map(|reason| Requirement::outcome(endpoint, [reason.into()].into_iter())),
+        );
     }
-    let with_status =
-        |status: &Status| {
-            hashes(Some(endpoint.map_or(Term::Status(status.into()), |name| {
-                Term::EndpointStatus(name, status.into())
-            })))
-        };
-    filter.statuses.iter().map(with_status).collect()
+    let event = filter.event.as_deref().map(|name| name.trim_end_matches('*').to_owned());
+    all.extend(event.map(|start| Requirement::Part(TermKind::EventNames, start)));
+    all.extend(
+        filter.search.as_deref().map(|part| Requirement::Part(TermKind::UserNames, fold(part))),
+    );
+    all
 }

@@ -6,7 +6,10 @@
 
 use rusqlite::{Connection, OptionalExtension, params};
 
+use strum::VariantArray;
+
 use super::Result;
+use super::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind, Terms, stored_field};
 use crate::time::UnixMillis;
 
 pub const ROWS_PER_BLOCK: i64 = 1024;
@@ -22,73 +25,39 @@ impl Table {
     pub const BOTH: [Self; 2] = [Self::Deliveries, Self::Attempts];
 }
 
-#[derive(Clone, Copy)]
-pub enum Term<'a> {
-    Endpoint(&'a str),
-    Event(&'a str),
-    User(&'a str),
-    EventId(&'a str),
-    /// For attempts, whose status never changes.
-    Status(&'a str),
-    EndpointStatus(&'a str, &'a str),
-}
-
-/// How usernames are compared.
-pub fn fold(username: &str) -> String {
-    let username = username.trim();
-    // Upper case first, so that ß meets SS and ς meets σ.
-    if username.is_ascii() {
-        username.to_ascii_lowercase()
-    } else {
-        username.to_uppercase().to_lowercase()
-    }
-}
-
-impl Term<'_> {
-    /// FNV-1a. These are stored, so the function is part of the format.
-    pub fn hash(self) -> [u8; 4] {
-        let hash = |tag: u8, first: &str, second: &str| {
-            let bytes = [tag].into_iter().chain(first.bytes()).chain(second.bytes());
-            bytes
-                .fold(0x811c_9dc5_u32, |hash, byte| {
-                    (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)
-                })
-                .to_be_bytes()
-        };
-        match self {
-            Self::Endpoint(name) => hash(1, name, ""),
-            Self::Event(name) => hash(2, name, ""),
-            Self::User(name) => hash(3, &fold(name), ""),
-            Self::EventId(id) => hash(4, id, ""),
-            Self::Status(status) => hash(5, status, ""),
-            Self::EndpointStatus(name, status) => hash(6, name, status),
-        }
-    }
-}
-
-/// False only when the block surely has no row with all of `terms` in the time between `span`.
+/// False only when the block surely has no row that meets all of `requirements` within `span`.
 pub fn may_match(
     sql: &Connection,
     table: Table,
     block: i64,
-    terms: &[[u8; 4]],
+    requirements: &[Requirement],
     span: (Option<UnixMillis>, Option<UnixMillis>),
 ) -> Result<bool> {
-    if terms.is_empty() && span == (None, None) {
-        return Ok(true);
+    let table = <&str>::from(table);
+    if span != (None, None) {
+        let mut times = sql.prepare_cached(
+            "SELECT first_at, last_at FROM summaries WHERE of_table = ? AND block = ?",
+        )?;
+        let times: Option<(UnixMillis, UnixMillis)> =
+            times.query_row((table, block), |row| row.try_into()).optional()?;
+        if times.is_some_and(|(first, last)| {
+            span.0.is_some_and(|since| last < since) || span.1.is_some_and(|until| first >= until)
+        }) {
+            return Ok(false);
+        }
     }
-    let mut summary = sql.prepare_cached(
-        "SELECT first_at, last_at, terms FROM summaries WHERE of_table = ? AND block = ?",
-    )?;
-    let verdict = summary.query_row(params![<&str>::from(table), block], |row| {
-        let first: UnixMillis = row.get(0)?;
-        let last: UnixMillis = row.get(1)?;
-        let (present, _) = row.get_ref(2)?.as_blob()?.as_chunks();
-        let overlaps =
-            span.0.is_none_or(|since| last >= since) && span.1.is_none_or(|until| first < until);
-        Ok(overlaps && terms.iter().all(|term| present.binary_search(term).is_ok()))
-    });
-    Ok(verdict.optional()?.unwrap_or(true))
+    for requirement in requirements {
+        let mut terms = sql.prepare_cached(
+            "SELECT terms FROM block_terms WHERE of_table = ? AND block = ? AND kind = ?",
+        )?;
+        let is_met = terms.query_row((table, block, requirement.kind() as u8), |row| {
+            Ok(requirement.may_be_met_by(row.get_ref(0)?.as_blob()?))
+        });
+        if is_met.optional()? == Some(false) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 #[derive(Default)]
@@ -136,45 +105,38 @@ impl Summaries {
 
     fn write(sql: &Connection, table: Table, block: i64) -> Result<()> {
         let mut statement = sql.prepare_cached(match table {
-            Table::Deliveries => "SELECT created_at, endpoint, event, username, event_id, NULL FROM deliveries WHERE seq >= ? AND seq < ?",
-            Table::Attempts => {
-                "SELECT a.at, d.endpoint, d.event, d.username, NULL, a.status
-                 FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.seq >= ? AND a.seq < ?"
-            }
-        })?;
+ Table::Deliveries => "SELECT created_at, endpoint, event, username, event_id, NULL, NULL, ifnull(origin, body)
+                FROM deliveries WHERE seq >= ? AND seq < ?",
+ Table::Attempts => "SELECT a.at, d.endpoint, d.event, d.username, d.event_id, a.status, a.reason, ifnull(d.origin, d.body)
+                FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.seq >= ? AND a.seq < ?",
+ })?;
         let mut rows = statement.query([block * ROWS_PER_BLOCK, (block + 1) * ROWS_PER_BLOCK])?;
-        let mut terms = Vec::new();
+        let mut terms = Terms::default();
         let mut first = i64::MAX;
         let mut last = i64::MIN;
         while let Some(row) = rows.next()? {
             let at = row.get(0)?;
             first = first.min(at);
             last = last.max(at);
-            let [endpoint, event, user, event_id, status] =
-                [1, 2, 3, 4, 5].map(|column| row.get_ref(column).ok()?.as_str().ok());
-            let both = endpoint
-                .zip(status)
-                .map(|(endpoint, status)| Term::EndpointStatus(endpoint, status));
-            let found = [
-                endpoint.map(Term::Endpoint),
-                event.map(Term::Event),
-                user.map(Term::User),
-                event_id.map(Term::EventId),
-                status.map(Term::Status),
-                both,
-            ];
-            terms.extend(found.into_iter().flatten().map(|term| u32::from_be_bytes(term.hash())));
+            let [endpoint, event, user, event_id, status, reason] =
+                [1, 2, 3, 4, 5, 6].map(|column| row.get_ref(column).ok()?.as_str().ok());
+            let json = row.get_ref(7)?.as_bytes().unwrap_or_default();
+            terms.add(TermKind::Endpoint, endpoint);
+            terms.add(TermKind::EventNames, event);
+            terms.add(TermKind::User, user);
+            terms.add(TermKind::EventId, event_id);
+            terms.add(TermKind::ServerId, stored_field(json, SERVER_ID_KEY).as_deref());
+            terms.add(TermKind::Token, stored_field(json, TOKEN_KEY).as_deref());
+            terms.add_outcome(endpoint, status);
+            terms.add_outcome(endpoint, reason);
         }
-        terms.sort_unstable();
-        terms.dedup();
-        let terms: Vec<_> = terms.into_iter().flat_map(u32::to_be_bytes).collect();
-        sql.prepare_cached("INSERT INTO summaries VALUES (?, ?, ?, ?, ?)")?.execute(params![
-            <&str>::from(table),
-            block,
-            first,
-            last,
-            terms
-        ])?;
+        let table = <&str>::from(table);
+        sql.prepare_cached("INSERT INTO summaries VALUES (?, ?, ?, ?)")?
+            .execute((table, block, first, last))?;
+        let mut insert = sql.prepare_cached("INSERT INTO block_terms VALUES (?, ?, ?, ?)")?;
+        for kind in TermKind::VARIANTS {
+            insert.execute((table, block, *kind as u8, terms.stored(*kind)))?;
+        }
         Ok(())
     }
 

@@ -8,9 +8,11 @@ use rusqlite::{Connection, OptionalExtension, Params, params};
 use super::cache::Cache;
 use super::columns::{self, StoredDelivery};
 
+use super::Result;
 use super::summary::Table;
-use super::{PauseCause, Result};
-use crate::delivery::{AttemptEntry, Delivery, DeliveryId, Progress, State, Status, Transition};
+use crate::delivery::{
+    AttemptEntry, Delivery, DeliveryId, PauseCause, Progress, State, Status, Transition,
+};
 use crate::time::UnixMillis;
 
 /// Work on many rows is done in steps of this size, so that deliveries hardly wait for it.
@@ -118,7 +120,7 @@ impl Transaction<'_> {
             joined.unwrap_or(0)
         ])?;
         self.cache.ids.remember(self.sql, delivery.id, seq)?;
-        self.count(status, 1);
+        self.count(&step.state, 1);
         self.log(
             StoredDelivery { seq, delivery: delivery.clone(), state: step.state },
             &step.entries,
@@ -167,8 +169,8 @@ impl Transaction<'_> {
             joined,
             row.seq
         ])?;
-        self.count(row.state.status, -1);
-        self.count(status, 1);
+        self.count(&row.state, -1);
+        self.count(&step.state, 1);
         self.log(StoredDelivery { state: step.state, ..row.clone() }, &step.entries)
     }
 
@@ -240,7 +242,7 @@ impl Transaction<'_> {
                     detail.diagnosis,
                     detail.url,
                 ])?;
-            self.cache.health.observe(self.sql, self.now, row.delivery.endpoint.as_ref(), entry)?;
+            self.cache.health.observe(self.sql, self.now, &row, seq, entry)?;
         }
         Ok(row)
     }
@@ -250,9 +252,10 @@ impl Transaction<'_> {
         self.cache.last_seq[table as usize]
     }
 
-    pub(super) fn count(&mut self, status: Status, change: i64) {
+    pub(super) fn count(&mut self, state: &State, change: i64) {
+        let status = state.status;
         // Those are few enough to count when asked, which saves a page write before each request.
-        if status != Status::Sending {
+        if status != Status::Sending && state.is_counted() {
             *self.cache.totals.entry(status.into()).or_default() += change;
         }
     }

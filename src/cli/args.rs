@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use strum::VariantArray;
 
 use crate::audit::{self, Filter, Reader};
 use crate::config::{self, Config, Secrets};
-use crate::delivery::Status;
+use crate::delivery::{Reason, Status};
 use crate::error::Problem;
 use crate::time::{UnixMillis, parse_bound};
 
@@ -66,14 +67,26 @@ pub struct FilterArgs {
     #[arg(long, value_name = "NAME")]
     endpoint: Option<String>,
     /// Only these statuses, separated by commas
-    #[arg(long, value_delimiter = ',', ignore_case = true, value_parser = status_parser())]
+    #[arg(long, value_delimiter = ',', ignore_case = true, value_parser = one_of::<Status>())]
     status: Vec<Status>,
     /// Only this event name, or a pattern such as 'wallet.*'
     #[arg(long, value_name = "NAME")]
     event: Option<String>,
-    /// Only this player, in any letter case
+    /// Only this player, whatever the letter case and the accents
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
+    /// Only players with this in their name
+    #[arg(long, value_name = "PART")]
+    search: Option<String>,
+    /// Only events for this server
+    #[arg(long, alias = "server_id", alias = "server", value_name = "ID")]
+    server_id: Option<String>,
+    /// Only the steps of this referral
+    #[arg(long, value_name = "TOKEN")]
+    token: Option<String>,
+    /// Only this reason, such as not_verified
+    #[arg(long, ignore_case = true, hide_possible_values = true, value_parser = one_of::<Reason>())]
+    reason: Option<Reason>,
     /// From this time (UTC unless it says otherwise), or this long ago: 2026-06-01, 2h
     #[arg(long, value_name = "TIME", value_parser = parse_bound)]
     since: Option<UnixMillis>,
@@ -82,17 +95,25 @@ pub struct FilterArgs {
     until: Option<UnixMillis>,
 }
 
-fn status_parser() -> impl TypedValueParser<Value = Status> {
-    PossibleValuesParser::new(Status::VARIANTS.iter().map(<&str>::from))
-        .try_map(|name| name.to_lowercase().parse::<Status>())
+fn one_of<T>() -> impl TypedValueParser<Value = T>
+where
+    T: VariantArray + FromStr<Err = strum::ParseError> + Into<&'static str> + Copy + Send + Sync,
+{
+    PossibleValuesParser::new(T::VARIANTS.iter().map(|it| (*it).into()))
+        .try_map(|name| name.to_lowercase().parse::<T>())
 }
 
 impl FilterArgs {
     /// For an action. A blank filter is most likely a variable that was not set.
     pub fn refuse_blank(&self) -> CommandResult<()> {
-        for (flag, value) in
-            [("endpoint", &self.endpoint), ("event", &self.event), ("user", &self.user)]
-        {
+        for (flag, value) in [
+            ("endpoint", &self.endpoint),
+            ("event", &self.event),
+            ("user", &self.user),
+            ("search", &self.search),
+            ("server-id", &self.server_id),
+            ("token", &self.token),
+        ] {
             if value.as_ref().is_some_and(|value| value.trim().is_empty()) {
                 return Err(Problem::usage(
                     format!("--{flag} is blank"),
@@ -108,10 +129,14 @@ impl FilterArgs {
             endpoint: self.endpoint.clone(),
             statuses: self.status.clone(),
             event: self.event.clone(),
-            event_id: None,
+            search: self.search.clone(),
+            server_id: self.server_id.clone(),
+            token: self.token.clone(),
+            reason: self.reason,
             user: self.user.clone(),
             since: self.since,
             until: self.until,
+            ..Filter::default()
         }
     }
 }

@@ -1,7 +1,7 @@
 use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile};
-use super::output::{delivery_line, record};
+use super::listing::{Listing, say_nothing_matches};
 use crate::audit::Order;
 
 pub use super::args::ListingArgs as Args;
@@ -9,11 +9,15 @@ pub use super::args::ListingArgs as Args;
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     args.database.read(config, |reader| {
         let count = if args.count == 0 { usize::MAX } else { args.count };
-        for delivery in reader.deliveries(&args.filters.filter(), Order::NEWEST_FIRST)?.take(count)
-        {
-            if !record(&delivery?, args.json, delivery_line) {
+        let filter = args.filters.filter();
+        let listing = Listing::new(args.json);
+        for delivery in reader.deliveries(&filter, Order::NEWEST_FIRST)?.take(count) {
+            if !listing.delivery(&delivery?) {
                 break;
             }
+        }
+        if listing.printed.get() == 0 {
+            say_nothing_matches(reader, &filter, "delivery")?;
         }
         Ok(ExitCode::SUCCESS)
     })

@@ -3,7 +3,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use super::args::{CommandResult, ConfigFile, ListingArgs};
-use super::output::{attempt_line, print_line, print_note, record, text};
+use super::listing::{Listing, say_nothing_matches};
+use super::output::{print_line, print_note, text};
 use crate::audit::{self, AttemptRecord, BacklogNotice, Filter, Order, Reader};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -21,7 +22,8 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let listing = &args.listing;
     let path = args.listing.database.path(config)?;
     let filter = listing.filters.filter();
-    let print = |attempt: &AttemptRecord| record(attempt, listing.json, attempt_line);
+    let table = Listing::new(listing.json);
+    let print = |attempt: &AttemptRecord| table.attempt(attempt);
     let mut cursor = None;
     let mut followed = None;
     let mut last_notice = None;
@@ -40,6 +42,9 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
                 None if listing.count > 0 => print_last(&reader, &filter, listing.count, print),
                 _ => print_after(&reader, &filter, cursor.unwrap_or(0), print),
             };
+            if !args.follow && end.is_ok() && table.printed.get() == 0 {
+                say_nothing_matches(&reader, &filter, "attempt")?;
+            }
             last_notice = Some(print_notices(&reader, listing, &filter, last_notice)?);
             end
         });

@@ -4,9 +4,11 @@
 mod args;
 mod backup;
 mod check;
+mod config_text;
 mod confirm;
 mod deliveries;
 mod init;
+mod listing;
 mod log;
 mod manual;
 mod output;
@@ -14,12 +16,14 @@ mod pause;
 mod publish;
 mod publish_plan;
 mod receive;
+mod reload;
 mod replay;
 mod replay_held;
 mod restore;
 mod run;
 mod show;
 mod status;
+mod status_text;
 mod test;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -45,6 +49,8 @@ pub struct Cli {
 enum Command {
     /// Run the daemon. SIGTERM and SIGINT drain and exit; SIGHUP reloads
     Run(run::Args),
+    /// Reload the running daemon's config, and wait for the result
+    Reload,
     /// Validate the config and print it, with secrets masked
     Check(check::Args),
     /// List attempts and skips, oldest first
@@ -53,7 +59,7 @@ enum Command {
     Deliveries(deliveries::Args),
     /// Show a delivery, its attempts, and what to try if it failed
     Show(show::Args),
-    /// Show counts by status, queue depths and each endpoint's health
+    /// Show whether the daemon is delivering, and which endpoints fail and why
     Status(status::Args),
     /// Put JSON or JSON Lines on a source queue
     Publish(publish::Args),
@@ -98,6 +104,7 @@ impl Command {
     async fn run(self, config: &ConfigFile) -> CommandResult {
         match self {
             Self::Run(args) => run::run(args, config).await,
+            Self::Reload => reload::run(config).await,
             Self::Check(args) => check::run(args, config).await,
             Self::Log(args) => log::run(&args, config),
             Self::Deliveries(args) => deliveries::run(&args, config),

@@ -39,6 +39,23 @@ pub fn text(value: Option<&str>) -> String {
     value.map_or("-".into(), |value| printable(value).into_owned())
 }
 
+/// `None` unless the output is a terminal.
+pub fn screen_width() -> Option<usize> {
+    let terminal = io::stdout().is_terminal().then(console::Term::stdout)?;
+    let stated = || std::env::var("COLUMNS").ok()?.parse().ok();
+    Some(terminal.size_checked().map(|(_, columns)| columns.into()).or_else(stated).unwrap_or(80))
+}
+
+/// Cut or padded to this many columns of a terminal.
+pub fn fit(text: &str, width: usize) -> String {
+    let cut = if console::measure_text_width(text) > width {
+        console::truncate_str(text, width, "…")
+    } else {
+        text.into()
+    };
+    console::pad_str(&cut, width, console::Alignment::Left, None).into_owned()
+}
+
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
@@ -70,10 +87,15 @@ pub fn attempt_line(attempt: &AttemptRecord) -> String {
         .error
         .as_deref()
         .or(attempt.response.as_deref().filter(|_| attempt.status != Status::Delivered));
+    let why = attempt
+        .diagnosis()
+        .filter(|_| attempt.attempt.is_some())
+        .map(|it| format!(" ({})", it.title))
+        .unwrap_or_default();
     let words =
         words.map(|words| format!(": {}", printable(first(words.trim(), 160)))).unwrap_or_default();
     format!(
-        "{}  {}  {endpoint:16} {event:14} {user:12} {}{words}",
+        "{}  {}  {endpoint:16} {event:14} {user:12} {}{why}{words}",
         attempt.at.0,
         attempt.delivery_id,
         attempt_result(attempt)

@@ -1,3 +1,4 @@
+use std::io::IsTerminal;
 use std::process::ExitCode;
 
 use indicatif::ProgressBar;
@@ -28,7 +29,7 @@ pub struct Args {
     /// List what would be replayed, and change nothing
     #[arg(long)]
     dry_run: bool,
-    /// Do not ask before a replay by filter or of the held queue
+    /// Do not ask first
     #[arg(long, short)]
     yes: bool,
     /// With --dry-run, print one JSON object a line
@@ -74,7 +75,16 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
         });
         return Ok(ExitCode::SUCCESS);
     }
-    confirm(&amount, args.yes || !args.ids.is_empty())?;
+    let delivered = ids.iter().filter(|(_, status)| *status == Status::Delivered).count();
+    if delivered > 0 {
+        print_note(format!(
+            "warning: {} delivered already; a receiver that does not ignore repeats will reward the player again",
+            count(delivered, "of these was", "of these were")
+        ));
+    }
+    let is_plain_choice =
+        !args.ids.is_empty() && (delivered == 0 || !std::io::stdin().is_terminal());
+    confirm(&amount, args.yes || is_plain_choice)?;
     replay(&config, &ids).await
 }
 

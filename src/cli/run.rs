@@ -3,7 +3,7 @@ use std::process::ExitCode;
 use tracing::level_filters::LevelFilter;
 
 use super::args::{CommandResult, ConfigFile};
-use crate::config::Secrets;
+use crate::config::{Config, Secrets};
 use crate::daemon::{self, Signals, logging};
 use crate::error::Problem;
 
@@ -15,6 +15,9 @@ pub struct Args {
     /// error, warn (leaves out delivered attempts), info or debug
     #[arg(long, value_name = "LEVEL", env = "HOOKHOP_LOG_LEVEL", default_value = "info")]
     log_level: LevelFilter,
+    /// Log what would be sent, and send nothing. It removes what it reads, so give it a second queue
+    #[arg(long)]
+    dry_run: bool,
 }
 
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
@@ -23,7 +26,10 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     // First, so that a reload or a stop during the start is not fatal.
     let signals = Signals::listen().map_err(cannot_start)?;
     logging::start(args.log_format, args.log_level).map_err(cannot_start)?;
-    let outcome = async { daemon::run(config.load(Secrets::Read)?, signals).await }.await;
+    let outcome = async {
+        daemon::run(Config { dry_run: args.dry_run, ..config.load(Secrets::Read)? }, signals).await
+    }
+    .await;
     logging::flush();
     outcome.map(|()| ExitCode::SUCCESS)
 }

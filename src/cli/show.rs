@@ -1,8 +1,9 @@
 use std::process::ExitCode;
 
-use super::args::{CommandResult, ConfigFile, LogFile};
-use super::output::{attempt_result, print_line, record, status, text};
-use crate::audit::DeliveryHistory;
+use super::args::{CommandResult, ConfigFile, FilterArgs, LogFile};
+use super::listing::say_nothing_matches;
+use super::output::{attempt_result, print_line, print_note, record, status, text};
+use crate::audit::{self, DeliveryHistory, Order, Reader};
 use crate::delivery::{Reason, Status};
 use crate::error::Problem;
 use crate::event::suggest;
@@ -11,18 +12,27 @@ use crate::text::{first, printable};
 #[derive(clap::Args)]
 pub struct Args {
     /// A delivery id, or an event id such as a heart_id
-    id: String,
+    #[arg(conflicts_with = "FilterArgs", required_unless_present = "FilterArgs")]
+    id: Option<String>,
+    /// With filters: how many of the newest deliveries to show
+    #[arg(short = 'n', long = "lines", value_name = "N", default_value_t = 3)]
+    count: usize,
     /// Print one JSON object for each delivery
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     database: LogFile,
+    #[command(flatten)]
+    filters: FilterArgs,
 }
 
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
-    let histories = args.database.read(config, |reader| reader.histories(&args.id))?;
+    let histories = args.database.read(config, |reader| match &args.id {
+        Some(id) => reader.histories(id),
+        None => matching(reader, args),
+    })?;
     if histories.is_empty() {
-        return Err(unknown(&args.id));
+        return args.id.as_deref().map_or(Ok(ExitCode::FAILURE), |id| Err(unknown(id)));
     }
     for (index, history) in histories.iter().enumerate() {
         if index > 0 && !args.json {
@@ -31,6 +41,24 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
         record(history, args.json, as_text);
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn matching(reader: &Reader, args: &Args) -> audit::Result<Vec<DeliveryHistory>> {
+    let filter = args.filters.filter();
+    let count = if args.count == 0 { usize::MAX } else { args.count };
+    let mut found = reader.deliveries(&filter, Order::NEWEST_FIRST)?;
+    let mut histories = Vec::new();
+    for delivery in found.by_ref().take(count) {
+        histories.extend(reader.history(delivery?)?);
+    }
+    if histories.is_empty() {
+        say_nothing_matches(reader, &filter, "delivery")?;
+    } else if found.next().is_some() {
+        print_note(format!(
+            "these are the newest {count}; -n shows more, and --status failed,exhausted,skipped only those that did not arrive"
+        ));
+    }
+    Ok(histories)
 }
 
 pub fn unknown(id: &str) -> Problem {
@@ -73,7 +101,8 @@ pub fn as_text(history: &DeliveryHistory) -> String {
     }
     let given_up =
         history.replayable && matches!(delivery.status, Status::Exhausted | Status::Skipped);
-    let can_help = !matches!(delivery.reason, Some(Reason::NoUsername | Reason::Rejected));
+    let can_help =
+        !matches!(delivery.reason, Some(Reason::NoUsername | Reason::Rejected | Reason::DryRun));
     let replay = (given_up && can_help)
         .then(|| format!("Send it again with `hookhop replay {}`.", delivery.id));
     let advice: Vec<_> = history

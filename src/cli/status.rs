@@ -1,19 +1,21 @@
+use std::path::Path;
 use std::process::ExitCode;
 
-use strum::VariantArray;
-
 use super::args::{CommandResult, ConfigFile, LogFile};
-use super::output::{or_dash, print_note, record, status};
+use super::output::{print_note, record};
+use super::status_text::{self, Detail};
 use crate::audit::{self, Reader};
 use crate::broker::{BrokerNodes, QueueLayout};
-use crate::config::{Config, Secrets};
-use crate::delivery::Status;
-use crate::engine::overview::{self, Overview, Queue};
-use crate::text::printable;
+use crate::config::{self, Config, Secrets};
+use crate::daemon::control::{self, Request};
+use crate::engine::overview::{self, Overview};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Print one JSON object
+    /// List every endpoint and every queue
+    #[arg(long)]
+    all: bool,
+    /// Print one JSON object, with every endpoint
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -21,76 +23,58 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
-    let config = args.database.db.is_none().then(|| file.load(Secrets::Skip)).transpose()?;
-    let (path, BrokerView { queues, warnings }) = match &config {
-        Some(config) => (config.audit.path.clone(), ask_broker(config).await),
-        None => (args.database.path(file)?, BrokerView::default()),
+    let detail = if args.all || args.json { Detail::Everything } else { Detail::OneScreen };
+    let overview = match &args.database.db {
+        Some(path) => from_log(path, None)?,
+        None => from_daemon_or_files(file, detail).await?,
     };
-    let overview = match Reader::open(&path) {
-        Err(audit::Error::Absent) if config.is_some() => {
-            Overview::read(None, config.as_ref(), queues)
-        }
-        opened => opened.and_then(|reader| Overview::read(Some(&reader), config.as_ref(), queues)),
-    };
-    let overview = overview.map_err(|error| error.problem("read", &path))?;
-    record(&Overview { warnings, ..overview }, args.json, as_text);
+    record(&overview, args.json, |overview| status_text::render(overview, detail));
     Ok(ExitCode::SUCCESS)
 }
 
-#[derive(Default)]
-struct BrokerView {
-    queues: Vec<Queue>,
-    warnings: Vec<String>,
+async fn from_daemon_or_files(file: &ConfigFile, detail: Detail) -> CommandResult<Overview> {
+    let path = config::likely_audit_path(&file.path()?);
+    match control::ask(&path, Request::Status { max_endpoints: detail.max_endpoints() }).await {
+        Some(Ok(overview)) => return Ok(overview),
+        Some(Err(problem)) => print_note(format!("warning: {problem}")),
+        None => {}
+    }
+    match file.load(Secrets::Skip) {
+        Ok(config) => {
+            let mut overview = from_log(&config.audit.path, Some(&config))?;
+            ask_broker(&config, &mut overview).await;
+            Ok(overview)
+        }
+        Err(problem) => {
+            let mut overview = from_log(&path, None).map_err(|_| problem.clone())?;
+            overview.daemon.config_error = Some(problem.to_string());
+            Ok(overview)
+        }
+    }
 }
 
-async fn ask_broker(config: &Config) -> BrokerView {
+fn from_log(path: &Path, config: Option<&Config>) -> CommandResult<Overview> {
+    let overview = match Reader::open(path) {
+        Err(audit::Error::Absent) if config.is_some() => Overview::read(None, config),
+        opened => opened.and_then(|reader| Overview::read(Some(&reader), config)),
+    };
+    let mut overview = overview.map_err(|error| error.problem("read", path))?;
+    overview.daemon.running = audit::has_daemon(path);
+    Ok(overview)
+}
+
+async fn ask_broker(config: &Config, overview: &mut Overview) {
     let connection = async { BrokerNodes::new(&config.broker)?.connect("status").await }.await;
     let connection =
         connection.inspect_err(|problem| print_note(format!("warning: {problem}"))).ok();
-    let queues = overview::queues(connection.as_ref(), config, &QueueLayout::of(config)).await;
-    let mut warnings = Vec::new();
-    if let Some(connection) = connection {
-        for source in &config.sources {
-            let flaws = connection.source_flaws(&source.queue).await.unwrap_or_default();
-            warnings.extend(flaws.iter().map(|flaw| flaw.problem(&source.queue).to_string()));
-        }
-        connection.close().await;
-    }
-    BrokerView { queues, warnings }
-}
-
-fn as_text(overview: &Overview) -> String {
-    let mut lines = vec!["Deliveries".to_owned()];
-    lines.extend(Status::VARIANTS.iter().map(|kind| {
-        format!("  {} {:>10}", status(*kind), or_dash(overview.counts.get(<&str>::from(kind))))
-    }));
-    lines.extend(
+    overview.queues = overview::queues(connection.as_ref(), config, &QueueLayout::of(config)).await;
+    let Some(connection) = connection else { return };
+    for source in &config.sources {
+        let flaws = connection.source_flaws(&source.queue).await.unwrap_or_default();
         overview
-            .oldest_unfinished_at
-            .map(|at| format!("  the oldest unfinished one came at {}", at.0)),
-    );
-    lines.extend((!overview.queues.is_empty()).then(|| "\nQueues".into()));
-    lines.extend(
-        overview.queues.iter().map(|queue| {
-            format!("  {:28} {:>10}", printable(&queue.name), or_dash(queue.messages))
-        }),
-    );
-    lines.push(format!("\n{:26} {:20} {:>8}  Last result", "Endpoints", "State", "Failures"));
-    for endpoint in &overview.endpoints {
-        let record = &endpoint.record;
-        let state = record
-            .paused_by
-            .map_or(endpoint.state.to_string(), |cause| format!("paused ({cause})"));
-        let last = record.last_at.zip(record.last_status).map(|(at, last)| {
-            format!("{} {:3} at {}", status(last), or_dash(record.last_status_code), at.0)
-        });
-        lines.push(format!(
-            "  {:24} {state:20} {:>8}  {}",
-            printable(&endpoint.name),
-            record.consecutive_failures,
-            or_dash(last)
-        ));
+            .daemon
+            .warnings
+            .extend(flaws.iter().map(|flaw| flaw.problem(&source.queue).to_string()));
     }
-    lines.extend(overview.warnings.iter().map(|warning| format!("\nwarning: {warning}")));
-    lines.join("\n")
+    connection.close().await;
 }

@@ -172,6 +172,9 @@ impl<'e> Layers<'e> {
             layers.extend(nested.into_dict().map(Layer));
             self.overrides.insert(keys.join("."), variable.clone());
         }
+        if layers.is_empty() {
+            return Ok(self);
+        }
         let figment = layers
             .into_iter()
             .fold(Figment::from(Layer(std::mem::take(&mut self.merged))), Figment::merge);

@@ -6,7 +6,8 @@ use super::endpoint;
 use super::layers::Layers;
 use super::section::{Secrets, Section};
 use super::tables::{
-    AdminSettings, AuditSettings, BrokerSettings, DeliverySettings, SourceSettings,
+    AdminSettings, AuditSettings, BrokerSettings, DEFAULT_AUDIT_PATH, DeliverySettings,
+    SourceSettings,
 };
 use crate::delivery::WaitDelays;
 use crate::endpoint::Endpoints;
@@ -30,6 +31,8 @@ pub struct Config {
     pub admin: Option<AdminSettings>,
     pub endpoints: Endpoints,
     pub wait_delays: WaitDelays,
+    /// Set by `run --dry-run`, and by no file.
+    pub dry_run: bool,
     /// Things to mend that stop nothing else from working.
     pub warnings: Vec<String>,
 }
@@ -52,6 +55,21 @@ pub fn audit_path(path: &Path) -> Result<PathBuf, Problem> {
     let environment = environment();
     let layers = Layers::main(path, &environment)?.with_environment()?;
     Ok(AuditSettings::read(&Section::root(&layers).expecting(TABLES)?)?.path)
+}
+
+/// For finding the daemon, which may be running on an earlier config than a broken one.
+pub fn likely_audit_path(path: &Path) -> PathBuf {
+    audit_path(path).unwrap_or_else(|_| {
+        let text = crate::text::read_file(path).unwrap_or_default();
+        let (tables, _) = toml::de::DeTable::parse_recoverable(&text);
+        let written = tables
+            .get_ref()
+            .get("audit")
+            .and_then(|audit| audit.get_ref().get("path")?.get_ref().as_str());
+        let overridden = std::env::var("HOOKHOP_AUDIT__PATH").ok();
+        path.with_file_name("")
+            .join(overridden.as_deref().or(written).unwrap_or(DEFAULT_AUDIT_PATH))
+    })
 }
 
 fn environment() -> Vec<(String, String)> {
@@ -88,6 +106,9 @@ impl Config {
                 "there are no [endpoints.*], so every event will be skipped as no_endpoint".into(),
             );
         }
+        warnings.extend(endpoints.shared_servers().map(|(server, names)| {
+ format!("the reward endpoints {} have one server_id, {server}, so each of its votes is rewarded more than once", names.join(" and "))
+}));
         let any_delay = endpoints.all().iter().any(|endpoint| endpoint.honor_retry_after);
         let wait_delays =
             WaitDelays::new(endpoints.all().iter().map(|endpoint| &endpoint.schedule), any_delay);
@@ -103,6 +124,7 @@ impl Config {
             path: path.to_owned(),
             delivery: DeliverySettings::read(&root)?,
             admin: AdminSettings::read(&root, secrets)?,
+            dry_run: false,
             audit,
             wait_delays,
             broker,

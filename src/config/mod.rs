@@ -9,6 +9,6 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
-pub use load::{Config, STARTING_CONFIG, audit_path, locate};
+pub use load::{Config, STARTING_CONFIG, audit_path, likely_audit_path, locate};
 pub use section::Secrets;
 pub use tables::BrokerSettings;

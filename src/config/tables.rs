@@ -16,6 +16,7 @@ use crate::event::{FIELD_NAMES, FieldMapping, FieldSource, NAMED_PROPERTIES};
 use crate::secret::SecretUrl;
 use crate::time::parse_span;
 
+pub const DEFAULT_AUDIT_PATH: &str = "hookhop.db";
 const DEFAULT_BROKER: &str = "amqp://guest:guest@127.0.0.1:5672/%2f";
 /// Escaping can double an event in our own messages, and RabbitMQ 4 takes 16 MiB by default.
 const MAX_EVENT_SIZE_LIMIT: u64 = 4 << 20;
@@ -204,7 +205,7 @@ impl AuditSettings {
             },
         )?;
         Ok(Self {
-            path: table.path("path")?.unwrap_or_else(|| table.resolve("hookhop.db")),
+            path: table.path("path")?.unwrap_or_else(|| table.resolve(DEFAULT_AUDIT_PATH)),
             retention: retention.unwrap_or(Some(Duration::from_secs(90 * 24 * 3600))),
         })
     }

@@ -7,9 +7,8 @@ use tokio::time::{Instant, sleep, timeout};
 use super::signals::{Signal, Signals};
 use super::start::Parts;
 use super::systemd;
-use crate::audit;
-use crate::config::{Config, Secrets};
-use crate::engine::{Occasion, Phase, Settings};
+use crate::config::Config;
+use crate::engine::Phase;
 use crate::error::Problem;
 
 /// Longer than the longest request timeout.
@@ -24,7 +23,7 @@ pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
     let parts = Parts::new(config).await?;
     let work = async {
         parts.log.lock().await?;
-        parts.start_work().await;
+        parts.start_work().await?;
         Err(parts.session.stay_connected(&parts.shutdown).await)
     };
     let commands = async {
@@ -50,7 +49,7 @@ pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
 }
 
 fn status(parts: &Parts) -> String {
-    if let Some(reason) = parts.readiness.not_ready_reasons().first() {
+    if let Some(reason) = parts.monitor.readiness.not_ready_reasons().first() {
         return format!("Waiting: {reason}");
     }
     let endpoints = parts.settings.get().config.endpoints.all().len();
@@ -61,22 +60,8 @@ fn status(parts: &Parts) -> String {
 
 async fn reload(parts: &Parts) {
     systemd::reloading();
-    let old = parts.settings.get();
-    let path = old.config.path.clone();
-    match audit::blocking(move || Settings::new(Config::load(&path, Secrets::Read)?)).await {
-        Ok(new) => {
-            new.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-            for key in new.needs_restart(&old) {
-                tracing::warn!("a change to {key} takes effect at the next restart");
-            }
-            let endpoints = new.config.endpoints.all().len();
-
-            parts.settings.replace(new);
-            parts.consumers.start_missing(Occasion::Reload);
-            tracing::info!(endpoints, "reloaded the config");
-        }
-        Err(problem) => tracing::error!("the old config stays in use: {problem}"),
-    }
+    // The outcome is logged, and `status` shows it.
+    let _ = parts.monitor.reloader.reload().await;
     systemd::ready();
 }
 

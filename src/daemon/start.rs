@@ -6,16 +6,18 @@ use std::time::Instant;
 
 use tokio::sync::watch;
 
-use super::systemd;
-use crate::audit::{self, Log};
+use super::{control, systemd};
+use crate::audit::{self, Log, LogReads, LogUse};
 use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::Config;
 use crate::engine::{
-    self, Consumers, CurrentSettings, Delivering, Network, Occasion, Readiness, Session, Settings,
-    Shutdown,
+    self, Consumers, CurrentSettings, Delivering, Monitor, Network, Occasion, Readiness, Reloader,
+    Session, Settings, Shutdown,
 };
 use crate::error::Problem;
 use crate::web::admin::{self, AdminState};
+
+const OPERATORS_READS_AT_ONCE: usize = 2;
 
 /// What a reload or a stop has to reach. No part is ever handed this.
 pub struct Parts {
@@ -25,7 +27,7 @@ pub struct Parts {
     pub session: Arc<Session>,
     pub delivering: Delivering,
     pub consumers: Arc<Consumers>,
-    pub readiness: Arc<Readiness>,
+    pub monitor: Arc<Monitor>,
     pub shutdown: Shutdown,
 }
 
@@ -68,31 +70,61 @@ impl Parts {
             shutdown: shutdown.clone(),
             faults,
         });
+        let reloader = Arc::new(Reloader::new(settings.clone(), consumers.clone()));
+        let reads = LogReads::new(&first.config.audit.path, OPERATORS_READS_AT_ONCE);
+        let monitor = Arc::new(Monitor { settings: settings.clone(), readiness, reloader, reads });
         if let Some(table) = &first.config.admin {
             let state = AdminState {
                 settings: settings.clone(),
                 log: log.clone(),
                 session: session.clone(),
                 dispatcher: delivering.dispatcher.clone(),
-                readiness: readiness.clone(),
+                monitor: monitor.clone(),
                 metrics: delivering.metrics.clone(),
-                reads: admin::LogReads::new(&first.config.audit.path),
+
                 on_loopback: table.listen.ip().is_loopback(),
             };
             admin::start(table.listen, state).await?;
         }
-        Ok(Self { settings, log, publisher, session, delivering, consumers, readiness, shutdown })
+        Ok(Self { settings, log, publisher, session, delivering, consumers, monitor, shutdown })
     }
 
     /// To be called once the log is ours.
-    pub async fn start_work(&self) {
+    pub async fn start_work(&self) -> Result<(), Problem> {
         let Self { settings, log, session, delivering, consumers, shutdown, .. } = self;
+        let config = &settings.get().config;
+        if let Err(error) = control::listen(&config.audit.path, self.monitor.clone()) {
+            tracing::warn!("`hookhop reload` cannot reach this daemon, so use SIGHUP: {error}");
+        }
+        claim_log(log, config).await?;
         delivering.maintenance.start().await;
         shutdown.spawn(engine::prune_forever(log.clone(), settings.clone(), shutdown.clone()));
-        let pipeline = delivering.pipeline.clone();
-        tokio::spawn(engine::recover_backlogs(log.clone(), session.clone(), pipeline));
+        if config.dry_run {
+            tracing::warn!(
+                "this is a dry run: it sends nothing, and it removes the messages that it reads from their queues"
+            );
+        } else {
+            tokio::spawn(engine::recover_backlogs(
+                log.clone(),
+                session.clone(),
+                delivering.pipeline.clone(),
+            ));
+        }
         consumers.start_missing(Occasion::Start);
+        Ok(())
     }
+}
+
+/// A dry run's rows could be replayed by mistake, and a dry run would skip real ones.
+async fn claim_log(log: &Log, config: &Config) -> Result<(), Problem> {
+    let wanted = if config.dry_run { LogUse::DryRun } else { LogUse::Real };
+    let what = match log.write(move |tx| tx.claim_for(wanted)).await {
+        found if found == wanted => return Ok(()),
+        LogUse::DryRun => "is a dry run's",
+        LogUse::Real => "has real deliveries",
+    };
+    let what = format!("the audit log {} {what}", config.audit.path.display());
+    Err(Problem::config(what, "give the dry run a config with an audit.path of its own"))
 }
 
 fn open_log(path: &Path) -> Result<Log, Problem> {

@@ -26,4 +26,4 @@ pub use state::{
     AttemptDetail, AttemptEntry, Delivery, NextAction, Payload, Progress, RetryRules, State,
     Transition,
 };
-pub use status::{FailureCause, Reason, Status};
+pub use status::{FailureCause, PauseCause, Reason, Status};

@@ -181,6 +181,11 @@ impl State {
         redelivered: false,
     };
 
+    /// A test that failed is no delivery that was given up, so the counts leave it out.
+    pub fn is_counted(&self) -> bool {
+        !self.one_shot || self.status == Status::Delivered
+    }
+
     /// Whether it waits for nothing but its lane.
     pub fn is_in_backlog(&self) -> bool {
         self.status == Status::Pending

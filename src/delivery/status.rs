@@ -35,7 +35,17 @@ impl Status {
 }
 
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Serialize, Display, EnumString, IntoStaticStr, VariantArray,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    Display,
+    EnumString,
+    IntoStaticStr,
+    VariantArray,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -73,6 +83,8 @@ pub enum Reason {
     TooLarge,
     /// A replay found endpoints for a message that had none; their deliveries carry on.
     Rerouted,
+    /// `run --dry-run` would have sent it.
+    DryRun,
 }
 
 /// Why a request got no reply. Stored, so that a diagnosis need not read error text.
@@ -106,4 +118,17 @@ pub enum FailureCause {
     Other,
     /// A fault of our own: no descriptor, port or route, or our resolver or proxy is down.
     Local,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display, EnumString, IntoStaticStr,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum PauseCause {
+    Operator,
+    /// `pause_after_failures`.
+    Failures,
+    /// A 410.
+    Gone,
 }

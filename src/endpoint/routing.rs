@@ -1,6 +1,6 @@
 //! Which endpoints an event goes to.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::Endpoint;
@@ -58,6 +58,19 @@ impl Endpoints {
             });
             Problem::new(format!("there is no endpoint named {name:?}"), hint)
         })
+    }
+
+    /// Each server that has several reward endpoints, with their names.
+    pub fn shared_servers(&self) -> impl Iterator<Item = (&str, Vec<&str>)> {
+        let mut shared = BTreeMap::new();
+        for (server, places) in self.by_server.iter().filter(|(_, places)| places.len() > 1) {
+            let rewarding = places
+                .iter()
+                .map(|place| &self.all[*place])
+                .filter(|it| it.protocol.carries == EventKinds::Votes);
+            shared.insert(server.as_str(), rewarding.map(|it| &*it.name).collect::<Vec<_>>());
+        }
+        shared.into_iter().filter(|(_, names)| names.len() > 1)
     }
 
     /// Whether this is a vote or a referral that its server has no endpoint for, on a site that

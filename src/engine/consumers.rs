@@ -55,6 +55,9 @@ impl Consumers {
         for source in &self.settings.get().config.sources {
             self.start(source.queue.clone(), QueueRole::Source, occasion);
         }
+        if self.settings.get().config.dry_run {
+            return;
+        }
         self.start(self.session.layout().name(OwnQueue::DUE), QueueRole::Due, occasion);
         self.start(self.session.layout().name(OwnQueue::Recheck), QueueRole::Recheck, occasion);
     }
@@ -132,7 +135,7 @@ struct QueueReader {
 enum Stop {
     Broker(Error),
     OwnFault(Fault),
-    IsStream,
+    Unfit(Problem),
     NoLongerWanted,
 }
 
@@ -182,10 +185,10 @@ impl QueueReader {
     fn report(&self, stop: &Stop, connection: &Connection) {
         let action = format!("consume queue {:?} on vhost {:?}", self.queue, connection.vhost);
         match stop {
-            Stop::IsStream if self.is_starting => {
-                self.all.refusal.send_replace(Some(SourceFlaw::Stream.problem(&self.queue)));
+            Stop::Unfit(problem) if self.is_starting => {
+                self.all.refusal.send_replace(Some(problem.clone()));
             }
-            Stop::IsStream => self.fault.raise(SourceFlaw::Stream.problem(&self.queue)),
+            Stop::Unfit(problem) => self.fault.raise(problem.clone()),
             // A lost connection has a log line of its own.
             Stop::Broker(Error::Lost(_) | Error::Silent) => {}
             Stop::Broker(_) if !connection.is_open() => {}
@@ -197,14 +200,25 @@ impl QueueReader {
         }
     }
 
-    /// Reports how a source queue can lose messages. Only a stream is refused.
+    /// Reports how a source queue can lose messages. A stream is refused, and a live queue in a dry run.
     async fn inspect(&self, connection: &Connection) -> Result<(), Stop> {
         if self.role != QueueRole::Source {
             return Ok(());
         }
         let flaws = connection.source_flaws(&self.queue).await.map_err(Stop::Broker)?;
         if flaws.contains(&SourceFlaw::Stream) {
-            return Err(Stop::IsStream);
+            return Err(Stop::Unfit(SourceFlaw::Stream.problem(&self.queue)));
+        }
+        if self.all.settings.get().config.dry_run
+            && connection.consumer_count(&self.queue).await > Some(0)
+        {
+            return Err(Stop::Unfit(Problem::config(
+                format!(
+                    "queue {:?} has another consumer, and a dry run would take its messages away",
+                    self.queue
+                ),
+                "bind a second queue to the same exchange, and name that in sources.queue",
+            )));
         }
         let warnings: Vec<_> =
             flaws.iter().map(|flaw| flaw.problem(&self.queue).to_string()).collect();

@@ -15,6 +15,12 @@ pub struct Ending {
     pub admission: Admission,
 }
 
+impl From<Skip> for Ending {
+    fn from(skip: Skip) -> Self {
+        Self { delivery: skip.delivery, admission: Admission::Refuse(skip.reason, skip.words) }
+    }
+}
+
 /// The row for a source message that was skipped. One that is too large is moved first.
 pub async fn skipped(publisher: &Publisher, skip: Skip, raw: RawMessage) -> Ending {
     if skip.reason == Reason::TooLarge {
@@ -23,7 +29,7 @@ pub async fn skipped(publisher: &Publisher, skip: Skip, raw: RawMessage) -> Endi
             return refused(skip.delivery.id, raw, &problem);
         }
     }
-    Ending { delivery: skip.delivery, admission: Admission::Refuse(skip.reason, skip.words) }
+    skip.into()
 }
 
 /// For a message in one of our queues that is not ours, or is from a newer hookhop.

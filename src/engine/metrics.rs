@@ -22,6 +22,7 @@ pub struct DaemonState {
     pub broker_up: bool,
     pub log_up: bool,
     pub ready: bool,
+    pub config_ok: bool,
     pub open_requests: usize,
 }
 
@@ -135,6 +136,11 @@ impl Metrics {
             ),
             ("log_up", "1 while the audit log can be written", daemon.log_up.into()),
             ("ready", "1 while every queue is consumed and there is no fault", daemon.ready.into()),
+            (
+                "config_ok",
+                "0 from a reload that failed until one succeeds",
+                daemon.config_ok.into(),
+            ),
             ("open_requests", "Requests in flight", daemon.open_requests as i64),
         ];
         if let Some(overview) = overview {
@@ -158,12 +164,18 @@ impl Metrics {
             registry.register(
                 "deliveries",
                 "Deliveries in the log, by status",
-                labelled("status", overview.counts.iter().map(|(status, count)| (*status, *count))),
+                labelled(
+                    "status",
+                    overview.counts.iter().map(|(status, count)| (status.as_str(), *count)),
+                ),
             );
             registry.register(
                 "endpoints",
                 "Endpoints, by state",
-                labelled("state", overview.endpoints_by_state()),
+                labelled(
+                    "state",
+                    overview.endpoint_counts.iter().map(|(state, count)| (state.as_str(), *count)),
+                ),
             );
         }
         for (name, help, value) in gauges {

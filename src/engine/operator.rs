@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::record::{self, Records};
 use super::{CurrentSettings, attempt, intake};
-use crate::audit::{Log, PauseCause, WritePriority};
+use crate::audit::{Log, WritePriority};
 use crate::delivery::backlog::{self, ReplayRefusal};
-use crate::delivery::{Delivery, DeliveryId, Reason, Status};
+use crate::delivery::{Delivery, DeliveryId, PauseCause, Reason, Status};
 use crate::endpoint::Endpoint;
 use crate::error::Problem;
 use crate::time::UnixMillis;

@@ -1,40 +1,75 @@
 //! The whole picture, for `hookhop status`, the page and the metrics.
 
+use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use futures_util::future::join_all;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
 use crate::audit::{self, EndpointRecord, Reader, Rfc3339};
 use crate::broker::{Connection, QueueLayout};
 use crate::config::Config;
-use crate::delivery::Status;
+use crate::delivery::diagnosis::{Code, Evidence, classify};
+use crate::delivery::{AttemptDetail, Status};
 use crate::endpoint::Endpoint;
 
-#[derive(Debug, Serialize)]
+const NAMES_IN_A_GROUP: usize = 10;
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Overview {
-    pub counts: BTreeMap<&'static str, i64>,
+    #[serde(flatten)]
+    pub daemon: DaemonView,
+    pub counts: BTreeMap<String, i64>,
     pub oldest_unfinished_at: Option<Rfc3339>,
     pub queues: Vec<Queue>,
-    /// Ways in which a source queue can lose messages.
-    pub warnings: Vec<String>,
+    pub endpoint_counts: BTreeMap<String, i64>,
+    /// The worst first.
+    pub problems: Vec<ProblemGroup>,
     /// The worst first.
     pub endpoints: Vec<EndpointView>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct DaemonView {
+    pub running: bool,
+    /// `None` if the daemon was not asked.
+    pub ready: Option<bool>,
+    pub dry_run: bool,
+    /// Why it is not ready.
+    pub obstacles: Vec<String>,
+    /// Why the last reload failed, or why the config cannot be read.
+    pub config_error: Option<String>,
+    /// What may lose events, though the daemon works.
+    pub warnings: Vec<String>,
+}
+
+/// The endpoints that have one diagnosis.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ProblemGroup {
+    pub code: Code,
+    pub title: String,
+    pub message: String,
+    pub count: usize,
+    /// The first few.
+    pub endpoints: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Queue {
     pub name: String,
     /// `None` when the broker is down, or the queue is missing or not ours to ask about.
     pub messages: Option<u32>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct EndpointView {
     pub name: String,
-    pub protocol: Option<&'static str>,
+    pub protocol: Option<Cow<'static, str>>,
     pub state: EndpointState,
+    pub diagnosis: Option<Code>,
     #[serde(flatten)]
     pub record: EndpointRecord,
 }
@@ -48,6 +83,7 @@ pub struct EndpointView {
     PartialOrd,
     Ord,
     Serialize,
+    Deserialize,
     strum::Display,
     strum::IntoStaticStr,
     VariantArray,
@@ -66,53 +102,98 @@ pub enum EndpointState {
 
 impl Overview {
     /// `reader` is `None` before the daemon's first start. With no config, the endpoints are
-    /// those that the log knows.
-    pub fn read(
-        reader: Option<&Reader>,
-        config: Option<&Config>,
-        queues: Vec<Queue>,
-    ) -> audit::Result<Self> {
+    /// those that the log knows. The caller fills in what the daemon and the broker say.
+    pub fn read(reader: Option<&Reader>, config: Option<&Config>) -> audit::Result<Self> {
         let mut records = reader.map(Reader::endpoints).transpose()?.unwrap_or_default();
-        let view =
-            |name: String, endpoint: Option<&Endpoint>, record: EndpointRecord| EndpointView {
-                name,
-                protocol: endpoint.map(|endpoint| endpoint.protocol.name),
-                state: state(endpoint, &record),
-                record,
-            };
-        let mut endpoints: Vec<_> = match config.map(|config| config.endpoints.all()) {
-            Some(all) => all
-                .iter()
-                .map(|one| {
-                    view(
+        let mut endpoints: Vec<_> = match config {
+            Some(config) => {
+                let view = |one: &Arc<Endpoint>| {
+                    EndpointView::new(
                         one.name.to_string(),
                         Some(one),
                         records.remove(&*one.name).unwrap_or_default(),
                     )
-                })
+                };
+                config.endpoints.all().iter().map(view).collect()
+            }
+            None => records
+                .into_iter()
+                .map(|(name, record)| EndpointView::new(name, None, record))
                 .collect(),
-            None => records.into_iter().map(|(name, record)| view(name, None, record)).collect(),
         };
-        endpoints
-            .sort_by_key(|view| (view.state, std::cmp::Reverse(view.record.consecutive_failures)));
+        endpoints.sort_by(|a, b| a.rank().cmp(&b.rank()));
         let count = |status: &Status| {
-            Ok((status.into(), reader.map_or(Ok(0), |reader| reader.count(*status))?))
+            Ok((status.to_string(), reader.map_or(Ok(0), |reader| reader.count(*status))?))
+        };
+        let in_state = |state: &EndpointState| {
+            (state.to_string(), endpoints.iter().filter(|view| view.state == *state).count() as i64)
         };
         Ok(Self {
+            daemon: DaemonView::default(),
             counts: Status::VARIANTS.iter().map(count).collect::<audit::Result<_>>()?,
             oldest_unfinished_at: reader.map_or(Ok(None), Reader::oldest_unfinished)?.map(Rfc3339),
-            queues,
-            warnings: Vec::new(),
+            queues: Vec::new(),
+            endpoint_counts: EndpointState::VARIANTS.iter().map(in_state).collect(),
+            problems: group_by_diagnosis(&endpoints),
             endpoints,
         })
     }
+}
 
-    pub fn endpoints_by_state(&self) -> BTreeMap<&'static str, i64> {
-        let count = |state: &EndpointState| {
-            (state.into(), self.endpoints.iter().filter(|view| view.state == *state).count() as i64)
+impl EndpointView {
+    pub fn new(name: String, endpoint: Option<&Endpoint>, record: EndpointRecord) -> Self {
+        let state = state(endpoint, &record);
+        // A log of format 1 has only the status.
+        let last =
+            AttemptDetail { status_code: record.last_status_code, ..AttemptDetail::default() };
+        let of_failure = || record.last_diagnosis.or_else(|| classify(&Evidence::of(&last)));
+        let diagnosis = match state {
+            EndpointState::Paused if record.consecutive_failures == 0 => Some(Code::Paused),
+            EndpointState::Paused | EndpointState::Failing => of_failure(),
+            EndpointState::NotConfigured => Some(Code::NotConfigured),
+            EndpointState::NotVerified => Some(Code::NotVerified),
+            EndpointState::Healthy | EndpointState::Idle => record.last_diagnosis,
         };
-        EndpointState::VARIANTS.iter().map(count).collect()
+        Self {
+            name,
+            protocol: endpoint.map(|it| it.protocol.name.into()),
+            state,
+            diagnosis,
+            record,
+        }
     }
+
+    fn rank(&self) -> impl Ord {
+        (
+            self.state,
+            self.diagnosis.is_none(),
+            Reverse(self.record.consecutive_failures),
+            &self.name,
+        )
+    }
+}
+
+/// What somebody chose comes after what is broken, however many endpoints have it.
+fn group_by_diagnosis(endpoints: &[EndpointView]) -> Vec<ProblemGroup> {
+    let mut groups = BTreeMap::new();
+    for (code, view) in endpoints.iter().filter_map(|view| Some((view.diagnosis?, view))) {
+        let group = groups.entry(code).or_insert_with(|| ProblemGroup {
+            code,
+            title: code.title().into(),
+            message: code.remedy().into(),
+            count: 0,
+            endpoints: Vec::new(),
+        });
+        group.count += 1;
+        if group.count <= NAMES_IN_A_GROUP {
+            group.endpoints.push(view.name.clone());
+        }
+    }
+    let mut groups: Vec<_> = groups.into_values().collect();
+    groups.sort_by_key(|group| {
+        (matches!(group.code, Code::Paused | Code::NotVerified), Reverse(group.count))
+    });
+    groups
 }
 
 fn state(endpoint: Option<&Endpoint>, record: &EndpointRecord) -> EndpointState {
@@ -138,7 +219,7 @@ pub async fn queues(
         .sources
         .iter()
         .map(|source| source.queue.clone())
-        .chain(layout.queues().map(|queue| layout.name(queue)));
+        .chain(layout.queues().filter(|_| !config.dry_run).map(|queue| layout.name(queue)));
     let measure = async |name: String| {
         let depth = async {
             tokio::time::timeout(std::time::Duration::from_secs(2), connection?.depth(&name))

@@ -85,6 +85,9 @@ impl Session {
 
     async fn use_once(&self, connection: Connection, has_held_prefix: &mut bool) -> SessionEnd {
         let connection = Arc::new(connection);
+        if self.settings.get().config.dry_run {
+            return SessionEnd::Lost(self.serve_dry_run(connection).await);
+        }
         let mut lock = PrefixLock::new(&connection, &self.prefix);
         let end = match self.take_prefix(&mut lock, *has_held_prefix).await {
             Ok(()) => {
@@ -97,6 +100,15 @@ impl Session {
         self.connection.send_replace(None);
         connection.close().await;
         end
+    }
+
+    /// A dry run sends nothing, so it needs neither the prefix nor its queues.
+    async fn serve_dry_run(&self, connection: Arc<Connection>) -> Problem {
+        self.fault.clear();
+        self.connection.send_replace(Some(connection.clone()));
+        let error = connection.lost().await;
+        self.connection.send_replace(None);
+        error.problem(&format!("stay connected to the broker at {}", connection.node))
     }
 
     /// The holder may be a daemon that is stopping, or a connection that the broker has not yet

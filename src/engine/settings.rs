@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, OwnedMutexGuard, watch};
 
 use crate::config::Config;
 use crate::delivery::scheduler::{LaneSettings, SharedLimits};
@@ -32,23 +32,31 @@ pub struct Settings {
 
 /// The settings that are in force.
 #[derive(Clone)]
-pub struct CurrentSettings(watch::Sender<Arc<Settings>>);
+pub struct CurrentSettings {
+    current: watch::Sender<Arc<Settings>>,
+    change: Arc<Mutex<()>>,
+}
 
 impl CurrentSettings {
     pub fn new(settings: Settings) -> Self {
-        Self(watch::Sender::new(Arc::new(settings)))
+        Self { current: watch::Sender::new(Arc::new(settings)), change: Arc::default() }
     }
 
     pub fn get(&self) -> Arc<Settings> {
-        self.0.borrow().clone()
+        self.current.borrow().clone()
+    }
+
+    /// To be held from reading the settings to replacing them, so that no change undoes another.
+    pub async fn turn_to_change(&self) -> OwnedMutexGuard<()> {
+        self.change.clone().lock_owned().await
     }
 
     pub fn replace(&self, settings: Settings) {
-        self.0.send_replace(Arc::new(settings));
+        self.current.send_replace(Arc::new(settings));
     }
 
     pub fn subscribe(&self) -> watch::Receiver<Arc<Settings>> {
-        self.0.subscribe()
+        self.current.subscribe()
     }
 }
 
@@ -68,7 +76,12 @@ impl Settings {
     /// What the config and the contract say to a request for this delivery.
     pub(super) fn admission(&self, delivery: &Delivery) -> Admission {
         match self.endpoint(delivery).zip(delivery.event()) {
-            Some((endpoint, event)) => endpoint.admission(event),
+            Some((endpoint, event)) => match (endpoint.admission(event), &endpoint.url) {
+                (Admission::Open, Some(url)) if self.config.dry_run => {
+                    Admission::Refuse(Reason::DryRun, format!("would send it to {url}"))
+                }
+                (admission, _) => admission,
+            },
             None => {
                 let name = delivery.endpoint.as_deref().unwrap_or_default();
                 Admission::Refuse(
@@ -80,13 +93,13 @@ impl Settings {
     }
 
     pub(super) fn lane_settings(&self, endpoint: &str) -> Option<LaneSettings> {
-        self.config.endpoints.get(endpoint)?.lane_settings()
+        self.config.endpoints.get(endpoint).filter(|_| !self.config.dry_run)?.lane_settings()
     }
 
     /// `None` if the config rules a request out, so that the delivery need not wait for a turn.
     pub(super) fn lane_for(&self, delivery: &Delivery) -> Option<(Arc<str>, LaneSettings)> {
         let endpoint = self.endpoint(delivery)?;
-        let is_open = endpoint.admission(delivery.event()?) == Admission::Open;
+        let is_open = self.admission(delivery) == Admission::Open;
         Some((endpoint.name.clone(), endpoint.lane_settings().filter(|_| is_open)?))
     }
 

@@ -63,6 +63,7 @@ impl Unpacker {
             }
         }
         let ending = match routed.skip {
+            Some(skip) if self.recorder.settings.get().config.dry_run => Some(skip.into()),
             Some(skip) => Some(Box::pin(held::skipped(&self.publisher, skip, message.raw)).await),
             None => None,
         };

@@ -40,3 +40,27 @@ CREATE TABLE backlog_notices (
     endpoint TEXT NOT NULL,
     began_as TEXT -- the reason, or NULL when it has drained
 );
+
+-- Summaries hold more kinds of terms, each in a row of its own. The daemon writes them all again.
+DELETE FROM summaries;
+ALTER TABLE summaries DROP COLUMN terms;
+CREATE TABLE block_terms (
+    of_table TEXT NOT NULL,
+    block INTEGER NOT NULL,
+    kind INTEGER NOT NULL,
+    terms BLOB NOT NULL,
+    UNIQUE (of_table, block, kind)
+);
+CREATE TRIGGER terms_go_with_their_summary AFTER DELETE ON summaries BEGIN
+    DELETE FROM block_terms WHERE of_table = old.of_table AND block = old.block;
+END;
+CREATE INDEX deliveries_by_reason ON deliveries (reason) WHERE reason IS NOT NULL;
+
+ALTER TABLE endpoints ADD COLUMN last_diagnosis TEXT;
+ALTER TABLE endpoints ADD COLUMN last_attempt INTEGER; -- attempts.seq
+
+-- A test that failed is not counted as a delivery that was given up.
+UPDATE totals SET count = count - (
+    SELECT count(*) FROM deliveries INDEXED BY deliveries_undelivered
+    WHERE status = totals.name AND status <> 'delivered' AND one_shot
+) WHERE name IN ('exhausted', 'skipped');

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::audit::{BacklogNotice, PauseCause, Result, StoredDelivery, Transaction};
+use crate::audit::{BacklogNotice, Result, StoredDelivery, Transaction};
 use crate::delivery::{
-    Admission, AttemptEntry, Delivery, NextAction, Reason, RetryRules, State, Transition, backlog,
+    Admission, AttemptEntry, Delivery, NextAction, PauseCause, Reason, RetryRules, State,
+    Transition, backlog,
 };
 use crate::engine::Settings;
 

@@ -1,9 +1,9 @@
 //! The transactions around a request: a test's start, and any request's result.
 
 use super::{Recorded, Records};
-use crate::audit::{PauseCause, Result, StoredDelivery};
+use crate::audit::{Result, StoredDelivery};
 use crate::delivery::scheduler::RequestEnd;
-use crate::delivery::{self, Delivery, State, Status, Transition, Verdict, backlog};
+use crate::delivery::{self, Delivery, PauseCause, State, Status, Transition, Verdict, backlog};
 use crate::endpoint::Endpoint;
 use crate::engine::attempt::Attempt;
 

@@ -13,10 +13,11 @@ use super::scenario::{Happening, Scenario};
 use super::world::{
     self, CLOCK_AHEAD, ModelReceivers, ModelWindow, TIME_BASE, WORLD, World, now, with,
 };
+use crate::audit::Log;
 use crate::audit::inspect::Inspector;
-use crate::audit::{Log, PauseCause};
 use crate::broker::{AckHandle, IncomingMessage, Publisher};
 use crate::config::{Config, Secrets};
+use crate::delivery::PauseCause;
 use crate::delivery::Status;
 use crate::engine::intake::QueueRole;
 use crate::engine::lost_log::RECHECK_PREFETCH;

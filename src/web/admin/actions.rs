@@ -9,7 +9,7 @@ use super::AdminState;
 use super::error::{ApiError, ApiResult};
 use super::queries::{self, ListingQuery, Parameters, accept, bad_request, no_such_delivery};
 use crate::audit::{self, DeliveryHistory};
-use crate::engine::operator;
+use crate::engine::{Reloaded, operator};
 use crate::error::Problem;
 
 /// One call replays no more than this, and says when more remain.
@@ -147,4 +147,9 @@ pub async fn test(
         .map_err(ApiError::unavailable)?
         .map_err(|problem| ApiError(StatusCode::CONFLICT, problem))?;
     queries::delivery(State(admin), Path(id.to_string())).await
+}
+
+pub async fn reload(State(admin): State<AdminState>) -> ApiResult<Reloaded> {
+    let reloaded = admin.monitor.reloader.reload().await;
+    reloaded.map(Json).map_err(|problem| ApiError(StatusCode::UNPROCESSABLE_ENTITY, problem))
 }

@@ -14,7 +14,7 @@ use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 
-pub use state::{AdminState, LogReads};
+pub use state::AdminState;
 
 use super::server;
 use crate::engine::DaemonState;
@@ -56,6 +56,8 @@ fn router(admin: AdminState) -> Router {
         .route("/api/deliveries", get(queries::deliveries))
         .route("/api/deliveries/{id}", get(queries::delivery))
         .route("/api/deliveries/{id}/replay", post(actions::replay_one))
+        .route("/api/reload", post(actions::reload))
+        .route("/api/replayable", get(queries::replayable))
         .route("/api/replay", post(actions::replay_matching))
         .route("/api/endpoints", get(queries::endpoints))
         .route("/api/endpoints/{name}/pause", post(actions::pause))
@@ -72,18 +74,19 @@ fn router(admin: AdminState) -> Router {
 }
 
 async fn readiness(State(admin): State<AdminState>) -> (StatusCode, String) {
-    match admin.readiness.not_ready_reasons().as_slice() {
+    match admin.monitor.readiness.not_ready_reasons().as_slice() {
         [] => (StatusCode::OK, "ready\n".into()),
         not_ready_reasons => (StatusCode::SERVICE_UNAVAILABLE, not_ready_reasons.join("\n") + "\n"),
     }
 }
 
 async fn metrics(State(admin): State<AdminState>) -> impl IntoResponse {
-    let overview = admin.overview(admin.queues().await).await.ok();
+    let overview = admin.monitor.overview().await.ok();
     let daemon = DaemonState {
         broker_up: admin.session.connection().is_some(),
         log_up: admin.log.fault.problem().is_none(),
-        ready: admin.readiness.not_ready_reasons().is_empty(),
+        ready: admin.monitor.readiness.not_ready_reasons().is_empty(),
+        config_ok: admin.monitor.reloader.error().is_none(),
         open_requests: admin.dispatcher.open_requests(),
     };
     let text = admin.metrics.render(&daemon, overview.as_ref());

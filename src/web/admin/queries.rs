@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 
 use super::AdminState;
 use super::error::{ApiError, ApiResult};
-use crate::audit::{self, DeliveryHistory, Filter, Order};
+use crate::audit::{self, DeliveryHistory, Filter, Order, Tests};
+use crate::delivery::diagnosis::Code;
 use crate::error::Problem;
 use crate::time::{UnixMillis, parse_bound};
 
@@ -24,6 +25,12 @@ pub struct ListingQuery {
     event: Option<String>,
     event_id: Option<String>,
     user: Option<String>,
+    search: Option<String>,
+    server_id: Option<String>,
+    token: Option<String>,
+    reason: Option<String>,
+    /// `false` leaves out the tests that failed, as the counts do.
+    failed_tests: Option<bool>,
     since: Option<String>,
     until: Option<String>,
     limit: Option<usize>,
@@ -74,6 +81,20 @@ impl ListingQuery {
             event: given(&self.event),
             event_id: given(&self.event_id),
             user: given(&self.user),
+            search: given(&self.search),
+            server_id: given(&self.server_id),
+            token: given(&self.token),
+            reason: given(&self.reason)
+                .map(|name| {
+                    name.parse().map_err(|_| {
+                        bad_request(
+                            format!("{name:?} is not a reason"),
+                            "docs/audit-log.md lists them",
+                        )
+                    })
+                })
+                .transpose()?,
+            tests: if self.failed_tests == Some(false) { Tests::OnlyDelivered } else { Tests::All },
             since: bound(&self.since)?,
             until: bound(&self.until)?,
         })
@@ -87,6 +108,10 @@ impl ListingQuery {
             ("event", &self.event),
             ("event_id", &self.event_id),
             ("user", &self.user),
+            ("search", &self.search),
+            ("server_id", &self.server_id),
+            ("token", &self.token),
+            ("reason", &self.reason),
             ("since", &self.since),
             ("until", &self.until),
         ];
@@ -96,7 +121,7 @@ impl ListingQuery {
                 return Err(bad_request(what, "give it a value, or leave it out"));
             }
         }
-        let filter = self.filter()?;
+        let filter = Filter { tests: Tests::All, ..self.filter()? };
         if filter == Filter::default() {
             let hint = "give a filter such as status=exhausted";
             return Err(bad_request("nothing says what to replay", hint));
@@ -170,25 +195,43 @@ pub fn no_such_delivery() -> ApiError {
 }
 
 pub async fn status(State(admin): State<AdminState>) -> ApiResult<Value> {
-    let overview = admin.overview(admin.queues().await).await?;
-    let not_ready_reasons = admin.readiness.not_ready_reasons();
+    let overview = admin.monitor.overview().await.map_err(ApiError::unavailable)?;
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "prefix": admin.session.layout().prefix,
-        "ready": not_ready_reasons.is_empty(),
-        "obstacles": not_ready_reasons,
-        "warnings": admin.readiness.consumers.warnings(),
+        "ready": overview.daemon.ready,
+        "dry_run": overview.daemon.dry_run,
+        "obstacles": overview.daemon.obstacles,
+        "config_error": overview.daemon.config_error,
+        "warnings": overview.daemon.warnings,
         "counts": overview.counts,
         "oldest_unfinished_at": overview.oldest_unfinished_at,
         "queues": overview.queues,
-        "endpoint_counts": overview.endpoints_by_state(),
+        "endpoint_counts": overview.endpoint_counts,
+        "problems": overview.problems,
     })))
+}
+
+/// How many deliveries a replay with these filters would take.
+pub async fn replayable(
+    State(admin): State<AdminState>,
+    listing: Parameters<ListingQuery>,
+) -> ApiResult<Value> {
+    let filter = accept(listing)?.filter_for_action()?;
+    let count = admin
+        .read(move |reader| {
+            reader.replayable(&filter, 0)?.try_fold(0, |count, it| it.map(|_| count + 1))
+        })
+        .await?;
+    Ok(Json(json!({"count": count})))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct EndpointSearch {
     search: Option<String>,
+    diagnosis: Option<Code>,
+    offset: Option<usize>,
     limit: Option<usize>,
 }
 
@@ -196,11 +239,14 @@ pub async fn endpoints(
     State(admin): State<AdminState>,
     search: Parameters<EndpointSearch>,
 ) -> ApiResult<Value> {
-    let EndpointSearch { search, limit } = accept(search)?;
-    let mut endpoints = admin.overview(Vec::new()).await?.endpoints;
+    let EndpointSearch { search, diagnosis, offset, limit } = accept(search)?;
+    let mut endpoints =
+        admin.monitor.overview_from_log().await.map_err(ApiError::unavailable)?.endpoints;
     let part = search.unwrap_or_default().to_lowercase();
     endpoints.retain(|endpoint| endpoint.name.to_lowercase().contains(&part));
+    endpoints.retain(|endpoint| diagnosis.is_none() || endpoint.diagnosis == diagnosis);
     let total = endpoints.len();
+    endpoints.drain(..offset.unwrap_or(0).min(total));
     endpoints.truncate(limit.unwrap_or(DEFAULT_LIMIT));
     Ok(Json(json!({"endpoints": endpoints, "total": total})))
 }

@@ -1,0 +1,26 @@
+//! Keeps a dry run's log apart from a real one.
+
+use super::{Result, Transaction};
+
+const DRY_RUN: &str = "dry_run";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogUse {
+    Real,
+    DryRun,
+}
+
+impl Transaction<'_> {
+    /// Returns what the log is for. One that has nothing but tests can be for either.
+    pub fn claim_for(&self, wanted: LogUse) -> Result<LogUse> {
+        if self.mark(DRY_RUN)?.is_some() {
+            return Ok(LogUse::DryRun);
+        }
+        if wanted == LogUse::Real
+            || self.sql.prepare("SELECT 1 FROM deliveries WHERE NOT one_shot")?.exists([])?
+        {
+            return Ok(LogUse::Real);
+        }
+        self.set_mark(DRY_RUN, 1).map(|()| LogUse::DryRun)
+    }
+}

@@ -1,0 +1,129 @@
+//! The config in force, as TOML with its secrets masked.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::output::{count, print_line};
+use crate::config::Config;
+use crate::endpoint::Endpoint;
+use crate::secret::MASK;
+use crate::text::json_line;
+use crate::time::format_span;
+
+/// Prints TOML. JSON spells these values the same way.
+fn table(heading: &str, keys: &[(&str, Value)]) {
+    print_line(heading);
+    for (key, value) in keys.iter().filter(|(_, value)| !value.is_null()) {
+        match value.as_object() {
+            Some(inner) => inner.iter().for_each(|(name, value)| {
+                _ = print_line(format!("{key}.{} = {}", json_line(name), json_line(value)))
+            }),
+            None => _ = print_line(format!("{key} = {}", json_line(value))),
+        }
+    }
+}
+
+fn texts<T: ToString>(items: impl IntoIterator<Item = T>) -> Value {
+    items.into_iter().map(|item| item.to_string()).collect()
+}
+
+pub fn print_tables(config: &Config) {
+    let broker = &config.broker;
+    let delivery = &config.delivery;
+    let (chain, key) = broker.client_certificate.clone().unzip();
+    table(
+        "[broker]",
+        &[
+            ("url", texts(broker.nodes.iter().flatten())),
+            ("prefix", json!(broker.prefix)),
+            ("prefetch", json!(broker.prefetch)),
+            ("ca_file", path(&broker.ca_file)),
+            ("client_cert_file", path(&chain)),
+            ("client_key_file", path(&key)),
+        ],
+    );
+    for source in &config.sources {
+        table(
+            "\n[[sources]]",
+            &[("queue", json!(source.queue)), ("declare", json!(source.declare))],
+        );
+        source.mapping.to_toml().into_iter().for_each(|line| _ = print_line(line));
+    }
+    let retention = config.audit.retention.map_or("forever".into(), format_days);
+    table(
+        "\n[audit]",
+        &[("path", json!(config.audit.path.to_string_lossy())), ("retention", json!(retention))],
+    );
+    table(
+        "\n[delivery]",
+        &[
+            ("allow_networks", texts(&delivery.allow_networks)),
+            ("max_event_size", json!(format!("{}B", delivery.max_event_size))),
+            ("max_open_requests", json!(delivery.max_open_requests)),
+            ("max_open_per_host", json!(delivery.max_open_per_host)),
+            ("ca_file", path(&delivery.ca_file)),
+            ("proxy", json!(delivery.proxy.as_ref().map(ToString::to_string))),
+            ("proxy_resolves", json!(delivery.proxy_resolves.then_some(true))),
+        ],
+    );
+    if let Some(admin) = &config.admin {
+        table(
+            "\n[admin]",
+            &[
+                ("listen", json!(admin.listen)),
+                ("token", json!(admin.token.as_ref().map(|_| MASK))),
+                ("require_token", json!(admin.require_token)),
+            ],
+        );
+    }
+}
+
+fn path(path: &Option<std::path::PathBuf>) -> Value {
+    json!(path.as_ref().map(|path| path.to_string_lossy()))
+}
+
+fn format_days(span: Duration) -> String {
+    const DAY: u128 = 24 * 3600 * 1000;
+    if span.as_millis().is_multiple_of(DAY) {
+        format!("{}d", span.as_millis() / DAY)
+    } else {
+        format_span(span)
+    }
+}
+
+pub fn print_endpoint(endpoint: &Endpoint) {
+    let (chain, key) = endpoint.client_certificate.clone().unzip();
+    let is_bare =
+        endpoint.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    let name = if is_bare { endpoint.name.to_string() } else { json_line(&endpoint.name) };
+    table(
+        &format!("\n[endpoints.{name}]"),
+        &[
+            ("protocol", json!(endpoint.protocol.name)),
+            ("server_id", json!(endpoint.server_id)),
+            ("url", json!(endpoint.url.as_ref().map(ToString::to_string))),
+            ("secret", json!(endpoint.secret.as_ref().map(|_| MASK))),
+            ("previous_secret", json!(endpoint.previous_secret.as_ref().map(|_| MASK))),
+            ("key_id", json!(endpoint.key_id)),
+            ("webhook_id", json!(endpoint.webhook_id)),
+            ("verified", json!(endpoint.verified)),
+            ("events", json!(endpoint.events)),
+            ("timeout", json!(format_span(endpoint.timeout))),
+            ("concurrency", json!(endpoint.limits.concurrency)),
+            ("rate_limit", json!(endpoint.rate_limit)),
+            ("honor_retry_after", json!(endpoint.honor_retry_after)),
+            ("pause_after_failures", json!(endpoint.pause_after_failures)),
+            ("headers", endpoint.headers.iter().map(|(name, _)| (name.clone(), MASK)).collect()),
+            ("ca_file", path(&endpoint.ca_file)),
+            ("client_cert_file", path(&chain)),
+            ("client_key_file", path(&key)),
+            ("schedule", texts(endpoint.schedule.gaps().iter().copied().map(format_span))),
+        ],
+    );
+    let attempts = count(endpoint.schedule.gaps().len() + 1, "attempt", "attempts");
+    print_line(format!(
+        "# {attempts} over {}",
+        humantime::format_duration(endpoint.schedule.span())
+    ));
+}

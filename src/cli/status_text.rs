@@ -1,0 +1,138 @@
+//! `status` as text: one screen, with the worst first and the warnings last.
+
+use super::output::{count, fit, or_dash, screen_width, status};
+use crate::delivery::Status;
+use crate::engine::overview::{DaemonView, EndpointView, Overview, ProblemGroup};
+use crate::text::printable;
+
+const MAX_PROBLEMS: usize = 8;
+/// With no more endpoints than this, all fit the screen.
+const FEW_ENDPOINTS: usize = 6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    OneScreen,
+    Everything,
+}
+
+impl Detail {
+    pub fn max_endpoints(self) -> usize {
+        if self == Self::Everything { usize::MAX } else { FEW_ENDPOINTS }
+    }
+}
+
+pub fn render(overview: &Overview, detail: Detail) -> String {
+    let total = overview.endpoint_counts.values().sum::<i64>() as usize;
+    let mut lines = vec![headline(&overview.daemon)];
+    lines.extend(
+        overview.daemon.config_error.iter().map(|error| format!("The config is broken: {error}")),
+    );
+    lines.push(String::new());
+    lines.extend(summary(overview, detail));
+    if !overview.problems.is_empty() {
+        let shown = if detail == Detail::Everything { usize::MAX } else { MAX_PROBLEMS };
+        lines.push("\nProblems, the worst first".into());
+        lines.extend(overview.problems.iter().take(shown).map(problem_line));
+        let more = overview.problems.len().saturating_sub(shown);
+        lines.extend(
+            (more > 0).then(|| format!("  and {}", count(more, "other problem", "other problems"))),
+        );
+    }
+    if total > detail.max_endpoints() {
+        lines.push("\n`hookhop status --all` lists every endpoint, and".into());
+        lines.push("`hookhop show --endpoint NAME` says what to do about one.".into());
+    } else if total > 0 {
+        let width =
+            overview.endpoints.iter().map(|it| it.name.chars().count()).fold(8, usize::max).min(40);
+        lines.push(format!(
+            "\n{:width$}  {:14} {:>8}  Last result",
+            "Endpoint", "State", "Failures"
+        ));
+        lines.extend(overview.endpoints.iter().map(|endpoint| endpoint_line(endpoint, width)));
+    }
+    lines.extend(
+        overview.daemon.warnings.iter().map(|warning| format!("\nwarning: {}", printable(warning))),
+    );
+    lines.join("\n")
+}
+
+fn headline(daemon: &DaemonView) -> String {
+    match daemon {
+        DaemonView { running: false, .. } => {
+            "The daemon is not running. Events wait in their queues.".into()
+        }
+        DaemonView { ready: None, .. } => "The daemon is running.".into(),
+        DaemonView { ready: Some(false), obstacles, .. } => format!(
+            "The daemon is running, but not delivering: {}",
+            printable(&obstacles.join("; "))
+        ),
+        DaemonView { dry_run: true, .. } => "The daemon is in a dry run, and sends nothing.".into(),
+        _ => "The daemon is running and delivering.".into(),
+    }
+}
+
+fn summary(overview: &Overview, detail: Detail) -> Vec<String> {
+    let counts = |statuses: [Status; 3]| {
+        statuses
+            .map(|it| format!("{} {it}", or_dash(overview.counts.get(&it.to_string()))))
+            .join(", ")
+    };
+    let mut lines = vec![
+        format!("Finished    {}", counts([Status::Delivered, Status::Exhausted, Status::Skipped])),
+        format!("Unfinished  {}", counts([Status::Failed, Status::Pending, Status::Sending])),
+    ];
+    lines.extend(
+        overview.oldest_unfinished_at.map(|at| format!("{:12}the oldest came at {}", "", at.0)),
+    );
+    let states = overview.endpoint_counts.iter().filter(|(_, count)| **count > 0);
+    let states: Vec<_> =
+        states.map(|(state, count)| format!("{count} {}", state.replace('_', " "))).collect();
+    lines.push(format!(
+        "Endpoints   {}",
+        if states.is_empty() { "none".into() } else { states.join(", ") }
+    ));
+    // Retries are counted above, as failed.
+    let is_wanted = |name: &str| {
+        detail == Detail::Everything
+            || !(name.contains(".wait.")
+                || name.ends_with(".backlog")
+                || name.ends_with(".recheck"))
+    };
+    let queues = overview.queues.iter().filter(|queue| is_wanted(&queue.name));
+    for (index, queue) in queues.enumerate() {
+        let label = if index == 0 { "Queues" } else { "" };
+        lines.push(format!("{label:12}{} in {}", or_dash(queue.messages), printable(&queue.name)));
+    }
+    lines
+}
+
+fn problem_line(group: &ProblemGroup) -> String {
+    let more = if group.count > group.endpoints.len() { ", …" } else { "" };
+    let line = format!(
+        "  {}: {} ({}{more})",
+        count(group.count, "endpoint", "endpoints"),
+        group.title,
+        group.endpoints.join(", ")
+    );
+    fit(&line, screen_width().unwrap_or(usize::MAX).min(200)).trim_end().to_owned()
+}
+
+fn endpoint_line(endpoint: &EndpointView, width: usize) -> String {
+    let record = &endpoint.record;
+    let last = match (endpoint.diagnosis, record.last_status) {
+        (Some(code), _) => code.title().into(),
+        (None, Some(last)) => status(last).trim_end().to_owned(),
+        (None, None) => "-".into(),
+    };
+    let code = record.last_status_code.map(|code| format!(", {code}")).unwrap_or_default();
+    let at = record
+        .last_at
+        .map(|at| format!(", {:.16}", at.0.to_string().replace('T', " ")))
+        .unwrap_or_default();
+    format!(
+        "{:width$}  {:14} {:>8}  {last}{code}{at}",
+        printable(&endpoint.name),
+        endpoint.state,
+        record.consecutive_failures
+    )
+}

@@ -1,0 +1,91 @@
+//! Reads the config again, and remembers what went wrong until a reload succeeds.
+
+use std::sync::{Arc, Mutex};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Consumers, CurrentSettings, Occasion, Settings};
+use crate::audit;
+use crate::config::{Config, Secrets};
+use crate::error::Problem;
+use crate::mutex::locked;
+
+pub struct Reloader {
+    settings: CurrentSettings,
+    consumers: Arc<Consumers>,
+    last: Mutex<Option<Result<Reloaded, Problem>>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub endpoints: usize,
+    pub added: usize,
+    pub removed: usize,
+    /// About the reload itself.
+    pub warnings: Vec<String>,
+    /// How many `hookhop check` would list.
+    pub config_warnings: usize,
+}
+
+impl Reloader {
+    pub fn new(settings: CurrentSettings, consumers: Arc<Consumers>) -> Self {
+        Self { settings, consumers, last: Mutex::default() }
+    }
+
+    /// The new config is in force when this returns. A bad one changes nothing.
+    pub async fn reload(&self) -> Result<Reloaded, Problem> {
+        let _turn = self.settings.turn_to_change().await;
+        let old = self.settings.get();
+        let load = move || {
+            let config = Config {
+                dry_run: old.config.dry_run,
+                ..Config::load(&old.config.path, Secrets::Read)?
+            };
+            let new = Settings::new(config)?;
+            Ok((compare(&old, &new), new))
+        };
+        let outcome = audit::blocking(load).await.map(|(reloaded, new)| {
+            new.config
+                .warnings
+                .iter()
+                .chain(&reloaded.warnings)
+                .for_each(|it| tracing::warn!("{it}"));
+            self.settings.replace(new);
+            self.consumers.start_missing(Occasion::Reload);
+            tracing::info!(endpoints = reloaded.endpoints, "reloaded the config");
+            reloaded
+        });
+        if let Err(problem) = &outcome {
+            tracing::error!("the old config stays in use: {problem}");
+        }
+        locked(&self.last).insert(outcome).clone()
+    }
+
+    /// Why the last reload failed, if it did.
+    pub fn error(&self) -> Option<Problem> {
+        locked(&self.last).as_ref()?.as_ref().err().cloned()
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        locked(&self.last).iter().flatten().flat_map(|last| last.warnings.clone()).collect()
+    }
+}
+
+fn compare(old: &Settings, new: &Settings) -> Reloaded {
+    let [before, after] = [old, new].map(|settings| &settings.config.endpoints);
+    let removed = before.all().iter().filter(|it| after.get(&it.name).is_none()).count();
+    let needs_restart = |key| format!("a change to {key} takes effect at the next restart");
+    let mut warnings: Vec<_> = new.needs_restart(old).into_iter().map(needs_restart).collect();
+    let had = before.all().len();
+    if removed > 0 && (removed * 2 >= had || removed >= 100) {
+        warnings.push(format!("the last reload removed {removed} of {had} endpoints, whose events are now skipped and kept; hint: if an export came out empty or short, write it again and reload"));
+    }
+    let endpoints = after.all().len();
+    Reloaded {
+        endpoints,
+        added: endpoints + removed - had,
+        removed,
+        warnings,
+        config_warnings: new.config.warnings.len(),
+    }
+}
