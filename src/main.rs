@@ -11,6 +11,7 @@ mod engine;
 mod error;
 mod event;
 mod fault;
+mod files;
 mod mutex;
 mod progress;
 mod protocol;

@@ -7,7 +7,7 @@ use syn::visit::Visit;
 
 /// Imports point down this list.
 const LAYERS: &str = "main cli daemon receiver web engine broker transport audit config endpoint \
-    protocol delivery event fault progress error secret text time mutex";
+    protocol delivery event fault files progress error secret text time mutex";
 const OWNERS: [(&str, &str); 3] =
     [("lapin", "broker"), ("reqwest", "transport"), ("rusqlite", "audit")];
 const WITHOUT_IO: [&str; 4] = ["endpoint", "protocol", "delivery", "event"];

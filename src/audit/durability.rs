@@ -80,7 +80,7 @@ impl Durability {
     /// To be called when the writer has opened the log, before its first commit.
     pub fn open_wal(&self) -> Result<()> {
         // SQLite takes no lock on the WAL, so closing this descriptor releases none.
-        let opened = File::open(file::beside(&self.path, "-wal"))?;
+        let opened = File::open(crate::files::beside(&self.path, "-wal"))?;
         let inode = opened.metadata()?.ino();
         let mut wal = locked(&self.wal);
         if !wal.as_ref().is_some_and(|wal| wal.metadata().is_ok_and(|old| old.ino() == inode)) {

@@ -1,8 +1,7 @@
 //! Opens the log's file: versions, migrations and SQLite's settings.
 
 use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
@@ -11,6 +10,7 @@ use rusqlite::{Connection, OpenFlags};
 use rusqlite_migration::{M, Migrations};
 
 use super::{Error, Result};
+use crate::files::{beside, create};
 
 /// One for each format version. A released one never changes.
 const MIGRATIONS: &[M<'static>] = &[
@@ -19,6 +19,8 @@ const MIGRATIONS: &[M<'static>] = &[
 ];
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;
+/// Its owner writes it, and its group may read it.
+pub const MODE: u32 = 0o640;
 const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Whether this process has the file from [`lock`].
@@ -28,17 +30,10 @@ pub enum Locking {
     NotHeld,
 }
 
-/// SQLite puts its side files beside the real file, not beside a link to it.
-pub fn beside(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.canonicalize().unwrap_or_else(|_| path.to_owned()).into_os_string();
-    name.push(suffix);
-    name.into()
-}
-
 /// Keeps a second daemon off this log for as long as the returned file is open.
 pub fn lock(path: &Path) -> Result<File> {
     let name = beside(path, "-lock");
-    create(&name)?;
+    create(&name, MODE)?;
     let file = File::open(name)?;
     // `has_daemon` holds it for an instant.
     for _ in 0..20 {
@@ -66,34 +61,6 @@ pub fn daemon_note(path: &Path) -> Option<String> {
     crate::text::read_file(&beside(path, "-lock")).ok().filter(|_| has_daemon(path))
 }
 
-pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-/// For a file that is closed to other users.
-pub fn private_options() -> fs::OpenOptions {
-    let mut options = File::options();
-    options.append(true).mode(0o640);
-    options
-}
-
-fn create(path: &Path) -> Result<()> {
-    if path.try_exists()? {
-        return Ok(());
-    }
-    fs::create_dir_all(folder_of(path))?;
-    give_to_folders_owner(&private_options().create(true).open(path)?, path)
-}
-
-/// A file made under sudo must belong to the service's user, who owns the folder.
-pub fn give_to_folders_owner(file: &File, path: &Path) -> Result<()> {
-    let owner = folder_of(path).metadata()?;
-    if file.metadata()?.uid() == 0 && owner.uid() != 0 {
-        std::os::unix::fs::fchown(file, Some(owner.uid()), Some(owner.gid()))?;
-    }
-    Ok(())
-}
-
 /// Opens an existing file to write to it.
 pub fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open_with_flags(
@@ -113,7 +80,7 @@ pub fn needs_migration(path: &Path) -> bool {
 
 /// Brings the log up to the newest format. That is one transaction, so a kill leaves it as it was.
 pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
-    create(path)?;
+    create(path, MODE)?;
     let mut connection = connect(path)?;
     let found = version(&connection)?;
     let _no_older_daemon = match locking {

@@ -296,8 +296,7 @@ impl Reader {
 
     /// Writes one consistent snapshot into the empty file at `target`.
     pub(super) fn copy_into(&self, target: &Path) -> Result<()> {
-        // An absolute path cannot be taken for a `file:` URI.
-        self.sql.execute("VACUUM INTO ?", [target.canonicalize()?.to_string_lossy()])?;
+        self.sql.execute("VACUUM INTO ?", [target.to_string_lossy()])?;
         Ok(())
     }
 }
