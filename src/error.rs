@@ -17,11 +17,13 @@ pub struct Problem {
     pub kind: ProblemKind,
     pub what: String,
     pub hint: String,
+    /// The key whose value is wrong.
+    pub field: Option<String>,
 }
 
 impl Problem {
     pub fn new(what: impl Into<String>, hint: impl Into<String>) -> Self {
-        Self { kind: ProblemKind::Failure, what: what.into(), hint: hint.into() }
+        Self { kind: ProblemKind::Failure, what: what.into(), hint: hint.into(), field: None }
     }
 
     pub fn usage(what: impl Into<String>, hint: impl Into<String>) -> Self {

@@ -16,6 +16,7 @@ mod mutex;
 mod progress;
 mod protocol;
 mod receiver;
+mod registry;
 mod secret;
 mod text;
 mod time;

@@ -4,6 +4,7 @@ use std::fmt;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use ring::rand::{SecureRandom, SystemRandom};
 use secrecy::{ExposeSecret, SecretString};
 use url::{Position, Url};
 
@@ -36,6 +37,12 @@ pub fn basic_credentials(url: &Url) -> Option<String> {
     }
     let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
     Some(BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()))
+}
+
+pub fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).expect("the kernel has a random source");
+    bytes
 }
 
 pub fn is_token(value: &str) -> bool {

@@ -6,10 +6,10 @@ use std::path::Path;
 use syn::visit::Visit;
 
 /// Imports point down this list.
-const LAYERS: &str = "main cli daemon receiver web engine broker transport audit config endpoint \
+const LAYERS: &str = "main cli daemon receiver web engine broker transport audit registry config endpoint \
     protocol delivery event fault files progress error secret text time mutex";
-const OWNERS: [(&str, &str); 3] =
-    [("lapin", "broker"), ("reqwest", "transport"), ("rusqlite", "audit")];
+const OWNERS: [(&str, &[&str]); 3] =
+    [("lapin", &["broker"]), ("reqwest", &["transport"]), ("rusqlite", &["audit", "registry"])];
 const WITHOUT_IO: [&str; 4] = ["endpoint", "protocol", "delivery", "event"];
 const IO: [&str; 5] = ["tokio", "tracing", "std::fs", "std::net", "std::process"];
 
@@ -154,7 +154,7 @@ fn each_outside_crate_stays_in_its_folder_and_decisions_do_no_io() {
         let folder = layer(&module.path);
         for import in module.imports.iter().chain(module.exports.values()) {
             let is_misplaced =
-                OWNERS.iter().any(|(name, owner)| import[0] == *name && folder != *owner);
+                OWNERS.iter().any(|(name, owners)| import[0] == *name && !owners.contains(&folder));
             let is_io = IO.iter().any(|name| import.join("::").starts_with(name));
             assert!(
                 !(is_misplaced || is_io && WITHOUT_IO.contains(&folder)),

@@ -1,22 +1,26 @@
 //! Reads the `[endpoints.NAME]` tables.
 
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
 use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 
+use serde_json::{Map, Value};
+
+use super::layers::Layers;
 use super::section::{Secrets, Section};
 use crate::delivery::Schedule;
 use crate::delivery::scheduler::LaneLimits;
-use crate::endpoint::Endpoint;
 use crate::endpoint::url::{host_and_port, web_url};
 use crate::endpoint::validate::{
     HeaderRules, MAX_GAPS, NAME_RULE, event_pattern, gap, is_name, label, spacing, timeout,
 };
+use crate::endpoint::{Endpoint, Source};
 use crate::error::{Problem, nearest};
 use crate::event::normal_id;
 use crate::protocol::{self, EventKinds, Protocol};
 use crate::secret::{SecretUrl, basic_credentials};
+use crate::time::UnixMillis;
 
 pub(super) const KEYS: &[&str] = &[
     "protocol",
@@ -28,6 +32,7 @@ pub(super) const KEYS: &[&str] = &[
     "previous_secret",
     "previous_secret_file",
     "previous_secret_env",
+    "previous_secret_until",
     "key_id",
     "webhook_id",
     "verified",
@@ -38,8 +43,10 @@ pub(super) const KEYS: &[&str] = &[
     "rate_limit",
     "honor_retry_after",
     "pause_after_failures",
+    "probe",
     "headers",
     "ca_file",
+    "ca_pem",
     "client_cert_file",
     "client_key_file",
 ];
@@ -51,14 +58,63 @@ pub(super) fn read_all(
 ) -> Result<Vec<Endpoint>, Problem> {
     let all = root.table("endpoints")?;
     let read_one = |name| {
-        if !is_name(name) {
-            return Err(all.bad(name, "is not a usable endpoint name", format!("use {NAME_RULE}")));
-        }
-        let endpoint = read(name, &all.table(name)?.expecting(KEYS)?, secrets)?;
+        let endpoint = read(name, &table_of(&all, name, KEYS)?, secrets)?;
         warnings.extend(endpoint.warning());
         Ok(endpoint)
     };
     all.keys().map(read_one).collect()
+}
+
+/// The keys that name no file and no variable.
+pub static API_KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| {
+    KEYS.iter().copied().filter(|key| !key.ends_with("_file") && !key.ends_with("_env")).collect()
+});
+
+/// By the same rules as a file's. But a URL or a secret that is there must be usable.
+pub fn endpoint_from_json(name: &str, settings: &Map<String, Value>) -> Result<Endpoint, Problem> {
+    let layers = Layers::of_endpoint(name, settings);
+    let all = Section::root(&layers).table("endpoints")?;
+    if let Some(key) = settings
+        .keys()
+        .find(|key| KEYS.contains(&key.as_str()) && !API_KEYS.contains(&key.as_str()))
+    {
+        return Err(all.table(name)?.bad(
+            key,
+            "names a file or a variable, which only a config file may",
+            "give the value itself, as `secret` or `ca_pem`",
+        ));
+    }
+    let table = table_of(&all, name, &API_KEYS)?;
+    let endpoint = read(name, &table, Secrets::Read)?;
+    if let Some(Err(why)) = table.text("url")?.map(|text| web_url(&text)) {
+        return Err(table.bad(
+            "url",
+            why,
+            "give a whole URL, such as https://play.example.com/vote",
+        ));
+    }
+    for (key, secret) in
+        [("secret", &endpoint.secret), ("previous_secret", &endpoint.previous_secret)]
+    {
+        if let Some(flaw) =
+            secret.as_ref().and_then(|it| endpoint.protocol.secret.flaw(Some(it.expose_secret())))
+        {
+            return Err(table.bad(
+                key,
+                format!("cannot be used: {flaw}"),
+                "give another, or leave it out when you create the endpoint",
+            ));
+        }
+    }
+    Ok(Endpoint { source: Source::Api, ..endpoint })
+}
+
+fn table_of<'a>(all: &Section<'a>, name: &str, keys: &[&str]) -> Result<Section<'a>, Problem> {
+    if !is_name(name) {
+        let problem = all.bad(name, "is not a usable endpoint name", format!("use {NAME_RULE}"));
+        return Err(Problem { field: Some("name".into()), ..problem });
+    }
+    all.table(name)?.expecting(keys)
 }
 
 fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, Problem> {
@@ -79,6 +135,15 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
     let url = url.ok();
     Ok(Endpoint {
         name: name.into(),
+        source: Source::File,
+        created_at: None,
+        previous_secret_until: table.parsed(
+            "previous_secret_until",
+            "a time such as \"2026-06-01T12:00:00Z\"",
+            UnixMillis::parse,
+        )?,
+        probe: table.parsed("probe", "a span from \"1ms\" to \"30d\"", gap)?,
+        ca_pem: table.text("ca_pem")?.map(Into::into),
         protocol,
         server_id: server_id.map(normal_id),
         host: url.as_ref().map(|url| host_and_port(&url.0)).unwrap_or_default().into(),
@@ -162,7 +227,10 @@ fn read_headers(
     let mut rules = HeaderRules { protocol, url_has_login, bytes_so_far: 0 };
     let read = |name: &str| {
         let value = table.text(name)?.unwrap_or_default();
-        rules.check(name, &value).map_err(|error| table.bad(name, error.what, error.hint))?;
+        rules
+            .check(name, &value)
+            .map_err(|error| table.bad(name, error.what, error.hint))
+            .map_err(|problem| Problem { field: Some("headers".into()), ..problem })?;
         Ok((name.to_ascii_lowercase(), value.into()))
     };
     table.keys().map(read).collect()

@@ -51,6 +51,19 @@ impl<'e> Layers<'e> {
         })
     }
 
+    /// One endpoint from the API. It has no file and no environment.
+    pub fn of_endpoint(name: &str, settings: &serde_json::Map<String, serde_json::Value>) -> Self {
+        let settings = Value::serialize(settings).unwrap_or_else(|_| Dict::new().into());
+        let endpoints = Dict::from([(name.to_owned(), settings)]);
+        Self {
+            path: PathBuf::new(),
+            merged: Dict::from([("endpoints".into(), endpoints.into())]),
+            defined_in: HashMap::new(),
+            overrides: BTreeMap::new(),
+            environment: &[],
+        }
+    }
+
     pub fn variable(&self, name: &str) -> Option<&str> {
         self.environment.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }

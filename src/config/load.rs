@@ -4,24 +4,35 @@ use std::path::{Path, PathBuf};
 
 use super::endpoint;
 use super::layers::Layers;
+use super::owners::{AlertSettings, PortalSettings, RegistrySettings};
 use super::section::{Secrets, Section};
 use super::tables::{
     AdminSettings, AuditSettings, BrokerSettings, DEFAULT_AUDIT_PATH, DeliverySettings,
     SourceSettings,
 };
 use crate::delivery::WaitDelays;
-use crate::endpoint::Endpoints;
+use crate::endpoint::{Endpoint, Endpoints};
 use crate::error::Problem;
 use crate::event::FieldMapping;
 
 /// What `hookhop init` writes.
 pub const STARTING_CONFIG: &str = include_str!("../../config.toml");
 
-pub(super) const TABLES: &[&str] =
-    &["include", "broker", "sources", "audit", "delivery", "admin", "endpoints"];
+pub(super) const TABLES: &[&str] = &[
+    "include",
+    "broker",
+    "sources",
+    "audit",
+    "delivery",
+    "admin",
+    "alerts",
+    "registry",
+    "portal",
+    "endpoints",
+];
 const DEFAULT_PATHS: [&str; 2] = ["config.toml", "/etc/hookhop/config.toml"];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Config {
     pub path: PathBuf,
     pub broker: BrokerSettings,
@@ -29,11 +40,15 @@ pub struct Config {
     pub audit: AuditSettings,
     pub delivery: DeliverySettings,
     pub admin: Option<AdminSettings>,
+    pub alerts: AlertSettings,
+    pub registry: RegistrySettings,
+    pub portal: Option<PortalSettings>,
+    /// Those of the files. `registry` adds its own.
     pub endpoints: Endpoints,
     pub wait_delays: WaitDelays,
     /// Set by `run --dry-run`, and by no file.
     pub dry_run: bool,
-    /// Things to mend that stop nothing else from working.
+    /// Things to fix that stop nothing else from working.
     pub warnings: Vec<String>,
 }
 
@@ -96,22 +111,16 @@ impl Config {
         let broker = BrokerSettings::read(&root, secrets)?;
         let sources = SourceSettings::read_all(&root, &broker.prefix)?;
         let mut warnings = Vec::new();
-        let endpoints = Endpoints::new(endpoint::read_all(&root, secrets, &mut warnings)?);
+        let from_files = endpoint::read_all(&root, secrets, &mut warnings)?;
+        let mut endpoints = Endpoints::default();
+        from_files.into_iter().for_each(|endpoint| endpoints.insert(endpoint));
         if sources.is_empty() {
             warnings
                 .push("there are no [[sources]], so only waiting retries will be delivered".into());
         }
-        if endpoints.all().is_empty() {
-            warnings.push(
-                "there are no [endpoints.*], so every event will be skipped as no_endpoint".into(),
-            );
-        }
-        warnings.extend(endpoints.shared_servers().map(|(server, names)| {
- format!("the reward endpoints {} have one server_id, {server}, so each of its votes is rewarded more than once", names.join(" and "))
-}));
-        let any_delay = endpoints.all().iter().any(|endpoint| endpoint.honor_retry_after);
+        let any_delay = endpoints.iter().any(|endpoint| endpoint.honor_retry_after);
         let wait_delays =
-            WaitDelays::new(endpoints.all().iter().map(|endpoint| &endpoint.schedule), any_delay);
+            WaitDelays::new(endpoints.iter().map(|endpoint| &endpoint.schedule), any_delay);
         let audit = AuditSettings::read(&root)?;
         let longest_wait = wait_delays.longest_wait();
         if audit.retention.is_some_and(|retention| retention <= longest_wait) {
@@ -124,6 +133,9 @@ impl Config {
             path: path.to_owned(),
             delivery: DeliverySettings::read(&root)?,
             admin: AdminSettings::read(&root, secrets)?,
+            alerts: AlertSettings::read(&root)?,
+            registry: RegistrySettings::read(&root, &audit.path)?,
+            portal: PortalSettings::read(&root)?,
             dry_run: false,
             audit,
             wait_delays,
@@ -132,6 +144,25 @@ impl Config {
             endpoints,
             warnings,
         })
+    }
+
+    pub fn add_endpoint(&mut self, endpoint: Endpoint) {
+        if !endpoint.schedule.gaps().is_empty() {
+            self.wait_delays.add(WaitDelays::new([&endpoint.schedule], endpoint.honor_retry_after));
+        }
+        self.endpoints.insert(endpoint);
+    }
+
+    /// To be called when the registry's endpoints have been added.
+    pub fn warn_about_all_endpoints(&mut self) {
+        if self.endpoints.count() == 0 {
+            self.warnings.push(
+                "there are no endpoints, so every event will be skipped as no_endpoint".into(),
+            );
+        }
+        for (server, names) in self.endpoints.shared_servers() {
+            self.warnings.push(format!("the reward endpoints {} have one server_id, {server}, so each of its votes is rewarded more than once", names.join(" and ")));
+        }
     }
 
     pub fn source(&self, queue: &str) -> Option<&SourceSettings> {

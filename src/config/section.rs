@@ -1,10 +1,12 @@
 //! Reads one table's keys. Errors name the file and the key, and never quote a value that could
 //! be a secret.
 
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use figment::value::{Dict, Value};
+use ipnet::IpNet;
 use secrecy::SecretString;
 
 use super::layers::Layers;
@@ -58,7 +60,11 @@ impl<'a> Section<'a> {
 
     pub fn bad(&self, key: &str, what: impl AsRef<str>, hint: impl Into<String>) -> Problem {
         let name = self.name(key);
-        Problem::config(format!("{}: `{name}` {}", self.layers.origin(&name), what.as_ref()), hint)
+        let origin = self.layers.origin(&name);
+        let separator = if origin.is_empty() { "" } else { ": " };
+        let problem =
+            Problem::config(format!("{origin}{separator}`{name}` {}", what.as_ref()), hint);
+        Problem { field: Some(key.to_owned()), ..problem }
     }
 
     /// An absent table reads as an empty one.
@@ -179,6 +185,19 @@ impl<'a> Section<'a> {
             }
             (chain, key) => Ok(chain.map(|chain| (chain.clone(), key.unwrap_or(chain)))),
         }
+    }
+
+    pub fn networks(&self, key: &str) -> Result<Vec<IpNet>, Problem> {
+        let network =
+            |text: &str| text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        Ok(self.parsed_list(key, "networks such as \"127.0.0.0/8\"", network)?.unwrap_or_default())
+    }
+
+    pub fn listen_address(&self, default_port: u16) -> Result<SocketAddr, Problem> {
+        let default = SocketAddr::from(([127, 0, 0, 1], default_port));
+        let address = |text: &str| text.replacen("localhost:", "127.0.0.1:", 1).parse().ok();
+        let expected = format!("an address and a port, such as \"{default}\"");
+        Ok(self.parsed("listen", &expected, address)?.unwrap_or(default))
     }
 
     pub fn resolve(&self, path: &str) -> PathBuf {

@@ -1,6 +1,6 @@
 //! The tables that apply to the whole daemon.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -38,14 +38,14 @@ pub struct SourceSettings {
     pub mapping: FieldMapping,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct AuditSettings {
     pub path: PathBuf,
     /// `None` keeps everything.
     pub retention: Option<Duration>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct DeliverySettings {
     pub allow_networks: Vec<IpNet>,
     pub max_event_size: usize,
@@ -57,7 +57,7 @@ pub struct DeliverySettings {
     pub proxy_resolves: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct AdminSettings {
     pub listen: SocketAddr,
     pub token: Option<SecretString>,
@@ -92,7 +92,7 @@ impl BrokerSettings {
             prefix: table
                 .parsed("prefix", NAME_RULE, is_prefix)?
                 .unwrap_or_else(|| "hookhop".into()),
-            prefetch: table.number("prefetch", 1..=2000)?.map_or(1000, |count| count as u16),
+            prefetch: table.number("prefetch", 1..=2000)?.map_or(2000, |count| count as u16),
             ca_file: table.path("ca_file")?,
             client_certificate: table.client_certificate()?,
         })
@@ -224,8 +224,6 @@ impl DeliverySettings {
 
     pub(super) fn read(root: &Section<'_>) -> Result<Self, Problem> {
         let table = root.table("delivery")?.expecting(Self::KEYS)?;
-        let network =
-            |text: &str| text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
         let size = |text: &str| {
             text.parse::<bytesize::ByteSize>()
                 .ok()
@@ -245,9 +243,7 @@ impl DeliverySettings {
         }
         Ok(Self {
             proxy_resolves,
-            allow_networks: table
-                .parsed_list("allow_networks", "networks such as \"127.0.0.0/8\"", network)?
-                .unwrap_or_default(),
+            allow_networks: table.networks("allow_networks")?,
             max_event_size: table
                 .parsed("max_event_size", "a size from \"256B\" to \"4MiB\"", size)?
                 .unwrap_or(256 << 10) as usize,
@@ -275,10 +271,7 @@ impl AdminSettings {
             return Ok(None);
         }
         let table = root.table("admin")?.expecting(Self::KEYS)?;
-        let address = |text: &str| text.replacen("localhost:", "127.0.0.1:", 1).parse().ok();
-        let listen =
-            table.parsed("listen", "an address and a port, such as \"127.0.0.1:9464\"", address)?;
-        let listen = listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], 9464)));
+        let listen = table.listen_address(9464)?;
         let token = table.secret("token", secrets)?;
         if token.is_none() && !listen.ip().is_loopback() {
             return Err(table.bad(

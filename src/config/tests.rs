@@ -37,7 +37,7 @@ fn the_shipped_config_is_valid_as_any_editor_saves_it() {
     for bytes in [STARTING_CONFIG.as_bytes(), windows.as_bytes(), &utf16] {
         let config = load(&[("main.toml", bytes)], &[]).unwrap();
         assert_eq!(
-            (config.endpoints.all().len(), config.sources.len(), config.warnings.len()),
+            (config.endpoints.count(), config.sources.len(), config.warnings.len()),
             (2, 2, 0)
         );
     }
@@ -243,6 +243,9 @@ fn the_reference_lists_exactly_the_keys_that_exist() {
         ("audit", AuditSettings::KEYS),
         ("delivery", DeliverySettings::KEYS),
         ("admin", AdminSettings::KEYS),
+        ("alerts", super::owners::AlertSettings::KEYS),
+        ("registry", super::RegistrySettings::KEYS),
+        ("portal", super::owners::PortalSettings::KEYS),
         ("endpoints", endpoint::KEYS),
     ];
     assert_eq!(tables.map(|(name, _)| name), TABLES[1..]);

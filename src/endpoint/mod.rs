@@ -1,10 +1,11 @@
 //! What an endpoint is, the rules for its values, and which endpoints an event goes to. There is no
-//! I/O here: `config` reads the values from files and hands them over.
+//! I/O here: `config` reads the values, from files or from the API's JSON, and hands them over.
 
+mod masked;
 mod routing;
 mod settings;
 pub mod url;
 pub mod validate;
 
 pub use routing::Endpoints;
-pub use settings::Endpoint;
+pub use settings::{Endpoint, Source};

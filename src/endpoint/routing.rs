@@ -1,59 +1,93 @@
 //! Which endpoints an event goes to.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use rpds::HashTrieMapSync;
+
 use super::Endpoint;
+use crate::delivery::endpoint_events::ONLY_BY_NAME;
 use crate::error::{Problem, nearest};
 use crate::event::{Event, Kind};
 use crate::protocol::EventKinds;
 
-/// The endpoints in order of name, indexed so that routing does not grow with their number.
-#[derive(Debug, Default)]
+const MAX_NAMES_COMPARED: usize = 10_000;
+
+/// Indexed, so that routing does not grow with their number. A clone shares nearly all of its
+/// memory, so a change to one endpoint does not grow with it either.
+#[derive(Clone, Debug, Default)]
 pub struct Endpoints {
-    all: Vec<Arc<Endpoint>>,
-    by_name: HashMap<Arc<str>, usize>,
-    by_server: HashMap<String, Vec<usize>>,
+    by_name: HashTrieMapSync<Arc<str>, Arc<Endpoint>>,
+    by_server: Index,
     /// The rest, by the exact names that they take and by what their patterns start with.
-    by_event: HashMap<String, Vec<usize>>,
-    by_prefix: HashMap<String, Vec<usize>>,
-    carried: HashSet<EventKinds>,
+    by_event: Index,
+    by_prefix: Index,
+    carrying: HashMap<EventKinds, usize>,
 }
 
+type Index = HashTrieMapSync<String, Vec<Arc<Endpoint>>>;
+
 impl Endpoints {
-    pub fn new(all: Vec<Endpoint>) -> Self {
-        let mut index = Self::default();
-        for (place, endpoint) in all.into_iter().enumerate() {
-            index.by_name.insert(endpoint.name.clone(), place);
-            index.carried.insert(endpoint.protocol.carries);
-            if let Some(server_id) = &endpoint.server_id {
-                index.by_server.entry(server_id.clone()).or_default().push(place);
-            }
-            for pattern in endpoint.events.iter().filter(|_| endpoint.server_id.is_none()) {
-                let (map, key) = match pattern.strip_suffix('*') {
-                    Some(prefix) => (&mut index.by_prefix, prefix),
-                    None => (&mut index.by_event, pattern.as_str()),
-                };
-                map.entry(key.to_owned()).or_default().push(place);
-            }
-            index.all.push(Arc::new(endpoint));
-        }
-        index
+    /// In place of any of that name.
+    pub fn insert(&mut self, endpoint: Endpoint) {
+        self.remove(&endpoint.name);
+        let endpoint = Arc::new(endpoint);
+        *self.carrying.entry(endpoint.protocol.carries).or_default() += 1;
+        self.for_each_key(&endpoint, |index, key| match index.get_mut(key) {
+            Some(list) => list.push(endpoint.clone()),
+            None => index.insert_mut(key.to_owned(), vec![endpoint.clone()]),
+        });
+        self.by_name.insert_mut(endpoint.name.clone(), endpoint);
     }
 
-    pub fn all(&self) -> &[Arc<Endpoint>] {
-        &self.all
+    pub fn remove(&mut self, name: &str) {
+        let Some(endpoint) = self.get(name).cloned() else { return };
+        self.by_name.remove_mut(name);
+        *self.carrying.entry(endpoint.protocol.carries).or_default() -= 1;
+        self.for_each_key(&endpoint, |index, key| {
+            let Some(list) = index.get_mut(key) else { return };
+            list.retain(|other| !Arc::ptr_eq(other, &endpoint));
+            if list.is_empty() {
+                index.remove_mut(key);
+            }
+        });
+    }
+
+    fn for_each_key(&mut self, endpoint: &Endpoint, change: impl Fn(&mut Index, &str)) {
+        if let Some(server_id) = &endpoint.server_id {
+            return change(&mut self.by_server, server_id);
+        }
+        for pattern in &endpoint.events {
+            match pattern.strip_suffix('*') {
+                Some(prefix) => change(&mut self.by_prefix, prefix),
+                None => change(&mut self.by_event, pattern),
+            }
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.by_name.size()
+    }
+
+    /// In no order.
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<Endpoint>> {
+        self.by_name.values()
+    }
+
+    pub fn in_order(&self) -> Vec<&Arc<Endpoint>> {
+        in_order(self.iter())
     }
 
     pub fn get(&self, name: &str) -> Option<&Arc<Endpoint>> {
-        self.all.get(*self.by_name.get(name)?)
+        self.by_name.get(name)
     }
 
     /// For a name that an operator typed.
     pub fn find(&self, name: &str) -> Result<&Arc<Endpoint>, Problem> {
         self.get(name).ok_or_else(|| {
-            let meant = nearest(name, self.all.iter().map(|endpoint| &*endpoint.name));
-            let hint = meant.map_or("`hookhop check` lists the endpoints".into(), |meant| {
+            let meant =
+                nearest(name, self.iter().take(MAX_NAMES_COMPARED).map(|endpoint| &*endpoint.name));
+            let hint = meant.map_or("`hookhop endpoint list` lists them".into(), |meant| {
                 format!("did you mean \"{meant}\"?")
             });
             Problem::new(format!("there is no endpoint named {name:?}"), hint)
@@ -61,16 +95,16 @@ impl Endpoints {
     }
 
     /// Each server that has several reward endpoints, with their names.
-    pub fn shared_servers(&self) -> impl Iterator<Item = (&str, Vec<&str>)> {
+    pub fn shared_servers(&self) -> BTreeMap<&str, Vec<&str>> {
         let mut shared = BTreeMap::new();
-        for (server, places) in self.by_server.iter().filter(|(_, places)| places.len() > 1) {
-            let rewarding = places
-                .iter()
-                .map(|place| &self.all[*place])
-                .filter(|it| it.protocol.carries == EventKinds::Votes);
-            shared.insert(server.as_str(), rewarding.map(|it| &*it.name).collect::<Vec<_>>());
+        for (server, list) in self.by_server.iter().filter(|(_, list)| list.len() > 1) {
+            let rewarding =
+                in_order(list.iter().filter(|it| it.protocol.carries == EventKinds::Votes));
+            if rewarding.len() > 1 {
+                shared.insert(server.as_str(), rewarding.iter().map(|it| &*it.name).collect());
+            }
         }
-        shared.into_iter().filter(|(_, names)| names.len() > 1)
+        shared
     }
 
     /// Whether this is a vote or a referral that its server has no endpoint for, on a site that
@@ -82,10 +116,11 @@ impl Endpoints {
             Kind::Other(_) => return false,
         };
         let of_server = event.server_id.as_ref().and_then(|id| self.by_server.get(id));
-        let mut endpoints = of_server.into_iter().flatten().map(|place| &self.all[*place]);
-        self.carried.contains(&needed)
-            && !endpoints
-                .any(|endpoint| endpoint.protocol.carries == needed && wants(endpoint, event))
+        self.carrying.get(&needed) > Some(&0)
+            && !of_server
+                .into_iter()
+                .flatten()
+                .any(|it| it.protocol.carries == needed && wants(it, event))
     }
 
     pub fn route(&self, event: &Event) -> Vec<&Arc<Endpoint>> {
@@ -94,16 +129,16 @@ impl Endpoints {
             .filter(|_| !self.by_prefix.is_empty())
             .filter_map(|end| self.by_prefix.get(name.get(..end)?));
         let of_server = event.server_id.as_ref().and_then(|id| self.by_server.get(id));
-        let mut places: Vec<_> =
-            prefixes.chain(of_server).chain(self.by_event.get(name)).flatten().copied().collect();
-        places.sort_unstable();
-        places.dedup();
-        places
-            .into_iter()
-            .map(|place| &self.all[place])
-            .filter(|endpoint| wants(endpoint, event))
-            .collect()
+        let candidates = prefixes.chain(of_server).chain(self.by_event.get(name)).flatten();
+        in_order(candidates.filter(|endpoint| wants(endpoint, event)))
     }
+}
+
+fn in_order<'a>(endpoints: impl Iterator<Item = &'a Arc<Endpoint>>) -> Vec<&'a Arc<Endpoint>> {
+    let mut list: Vec<_> = endpoints.collect();
+    list.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+    list.dedup_by(|a, b| a.name == b.name);
+    list
 }
 
 fn wants(endpoint: &Endpoint, event: &Event) -> bool {
@@ -111,6 +146,7 @@ fn wants(endpoint: &Endpoint, event: &Event) -> bool {
     let must_be_named = endpoint.protocol.carries == EventKinds::Anything
         && (event.is_alert() || !matches!(event.kind, Kind::Other(_)));
     let matches = |pattern: &String| match pattern.strip_suffix('*') {
+        Some(_) if ONLY_BY_NAME.contains(&event.name.as_str()) => false,
         Some("") => !must_be_named,
         Some(prefix) => event.name.starts_with(prefix),
         None => *pattern == event.name,

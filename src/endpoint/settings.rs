@@ -12,9 +12,33 @@ use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
 use crate::protocol::{Protocol, SecretUse};
 use crate::secret::{Masker, SecretUrl, basic_credentials, is_token};
+use crate::time::UnixMillis;
+
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    serde::Serialize,
+    serde::Deserialize,
+    utoipa::ToSchema,
+    strum::Display,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Source {
+    File,
+    /// Its URL may come from a stranger.
+    Api,
+}
 
 #[derive(Debug)]
 pub struct Endpoint {
+    pub source: Source,
+    /// Unknown for a file's. It tells an endpoint from an earlier one of the same name.
+    pub created_at: Option<UnixMillis>,
     pub name: Arc<str>,
     pub protocol: &'static Protocol,
     pub server_id: Option<String>,
@@ -23,6 +47,7 @@ pub struct Endpoint {
     pub host: Arc<str>,
     pub secret: Option<SecretString>,
     pub previous_secret: Option<SecretString>,
+    pub previous_secret_until: Option<UnixMillis>,
     pub key_id: Option<String>,
     pub webhook_id: Option<String>,
     /// Why its URL or secret cannot be used.
@@ -36,9 +61,13 @@ pub struct Endpoint {
     pub rate_limit: Option<String>,
     pub honor_retry_after: bool,
     pub pause_after_failures: Option<u32>,
+    /// How often to try while it is paused automatically.
+    pub probe: Option<Duration>,
     pub headers: Vec<(String, SecretString)>,
     /// Trusted for this endpoint alone.
     pub ca_file: Option<PathBuf>,
+    /// The same as text, for an endpoint that may name no file.
+    pub ca_pem: Option<Arc<str>>,
     /// PEM files: the certificate chain and its key.
     pub client_certificate: Option<(PathBuf, PathBuf)>,
     /// Built when it is first needed.

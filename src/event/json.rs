@@ -32,6 +32,10 @@ impl<'a> Object<'a> {
         Err(ParseError::NotAnObject(describe(value.get())))
     }
 
+    pub fn into_members(self) -> impl Iterator<Item = (String, &'a str)> {
+        self.0.into_iter().map(|(name, value)| (name, value.get()))
+    }
+
     pub fn get(&self, key: &str) -> Result<Option<&'a str>, ParseError> {
         self.only_value(key, |name| name == key)
     }

@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use super::signing::{self, SignatureError};
 use crate::delivery::{Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, Vote};
+use crate::secret::random_bytes;
 use crate::time::UnixMillis;
 
 #[derive(Debug)]
@@ -122,6 +125,15 @@ impl Protocol {
 }
 
 impl SecretUse {
+    /// 256 random bits, in the contract's own form.
+    pub fn generate(self) -> Option<String> {
+        let bytes = random_bytes::<32>();
+        match self {
+            Self::Text | Self::PlainHeader => Some(hex::encode(bytes)),
+            Self::Base64 => Some(format!("whsec_{}", BASE64_STANDARD.encode(bytes))),
+        }
+    }
+
     /// What is wrong with a secret, if anything.
     pub fn flaw(self, secret: Option<&str>) -> Option<&'static str> {
         match (self, secret) {

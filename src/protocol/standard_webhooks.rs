@@ -25,7 +25,12 @@ pub const PROTOCOL: Protocol = Protocol {
     timeout: Duration::from_secs(15),
     honors_retry_after: true,
     secret: SecretUse::Base64,
-    options: &["previous_secret", "previous_secret_file", "previous_secret_env"],
+    options: &[
+        "previous_secret",
+        "previous_secret_file",
+        "previous_secret_env",
+        "previous_secret_until",
+    ],
     headers: &[ID, TIMESTAMP, SIGNATURE],
     build,
     judge,

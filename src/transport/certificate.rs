@@ -83,6 +83,19 @@ impl PemFile<'_> {
 }
 
 impl ListedCertificate {
+    /// For an endpoint's `ca_pem`.
+    pub fn all_in(pem: &str, endpoint: &str) -> Result<Vec<Self>, Problem> {
+        let found =
+            CertificateDer::pem_slice_iter(pem.as_bytes()).map(|der| Self::parse(der.ok()?).ok());
+        found.collect::<Option<Vec<_>>>().filter(|found| !found.is_empty()).ok_or_else(|| Problem {
+            field: Some("ca_pem".into()),
+            ..Problem::config(
+                format!("`endpoints.{endpoint}.ca_pem` holds no usable certificate"),
+                "give the text of a PEM file, with its line breaks",
+            )
+        })
+    }
+
     fn parse(der: CertificateDer<'static>) -> x509_cert::der::Result<Self> {
         let parsed = CertificateInner::<Raw>::from_der(&der)?;
         let fields = parsed.tbs_certificate();

@@ -79,7 +79,7 @@ impl From<LookupError> for Failure {
 impl From<ResolveError> for Failure {
     fn from(error: ResolveError) -> Self {
         match error {
-            ResolveError::Unsafe(_) => Self::new(FailureCause::UnsafeAddress, error.to_string()),
+            ResolveError::Unsafe(..) => Self::new(FailureCause::UnsafeAddress, error.to_string()),
             ResolveError::Lookup(error) => error.into(),
         }
     }

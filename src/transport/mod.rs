@@ -3,13 +3,16 @@
 
 mod algorithms;
 pub mod certificate;
+mod endpoint_tls;
 mod failure;
 mod guard;
 mod http;
 mod names;
 mod own_fault;
+mod precheck;
 mod resolver;
 pub mod tls;
 
 pub use failure::Failure;
-pub use http::{HttpClient, Reuse};
+pub use http::{HttpClient, Reuse, show_request};
+pub use precheck::precheck;

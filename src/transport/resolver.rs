@@ -13,9 +13,9 @@ use super::names::{self, Freshness, LookupError};
 #[derive(Debug, thiserror::Error)]
 pub enum ResolveError {
     #[error(
-        "{0} is not a public address; add its network to delivery.allow_networks if that is intended"
+        "{0} is not a public address; add its network to {1}.allow_networks if that is intended"
     )]
-    Unsafe(IpAddr),
+    Unsafe(IpAddr, &'static str),
     #[error(transparent)]
     Lookup(#[from] LookupError),
 }
@@ -23,6 +23,8 @@ pub enum ResolveError {
 #[derive(Clone)]
 pub struct Resolver {
     pub allowed: Arc<[IpNet]>,
+    /// The config's table that lists them.
+    pub table: &'static str,
 }
 
 impl Resolver {
@@ -36,7 +38,9 @@ impl Resolver {
         let (permitted, refused): (Vec<_>, Vec<_>) =
             all.into_iter().partition(|address| self.permits(*address));
         match refused.first() {
-            Some(address) if permitted.is_empty() => Err(ResolveError::Unsafe(*address)),
+            Some(address) if permitted.is_empty() => {
+                Err(ResolveError::Unsafe(*address, self.table))
+            }
             _ => Ok(permitted),
         }
     }
@@ -45,7 +49,7 @@ impl Resolver {
     pub async fn check_all(&self, url: &Url, deadline: Instant) -> Result<(), ResolveError> {
         let all = addresses(url, Freshness::Fresh, deadline).await?;
         match all.into_iter().find(|address| !self.permits(*address)) {
-            Some(address) => Err(ResolveError::Unsafe(address)),
+            Some(address) => Err(ResolveError::Unsafe(address, self.table)),
             None => Ok(()),
         }
     }
@@ -55,18 +59,24 @@ impl Resolver {
     }
 }
 
+pub fn literal_address(url: &Url) -> Option<IpAddr> {
+    match url.host()? {
+        Host::Ipv4(address) => Some(address.into()),
+        Host::Ipv6(address) => Some(address.into()),
+        Host::Domain(_) => None,
+    }
+}
+
 /// Without the guard. Never empty.
 pub async fn addresses(
     url: &Url,
     freshness: Freshness,
     deadline: Instant,
 ) -> Result<Vec<IpAddr>, LookupError> {
-    let name = match url.host() {
-        Some(Host::Ipv4(address)) => return Ok(vec![address.into()]),
-        Some(Host::Ipv6(address)) => return Ok(vec![address.into()]),
-        Some(Host::Domain(name)) => name,
-        None => return Err(LookupError::NoAddress),
-    };
+    if let Some(address) = literal_address(url) {
+        return Ok(vec![address]);
+    }
+    let name = url.host_str().ok_or(LookupError::NoAddress)?;
     // RFC 6761 reserves these for loopback, whatever a DNS server says.
     match name.trim_end_matches('.').rsplit('.').next() {
         Some("localhost") => Ok(vec![Ipv6Addr::LOCALHOST.into(), Ipv4Addr::LOCALHOST.into()]),

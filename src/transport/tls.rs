@@ -64,6 +64,10 @@ impl Trust {
         Ok(self.with(&PemFile { setting, path }.listed_certificates()?, Scope::OneEndpoint))
     }
 
+    pub fn with_own_listed(&self, listed: &[ListedCertificate]) -> Self {
+        self.with(listed, Scope::OneEndpoint)
+    }
+
     fn with(&self, listed: &[ListedCertificate], scope: Scope) -> Self {
         let is_root =
             |it: &&ListedCertificate| scope == Scope::OneEndpoint || it.role == Role::Authority;

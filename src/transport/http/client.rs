@@ -1,7 +1,5 @@
 //! Makes one request to an endpoint.
 
-use std::collections::HashMap;
-use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, Weak};
 use std::task::Poll;
@@ -9,7 +7,6 @@ use std::task::Poll;
 use std::time::Duration;
 
 use rustls::ClientConfig;
-use rustls::client::Resumption;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout_at};
 use url::Url;
@@ -20,31 +17,24 @@ use super::reply::{self, ConnectionAge, NoReply, Received};
 use super::{proxy, request};
 use crate::config::Config;
 use crate::delivery::FailureCause;
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, Source};
 use crate::error::Problem;
 use crate::mutex::locked;
 use crate::protocol::{Reply, Request};
-use crate::transport::certificate::{ClientIdentity, ListedCertificate, PemFile};
-use crate::transport::resolver::{ResolveError, Resolver};
-use crate::transport::tls::Trust;
+use crate::transport::endpoint_tls::EndpointTls;
+use crate::transport::resolver::{ResolveError, Resolver, literal_address};
 use crate::transport::{Failure, names};
 
 /// A close that takes longer than this to notice was no race with an idle timeout.
 const STALE_WITHIN: Duration = Duration::from_secs(2);
 
-/// rustls keeps eight for each host.
-const MAX_TLS_SESSIONS: usize = 8 * 16_384;
-
 pub struct HttpClient {
-    /// The first is for endpoints with no TLS files of their own.
-    tls: Vec<ClientConfig>,
-    tls_of_endpoint: HashMap<Arc<str>, usize>,
+    pub tls: EndpointTls,
     pool: Arc<Mutex<Pool>>,
-    resolver: Resolver,
+    file_resolver: Resolver,
+    api_resolver: Resolver,
     proxy: Option<Url>,
     proxy_resolves: bool,
-    /// What `delivery.ca_file` holds.
-    pub shared_certificates: Vec<ListedCertificate>,
 }
 
 /// Whether a request may go out on an idle connection.
@@ -56,36 +46,22 @@ pub enum Reuse {
 
 impl HttpClient {
     pub fn new(config: &Config, max_idle_connections: usize) -> Result<Self, Problem> {
-        let shared_certificates = match &config.delivery.ca_file {
-            Some(path) => PemFile { setting: "delivery.ca_file", path }.listed_certificates()?,
-            None => Vec::new(),
-        };
-        let trust = Trust::system().with_shared(&shared_certificates);
-        let mut tls = vec![trust.clone().client_config(None)?];
-        tls[0].resumption = Resumption::in_memory_sessions(MAX_TLS_SESSIONS);
-        let mut by_files = HashMap::from([((&None::<PathBuf>, &None), 0)]);
-        let mut tls_of_endpoint = HashMap::new();
-        for endpoint in config.endpoints.all() {
-            let index = *by_files
-                .entry((&endpoint.ca_file, &endpoint.client_certificate))
-                .or_insert(tls.len());
-            if index == tls.len() {
-                tls.push(own_tls(&trust, endpoint)?);
-            }
-            if index > 0 {
-                tls_of_endpoint.insert(endpoint.name.clone(), index);
-            }
-        }
+        let tls = EndpointTls::new(config)?;
         let pool = Arc::new(Mutex::new(Pool::new(max_idle_connections)));
         tokio::spawn(close_idle_connections(Arc::downgrade(&pool)));
         Ok(Self {
             tls,
-            tls_of_endpoint,
             pool,
-            resolver: Resolver { allowed: config.delivery.allow_networks.as_slice().into() },
+            file_resolver: Resolver {
+                allowed: config.delivery.allow_networks.as_slice().into(),
+                table: "delivery",
+            },
+            api_resolver: Resolver {
+                allowed: config.registry.allow_networks.as_slice().into(),
+                table: "registry",
+            },
             proxy: config.delivery.proxy.as_ref().map(|proxy| proxy.0.clone()),
             proxy_resolves: config.delivery.proxy_resolves,
-            shared_certificates,
         })
     }
 
@@ -104,7 +80,7 @@ impl HttpClient {
             Err(failure) => failure.was_connecting,
         };
         if let Some(proxy) = self.proxy.as_ref().filter(|_| may_be_the_proxy)
-            && let Some(fault) = Box::pin(proxy::fault(proxy, &self.tls[0])).await
+            && let Some(fault) = Box::pin(proxy::fault(proxy, &self.tls.usual.client)).await
         {
             return Err(fault);
         }
@@ -120,14 +96,19 @@ impl HttpClient {
     ) -> Result<Reply, Failure> {
         let started = Instant::now();
         let deadline = started + endpoint.timeout;
+        let tls = self
+            .tls
+            .of(endpoint)
+            .map_err(|problem| Failure::new(FailureCause::Other, problem.what))?;
         let key = PoolKey {
+            source: endpoint.source,
             host: endpoint.host.clone(),
             is_tls: url.scheme() == "https",
-            tls_settings: self.tls_of_endpoint.get(&endpoint.name).copied().unwrap_or(0),
+            tls_settings: tls.id,
         };
         // A proxy looks the name up for each request, also on a connection that is open.
-        if self.proxy.is_some() && !(self.proxy_resolves && url.domain().is_some()) {
-            Box::pin(self.resolver.check_all(url, deadline)).await.map_err(before_proxy)?;
+        if self.proxy.is_some() {
+            Box::pin(self.check_before_proxy(endpoint, url, deadline)).await?;
         }
         let idle = if reuse == Reuse::Allowed { locked(&self.pool).take(&key) } else { None };
         let (connection, received) = match idle {
@@ -143,7 +124,7 @@ impl HttpClient {
                 (connection, received)
             }
             None => {
-                Box::pin(self.on_new_connection(&key, url, bytes, endpoint.timeout, deadline))
+                Box::pin(self.on_new_connection(endpoint, url, &tls.client, bytes, deadline))
                     .await?
             }
         };
@@ -154,22 +135,44 @@ impl HttpClient {
         Ok(received.reply)
     }
 
+    fn resolver(&self, endpoint: &Endpoint) -> &Resolver {
+        match endpoint.source {
+            Source::File => &self.file_resolver,
+            Source::Api => &self.api_resolver,
+        }
+    }
+
+    async fn check_before_proxy(
+        &self,
+        endpoint: &Endpoint,
+        url: &Url,
+        deadline: Instant,
+    ) -> Result<(), Failure> {
+        if self.proxy_resolves && literal_address(url).is_none() {
+            return Ok(());
+        }
+        self.resolver(endpoint).check_all(url, deadline).await.map_err(before_proxy)
+    }
+
     async fn on_new_connection(
         &self,
-        key: &PoolKey,
+        endpoint: &Endpoint,
         url: &Url,
+        tls: &ClientConfig,
         bytes: &[u8],
-        timeout: Duration,
         deadline: Instant,
     ) -> Result<(Connection, Received), Failure> {
+        let timeout = endpoint.timeout;
         let path = match &self.proxy {
             Some(proxy) => NetworkPath::Proxy(proxy),
-            None => NetworkPath::Direct(self.resolver.permitted_addresses(url, deadline).await?),
+            None => NetworkPath::Direct(
+                self.resolver(endpoint).permitted_addresses(url, deadline).await?,
+            ),
         };
-        let counted = locked(&self.pool).origin(&key.host).count_connection();
+        let counted = locked(&self.pool).origin(&endpoint.host).count_connection();
         let first_request = async {
             let limit = deadline.duration_since(Instant::now());
-            let opening = connect::open(url, path, &self.tls[key.tls_settings], limit);
+            let opening = connect::open(url, path, tls, limit);
             let opened =
                 timeout_at(deadline, opening).await.unwrap_or(Err(Failure::timeout(timeout)));
             let mut stream = opened.map_err(|failure| {
@@ -182,7 +185,7 @@ impl HttpClient {
         let make_way = async {
             sleep(counted.first_reply_limit(timeout)).await;
             if counted.first_reply_is_late(std::time::Instant::now()) {
-                locked(&self.pool).close_idle_to(&key.host);
+                locked(&self.pool).close_idle_to(&endpoint.host);
             }
             std::future::pending().await
         };
@@ -220,19 +223,6 @@ fn failure_of(why: NoReply, timeout: Duration) -> Failure {
         }
         NoReply::Io(error) => Failure::of_chain(&error),
     }
-}
-
-fn own_tls(shared: &Trust, endpoint: &Endpoint) -> Result<ClientConfig, Problem> {
-    let [ca_key, chain_key, key_key] = ["ca_file", "client_cert_file", "client_key_file"]
-        .map(|key| format!("endpoints.{}.{key}", endpoint.name));
-    let trust = match &endpoint.ca_file {
-        Some(path) => shared.with_own(&ca_key, path)?,
-        None => shared.clone(),
-    };
-    trust.client_config(endpoint.client_certificate.as_ref().map(|(chain, key)| ClientIdentity {
-        chain: PemFile { setting: &chain_key, path: chain },
-        key: PemFile { setting: &key_key, path: key },
-    }))
 }
 
 /// Reads while it writes, since a receiver may answer, or close, before it has read the request.

@@ -12,3 +12,4 @@ mod reply;
 mod request;
 
 pub use client::{HttpClient, Reuse};
+pub use request::show_request;

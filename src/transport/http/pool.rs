@@ -10,6 +10,7 @@ use tokio::io::{AsyncRead, ReadBuf};
 
 use super::connect::Stream;
 use super::origin::{CountedConnection, Origin};
+use crate::endpoint::Source;
 
 pub const MAX_IDLE_TIME: Duration = Duration::from_secs(20);
 
@@ -19,7 +20,9 @@ pub struct PoolKey {
     pub host: Arc<str>,
     pub is_tls: bool,
     /// Stands for what the endpoint trusts, and the certificate that it presents.
-    pub tls_settings: usize,
+    pub tls_settings: uuid::Uuid,
+    /// Stands for the networks that it may reach.
+    pub source: Source,
 }
 
 pub struct Connection {
@@ -120,7 +123,12 @@ mod tests {
     use super::*;
 
     fn key(host: &str) -> PoolKey {
-        PoolKey { host: host.into(), is_tls: false, tls_settings: 0 }
+        PoolKey {
+            host: host.into(),
+            is_tls: false,
+            tls_settings: uuid::Uuid::nil(),
+            source: Source::File,
+        }
     }
 
     #[test]

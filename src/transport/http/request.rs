@@ -6,7 +6,7 @@ use url::{Position, Url};
 
 use crate::endpoint::Endpoint;
 use crate::protocol::{Content, Request};
-use crate::secret::basic_credentials;
+use crate::secret::{MASK, SecretUrl, basic_credentials};
 
 pub const USER_AGENT: &str = concat!("hookhop/", env!("CARGO_PKG_VERSION"));
 const QUERY_ESCAPES: &AsciiSet =
@@ -81,4 +81,29 @@ fn push_header(text: &mut String, name: &str, value: &str) {
     text.push_str(": ");
     text.extend(value.split(['\r', '\n', '\0']));
     text.push_str("\r\n");
+}
+
+/// The request as it goes out without a proxy, with whatever may be a secret masked.
+pub fn show_request(request: &Request, endpoint: &Endpoint, url: &Url) -> String {
+    let text = String::from_utf8_lossy(&encode(request, endpoint, url, None)).into_owned();
+    let (head, body) = text.split_once("\r\n\r\n").unwrap_or_default();
+    let masked_url = SecretUrl(url.clone()).to_string();
+    let masked_target = masked_url.splitn(4, '/').nth(3).unwrap_or_default();
+    let head = head.replacen(
+        &url[Position::BeforePath..Position::AfterQuery],
+        &format!("/{masked_target}"),
+        1,
+    );
+    let mask_header = |line: &str| match line.split_once(": ") {
+        Some((name, _))
+            if endpoint.headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)) =>
+        {
+            format!("{name}: {MASK}")
+        }
+        _ => line.to_owned(),
+    };
+    endpoint.mask(&format!(
+        "{}\n\n{body}",
+        head.lines().map(mask_header).collect::<Vec<_>>().join("\n")
+    ))
 }

@@ -1,0 +1,317 @@
+//! Changes endpoints. Each change is one transaction, which is on disk when it returns.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use rusqlite::{OptionalExtension, Transaction, TransactionBehavior};
+use serde::Serialize;
+
+use super::error::{Refusal, RefusalKind, Result};
+use super::file::{Codec, Registry};
+use super::merge::{self, Document};
+use crate::config::{Config, endpoint_from_json};
+use crate::endpoint::{Endpoint, Source};
+use crate::error::Problem;
+use crate::time::UnixMillis;
+
+pub const MAX_ENDPOINTS: usize = 500_000;
+const MAX_SETTINGS_BYTES: usize = 64 << 10;
+const MAX_CHANGES_KEPT: i64 = 1_000_000;
+const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Author {
+    Api,
+    Command,
+    Owner,
+}
+
+/// What only the transport can tell, such as that the guard would refuse an address.
+pub type ExtraCheck = fn(&Config, &Endpoint) -> std::result::Result<(), Problem>;
+
+pub struct Editor<'a> {
+    tx: Transaction<'a>,
+    codec: &'a Codec,
+    config: &'a Config,
+    check: ExtraCheck,
+    author: Author,
+    now: UnixMillis,
+    keeps_changes: bool,
+}
+
+#[derive(Default)]
+pub struct Saved {
+    pub created: bool,
+    pub changed: bool,
+    /// Set if it is new. It is never shown again.
+    pub secret: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub struct SyncOptions {
+    pub prune: bool,
+    pub force: bool,
+    pub dry_run: bool,
+}
+
+#[derive(Default, Serialize, utoipa::ToSchema)]
+pub struct Synced {
+    pub created: Vec<String>,
+    pub updated: Vec<String>,
+    pub removed: Vec<String>,
+    pub unchanged: usize,
+    /// Those that were generated, by endpoint. A dry run has none.
+    pub secrets: BTreeMap<String, String>,
+}
+
+impl Registry {
+    /// All or nothing. `config` says which names the files define.
+    pub fn edit<T>(
+        &mut self,
+        config: &Config,
+        check: ExtraCheck,
+        author: Author,
+        work: impl FnOnce(&mut Editor<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let tx = self.sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        self.codec.is_in_use(&tx)?;
+        let mut editor = Editor {
+            tx,
+            codec: &self.codec,
+            config,
+            check,
+            author,
+            now: UnixMillis::now(),
+            keeps_changes: true,
+        };
+        let result = work(&mut editor)?;
+        if editor.keeps_changes {
+            editor
+                .tx
+                .prepare_cached(
+                    "DELETE FROM changes WHERE revision <= (SELECT max(revision) FROM changes) - ?",
+                )?
+                .execute([MAX_CHANGES_KEPT])?;
+            editor.tx.commit()?;
+        }
+        Ok(result)
+    }
+}
+
+impl Editor<'_> {
+    pub fn put(&self, name: &str, settings: Document) -> Result<Saved> {
+        self.refuse_if_in_file(name)?;
+        let old = self.stored(name)?;
+        if old.is_none() && self.config.endpoints.count() >= MAX_ENDPOINTS {
+            return Err(too_many());
+        }
+        self.save(name, old.as_ref(), merge::replace(old.as_ref(), settings)?)
+    }
+
+    pub fn patch(&self, name: &str, changes: Document) -> Result<Saved> {
+        let old = self.existing(name)?;
+        self.save(name, Some(&old), merge::patch(&old, changes)?)
+    }
+
+    pub fn patch_or_create(&self, name: &str, changes: Document) -> Result<Saved> {
+        if self.stored(name)?.is_some() {
+            self.patch(name, changes)
+        } else {
+            self.put(name, changes)
+        }
+    }
+
+    pub fn remove(&self, name: &str) -> Result<()> {
+        self.existing(name)?;
+        self.delete(name)
+    }
+
+    /// Returns the new secret. Where the contract can, the old one signs too for `grace`.
+    pub fn rotate(
+        &self,
+        name: &str,
+        secret: Option<String>,
+        grace: Option<Duration>,
+    ) -> Result<String> {
+        let old = self.existing(name)?;
+        let protocol = endpoint_from_json(name, &old).map_err(invalid)?.protocol;
+        let secret =
+            secret.filter(|it| !it.trim().is_empty()).or_else(|| protocol.secret.generate());
+        let secret = secret.ok_or_else(|| {
+            Refusal::invalid(
+                "secret",
+                &format!("is not used by {}", protocol.name),
+                "change its url or its key instead",
+            )
+        })?;
+        let mut changes = Document::from_iter([("secret".into(), secret.as_str().into())]);
+        if !protocol.options.contains(&"previous_secret") {
+            if grace.is_some_and(|grace| !grace.is_zero()) {
+                return Err(Refusal::invalid(
+                    "grace",
+                    &format!("does nothing for {}, which carries one signature", protocol.name),
+                    "leave it out",
+                ));
+            }
+        } else if let Some(previous) =
+            old.get("secret").filter(|it| **it != secret && grace != Some(Duration::ZERO))
+        {
+            changes.insert("previous_secret".into(), previous.clone());
+            changes.insert(
+                "previous_secret_until".into(),
+                (self.now + grace.unwrap_or(DEFAULT_GRACE)).to_string().into(),
+            );
+        }
+        self.patch(name, changes).map(|_| secret)
+    }
+
+    pub fn sync(
+        &mut self,
+        entries: impl Iterator<Item = (String, Result<Document>)>,
+        options: SyncOptions,
+    ) -> Result<Synced> {
+        self.keeps_changes = !options.dry_run;
+        let before: Vec<String> = self
+            .tx
+            .prepare("SELECT name FROM endpoints")?
+            .query_map([], |row| row.get(0))?
+            .collect::<rusqlite::Result<_>>()?;
+        let mut synced = Synced::default();
+        let mut seen = HashSet::new();
+        for (name, settings) in entries {
+            let saved = if seen.insert(name.clone()) {
+                settings.and_then(|it| self.sync_one(&name, it))
+            } else {
+                Err(Refusal::invalid("name", &format!("{name:?} is given twice"), "keep one"))
+            };
+            let saved =
+                saved.map_err(|refusal| Refusal { endpoint: Some(name.clone()), ..refusal })?;
+            synced.secrets.extend(
+                saved.secret.filter(|_| !options.dry_run).map(|secret| (name.clone(), secret)),
+            );
+            match (saved.created, saved.changed) {
+                (true, _) => synced.created.push(name),
+                (false, true) => synced.updated.push(name),
+                (false, false) => synced.unchanged += 1,
+            }
+            if seen.len() > MAX_ENDPOINTS {
+                return Err(too_many());
+            }
+        }
+        let had = before.len();
+        synced.removed =
+            before.into_iter().filter(|name| options.prune && !seen.contains(name)).collect();
+        if had + synced.created.len() - synced.removed.len() > MAX_ENDPOINTS {
+            return Err(too_many());
+        }
+        if synced.removed.len() * 2 > had && !options.force {
+            let what = format!("this would remove {} of {had} endpoints", synced.removed.len());
+            return Err(Refusal::new(
+                RefusalKind::Conflict,
+                Problem::new(
+                    what,
+                    "check that the export is whole; if it is, add ?force=true or --force",
+                ),
+            ));
+        }
+        synced.removed.iter().try_for_each(|name| self.delete(name))?;
+        Ok(synced)
+    }
+
+    fn sync_one(&self, name: &str, settings: Document) -> Result<Saved> {
+        let old = self.stored(name)?;
+        self.save(name, old.as_ref(), merge::replace(old.as_ref(), settings)?)
+    }
+
+    fn save(&self, name: &str, old: Option<&Document>, mut new: Document) -> Result<Saved> {
+        let secret = merge::add_missing_secret(&mut new);
+        if old == Some(&new) {
+            return Ok(Saved::default());
+        }
+        self.refuse_if_in_file(name)?;
+        let json = serde_json::to_vec(&new).unwrap_or_default();
+        if json.len() > MAX_SETTINGS_BYTES {
+            return Err(invalid(Problem::new(
+                format!("the settings of {name:?} are larger than 64 KiB"),
+                "shorten them",
+            )));
+        }
+        let endpoint = endpoint_from_json(name, &new).map_err(invalid)?;
+        (self.check)(self.config, &endpoint).map_err(invalid)?;
+        self.tx.prepare_cached("INSERT INTO endpoints VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET settings = excluded.settings")?.execute((name, self.now.0, self.codec.encode(name, json)))?;
+        let action = if old.is_some() { "updated" } else { "created" };
+        self.record(name, action, &merge::changed_keys(old.unwrap_or(&Document::new()), &new))?;
+        Ok(Saved { created: old.is_none(), changed: true, secret })
+    }
+
+    fn delete(&self, name: &str) -> Result<()> {
+        self.tx.prepare_cached("DELETE FROM endpoints WHERE name = ?")?.execute([name])?;
+        self.tx.prepare_cached("DELETE FROM links WHERE name = ?")?.execute([name])?;
+        self.record(name, "removed", &[])
+    }
+
+    fn record(&self, name: &str, action: &str, keys: &[&str]) -> Result<()> {
+        let values = (
+            self.now.0,
+            name,
+            action,
+            keys.join(" "),
+            <&str>::from(self.author),
+            self.author == Author::Owner,
+        );
+        self.tx
+            .prepare_cached("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, ?, ?)")?
+            .execute(values)?;
+        Ok(())
+    }
+
+    fn stored(&self, name: &str) -> Result<Option<Document>> {
+        let stored = self
+            .tx
+            .prepare_cached("SELECT settings FROM endpoints WHERE name = ?")?
+            .query_row([name], |row| row.get(0))
+            .optional()?;
+        stored.map(|stored| self.codec.decode(name, stored)).transpose()
+    }
+
+    fn existing(&self, name: &str) -> Result<Document> {
+        self.refuse_if_in_file(name)?;
+        let missing = || {
+            Problem::new(
+                format!("there is no endpoint named {name:?}"),
+                "`hookhop endpoint list` lists them",
+            )
+        };
+        self.stored(name)?.ok_or_else(|| Refusal::new(RefusalKind::NotFound, missing()))
+    }
+
+    fn refuse_if_in_file(&self, name: &str) -> Result<()> {
+        if self.config.endpoints.get(name).is_some_and(|it| it.source == Source::File) {
+            let problem = Problem::new(
+                format!("endpoints.{name} is defined in a config file"),
+                "change it there and reload, or remove it there first",
+            );
+            return Err(Refusal::new(RefusalKind::Conflict, problem));
+        }
+        Ok(())
+    }
+}
+
+/// The config is not at fault, so it is no config error.
+fn invalid(problem: Problem) -> Refusal {
+    Refusal::new(
+        RefusalKind::Invalid,
+        Problem { kind: crate::error::ProblemKind::Failure, ..problem },
+    )
+}
+
+fn too_many() -> Refusal {
+    Refusal::new(
+        RefusalKind::Conflict,
+        Problem::new(
+            format!("there can be at most {MAX_ENDPOINTS} endpoints"),
+            "remove some, or use several instances",
+        ),
+    )
+}

@@ -1,0 +1,176 @@
+//! The registry's file: its version, its key, and its backups.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
+
+use super::cipher::Cipher;
+use super::error::{Refusal, RefusalKind, Result};
+use super::merge::Document;
+use crate::config::RegistrySettings;
+use crate::error::Problem;
+use crate::files::{self, Partial};
+
+const VERSION: u32 = 1;
+/// "hohr".
+const APPLICATION_ID: i32 = 1_752_131_698;
+const MODE: u32 = 0o600;
+/// Longer than the largest sync takes.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Registry {
+    pub(super) sql: Connection,
+    pub(super) codec: Codec,
+}
+
+/// How settings are stored.
+pub(super) struct Codec(Option<Cipher>);
+
+impl Registry {
+    /// `None` if nothing has been put in it yet.
+    pub fn open(settings: &RegistrySettings) -> Result<Option<Self>> {
+        if settings.path.try_exists()? {
+            return Self::create(settings).map(Some);
+        }
+        settings.key_file.as_deref().map(read_key).transpose().map(|_| None)
+    }
+
+    pub fn create(settings: &RegistrySettings) -> Result<Self> {
+        let codec = Codec(settings.key_file.as_deref().map(read_key).transpose()?);
+        files::create(&settings.path, MODE)?;
+        let mut sql = connect(&settings.path)?;
+        let is_new = version(&sql)? == 0;
+        sql.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;
+            PRAGMA journal_size_limit = 8388608; PRAGMA temp_store = MEMORY;",
+        )?;
+        if is_new {
+            let tx = sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            if version(&tx)? == 0 {
+                tx.execute_batch(include_str!("1.sql"))?;
+                tx.pragma_update(None, "application_id", APPLICATION_ID)?;
+                tx.pragma_update(None, "user_version", VERSION)?;
+            }
+            tx.commit()?;
+        }
+        let mut registry = Self { sql, codec };
+        if !registry.codec.is_in_use(&registry.sql)? {
+            registry.encrypt_all()?;
+        }
+        Ok(registry)
+    }
+
+    /// For a registry that gets its first key. No page with the old text is left.
+    fn encrypt_all(&mut self) -> Result<()> {
+        let Some(cipher) = &self.codec.0 else { return Ok(()) };
+        let tx = self.sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        if !self.codec.is_in_use(&tx)? {
+            let all: Vec<(String, Vec<u8>)> = tx
+                .prepare("SELECT name, settings FROM endpoints")?
+                .query_map([], |row| row.try_into())?
+                .collect::<rusqlite::Result<_>>()?;
+            for (name, plain) in all {
+                tx.prepare_cached("UPDATE endpoints SET settings = ? WHERE name = ?")?
+                    .execute((cipher.seal(&name, plain), &name))?;
+            }
+            tx.execute("INSERT INTO key_check VALUES (?)", [cipher.seal("", Vec::new())])?;
+        }
+        tx.commit()?;
+        Ok(self.sql.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?)
+    }
+}
+
+impl Codec {
+    /// False while there is a key that the file does not use yet. Fails for a wrong or a missing key.
+    pub(super) fn is_in_use(&self, sql: &Connection) -> Result<bool> {
+        let sealed: Option<Vec<u8>> = sql
+            .prepare_cached("SELECT sealed FROM key_check")?
+            .query_row([], |row| row.get(0))
+            .optional()?;
+        let what = match (&self.0, sealed) {
+            (cipher, None) => return Ok(cipher.is_none()),
+            (Some(cipher), Some(sealed)) if cipher.open("", &sealed).is_some() => return Ok(true),
+            (Some(_), Some(_)) => {
+                "`registry.key_file` is not the key that the registry is encrypted with"
+            }
+            (None, Some(_)) => "the registry is encrypted, and `registry.key_file` is not set",
+        };
+        Err(Refusal::new(
+            RefusalKind::Unavailable,
+            Problem::config(
+                what,
+                "name the file with its key, and reload; the registry was left as it is",
+            ),
+        ))
+    }
+
+    pub(super) fn encode(&self, name: &str, json: Vec<u8>) -> Vec<u8> {
+        match &self.0 {
+            Some(cipher) => cipher.seal(name, json),
+            None => json,
+        }
+    }
+
+    pub(super) fn decode(&self, name: &str, stored: Vec<u8>) -> Result<Document> {
+        let json = match &self.0 {
+            Some(cipher) => cipher.open(name, &stored),
+            None => Some(stored),
+        };
+        json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or_else(|| {
+            Refusal::unavailable(
+                format!("the settings of {name:?} are damaged"),
+                "put a backup in place with `hookhop restore`",
+            )
+        })
+    }
+}
+
+fn read_key(path: &Path) -> Result<Cipher> {
+    Cipher::from_file(path).map_err(|problem| Refusal::new(RefusalKind::Unavailable, problem))
+}
+
+pub(super) fn connect(path: &Path) -> Result<Connection> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let sql = Connection::open_with_flags(std::path::absolute(path)?, flags)?;
+    sql.busy_timeout(BUSY_TIMEOUT)?;
+    Ok(sql)
+}
+
+/// 0 for an empty file. Refuses what is not ours to touch.
+pub(super) fn version(sql: &Connection) -> Result<u32> {
+    let (application, version, tables): (i32, u32, u32) = sql.query_row("SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version", [], |row| row.try_into())?;
+    if application != APPLICATION_ID && tables > 0 {
+        Err(Refusal::unavailable(
+            "that file is not a registry",
+            "name another file; it was left as it is",
+        ))
+    } else if version > VERSION {
+        Err(Refusal::unavailable(
+            format!("it has format version {version}, and this hookhop reads up to {VERSION}"),
+            "upgrade hookhop; the file was left as it is",
+        ))
+    } else {
+        Ok(version)
+    }
+}
+
+/// What is encrypted stays so, and needs no key here.
+pub fn write_backup(registry: &Path, target: &Path) -> Result<()> {
+    Ok(copy_of(registry, target)?.finish()?)
+}
+
+/// The daemon must be down. Returns where the old registry is kept, if there was one.
+pub fn restore(backup: &Path, registry: &Path) -> Result<Option<PathBuf>> {
+    Ok(copy_of(backup, registry)?.replace_database()?)
+}
+
+fn copy_of(source: &Path, target: &Path) -> Result<Partial> {
+    let sql = connect(source)?;
+    if version(&sql)? == 0 {
+        return Err(Refusal::unavailable("that file is empty", "name a registry"));
+    }
+    let copy = Partial::new(target, MODE)?;
+    sql.execute("VACUUM INTO ?", [copy.path.to_string_lossy()])?;
+    Ok(copy)
+}

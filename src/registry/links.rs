@@ -1,0 +1,126 @@
+//! The portal's links. Only a hash of each token is kept.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use rusqlite::{Connection, OptionalExtension};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::error::Result;
+use super::file::{self, Registry};
+use crate::endpoint::{Endpoint, Endpoints};
+use crate::secret::random_bytes;
+use crate::time::UnixMillis;
+
+/// A site may ask for a new one at each visit. Past this, those that expire first go.
+const MAX_LINKS_EACH: u32 = 1000;
+
+/// What a link allows besides looking.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    utoipa::ToSchema,
+    strum::Display,
+    strum::EnumString,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Right {
+    Test,
+    Replay,
+    Edit,
+}
+
+#[derive(Clone)]
+pub struct Link {
+    pub endpoint: Arc<Endpoint>,
+    pub rights: Vec<Right>,
+    pub expires_at: UnixMillis,
+}
+
+/// A connection that only looks links up, and so needs no key.
+pub struct Links {
+    path: PathBuf,
+    sql: Option<Connection>,
+}
+
+fn identity(endpoint: &Endpoint) -> String {
+    let server_id = endpoint.server_id.as_deref().unwrap_or_default();
+    format!("{} {} {server_id}", endpoint.source, endpoint.created_at.map_or(0, |at| at.0))
+}
+
+impl Registry {
+    /// Returns its token.
+    pub fn add_link(&self, link: &Link) -> Result<String> {
+        let token = BASE64_URL_SAFE_NO_PAD.encode(random_bytes::<24>());
+        let name = &link.endpoint.name;
+        let rights: Vec<_> = link.rights.iter().map(Right::to_string).collect();
+        let tx = self.sql.unchecked_transaction()?;
+        tx.execute("DELETE FROM links WHERE expires_at <= ?", [UnixMillis::now().0])?;
+        tx.execute("DELETE FROM links WHERE token_hash IN
+            (SELECT token_hash FROM links WHERE name = ? ORDER BY expires_at DESC LIMIT -1 OFFSET ?)", (name, MAX_LINKS_EACH - 1))?;
+        tx.execute(
+            "INSERT INTO links VALUES (?, ?, ?, ?, ?)",
+            (
+                &Sha256::digest(&token)[..],
+                name,
+                identity(&link.endpoint),
+                rights.join(" "),
+                link.expires_at.0,
+            ),
+        )?;
+        tx.commit()?;
+        Ok(token)
+    }
+
+    pub fn revoke_links(&self, name: &str) -> Result<usize> {
+        Ok(self.sql.execute("DELETE FROM links WHERE name = ?", [name])?)
+    }
+
+    /// For endpoints that a file no longer defines, whose names may be used again.
+    pub fn revoke_links_without(&self, endpoints: &Endpoints) -> Result<()> {
+        let names: Vec<String> = self
+            .sql
+            .prepare("SELECT DISTINCT name FROM links WHERE identity LIKE 'file %'")?
+            .query_map([], |row| row.get(0))?
+            .collect::<rusqlite::Result<_>>()?;
+        names
+            .iter()
+            .filter(|name| endpoints.get(name).is_none())
+            .try_for_each(|name| self.revoke_links(name).map(drop))
+    }
+}
+
+impl Links {
+    pub fn new(path: &Path) -> Self {
+        Self { path: path.to_owned(), sql: None }
+    }
+
+    /// `None` for a token that is unknown, revoked or expired, or whose endpoint is gone.
+    pub fn find(&mut self, token: &str, endpoints: &Endpoints) -> Result<Option<Link>> {
+        if self.sql.is_none() && self.path.try_exists()? {
+            let sql = file::connect(&self.path)?;
+            self.sql = (file::version(&sql)? > 0).then_some(sql);
+        }
+        let Some(sql) = &self.sql else { return Ok(None) };
+        let mut select = sql.prepare_cached("SELECT name, identity, rights, expires_at FROM links WHERE token_hash = ? AND expires_at > ?")?;
+        let row: Option<(String, String, String, i64)> = select
+            .query_row((&Sha256::digest(token)[..], UnixMillis::now().0), |row| row.try_into())
+            .optional()?;
+        let Some((name, made_for, rights, expires_at)) = row else { return Ok(None) };
+        let endpoint = endpoints.get(&name).filter(|endpoint| identity(endpoint) == made_for);
+        let rights = rights.split(' ').filter_map(|right| right.parse().ok()).collect();
+        Ok(endpoint.cloned().map(|endpoint| Link {
+            endpoint,
+            rights,
+            expires_at: UnixMillis(expires_at),
+        }))
+    }
+}

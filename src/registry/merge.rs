@@ -1,0 +1,110 @@
+//! Works out an endpoint's new settings from its old ones and a request. No I/O.
+
+use serde_json::{Map, Value};
+
+use super::error::{Refusal, Result};
+use crate::protocol;
+use crate::secret::{MASK, SecretUrl};
+
+/// An endpoint's settings, by the keys of `[endpoints.NAME]`.
+pub type Document = Map<String, Value>;
+
+const OF_ROTATION: [&str; 2] = ["previous_secret", "previous_secret_until"];
+
+/// For a PUT. Secrets that it leaves out or gives masked stay as they are.
+pub fn replace(old: Option<&Document>, mut new: Document) -> Result<Document> {
+    new.retain(|key, value| {
+        !value.is_null()
+            && !(key == "secret" && value.as_str().is_some_and(|it| it.trim().is_empty()))
+    });
+    let none = Document::new();
+    let old = old.unwrap_or(&none);
+    for (key, value) in &mut new {
+        unmask(key, value, old.get(key))?;
+    }
+    if let Some(secret) = old.get("secret").filter(|_| secret_form(&new).is_some()) {
+        new.entry("secret").or_insert(secret.clone());
+    }
+    let goes_on = ["secret", "protocol"].iter().all(|key| new.get(*key) == old.get(*key));
+    if goes_on && old.contains_key("previous_secret_until") && !new.contains_key("previous_secret")
+    {
+        new.extend(
+            OF_ROTATION.iter().filter_map(|key| Some((key.to_string(), old.get(*key)?.clone()))),
+        );
+    }
+    Ok(new)
+}
+
+/// For a PATCH. A null removes its key.
+pub fn patch(old: &Document, changes: Document) -> Result<Document> {
+    let mut new = old.clone();
+    if changes.get("previous_secret").is_some_and(Value::is_null)
+        || ["secret", "protocol"]
+            .iter()
+            .any(|key| changes.get(*key).is_some_and(|it| Some(it) != old.get(*key) && it != MASK))
+    {
+        new.retain(|key, _| !OF_ROTATION.contains(&key.as_str()));
+    }
+    let ends_rotation = !new.contains_key("previous_secret");
+    new.extend(changes);
+    let mut old = old.clone();
+    if ends_rotation {
+        old.remove("previous_secret_until");
+    }
+    replace(Some(&old), new)
+}
+
+/// What `GET` shows can be sent back, and then means what it stands for.
+fn unmask(key: &str, value: &mut Value, old: Option<&Value>) -> Result<()> {
+    if let Value::Object(members) = value {
+        for (name, inner) in members {
+            let same_name = old
+                .and_then(Value::as_object)
+                .and_then(|old| old.iter().find(|(it, _)| it.eq_ignore_ascii_case(name)));
+            unmask(key, inner, same_name.map(|(_, old)| old))?;
+        }
+        return Ok(());
+    }
+    let Some(text) =
+        value.as_str().filter(|text| *text == MASK || (key == "url" && text.contains(MASK)))
+    else {
+        return Ok(());
+    };
+    let is_its_mask = |old: &&Value| {
+        key != "url"
+            || old
+                .as_str()
+                .and_then(|url| url.parse().ok())
+                .is_some_and(|url| SecretUrl(url).to_string() == text)
+    };
+    let hint = "give the real value, or the masked one exactly as it is shown";
+    *value = old
+        .filter(is_its_mask)
+        .cloned()
+        .ok_or_else(|| Refusal::invalid(key, "has a masked part that stands for nothing", hint))?;
+    Ok(())
+}
+
+fn secret_form(settings: &Document) -> Option<protocol::SecretUse> {
+    let protocol = settings.get("protocol")?.as_str()?.trim().to_lowercase();
+    protocol::named(&protocol).map(|protocol| protocol.secret)
+}
+
+/// Gives it a secret if it has none and needs one, and returns that.
+pub fn add_missing_secret(settings: &mut Document) -> Option<String> {
+    let secret = secret_form(settings).filter(|_| !settings.contains_key("secret"))?.generate()?;
+    settings.insert("secret".into(), secret.as_str().into());
+    Some(secret)
+}
+
+pub fn changed_keys<'a>(old: &'a Document, new: &'a Document) -> Vec<&'a str> {
+    let mut keys: Vec<_> = old
+        .keys()
+        .chain(new.keys())
+        .filter(|key| old.get(*key) != new.get(*key))
+        .map(String::as_str)
+        .collect();
+    keys.sort_unstable();
+    keys.dedup();
+    keys
+}

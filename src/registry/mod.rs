@@ -1,0 +1,17 @@
+//! The endpoints that are made through the API, in a SQLite file of their own, so that the audit log
+//! holds no secret. `edit` changes them, `load` adds them to a config, and `links` are the portal's.
+
+mod cipher;
+mod edit;
+mod error;
+mod file;
+mod links;
+mod load;
+mod merge;
+
+pub use edit::{Author, Editor, Saved, SyncOptions, Synced};
+pub use error::{Refusal, RefusalKind};
+pub use file::{Registry, restore, write_backup};
+pub use links::{Link, Links, Right};
+pub use load::{Change, Revision};
+pub use merge::Document;
