@@ -23,6 +23,8 @@ pub struct Cache {
     pub ids: IdIndex,
     pub backlogs: Backlogs,
     pub silences: Silences,
+    /// The endpoints that have a row in `outages`.
+    pub outages: HashSet<Arc<str>>,
     /// Open requests for referral steps whose earlier step has finished since they began.
     pub overtaken: HashSet<DeliveryId>,
 }

@@ -59,11 +59,13 @@ impl Health {
         &self.paused
     }
 
-    /// Returns false if it was paused already.
+    /// Returns false if it was paused already. An operator's pause takes the place of an automatic one.
     pub fn pause(&mut self, sql: &Connection, endpoint: &str, by: PauseCause) -> Result<bool> {
         let change = "INSERT INTO endpoints (name, paused_by) VALUES (?, ?)
-            ON CONFLICT DO UPDATE SET paused_by = excluded.paused_by WHERE paused_by IS NULL";
-        self.change_pause(sql, change, params![endpoint, by])
+            ON CONFLICT DO UPDATE SET paused_by = excluded.paused_by 
+            WHERE paused_by IS NULL OR excluded.paused_by = 'operator'";
+        let was_paused = self.paused.contains(endpoint);
+        Ok(self.change_pause(sql, change, params![endpoint, by])? && !was_paused)
     }
 
     /// Returns false if it was not paused.

@@ -1,6 +1,6 @@
 //! The audit log: one SQLite file with every delivery and attempt. `Log` writes it through
-//! transactions and proves what is on disk, and `Reader` reads it, also with the daemon down. It is
-//! the only place that names rusqlite.
+//! transactions and proves what is on disk, and `Reader` reads it, also with the daemon down. Only
+//! this folder and `registry` name rusqlite.
 
 mod backlog;
 mod backup;
@@ -14,6 +14,7 @@ mod health;
 mod ids;
 #[cfg(test)]
 pub mod inspect;
+mod outages;
 mod overdue;
 mod reader;
 mod reads;

@@ -15,6 +15,7 @@ use super::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
     Filter, Order, Result, StoredDelivery, file, ids,
 };
+use crate::delivery::diagnosis::Diagnosis;
 use crate::delivery::{Payload, Reason, Status, backlog, diagnosis};
 use crate::error::Problem;
 use crate::event::{normal_id, suggest};
@@ -181,7 +182,7 @@ impl Reader {
             .query_row("SELECT ifnull(max(seq), 0) FROM deliveries", [], |row| row.get(0))?)
     }
 
-    fn row(&self, seq: i64) -> Result<Option<StoredDelivery>> {
+    pub fn row(&self, seq: i64) -> Result<Option<StoredDelivery>> {
         Ok(self
             .sql
             .prepare_cached(&self.for_format(select_rows!("WHERE seq = ?")))?
@@ -259,6 +260,20 @@ impl Reader {
         let mut all = self.sql.prepare(&self.for_format(EndpointRecord::SELECT))?;
         let records = all.query_map([], |row| Ok((row.get(0)?, EndpointRecord::read(row)?)))?;
         Ok(records.collect::<rusqlite::Result<_>>()?)
+    }
+
+    /// One endpoint's record, and what its last attempt says.
+    pub fn health_of(&self, name: &str) -> Result<(EndpointRecord, Option<Diagnosis>)> {
+        let sql = self.for_format(&format!("{} WHERE name = ?", EndpointRecord::SELECT));
+        let record =
+            self.sql.query_row(&sql, [name], EndpointRecord::read).optional()?.unwrap_or_default();
+        let sql = self.for_format(&format!(
+            "SELECT {} FROM attempts a JOIN deliveries d ON d.seq = a.delivery
+            WHERE a.seq = (SELECT last_attempt FROM endpoints WHERE name = ?)",
+            AttemptRecord::COLUMNS
+        ));
+        let last = self.sql.query_row(&sql, [name], AttemptRecord::read).optional()?;
+        Ok((record, last.and_then(|attempt| attempt.diagnosis())))
     }
 
     /// The last `count` spans of `minutes` each, oldest first.

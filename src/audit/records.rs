@@ -7,7 +7,8 @@ use crate::delivery::{AttemptDetail, DeliveryId, PauseCause, Reason, Status};
 use crate::time::UnixMillis;
 
 /// A time that serialises as RFC 3339.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, utoipa::ToSchema)]
+#[schema(value_type = String, format = DateTime)]
 pub struct Rfc3339(pub UnixMillis);
 
 impl<'de> Deserialize<'de> for Rfc3339 {
@@ -24,7 +25,7 @@ impl Serialize for Rfc3339 {
 }
 
 /// A row of the view `delivery_log`.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct DeliveryRecord {
     #[serde(skip)]
     pub seq: i64,
@@ -43,7 +44,7 @@ pub struct DeliveryRecord {
 }
 
 /// A row of the view `attempt_log`.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct AttemptRecord {
     #[serde(skip)]
     pub seq: i64,
@@ -68,7 +69,7 @@ pub struct AttemptRecord {
 }
 
 /// One delivery, all that happened to it, and what to try.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct DeliveryHistory {
     #[serde(flatten)]
     pub delivery: DeliveryRecord,
@@ -89,7 +90,7 @@ pub struct DeliveryHistory {
     pub suggested_source: Vec<String>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct EndpointRecord {
     pub paused_by: Option<PauseCause>,
     pub consecutive_failures: u32,
@@ -101,7 +102,7 @@ pub struct EndpointRecord {
 }
 
 /// Lines of the attempt log in one span of time, by status.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct ActivityBucket {
     pub at: Rfc3339,
     pub delivered: i64,

@@ -80,6 +80,11 @@ impl<'a, T> Search<'a, T> {
         let bounds = format!(
             "SELECT ifnull((SELECT min(seq) FROM {table}), 1), ifnull((SELECT max(seq) FROM {table}), 0)"
         );
+        let bounds = match filter.reason.filter(|_| table == Table::Deliveries && format > 1) {
+            Some(reason) => bounds
+                .replace("FROM deliveries", &format!("FROM deliveries WHERE reason = '{reason}'")),
+            None => bounds,
+        };
         let (oldest, newest): (i64, i64) = sql.query_row(&bounds, [], |row| row.try_into())?;
         let (seqs, descending) = match order {
             Order::After(seq) => (oldest.max(seq.saturating_add(1))..=newest, false),

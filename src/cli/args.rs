@@ -37,6 +37,13 @@ impl ConfigFile {
     pub fn load(&self, secrets: Secrets) -> CommandResult<Config> {
         Config::load(&self.path()?, secrets)
     }
+
+    /// For a command that signs nothing, and needs the registry's endpoints too.
+    pub fn load_with_registry(&self) -> CommandResult<Config> {
+        let mut config = self.load(Secrets::Skip)?;
+        crate::engine::add_registry(&mut config)?;
+        Ok(config)
+    }
 }
 
 #[derive(clap::Args)]

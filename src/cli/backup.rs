@@ -4,12 +4,17 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::print_line;
 use crate::audit::{self, Reader};
+use crate::config::Secrets;
 use crate::error::Problem;
+use crate::registry;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The copy to make; it must not exist yet
     file: PathBuf,
+    /// Also copy the registry, which holds secrets, to this file
+    #[arg(long, value_name = "FILE", conflicts_with = "db")]
+    registry: Option<PathBuf>,
     #[command(flatten)]
     database: LogFile,
 }
@@ -25,6 +30,21 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     };
     if target.symlink_metadata().is_ok() {
         return Err(failed(&"it exists"));
+    }
+    if let Some(copy) = &args.registry {
+        if copy.symlink_metadata().is_ok() || copy == target {
+            return Err(Problem::new(
+                format!("cannot write the backup {}: it exists", copy.display()),
+                "name a new file",
+            ));
+        }
+        let path = config.load(Secrets::Skip)?.registry.path;
+        if path.exists() {
+            registry::write_backup(&path, copy)?;
+            print_line(format!("copied {} to {}", path.display(), copy.display()));
+        } else {
+            print_line("there is no registry to copy");
+        }
     }
     let reader = Reader::open(&source).map_err(|error| error.problem("read", &source))?;
     let size = audit::write_backup(&reader, target).map_err(|error| failed(&error))?;

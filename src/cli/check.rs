@@ -6,6 +6,7 @@ use super::output::{count, print_line, print_note, screen_width};
 use crate::audit::{self, Reader};
 use crate::broker::{self, BrokerNodes, QueueLayout, SourceFlaw};
 use crate::config::{Config, Secrets};
+use crate::endpoint::Source;
 use crate::engine::Settings;
 use crate::error::Problem;
 use crate::transport::certificate::Role;
@@ -59,7 +60,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     if !args.quiet {
         print_config(&config);
     }
-    for certificate in &http.shared_certificates {
+    for certificate in &http.tls.shared_certificates {
         let trust = match certificate.role {
             Role::Authority => "is a CA, and can sign for any endpoint's host",
             Role::Server | Role::ServerMarkedAsAuthority => "is trusted only as itself",
@@ -87,7 +88,12 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
 }
 
 fn print_config(config: &Config) {
-    let endpoints = config.endpoints.all();
+    let mut endpoints = config.endpoints.in_order();
+    endpoints.retain(|endpoint| endpoint.source == Source::File);
+    let of_api = config.endpoints.count() - endpoints.len();
+    if of_api > 0 {
+        print_line(format!("# The registry has {} more: `hookhop endpoint list`", of_api));
+    }
     if screen_width().is_some() && endpoints.len() > MAX_ENDPOINTS_SHOWN {
         print_line(format!(
             "{} and {}; `hookhop check | less` prints the whole config",

@@ -67,6 +67,28 @@ pub fn print_tables(config: &Config) {
             ("proxy_resolves", json!(delivery.proxy_resolves.then_some(true))),
         ],
     );
+    let registry = &config.registry;
+    table(
+        "\n[registry]",
+        &[
+            ("path", json!(registry.path.to_string_lossy())),
+            ("allow_networks", texts(&registry.allow_networks)),
+            ("key_file", path(&registry.key_file)),
+        ],
+    );
+    table("\n[alerts]", &[("failing_after", json!(format_span(config.alerts.failing_after)))]);
+    if let Some(portal) = &config.portal {
+        table(
+            "\n[portal]",
+            &[
+                ("listen", json!(portal.listen)),
+                ("public_url", json!(portal.public_url.as_ref().map(ToString::to_string))),
+                ("frame_ancestors", json!(portal.frame_ancestors)),
+                ("title", json!(portal.title)),
+                ("color", json!(portal.color)),
+            ],
+        );
+    }
     if let Some(admin) = &config.admin {
         table(
             "\n[admin]",
@@ -93,34 +115,10 @@ fn format_days(span: Duration) -> String {
 }
 
 pub fn print_endpoint(endpoint: &Endpoint) {
-    let (chain, key) = endpoint.client_certificate.clone().unzip();
     let is_bare =
         endpoint.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     let name = if is_bare { endpoint.name.to_string() } else { json_line(&endpoint.name) };
-    table(
-        &format!("\n[endpoints.{name}]"),
-        &[
-            ("protocol", json!(endpoint.protocol.name)),
-            ("server_id", json!(endpoint.server_id)),
-            ("url", json!(endpoint.url.as_ref().map(ToString::to_string))),
-            ("secret", json!(endpoint.secret.as_ref().map(|_| MASK))),
-            ("previous_secret", json!(endpoint.previous_secret.as_ref().map(|_| MASK))),
-            ("key_id", json!(endpoint.key_id)),
-            ("webhook_id", json!(endpoint.webhook_id)),
-            ("verified", json!(endpoint.verified)),
-            ("events", json!(endpoint.events)),
-            ("timeout", json!(format_span(endpoint.timeout))),
-            ("concurrency", json!(endpoint.limits.concurrency)),
-            ("rate_limit", json!(endpoint.rate_limit)),
-            ("honor_retry_after", json!(endpoint.honor_retry_after)),
-            ("pause_after_failures", json!(endpoint.pause_after_failures)),
-            ("headers", endpoint.headers.iter().map(|(name, _)| (name.clone(), MASK)).collect()),
-            ("ca_file", path(&endpoint.ca_file)),
-            ("client_cert_file", path(&chain)),
-            ("client_key_file", path(&key)),
-            ("schedule", texts(endpoint.schedule.gaps().iter().copied().map(format_span))),
-        ],
-    );
+    table(&format!("\n[endpoints.{name}]"), &endpoint.masked_settings());
     let attempts = count(endpoint.schedule.gaps().len() + 1, "attempt", "attempts");
     print_line(format!(
         "# {attempts} over {}",

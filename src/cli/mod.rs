@@ -7,6 +7,8 @@ mod check;
 mod config_text;
 mod confirm;
 mod deliveries;
+mod endpoint;
+mod endpoint_file;
 mod init;
 mod listing;
 mod log;
@@ -71,6 +73,8 @@ enum Command {
     Pause(pause::Args),
     /// Release a paused endpoint's deliveries
     Resume(pause::Args),
+    /// List, create, change and import endpoints, and make portal links
+    Endpoint(endpoint::Args),
     /// Write a starting config
     Init(init::Args),
     /// Copy the audit log consistently, also while the daemon runs
@@ -115,6 +119,7 @@ impl Command {
             Self::Replay(args) => replay::run(args, config).await,
             Self::Pause(args) => pause::run(args, config, true).await,
             Self::Resume(args) => pause::run(args, config, false).await,
+            Self::Endpoint(args) => endpoint::run(args, config).await,
             Self::Init(args) => init::run(args, config),
             Self::Backup(args) => backup::run(&args, config),
             Self::Restore(args) => restore::run(&args, config),

@@ -5,7 +5,6 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile};
 use super::output::print_line;
 use crate::audit::Log;
-use crate::config::Secrets;
 use crate::engine::operator;
 
 #[derive(clap::Args)]
@@ -15,7 +14,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile, paused: bool) -> CommandResult {
-    let config = config.load(Secrets::Skip)?;
+    let config = config.load_with_registry()?;
     let endpoint = config.endpoints.find(&args.endpoint)?;
     let log = Log::open(&config.audit.path)?;
     let words =

@@ -82,7 +82,8 @@ impl Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
-    let config = config.load(Secrets::Skip)?;
+    let config =
+        if args.dry_run { config.load_with_registry()? } else { config.load(Secrets::Skip)? };
     let queue = args
         .queue
         .as_ref()
@@ -140,13 +141,16 @@ enum Arrays {
     AreMessages,
 }
 
-fn read(file: Option<PathBuf>) -> io::Result<Vec<u8>> {
+pub fn read(file: Option<PathBuf>) -> io::Result<Vec<u8>> {
     let source: Box<dyn Read> = match file {
         Some(path) => Box::new(File::open(path)?),
         None => Box::new(io::stdin()),
     };
     let mut bytes = Vec::new();
     source.take(MAX_INPUT_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > MAX_INPUT_BYTES {
+        return Err(io::Error::other("it is larger than 256 MiB; split it"));
+    }
     Ok(bytes)
 }
 

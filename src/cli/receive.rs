@@ -60,8 +60,9 @@ fn configured_secrets(config: &ConfigFile, port: u16) -> CommandResult<Vec<Strin
         )
     };
     config.path().map_err(|_| lacking())?;
-    let config = config.load(Secrets::Read)?;
-    let on_port = config.endpoints.all().iter().filter(|endpoint| {
+    let mut config = config.load(Secrets::Read)?;
+    crate::engine::add_registry(&mut config)?;
+    let on_port = config.endpoints.iter().filter(|endpoint| {
         endpoint.url.as_ref().is_some_and(|url| url.0.port_or_known_default() == Some(port))
     });
     let secrets: Vec<_> = on_port

@@ -14,7 +14,7 @@ use crate::delivery::Status;
 use crate::engine::operator;
 use crate::error::Problem;
 
-const BATCH: usize = 256;
+const BATCH: usize = 2048;
 
 #[derive(clap::Args)]
 #[command(after_help = "Without --status, filters take only exhausted and skipped deliveries.\n\n\
@@ -116,7 +116,7 @@ async fn replay(config: &Config, ids: &[operator::ReplayChoice]) -> CommandResul
     let bar = ProgressBar::new(ids.len() as u64);
     let mut replayed = 0;
     for batch in ids.chunks(BATCH) {
-        let done = log.fault.or_fail(operator::replay(&log, batch.to_vec())).await?;
+        let done = log.fault.or_fail(operator::replay(&log, batch)).await?;
         for (id, why) in &done.refused {
             bar.suspend(|| print_note(format!("error: cannot replay {id}: {why}")));
         }

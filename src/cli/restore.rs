@@ -4,12 +4,17 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::print_line;
 use crate::audit::{self, Reader};
+use crate::config::Secrets;
 use crate::error::Problem;
+use crate::registry;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A file that `hookhop backup` made; it is left as it is
     file: PathBuf,
+    /// Also put this backup of the registry in place
+    #[arg(long, value_name = "FILE", conflicts_with = "db")]
+    registry: Option<PathBuf>,
     #[command(flatten)]
     database: LogFile,
 }
@@ -28,6 +33,15 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
             format!("{hint}; the log was left as it is"),
         )
     })?;
+    // With a daemon running, the next step refuses.
+    if let Some(copy) = args.registry.as_ref().filter(|_| !audit::has_daemon(&log)) {
+        let path = config.load(Secrets::Skip)?.registry.path;
+        let kept = registry::restore(copy, &path)?;
+        print_line(format!("restored {} from {}", path.display(), copy.display()));
+        kept.inspect(|kept| {
+            _ = print_line(format!("the old registry is kept as {}", kept.display()))
+        });
+    }
     let kept = audit::restore(&backup, &log).map_err(|error| {
         let problem = error.problem("replace", &log);
         match error {

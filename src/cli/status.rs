@@ -40,7 +40,10 @@ async fn from_daemon_or_files(file: &ConfigFile, detail: Detail) -> CommandResul
         None => {}
     }
     match file.load(Secrets::Skip) {
-        Ok(config) => {
+        Ok(mut config) => {
+            if let Err(problem) = crate::engine::add_registry(&mut config) {
+                print_note(format!("warning: {problem}"));
+            }
             let mut overview = from_log(&config.audit.path, Some(&config))?;
             ask_broker(&config, &mut overview).await;
             Ok(overview)

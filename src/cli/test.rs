@@ -23,8 +23,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let endpoint = settings.config.endpoints.find(&args.endpoint)?;
     let path = &settings.config.audit.path;
     let log = Log::open(path)?;
-    let id = log.fault.or_fail(operator::test(&log, &current, endpoint)).await??;
-    log.fault.or_fail(log.flush()).await?;
+    let id = log.fault.or_fail(operator::test(&log, &current, endpoint)).await??.id;
     let history = Reader::with(path, |reader| reader.histories(&id.to_string()))?
         .pop()
         .ok_or_else(|| show::unknown(&id.to_string()))?;

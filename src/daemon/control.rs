@@ -19,7 +19,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::audit;
-use crate::engine::Monitor;
+use crate::engine::{EndpointStore, Monitor};
 use crate::error::Problem;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -32,8 +32,12 @@ const MAX_WAIT_FOR_SOCKET: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Request {
-    Status { max_endpoints: usize },
+    Status {
+        max_endpoints: usize,
+    },
     Reload,
+    /// A command has changed the registry.
+    Refresh,
 }
 
 impl Request {
@@ -77,7 +81,7 @@ async fn exchange<T: DeserializeOwned>(
 }
 
 /// To be called once the log is ours.
-pub fn listen(log: &Path, monitor: Arc<Monitor>) -> io::Result<()> {
+pub fn listen(log: &Path, monitor: Arc<Monitor>, store: EndpointStore) -> io::Result<()> {
     let name = format!("hookhop-{}", uuid::Uuid::new_v4().simple());
     let key: Arc<str> = uuid::Uuid::new_v4().simple().to_string().into();
     let listener = net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
@@ -91,14 +95,19 @@ pub fn listen(log: &Path, monitor: Arc<Monitor>) -> io::Result<()> {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let serving = serve(stream, key.clone(), monitor.clone());
+            let serving = serve(stream, key.clone(), monitor.clone(), store.clone());
             tokio::spawn(async move { (serving.await, place) });
         }
     });
     Ok(())
 }
 
-async fn serve(mut stream: UnixStream, key: Arc<str>, monitor: Arc<Monitor>) -> io::Result<()> {
+async fn serve(
+    mut stream: UnixStream,
+    key: Arc<str>,
+    monitor: Arc<Monitor>,
+    store: EndpointStore,
+) -> io::Result<()> {
     let mut bytes = Vec::new();
     timeout(REQUEST_TIMEOUT, (&mut stream).take(MAX_REQUEST_BYTES).read_to_end(&mut bytes))
         .await??;
@@ -118,6 +127,7 @@ async fn serve(mut stream: UnixStream, key: Arc<str>, monitor: Arc<Monitor>) -> 
             "this user may only look at the daemon",
             "use sudo",
         ))),
+        Request::Refresh => serde_json::to_vec(&store.refresh().await.map_err(Problem::from)),
         Request::Reload => serde_json::to_vec(&monitor.reloader.reload().await),
     };
     timeout(ANSWER_TIMEOUT, stream.write_all(&answer?)).await?

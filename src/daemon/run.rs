@@ -52,7 +52,7 @@ fn status(parts: &Parts) -> String {
     if let Some(reason) = parts.monitor.readiness.not_ready_reasons().first() {
         return format!("Waiting: {reason}");
     }
-    let endpoints = parts.settings.get().config.endpoints.all().len();
+    let endpoints = parts.settings.get().config.endpoints.count();
     let plural = if endpoints == 1 { "" } else { "s" };
     let open_requests = parts.delivering.dispatcher.open_requests();
     format!("Delivering to {endpoints} endpoint{plural}; open requests: {open_requests}")

@@ -11,11 +11,12 @@ use crate::audit::{self, Log, LogReads, LogUse};
 use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::Config;
 use crate::engine::{
-    self, Consumers, CurrentSettings, Delivering, Monitor, Network, Occasion, Readiness, Reloader,
-    Session, Settings, Shutdown,
+    self, Consumers, CurrentSettings, Delivering, EndpointStore, Monitor, Network, Occasion,
+    Readiness, Reloader, Session, Settings, Shutdown,
 };
 use crate::error::Problem;
 use crate::web::admin::{self, AdminState};
+use crate::web::portal::{self, PortalState};
 
 const OPERATORS_READS_AT_ONCE: usize = 2;
 
@@ -28,6 +29,7 @@ pub struct Parts {
     pub delivering: Delivering,
     pub consumers: Arc<Consumers>,
     pub monitor: Arc<Monitor>,
+    pub store: EndpointStore,
     pub shutdown: Shutdown,
 }
 
@@ -73,6 +75,17 @@ impl Parts {
         let reloader = Arc::new(Reloader::new(settings.clone(), consumers.clone()));
         let reads = LogReads::new(&first.config.audit.path, OPERATORS_READS_AT_ONCE);
         let monitor = Arc::new(Monitor { settings: settings.clone(), readiness, reloader, reads });
+        let store = EndpointStore::new(settings.clone());
+        let portal = match &first.config.portal {
+            Some(table) => Some(
+                portal::start(
+                    table.listen,
+                    PortalState::new(settings.clone(), log.clone(), store.clone()),
+                )
+                .await?,
+            ),
+            None => None,
+        };
         if let Some(table) = &first.config.admin {
             let state = AdminState {
                 settings: settings.clone(),
@@ -80,30 +93,46 @@ impl Parts {
                 session: session.clone(),
                 dispatcher: delivering.dispatcher.clone(),
                 monitor: monitor.clone(),
+                store: store.clone(),
+                portal,
                 metrics: delivering.metrics.clone(),
 
                 on_loopback: table.listen.ip().is_loopback(),
             };
             admin::start(table.listen, state).await?;
         }
-        Ok(Self { settings, log, publisher, session, delivering, consumers, monitor, shutdown })
+        Ok(Self {
+            settings,
+            log,
+            publisher,
+            session,
+            delivering,
+            consumers,
+            monitor,
+            store,
+            shutdown,
+        })
     }
 
     /// To be called once the log is ours.
     pub async fn start_work(&self) -> Result<(), Problem> {
         let Self { settings, log, session, delivering, consumers, shutdown, .. } = self;
         let config = &settings.get().config;
-        if let Err(error) = control::listen(&config.audit.path, self.monitor.clone()) {
+        if let Err(error) =
+            control::listen(&config.audit.path, self.monitor.clone(), self.store.clone())
+        {
             tracing::warn!("`hookhop reload` cannot reach this daemon, so use SIGHUP: {error}");
         }
         claim_log(log, config).await?;
         delivering.maintenance.start().await;
+        tokio::spawn(self.store.clone().follow_forever(log.clone()));
         shutdown.spawn(engine::prune_forever(log.clone(), settings.clone(), shutdown.clone()));
         if config.dry_run {
             tracing::warn!(
                 "this is a dry run: it sends nothing, and it removes the messages that it reads from their queues"
             );
         } else {
+            tokio::spawn(engine::probe_forever(delivering.pipeline.clone()));
             tokio::spawn(engine::recover_backlogs(
                 log.clone(),
                 session.clone(),

@@ -9,8 +9,9 @@ use sha2::{Digest, Sha256};
 use crate::event::{Event, Kind, RawMessage};
 
 /// 96 bits of SHA-256, shown as hex. How it is derived is part of the stored format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(into = "String", try_from = "String")]
+#[schema(value_type = String)]
 pub struct DeliveryId([u8; 12]);
 
 impl DeliveryId {

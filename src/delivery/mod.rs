@@ -9,6 +9,7 @@ mod arrival;
 pub mod backlog;
 pub mod clock;
 pub mod diagnosis;
+pub mod endpoint_events;
 pub mod envelope;
 mod id;
 mod schedule;
@@ -21,7 +22,7 @@ pub use admission::Admission;
 pub use arrival::{Arrival, arrive, stop_waiting};
 pub use id::DeliveryId;
 pub use schedule::{CopyQueue, Schedule, WaitDelays};
-pub use settle::{Verdict, settle};
+pub use settle::{Verdict, probe_failed, settle};
 pub use state::{
     AttemptDetail, AttemptEntry, Delivery, NextAction, Payload, Progress, RetryRules, State,
     Transition,

@@ -68,6 +68,10 @@ impl WaitDelays {
         Self(delays)
     }
 
+    pub fn add(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+
     pub fn delays(&self) -> impl Iterator<Item = Duration> {
         self.0.iter().copied()
     }

@@ -56,6 +56,13 @@ pub fn settle(
     }
 }
 
+/// A probe that fails uses no attempt, and its delivery goes on waiting.
+pub fn probe_failed(state: State, detail: AttemptDetail) -> Transition {
+    let reason =
+        if detail.status_code.is_some() { Reason::HttpStatus } else { Reason::RequestFailed };
+    Transition::stay(state).log_uncounted(reason, detail).pend(Some(Reason::Paused))
+}
+
 fn count(
     mut step: Transition,
     detail: AttemptDetail,

@@ -306,8 +306,12 @@ impl Transition {
 
     /// Logs a request whose result is unknown. It uses no attempt.
     pub(super) fn log_interruption(self, detail: AttemptDetail) -> Self {
+        self.log_uncounted(Reason::Interrupted, detail)
+    }
+
+    pub(super) fn log_uncounted(self, reason: Reason, detail: AttemptDetail) -> Self {
         let attempt = self.state.progress.attempts.saturating_add(1);
-        self.mark(Status::Failed, Some(Reason::Interrupted)).log(Some(attempt), detail)
+        self.mark(Status::Failed, Some(reason)).log(Some(attempt), detail)
     }
 
     /// Accounts for a `sending` that no request of this process stands behind.

@@ -95,30 +95,45 @@ impl Sender for Network {
         reuse: Reuse,
     ) -> BoxFuture<'a, Attempt> {
         Box::pin(async move {
-            let attempt = make(settings, delivery, reuse).await;
+            let attempt = make(settings, delivery, reuse, None).await;
             self.follow(delivery, &attempt);
             attempt
         })
     }
 }
 
-pub async fn make(settings: &Settings, delivery: &Delivery, reuse: Reuse) -> Attempt {
+/// `shown` gets the request with its secrets masked.
+pub async fn make(
+    settings: &Settings,
+    delivery: &Delivery,
+    reuse: Reuse,
+    shown: Option<&mut String>,
+) -> Attempt {
     let target = settings
         .endpoint(delivery)
         .and_then(|endpoint| Some((endpoint, &endpoint.url.as_ref()?.0, delivery.event()?)));
     let Some((endpoint, url, event)) = target else {
         return not_made("the endpoint has no URL");
     };
+    let now = UnixMillis::now();
+    let is_in_grace = endpoint.previous_secret_until.is_none_or(|until| now < until);
     let signer = SigningContext {
-        now: UnixMillis::now(),
+        now,
         delivery_id: &delivery.id.to_string(),
         endpoint: &endpoint.name,
         secret: endpoint.secret.as_ref().map(ExposeSecret::expose_secret),
-        previous_secret: endpoint.previous_secret.as_ref().map(ExposeSecret::expose_secret),
+        previous_secret: endpoint
+            .previous_secret
+            .as_ref()
+            .filter(|_| is_in_grace)
+            .map(ExposeSecret::expose_secret),
         key_id: endpoint.key_id.as_deref(),
         webhook_id: endpoint.webhook_id.as_deref(),
     };
     let request = (endpoint.protocol.build)(event, &signer);
+    if let Some(shown) = shown {
+        *shown = crate::transport::show_request(&request, endpoint, url);
+    }
     let started = Instant::now();
     let result = settings.http.send(endpoint, url, request, reuse).await;
     let took = started.elapsed();

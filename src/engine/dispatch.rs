@@ -88,12 +88,22 @@ impl Dispatcher {
 
     async fn follow_settings(self: Arc<Self>) {
         let mut changes = self.settings.subscribe();
+        let mut followed = self.settings.get();
         while changes.changed().await.is_ok() {
             let settings = self.settings.get();
             let of_lane = |name: &str| settings.lane_settings(name);
-            self.tell(|scheduler, now| {
-                scheduler.settings_changed(settings.shared_limits(), of_lane, now);
+            let is_next = |revision| {
+                revision == followed.revision && Arc::ptr_eq(&settings.http, &followed.http)
+            };
+            self.tell(|scheduler, now| match &settings.changed_since {
+                Some((revision, names)) if is_next(*revision) => {
+                    scheduler.lanes_changed(names.clone(), of_lane, now)
+                }
+                _ => scheduler.settings_changed(settings.shared_limits(), of_lane, now),
             });
+            // Freeing a large config takes a while.
+            let old = std::mem::replace(&mut followed, settings);
+            crate::audit::blocking(move || drop(old)).await;
         }
     }
 

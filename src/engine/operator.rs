@@ -13,6 +13,8 @@ use crate::error::Problem;
 use crate::time::UnixMillis;
 use crate::transport::Reuse;
 
+const REPLAYS_PER_COMMIT: usize = 256;
+
 /// A delivery, and the status that it had when the operator chose it.
 pub type ReplayChoice = (DeliveryId, Status);
 
@@ -23,36 +25,41 @@ pub struct Replayed {
 }
 
 /// Puts the next run of each delivery that allows it into its backlog, where the daemon finds it.
-pub async fn replay(log: &Log, chosen: Vec<ReplayChoice>) -> Replayed {
-    let replayed = log
-        .write(move |tx| {
-            let mut replayed = Replayed::default();
-            for (id, seen_as) in &chosen {
-                let Some(row) = tx.find(*id)? else { continue };
-                let endpoint = row.delivery.endpoint.as_ref();
-                match backlog::replay(row.state) {
-                    Ok(_)
-                        if row.state.status == Status::Delivered
-                            && *seen_as != Status::Delivered =>
-                    {
-                        replayed.refused.push((*id, ReplayRefusal::DeliveredSince));
-                    }
-                    Ok(mut step) => {
-                        if endpoint.is_some_and(|name| tx.paused().contains(name)) {
-                            step.state.reason = Some(Reason::Paused);
-                        }
-                        tx.update(&row, &step)?;
-                        replayed.count += 1;
-                    }
-                    Err(why) => replayed.refused.push((*id, why)),
-                }
-            }
-            tx.ask_for_review();
-            Ok(replayed)
-        })
-        .await;
+pub async fn replay(log: &Log, chosen: &[ReplayChoice]) -> Replayed {
+    let mut all = Replayed::default();
+    for batch in chosen.chunks(REPLAYS_PER_COMMIT) {
+        let replayed = replay_batch(log, batch.to_vec()).await;
+        all.count += replayed.count;
+        all.refused.extend(replayed.refused);
+    }
     log.sync().await;
-    replayed
+    all
+}
+
+async fn replay_batch(log: &Log, chosen: Vec<ReplayChoice>) -> Replayed {
+    log.write(move |tx| {
+        let mut replayed = Replayed::default();
+        for (id, seen_as) in &chosen {
+            let Some(row) = tx.find(*id)? else { continue };
+            let endpoint = row.delivery.endpoint.as_ref();
+            match backlog::replay(row.state) {
+                Ok(_) if row.state.status == Status::Delivered && *seen_as != Status::Delivered => {
+                    replayed.refused.push((*id, ReplayRefusal::DeliveredSince));
+                }
+                Ok(mut step) => {
+                    if endpoint.is_some_and(|name| tx.paused().contains(name)) {
+                        step.state.reason = Some(Reason::Paused);
+                    }
+                    tx.update(&row, &step)?;
+                    replayed.count += 1;
+                }
+                Err(why) => replayed.refused.push((*id, why)),
+            }
+        }
+        tx.ask_for_review();
+        Ok(replayed)
+    })
+    .await
 }
 
 /// Returns false if it was that way already.
@@ -67,12 +74,18 @@ pub async fn set_paused(log: &Log, endpoint: &Endpoint, paused: bool) -> bool {
     changed
 }
 
+pub struct Tested {
+    pub id: DeliveryId,
+    /// As it was sent, with secrets masked.
+    pub request: String,
+}
+
 /// One request now, whether or not the endpoint is verified or paused.
 pub async fn test(
     log: &Log,
     settings: &CurrentSettings,
     endpoint: &Endpoint,
-) -> std::result::Result<DeliveryId, Problem> {
+) -> Result<Tested, Problem> {
     if let Some(flaw) = &endpoint.flaw {
         return Err(Problem::new(
             format!("cannot test endpoints.{}: {flaw}", endpoint.name),
@@ -88,9 +101,11 @@ pub async fn test(
     let begin = move |records: &mut Records<'_, '_>| records.begin_test(&delivery);
     let (begun, _) = record::commit(log, settings.clone(), WritePriority::Normal, begin).await;
     let id = begun.row.delivery.id;
-    let attempt = attempt::make(&begun.settings, &begun.row.delivery, Reuse::Never).await;
+    let mut request = String::new();
+    let attempt =
+        attempt::make(&begun.settings, &begun.row.delivery, Reuse::Never, Some(&mut request)).await;
     let settle = move |records: &mut Records<'_, '_>| records.settle(&begun, &attempt);
     record::commit(log, settings.clone(), WritePriority::Normal, settle).await;
-    log.sync().await;
-    Ok(id)
+    log.flush().await;
+    Ok(Tested { id, request })
 }

@@ -12,9 +12,9 @@ use strum::VariantArray;
 use crate::audit::{self, EndpointRecord, Reader, Rfc3339};
 use crate::broker::{Connection, QueueLayout};
 use crate::config::Config;
-use crate::delivery::diagnosis::{Code, Evidence, classify};
+use crate::delivery::diagnosis::{Code, Diagnosis, Evidence, classify};
 use crate::delivery::{AttemptDetail, Status};
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, Source};
 
 const NAMES_IN_A_GROUP: usize = 10;
 
@@ -32,7 +32,7 @@ pub struct Overview {
     pub endpoints: Vec<EndpointView>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct DaemonView {
     pub running: bool,
     /// `None` if the daemon was not asked.
@@ -47,7 +47,7 @@ pub struct DaemonView {
 }
 
 /// The endpoints that have one diagnosis.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ProblemGroup {
     pub code: Code,
     pub title: String,
@@ -57,17 +57,18 @@ pub struct ProblemGroup {
     pub endpoints: Vec<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Queue {
     pub name: String,
     /// `None` when the broker is down, or the queue is missing or not ours to ask about.
     pub messages: Option<u32>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct EndpointView {
     pub name: String,
     pub protocol: Option<Cow<'static, str>>,
+    pub source: Option<Source>,
     pub state: EndpointState,
     pub diagnosis: Option<Code>,
     #[serde(flatten)]
@@ -87,6 +88,7 @@ pub struct EndpointView {
     strum::Display,
     strum::IntoStaticStr,
     VariantArray,
+    utoipa::ToSchema,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -114,7 +116,7 @@ impl Overview {
                         records.remove(&*one.name).unwrap_or_default(),
                     )
                 };
-                config.endpoints.all().iter().map(view).collect()
+                config.endpoints.iter().map(view).collect()
             }
             None => records
                 .into_iter()
@@ -156,11 +158,18 @@ impl EndpointView {
         };
         Self {
             name,
+            source: endpoint.map(|it| it.source),
             protocol: endpoint.map(|it| it.protocol.name.into()),
             state,
             diagnosis,
             record,
         }
+    }
+
+    /// In words, with what the last attempt has shown if that is what it is about.
+    pub fn explain(&self, of_last_attempt: Option<Diagnosis>) -> Option<Diagnosis> {
+        self.diagnosis
+            .map(|code| of_last_attempt.filter(|last| last.code == code).unwrap_or(code.into()))
     }
 
     fn rank(&self) -> impl Ord {

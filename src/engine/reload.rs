@@ -16,7 +16,7 @@ pub struct Reloader {
     last: Mutex<Option<Result<Reloaded, Problem>>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Reloaded {
     pub endpoints: usize,
     pub added: usize,
@@ -37,12 +37,17 @@ impl Reloader {
         let _turn = self.settings.turn_to_change().await;
         let old = self.settings.get();
         let load = move || {
-            let config = Config {
+            let mut config = Config {
                 dry_run: old.config.dry_run,
                 ..Config::load(&old.config.path, Secrets::Read)?
             };
+            let has_moved_registry =
+                std::mem::replace(&mut config.registry.path, old.config.registry.path.clone())
+                    != old.config.registry.path;
             let new = Settings::new(config)?;
-            Ok((compare(&old, &new), new))
+            let mut reloaded = compare(&old, &new);
+            reloaded.warnings.extend(has_moved_registry.then(|| needs_restart("registry.path")));
+            Ok((reloaded, new))
         };
         let outcome = audit::blocking(load).await.map(|(reloaded, new)| {
             new.config
@@ -71,16 +76,19 @@ impl Reloader {
     }
 }
 
+fn needs_restart(key: &str) -> String {
+    format!("a change to {key} takes effect at the next restart")
+}
+
 fn compare(old: &Settings, new: &Settings) -> Reloaded {
     let [before, after] = [old, new].map(|settings| &settings.config.endpoints);
-    let removed = before.all().iter().filter(|it| after.get(&it.name).is_none()).count();
-    let needs_restart = |key| format!("a change to {key} takes effect at the next restart");
+    let removed = before.iter().filter(|it| after.get(&it.name).is_none()).count();
     let mut warnings: Vec<_> = new.needs_restart(old).into_iter().map(needs_restart).collect();
-    let had = before.all().len();
+    let had = before.count();
     if removed > 0 && (removed * 2 >= had || removed >= 100) {
         warnings.push(format!("the last reload removed {removed} of {had} endpoints, whose events are now skipped and kept; hint: if an export came out empty or short, write it again and reload"));
     }
-    let endpoints = after.all().len();
+    let endpoints = after.count();
     Reloaded {
         endpoints,
         added: endpoints + removed - had,

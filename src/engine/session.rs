@@ -166,9 +166,12 @@ impl Session {
             "connected to the broker"
         );
         self.connection.send_replace(Some(connection.clone()));
+        let mut declared = self.layout();
         loop {
             let _ = reloads.changed().await;
-            if let Err(problem) = connection.declare_all(&self.layout()).await {
+            if std::mem::replace(&mut declared, self.layout()) != declared
+                && let Err(problem) = connection.declare_all(&self.layout()).await
+            {
                 tracing::error!("{problem}");
             }
         }

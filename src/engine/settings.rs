@@ -11,6 +11,7 @@ use crate::delivery::scheduler::{LaneSettings, SharedLimits};
 use crate::delivery::{Admission, Delivery, Reason, RetryRules, Schedule};
 use crate::endpoint::Endpoint;
 use crate::error::Problem;
+use crate::registry::{Refusal, Registry, Revision};
 use crate::time::UnixMillis;
 use crate::transport::HttpClient;
 use crate::transport::certificate::ListedCertificate;
@@ -26,7 +27,11 @@ pub const COPIES_OF_AN_EVENT: usize = 2;
 
 pub struct Settings {
     pub config: Config,
-    pub http: HttpClient,
+    pub http: Arc<HttpClient>,
+    /// How much of the registry `config` has.
+    pub revision: Revision,
+    /// Set if only these endpoints differ from the settings of that revision.
+    pub changed_since: Option<(Revision, Vec<Arc<str>>)>,
     no_retries: Schedule,
 }
 
@@ -62,11 +67,32 @@ impl CurrentSettings {
 
 impl Settings {
     pub fn new(mut config: Config) -> Result<Self, Problem> {
+        let revision = add_registry(&mut config)?;
         let http = HttpClient::new(&config, MAX_IDLE_CONNECTIONS.min(socket_share()))?;
         config
             .warnings
-            .extend(http.shared_certificates.iter().filter_map(ListedCertificate::warning));
-        Ok(Self { http, config, no_retries: Schedule::default() })
+            .extend(http.tls.shared_certificates.iter().filter_map(ListedCertificate::warning));
+        Ok(Self {
+            http: http.into(),
+            config,
+            revision,
+            changed_since: None,
+            no_retries: Schedule::default(),
+        })
+    }
+
+    /// With what has changed in the registry. Connections stay open.
+    pub(super) fn updated(&self, registry: &Registry) -> Result<Self, Refusal> {
+        let mut config = self.config.clone();
+        let mut revision = self.revision;
+        let changed_since = Some((self.revision, registry.update(&mut config, &mut revision)?));
+        Ok(Self {
+            config,
+            http: self.http.clone(),
+            revision,
+            changed_since,
+            no_retries: Schedule::default(),
+        })
     }
 
     pub(super) fn endpoint(&self, delivery: &Delivery) -> Option<&Endpoint> {
@@ -125,13 +151,23 @@ impl Settings {
         let new = &self.config;
         let old = &old.config;
         let listen = |config: &Config| config.admin.as_ref().map(|admin| admin.listen);
+        let portal = |config: &Config| config.portal.as_ref().map(|portal| portal.listen);
         let changes = [
             ("[broker]", new.broker != old.broker),
             ("audit.path", new.audit.path != old.audit.path),
             ("admin.listen", listen(new) != listen(old)),
+            ("portal.listen", portal(new) != portal(old)),
         ];
         changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key).collect()
     }
+}
+
+/// Adds the endpoints that were made through the API.
+pub fn add_registry(config: &mut Config) -> Result<Revision, Problem> {
+    let registry = Registry::open(&config.registry)?;
+    let revision = registry.map(|registry| registry.add_all_to(config)).transpose()?;
+    config.warn_about_all_endpoints();
+    Ok(revision.unwrap_or_default())
 }
 
 /// A request may hold two sockets while IPv6 and IPv4 race, and leave a third one idle.

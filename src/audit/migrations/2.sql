@@ -64,3 +64,11 @@ UPDATE totals SET count = count - (
     SELECT count(*) FROM deliveries INDEXED BY deliveries_undelivered
     WHERE status = totals.name AND status <> 'delivered' AND one_shot
 ) WHERE name IN ('exhausted', 'skipped');
+
+-- The endpoints whose last attempt failed, and whether the site has been told.
+CREATE TABLE outages (
+    endpoint TEXT PRIMARY KEY,
+    since INTEGER NOT NULL,
+    failures INTEGER NOT NULL,
+    is_announced INTEGER NOT NULL
+) WITHOUT ROWID;

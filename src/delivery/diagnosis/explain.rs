@@ -10,7 +10,7 @@ use crate::delivery::status::{Reason, Status};
 pub const OWN_FAULT_ADVICE: &str = "The fault is on hookhop's side, so no attempt is used. Check this machine's network, resolver and limits, and delivery.proxy if it is set.";
 
 /// Fit to be shown to a server's owner.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, utoipa::ToSchema)]
 pub struct Diagnosis {
     pub code: Code,
     pub title: &'static str,
@@ -118,7 +118,7 @@ pub fn advise(diagnosis: &Diagnosis, reason: Option<Reason>, endpoint: &str) -> 
         (Code::TooLarge, Some(Reason::CopyRefused)) => "The broker does not take so large a message. Raise its max_message_size.".into(),
         (Code::TooLarge, _) => "Raise delivery.max_event_size, reload, and run `hookhop replay --held`.".into(),
         (Code::OwnFault, _) => OWN_FAULT_ADVICE.into(),
-        (Code::UnsafeAddress, _) => "The address is not public. If that is intended, add its network to delivery.allow_networks.".into(),
+        (Code::UnsafeAddress, _) => "The address is not public. If that is intended, add its network to delivery.allow_networks, or for an endpoint of the API to registry.allow_networks.".into(),
         (code, _) => {
             let also = operators_option(code).map(str::to_owned);
             return [diagnosis.message.clone()].into_iter().chain(also).collect();

@@ -303,7 +303,10 @@ impl<W> Lane<W> {
                 let OpenRequest { started, filled_lane, .. } = *request;
                 let replies_meanwhile = self.replies - request.replies_before;
                 self.replies += 1;
-                let sample = Sample { started, took, filled_lane, replies_meanwhile, overlap };
+                let overtook =
+                    self.open.front().is_some_and(|oldest| oldest.started + LATE_BY < started);
+                let sample =
+                    Sample { overtook, started, took, filled_lane, replies_meanwhile, overlap };
                 self.width.replied(&sample, self.has_work(), timeout);
                 took
             }

@@ -5,6 +5,9 @@
 //! requests would finish in half the timeout, at the rate that the receiver has shown. Beyond that
 //! it sends a *probe*: one more request, started so late that it would finish even if it had to
 //! wait. A probe that is not delayed shows that the receiver works in parallel.
+//!
+//! If replies are so uneven and so near the timeout that no such probe could show anything, the lane
+//! goes by their mean, and widens when replies overtake each other. One timeout ends that for an hour.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -16,6 +19,8 @@ const RESTING_WIDTH: usize = 4;
 const MIN_EVIDENCE: Duration = Duration::from_millis(20);
 const TIMEOUTS_BETWEEN_FAILED_PROBES: u32 = 6;
 
+const CAUTION_AFTER_TIMEOUT: Duration = Duration::from_secs(3600);
+
 /// A request that got a reply.
 pub struct Sample {
     pub started: Instant,
@@ -24,6 +29,8 @@ pub struct Sample {
     pub filled_lane: bool,
     /// How many other requests were answered while it was open.
     pub replies_meanwhile: usize,
+    /// An older request is still open, which a serial receiver would have answered first.
+    pub overtook: bool,
     /// For a probe: how long a serial receiver would have kept it waiting.
     pub overlap: Option<Duration>,
 }
@@ -41,6 +48,12 @@ pub struct Width {
     evidence: f64,
     max_probes: usize,
     no_probe_before: Option<Instant>,
+    timed_out_at: Option<Instant>,
+}
+
+/// How long a request may wait at the receiver and still finish in time.
+fn tolerable_wait(took: Duration, timeout: Duration) -> Duration {
+    timeout.saturating_sub(took) * 2 / 3
 }
 
 impl Width {
@@ -54,6 +67,7 @@ impl Width {
             evidence: 0.0,
             max_probes: 1,
             no_probe_before: None,
+            timed_out_at: None,
         }
     }
 
@@ -71,6 +85,19 @@ impl Width {
 
     pub fn slowest_reply(&self) -> Option<Duration> {
         self.recent.iter().max().copied()
+    }
+
+    fn mean_reply(&self) -> Duration {
+        self.recent.iter().sum::<Duration>() / self.recent.len().max(1) as u32
+    }
+
+    /// Whether a safe probe's delay would be lost among the differences between replies.
+    fn is_too_uneven(&self, timeout: Duration, now: Instant) -> bool {
+        let Some((fastest, slowest)) = self.fastest_reply().zip(self.slowest_reply()) else {
+            return false;
+        };
+        tolerable_wait(slowest, timeout) < slowest - fastest
+            && self.timed_out_at.is_none_or(|at| now > at + CAUTION_AFTER_TIMEOUT)
     }
 
     /// The width that replies of this length allow without a probe.
@@ -92,8 +119,8 @@ impl Width {
         if !is_needed || is_overdue || !self.is_measured || open_probes >= self.max_probes {
             return None;
         }
-        let tolerable_wait = timeout.saturating_sub(slowest) * 2 / 3;
-        let at = replaced + slowest.saturating_sub(tolerable_wait);
+        let expected = if self.is_too_uneven(timeout, now) { self.mean_reply() } else { slowest };
+        let at = replaced + expected.saturating_sub(tolerable_wait(expected, timeout));
         Some(self.no_probe_before.map_or(at, |earliest| at.max(earliest)))
     }
 
@@ -101,6 +128,10 @@ impl Width {
         let now = sample.started + sample.took;
         if self.narrowed_at.is_some_and(|at| sample.started < at) {
             return;
+        }
+        if sample.overtook && sample.filled_lane && has_waiting && self.is_too_uneven(timeout, now)
+        {
+            self.allowed += 1;
         }
         if let Some(overlap) = sample.overlap {
             return self.judge_probe(sample.took, overlap, timeout, now);
@@ -142,6 +173,7 @@ impl Width {
     pub fn timed_out(&mut self, timeout: Duration, now: Instant) {
         self.narrow(self.allowed / 2, now);
         self.no_probe_before = Some(now + timeout * 2);
+        self.timed_out_at = Some(now);
     }
 
     /// Takes the worst case, in which every open request adds as much delay as this one had.
@@ -157,6 +189,7 @@ impl Width {
             allowed: width.max(1),
             narrowed_at: Some(now),
             no_probe_before: self.no_probe_before,
+            timed_out_at: self.timed_out_at,
             ..Self::new()
         };
     }
@@ -166,7 +199,7 @@ impl Width {
         let Some((fastest, slowest)) = self.fastest_reply().zip(self.slowest_reply()) else {
             return;
         };
-        let mean = self.recent.iter().sum::<Duration>() / self.recent.len() as u32;
+        let mean = self.mean_reply();
         let needed = ((slowest - fastest) / 2).max(mean / 20).max(MIN_EVIDENCE).as_secs_f64();
         self.evidence += (mean + overlap / 2).as_secs_f64() - took.as_secs_f64();
         if self.evidence > needed {

@@ -1,9 +1,10 @@
 //! Every change to a delivery in the log: read the row, ask `delivery` what follows, write that.
-//! `Records` is one transaction, whose methods are in `message`, `request`, `backlog` and `repair`.
+//! `Records` is one transaction, whose methods are in `message`, `request`, `backlog`, `outage` and `repair`.
 //! `Recorder` commits it, and then tells the lanes, the metrics and the alerts.
 
 mod backlog;
 mod message;
+mod outage;
 mod recorder;
 mod records;
 mod repair;

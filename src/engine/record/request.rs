@@ -54,6 +54,9 @@ impl Records<'_, '_> {
             self.note_silence(endpoint, attempt)?;
             self.pause_if_failing(endpoint, &recorded.row, attempt)?;
         }
+        if let Some(endpoint) = settings.endpoint(&sent.delivery).filter(|_| was_counted) {
+            self.follow_outage(endpoint, &recorded.row, attempt)?;
+        }
         Ok(recorded)
     }
 

@@ -1,0 +1,241 @@
+//! Reads a set of endpoints from CSV, JSON or JSON Lines, as spreadsheets and databases export it.
+
+use serde_json::Value;
+
+use crate::config::API_KEYS;
+use crate::event::{json, unpack};
+use crate::registry::Document;
+use crate::text;
+
+const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
+const MAX_ROWS_ABOVE_HEADER: usize = 30;
+
+pub struct Entry {
+    /// Such as "line 3".
+    pub place: String,
+    pub name: String,
+    pub settings: Document,
+}
+
+pub fn read(bytes: &[u8]) -> Result<Vec<Entry>, String> {
+    // What is not Unicode comes from a spreadsheet on Windows.
+    let text = text::decode(bytes).unwrap_or_else(|_| encoding_rs::WINDOWS_1252.decode(bytes).0);
+    let text = text.trim_end_matches(['\0', '\x1a']);
+    let rows = if unpack::trim(text).starts_with(['{', '[']) {
+        json_rows(text)?
+    } else {
+        table_rows(text)?
+    };
+    rows.into_iter()
+        .map(|(place, row)| entry(&place, row).map_err(|why| format!("{place} {why}")))
+        .collect()
+}
+
+type Rows = Vec<(String, Document)>;
+
+/// `Server ID` and `serverId` are `server_id`.
+fn known_key(written: &str) -> Option<&'static str> {
+    let written = written.trim().trim_start_matches(['#', '\u{feff}']).replace('\u{a0}', " ");
+    API_KEYS
+        .iter()
+        .copied()
+        .chain(["name"])
+        .find(|key| json::letters(key).eq(json::letters(&written)))
+}
+
+fn entry(place: &str, row: Document) -> Result<Entry, String> {
+    let mut settings = Document::new();
+    for (written, value) in row {
+        // An unknown key is reported with the others' mistakes.
+        let key = known_key(&written).map_or(written, String::from);
+        let value = match value {
+            Value::String(text) => typed(&key, &text),
+            other => other,
+        };
+        settings.insert(key, value);
+    }
+    let name = settings
+        .remove("name")
+        .filter(|it| !it.is_null())
+        .or_else(|| settings.get("server_id").cloned());
+    let name = match name {
+        Some(Value::String(name)) => name,
+        Some(Value::Number(number)) => number.to_string(),
+        _ => return Err("has no name and no server_id".into()),
+    };
+    Ok(Entry { place: place.to_owned(), name, settings })
+}
+
+/// A value that was written as text, in the type that its key has.
+pub fn typed(key: &str, text: &str) -> Value {
+    let trimmed = text.trim();
+    let lower = trimmed.to_lowercase();
+    match key {
+        _ if matches!(trimmed, "" | "NULL" | "\\N") => Value::Null,
+        "secret" | "previous_secret" => text.into(),
+        "verified" | "honor_retry_after" => match lower.as_str() {
+            "true" | "t" | "yes" | "y" | "1" | "wahr" | "vrai" | "verdadero" => true.into(),
+            "false" | "f" | "no" | "n" | "0" | "falsch" | "faux" | "falso" => false.into(),
+            _ => trimmed.into(),
+        },
+        "concurrency" | "pause_after_failures" => {
+            let whole =
+                trimmed.trim_end_matches(".00").trim_end_matches(".0").trim_end_matches(",0");
+            whole.parse::<u32>().map_or(trimmed.into(), Into::into)
+        }
+        "events" | "schedule" => {
+            let items = trimmed.split([',', ';', ' ', '|', '\n', '[', ']', '{', '}', '"', '\'']);
+            items.filter(|item| !item.is_empty()).collect()
+        }
+        "headers" | "params" => serde_json::from_str(trimmed).unwrap_or(trimmed.into()),
+        _ => trimmed.into(),
+    }
+}
+
+fn json_rows(text: &str) -> Result<Rows, String> {
+    let text = text.replace('\u{feff}', "");
+    let mut objects = Vec::new();
+    for value in serde_json::Deserializer::from_str(&text).into_iter::<Value>() {
+        let mut value =
+            value.map_err(|error| format!("line {} is not valid JSON", error.line()))?;
+        if let Some(inner) = value.get_mut("endpoints") {
+            value = inner.take();
+        }
+        match value {
+            Value::Array(list) => objects.extend(list),
+            Value::Object(by_name) if by_name.values().all(Value::is_object) => {
+                for (name, mut settings) in by_name {
+                    settings["name"] = name.into();
+                    objects.push(settings);
+                }
+            }
+            one => objects.push(one),
+        }
+    }
+    let row = |(index, value): (usize, Value)| match value {
+        Value::Object(row) => Ok((format!("entry {}", index + 1), row)),
+        _ => Err(format!("entry {} is not an object", index + 1)),
+    };
+    objects.into_iter().enumerate().map(row).collect()
+}
+
+fn records(text: &str, separator: u8) -> impl Iterator<Item = csv::StringRecord> {
+    let mut reader = csv::ReaderBuilder::new();
+    reader.delimiter(separator).has_headers(false).flexible(true).trim(csv::Trim::All);
+    reader.from_reader(text.as_bytes()).into_records().flatten()
+}
+
+/// The header is the row that names the most keys, with whichever separator gives the most.
+fn find_header(text: &str) -> Option<(u8, usize, csv::StringRecord)> {
+    let rows = SEPARATORS.into_iter().flat_map(|separator| {
+        records(text, separator)
+            .take(MAX_ROWS_ABOVE_HEADER)
+            .enumerate()
+            .map(move |(index, row)| (separator, index, row))
+    });
+    let known = |row: &csv::StringRecord| {
+        row.iter().filter(|cell| known_key(&cell_text(cell)).is_some()).count()
+    };
+    rows.filter(|(.., row)| known(row) >= 2).min_by_key(|(.., row)| std::cmp::Reverse(known(row)))
+}
+
+/// Without the quotes that follow a space, or those by which a spreadsheet keeps leading zeros.
+fn cell_text(cell: &str) -> String {
+    let quoted =
+        cell.trim_start_matches('=').strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    quoted.map_or(cell.to_owned(), |inner| inner.replace("\"\"", "\""))
+}
+
+fn table_rows(text: &str) -> Result<Rows, String> {
+    let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    let (separator, header_index, header) = find_header(&text)
+        .ok_or("it has no header row with columns such as name, protocol, server_id and url")?;
+    let columns: Vec<_> = header.iter().map(cell_text).collect();
+    if let Some(twice) = columns
+        .iter()
+        .filter_map(|it| known_key(it))
+        .find(|key| columns.iter().filter(|it| known_key(it) == Some(key)).count() > 1)
+    {
+        return Err(format!("it has two columns for {twice}"));
+    }
+    let mut rows = Vec::new();
+    for record in records(&text, separator).skip(header_index + 1) {
+        let place = format!("line {}", record.position().map_or(0, csv::Position::line));
+        let is_rule = record.iter().all(|cell| cell.chars().all(|c| "-+= ".contains(c)));
+        let is_footer = record.len() == 1
+            && (record[0].starts_with('#')
+                || record[0].ends_with(" rows)")
+                || record[0].ends_with(" row)"));
+        if is_rule || is_footer || record == header {
+            continue;
+        }
+        let mut row = Document::new();
+        for (index, cell) in record.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
+            match columns.get(index) {
+                // A row number, as pandas writes it.
+                Some(column) if column.is_empty() && index == 0 => {}
+                Some(column) if !column.is_empty() => {
+                    _ = row.insert(column.clone(), cell_text(cell).into())
+                }
+                _ => {
+                    return Err(format!(
+                        "{place} has a value in column {}, which has no name",
+                        index + 1
+                    ));
+                }
+            }
+        }
+        rows.push((place, row));
+    }
+    Ok(rows)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read_all(bytes: &[u8]) -> Value {
+        read(bytes)
+            .unwrap()
+            .into_iter()
+            .map(|mut entry| {
+                entry.settings.retain(|_, it| !it.is_null());
+                (entry.name, Value::from(entry.settings))
+            })
+            .collect()
+    }
+
+    #[test]
+    fn every_usual_export_gives_the_same_endpoints() {
+        let expected = serde_json::json!({"zoë": {"server_id": "007", "verified": false, "schedule": ["1m", "5m"]}});
+        let utf16: Vec<u8> =
+            "\u{feff}name\tserver_id\tverified\tschedule\r\nzoë\t007\tFALSE\t1m 5m\r\n"
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect();
+        for bytes in [
+            "name,server_id,verified,schedule,url\nzoë,007,f,\"{1m,5m}\",NULL\n".as_bytes(),
+            b"sep=;\r\nOur servers;;;\r\n;;;\r\nName;Server ID;VERIFIED;Schedule\r\n\r\nzo\xeb;\"=\"\"007\"\"\";FALSCH;1m,5m\r\n;;;\r\n",
+            "\u{feff}name, serverId, verified, schedule\rzoë, \"007\", no, 1m 5m\r".as_bytes(),
+            " name | server_id | verified | schedule\n------+----\n zoë | 007 | f | {1m,5m}\n(1 row)\n".as_bytes(),
+            &utf16,
+            r#"[{"Name": "zoë", "server_id": "007", "verified": "0", "schedule": "[\"1m\",\"5m\"]"}]"#.as_bytes(),
+            r#"{"name": "zoë", "server_id": "007", "verified": false, "schedule": ["1m", "5m"]}"#.as_bytes(),
+            format!(r#"{{"endpoints": {expected}}}"#).as_bytes(),
+        ] {
+            assert_eq!(read_all(bytes), expected, "{}", bytes.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn a_refusal_names_the_place() {
+        for (text, words) in [
+            ("a,b\n1,2", "no header"),
+            ("name,url\nx,y,z", "line 2"),
+            ("name,url\n,y", "line 2 has no name"),
+            ("{}\n{oops", "line 2"),
+        ] {
+            assert!(read(text.as_bytes()).is_err_and(|why| why.contains(words)), "{text}");
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! The transactions about an endpoint that keeps failing: its events, and its probes.
+
+use std::sync::Arc;
+
+use super::{Recorded, Records};
+use crate::audit::{Result, StoredDelivery};
+use crate::delivery::diagnosis::diagnose;
+use crate::delivery::endpoint_events::{About, Outage};
+use crate::delivery::{self, Admission, Reason, Status, Verdict, admission};
+use crate::endpoint::Endpoint;
+use crate::engine::attempt::Attempt;
+use crate::engine::intake;
+use crate::event::Event;
+
+impl Records<'_, '_> {
+    /// For a counted attempt. A test can end an outage, and cannot begin one.
+    pub(super) fn follow_outage(
+        &mut self,
+        endpoint: &Endpoint,
+        row: &StoredDelivery,
+        attempt: &Attempt,
+    ) -> Result<()> {
+        let now = self.tx.now;
+        let about = About { endpoint: &endpoint.name, server_id: endpoint.server_id.as_deref() };
+        let before = self.tx.outage(&endpoint.name)?;
+        if row.state.status == Status::Delivered {
+            let Some(outage) = before else { return Ok(()) };
+            self.tx.end_outage(&endpoint.name)?;
+            if outage.is_announced {
+                self.announce(about.recovered(intake::new_event_id(), outage, now), endpoint)?;
+            }
+            return Ok(());
+        }
+        let outage = Outage::after_failure(before, now, self.settings.config.alerts.failing_after);
+        if row.state.one_shot || before == Some(outage) {
+            return Ok(());
+        }
+        self.tx.save_outage(&endpoint.name, outage)?;
+        if outage.is_announced {
+            let diagnosis = diagnose(row.state.status, None, Some(&attempt.detail));
+            self.announce(
+                about.failing(intake::new_event_id(), outage, diagnosis.as_ref(), now),
+                endpoint,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn announce(&mut self, event: Event, about: &Endpoint) -> Result<()> {
+        let mut deliveries = intake::deliveries(&self.settings.config, &Arc::new(event));
+        deliveries.retain(|delivery| delivery.endpoint.as_ref() != Some(&about.name));
+        // After a test, nobody else tells the lanes.
+        if !deliveries.is_empty() {
+            self.tx.ask_for_review();
+        }
+        self.add_to_backlogs(deliveries)
+    }
+
+    /// Starts the oldest delivery of an endpoint that is paused automatically.
+    pub fn begin_probe(&mut self, endpoint: &str) -> Result<Option<Recorded>> {
+        let Some(oldest) = self.tx.oldest_in_backlog(Some(endpoint))? else { return Ok(None) };
+        let row = &oldest.row;
+        if !self.tx.is_paused_automatically(endpoint)? {
+            return Ok(None);
+        }
+        let admission = match self.admission(&row.delivery, &Admission::Open)? {
+            Admission::Pend(Some(Reason::Paused)) => Admission::Open,
+            other => other,
+        };
+        let recorded =
+            self.update(row, admission::apply(row.state, &admission, &self.rules(&row.delivery)))?;
+        Ok((admission == Admission::Open).then_some(recorded))
+    }
+
+    /// Returns whether that has resumed the endpoint.
+    pub fn settle_probe(
+        &mut self,
+        endpoint: &str,
+        begun: &Recorded,
+        attempt: &Attempt,
+    ) -> Result<bool> {
+        // A refusal for good also shows that the receiver is back.
+        if matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected) {
+            self.settle(begun, attempt)?;
+            self.tx.ask_for_review();
+            return Ok(self.tx.is_paused_automatically(endpoint)? && self.tx.resume(endpoint)?);
+        }
+        if let Some(row) =
+            self.tx.refresh(&begun.row)?.filter(|row| row.state.status == Status::Sending)
+        {
+            let row =
+                self.update(&row, delivery::probe_failed(row.state, attempt.detail.clone()))?.row;
+            let is_receivers_fault =
+                attempt.verdict != Verdict::NoReply(delivery::FailureCause::Local);
+            if let Some(endpoint) =
+                begun.settings.endpoint(&row.delivery).filter(|_| is_receivers_fault)
+            {
+                self.follow_outage(endpoint, &row, attempt)?;
+            }
+        }
+        Ok(false)
+    }
+}
