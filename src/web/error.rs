@@ -1,25 +1,102 @@
-//! How the API answers when it cannot do what was asked.
+//! How both APIs answer when they cannot do what was asked.
 
 use axum::Json;
-use axum::http::StatusCode;
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use serde::Serialize;
 
 use crate::error::Problem;
+use crate::registry::{Refusal, RefusalKind};
 
-/// A [`Problem`] with its HTTP status.
-pub struct ApiError(pub StatusCode, pub Problem);
+pub struct ApiError {
+    pub status: StatusCode,
+    body: Box<ErrorBody>,
+}
 
 pub type ApiResult<T> = Result<Json<T>, ApiError>;
 
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct ErrorBody {
+    error: String,
+    hint: String,
+    /// The key whose value is wrong.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<String>,
+    /// In a sync, the entry that is wrong.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    endpoint: Option<String>,
+}
+
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.0, Json(serde_json::json!({"error": self.1.what, "hint": self.1.hint})))
-            .into_response()
+        (self.status, Json(self.body)).into_response()
     }
 }
 
 impl ApiError {
-    pub fn unavailable(problem: Problem) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, problem)
+    pub fn new(status: StatusCode, problem: Problem) -> Self {
+        Self {
+            status,
+            body: Box::new(ErrorBody {
+                error: problem.what,
+                hint: problem.hint,
+                field: problem.field,
+                endpoint: None,
+            }),
+        }
     }
+
+    pub fn bad_request(what: impl Into<String>, hint: &str) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, Problem::usage(what, hint))
+    }
+
+    pub fn not_found(problem: Problem) -> Self {
+        Self::new(StatusCode::NOT_FOUND, problem)
+    }
+
+    pub fn conflict(problem: Problem) -> Self {
+        Self::new(StatusCode::CONFLICT, problem)
+    }
+
+    pub fn unavailable(problem: Problem) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, problem)
+    }
+
+    pub fn no_such_delivery() -> Self {
+        Self::not_found(Problem::new(
+            "the log has no delivery with that id",
+            "it may have been pruned",
+        ))
+    }
+}
+
+impl From<Refusal> for ApiError {
+    fn from(refusal: Refusal) -> Self {
+        let status = match refusal.kind {
+            RefusalKind::Invalid => StatusCode::BAD_REQUEST,
+            RefusalKind::NotFound => StatusCode::NOT_FOUND,
+            RefusalKind::Conflict => StatusCode::CONFLICT,
+            RefusalKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        let mut error = Self::new(status, *refusal.problem);
+        error.body.endpoint = refusal.endpoint;
+        error
+    }
+}
+
+/// Gives the router's own refusals, such as of a path that is not UTF-8, the form of ours.
+pub async fn as_json(response: Response) -> Response {
+    let status = response.status();
+    let is_json =
+        response.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == "application/json");
+    if !status.is_client_error() || is_json {
+        return response;
+    }
+    let what = status.canonical_reason().unwrap_or_default().to_lowercase();
+    let mut replaced = ApiError::new(status, Problem::usage(what, "check the method and the path"))
+        .into_response();
+    replaced.headers_mut().extend(
+        response.headers().get(header::ALLOW).map(|methods| (header::ALLOW, methods.clone())),
+    );
+    replaced
 }

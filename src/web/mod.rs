@@ -1,5 +1,11 @@
-//! What the daemon serves over HTTP. `server` bounds connections and slow clients, and `admin` is
-//! the operator's listener: health, metrics, the page and its JSON API.
+//! What the daemon serves over HTTP: `admin` for the operator and the site, and `portal` for server
+//! owners. The other files are what they share, and `server` bounds connections and slow clients.
 
 pub mod admin;
+mod assets;
+mod error;
+mod listing;
+pub mod portal;
+mod replay;
+mod request;
 pub mod server;

@@ -12,8 +12,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::AdminState;
-use super::error::ApiError;
 use crate::error::Problem;
+use crate::web::error::ApiError;
 
 const SECURITY_HEADERS: [(&str, &str); 5] = [
     (
@@ -85,7 +85,10 @@ fn judge(
         headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
     };
     let host = text("host").unwrap_or_default();
-    let is_action = !matches!(*method, Method::GET | Method::HEAD);
+    // Reading an endpoint's settings needs the token as an action does.
+    let is_action = !matches!(*method, Method::GET | Method::HEAD)
+        || path.starts_with("/api/endpoints/")
+        || path == "/api/openapi.json";
     let is_cross_site = match text("sec-fetch-site") {
         Some(site) => !matches!(site, "same-origin" | "none"),
         None => text("origin").is_some_and(|origin| {
@@ -170,7 +173,7 @@ fn deny(denial: Denial) -> Response {
             "send Authorization: Bearer TOKEN",
         ),
     };
-    let mut response = ApiError(status, Problem::new(what, hint)).into_response();
+    let mut response = ApiError::new(status, Problem::new(what, hint)).into_response();
     if status == StatusCode::UNAUTHORIZED {
         let challenge = if denial == Denial::NeedsLogin {
             r#"Basic realm="hookhop", charset="UTF-8""#

@@ -1,155 +1,104 @@
-//! The API's acting routes. `access` has checked the token.
+//! The routes that replay, pause, test and reload. `access` has checked the token.
 
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use serde_json::{Value, json};
+use serde::Serialize;
+use utoipa::ToSchema;
 
-use super::AdminState;
-use super::error::{ApiError, ApiResult};
-use super::queries::{self, ListingQuery, Parameters, accept, bad_request, no_such_delivery};
-use crate::audit::{self, DeliveryHistory};
+use super::{AdminState, queries};
+use crate::audit::DeliveryHistory;
 use crate::engine::{Reloaded, operator};
-use crate::error::Problem;
+use crate::web::error::{ApiError, ApiResult};
+use crate::web::listing::ListingQuery;
+use crate::web::replay::{self, Cursor, Replayed};
+use crate::web::request::{Parameters, accept};
 
-/// One call replays no more than this, and says when more remain.
-const MAX_REPLAYED: usize = 500;
-
-pub async fn replay_one(
-    State(admin): State<AdminState>,
-    Path(id): Path<String>,
-) -> ApiResult<Value> {
-    let Json(DeliveryHistory { delivery, .. }) =
-        queries::delivery(State(admin.clone()), Path(id)).await?;
-    match replay(&admin, vec![(delivery.id, delivery.status)]).await? {
-        (_, Some(problem)) => Err(ApiError(StatusCode::CONFLICT, problem)),
-        (0, None) => Err(no_such_delivery()),
-        (replayed, None) => Ok(Json(json!({"replayed": replayed, "more": false}))),
-    }
+/// Sends one delivery again.
+#[utoipa::path(post, path = "/api/deliveries/{id}/replay", params(("id" = String, Path)), responses((status = 200, body = Replayed)))]
+pub async fn replay_one(State(admin): State<AdminState>, id: Path<String>) -> ApiResult<Replayed> {
+    let Json(history) = queries::delivery(State(admin.clone()), id).await?;
+    replay::one(&admin.log, &history.delivery).await.map(Json)
 }
 
+/// Sends up to 500 matching deliveries again, the oldest first.
+#[utoipa::path(post, path = "/api/replay", params(ListingQuery), responses((status = 200, body = Replayed)))]
 pub async fn replay_matching(
     State(admin): State<AdminState>,
     listing: Parameters<ListingQuery>,
-) -> ApiResult<Value> {
+) -> ApiResult<Replayed> {
     let listing = accept(listing)?;
     let filter = listing.filter_for_action()?;
     let cursor = listing.cursor.as_deref().map(Cursor::parse).transpose()?;
-    let (mut found, last) = admin
-        .read(move |reader| {
-            let Cursor { after, last } =
-                cursor.unwrap_or(Cursor { after: 0, last: reader.newest()? });
-            let found = reader
-                .replayable(&filter, after)?
-                .take_while(|found| !found.as_ref().is_ok_and(|found| found.seq > last))
-                .take(MAX_REPLAYED + 1);
-            Ok((found.collect::<audit::Result<Vec<_>>>()?, last))
-        })
-        .await?;
-    let more = found.len() > MAX_REPLAYED;
-    found.truncate(MAX_REPLAYED);
-    let next =
-        found.last().filter(|_| more).map(|found| Cursor { after: found.seq, last }.encode());
-    let chosen = found.iter().map(|found| (found.id, found.status)).collect();
-    Ok(Json(json!({"replayed": replay(&admin, chosen).await?.0, "more": more, "next": next})))
+    let part = admin.read(move |reader| replay::next_part(reader, &filter, cursor)).await?;
+    replay::part(&admin.log, part).await.map(Json)
 }
 
-/// How far a replay has come. It ends at what was the newest row when it began, so that it ends
-/// also while new deliveries keep failing.
-#[derive(Clone, Copy)]
-struct Cursor {
-    after: i64,
-    last: i64,
+#[derive(Serialize, ToSchema)]
+pub struct PauseState {
+    endpoint: String,
+    paused: bool,
+    changed: bool,
 }
 
-impl Cursor {
-    fn encode(self) -> String {
-        format!("{:x}-{:x}", self.after, self.last)
-    }
-
-    fn parse(text: &str) -> Result<Self, ApiError> {
-        let number = |digits| i64::from_str_radix(digits, 16).ok();
-        let parse = |(after, last)| Some(Self { after: number(after)?, last: number(last)? });
-        text.split_once('-').and_then(parse).ok_or_else(|| {
-            bad_request(
-                "the cursor is not valid",
-                "pass the `next` of the last reply, or no cursor",
-            )
-        })
-    }
+/// Keeps the endpoint's deliveries waiting, using no attempts.
+#[utoipa::path(post, path = "/api/endpoints/{name}/pause", params(("name" = String, Path)), responses((status = 200, body = PauseState)))]
+pub async fn pause(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+) -> ApiResult<PauseState> {
+    set_paused(&admin, name, true).await
 }
 
-/// How many were replayed, and why the first of the others was not.
-async fn replay(
-    admin: &AdminState,
-    ids: Vec<operator::ReplayChoice>,
-) -> Result<(usize, Option<Problem>), ApiError> {
-    let replaying = operator::replay(&admin.log, ids);
-    let done = admin.log.fault.or_fail(replaying).await.map_err(ApiError::unavailable)?;
-    tracing::info!(deliveries = done.count, "replayed from the admin listener");
-    let refusal = done.refused.first();
-    Ok((
-        done.count,
-        refusal.map(|(id, why)| Problem::new(format!("cannot replay {id}"), why.to_string())),
-    ))
+/// Releases a paused endpoint's deliveries.
+#[utoipa::path(post, path = "/api/endpoints/{name}/resume", params(("name" = String, Path)), responses((status = 200, body = PauseState)))]
+pub async fn resume(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+) -> ApiResult<PauseState> {
+    set_paused(&admin, name, false).await
 }
 
-pub async fn pause(State(admin): State<AdminState>, Path(name): Path<String>) -> ApiResult<Value> {
-    set_paused(&admin, &name, true).await
-}
-
-pub async fn resume(State(admin): State<AdminState>, Path(name): Path<String>) -> ApiResult<Value> {
-    set_paused(&admin, &name, false).await
-}
-
-async fn set_paused(admin: &AdminState, name: &str, paused: bool) -> ApiResult<Value> {
-    let settings = admin.settings.get();
+async fn set_paused(admin: &AdminState, name: String, paused: bool) -> ApiResult<PauseState> {
+    let endpoint = admin.endpoint(&name)?;
     let log = &admin.log;
-    let endpoint = settings
-        .config
-        .endpoints
-        .find(name)
-        .map_err(|problem| ApiError(StatusCode::NOT_FOUND, problem))?;
     let changed = log
         .fault
-        .or_fail(operator::set_paused(log, endpoint, paused))
+        .or_fail(operator::set_paused(log, &endpoint, paused))
         .await
         .map_err(ApiError::unavailable)?;
     tracing::info!(
         endpoint = name,
-        "{} from the admin listener",
+        "{} through the API",
         if paused { "paused" } else { "resumed" }
     );
-    Ok(Json(json!({"endpoint": name, "paused": paused, "changed": changed})))
+    Ok(Json(PauseState { endpoint: name, paused, changed }))
 }
 
+/// Makes one test request now, and returns its delivery.
+#[utoipa::path(post, path = "/api/endpoints/{name}/test", params(("name" = String, Path)), responses((status = 200, body = DeliveryHistory)))]
 pub async fn test(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> ApiResult<DeliveryHistory> {
-    let settings = admin.settings.get();
-    let log = admin.log.clone();
-    let endpoint = settings
-        .config
-        .endpoints
-        .find(&name)
-        .map_err(|problem| ApiError(StatusCode::NOT_FOUND, problem))?
-        .clone();
-    let settings = admin.settings.clone();
+    let endpoint = admin.endpoint(&name)?;
+    let AdminState { log, settings, .. } = admin.clone();
     // In a task, so that the result is logged even if the caller hangs up.
     let sending =
         tokio::spawn(
             async move { log.fault.or_fail(operator::test(&log, &settings, &endpoint)).await },
         );
-    let id = sending
+    let tested = sending
         .await
-        .map_err(|_| no_such_delivery())?
+        .map_err(|_| ApiError::no_such_delivery())?
         .map_err(ApiError::unavailable)?
-        .map_err(|problem| ApiError(StatusCode::CONFLICT, problem))?;
-    queries::delivery(State(admin), Path(id.to_string())).await
+        .map_err(ApiError::conflict)?;
+    queries::delivery(State(admin), Path(tested.id.to_string())).await
 }
 
+/// Reads the config again. A bad one changes nothing, and gets 422.
+#[utoipa::path(post, path = "/api/reload", responses((status = 200, body = Reloaded)))]
 pub async fn reload(State(admin): State<AdminState>) -> ApiResult<Reloaded> {
     let reloaded = admin.monitor.reloader.reload().await;
-    reloaded.map(Json).map_err(|problem| ApiError(StatusCode::UNPROCESSABLE_ENTITY, problem))
+    reloaded.map(Json).map_err(|problem| ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, problem))
 }

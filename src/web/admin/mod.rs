@@ -1,35 +1,36 @@
-//! The admin listener: health, metrics, the delivery log page and its JSON API.
+//! The admin listener: health, metrics, the operator's page, and the API. `queries` read, `actions`
+//! act on deliveries, `endpoints` manage the registry, and `access` stands in front of them all.
 
 mod access;
 mod actions;
-mod error;
+mod endpoints;
 mod queries;
+mod schema;
 mod state;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
-use axum::extract::State;
-use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
-use axum::routing::{get, post};
-use axum::{Router, middleware};
+use axum::{Extension, Json, Router, middleware};
+use serde_json::Value;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 pub use state::AdminState;
 
+use super::assets::{self, Asset};
+use super::error::{self, ApiError};
 use super::server;
-use crate::engine::DaemonState;
 use crate::error::Problem;
-use error::ApiError;
 
-const MAX_CONNECTIONS: usize = 32;
-
-const ASSETS: [(&str, &str, &str); 6] = [
-    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
-    ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
-    ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
-    ("/app.js", "text/javascript; charset=utf-8", include_str!("page/app.js")),
-    ("/api.js", "text/javascript; charset=utf-8", include_str!("page/api.js")),
-    ("/views.js", "text/javascript; charset=utf-8", include_str!("page/views.js")),
+const MAX_CONNECTIONS: usize = 128;
+const PAGE: [Asset; 6] = [
+    ("/", include_str!("page/index.html")),
+    ("/app.js", include_str!("page/app.js")),
+    ("/api.js", include_str!("page/api.js")),
+    ("/views.js", include_str!("page/views.js")),
+    ("/editor.js", include_str!("page/editor.js")),
+    ("/admin.css", include_str!("page/admin.css")),
 ];
 
 pub async fn start(address: SocketAddr, admin: AdminState) -> Result<(), Problem> {
@@ -40,55 +41,48 @@ pub async fn start(address: SocketAddr, admin: AdminState) -> Result<(), Problem
 }
 
 fn router(admin: AdminState) -> Router {
-    let with_asset = |router: Router<AdminState>,
-                      (path, kind, body): (&str, &'static str, &'static str)| {
-        router.route(path, get(([(header::CONTENT_TYPE, kind)], body)))
-    };
-    ASSETS
-        .into_iter()
-        .fold(Router::new(), with_asset)
-        .route("/healthz", get("ok\n"))
-        .route("/readyz", get(readiness))
-        .route("/metrics", get(metrics))
-        .route("/api/status", get(queries::status))
-        .route("/api/activity", get(queries::activity))
-        .route("/api/attempts", get(queries::attempts))
-        .route("/api/deliveries", get(queries::deliveries))
-        .route("/api/deliveries/{id}", get(queries::delivery))
-        .route("/api/deliveries/{id}/replay", post(actions::replay_one))
-        .route("/api/reload", post(actions::reload))
-        .route("/api/replayable", get(queries::replayable))
-        .route("/api/replay", post(actions::replay_matching))
-        .route("/api/endpoints", get(queries::endpoints))
-        .route("/api/endpoints/{name}/pause", post(actions::pause))
-        .route("/api/endpoints/{name}/resume", post(actions::resume))
-        .route("/api/endpoints/{name}/test", post(actions::test))
+    let (router, described) = OpenApiRouter::new()
+        .routes(routes!(queries::health))
+        .routes(routes!(queries::readiness))
+        .routes(routes!(queries::metrics))
+        .routes(routes!(queries::status))
+        .routes(routes!(queries::activity))
+        .routes(routes!(queries::attempts))
+        .routes(routes!(queries::deliveries))
+        .routes(routes!(queries::delivery))
+        .routes(routes!(queries::replayable))
+        .routes(routes!(actions::replay_one))
+        .routes(routes!(actions::replay_matching))
+        .routes(routes!(actions::reload))
+        .routes(routes!(actions::pause))
+        .routes(routes!(actions::resume))
+        .routes(routes!(actions::test))
+        .routes(routes!(queries::endpoints, endpoints::sync))
+        .routes(routes!(
+            endpoints::get_endpoint,
+            endpoints::put_endpoint,
+            endpoints::patch_endpoint,
+            endpoints::delete_endpoint
+        ))
+        .routes(routes!(endpoints::rotate))
+        .routes(routes!(endpoints::create_link, endpoints::revoke_links))
+        .routes(routes!(openapi))
+        .split_for_parts();
+    assets::add(router, &PAGE)
         .fallback(async || {
-            ApiError(
-                StatusCode::NOT_FOUND,
-                Problem::usage("there is no such route", "docs/admin.md lists them"),
-            )
+            ApiError::not_found(Problem::usage(
+                "there is no such route",
+                "/api/openapi.json lists them",
+            ))
         })
+        .layer(Extension(Arc::new(schema::document(&described))))
+        .layer(middleware::map_response(error::as_json))
         .layer(middleware::from_fn_with_state(admin.clone(), access::guard))
         .with_state(admin)
 }
 
-async fn readiness(State(admin): State<AdminState>) -> (StatusCode, String) {
-    match admin.monitor.readiness.not_ready_reasons().as_slice() {
-        [] => (StatusCode::OK, "ready\n".into()),
-        not_ready_reasons => (StatusCode::SERVICE_UNAVAILABLE, not_ready_reasons.join("\n") + "\n"),
-    }
-}
-
-async fn metrics(State(admin): State<AdminState>) -> impl IntoResponse {
-    let overview = admin.monitor.overview().await.ok();
-    let daemon = DaemonState {
-        broker_up: admin.session.connection().is_some(),
-        log_up: admin.log.fault.problem().is_none(),
-        ready: admin.monitor.readiness.not_ready_reasons().is_empty(),
-        config_ok: admin.monitor.reloader.error().is_none(),
-        open_requests: admin.dispatcher.open_requests(),
-    };
-    let text = admin.metrics.render(&daemon, overview.as_ref());
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+/// This document.
+#[utoipa::path(get, path = "/api/openapi.json", responses((status = 200, body = Object)))]
+async fn openapi(Extension(document): Extension<Arc<Value>>) -> Json<Arc<Value>> {
+    Json(document)
 }

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::error::ApiError;
 use crate::audit::{self, Log, Reader};
-use crate::engine::{CurrentSettings, Dispatcher, Metrics, Monitor, Session};
+use crate::endpoint::Endpoint;
+use crate::engine::{CurrentSettings, Dispatcher, EndpointStore, Metrics, Monitor, Session};
+use crate::web::error::ApiError;
 
 #[derive(Clone)]
 pub struct AdminState {
@@ -14,10 +15,17 @@ pub struct AdminState {
     pub dispatcher: Arc<Dispatcher>,
     pub monitor: Arc<Monitor>,
     pub metrics: Metrics,
+    pub store: EndpointStore,
+    /// Where the portal listens.
+    pub portal: Option<std::net::SocketAddr>,
     pub on_loopback: bool,
 }
 
 impl AdminState {
+    pub(super) fn endpoint(&self, name: &str) -> Result<Arc<Endpoint>, ApiError> {
+        self.settings.get().config.endpoints.find(name).cloned().map_err(ApiError::not_found)
+    }
+
     pub(super) async fn read<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Reader) -> audit::Result<T> + Send + 'static,

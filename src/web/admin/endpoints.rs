@@ -1,0 +1,294 @@
+//! The routes by which a site manages its endpoints. `access` has checked the token.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::AdminState;
+use super::schema::{EndpointSettings, ShownSettings};
+use crate::audit::EndpointRecord;
+use crate::delivery::diagnosis::Diagnosis;
+use crate::engine::kept_events;
+use crate::engine::links::{self, LinkRequest, NewLink};
+use crate::engine::overview::{EndpointState, EndpointView};
+use crate::error::Problem;
+use crate::event::json::Object;
+use crate::registry::{Author, Change, Document, Refusal, RefusalKind, Saved, SyncOptions, Synced};
+use crate::time::{UnixMillis, parse_bound, parse_span};
+use crate::web::error::{ApiError, ApiResult};
+use crate::web::replay;
+use crate::web::request::{self, Parameters, accept};
+
+const MAX_SYNC_BYTES: usize = 256 << 20;
+const SYNC_TIMEOUT: Duration = Duration::from_secs(120);
+
+#[derive(Serialize, ToSchema)]
+pub struct EndpointDetail {
+    #[serde(flatten)]
+    #[schema(value_type = ShownSettings)]
+    settings: Document,
+    state: EndpointState,
+    diagnosis: Option<Diagnosis>,
+    #[serde(flatten)]
+    health: EndpointRecord,
+    warning: Option<String>,
+    /// The last few, the newest first.
+    changes: Vec<Change>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct SavedEndpoint {
+    /// Its `secret` is there only if one was generated, and is never shown again.
+    #[serde(flatten)]
+    #[schema(value_type = ShownSettings)]
+    settings: Document,
+    warning: Option<String>,
+    /// How many skipped events it could take. Null if the log cannot be read.
+    replayable: Option<usize>,
+    /// How many of those `replay_since` has sent.
+    replayed: usize,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct SaveQuery {
+    /// Send the skipped events that it can take, from this time or this long ago.
+    #[param(example = "7d")]
+    replay_since: Option<String>,
+}
+
+impl SaveQuery {
+    fn since(&self) -> Result<Option<UnixMillis>, Refusal> {
+        self.replay_since
+            .as_deref()
+            .map(parse_bound)
+            .transpose()
+            .map_err(|hint| Refusal::invalid("replay_since", "is not a time", hint))
+    }
+}
+
+/// An endpoint's settings with secrets masked, and its health.
+#[utoipa::path(get, path = "/api/endpoints/{name}", params(("name" = String, Path)), responses((status = 200, body = EndpointDetail)))]
+pub async fn get_endpoint(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+) -> ApiResult<EndpointDetail> {
+    let endpoint = admin.endpoint(&name)?;
+    let wanted = endpoint.name.clone();
+    let changes = admin
+        .store
+        .read(move |registry, _| registry.changes_to(&wanted))
+        .await?
+        .unwrap_or_default();
+    let wanted = endpoint.name.clone();
+    let (record, diagnosis) = admin.read(move |reader| reader.health_of(&wanted)).await?;
+    let view = EndpointView::new(name, Some(&endpoint), record);
+    Ok(Json(EndpointDetail {
+        settings: endpoint.masked_json(),
+        state: view.state,
+        diagnosis: view.explain(diagnosis),
+        health: view.record,
+        warning: endpoint.warning(),
+        changes,
+    }))
+}
+
+/// Creates or replaces an endpoint. With no secret, a new one gets one and an existing one keeps its own.
+#[utoipa::path(put, path = "/api/endpoints/{name}", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings,
+    responses((status = 200, body = SavedEndpoint), (status = 201, body = SavedEndpoint)))]
+pub async fn put_endpoint(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+    query: Parameters<SaveQuery>,
+    body: Body,
+) -> Result<(StatusCode, Json<SavedEndpoint>), ApiError> {
+    let since = accept(query)?.since()?;
+    let settings = request::document(body).await?;
+    let edited = name.clone();
+    let saved = admin.store.edit(Author::Api, move |editor| editor.put(&edited, settings)).await?;
+    let status = if saved.created { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, after_saving(&admin, &name, saved, since).await?))
+}
+
+/// Changes only the keys that are given. A null removes its key.
+#[utoipa::path(patch, path = "/api/endpoints/{name}", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings, responses((status = 200, body = SavedEndpoint)))]
+pub async fn patch_endpoint(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+    query: Parameters<SaveQuery>,
+    body: Body,
+) -> ApiResult<SavedEndpoint> {
+    let since = accept(query)?.since()?;
+    let changes = request::document(body).await?;
+    let edited = name.clone();
+    let saved = admin.store.edit(Author::Api, move |editor| editor.patch(&edited, changes)).await?;
+    after_saving(&admin, &name, saved, since).await
+}
+
+/// A fault of the log does not fail the reply, which may hold the only copy of a secret.
+async fn after_saving(
+    admin: &AdminState,
+    name: &str,
+    saved: Saved,
+    since: Option<UnixMillis>,
+) -> ApiResult<SavedEndpoint> {
+    let endpoint = admin.endpoint(name)?;
+    let mut settings = endpoint.masked_json();
+    settings.remove("secret");
+    settings.extend(saved.secret.map(|secret| ("secret".to_owned(), secret.into())));
+    let warning = endpoint.warning();
+    let current = admin.settings.get();
+    let kept = admin
+        .read(move |reader| kept_events::kept_for(reader, &current.config, &endpoint))
+        .await
+        .ok();
+    let mut replayed = 0;
+    if let Some((kept, since)) = kept.as_ref().zip(since) {
+        replayed = replay::all(&admin.log, &kept_events::since(kept, since))
+            .await
+            .map_or(0, |done| done.count);
+    }
+    Ok(Json(SavedEndpoint { settings, warning, replayable: kept.map(|kept| kept.len()), replayed }))
+}
+
+/// Removes an endpoint. Its history stays.
+#[utoipa::path(delete, path = "/api/endpoints/{name}", params(("name" = String, Path)), responses((status = 204)))]
+pub async fn delete_endpoint(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+) -> Result<StatusCode, ApiError> {
+    admin.store.edit(Author::Api, move |editor| editor.remove(&name)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Rotation {
+    /// By default a random one.
+    secret: Option<String>,
+    /// How long the old secret signs too, where the contract can carry two signatures.
+    #[schema(default = "24h")]
+    grace: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct NewSecret {
+    secret: String,
+}
+
+/// Gives an endpoint a new secret, and returns it this once.
+#[utoipa::path(post, path = "/api/endpoints/{name}/rotate", params(("name" = String, Path)), request_body = Option<Rotation>, responses((status = 200, body = NewSecret)))]
+pub async fn rotate(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+    body: Body,
+) -> ApiResult<NewSecret> {
+    let Rotation { secret, grace } = request::options(body).await?;
+    let span = |text: String| {
+        parse_span(&text).filter(|span| span.as_secs() <= 366 * 24 * 3600).ok_or_else(|| {
+            Refusal::invalid("grace", "is not a span of up to a year", "use one such as \"24h\"")
+        })
+    };
+    let grace = grace.map(span).transpose()?;
+    let secret =
+        admin.store.edit(Author::Api, move |editor| editor.rotate(&name, secret, grace)).await?;
+    Ok(Json(NewSecret { secret }))
+}
+
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "the body is read an entry at a time, to bound its memory")]
+struct EndpointSet {
+    endpoints: BTreeMap<String, EndpointSettings>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct SyncQuery {
+    dry_run: Option<bool>,
+    /// Needed to remove more than half.
+    force: Option<bool>,
+}
+
+/// Makes these the whole set of the API's endpoints: all of it, or nothing.
+#[utoipa::path(put, path = "/api/endpoints", params(SyncQuery), request_body = EndpointSet, responses((status = 200, body = Synced)))]
+pub async fn sync(
+    State(admin): State<AdminState>,
+    query: Parameters<SyncQuery>,
+    body: Body,
+) -> ApiResult<Synced> {
+    let SyncQuery { dry_run, force } = accept(query)?;
+    let options = SyncOptions {
+        prune: true,
+        force: force.unwrap_or(false),
+        dry_run: dry_run.unwrap_or(false),
+    };
+    let bytes = request::bytes(body, MAX_SYNC_BYTES, SYNC_TIMEOUT).await?;
+    let synced = admin.store.edit(Author::Api, move |editor| {
+        let not_a_set = || {
+            Refusal::invalid(
+                "endpoints",
+                "is missing, or the body is not valid JSON",
+                "send {\"endpoints\": {NAME: {...}}}",
+            )
+        };
+        let text = crate::text::decode(&bytes).map_err(|_| not_a_set())?;
+        let set = Object::parse(text.trim())
+            .ok()
+            .and_then(|body| body.get("endpoints").ok()?)
+            .ok_or_else(not_a_set)?;
+        let set = Object::parse(if set == "[]" { "{}" } else { set }).map_err(|_| not_a_set())?;
+        let entry = |(name, text): (String, &str)| {
+            let not_an_object = || {
+                Refusal::new(
+                    RefusalKind::Invalid,
+                    Problem::usage(
+                        format!("`endpoints.{name}` is not an object"),
+                        "give its settings",
+                    ),
+                )
+            };
+            let settings = request::parse_document(text).ok_or_else(not_an_object);
+            (name, settings)
+        };
+        editor.sync(set.into_members().map(entry), options)
+    });
+    Ok(Json(synced.await?))
+}
+
+/// Makes a link to the endpoint's portal.
+#[utoipa::path(post, path = "/api/endpoints/{name}/links", params(("name" = String, Path)), request_body = Option<LinkRequest>, responses((status = 200, body = NewLink)))]
+pub async fn create_link(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+    body: Body,
+) -> ApiResult<NewLink> {
+    let request = request::options(body).await?;
+    let portal = admin.portal;
+    Ok(Json(
+        admin
+            .store
+            .write(move |registry, settings| {
+                links::create(registry, &settings.config, portal, &name, request)
+            })
+            .await?,
+    ))
+}
+
+/// Revokes all of the endpoint's links.
+#[utoipa::path(delete, path = "/api/endpoints/{name}/links", params(("name" = String, Path)), responses((status = 204)))]
+pub async fn revoke_links(
+    State(admin): State<AdminState>,
+    Path(name): Path<String>,
+) -> Result<StatusCode, ApiError> {
+    admin.endpoint(&name)?;
+    admin.store.read(move |registry, _| registry.revoke_links(&name)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,83 @@
+//! The parts of the OpenAPI document that no handler's types give.
+
+use serde_json::{Map, Value, json};
+use utoipa::openapi::schema::Schema;
+use utoipa::openapi::{OpenApi, RefOr};
+use utoipa::{PartialSchema, ToSchema};
+
+use crate::config::API_KEYS;
+use crate::protocol;
+use crate::web::error::ErrorBody;
+
+/// The keys of `[endpoints.NAME]` that name no file and no variable.
+pub struct EndpointSettings;
+
+/// The same with every default and no secret, and the endpoint's `name` and `source`.
+pub struct ShownSettings;
+
+fn properties() -> Map<String, Value> {
+    let protocols: Vec<_> = protocol::ALL.iter().map(|protocol| protocol.name).collect();
+    let schema = |key: &str| match key {
+        "protocol" => json!({"type": "string", "enum": protocols}),
+        "verified" | "honor_retry_after" => json!({"type": ["boolean", "null"]}),
+        "concurrency" | "pause_after_failures" => {
+            json!({"type": ["integer", "null"], "minimum": 1})
+        }
+        "events" | "schedule" => json!({"type": ["array", "null"], "items": {"type": "string"}}),
+        "headers" | "params" => {
+            json!({"type": ["object", "null"], "additionalProperties": {"type": "string"}})
+        }
+        _ => json!({"type": ["string", "null"]}),
+    };
+    API_KEYS.iter().map(|key| (key.to_string(), schema(key))).collect()
+}
+
+fn as_schema(schema: Value) -> RefOr<Schema> {
+    serde_json::from_value(schema).expect("the schemas here are valid")
+}
+
+impl ToSchema for EndpointSettings {}
+impl ToSchema for ShownSettings {}
+
+impl PartialSchema for EndpointSettings {
+    fn schema() -> RefOr<Schema> {
+        let example = json!({"protocol": "mmolove-reward", "server_id": "srv-1", "url": "https://play.example/vote"});
+        as_schema(
+            json!({"type": "object", "properties": properties(), "additionalProperties": false, "examples": [example]}),
+        )
+    }
+}
+
+impl PartialSchema for ShownSettings {
+    fn schema() -> RefOr<Schema> {
+        let mut properties = properties();
+        properties.insert("name".into(), json!({"type": "string"}));
+        properties.insert("source".into(), json!({"type": "string", "enum": ["api", "file"]}));
+        as_schema(
+            json!({"type": "object", "properties": properties, "required": ["name", "source", "protocol"]}),
+        )
+    }
+}
+
+/// Adds what all routes share: the token, and the errors.
+pub fn document(routes: &OpenApi) -> Value {
+    let mut document = json!(routes);
+    document["info"] = json!({"title": "hookhop admin API", "version": env!("CARGO_PKG_VERSION")});
+    document["components"]["schemas"]["Error"] = json!(ErrorBody::schema());
+    document["components"]["securitySchemes"] =
+        json!({"token": {"type": "http", "scheme": "bearer"}});
+    document["security"] = json!([{"token": []}]);
+    let content = json!({"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}});
+    let paths = document["paths"].as_object_mut().into_iter().flat_map(Map::values_mut);
+    for operation in paths.filter_map(Value::as_object_mut).flat_map(Map::values_mut) {
+        for (status, description) in
+            [("4XX", "The request is refused"), ("503", "The log or the registry cannot be used")]
+        {
+            if operation["responses"][status].is_null() {
+                operation["responses"][status] =
+                    json!({"description": description, "content": content});
+            }
+        }
+    }
+    document
+}

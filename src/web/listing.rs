@@ -1,0 +1,143 @@
+//! The filters and the pages of a listing, for the operator's API and the portal's.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::error::ApiError;
+use crate::audit::{self, DeliveryRecord, Filter, Order, Reader, Tests};
+use crate::time::parse_bound;
+
+pub const DEFAULT_LIMIT: usize = 50;
+const MAX_LISTED: usize = 1000;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct ListingQuery {
+    endpoint: Option<String>,
+    status: Option<String>,
+    event: Option<String>,
+    event_id: Option<String>,
+    user: Option<String>,
+    search: Option<String>,
+    server_id: Option<String>,
+    token: Option<String>,
+    reason: Option<String>,
+    /// `false` leaves out the tests that failed, as the counts do.
+    failed_tests: Option<bool>,
+    since: Option<String>,
+    until: Option<String>,
+    limit: Option<usize>,
+    before: Option<i64>,
+    /// For a replay: the `next` of the call before.
+    pub cursor: Option<String>,
+}
+
+#[derive(Default, Serialize, ToSchema)]
+pub struct DeliveryPage {
+    deliveries: Vec<DeliveryRecord>,
+    /// The `before` of the next page.
+    next: Option<i64>,
+}
+
+impl ListingQuery {
+    pub fn filter(&self) -> Result<Filter, ApiError> {
+        let given = |value: &Option<String>| value.clone().filter(|value| !value.is_empty());
+        let bound = |value| {
+            given(value)
+                .map(|text| {
+                    parse_bound(&text).map_err(|hint| {
+                        ApiError::bad_request(format!("{text:?} is not a time"), hint)
+                    })
+                })
+                .transpose()
+        };
+        let status = |name: &str| {
+            name.parse().map_err(|_| {
+                ApiError::bad_request(
+                    format!("{name:?} is not a status"),
+                    "use pending, sending, failed, delivered, exhausted or skipped",
+                )
+            })
+        };
+        Ok(Filter {
+            endpoint: given(&self.endpoint),
+            statuses: self
+                .status
+                .iter()
+                .flat_map(|list| list.split_terminator(','))
+                .map(status)
+                .collect::<Result<_, _>>()?,
+            event: given(&self.event),
+            event_id: given(&self.event_id),
+            user: given(&self.user),
+            search: given(&self.search),
+            server_id: given(&self.server_id),
+            token: given(&self.token),
+            reason: given(&self.reason)
+                .map(|name| {
+                    name.parse().map_err(|_| {
+                        ApiError::bad_request(
+                            format!("{name:?} is not a reason"),
+                            "docs/audit-log.md lists them",
+                        )
+                    })
+                })
+                .transpose()?,
+            tests: if self.failed_tests == Some(false) { Tests::OnlyDelivered } else { Tests::All },
+            since: bound(&self.since)?,
+            until: bound(&self.until)?,
+        })
+    }
+
+    /// A listing ignores a blank filter. An action that did so would act on everyone's deliveries.
+    pub fn filter_for_action(&self) -> Result<Filter, ApiError> {
+        let given = [
+            ("endpoint", &self.endpoint),
+            ("status", &self.status),
+            ("event", &self.event),
+            ("event_id", &self.event_id),
+            ("user", &self.user),
+            ("search", &self.search),
+            ("server_id", &self.server_id),
+            ("token", &self.token),
+            ("reason", &self.reason),
+            ("since", &self.since),
+            ("until", &self.until),
+        ];
+        for (name, value) in given {
+            if value.as_ref().is_some_and(|value| value.trim().is_empty()) {
+                let what = format!("the filter `{name}` is blank");
+                return Err(ApiError::bad_request(what, "give it a value, or leave it out"));
+            }
+        }
+        let filter = Filter { tests: Tests::All, ..self.filter()? };
+        if filter == Filter::default() {
+            let hint = "give a filter such as status=exhausted";
+            return Err(ApiError::bad_request("nothing says what to replay", hint));
+        }
+        Ok(filter)
+    }
+
+    pub fn order(&self) -> Order {
+        self.before.map_or(Order::NEWEST_FIRST, Order::Before)
+    }
+
+    /// One page of `found`, and the `before` of the next.
+    pub fn page<T>(
+        &self,
+        found: impl Iterator<Item = audit::Result<T>>,
+        seq: fn(&T) -> i64,
+    ) -> audit::Result<(Vec<T>, Option<i64>)> {
+        let limit = self.limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LISTED);
+        let page: Vec<_> = found.take(limit).collect::<audit::Result<_>>()?;
+        let next = page.last().filter(|_| page.len() == limit).map(seq);
+        Ok((page, next))
+    }
+
+    pub fn deliveries(&self, reader: &Reader, filter: &Filter) -> audit::Result<DeliveryPage> {
+        let (deliveries, next) =
+            self.page(reader.deliveries(filter, self.order())?, |record| record.seq)?;
+        Ok(DeliveryPage { deliveries, next })
+    }
+}
