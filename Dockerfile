@@ -2,6 +2,7 @@ FROM rust:1.95-slim-bookworm AS build
 WORKDIR /build
 COPY Cargo.toml Cargo.lock config.toml ./
 COPY src src
+COPY examples examples
 COPY benches benches
 RUN cargo build --locked --release && mkdir state
 

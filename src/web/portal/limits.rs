@@ -1,0 +1,71 @@
+//! How much each endpoint's owner may set off, so that the portal cannot flood a third party. No I/O.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+const TIDY_ABOVE: usize = 10_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Activity {
+    Test,
+    Replay,
+    ReplayedDelivery,
+    Edit,
+}
+
+impl Activity {
+    /// How many at once, and how long it takes to earn another.
+    fn allowance(self) -> (u32, Duration) {
+        match self {
+            Self::Test | Self::Replay | Self::Edit => (10, Duration::from_secs(6)),
+            Self::ReplayedDelivery => (5000, Duration::from_secs(4)),
+        }
+    }
+}
+
+/// For each, when all of its allowance will have been earned again.
+#[derive(Default)]
+pub struct Limits(HashMap<(Arc<str>, Activity), Instant>);
+
+impl Limits {
+    /// Fails with the time to wait.
+    pub fn take(
+        &mut self,
+        endpoint: &Arc<str>,
+        activity: Activity,
+        count: u32,
+        now: Instant,
+    ) -> Result<(), Duration> {
+        if self.0.len() > TIDY_ABOVE {
+            self.0.retain(|_, full_at| *full_at > now);
+        }
+        let (burst, each) = activity.allowance();
+        let full_at = self.0.entry((endpoint.clone(), activity)).or_insert(now);
+        let after = (*full_at).max(now) + each * count;
+        let excess = after.saturating_duration_since(now + each * burst);
+        if !excess.is_zero() {
+            return Err(excess);
+        }
+        *full_at = after;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_allowance_is_one_endpoints_and_comes_back_with_time() {
+        let mut limits = Limits::default();
+        let now = Instant::now();
+        let mut take = |name: &str, count, after| {
+            limits.take(&name.into(), Activity::Test, count, now + Duration::from_secs(after))
+        };
+        assert_eq!(
+            [take("a", 10, 0), take("a", 1, 2), take("b", 1, 2), take("a", 1, 6)],
+            [Ok(()), Err(Duration::from_secs(4)), Ok(()), Ok(())]
+        );
+    }
+}

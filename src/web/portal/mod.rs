@@ -1,0 +1,81 @@
+//! The portal, where a server's owner sees their own deliveries. It faces the internet, so it has a
+//! listener and a thread of its own. `access` finds a request's link, `limits` bounds what an owner
+//! can set off, and `views` are all that an owner is shown.
+
+mod access;
+mod limits;
+mod routes;
+mod state;
+mod views;
+
+use std::net::SocketAddr;
+
+use axum::routing::{get, post};
+use axum::{Router, middleware};
+
+pub use state::PortalState;
+
+use super::assets::{self, Asset};
+use super::error::{self, ApiError};
+use super::server;
+use crate::error::Problem;
+
+const MAX_CONNECTIONS: usize = 512;
+/// As for `nice`: deliveries get the processor first.
+const THREAD_PRIORITY: i32 = 10;
+const PAGE: [Asset; 5] = [
+    ("/", include_str!("page/index.html")),
+    ("/portal.js", include_str!("page/portal.js")),
+    ("/receivers.js", include_str!("page/receivers.js")),
+    ("/portal.css", include_str!("page/portal.css")),
+    ("/receiver.php.txt", include_str!("../../../examples/receiver.php")),
+];
+
+/// Returns where it listens.
+pub async fn start(address: SocketAddr, portal: PortalState) -> Result<SocketAddr, Problem> {
+    let (listener, address) = server::bind(address, "portal.listen").await?;
+    let spawn = || {
+        let listener = listener.into_std()?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let listener = {
+            let _inside = runtime.enter();
+            tokio::net::TcpListener::from_std(listener)?
+        };
+        std::thread::Builder::new().name("portal".into()).spawn(move || {
+            // On Linux this is for the calling thread, and those that it starts.
+            let _ = rustix::process::setpriority_process(None, THREAD_PRIORITY);
+            runtime.block_on(server::serve(listener, router(portal), MAX_CONNECTIONS));
+        })
+    };
+    spawn().map_err(|error| {
+        Problem::new(
+            format!("cannot start the portal: {error}"),
+            "check the limits on descriptors and threads",
+        )
+    })?;
+    tracing::info!("the portal listens on http://{address}/");
+    Ok(address)
+}
+
+fn router(portal: PortalState) -> Router {
+    let api = Router::new()
+        .route("/api/endpoint", get(routes::endpoint).patch(routes::edit))
+        .route("/api/deliveries", get(routes::deliveries))
+        .route("/api/deliveries/{id}", get(routes::delivery))
+        .route("/api/deliveries/{id}/replay", post(routes::replay_one))
+        .route("/api/replay", post(routes::replay_since))
+        .route("/api/test", post(routes::test))
+        .route("/api/resume", post(routes::resume))
+        .route("/api/rotate", post(routes::rotate))
+        .route_layer(middleware::from_fn_with_state(portal.clone(), access::require_link));
+    assets::add(api, &PAGE)
+        .fallback(async || {
+            ApiError::not_found(Problem::usage(
+                "there is no such page",
+                "use the link that the site gave you",
+            ))
+        })
+        .layer(middleware::map_response(error::as_json))
+        .layer(middleware::map_response_with_state(portal.clone(), access::add_security_headers))
+        .with_state(portal)
+}

@@ -1,0 +1,66 @@
+//! The parts of the daemon that the portal uses. No error of theirs reaches an owner.
+
+use std::sync::{Arc, Mutex};
+
+use tokio::runtime::Handle;
+
+use super::limits::Limits;
+use crate::audit::{self, Log, LogReads, Reader};
+use crate::engine::{CurrentSettings, EndpointStore};
+use crate::error::Problem;
+use crate::registry::Links;
+use crate::web::error::ApiError;
+
+#[derive(Clone)]
+pub struct PortalState {
+    pub(super) settings: CurrentSettings,
+    pub(super) log: Log,
+    pub(super) store: EndpointStore,
+    pub(super) links: Arc<Mutex<Links>>,
+    pub(super) limits: Arc<Mutex<Limits>>,
+    reads: LogReads,
+    daemon: Handle,
+}
+
+impl PortalState {
+    /// To be called on the daemon's thread.
+    pub fn new(settings: CurrentSettings, log: Log, store: EndpointStore) -> Self {
+        let config = &settings.get().config;
+        Self {
+            links: Arc::new(Mutex::new(Links::new(&config.registry.path))),
+            limits: Arc::default(),
+            reads: LogReads::new(&config.audit.path, 1),
+            daemon: Handle::current(),
+            settings,
+            log,
+            store,
+        }
+    }
+
+    pub(super) async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Reader) -> audit::Result<T> + Send + 'static,
+    ) -> Result<T, ApiError> {
+        self.reads.read(query).await.map_err(own_fault)
+    }
+
+    /// For work that deliveries may have to wait for, and that must end even if the caller hangs up.
+    pub(super) async fn on_daemons_thread<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = Result<T, ApiError>> + Send + 'static,
+    ) -> Result<T, ApiError> {
+        let fault = self.log.fault.clone();
+        let done = self.daemon.spawn(async move { fault.or_fail(work).await }).await;
+        match done.map_err(own_fault)?.map_err(own_fault)? {
+            Err(error) if error.status.is_server_error() => {
+                Err(own_fault("the log or the registry cannot be written"))
+            }
+            result => result,
+        }
+    }
+}
+
+pub fn own_fault(cause: impl std::fmt::Display) -> ApiError {
+    tracing::warn!("the portal could not answer: {cause}");
+    ApiError::unavailable(Problem::new("this is not available right now", "try again in a minute"))
+}
