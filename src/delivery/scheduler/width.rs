@@ -131,7 +131,7 @@ impl Width {
         }
         if sample.overtook && sample.filled_lane && has_waiting && self.is_too_uneven(timeout, now)
         {
-            self.allowed += 1;
+            self.allowed += 2;
         }
         if let Some(overlap) = sample.overlap {
             return self.judge_probe(sample.took, overlap, timeout, now);
