@@ -21,7 +21,7 @@ impl SecretUrl {
     /// The parts that are masked, as a receiver might echo them.
     pub fn tokens(&self) -> Vec<String> {
         let url = &self.0;
-        let segments = url.path().split('/').filter(|segment| !is_plain(segment));
+        let segments = segments(url).filter(|(_, is_shown)| !is_shown).map(|(segment, _)| segment);
         let query = url.query().unwrap_or_default().split('&');
         let values = query.map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value));
         let parts = segments.chain(values).chain([url.username()]).filter(|part| is_token(part));
@@ -49,6 +49,17 @@ pub fn is_token(value: &str) -> bool {
     value.len() >= MIN_TOKEN_LENGTH
 }
 
+/// Each segment of the path, and whether it may be shown.
+fn segments(url: &Url) -> impl Iterator<Item = (&str, bool)> {
+    let all: Vec<_> = url.path().split('/').skip(1).collect();
+    // Discord's form: whatever follows `webhooks/NUMBER` is the token.
+    let is_webhook = |pair: &[&str]| pair[0] == "webhooks" && pair[1].parse::<u64>().is_ok();
+    let token_at = all.windows(2).position(is_webhook).map(|place| place + 2);
+    all.into_iter()
+        .enumerate()
+        .map(move |(place, segment)| (segment, is_plain(segment) && Some(place) != token_at))
+}
+
 /// Whether a path segment reads as a name (`api`, `v1`, `vote-callback.php`) and not as a token.
 fn is_plain(segment: &str) -> bool {
     let wordy = segment.bytes().all(|b| b.is_ascii_lowercase() || b"-_.".contains(&b));
@@ -64,8 +75,8 @@ impl fmt::Display for SecretUrl {
             write!(f, "{MASK}@")?;
         }
         f.write_str(&url[Position::BeforeHost..Position::AfterPort])?;
-        for segment in url.path().split('/').skip(1) {
-            write!(f, "/{}", if is_plain(segment) { segment } else { MASK })?;
+        for (segment, is_shown) in segments(url) {
+            write!(f, "/{}", if is_shown { segment } else { MASK })?;
         }
         for (index, pair) in url.query().iter().flat_map(|query| query.split('&')).enumerate() {
             f.write_str(if index == 0 { "?" } else { "&" })?;
@@ -122,6 +133,7 @@ fn spellings(secret: &str) -> Vec<String> {
     vec![
         secret.to_owned(),
         utf8_percent_encode(secret, NON_ALPHANUMERIC).to_string(),
+        crate::text::url_encode(secret),
         form.replace('+', "%20"),
         form.replace('+', "%20").replace("%2F", "/"),
         form,

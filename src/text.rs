@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use icu_normalizer::DecomposingNormalizerBorrowed;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 
@@ -97,6 +98,21 @@ fn escape(text: &str, harmful: impl Fn(char) -> bool) -> Cow<'_, str> {
         if harmful(c) { safe.extend(c.escape_default()) } else { safe.push(c) }
     }
     Cow::Owned(safe)
+}
+
+/// A space goes as `%20`, which every decoder reads alike; `+` is not.
+pub fn url_encode(text: &str) -> String {
+    const ESCAPED: &AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
+pub fn url_encode_pairs(pairs: &[(String, String)]) -> String {
+    pairs
+        .iter()
+        .map(|(name, value)| format!("{}={}", url_encode(name), url_encode(value)))
+        .collect::<Vec<_>>()
+        .join("&")
 }
 
 /// How names are compared: without case, accents or any difference of Unicode form.

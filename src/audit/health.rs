@@ -114,6 +114,11 @@ impl Health {
         let results = self.endpoints.entry(name.clone()).or_default();
         if entry.status == Status::Delivered {
             results.consecutive_failures = 0;
+        } else if entry.attempt > Some(row.state.progress.attempts)
+            && entry.detail.status_code == Some(429)
+        {
+            // A pause that the receiver asked for is no failure.
+            return Ok(());
         } else {
             if is_new {
                 let mut stored = sql

@@ -10,6 +10,8 @@ use crate::delivery::{Admission, Delivery, Reason};
 use crate::engine::intake::{self, Routed, Seen};
 use crate::event::{RawMessage, suggest};
 use crate::protocol::{Content, SigningContext};
+use crate::secret::MASK;
+use crate::text::{url_encode, url_encode_pairs};
 use crate::time::UnixMillis;
 
 /// What the daemon would do with one delivery of an event.
@@ -42,6 +44,10 @@ pub fn plan(config: &Config, raw: &RawMessage) -> Vec<Plan> {
     requests.chain(skipped).collect()
 }
 
+fn encoded(pairs: &[(String, String)]) -> String {
+    url_encode_pairs(pairs).replace(&url_encode(MASK), MASK)
+}
+
 impl Plan {
     fn about(delivery: &Delivery) -> Self {
         let [event, event_id, _] = delivery.labels().map(|label| label.map(str::to_owned));
@@ -55,12 +61,9 @@ impl Plan {
         let plan = Self::about(delivery);
         let unsigned = SigningContext {
             now: UnixMillis::now(),
-            delivery_id: "",
-            endpoint: "",
-            secret: None,
-            previous_secret: None,
-            key_id: None,
-            webhook_id: None,
+            secret: Some(MASK),
+            options: &endpoint.options,
+            ..SigningContext::UNSIGNED
         };
         let (method, body) = match (
             endpoint.admission(event),
@@ -70,10 +73,16 @@ impl Plan {
                 return Some(Self { reason: Some(reason), error: Some(words), ..plan });
             }
             (Admission::GiveUp(reason), _) => return Some(Self { reason: Some(reason), ..plan }),
-            (_, Content::Json(body)) => ("POST", body),
+            (_, Content::Json(body) | Content::JsonWithQuery(body, _)) => ("POST", body),
+            (_, Content::Form(pairs)) => ("POST", encoded(&pairs)),
+            (_, Content::Query(pairs)) if endpoint.protocol.options.contains(&"params") => {
+                ("GET", encoded(&pairs))
+            }
+            // The rest of its query is a signature, which a dry run cannot make.
             (_, Content::Query(_)) => {
                 ("GET", format!("username={}", event.username().unwrap_or_default()))
             }
+            (_, Content::Packet(packet)) => ("TCP", packet),
         };
         Some(Self {
             method: Some(method),

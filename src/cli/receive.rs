@@ -1,13 +1,18 @@
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use secrecy::ExposeSecret;
 
 use super::args::{CommandResult, ConfigFile};
 use super::output::{print_note, record, text};
 use crate::config::Secrets;
+use crate::endpoint::Endpoint;
 use crate::error::Problem;
-use crate::receiver::{self, ReceiverOptions, RequestReport};
+use crate::protocol::Wire;
+use crate::protocol::rsa::RsaKey;
+use crate::receiver::{self, ReceiverOptions, RequestReport, VotifierServer};
 use crate::web::server;
 
 #[derive(clap::Args)]
@@ -18,6 +23,12 @@ pub struct Args {
     /// A secret to verify with; may be repeated [default: those of the config's endpoints on this port]
     #[arg(long)]
     secret: Vec<String>,
+    /// Be a Votifier server [default: if the config's endpoints on this port are Votifier's]
+    #[arg(long)]
+    votifier: bool,
+    /// Be a Votifier server that takes version 1 too, with this private key
+    #[arg(long, value_name = "FILE")]
+    private_key: Option<PathBuf>,
     /// Fail the first N requests
     #[arg(long, value_name = "N", default_value_t = 0)]
     fail_first: u64,
@@ -30,17 +41,34 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
-    let secrets = if args.secret.is_empty() {
-        configured_secrets(config, args.listen.port())?
-    } else {
-        args.secret
-    };
+    let mut is_votifier = args.votifier || args.private_key.is_some();
+    let mut secrets = args.secret;
+    if secrets.is_empty() && args.private_key.is_none() {
+        let endpoints = configured_endpoints(config, args.listen.port())?;
+        is_votifier |=
+            endpoints.iter().all(|endpoint| matches!(endpoint.protocol.wire, Wire::Tcp { .. }));
+        let secret = |endpoint: &Arc<Endpoint>| {
+            endpoint.secret.as_ref().map(|it| it.expose_secret().to_owned())
+        };
+        secrets = endpoints.iter().filter_map(secret).collect();
+        if secrets.is_empty() {
+            secrets.push(String::new());
+        }
+    }
+    let private_key = args.private_key.as_deref().map(read_private_key).transpose()?;
     let report: fn(&RequestReport) = if args.json {
         |arrival| _ = record(arrival, true, as_text)
     } else {
         |arrival| _ = record(arrival, false, as_text)
     };
     let (listener, address) = server::bind(args.listen, "--listen").await?;
+    if is_votifier {
+        print_note(format!("listening on votifier://{address}"));
+        VotifierServer { tokens: secrets, private_key, fail_first: args.fail_first, report }
+            .serve(listener)
+            .await;
+        return Ok(ExitCode::SUCCESS);
+    }
     print_note(format!("listening on http://{address}"));
     let options = ReceiverOptions {
         secrets,
@@ -52,7 +80,17 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     Ok(ExitCode::SUCCESS)
 }
 
-fn configured_secrets(config: &ConfigFile, port: u16) -> CommandResult<Vec<String>> {
+fn read_private_key(path: &Path) -> CommandResult<RsaKey> {
+    let key = crate::text::read_file(path).ok().and_then(|text| RsaKey::private(&text));
+    key.ok_or_else(|| {
+        Problem::usage(
+            format!("{} holds no RSA-2048 private key", path.display()),
+            "name a Votifier plugin's rsa/private.key, or a PKCS #8 PEM file",
+        )
+    })
+}
+
+fn configured_endpoints(config: &ConfigFile, port: u16) -> CommandResult<Vec<Arc<Endpoint>>> {
     let lacking = || {
         Problem::usage(
             "there is no secret to verify with",
@@ -65,10 +103,8 @@ fn configured_secrets(config: &ConfigFile, port: u16) -> CommandResult<Vec<Strin
     let on_port = config.endpoints.iter().filter(|endpoint| {
         endpoint.url.as_ref().is_some_and(|url| url.0.port_or_known_default() == Some(port))
     });
-    let secrets: Vec<_> = on_port
-        .filter_map(|endpoint| Some(endpoint.secret.as_ref()?.expose_secret().to_owned()))
-        .collect();
-    if secrets.is_empty() { Err(lacking()) } else { Ok(secrets) }
+    let usable: Vec<_> = on_port.filter(|endpoint| endpoint.flaw.is_none()).cloned().collect();
+    if usable.is_empty() { Err(lacking()) } else { Ok(usable) }
 }
 
 fn as_text(arrival: &RequestReport) -> String {

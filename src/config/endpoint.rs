@@ -8,10 +8,11 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
 
 use super::layers::Layers;
+use super::protocol_options;
 use super::section::{Secrets, Section};
 use crate::delivery::Schedule;
 use crate::delivery::scheduler::LaneLimits;
-use crate::endpoint::url::{host_and_port, web_url};
+use crate::endpoint::url::{host_and_port, receiver_url};
 use crate::endpoint::validate::{
     HeaderRules, MAX_GAPS, NAME_RULE, event_pattern, gap, is_name, label, spacing, timeout,
 };
@@ -35,6 +36,12 @@ pub(super) const KEYS: &[&str] = &[
     "previous_secret_until",
     "key_id",
     "webhook_id",
+    "service_name",
+    "public_key",
+    "method",
+    "params",
+    "expect",
+    "message",
     "verified",
     "events",
     "schedule",
@@ -86,12 +93,10 @@ pub fn endpoint_from_json(name: &str, settings: &Map<String, Value>) -> Result<E
     }
     let table = table_of(&all, name, &API_KEYS)?;
     let endpoint = read(name, &table, Secrets::Read)?;
-    if let Some(Err(why)) = table.text("url")?.map(|text| web_url(&text)) {
-        return Err(table.bad(
-            "url",
-            why,
-            "give a whole URL, such as https://play.example.com/vote",
-        ));
+    if let Some(Err(why)) =
+        table.text("url")?.map(|text| receiver_url(&text, endpoint.protocol.wire))
+    {
+        return Err(table.bad("url", why, "give the receiver's whole URL"));
     }
     for (key, secret) in
         [("secret", &endpoint.secret), ("previous_secret", &endpoint.previous_secret)]
@@ -123,10 +128,23 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
         EventKinds::Anything => table.text("server_id")?,
         _ => Some(table.required("server_id", "5d41a7c2-90be-4f63-8a17-c3e2f6b04d98")?),
     };
-    let url = table.text("url")?.ok_or("is missing").and_then(|text| web_url(&text));
+    let url =
+        table.text("url")?.ok_or("is missing").and_then(|text| receiver_url(&text, protocol.wire));
     let secret = table.secret("secret", secrets)?;
     let previous_secret = table.secret("previous_secret", secrets)?;
+    let options = protocol_options::read(table, protocol)?;
+    let default_events = if protocol.options.contains(&"message") && server_id.is_some() {
+        &["*", "heart.counted"][..]
+    } else {
+        &["*"]
+    };
     let secret_flaw = match secrets {
+        _ if options.uses_secret() && secret.is_none() => {
+            Some("it has no secret, and its params use one")
+        }
+        _ if protocol.options.contains(&"public_key") && options.public_key.is_none() => {
+            Some("it has no public_key")
+        }
         Secrets::Skip if secret.is_some() => None,
         _ => protocol.secret.flaw(secret.as_ref().map(ExposeSecret::expose_secret)),
     };
@@ -151,11 +169,12 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
         previous_secret,
         key_id: table.parsed("key_id", NAME_RULE, |text| is_name(text).then(|| text.to_owned()))?,
         webhook_id: table.parsed("webhook_id", "a number or a name", label)?,
+        options,
         flaw,
         verified: table.flag("verified")?.unwrap_or(true),
         events: table
             .parsed_list("events", "exact names, \"wallet.*\" or \"*\"", event_pattern)?
-            .unwrap_or_else(|| vec!["*".into()]),
+            .unwrap_or_else(|| default_events.iter().map(ToString::to_string).collect()),
         schedule: read_schedule(table, protocol)?,
         timeout: table
             .parsed("timeout", "a span from \"1ms\" to \"60s\"", timeout)?

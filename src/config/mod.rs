@@ -5,6 +5,7 @@ mod endpoint;
 mod layers;
 mod load;
 mod owners;
+mod protocol_options;
 mod section;
 mod tables;
 #[cfg(test)]

@@ -9,8 +9,8 @@ use crate::event::json::ObjectWriter;
 use crate::event::{Event, Other};
 use crate::time::UnixMillis;
 
-const PAUSED: &str = "hookhop.endpoint.paused";
-const EXHAUSTED: &str = "hookhop.delivery.exhausted";
+pub const PAUSED: &str = "hookhop.endpoint.paused";
+pub const EXHAUSTED: &str = "hookhop.delivery.exhausted";
 
 /// One alert of a kind for an endpoint in this time.
 const MIN_ALERT_INTERVAL: Duration = Duration::from_secs(5 * 60);

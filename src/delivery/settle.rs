@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use super::{AttemptDetail, FailureCause, Reason, RetryRules, State, Status, Transition};
 
+/// So that a delivery ends also if its receiver asks for pauses for ever.
+const MAX_UNCOUNTED_THROTTLES: u32 = 100;
+
 /// What a request's result means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -11,6 +14,8 @@ pub enum Verdict {
     Retry,
     /// Retry, and not sooner than the receiver asks.
     RetryAfter(Duration),
+    /// The receiver asks for a pause. That uses no attempt.
+    Throttled(Duration),
     /// Sending the same body again cannot help.
     Rejected,
     /// Retry, and pause the endpoint.
@@ -34,14 +39,23 @@ pub fn settle(
             let step = step.log_interruption(detail).pend(Some(Reason::Interrupted));
             if state.confirmed { step } else { step.publish(rules) }
         }
+        Verdict::Throttled(_)
+            if !state.one_shot && state.interruptions < MAX_UNCOUNTED_THROTTLES =>
+        {
+            let mut step =
+                step.log_uncounted(Reason::HttpStatus, detail).pend(Some(Reason::EndpointBusy));
+            step.state.interruptions += 1;
+            if state.confirmed { step } else { step.publish(rules) }
+        }
         Verdict::NoReply(FailureCause::UnsafeAddress) if !state.has_tried() => {
             step.finish(Status::Skipped, Some(Reason::UnsafeUrl)).log(None, detail)
         }
         Verdict::NoReply(_) => {
             count(step, detail, |step| fail(step, Reason::RequestFailed, None, rules))
         }
-        Verdict::Retry | Verdict::Gone => {
-            count(step, detail, |step| fail(step, Reason::HttpStatus, None, rules))
+        Verdict::Retry | Verdict::Gone | Verdict::Throttled(_) => {
+            let reason = reason_for(&detail);
+            count(step, detail, |step| fail(step, reason, None, rules))
         }
         Verdict::RetryAfter(delay) => {
             count(step, detail, |step| fail(step, Reason::HttpStatus, Some(delay), rules))
@@ -58,9 +72,11 @@ pub fn settle(
 
 /// A probe that fails uses no attempt, and its delivery goes on waiting.
 pub fn probe_failed(state: State, detail: AttemptDetail) -> Transition {
-    let reason =
-        if detail.status_code.is_some() { Reason::HttpStatus } else { Reason::RequestFailed };
-    Transition::stay(state).log_uncounted(reason, detail).pend(Some(Reason::Paused))
+    Transition::stay(state).log_uncounted(reason_for(&detail), detail).pend(Some(Reason::Paused))
+}
+
+fn reason_for(failure: &AttemptDetail) -> Reason {
+    if failure.status_code.is_some() { Reason::HttpStatus } else { Reason::RequestFailed }
 }
 
 fn count(

@@ -67,6 +67,8 @@ pub enum Reason {
     Duplicate,
     FirstTouchConflict,
     Test,
+    /// The contract has no reply that tells success from failure.
+    Unconfirmed,
     /// Its message had no id and came a second time, so another row may be the same event.
     Redelivered,
     // Exhausted.
@@ -102,6 +104,10 @@ pub enum FailureCause {
     Timeout,
     Closed,
     NotHttp,
+    /// A TCP server did not greet as its contract says.
+    NoGreeting,
+    /// It accepted the connection, and timed out without a greeting.
+    Silent,
     PortIsPlain,
     PortIsTls,
     CertificateExpired,

@@ -33,6 +33,19 @@ impl Endpoint {
             ("previous_secret_until", json!(self.previous_secret_until.map(|at| at.to_string()))),
             ("key_id", json!(self.key_id)),
             ("webhook_id", json!(self.webhook_id)),
+            ("service_name", json!(self.options.service_name)),
+            ("public_key", json!(self.options.public_key.as_deref().map(|(text, _)| text))),
+            ("method", json!(self.options.method.map(|method| method.to_string()))),
+            (
+                "params",
+                self.options
+                    .params
+                    .iter()
+                    .map(|(name, text)| (name.clone(), text.as_str()))
+                    .collect(),
+            ),
+            ("expect", json!(self.options.expect)),
+            ("message", json!(self.options.message)),
             ("verified", json!(self.verified)),
             ("events", json!(self.events)),
             ("timeout", json!(format_span(self.timeout))),

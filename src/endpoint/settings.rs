@@ -10,7 +10,8 @@ use secrecy::{ExposeSecret, SecretString};
 use crate::delivery::scheduler::{LaneLimits, LaneSettings};
 use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
-use crate::protocol::{Protocol, SecretUse};
+use crate::protocol::options::Options;
+use crate::protocol::{Protocol, SecretUse, SigningContext};
 use crate::secret::{Masker, SecretUrl, basic_credentials, is_token};
 use crate::time::UnixMillis;
 
@@ -50,6 +51,7 @@ pub struct Endpoint {
     pub previous_secret_until: Option<UnixMillis>,
     pub key_id: Option<String>,
     pub webhook_id: Option<String>,
+    pub options: Options,
     /// Why its URL or secret cannot be used.
     pub flaw: Option<String>,
     pub verified: bool,
@@ -92,6 +94,25 @@ impl Endpoint {
 None => return None,
         };
         Some(format!("endpoints.{}: {words}", self.name))
+    }
+
+    pub fn signer<'a>(&'a self, delivery_id: &'a str, now: UnixMillis) -> SigningContext<'a> {
+        let is_in_grace = self.previous_secret_until.is_none_or(|until| now < until);
+        SigningContext {
+            now,
+            delivery_id,
+            endpoint: &self.name,
+            secret: self.secret.as_ref().map(ExposeSecret::expose_secret),
+            previous_secret: self
+                .previous_secret
+                .as_ref()
+                .filter(|_| is_in_grace)
+                .map(ExposeSecret::expose_secret),
+            key_id: self.key_id.as_deref(),
+            webhook_id: self.webhook_id.as_deref(),
+            url_path: self.url.as_ref().map_or("", |url| url.0.path()),
+            options: &self.options,
+        }
     }
 
     pub fn secret_has_space(&self) -> bool {

@@ -3,6 +3,7 @@
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
+use crate::protocol::Wire;
 use crate::secret::SecretUrl;
 
 const MAX_URL_BYTES: usize = 8192;
@@ -27,6 +28,27 @@ pub fn web_url(text: &str) -> Result<SecretUrl, &'static str> {
         return Err(UNESCAPED_LOGIN);
     }
     login_flaw(text, &url).map_or(Ok(SecretUrl(url)), Err)
+}
+
+/// As [`web_url`], in the form that this contract's receivers have.
+pub fn receiver_url(text: &str, wire: Wire) -> Result<SecretUrl, &'static str> {
+    let Wire::Tcp { scheme, default_port, .. } = wire else { return web_url(text) };
+    let (written, address) = text.split_once("://").unwrap_or((scheme, text));
+    let address = address.trim_end_matches('/');
+    if !written.eq_ignore_ascii_case(scheme) || address.contains(['/', '@', '?', '#', '\\']) {
+        return Err("is not of the form votifier://HOST or votifier://HOST:PORT");
+    }
+    // Read as a web URL too, which gives each spelling of an address its one form.
+    let parse = |scheme| Url::parse(&format!("{scheme}://{address}")).ok();
+    let whole = || {
+        Url::parse(&format!(
+            "{scheme}://{}:{}",
+            parse("http")?.host()?,
+            parse(scheme)?.port().unwrap_or(default_port)
+        ))
+        .ok()
+    };
+    whole().map(SecretUrl).ok_or("has an invalid host or port")
 }
 
 /// Why the login in `url`, which was read from `text`, would not be sent as it was typed.

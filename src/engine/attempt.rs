@@ -4,7 +4,6 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
-use secrecy::ExposeSecret;
 
 use super::Settings;
 use crate::delivery::diagnosis::{Code, Evidence};
@@ -14,11 +13,11 @@ use crate::endpoint::Endpoint;
 use crate::error::Problem;
 use crate::fault::Fault;
 use crate::mutex::locked;
-use crate::protocol::{Reply, SigningContext};
+use crate::protocol::{NotSent, Reply, SigningContext, Wire};
 use crate::secret::SecretUrl;
 use crate::text;
 use crate::time::UnixMillis;
-use crate::transport::{Failure, Reuse};
+use crate::transport::{self, Failure, Greeted, Reuse};
 
 const RESPONSE_CHARS: usize = 1000;
 /// Longer than a hindered lane waits between its tries.
@@ -41,9 +40,10 @@ impl Attempt {
         match self.verdict {
             Verdict::StaleConnection => RequestEnd::NotMade,
             Verdict::NoReply(FailureCause::Local) => RequestEnd::OwnFault,
-            Verdict::NoReply(FailureCause::Timeout | FailureCause::DnsTimeout) => {
-                RequestEnd::TimedOut
-            }
+            Verdict::NoReply(
+                FailureCause::Timeout | FailureCause::DnsTimeout | FailureCause::Silent,
+            ) => RequestEnd::TimedOut,
+            Verdict::Throttled(pause) => RequestEnd::Throttled(pause),
             Verdict::NoReply(_) => RequestEnd::Failed(took),
             _ => RequestEnd::Replied(took),
         }
@@ -115,36 +115,44 @@ pub async fn make(
     let Some((endpoint, url, event)) = target else {
         return not_made("the endpoint has no URL");
     };
-    let now = UnixMillis::now();
-    let is_in_grace = endpoint.previous_secret_until.is_none_or(|until| now < until);
-    let signer = SigningContext {
-        now,
-        delivery_id: &delivery.id.to_string(),
-        endpoint: &endpoint.name,
-        secret: endpoint.secret.as_ref().map(ExposeSecret::expose_secret),
-        previous_secret: endpoint
-            .previous_secret
-            .as_ref()
-            .filter(|_| is_in_grace)
-            .map(ExposeSecret::expose_secret),
-        key_id: endpoint.key_id.as_deref(),
-        webhook_id: endpoint.webhook_id.as_deref(),
-    };
+    let delivery_id = delivery.id.to_string();
+    let signer = endpoint.signer(&delivery_id, UnixMillis::now());
     let request = (endpoint.protocol.build)(event, &signer);
     if let Some(shown) = shown {
-        *shown = crate::transport::show_request(&request, endpoint, url);
+        *shown = transport::show_request(&request, endpoint, url);
     }
     let started = Instant::now();
-    let result = settings.http.send(endpoint, url, request, reuse).await;
-    let took = started.elapsed();
-    let mut attempt = match &result {
-        Ok(reply) => of_reply(endpoint, reply),
-        Err(failure) => of_failure(endpoint, failure),
+    let result = match endpoint.protocol.wire {
+        Wire::Http => settings.http.send(endpoint, url, request, reuse).await.map(Ok),
+        Wire::Tcp { greeting_starts, packet, .. } => {
+            Box::pin(async {
+                let server = Greeted::connect(&settings.http, endpoint, greeting_starts).await?;
+                match packet(&server.greeting, event, &signer) {
+                    Ok(packet) => server.send(&packet).await.map(Ok),
+                    Err(not_sent) => Ok(Err(not_sent)),
+                }
+            })
+            .await
+        }
     };
-    attempt.detail.diagnosis = diagnosis_of(endpoint, &attempt, result.as_ref().ok());
-    if attempt.detail.diagnosis.is_some() {
-        attempt.detail.url = endpoint.url.as_ref().map(ToString::to_string);
-    }
+    let took = started.elapsed();
+    let mut attempt = match result {
+        Ok(Ok(reply)) => diagnosed(
+            of_reply(endpoint, &reply, &signer),
+            endpoint,
+            &reply,
+            (endpoint.protocol.diagnose)(&reply),
+        ),
+        Ok(Err(NotSent { verdict, code, words })) => diagnosed(
+            Attempt::new(verdict, AttemptDetail::error(words)),
+            endpoint,
+            &Reply::default(),
+            Some(code),
+        ),
+        Err(failure) => {
+            diagnosed(of_failure(endpoint, &failure), endpoint, &Reply::default(), None)
+        }
+    };
     attempt.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
     attempt
 }
@@ -154,9 +162,9 @@ pub fn not_made(why: &str) -> Attempt {
     Attempt::new(Verdict::NoReply(FailureCause::Local), AttemptDetail::error(why))
 }
 
-fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Attempt {
+fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> Attempt {
     let now = UnixMillis::now();
-    let verdict = (endpoint.protocol.judge)(reply);
+    let verdict = (endpoint.protocol.judge)(reply, signer);
     let asked_delay = reply.asked_delay(now).filter(|_| endpoint.honor_retry_after);
     let location = reply
         .location
@@ -165,13 +173,16 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply) -> Attempt {
         .map(|location| final_url(endpoint, location));
     let error = match &location {
         Some(location) => Some(format!("redirected to {location}; redirects are not followed")),
+        None if reply.status == 0 && !reply.complete => {
+            Some("timeout: the reply did not come in time".into())
+        }
         None if !reply.complete => {
             Some("the reply's body was cut short: too long, too slow, or closed early".into())
         }
         None => reply.flaw.map(Into::into),
     };
     let detail = AttemptDetail {
-        status_code: Some(reply.status),
+        status_code: Some(reply.status).filter(|status| *status > 0),
         response: (!reply.body.is_empty()).then(|| masked_excerpt(endpoint, &reply.body)),
         clock_skew_s: reply
             .date
@@ -201,10 +212,13 @@ fn of_failure(endpoint: &Endpoint, failure: &Failure) -> Attempt {
     )
 }
 
-fn diagnosis_of(endpoint: &Endpoint, attempt: &Attempt, reply: Option<&Reply>) -> Option<Code> {
-    let no_reply = Reply::default();
-    let reply = reply.unwrap_or(&no_reply);
-    diagnosis::classify(&Evidence {
+fn diagnosed(
+    mut attempt: Attempt,
+    endpoint: &Endpoint,
+    reply: &Reply,
+    of_contract: Option<Code>,
+) -> Attempt {
+    let code = diagnosis::classify(&Evidence {
         detail: &attempt.detail,
         was_accepted: matches!(attempt.verdict, Verdict::Delivered(_)),
         url: endpoint.url.as_ref().map(|url| &url.0),
@@ -213,8 +227,13 @@ fn diagnosis_of(endpoint: &Endpoint, attempt: &Attempt, reply: Option<&Reply>) -
         is_bot_check: reply.is_bot_check,
         asks_for_login: reply.asks_for_login,
         secret_has_space: endpoint.secret_has_space(),
-    })
-    .filter(|_| attempt.verdict != Verdict::StaleConnection)
+        of_contract,
+    });
+    if code.is_some() && attempt.verdict != Verdict::StaleConnection {
+        attempt.detail.diagnosis = code;
+        attempt.detail.url = endpoint.url.as_ref().map(ToString::to_string);
+    }
+    attempt
 }
 
 fn final_url(endpoint: &Endpoint, location: &str) -> String {

@@ -26,6 +26,8 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &[TIMESTAMP, SIGNATURE],
     build,
     judge: any_2xx,
+    diagnose: super::contract::no_own_diagnosis,
+    wire: super::Wire::Http,
     verify,
 };
 

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
+use super::options::Options;
 use super::signing::{self, SignatureError};
+use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, Vote};
 use crate::secret::random_bytes;
@@ -24,9 +26,34 @@ pub struct Protocol {
     /// The headers that `build` sets, in lower case; an endpoint's `headers` may not.
     pub headers: &'static [&'static str],
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
-    pub judge: fn(&Reply) -> Verdict,
+    pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
+    /// For a failure that only this contract can explain.
+    pub diagnose: fn(&Reply) -> Option<Code>,
+    pub wire: Wire,
     /// The receiver's side. `None` when the request is not of this contract.
     pub verify: fn(&ReceivedRequest<'_>, &str) -> Option<Result<(), SignatureError>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Wire {
+    Http,
+    /// Plain TCP: the server greets with a line, gets one packet, and may answer with a line.
+    Tcp {
+        scheme: &'static str,
+        default_port: u16,
+        greeting_starts: &'static str,
+        packet: MakePacket,
+    },
+}
+
+/// Its first argument is the greeting.
+pub type MakePacket = fn(&str, &Event, &SigningContext<'_>) -> Result<Vec<u8>, NotSent>;
+
+#[derive(Debug, PartialEq)]
+pub struct NotSent {
+    pub verdict: Verdict,
+    pub code: Code,
+    pub words: &'static str,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -44,6 +71,7 @@ pub enum SecretUse {
     Base64,
     /// Optional, and sent as it is.
     PlainHeader,
+    Unused,
 }
 
 /// What an attempt is signed with.
@@ -55,6 +83,8 @@ pub struct SigningContext<'a> {
     pub previous_secret: Option<&'a str>,
     pub key_id: Option<&'a str>,
     pub webhook_id: Option<&'a str>,
+    pub url_path: &'a str,
+    pub options: &'a Options,
 }
 
 #[derive(Debug, PartialEq)]
@@ -68,11 +98,18 @@ pub enum Content {
     /// A POST.
     Json(String),
     /// A GET, with these added to the URL's query.
-    Query(Vec<(&'static str, String)>),
+    Query(Vec<(String, String)>),
+    /// A POST of a form.
+    Form(Vec<(String, String)>),
+    /// A POST, with this added to the URL's query.
+    JsonWithQuery(String, Vec<(String, String)>),
+    /// What a TCP packet says, for people to read. The packet itself depends on the greeting.
+    Packet(String),
 }
 
 #[derive(Debug, Default)]
 pub struct Reply {
+    /// Zero unless it is HTTP.
     pub status: u16,
     /// As a browser would read it.
     pub body: String,
@@ -82,6 +119,8 @@ pub struct Reply {
     pub flaw: Option<&'static str>,
     pub location: Option<String>,
     pub retry_after: Option<String>,
+    /// `X-RateLimit-Reset-After`.
+    pub reset_after: Option<String>,
     pub date: Option<String>,
     /// A header says that a CDN has answered with its bot check.
     pub is_bot_check: bool,
@@ -129,6 +168,7 @@ impl SecretUse {
     pub fn generate(self) -> Option<String> {
         let bytes = random_bytes::<32>();
         match self {
+            Self::Unused => None,
             Self::Text | Self::PlainHeader => Some(hex::encode(bytes)),
             Self::Base64 => Some(format!("whsec_{}", BASE64_STANDARD.encode(bytes))),
         }
@@ -140,7 +180,7 @@ impl SecretUse {
             (Self::PlainHeader, Some(secret)) if secret.contains(char::is_control) => {
                 Some("its secret has a control character, which a header cannot carry")
             }
-            (Self::PlainHeader, _) => None,
+            (Self::PlainHeader | Self::Unused, _) => None,
             (_, None) => Some("it has no secret"),
             (Self::Base64, Some(secret)) if signing::whsec_key(secret).is_none() => {
                 Some("its secret is not whsec_ followed by base64")
@@ -151,6 +191,19 @@ impl SecretUse {
 }
 
 impl SigningContext<'_> {
+    /// With no secret, for showing what would be sent.
+    pub const UNSIGNED: Self = Self {
+        now: UnixMillis(0),
+        delivery_id: "",
+        endpoint: "",
+        secret: None,
+        previous_secret: None,
+        key_id: None,
+        webhook_id: None,
+        url_path: "",
+        options: &Options::NONE,
+    };
+
     pub(super) fn key(&self) -> &[u8] {
         self.secret.unwrap_or_default().as_bytes()
     }
@@ -176,7 +229,11 @@ impl Reply {
     }
 }
 
+pub fn no_own_diagnosis(_: &Reply) -> Option<Code> {
+    None
+}
+
 /// The rule of most contracts.
-pub fn any_2xx(reply: &Reply) -> Verdict {
+pub fn any_2xx(reply: &Reply, _: &SigningContext<'_>) -> Verdict {
     if reply.is_success() { Verdict::Delivered(None) } else { Verdict::Retry }
 }

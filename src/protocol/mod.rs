@@ -3,18 +3,26 @@
 
 mod bluvo;
 mod contract;
+mod discord;
 mod mmolove;
+pub mod options;
+mod postback;
 mod referral;
 mod reward;
 mod reward_get;
+pub mod rsa;
 mod signing;
 mod standard_webhooks;
+pub mod template;
 #[cfg(test)]
 mod tests;
+pub mod votifier;
+pub mod votifier_v1;
 mod xenforo;
 
 pub use contract::{
-    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SecretUse, SigningContext,
+    Content, EventKinds, NotSent, Protocol, ReceivedRequest, Reply, Request, SecretUse,
+    SigningContext, Wire,
 };
 pub use signing::SignatureError;
 
@@ -25,6 +33,10 @@ pub static ALL: &[&Protocol] = &[
     &bluvo::PROTOCOL,
     &xenforo::PROTOCOL,
     &standard_webhooks::PROTOCOL,
+    &votifier::PROTOCOL,
+    &votifier_v1::PROTOCOL,
+    &discord::PROTOCOL,
+    &postback::PROTOCOL,
 ];
 
 pub fn named(name: &str) -> Option<&'static Protocol> {

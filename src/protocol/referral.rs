@@ -24,6 +24,8 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &[mmolove::SIGNATURE],
     build,
     judge,
+    diagnose: super::contract::no_own_diagnosis,
+    wire: super::Wire::Http,
     verify,
 };
 
@@ -36,7 +38,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
 
 /// Only the ingest endpoint's own documented words end a delivery. A proxy or a wrong URL in
 /// front of it can answer with any status, and that can be mended.
-fn judge(reply: &Reply) -> Verdict {
+fn judge(reply: &Reply, _: &SigningContext<'_>) -> Verdict {
     let text = if reply.complete { reply.body.trim_start_matches('\u{feff}') } else { "" };
     let body: Value = serde_json::from_str(text).unwrap_or_default();
     let error = body["error"].as_str().unwrap_or_default();

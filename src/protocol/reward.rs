@@ -20,6 +20,8 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &[mmolove::EVENT, mmolove::SIGNATURE],
     build,
     judge: any_2xx,
+    diagnose: super::contract::no_own_diagnosis,
+    wire: super::Wire::Http,
     verify,
 };
 

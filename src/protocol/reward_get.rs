@@ -16,7 +16,9 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let username = event.username().unwrap_or_default();
     let time = signer.now.seconds().to_string();
     let sig = signature(signer.key(), username, &time);
-    let query = vec![("username", username.to_owned()), ("ts", time), ("sig", sig)];
+    let query = [("username", username.to_owned()), ("ts", time), ("sig", sig)]
+        .map(|(name, value)| (name.to_owned(), value))
+        .into();
     Request { headers: Vec::new(), content: Content::Query(query) }
 }
 

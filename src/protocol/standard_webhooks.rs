@@ -34,6 +34,8 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &[ID, TIMESTAMP, SIGNATURE],
     build,
     judge,
+    diagnose: super::contract::no_own_diagnosis,
+    wire: super::Wire::Http,
     verify,
 };
 
@@ -53,8 +55,8 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     Request { headers, content: Content::Json(body) }
 }
 
-fn judge(reply: &Reply) -> Verdict {
-    if reply.status == 410 { Verdict::Gone } else { any_2xx(reply) }
+fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
+    if reply.status == 410 { Verdict::Gone } else { any_2xx(reply, signer) }
 }
 
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {

@@ -18,6 +18,7 @@ const SIGNER: SigningContext<'_> = SigningContext {
     previous_secret: None,
     key_id: None,
     webhook_id: Some("3"),
+    ..SigningContext::UNSIGNED
 };
 
 fn build(protocol: &str, text: &str, signer: &SigningContext<'_>) -> Request {
@@ -45,7 +46,12 @@ fn reward_vector() {
 fn reward_get_vector() {
     let sig = "b50b15322dbdc342265320b3db2bddc36d0631401f5e0a5ddb40e437608ae190";
     let query = pairs(&[("username", "Zoë"), ("ts", "1780300000"), ("sig", sig)]);
-    assert_eq!(build("mmolove-reward-get", VOTE, &SIGNER).content, Content::Query(query));
+    assert_eq!(
+        build("mmolove-reward-get", VOTE, &SIGNER).content,
+        Content::Query(
+            query.into_iter().map(|(name, value): (&str, String)| (name.into(), value)).collect()
+        )
+    );
 }
 
 #[test]
@@ -185,7 +191,7 @@ fn every_documented_referral_reply() {
     ];
     for (status, body, verdict) in rows {
         let reply = Reply { status, body: body.clone(), complete: true, ..Reply::default() };
-        assert_eq!((referral::PROTOCOL.judge)(&reply), verdict, "{status} {body}");
+        assert_eq!((referral::PROTOCOL.judge)(&reply, &SIGNER), verdict, "{status} {body}");
     }
 }
 

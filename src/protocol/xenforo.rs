@@ -28,6 +28,8 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &[CONTENT_TYPE, EVENT, SUBSCRIPTION, SECRET],
     build,
     judge: any_2xx,
+    diagnose: super::contract::no_own_diagnosis,
+    wire: super::Wire::Http,
     verify,
 };
 

@@ -1,7 +1,9 @@
 //! `hookhop receive`: a local receiver for trying things out. It verifies every contract's signature,
-//! and `ingest` plays the referral endpoint.
+//! `ingest` plays the referral endpoint, and `votifier` a Votifier plugin.
 
 mod ingest;
+mod report;
+mod votifier;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -10,14 +12,16 @@ use axum::Router;
 use axum::body::Bytes;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
-use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::audit::Rfc3339;
 use crate::mutex::locked;
 use crate::protocol::{self, EventKinds, Protocol, ReceivedRequest, SignatureError};
+use crate::secret::Masker;
 use crate::time::UnixMillis;
 use ingest::Ingest;
+pub use report::RequestReport;
+pub use votifier::VotifierServer;
 
 const MAX_BODY_BYTES: usize = 8 << 20;
 
@@ -27,19 +31,6 @@ pub struct ReceiverOptions {
     pub fail_first: u64,
     pub fail_status: u16,
     pub report: fn(&RequestReport),
-}
-
-#[derive(Serialize)]
-pub struct RequestReport {
-    pub at: Rfc3339,
-    pub method: String,
-    pub path: String,
-    pub protocol: Option<&'static str>,
-    pub verified: bool,
-    pub status_code: u16,
-    pub reply: Value,
-    /// The body, or a GET's `username`.
-    pub body: String,
 }
 
 struct Receiver {
@@ -73,19 +64,29 @@ async fn receive(
     };
     let signed = receiver.verify(&request);
     let (status_code, reply) = receiver.answer(signed, &body);
-    let username = url::form_urlencoded::parse(request.query.as_bytes())
-        .find(|(key, _)| key == "username" && body.is_empty());
+    let shown = match url::form_urlencoded::parse(request.query.as_bytes())
+        .find(|(key, _)| key == "username")
+    {
+        _ if !body.is_empty() => String::from_utf8_lossy(&body),
+        Some((_, name)) => name,
+        None => request.query.into(),
+    };
+    // A postback has its secret among its parameters.
+    let is_postback = signed.is_some_and(|(protocol, _)| protocol.options.contains(&"params"));
+    let shown = if is_postback {
+        Masker::new(&receiver.options.secrets).mask(&shown)
+    } else {
+        shown.into_owned()
+    };
     (receiver.options.report)(&RequestReport {
         at: Rfc3339(request.now),
         method: method.to_string(),
-        path: uri.path().to_owned(),
+        path: masked_path(uri.path(), signed),
         protocol: signed.map(|(protocol, _)| protocol.name),
         verified: matches!(signed, Some((_, Ok(())))),
         status_code,
         reply: reply.clone(),
-        body: username
-            .map_or_else(|| String::from_utf8_lossy(&body), |(_, name)| name)
-            .into_owned(),
+        body: shown,
     });
     (
         StatusCode::from_u16(status_code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
@@ -94,6 +95,18 @@ async fn receive(
 }
 
 type Signed = Option<(&'static Protocol, Result<(), SignatureError>)>;
+
+/// Where the contract has no secret, the path is one.
+fn masked_path(path: &str, signed: Signed) -> String {
+    match (signed, path.rsplit_once('/')) {
+        (Some((protocol, _)), Some((start, _)))
+            if protocol.secret == protocol::SecretUse::Unused =>
+        {
+            format!("{start}/{}", crate::secret::MASK)
+        }
+        _ => path.to_owned(),
+    }
+}
 
 impl Receiver {
     fn verify(&self, request: &ReceivedRequest<'_>) -> Signed {

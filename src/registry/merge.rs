@@ -13,16 +13,16 @@ const OF_ROTATION: [&str; 2] = ["previous_secret", "previous_secret_until"];
 
 /// For a PUT. Secrets that it leaves out or gives masked stay as they are.
 pub fn replace(old: Option<&Document>, mut new: Document) -> Result<Document> {
-    new.retain(|key, value| {
-        !value.is_null()
-            && !(key == "secret" && value.as_str().is_some_and(|it| it.trim().is_empty()))
-    });
+    let is_blank = |value: &Value| value.as_str().is_some_and(|it| it.trim().is_empty());
+    new.retain(|key, value| !(value.is_null() || (key == "secret" && is_blank(value))));
     let none = Document::new();
     let old = old.unwrap_or(&none);
     for (key, value) in &mut new {
         unmask(key, value, old.get(key))?;
     }
-    if let Some(secret) = old.get("secret").filter(|_| secret_form(&new).is_some()) {
+    if let Some(secret) =
+        old.get("secret").filter(|_| secret_form(&new) != Some(protocol::SecretUse::Unused))
+    {
         new.entry("secret").or_insert(secret.clone());
     }
     let goes_on = ["secret", "protocol"].iter().all(|key| new.get(*key) == old.get(*key));

@@ -11,8 +11,10 @@ mod names;
 mod own_fault;
 mod precheck;
 mod resolver;
+mod tcp;
 pub mod tls;
 
 pub use failure::Failure;
 pub use http::{HttpClient, Reuse, show_request};
 pub use precheck::precheck;
+pub use tcp::Greeted;

@@ -63,7 +63,8 @@ pub fn literal_address(url: &Url) -> Option<IpAddr> {
     match url.host()? {
         Host::Ipv4(address) => Some(address.into()),
         Host::Ipv6(address) => Some(address.into()),
-        Host::Domain(_) => None,
+        // A URL that is not a web URL has its IPv4 address as a name.
+        Host::Domain(name) => name.parse().ok(),
     }
 }
 

@@ -42,6 +42,8 @@ pub struct Evidence<'a> {
     /// The reply has a `WWW-Authenticate` for a user name and password.
     pub asks_for_login: bool,
     pub secret_has_space: bool,
+    /// What the contract makes of the reply, if it is a failure.
+    pub of_contract: Option<Code>,
 }
 
 impl<'a> Evidence<'a> {
@@ -56,6 +58,7 @@ impl<'a> Evidence<'a> {
             is_bot_check: false,
             asks_for_login: false,
             secret_has_space: false,
+            of_contract: None,
         }
     }
 }
@@ -70,6 +73,9 @@ pub fn classify(evidence: &Evidence<'_>) -> Option<Code> {
         } else {
             is_stopped.then_some(Code::ScriptNotRun)
         };
+    }
+    if evidence.of_contract.is_some() && !sets_cookie_and_reloads(&body) {
+        return evidence.of_contract;
     }
     Some(match (evidence.detail.cause, evidence.detail.status_code) {
         (Some(cause), _) => of_cause(cause, evidence.url),
@@ -101,6 +107,7 @@ fn of_cause(cause: FailureCause, url: Option<&Url>) -> Code {
         FailureCause::Closed if is_plain_to_tls_port => Code::PortIsTls,
         FailureCause::Closed => Code::ClosedEarly,
         FailureCause::NotHttp => Code::NotHttp,
+        FailureCause::NoGreeting | FailureCause::Silent => Code::NotVotifier,
         FailureCause::PortIsPlain => Code::PortIsPlainHttp,
         FailureCause::PortIsTls => Code::PortIsTls,
         FailureCause::CertificateExpired => Code::CertificateExpired,

@@ -164,4 +164,26 @@ codes! {
         "The referral has not been registered, so it cannot advance. Publish its registered event, and this one follows by itself.";
     ReferralOutOfOrder: "referral is past this step",
         "The referral is already past this step, so the event is refused for good. Check the order in which its events are published.";
+
+    // Votifier, postbacks and Discord.
+    NotVotifier: "no Votifier on that port",
+        "What listens on that port does not greet as Votifier does. It may be the game's own port. Use the port in the Votifier plugin's config, which is usually 8192.";
+    VotifierWrongToken: "wrong Votifier token",
+        "The server refused the vote's signature, or closed without a reply. Check the token: the site needs the one under tokens in the Votifier plugin's config.";
+    VotifierUnknownService: "unknown Votifier service name",
+        "The server has no token for this site's service name. Add that name under tokens in the Votifier plugin's config, or a token named default.";
+    VotifierOnlyV1: "Votifier version 1 server",
+        "The server greets without a challenge, so it speaks only version 1. In VotifierPlus, turn TokenSupport on. Otherwise give the site the public key and ask for version 1.";
+    VotifierOnlyV2: "Votifier version 2 server",
+        "The server accepts only version 2. Give the site the token in place of the public key.";
+    VotifierWrongKey: "wrong Votifier key",
+        "The server could not decrypt the vote. Give the site the current text of the plugin's rsa/public.key.";
+    VotifierBadUsername: "name that Votifier cannot take",
+        "The player's name is too long for Votifier, or has a line break. NuVotifier allows 16 characters. Sending it again cannot help.";
+    VotifierError: "Votifier error",
+        "The Votifier plugin did not accept the vote. Its reply or the server's console should say why.";
+    UnexpectedReply: "reply lacks the expected text",
+        "The script answered with a success status, but without the text that shows that it gave the reward. Such scripts often check the sender's address or a key, so check both.";
+    DiscordWebhookGone: "Discord webhook deleted",
+        "Discord says that this webhook does not exist. Make a new one in the channel's settings, and set its URL.";
 }

@@ -86,7 +86,7 @@ fn what_was_seen(code: Code, attempt: &AttemptDetail) -> Option<String> {
         }
         Code::WrongSecret => attempt.clock_skew_s.filter(is_off).map(clock)?,
         Code::ClosedEarly if is_plain_http => "If that port speaks TLS, use https://.".into(),
-        Code::ClosedEarly => {
+        Code::ClosedEarly if attempt.url.as_deref()?.starts_with("https:") => {
             "IIS does this when it asks for a client certificate by renegotiation.".into()
         }
         Code::RedirectToHttps | Code::RedirectSlash | Code::RedirectHost | Code::Redirect => {

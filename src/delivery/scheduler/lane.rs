@@ -46,6 +46,8 @@ pub enum RequestEnd {
     /// It ended early with no reply.
     Failed(Duration),
     TimedOut,
+    /// The receiver wants no request for this long.
+    Throttled(Duration),
 }
 
 /// A delivery that waits for its lane with its message unacked. `W` is how to answer it.
@@ -309,6 +311,11 @@ impl<W> Lane<W> {
                     Sample { overtook, started, took, filled_lane, replies_meanwhile, overlap };
                 self.width.replied(&sample, self.has_work(), timeout);
                 took
+            }
+            RequestEnd::Throttled(pause) => {
+                self.busy_until = self.busy_until.max(now + pause);
+                self.width.cap_at(1);
+                self.last_took
             }
             RequestEnd::Failed(took) => {
                 self.width.failed(took, timeout);

@@ -210,7 +210,7 @@ async fn play(
             with(|world| rows.iter().for_each(|row| world.invariants.replayed(&row.delivery)));
             operator::replay(
                 log,
-                rows.iter().map(|row| (row.delivery.id, Status::Exhausted)).collect(),
+                &rows.iter().map(|row| (row.delivery.id, Status::Exhausted)).collect::<Vec<_>>(),
             )
             .await;
         }

@@ -135,6 +135,30 @@ impl HttpClient {
         Ok(received.reply)
     }
 
+    pub async fn open_tcp(
+        &self,
+        endpoint: &Endpoint,
+        deadline: Instant,
+    ) -> Result<Stream, Failure> {
+        let url = Url::parse(&format!("http://{}", endpoint.host))
+            .map_err(|error| Failure::of_chain(&error))?;
+        let tls = &self.tls.usual.client;
+        let Some(proxy) = &self.proxy else {
+            let path = NetworkPath::Direct(
+                self.resolver(endpoint).permitted_addresses(&url, deadline).await?,
+            );
+            let opening = connect::open(&url, path, tls, deadline.duration_since(Instant::now()));
+            let opened = timeout_at(deadline, opening)
+                .await
+                .unwrap_or(Err(Failure::timeout(endpoint.timeout)));
+            return opened.inspect_err(|_| names::forget(url.host_str().unwrap_or_default()));
+        };
+        self.check_before_proxy(endpoint, &url, deadline).await?;
+        timeout_at(deadline, proxy::tunnel(proxy, tls, &endpoint.host))
+            .await
+            .unwrap_or(Err(Failure::timeout(endpoint.timeout)))
+    }
+
     fn resolver(&self, endpoint: &Endpoint) -> &Resolver {
         match endpoint.source {
             Source::File => &self.file_resolver,

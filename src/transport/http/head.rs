@@ -85,6 +85,7 @@ pub fn parse(status: u16, bytes: &[u8]) -> Head {
     let headers = Headers(parsed.headers);
     reply.location = headers.text("location");
     reply.retry_after = headers.text("retry-after");
+    reply.reset_after = headers.text("x-ratelimit-reset-after");
     reply.date = headers.text("date");
     let lower_case = |name| headers.text(name).unwrap_or_default().trim().to_ascii_lowercase();
     reply.is_bot_check = ["cf-mitigated", "x-vercel-mitigated", "x-amzn-waf-action"]

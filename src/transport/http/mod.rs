@@ -12,4 +12,5 @@ mod reply;
 mod request;
 
 pub use client::{HttpClient, Reuse};
+pub use connect::Stream;
 pub use request::show_request;

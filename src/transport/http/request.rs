@@ -1,39 +1,54 @@
 //! A request as the bytes that go out.
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use secrecy::ExposeSecret;
 use url::{Position, Url};
 
 use crate::endpoint::Endpoint;
 use crate::protocol::{Content, Request};
 use crate::secret::{MASK, SecretUrl, basic_credentials};
+use crate::text;
 
 pub const USER_AGENT: &str = concat!("hookhop/", env!("CARGO_PKG_VERSION"));
-const QUERY_ESCAPES: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-
 pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&Url>) -> Vec<u8> {
     // For https the proxy opens a tunnel, and never sees the request.
     let proxy = proxy.filter(|_| url.scheme() == "http");
     let host = &url[Position::BeforeHost..Position::AfterPort];
-    let (method, body) = match &request.content {
-        Content::Json(body) => ("POST ", body.as_str()),
-        Content::Query(_) => ("GET ", ""),
+    let form;
+    let (content_type, body, query) = match &request.content {
+        Content::Json(body) | Content::Packet(body) => {
+            (Some("application/json"), body.as_str(), &[][..])
+        }
+        Content::JsonWithQuery(body, query) => {
+            (Some("application/json"), body.as_str(), &query[..])
+        }
+        Content::Query(query) => (None, "", &query[..]),
+        Content::Form(pairs) => {
+            form = text::url_encode_pairs(pairs);
+            (Some("application/x-www-form-urlencoded"), form.as_str(), &[][..])
+        }
     };
+    let method = if content_type.is_some() { "POST " } else { "GET " };
     let mut text = String::with_capacity(512 + body.len());
     text.push_str(method);
     if proxy.is_some() {
         text.extend(["http://", host]);
     }
     text.push_str(&url[Position::BeforePath..Position::AfterQuery]);
-    if let Content::Query(pairs) = &request.content {
-        push_query(&mut text, url.query(), pairs);
+    if !query.is_empty() {
+        let separator = match url.query() {
+            None => "?",
+            Some("") => "",
+            Some(_) => "&",
+        };
+        text.extend([separator, &text::url_encode_pairs(query)]);
     }
     text.push_str(" HTTP/1.1\r\n");
 
     // Some firewalls refuse a request whose first header is another one.
     push_header(&mut text, "host", host);
-    push_header(&mut text, "user-agent", USER_AGENT);
+    if !request.headers.iter().any(|(name, _)| *name == "user-agent") {
+        push_header(&mut text, "user-agent", USER_AGENT);
+    }
     if !endpoint.headers.iter().any(|(name, _)| name == "accept") {
         push_header(&mut text, "accept", "*/*");
     }
@@ -42,8 +57,8 @@ pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&
             push_header(&mut text, name, &format!("Basic {credentials}"));
         }
     }
-    if let Content::Json(_) = request.content {
-        push_header(&mut text, "content-type", "application/json");
+    if let Some(content_type) = content_type {
+        push_header(&mut text, "content-type", content_type);
         push_header(&mut text, "content-length", &body.len().to_string());
     }
     for (name, value) in &request.headers {
@@ -54,20 +69,6 @@ pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&
     }
     text.extend(["\r\n", body]);
     text.into_bytes()
-}
-
-/// A space goes as `%20`, which every decoder reads alike; `+` is not.
-fn push_query(text: &mut String, existing: Option<&str>, pairs: &[(&str, String)]) {
-    let mut separator = match existing {
-        None => "?",
-        Some("") => "",
-        Some(_) => "&",
-    };
-    for (name, value) in pairs {
-        text.extend([separator, name, "="]);
-        text.extend(utf8_percent_encode(value, QUERY_ESCAPES));
-        separator = "&";
-    }
 }
 
 /// Writes the name in title case. Values were checked where they were read, but a line break in
@@ -85,6 +86,9 @@ fn push_header(text: &mut String, name: &str, value: &str) {
 
 /// The request as it goes out without a proxy, with whatever may be a secret masked.
 pub fn show_request(request: &Request, endpoint: &Endpoint, url: &Url) -> String {
+    if let Content::Packet(packet) = &request.content {
+        return endpoint.mask(packet);
+    }
     let text = String::from_utf8_lossy(&encode(request, endpoint, url, None)).into_owned();
     let (head, body) = text.split_once("\r\n\r\n").unwrap_or_default();
     let masked_url = SecretUrl(url.clone()).to_string();

@@ -1,0 +1,117 @@
+//! `votifier`: a vote to a game server's Votifier plugin, in version 2 of its protocol.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::Value;
+
+use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, reward, signing};
+use crate::delivery::diagnosis::Code;
+use crate::delivery::{FailureCause, Verdict};
+use crate::event::Event;
+use crate::event::json::ObjectWriter;
+
+pub const MAGIC: [u8; 2] = [0x73, 0x3A];
+/// The voter's own stays private.
+pub(super) const ADDRESS: &str = "0.0.0.0";
+const MAX_PACKET_BYTES: usize = 1024;
+pub(super) const TOO_LONG: NotSent = NotSent {
+    verdict: Verdict::Rejected,
+    code: Code::VotifierBadUsername,
+    words: "the username and the service name are too long for a packet",
+};
+
+pub const PROTOCOL: Protocol = Protocol {
+    name: "votifier",
+    options: &["service_name"],
+    headers: &[],
+    wire: wire(packet),
+    build,
+    judge,
+    diagnose,
+    verify: |_, _| None,
+    ..reward::PROTOCOL
+};
+
+pub(super) const fn wire(packet: super::contract::MakePacket) -> Wire {
+    Wire::Tcp { scheme: "votifier", default_port: 8192, greeting_starts: "VOTIFIER", packet }
+}
+
+fn payload(event: &Event, signer: &SigningContext<'_>, challenge: &str) -> String {
+    ObjectWriter::new()
+        .text("serviceName", signer.options.service_name())
+        .text("username", event.username().unwrap_or_default())
+        .text("address", ADDRESS)
+        .raw("timestamp", event.at.0)
+        .text("challenge", challenge)
+        .finish()
+}
+
+pub fn signature(token: &[u8], payload: &str) -> String {
+    BASE64_STANDARD.encode(signing::mac(token, &[payload.as_bytes()]))
+}
+
+fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
+    Request {
+        headers: Vec::new(),
+        content: Content::Packet(payload(event, signer, "(from the greeting)")),
+    }
+}
+
+fn packet(greeting: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>, NotSent> {
+    let no_challenge = NotSent {
+        verdict: Verdict::Retry,
+        code: Code::VotifierOnlyV1,
+        words: "the greeting has no challenge, so the server speaks version 1",
+    };
+    let payload = payload(event, signer, greeting.split_whitespace().nth(2).ok_or(no_challenge)?);
+    let message = ObjectWriter::new()
+        .text("payload", &payload)
+        .text("signature", &signature(signer.key(), &payload))
+        .finish();
+    let packet = [&MAGIC[..], &(message.len() as u16).to_be_bytes(), message.as_bytes()].concat();
+    if packet.len() > MAX_PACKET_BYTES { Err(TOO_LONG) } else { Ok(packet) }
+}
+
+pub(super) fn judge(reply: &Reply, _: &SigningContext<'_>) -> Verdict {
+    match serde_json::from_str::<Value>(&reply.body) {
+        Ok(answer) if answer["status"] == "ok" => Verdict::Delivered(None),
+        Err(_) if !reply.complete => Verdict::NoReply(FailureCause::Timeout),
+        _ => Verdict::Retry,
+    }
+}
+
+fn diagnose(reply: &Reply) -> Option<Code> {
+    let words = reply.body.to_ascii_lowercase();
+    Some(match () {
+        () if !reply.complete => Code::Timeout,
+        () if words.contains("unknown service") => Code::VotifierUnknownService,
+        () if words.is_empty() || words.contains("signature") || words.contains("token") => {
+            Code::VotifierWrongToken
+        }
+        () if words.contains("username") => Code::VotifierBadUsername,
+        () => Code::VotifierError,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::event::{Kind, Vote};
+    use crate::time::UnixMillis;
+
+    #[test]
+    fn the_packet_has_the_signature_that_pythons_hmac_gives() {
+        let mut event = Vote::test(None, String::new(), UnixMillis(1_780_300_000_000));
+        if let Kind::Vote(vote) = &mut event.kind {
+            vote.username = Some("Zoë".into());
+        }
+        let signer = SigningContext { secret: Some("correct-horse"), ..SigningContext::UNSIGNED };
+        let packet = packet("VOTIFIER 2 abc123", &event, &signer).unwrap();
+        assert_eq!(packet[..4], [0x73, 0x3A, 0, packet.len() as u8 - 4]);
+        let message: Value = serde_json::from_slice(&packet[4..]).unwrap();
+        assert_eq!(
+            message["payload"],
+            r#"{"serviceName":"hookhop","username":"Zoë","address":"0.0.0.0","timestamp":1780300000000,"challenge":"abc123"}"#
+        );
+        assert_eq!(message["signature"], "ms26GNkcOvDtqFyljekhb48hF5HgujQKYytJ+gdbkvg=");
+    }
+}
