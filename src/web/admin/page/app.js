@@ -1,119 +1,113 @@
 // Keeps the page in step with the daemon, and carries out what the operator asks for.
 
-import { ApiError, call, rememberToken } from "./api.js";
+import { act, endpointPath } from "./api.js";
+import { deliveryTable, Pager, REPEAT_WARNING, showDelivery } from "./deliveries.js";
+import { ask, byId, h, number, onActions, render, repeatWhileVisible, toast } from "./dom.js";
+import { editEndpoint, makeLink } from "./editor.js";
+import { ApiError, call, replayInParts } from "./http.js";
 import * as views from "./views.js";
+
+/**
+ * @typedef {import("./api.js").Overview} Overview
+ * @typedef {import("./deliveries.js").DeliveryHistory} DeliveryHistory
+ * @typedef {{draw: (overview: Overview) => HTMLElement, next: ?number}} List
+ */
 
 const REFRESH_MS = 2000;
 const PAGE = 50;
-const MOST_LISTED = 1000;
+const FIELDS = ["user", "search", "endpoint", "event", "status", "since", "diagnosis"];
 
-/** @type {(id: string) => HTMLElement} */
-const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 const filters = /** @type {HTMLFormElement} */ (byId("filters"));
 const detail = /** @type {HTMLDialogElement} */ (byId("detail"));
 const range = /** @type {HTMLSelectElement} */ (byId("range"));
+const state = { view: "deliveries", open: "", pager: new Pager(), round: 0, typingTimer: 0 };
 
 /** @type {(name: string) => HTMLInputElement} */
 const field = (name) => /** @type {HTMLInputElement} */ (filters.elements.namedItem(name));
-const FIELDS = ["user", "search", "endpoint", "event", "status", "since"];
 
-const state = { view: "deliveries", open: "", limit: PAGE, round: 0, toastTimer: 0, typingTimer: 0 };
-
-/**
- * Swaps in new content only if it differs, and keeps the keyboard's place in it.
- * @param {HTMLElement} container
- * @param {HTMLElement[]} children
- */
-function render(container, children) {
-  if (children.length === container.children.length && children.every((child, index) => child.isEqualNode(container.children[index]))) return;
-  const focused = container.contains(document.activeElement) ? /** @type {HTMLElement} */ (document.activeElement).dataset : null;
-  container.replaceChildren(...children);
-  if (!focused) return;
-  const same = [...container.querySelectorAll("button")].filter((button) => button.dataset.target === focused.target);
-  (same.find((button) => button.dataset.action === focused.action) ?? same.at(-1))?.focus({ preventScroll: true });
-}
-
-/** @type {(message: string) => void} */
-function toast(message) {
-  const element = byId("toast");
-  element.textContent = message;
-  // Shown anew, to be above a dialog that opened since.
-  element.togglePopover(false);
-  element.togglePopover(true);
-  clearTimeout(state.toastTimer);
-  state.toastTimer = window.setTimeout(() => element.togglePopover(false), 5000);
-}
+/** @type {(id: string) => Promise<?DeliveryHistory>} */
+const loadDelivery = (id) => call("GET", `deliveries/${encodeURIComponent(id)}`).catch(() => null);
 
 /** @type {() => Record<string, string>} */
 function deliveryFilters() {
   const status = state.view === "exhausted" ? "exhausted" : field("status").value;
-  const [user, endpoint, event, since] = ["user", "endpoint", "event", "since"].map((name) => field(name).value.trim());
-  return { user, endpoint, event, since, status };
+  const [search, endpoint, event, since] = ["user", "endpoint", "event", "since"].map((name) => field(name).value.trim());
+  // So that a list by status has as many rows as its count says.
+  return { search, endpoint, event, since, status, failed_tests: status && "false" };
 }
 
-/** @type {() => Promise<[HTMLElement, boolean]>} The list, and whether there is more of it. */
+/** @type {() => Promise<List>} */
 async function loadDeliveries() {
-  const parameters = deliveryFilters();
-  /** @type {{deliveries: import("./api.js").Delivery[], next: ?number}} */
-  const found = await call("GET", "deliveries", { ...parameters, limit: String(state.limit) });
-  if (found.deliveries.length === 0 && parameters.user && state.view === "deliveries") {
-    // Not a player, so perhaps an id.
-    /** @type {?import("./api.js").DeliveryHistory} */
-    const story = await call("GET", `deliveries/${encodeURIComponent(parameters.user)}`).catch(() => null);
-    if (story) found.deliveries.push(story);
-  }
-  const isFiltered = Object.values(parameters).some(Boolean);
-  return [views.deliveries(found.deliveries, isFiltered ? "No delivery matches." : "No deliveries yet. They appear here as events arrive."), found.next !== null];
+  const query = deliveryFilters();
+  /** @type {import("./deliveries.js").DeliveryPage} */
+  const found = await call("GET", "deliveries", { query: { ...query, limit: String(PAGE), before: state.pager.start } });
+  // Not a player, so perhaps an id.
+  const byItsId = found.deliveries.length === 0 && query.search && state.view === "deliveries" && (await loadDelivery(query.search));
+  const empty = Object.values(query).some(Boolean) ? "No delivery matches." : "No deliveries yet. They appear here as events arrive.";
+  return { draw: () => deliveryTable(byItsId ? [byItsId] : found.deliveries, empty, "endpoint"), next: found.next };
 }
 
-/** @type {() => Promise<[HTMLElement, boolean]>} */
+/** @type {() => Promise<List>} */
 async function loadEndpoints() {
+  const query = { search: field("search").value.trim(), diagnosis: field("diagnosis").value, limit: String(PAGE), offset: state.pager.start };
   /** @type {{endpoints: import("./api.js").Endpoint[], total: number}} */
-  const found = await call("GET", "endpoints", { search: field("search").value.trim(), limit: String(state.limit) });
-  return [views.endpoints(found.endpoints), found.total > found.endpoints.length];
+  const found = await call("GET", "endpoints", { query });
+  const end = Number(query.offset) + PAGE;
+  return { draw: (overview) => views.endpoints(found.endpoints, overview), next: end < found.total ? end : null };
 }
+
+/** @type {Record<string, () => List | Promise<List>>} */
+const LISTS = { endpoints: loadEndpoints, queues: () => ({ draw: (overview) => views.queues(overview.queues), next: null }) };
 
 /** @type {(tone: string, word: string, obstacles: string[]) => void} */
 function showHealth(tone, word, obstacles) {
   Object.assign(byId("health"), { className: `health ${tone}`, textContent: word });
-  const [banner, text] = [byId("obstacles"), obstacles.join(". ")];
-  if (banner.textContent !== text) Object.assign(banner, { hidden: !text, textContent: text });
+  byId("obstacles").hidden = obstacles.length === 0;
+  render(byId("obstacles"), obstacles.map((text) => h("p", {}, text)));
+}
+
+/** @type {(overview: Overview) => void} */
+function showOverview(overview) {
+  const broken = overview.config_error ? [`The last reload failed, and the old config is in use: ${overview.config_error}`] : [];
+  const word = overview.dry_run ? "Dry run" : "Live";
+  showHealth(overview.ready ? "ok" : "fail", overview.ready ? word : "Not delivering", [...overview.obstacles, ...broken, ...overview.warnings]);
+  render(byId("tiles"), views.tiles(overview.counts));
+  render(byId("problems"), views.problems(overview.problems));
+  byId("problems-card").hidden = overview.problems.length === 0;
+  byId("exhausted-count").textContent = overview.counts.exhausted ? number(overview.counts.exhausted) : "";
+  byId("endpoint-count").textContent = number(Object.values(overview.endpoint_counts).reduce((sum, count) => sum + count, 0));
+  byId("footer").textContent = `hookhop ${overview.version} · prefix ${overview.prefix}`;
+  const title = overview.problems.find(({ code }) => code === field("diagnosis").value)?.title;
+  Object.assign(byId("chosen-diagnosis"), { hidden: !field("diagnosis").value || state.view !== "endpoints", textContent: `${title ?? "No longer failing"} ✕` });
 }
 
 /** @type {() => Promise<void>} */
 async function refresh() {
   const round = ++state.round;
   try {
-    /** @type {[import("./api.js").Overview, import("./api.js").Activity, ?[HTMLElement, boolean], ?import("./api.js").DeliveryHistory]} */
-    const [overview, activity, list, story] = await Promise.all([
+    /** @type {[Overview, import("./api.js").Activity, List, ?DeliveryHistory]} */
+    const [overview, activity, list, delivery] = await Promise.all([
       call("GET", "status"),
-      call("GET", "activity", { range: range.value }),
-      state.view === "queues" ? null : state.view === "endpoints" ? loadEndpoints() : loadDeliveries(),
-      state.open ? call("GET", `deliveries/${encodeURIComponent(state.open)}`).catch(() => null) : null,
+      call("GET", "activity", { query: { range: range.value } }),
+      (LISTS[state.view] ?? loadDeliveries)(),
+      state.open ? loadDelivery(state.open) : null,
     ]);
     if (round !== state.round) return;
-    showHealth(overview.ready ? "ok" : "fail", overview.ready ? "Live" : "Not delivering", [...overview.obstacles, ...overview.warnings]);
-    render(byId("tiles"), views.tiles(overview.counts));
+    showOverview(overview);
     render(byId("legend"), views.legend(activity));
     render(byId("chart"), views.chart(activity));
-    render(byId("list"), [list ? list[0] : views.queues(overview.queues)]);
-    byId("more").hidden = !list?.[1] || state.limit >= MOST_LISTED;
-    byId("exhausted-count").textContent = overview.counts.exhausted ? views.number(overview.counts.exhausted) : "";
-    byId("endpoint-count").textContent = views.number(Object.values(overview.endpoint_counts).reduce((sum, count) => sum + count, 0));
-    byId("footer").textContent = `hookhop ${overview.version} · prefix ${overview.prefix}`;
-    if (story && state.open) {
-      render(detail, [views.story(story)]);
-      if (!detail.open) detail.showModal();
-    }
+    render(byId("list"), [list.draw(overview)]);
+    render(byId("pages"), state.pager.buttons(list.next));
+    if (delivery && state.open) showDelivery(detail, delivery, true);
   } catch (error) {
-    if (round === state.round) showHealth("fail", "Offline", [error instanceof ApiError ? error.message : "Cannot reach the daemon. Trying again"]);
+    if (round === state.round) showHealth("fail", "Offline", [error instanceof ApiError ? error.message : "Cannot reach the daemon. Trying again."]);
   }
 }
 
 /** @type {() => Promise<void>} Shows the state, and puts it in the address so that it can be shared. */
 function navigate() {
   for (const tab of byId("tabs").querySelectorAll("button")) {
-    tab.setAttribute("aria-current", String(tab.dataset.view === state.view));
+    tab.setAttribute("aria-current", String(tab.dataset.target === state.view));
   }
   for (const control of /** @type {NodeListOf<HTMLElement>} */ (filters.querySelectorAll("[data-views]"))) {
     control.hidden = !control.dataset.views?.includes(state.view);
@@ -126,123 +120,79 @@ function navigate() {
 /** @type {() => void} */
 function readAddress() {
   const saved = new URLSearchParams(location.hash.slice(1));
-  Object.assign(state, { view: saved.get("view") ?? "deliveries", open: saved.get("open") ?? "" });
+  Object.assign(state, { view: saved.get("view") ?? "deliveries", open: saved.get("open") ?? "", pager: new Pager() });
   range.value = saved.get("range") ?? "24h";
   for (const name of FIELDS) field(name).value = saved.get(name) ?? "";
   navigate();
 }
 
-/** @type {(title: string, text: string, wantsToken: boolean) => Promise<boolean>} */
-function ask(title, text, wantsToken) {
-  const [dialog, token] = [/** @type {HTMLDialogElement} */ (byId("ask")), /** @type {HTMLInputElement} */ (byId("token"))];
-  byId("ask-title").textContent = title;
-  byId("ask-text").textContent = text;
-  Object.assign(token, { hidden: !wantsToken, value: "" });
-  dialog.returnValue = "";
-  dialog.showModal();
-  return new Promise((resolve) => {
-    dialog.onclose = () => {
-      if (wantsToken) rememberToken(token.value);
-      resolve(dialog.returnValue === "yes");
-    };
-  });
-}
-
-/**
- * Posts, asking for the token if it must. `null` when the operator gives up.
- * @template T
- * @param {string} path
- * @param {Record<string, string>} [parameters]
- * @returns {Promise<?T>}
- */
-async function act(path, parameters) {
-  for (let text = "Actions need the token from admin.token. This tab remembers it."; ; text = "That is not the token. Try again.") {
-    try {
-      return await call("POST", path, parameters);
-    } catch (error) {
-      if (!(error instanceof ApiError && error.status === 401)) throw error;
-      if (!(await ask("Admin token", text, true))) return null;
-    }
-  }
-}
-
 /** @type {() => Promise<void>} */
 async function replayAll() {
-  if (!(await ask("Replay all?", "Every exhausted delivery that matches the filters is sent again, with a fresh schedule.", false))) return;
-  const filters = deliveryFilters();
-  let replayed = 0;
-  /** @type {?string} */
-  let cursor = "";
-  while (cursor !== null) {
-    /** @type {?{replayed: number, next: ?string}} */
-    const result = await act("replay", { ...filters, cursor });
-    if (!result) return;
-    replayed += result.replayed;
-    cursor = result.next;
-    toast(`Replayed ${views.number(replayed)}.`);
-  }
+  const query = deliveryFilters();
+  /** @type {{count: number}} */
+  const { count } = await call("GET", "replayable", { query });
+  if (count === 0) return toast("There is nothing to replay.");
+  const amount = `${number(count)} ${count === 1 ? "delivery" : "deliveries"}`;
+  if (!(await ask(`Replay ${amount}?`, "Replay", h("p", {}, "Each is sent again, with a fresh schedule.")))) return;
+  toast(`Replayed ${number(await replayInParts((cursor) => act("POST", "replay", { query: { ...query, cursor } })))}.`);
 }
 
-/** @type {(name: string, value: string) => void} */
-function filterBy(name, value) {
-  filters.reset();
+/** @type {(id: string) => Promise<void>} */
+async function replayOne(id) {
+  const wasDelivered = (await loadDelivery(id))?.status === "delivered";
+  if (wasDelivered && !(await ask("Send it again?", "Replay", h("p", {}, REPEAT_WARNING)))) return;
+  if (await act("POST", `deliveries/${id}/replay`)) toast("Replayed.");
+}
+
+/** @type {(view: string, name: string, value: string) => void} */
+function filterBy(view, name, value) {
+  for (const other of FIELDS) field(other).value = "";
   field(name).value = value;
-  state.view = "deliveries";
+  Object.assign(state, { view, pager: new Pager() });
 }
 
-/** @type {Record<string, (target: string) => unknown>} */
-const ACTIONS = {
-  open: (id) => Object.assign(state, { open: id }),
-  close: () => detail.close(),
-  filter: (status) => filterBy("status", status),
-  endpoint: (name) => filterBy("endpoint", name),
-  replay: async (id) => (await act(`deliveries/${id}/replay`)) && toast("Replayed."),
-  pause: async (name) => (await act(`endpoints/${encodeURIComponent(name)}/pause`)) && toast(`${name} is paused.`),
-  resume: async (name) => (await act(`endpoints/${encodeURIComponent(name)}/resume`)) && toast(`${name} is resumed.`),
-  test: async (name) => {
-    toast(`Sending a test to ${name}…`);
-    /** @type {?import("./api.js").DeliveryHistory} */
-    const story = await act(`endpoints/${encodeURIComponent(name)}/test`);
-    if (story) state.open = story.id;
+onActions(
+  {
+    view: (view) => Object.assign(state, { view, pager: new Pager() }),
+    page: (start) => state.pager.turn(start),
+    open: (id) => Object.assign(state, { open: id }),
+    close: () => detail.close(),
+    filter: (status) => filterBy("deliveries", "status", status),
+    endpoint: (name) => filterBy("deliveries", "endpoint", name),
+    diagnosis: (code) => filterBy("endpoints", "diagnosis", code),
+    replay: replayOne,
+    "replay-all": replayAll,
+    edit: editEndpoint,
+    link: makeLink,
+    pause: async (name) => (await act("POST", `${endpointPath(name)}/pause`)) && toast(`${name} is paused.`),
+    resume: async (name) => (await act("POST", `${endpointPath(name)}/resume`)) && toast(`${name} is resumed.`),
+    test: async (name) => {
+      toast(`Sending a test to ${name}…`);
+      /** @type {?DeliveryHistory} */
+      const delivery = await act("POST", `${endpointPath(name)}/test`);
+      if (delivery) state.open = delivery.id;
+    },
   },
-};
-
-/** @type {(work: () => unknown) => Promise<void>} */
-async function perform(work) {
-  try {
-    await work();
-  } catch (error) {
-    toast(error instanceof Error ? error.message : String(error));
-  }
-  if (!detail.open && detail.childElementCount) state.open = "";
-  await navigate();
-}
-
-document.addEventListener("click", (event) => {
-  if (event.target === detail) return detail.close();
-  const control = /** @type {?HTMLElement} */ (/** @type {Element} */ (event.target).closest("[data-action], [data-view]"));
-  const { action, target = "", view } = control?.dataset ?? {};
-  if (view) perform(() => Object.assign(state, { view, limit: PAGE }));
-  if (action) perform(() => ACTIONS[action](target));
-});
+  () => {
+    // The dialog's own event comes later than this.
+    if (!detail.open && detail.childElementCount) state.open = "";
+    return navigate();
+  },
+);
+detail.addEventListener("click", (event) => event.target === detail && detail.close());
 detail.addEventListener("close", () => {
   detail.replaceChildren();
   state.open = "";
   navigate();
 });
 filters.addEventListener("input", () => {
-  state.limit = PAGE;
+  state.pager = new Pager();
   clearTimeout(state.typingTimer);
   state.typingTimer = window.setTimeout(navigate, 200);
 });
 filters.addEventListener("submit", (event) => event.preventDefault());
 range.addEventListener("change", navigate);
-byId("more").addEventListener("click", () => perform(() => Object.assign(state, { limit: state.limit + PAGE })));
-byId("replay-all").addEventListener("click", () => perform(replayAll));
 window.addEventListener("hashchange", readAddress);
 
 readAddress();
-for (;;) {
-  await new Promise((resolve) => setTimeout(resolve, REFRESH_MS));
-  if (!document.hidden) await refresh();
-}
+repeatWhileVisible(refresh, REFRESH_MS);
