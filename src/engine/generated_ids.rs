@@ -18,6 +18,7 @@ pub struct GeneratedIds(Mutex<HashMap<DeliveryId, Vec<Entry>>>);
 
 struct Entry {
     id: String,
+    may_be_second: bool,
     window: Arc<dyn Window>,
 }
 
@@ -37,10 +38,11 @@ impl GeneratedIds {
         }
         let entries = all.entry(hash).or_default();
         let is_its_own = |entry: &Entry| message.redelivered && !entry.window.is_open();
-        let known = entries.iter().position(is_its_own).map(|place| entries.swap_remove(place).id);
-        let may_be_second = message.redelivered && known.is_none();
-        let id = known.unwrap_or_else(new_event_id);
-        entries.push(Entry { id: id.clone(), window: window.clone() });
+        let known = entries.iter().position(is_its_own).map(|place| entries.swap_remove(place));
+        // Its rows may not have been written the first time, so they still have to say so.
+        let may_be_second = known.as_ref().map_or(message.redelivered, |known| known.may_be_second);
+        let id = known.map_or_else(new_event_id, |known| known.id);
+        entries.push(Entry { id: id.clone(), may_be_second, window: window.clone() });
         GeneratedId { hash, id, may_be_second }
     }
 
