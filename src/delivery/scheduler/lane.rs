@@ -65,6 +65,8 @@ pub struct OpenRequest {
     started: Instant,
     filled_lane: bool,
     replies_before: usize,
+    /// When a request that started after it was first answered.
+    overtaken_at: Option<Instant>,
     /// How long the receiver may go on working on it, should it time out behind others.
     leftover: Duration,
     probe: Option<Probe>,
@@ -250,6 +252,7 @@ impl<W> Lane<W> {
             started: now,
             filled_lane: excess.is_some(),
             replies_before: self.replies,
+            overtaken_at: None,
             leftover: self
                 .width
                 .slowest_reply()
@@ -305,10 +308,18 @@ impl<W> Lane<W> {
                 let OpenRequest { started, filled_lane, .. } = *request;
                 let replies_meanwhile = self.replies - request.replies_before;
                 self.replies += 1;
-                let overtook =
-                    self.open.front().is_some_and(|oldest| oldest.started + LATE_BY < started);
-                let sample =
-                    Sample { overtook, started, took, filled_lane, replies_meanwhile, overlap };
+                for older in self.open.iter_mut().take_while(|it| it.started < started) {
+                    older.overtaken_at.get_or_insert(now);
+                }
+                let was_overtaken = request.overtaken_at.is_some_and(|at| now - at > took / 10);
+                let sample = Sample {
+                    was_overtaken,
+                    started,
+                    took,
+                    filled_lane,
+                    replies_meanwhile,
+                    overlap,
+                };
                 self.width.replied(&sample, self.has_work(), timeout);
                 took
             }

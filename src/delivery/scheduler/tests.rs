@@ -107,3 +107,16 @@ fn a_serial_receiver_that_slows_down_is_narrowed() {
     let run = drain(100, 1, |index| if index < 50 { 0.5 } else { 1.5 });
     assert_eq!(run.timeouts, 0, "{run:?}");
 }
+
+#[test]
+fn a_parallel_receiver_with_uneven_replies_near_the_timeout_is_widened_too() {
+    for seed in 0..20 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let run = drain(270, 1000, |_| 5.0 + 4.0 * rng.f64());
+        eprintln!("{run:?}");
+        assert!(
+            run.most_open == 16 && run.timeouts == 0 && run.took < Duration::from_secs(300),
+            "{seed}: {run:?}"
+        );
+    }
+}

@@ -29,8 +29,8 @@ pub struct Sample {
     pub filled_lane: bool,
     /// How many other requests were answered while it was open.
     pub replies_meanwhile: usize,
-    /// An older request is still open, which a serial receiver would have answered first.
-    pub overtook: bool,
+    /// A later request was answered well before it, which no serial receiver does.
+    pub was_overtaken: bool,
     /// For a probe: how long a serial receiver would have kept it waiting.
     pub overlap: Option<Duration>,
 }
@@ -49,6 +49,8 @@ pub struct Width {
     max_probes: usize,
     no_probe_before: Option<Instant>,
     timed_out_at: Option<Instant>,
+    /// The receiver itself is uneven: that was seen where waiting at the receiver cannot explain it.
+    is_uneven: bool,
 }
 
 /// How long a request may wait at the receiver and still finish in time.
@@ -68,6 +70,7 @@ impl Width {
             max_probes: 1,
             no_probe_before: None,
             timed_out_at: None,
+            is_uneven: false,
         }
     }
 
@@ -96,7 +99,8 @@ impl Width {
         let Some((fastest, slowest)) = self.fastest_reply().zip(self.slowest_reply()) else {
             return false;
         };
-        tolerable_wait(slowest, timeout) < slowest - fastest
+        self.is_uneven
+            && tolerable_wait(slowest, timeout) < slowest - fastest
             && self.timed_out_at.is_none_or(|at| now > at + CAUTION_AFTER_TIMEOUT)
     }
 
@@ -129,9 +133,20 @@ impl Width {
         if self.narrowed_at.is_some_and(|at| sample.started < at) {
             return;
         }
-        if sample.overtook && sample.filled_lane && has_waiting && self.is_too_uneven(timeout, now)
+        let differs = self
+            .fastest_reply()
+            .is_some_and(|other| other.abs_diff(sample.took) > sample.took / 10);
+        self.is_uneven |= sample.was_overtaken
+            || (self.allowed == 1
+                && sample.overlap.is_none()
+                && sample.replies_meanwhile == 0
+                && differs);
+        if sample.was_overtaken
+            && sample.filled_lane
+            && has_waiting
+            && self.is_too_uneven(timeout, now)
         {
-            self.allowed += 2;
+            self.allowed += 3;
         }
         if let Some(overlap) = sample.overlap {
             return self.judge_probe(sample.took, overlap, timeout, now);
