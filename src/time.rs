@@ -89,6 +89,14 @@ pub fn millis(span: Duration) -> i64 {
 
 /// A span of whole milliseconds, such as `90s` or `1h 30m`.
 pub fn parse_span(text: &str) -> Option<Duration> {
+    // humantime panics on some sums that overflow.
+    if text.len() > 64
+        || text
+            .split(|c: char| !c.is_ascii_digit() && !c.is_whitespace())
+            .any(|digits| digits.len() > 10)
+    {
+        return None;
+    }
     // humantime reads `5M` as five months.
     let span = humantime::parse_duration(text.trim()).ok().filter(|_| !text.contains('M'))?;
     span.subsec_nanos().is_multiple_of(1_000_000).then_some(span)
@@ -114,6 +122,17 @@ pub fn format_span(span: Duration) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_span_that_overflows_is_refused() {
+        for text in [
+            "18446744073709551615s1000ms",
+            "1844674407 3709551615s 1000ms",
+            "584542046090y 7months 15d 17h 6m 55s 1000ms",
+        ] {
+            assert_eq!(parse_span(text), None, "{text}");
+        }
+    }
 
     #[test]
     fn a_span_has_one_spelling() {

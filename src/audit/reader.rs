@@ -120,15 +120,20 @@ impl Reader {
         )
     }
 
-    /// The delivery with this id, or else the deliveries of the event with this id.
-    pub fn named(&self, id: &str) -> Result<Vec<DeliveryRecord>> {
-        let id = id.trim();
+    /// `id` may be the start of one.
+    pub fn with_id(&self, id: &str) -> Result<Option<DeliveryRecord>> {
         let sql = format!("SELECT {} FROM deliveries d WHERE seq = ?", DeliveryRecord::COLUMNS);
         let seq = match id.parse() {
             Ok(id) => ids::seq_of(&self.sql, id)?,
             Err(_) => ids::seq_of_start(&self.sql, id)?,
         };
-        if let Some(delivery) = self.sql.query_row(&sql, [seq], DeliveryRecord::read).optional()? {
+        Ok(self.sql.query_row(&sql, [seq], DeliveryRecord::read).optional()?)
+    }
+
+    /// The delivery with this id, or else the deliveries of the event with this id.
+    pub fn named(&self, id: &str) -> Result<Vec<DeliveryRecord>> {
+        let id = id.trim();
+        if let Some(delivery) = self.with_id(id)? {
             return Ok(vec![delivery]);
         }
         let of_event = |id: String| -> Result<Vec<_>> {

@@ -69,7 +69,7 @@ enum Command {
     Test(test::Args),
     /// Send deliveries again, with a fresh schedule and the same event id
     Replay(replay::Args),
-    /// Hold an endpoint's deliveries, using no attempts
+    /// Keep an endpoint's deliveries waiting, using no attempts
     Pause(pause::Args),
     /// Release a paused endpoint's deliveries
     Resume(pause::Args),

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::settings::Endpoint;
+use crate::protocol::options::may_be_key;
 use crate::secret::MASK;
 use crate::time::format_span;
 
@@ -41,7 +42,7 @@ impl Endpoint {
                 self.options
                     .params
                     .iter()
-                    .map(|(name, text)| (name.clone(), text.as_str()))
+                    .map(|(name, text)| (name.clone(), if may_be_key(text) { MASK } else { text }))
                     .collect(),
             ),
             ("expect", json!(self.options.expect)),

@@ -10,7 +10,7 @@ use secrecy::{ExposeSecret, SecretString};
 use crate::delivery::scheduler::{LaneLimits, LaneSettings};
 use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
-use crate::protocol::options::Options;
+use crate::protocol::options::{Options, may_be_key};
 use crate::protocol::{Protocol, SecretUse, SigningContext};
 use crate::secret::{Masker, SecretUrl, basic_credentials, is_token};
 use crate::time::UnixMillis;
@@ -82,7 +82,7 @@ impl Endpoint {
         let previous = self.previous_secret.as_ref().map(ExposeSecret::expose_secret);
         let words = match &self.flaw {
             Some(flaw) => format!("{flaw}, so its events will be skipped as not_configured"),
-            None if self.protocol.secret == SecretUse::PlainHeader && is_plain_http => {
+            None if self.protocol.secret == SecretUse::PlainHeader && is_plain_http && (self.options.params.is_empty() || self.options.uses_secret()) => {
                 "its url is not https, and this contract sends the secret in plain text".into()
             }
             None if previous
@@ -146,6 +146,14 @@ None => return None,
             None if !self.protocol.can_carry(event) => {
                 refuse(Reason::NotConfigured, "its protocol cannot carry this event")
             }
+            // A site may give the name to another server while deliveries wait.
+            None if self.source == Source::Api
+                && self.server_id.is_some()
+                && event.server_id.is_some()
+                && event.server_id != self.server_id =>
+            {
+                refuse(Reason::NotConfigured, "it is another server's now")
+            }
             None if !self.verified => refuse(Reason::NotVerified, "it is not verified"),
             None => self.protocol.gives_up_on(event).map_or(Admission::Open, Admission::GiveUp),
         }
@@ -163,7 +171,17 @@ None => return None,
         let headers = headers
             .flat_map(|value| [value, value.rsplit(' ').next().unwrap_or(value)])
             .filter(|value| is_token(value));
-        let mut secrets: Vec<_> = keys.chain(headers).map(str::to_owned).collect();
+        let mut secrets: Vec<_> = keys
+            .chain(headers)
+            .chain(
+                self.options
+                    .params
+                    .iter()
+                    .map(|(_, text)| text.as_str())
+                    .filter(|text| may_be_key(text)),
+            )
+            .map(str::to_owned)
+            .collect();
         secrets.extend(
             self.url
                 .iter()

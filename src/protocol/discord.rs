@@ -31,7 +31,7 @@ pub const PROTOCOL: Protocol = Protocol {
     carries: EventKinds::Anything,
     secret: SecretUse::Unused,
     options: &["message"],
-    headers: &[],
+    headers: &["user-agent"],
     build,
     judge,
     diagnose,

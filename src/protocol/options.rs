@@ -38,3 +38,8 @@ impl Options {
         self.params.iter().any(|(_, text)| text.contains("{secret}"))
     }
 }
+
+/// Whether a parameter's fixed text could be a key that was written in place of `{secret}`.
+pub fn may_be_key(text: &str) -> bool {
+    text.len() >= 8 && !text.contains('{')
+}

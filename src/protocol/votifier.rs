@@ -74,6 +74,7 @@ fn packet(greeting: &str, event: &Event, signer: &SigningContext<'_>) -> Result<
 pub(super) fn judge(reply: &Reply, _: &SigningContext<'_>) -> Verdict {
     match serde_json::from_str::<Value>(&reply.body) {
         Ok(answer) if answer["status"] == "ok" => Verdict::Delivered(None),
+        Ok(_) if diagnose(reply) == Some(Code::VotifierBadUsername) => Verdict::Rejected,
         Err(_) if !reply.complete => Verdict::NoReply(FailureCause::Timeout),
         _ => Verdict::Retry,
     }
@@ -87,7 +88,7 @@ fn diagnose(reply: &Reply) -> Option<Code> {
         () if words.is_empty() || words.contains("signature") || words.contains("token") => {
             Code::VotifierWrongToken
         }
-        () if words.contains("username") => Code::VotifierBadUsername,
+        () if words.contains("username too long") => Code::VotifierBadUsername,
         () => Code::VotifierError,
     })
 }

@@ -51,7 +51,7 @@ fn packet(_: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>
 
 /// NuVotifier closes without a word, after a failure too.
 fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
-    if reply.body.is_empty() && reply.complete {
+    if reply.body.is_empty() && reply.complete && reply.flaw.is_none() {
         Verdict::Delivered(Some(Reason::Unconfirmed))
     } else {
         votifier::judge(reply, signer)

@@ -136,6 +136,9 @@ impl Editor<'_> {
     ) -> Result<String> {
         let old = self.existing(name)?;
         let protocol = endpoint_from_json(name, &old).map_err(invalid)?.protocol;
+        if secret.as_deref() == Some(crate::secret::MASK) {
+            return Err(Refusal::invalid("secret", "is the mask", "give a real one, or none"));
+        }
         let secret =
             secret.filter(|it| !it.trim().is_empty()).or_else(|| protocol.secret.generate());
         let secret = secret.ok_or_else(|| {

@@ -11,10 +11,37 @@ pub type Document = Map<String, Value>;
 
 const OF_ROTATION: [&str; 2] = ["previous_secret", "previous_secret_until"];
 
+/// What a reply has besides settings, so that it can be sent back.
+const READ_ONLY: [&str; 13] = [
+    "name",
+    "source",
+    "state",
+    "diagnosis",
+    "paused_by",
+    "consecutive_failures",
+    "last_at",
+    "last_status",
+    "last_status_code",
+    "warning",
+    "changes",
+    "replayable",
+    "replayed",
+];
+
+fn is_absent(key: &str, value: &Value) -> bool {
+    match value {
+        Value::Null => true,
+        Value::String(text) if key == "secret" => text.trim().is_empty(),
+        Value::Object(members) if members.is_empty() => {
+            ["headers", "params"].contains(&key) || READ_ONLY.contains(&key)
+        }
+        _ => READ_ONLY.contains(&key),
+    }
+}
+
 /// For a PUT. Secrets that it leaves out or gives masked stay as they are.
 pub fn replace(old: Option<&Document>, mut new: Document) -> Result<Document> {
-    let is_blank = |value: &Value| value.as_str().is_some_and(|it| it.trim().is_empty());
-    new.retain(|key, value| !(value.is_null() || (key == "secret" && is_blank(value))));
+    new.retain(|key, value| !is_absent(key, value));
     let none = Document::new();
     let old = old.unwrap_or(&none);
     for (key, value) in &mut new {
@@ -36,7 +63,8 @@ pub fn replace(old: Option<&Document>, mut new: Document) -> Result<Document> {
 }
 
 /// For a PATCH. A null removes its key.
-pub fn patch(old: &Document, changes: Document) -> Result<Document> {
+pub fn patch(old: &Document, mut changes: Document) -> Result<Document> {
+    changes.retain(|key, value| key != "secret" || !is_absent(key, value));
     let mut new = old.clone();
     if changes.get("previous_secret").is_some_and(Value::is_null)
         || ["secret", "protocol"]
@@ -92,7 +120,11 @@ fn secret_form(settings: &Document) -> Option<protocol::SecretUse> {
 
 /// Gives it a secret if it has none and needs one, and returns that.
 pub fn add_missing_secret(settings: &mut Document) -> Option<String> {
-    let secret = secret_form(settings).filter(|_| !settings.contains_key("secret"))?.generate()?;
+    let has_no_use_for_it =
+        settings.get("params").is_some_and(|params| !params.to_string().contains("{secret}"));
+    let secret = secret_form(settings)
+        .filter(|_| !settings.contains_key("secret") && !has_no_use_for_it)?
+        .generate()?;
     settings.insert("secret".into(), secret.as_str().into());
     Some(secret)
 }

@@ -15,6 +15,7 @@ const MAX_LINE_BYTES: usize = 4096;
 enum LineEnd {
     Whole,
     Closed,
+    Reset,
     TooLong,
     Timeout,
 }
@@ -46,7 +47,7 @@ impl Greeted {
             LineEnd::Whole if line.starts_with(starts) => {
                 return Ok(Self { greeting: line, ..this });
             }
-            LineEnd::Closed if may_be_greeting => {
+            LineEnd::Closed | LineEnd::Reset if may_be_greeting => {
                 (FailureCause::Closed, "connection closed before a greeting".into())
             }
             LineEnd::Timeout if line.is_empty() => {
@@ -76,7 +77,9 @@ impl Greeted {
             ));
         }
         let (body, end) = self.line().await;
-        Ok(Reply { body, complete: end != LineEnd::Timeout, ..Reply::default() })
+        let flaw = (end == LineEnd::Reset && body.is_empty())
+            .then_some("the connection was reset before a reply");
+        Ok(Reply { flaw, body, complete: end != LineEnd::Timeout, ..Reply::default() })
     }
 
     async fn line(&mut self) -> (String, LineEnd) {
@@ -84,6 +87,7 @@ impl Greeted {
         let mut limited = (&mut self.stream).take(MAX_LINE_BYTES as u64);
         let end = match timeout_at(self.deadline, limited.read_until(b'\n', &mut bytes)).await {
             Err(_) => LineEnd::Timeout,
+            Ok(Err(_)) => LineEnd::Reset,
             Ok(_) if bytes.ends_with(b"\n") => LineEnd::Whole,
             Ok(_) if bytes.len() == MAX_LINE_BYTES => LineEnd::TooLong,
             Ok(_) => LineEnd::Closed,

@@ -10,6 +10,7 @@ use crate::registry::{Refusal, RefusalKind};
 
 pub struct ApiError {
     pub status: StatusCode,
+    pub retry_after_seconds: Option<u64>,
     body: Box<ErrorBody>,
 }
 
@@ -29,7 +30,8 @@ pub struct ErrorBody {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.status, Json(self.body)).into_response()
+        let retry_after = self.retry_after_seconds.map(|seconds| [(header::RETRY_AFTER, seconds)]);
+        (self.status, retry_after, Json(self.body)).into_response()
     }
 }
 
@@ -37,6 +39,7 @@ impl ApiError {
     pub fn new(status: StatusCode, problem: Problem) -> Self {
         Self {
             status,
+            retry_after_seconds: None,
             body: Box::new(ErrorBody {
                 error: problem.what,
                 hint: problem.hint,

@@ -95,7 +95,11 @@ fn what_was_seen(code: Code, attempt: &AttemptDetail) -> Option<String> {
         Code::RedirectToLogin | Code::RedirectTemporary => {
             format!("It points to {}", attempt.location.as_deref()?)
         }
-        Code::RequestFailed | Code::TlsFailed => format!("We saw: {}.", attempt.error.as_deref()?),
+        Code::RequestFailed | Code::TlsFailed => {
+            // Our proxy is no business of an owner's. The attempt's own error names it.
+            let is_ours = |words: &&str| words.contains("proxy") || words.contains("tunnel");
+            format!("We saw: {}.", attempt.error.as_deref().filter(|words| !is_ours(words))?)
+        }
         Code::UnexpectedStatus => format!("We saw the status {}.", attempt.status_code?),
         _ => return None,
     })

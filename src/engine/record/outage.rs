@@ -32,7 +32,8 @@ impl Records<'_, '_> {
             return Ok(());
         }
         let outage = Outage::after_failure(before, now, self.settings.config.alerts.failing_after);
-        if row.state.one_shot || before == Some(outage) {
+        // A refusal for good is about the event, which a player may have chosen.
+        if row.state.one_shot || attempt.verdict == Verdict::Rejected || before == Some(outage) {
             return Ok(());
         }
         self.tx.save_outage(&endpoint.name, outage)?;

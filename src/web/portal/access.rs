@@ -29,6 +29,11 @@ pub async fn require_link(
     drop(settings);
     match found {
         Ok(Some(link)) => {
+            let _turn = if request.method().is_safe() {
+                Some(portal.turn_to_read(&link.endpoint.name).await)
+            } else {
+                None
+            };
             request.extensions_mut().insert(link);
             next.run(request).await
         }

@@ -14,6 +14,7 @@ use super::limits::Activity;
 use super::state::PortalState;
 use super::views::{OwnersDelivery, OwnersEndpoint, own_deliveries};
 use crate::audit::{DeliveryHistory, Filter, Order};
+use crate::endpoint::url::{host_and_port, receiver_url};
 use crate::engine::operator;
 use crate::error::Problem;
 use crate::mutex::locked;
@@ -41,7 +42,9 @@ fn limit(
                 "that is too many in a short time",
                 format!("try again in {} s", wait.as_secs() + 1),
             );
-            ApiError::new(StatusCode::TOO_MANY_REQUESTS, problem)
+            let mut error = ApiError::new(StatusCode::TOO_MANY_REQUESTS, problem);
+            error.retry_after_seconds = Some(wait.as_secs() + 1);
+            error
         })
 }
 
@@ -74,16 +77,17 @@ async fn own_history(
     let filter =
         own_deliveries(&link.endpoint, Filter::default()).ok_or_else(ApiError::no_such_delivery)?;
     let found = portal.read(move |reader| {
-        for record in
-            reader.named(&id)?.into_iter().filter(|record| record.endpoint == filter.endpoint)
-        {
-            // The listing's own rule decides, so that the two cannot differ.
-            let mut listed = reader.deliveries(&filter, Order::After(record.seq - 1))?;
-            if listed.next().transpose()?.is_some_and(|first| first.seq == record.seq) {
-                return reader.history(record);
-            }
+        let Some(record) = reader.with_id(&id)?.filter(|record| record.endpoint == filter.endpoint)
+        else {
+            return Ok(None);
+        };
+        // The listing's own rule decides, so that the two cannot differ.
+        let first = reader.deliveries(&filter, Order::After(record.seq - 1))?.next().transpose()?;
+        if first.is_some_and(|first| first.seq == record.seq) {
+            reader.history(record)
+        } else {
+            Ok(None)
         }
-        Ok(None)
     });
     found.await?.ok_or_else(ApiError::no_such_delivery)
 }
@@ -215,6 +219,20 @@ pub async fn edit(
     }
     if url.as_ref().is_some_and(|url| url.trim().is_empty()) {
         return Err(Refusal::invalid("url", "is blank", "give a whole URL").into());
+    }
+    let new_host = url
+        .as_deref()
+        .and_then(|url| receiver_url(url.trim(), link.endpoint.protocol.wire).ok())
+        .map(|url| host_and_port(&url.0));
+    if !link.endpoint.headers.is_empty()
+        && new_host.is_some_and(|host| *host != *link.endpoint.host)
+    {
+        return Err(Refusal::invalid(
+            "url",
+            "cannot move to another host, since the site sends headers of its own there",
+            "ask the site",
+        )
+        .into());
     }
     limit(&portal, &link, Activity::Edit, 1)?;
     let changes: Document = [("url", url), ("protocol", protocol)]

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use sha2::{Digest, Sha256};
 use tokio::runtime::Handle;
 
 use super::limits::Limits;
@@ -18,6 +19,8 @@ pub struct PortalState {
     pub(super) store: EndpointStore,
     pub(super) links: Arc<Mutex<Links>>,
     pub(super) limits: Arc<Mutex<Limits>>,
+    /// Endpoints share these by the hash of their names.
+    turns: Arc<[tokio::sync::Mutex<()>; 256]>,
     reads: LogReads,
     daemon: Handle,
 }
@@ -29,12 +32,18 @@ impl PortalState {
         Self {
             links: Arc::new(Mutex::new(Links::new(&config.registry.path))),
             limits: Arc::default(),
+            turns: Arc::new(std::array::from_fn(|_| Default::default())),
             reads: LogReads::new(&config.audit.path, 1),
             daemon: Handle::current(),
             settings,
             log,
             store,
         }
+    }
+
+    /// One read at a time for each endpoint, so that one owner's flood is in no other's way.
+    pub(super) async fn turn_to_read(&self, endpoint: &str) -> tokio::sync::MutexGuard<'_, ()> {
+        self.turns[usize::from(Sha256::digest(endpoint)[0])].lock().await
     }
 
     pub(super) async fn read<T: Send + 'static>(
