@@ -1,95 +1,7 @@
 //! The delivery log page, in headless Chromium.
 
-use crate::support::client::fetch;
+use crate::support::browser::{Browser, ENTER, ESCAPE};
 use crate::support::*;
-
-const ENTER: &str = "\u{e007}";
-const ESCAPE: &str = "\u{e00c}";
-
-struct Browser {
-    session: String,
-    _driver: Process,
-}
-
-impl Browser {
-    fn open(rig: &Rig, url: &str) -> Self {
-        let port = free_port();
-        let driver = Process::start(
-            command("chromedriver").arg(format!("--port={port}")),
-            rig.path("driver.out"),
-        );
-        driver.wait_for_line("started successfully");
-        let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update \
-            --disable-sync --disable-dev-shm-usage --no-proxy-server --window-size=1280,900";
-        let mut arguments: Vec<_> = flags.split(' ').map(str::to_owned).collect();
-        arguments.extend([
-            format!("--user-data-dir={}", rig.path("profile").display()),
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1".into(),
-        ]);
-        // Chromium's sandbox does not start as root.
-        arguments.extend(rustix::process::geteuid().is_root().then(|| "--no-sandbox".into()));
-        let mut browser =
-            Self { session: format!("http://127.0.0.1:{port}/session"), _driver: driver };
-        let session = browser.call("", json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": arguments}}}})).unwrap();
-        browser.session += &format!("/{}", session["sessionId"].as_str().unwrap());
-        browser.call("/url", json!({"url": url})).unwrap();
-        browser
-    }
-
-    fn call(&self, path: &str, body: Value) -> Result<Value, String> {
-        let (status, reply) = fetch(
-            "POST",
-            &format!("{}{path}", self.session),
-            &[("content-type", "application/json")],
-            Some(body),
-        );
-        if status == 200 {
-            Ok(serde_json::from_str::<Value>(&reply).unwrap()["value"].take())
-        } else {
-            Err(reply)
-        }
-    }
-
-    /// Tries again until the element is there and takes it, since the page redraws as it likes.
-    fn act(&self, selector: &str, action: &str, body: &Value) {
-        wait_for(selector, || {
-            let element =
-                self.call("/element", json!({"using": "css selector", "value": selector})).ok()?;
-            self.call(
-                &format!("/element/{}/{action}", element.as_object()?.values().next()?.as_str()?),
-                body.clone(),
-            )
-            .ok()
-        });
-    }
-
-    fn click(&self, selector: &str) {
-        self.act(selector, "click", &json!({}));
-    }
-
-    fn press(&self, selector: &str, keys: &str) {
-        self.act(selector, "value", &json!({"text": keys}));
-    }
-
-    fn texts(&self, selector: &str) -> Vec<String> {
-        let script = "return [...document.querySelectorAll(arguments[0])].map(element => element.textContent)";
-        serde_json::from_value(
-            self.call("/execute/sync", json!({"script": script, "args": [selector]})).unwrap(),
-        )
-        .unwrap()
-    }
-
-    #[track_caller]
-    fn wait_for(&self, selector: &str, texts: &[&str]) {
-        wait_until(&format!("{texts:?} in {selector}"), || sorted(self.texts(selector)) == texts);
-    }
-}
-
-impl Drop for Browser {
-    fn drop(&mut self) {
-        fetch("DELETE", &self.session, &[], None);
-    }
-}
 
 #[test]
 fn an_operator_filters_opens_and_replays_and_html_stays_text() {
@@ -108,7 +20,7 @@ fn an_operator_filters_opens_and_replays_and_html_stays_text() {
     browser.wait_for("#list .chip", &["fail4011 try", "ok2001 try"]);
     browser.press("[name=user]", "ZOË");
     browser.wait_for("#list .link", &["Zoë"]);
-    browser.click(".tile.fail");
+    browser.click(".tile[data-target=exhausted]");
     browser.wait_for("#list .link", &[NAME]);
 
     browser.press("#list .link", ENTER);
@@ -126,11 +38,49 @@ fn an_operator_filters_opens_and_replays_and_html_stays_text() {
     assert_eq!(bad.ids(), ["b", "b"]);
 
     browser.press("[data-action=close]", ESCAPE);
-    browser.click("[data-view=endpoints]");
+    browser.click("[data-target=endpoints]");
     browser.click("[data-action=pause][data-target=good]");
     browser.wait_for("#list .chip", &["healthy", "paused"]);
     browser.click("[data-action=resume]");
     browser.click("[data-action=test][data-target=good]");
     browser.wait_for("#detail h2", &["test-user"]);
     assert!(!browser.texts("#chart .column i").is_empty());
+}
+
+#[test]
+fn a_long_list_goes_on_its_counts_agree_and_a_bulk_replay_says_how_many() {
+    let receiver = Receiver::always(401);
+    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = []") + ADMIN));
+    rig.try_cli("test srv");
+    rig.publish(votes(51));
+    rig.wait_for(51, "exhausted");
+    let browser = Browser::open(&rig, &format!("{}#view=exhausted", rig.admin()));
+    browser.wait_for("#problems .link", &["1 endpoint: wrong secret"]);
+    browser.wait_for("#exhausted-count", &["51"]);
+    browser.click("[data-action=page]");
+    browser.wait_for("#list .chip", &["fail4011 try"]);
+    browser.click("[data-action=replay-all]");
+    browser.wait_for(".prompt h2", &["Replay 51 deliveries?"]);
+}
+
+#[test]
+fn an_operator_adds_and_edits_an_endpoint_and_makes_a_link() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}"));
+    let browser = Browser::open(&rig, &format!("{}#view=endpoints", rig.admin()));
+    browser.click("#filters [data-action=edit]");
+    browser.press("#token", &format!("{TOKEN}{ENTER}"));
+    browser.press(".prompt [name=name]", "new");
+    browser.press(".prompt [name=server_id]", "srv");
+    browser.press(".prompt [name=url]", &format!("{}{ENTER}", receiver.url));
+    let secret = browser.value("#to-copy");
+    browser.click(".prompt [value=no]");
+    browser.click("#list [data-action=edit]");
+    browser.press(".prompt [name=url]", &format!("v2{ENTER}"));
+    wait_until("the edit", || rig.cli("endpoint list").contains("/v2"));
+    rig.cli("test new");
+    assert!(receiver.requests()[0].is_signed_with(&secret));
+    browser.click("[data-action=link]");
+    browser.click(".prompt [value=yes]");
+    assert!(browser.value("#to-copy").starts_with(&format!("{}#", rig.portal())));
 }

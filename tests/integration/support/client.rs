@@ -10,6 +10,15 @@ pub fn fetch(
     headers: &[(&str, &str)],
     body: Option<Value>,
 ) -> (u16, String) {
+    fetch_text(method, url, headers, body.map(|body| body.to_string()).unwrap_or_default())
+}
+
+pub fn fetch_text(
+    method: &str,
+    url: &str,
+    headers: &[(&str, &str)],
+    body: String,
+) -> (u16, String) {
     static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
         let builder =
             reqwest::Client::builder().tls_backend_preconfigured(pki::client_config(None));
@@ -21,11 +30,7 @@ pub fn fetch(
             request.header(*name, *value)
         });
     block_on(async {
-        let response = request
-            .body(body.map(|body| body.to_string()).unwrap_or_default())
-            .send()
-            .await
-            .unwrap();
+        let response = request.body(body).send().await.unwrap();
         (response.status().as_u16(), response.text().await.unwrap())
     })
 }
@@ -40,4 +45,15 @@ pub fn get(url: &str) -> String {
 #[track_caller]
 pub fn get_json(url: &str) -> Value {
     serde_json::from_str(&get(url)).unwrap()
+}
+
+/// With a token, and JSON both ways. A null is no body.
+pub fn call(method: &str, url: &str, token: &str, body: Value) -> (u16, Value) {
+    let (status, reply) = fetch(
+        method,
+        url,
+        &[("authorization", &format!("Bearer {token}"))],
+        Some(body).filter(|it| !it.is_null()),
+    );
+    (status, serde_json::from_str(&reply).unwrap_or_default())
 }

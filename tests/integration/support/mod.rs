@@ -1,6 +1,7 @@
 //! A real broker, real sockets and the real binary. The benchmark uses these too.
 
 pub mod broker;
+pub mod browser;
 pub mod client;
 pub mod nginx;
 pub mod pki;
@@ -24,6 +25,10 @@ pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 pub const SECRET: &str = "correct-horse";
 pub const TOKEN: &str = "admin-t0ken";
 pub const ADMIN: &str = "[admin]\nlisten = '127.0.0.1:0'\ntoken = 'admin-t0ken'\n";
+
+/// A portal, and a registry whose endpoints may be on loopback.
+pub const FOR_OWNERS: &str =
+    "[portal]\nlisten = '127.0.0.1:0'\n[registry]\nallow_networks = ['127.0.0.0/8']\n";
 
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {

@@ -165,6 +165,41 @@ impl Rig {
         self.daemon().wait_for_line("page is at ")
     }
 
+    /// The portal's address, ending in a slash.
+    pub fn portal(&self) -> String {
+        self.daemon().wait_for_line("portal listens on ")
+    }
+
+    /// Calls the admin API with its token.
+    pub fn api(&self, method: &str, path: &str, body: Value) -> (u16, Value) {
+        super::client::call(method, &format!("{}api/{path}", self.admin()), super::TOKEN, body)
+    }
+
+    /// Makes a reward endpoint through the API, whose name is also its server's id. Returns the reply.
+    #[track_caller]
+    pub fn put_reward(&self, server: &str, url: &str, more: Value) -> Value {
+        let mut settings =
+            serde_json::json!({"protocol": "mmolove-reward", "server_id": server, "url": url});
+        settings.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
+        let (status, reply) = self.api("PUT", &format!("endpoints/{server}"), settings);
+        assert!(matches!(status, 200 | 201), "{status} {reply}");
+        reply
+    }
+
+    /// The output of a command on a terminal of 80 columns, on which `typed` is typed.
+    pub fn on_terminal(&self, arguments: &str, typed: &str) -> String {
+        self.write("typed", typed);
+        let mut script = command("script");
+        script
+            .current_dir(self.path(""))
+            .env("NO_COLOR", "1")
+            .stdin(std::fs::File::open(self.path("typed")).unwrap());
+        let output = script
+            .args(["-qc", &format!("stty cols 80 rows 24; {HOOKHOP} {arguments}"), "/dev/null"])
+            .output();
+        String::from_utf8(output.unwrap().stdout).unwrap().replace('\r', "")
+    }
+
     /// The sum of a metric's series whose name and labels start so.
     pub fn metric(&self, start: &str) -> f64 {
         let text = super::client::get(&format!("{}metrics", self.admin()));

@@ -1,0 +1,249 @@
+//! The owners' portal.
+
+use std::sync::{Arc, Mutex};
+
+use crate::support::browser::{Browser, ENTER};
+use crate::support::client::{call, fetch};
+use crate::support::*;
+
+const NO_BODY: Value = Value::Null;
+
+fn link(rig: &Rig, name: &str, request: Value) -> String {
+    rig.api("POST", &format!("endpoints/{name}/links"), request).1["token"]
+        .as_str()
+        .unwrap()
+        .to_owned()
+}
+
+fn all_rights() -> Value {
+    json!({"allow": ["test", "replay", "edit"]})
+}
+
+fn portal(rig: &Rig, token: &str, method: &str, path: &str, body: Value) -> (u16, Value) {
+    call(method, &format!("{}api/{path}", rig.portal()), token, body)
+}
+
+#[test]
+fn in_another_sites_frame_an_owner_sees_why_rotates_tests_and_replays() {
+    const NAME: &str = "<script>document.body.remove()</script>";
+    let servers_secret = Arc::new(Mutex::new(String::from("old")));
+    let secret = servers_secret.clone();
+    let receiver =
+        Receiver::new(move |request| match request.is_signed_with(&secret.lock().unwrap()) {
+            true => Answer::Status(200),
+            false => Answer::Body(401, "<b class=injected>no</b>".into()),
+        });
+    let [front, site] = [free_port(), free_port()];
+    let framed = format!(
+        "[portal]\npublic_url = 'http://127.0.0.1:{front}/hooks/portal'\nframe_ancestors = ['http://127.0.0.1:{site}']\ntitle = 'Votes'"
+    );
+    let rig = Rig::running(&(FOR_OWNERS.replace("[portal]", &framed) + ADMIN));
+    rig.put_reward("srv", &receiver.url, json!({"schedule": []}));
+    let url =
+        rig.api("POST", "endpoints/srv/links", all_rights()).1["url"].as_str().unwrap().to_owned();
+    let _nginx = nginx::start(&rig, &format!("access_log off; server {{ listen 127.0.0.1:{front}; location /hooks/portal/ {{ proxy_pass {}; }} }}
+        server {{ listen 127.0.0.1:{site}; default_type text/html; return 200 '<iframe src=\"{url}\" width=1100 height=700></iframe>'; }}", rig.portal()));
+    rig.publish([vote_for("srv", "a", NAME), vote_for("srv", "b", "Mira")]);
+    rig.wait_for(2, "exhausted");
+
+    let browser = Browser::open(&rig, &format!("http://127.0.0.1:{site}/"));
+    browser.call("/frame", json!({"id": 0})).unwrap();
+    browser.wait_for("#summary h2", &["Votes are not arriving: wrong secret."]);
+    browser.wait_for("#list .link", &[NAME, "Mira"]);
+    browser.press("#list .link", ENTER);
+    browser.wait_for("#detail .timeline pre", &["<b class=injected>no</b>"]);
+    browser.click("[data-action=close]");
+
+    browser.click("[data-action=rotate]");
+    browser.click(".prompt [value=yes]");
+    *servers_secret.lock().unwrap() = browser.value("#to-copy");
+    browser.click(".prompt [value=no]");
+    browser.click("[data-action=test]");
+    browser.wait_for("#detail .timeline .chip", &["ok200"]);
+    assert!(browser.texts("#detail pre")[0].contains("X-Mmolove-Signature: t="));
+    browser.click("[data-action=close]");
+    browser.click("#replay-missed");
+    browser.click(".prompt [value=yes]");
+    browser.wait_for("#list .chip", &["ok2001 try"; 3]);
+    browser.wait_for("#summary h2", &["Votes are arriving."]);
+}
+
+#[test]
+fn no_route_shows_or_changes_anything_without_its_own_live_link_and_right() {
+    let receiver = Receiver::always(500);
+    let rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}"));
+    for name in ["mine", "theirs", "revoked", "reborn"] {
+        rig.put_reward(
+            name,
+            &receiver.url,
+            json!({"schedule": [], "headers": {"X-Key": "of-the-site"}}),
+        );
+        rig.publish([vote_for(name, &format!("vote-of-{name}"), name)]);
+    }
+    rig.wait_for(4, "exhausted");
+    let [own, other, earlier] = ["mine", "theirs", "reborn"]
+        .map(|name| brief(&rig.json(&format!("show vote-of-{name}")), "id").remove(0));
+    let [good, revoked, outlived] =
+        ["mine", "revoked", "reborn"].map(|name| link(&rig, name, all_rights()));
+    let expired = link(&rig, "mine", json!({"expires_in": "1ms"}));
+    let only_looks = link(&rig, "mine", json!({"allow": []}));
+    rig.api("DELETE", "endpoints/revoked/links", NO_BODY);
+    rig.api("DELETE", "endpoints/reborn", NO_BODY);
+    rig.put_reward("reborn", &receiver.url, NO_BODY);
+    rig.cli("pause mine");
+    let everything = || (rig.deliveries(), rig.json("endpoint show mine"), receiver.count());
+    let before = everything();
+
+    let edit = json!({"url": "http://127.0.0.1:1/"});
+    let routes = [
+        ("GET", "endpoint".into()),
+        ("GET", "deliveries".into()),
+        ("GET", format!("deliveries/{own}")),
+        ("POST", format!("deliveries/{own}/replay")),
+        ("POST", "replay?since=1d".into()),
+        ("POST", "test".into()),
+        ("POST", "resume".into()),
+        ("POST", "rotate".into()),
+        ("PATCH", "endpoint".into()),
+    ];
+    for (method, path) in &routes {
+        for token in ["", &expired, &revoked, &outlived, &good[1..], &good.to_lowercase(), TOKEN] {
+            assert_eq!(portal(&rig, token, method, path, edit.clone()).0, 401, "{method} {path}");
+        }
+        let (status, reply) = portal(&rig, &only_looks, method, path, edit.clone());
+        assert_eq!(status, if *method == "GET" { 200 } else { 403 }, "{method} {path}");
+        assert!(
+            !["theirs", "hookhop", &rig.prefix, "\"body\""]
+                .iter()
+                .any(|word| reply.to_string().contains(word)),
+            "{reply}"
+        );
+    }
+    let newcomer = link(&rig, "reborn", all_rights());
+    for (token, id) in [
+        (&good, other.as_str()),
+        (&good, &other[..12]),
+        (&good, "vote-of-theirs"),
+        (&newcomer, &earlier),
+    ] {
+        assert_eq!(portal(&rig, token, "GET", &format!("deliveries/{id}"), NO_BODY).0, 404);
+        assert_eq!(portal(&rig, token, "POST", &format!("deliveries/{id}/replay"), NO_BODY).0, 404);
+    }
+    for filter in [
+        "endpoint=theirs",
+        "server_id=theirs",
+        "user=theirs",
+        "search=their",
+        "event_id=vote-of-theirs",
+    ] {
+        assert_eq!(
+            portal(&rig, &good, "GET", &format!("deliveries?{filter}"), NO_BODY).1["deliveries"],
+            json!([])
+        );
+    }
+    for body in [
+        json!({"server_id": "theirs"}),
+        json!({"protocol": "bluvo"}),
+        json!({"url": "http://10.0.0.1/"}),
+        edit,
+    ] {
+        assert_eq!(portal(&rig, &good, "PATCH", "endpoint", body).0, 400);
+    }
+    assert_eq!(portal(&rig, &good, "POST", "resume", NO_BODY).0, 409);
+    assert_eq!(portal(&rig, &good, "POST", "replay?since=1d&endpoint=theirs", NO_BODY).0, 400);
+    assert_eq!(call("GET", &format!("{}api/endpoints/mine", rig.admin()), &good, NO_BODY).0, 401);
+    for path in ["metrics", "api/status", "api/endpoints", "api/attempts"] {
+        assert_eq!(fetch("GET", &(rig.portal() + path), &[], None).0, 404);
+    }
+    assert_eq!(everything(), before);
+}
+
+#[test]
+fn tests_are_limited_for_each_endpoint_whatever_the_link() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(
+        &(reward("a", &receiver.url, "") + &reward("b", &receiver.url, "") + ADMIN + FOR_OWNERS),
+    );
+    assert_eq!(rig.api("POST", "endpoints/a/links", all_rights()).0, 409);
+    let test = |name| portal(&rig, &link(&rig, name, NO_BODY), "POST", "test", NO_BODY).0;
+    let allowed = (0..30).take_while(|_| test("a") == 200).count();
+    assert!((10..30).contains(&allowed) && receiver.count() == allowed, "{allowed}");
+    assert_eq!(test("b"), 200);
+}
+
+fn site(url: &str, events: &str) -> String {
+    endpoint("site", "bluvo", url, &format!("events = [{events}]"))
+}
+
+#[test]
+fn an_owners_edit_is_announced_and_outlasts_the_next_sync() {
+    let [receiver, announcements] = [200, 200].map(Receiver::always);
+    let rig = Rig::running(
+        &(site(&announcements.url, "'hookhop.endpoint.updated'") + ADMIN + FOR_OWNERS),
+    );
+    rig.put_reward("srv", "http://127.0.0.1:1/", NO_BODY);
+    let edit =
+        json!({"url": format!("{}/T0ken-123", receiver.url), "protocol": "mmolove-reward-get"});
+    assert_eq!(portal(&rig, &link(&rig, "srv", all_rights()), "PATCH", "endpoint", edit).0, 200);
+    let data = announcements.wait_for(1)[0].json()["data"].clone();
+    assert_eq!(
+        brief(std::slice::from_ref(&data), "endpoint server_id changed"),
+        [r#"srv srv ["protocol","url"]"#]
+    );
+    assert!(!data.to_string().contains("T0ken"));
+    rig.put_reward("srv", data["url"].as_str().unwrap(), json!({"protocol": data["protocol"]}));
+    rig.cli("test srv");
+    assert_eq!(receiver.requests()[0].target, "/T0ken-123");
+}
+
+#[test]
+fn an_outage_is_one_failing_and_one_recovered_also_across_restarts() {
+    let [receiver, announcements, old_alerts] = [500, 200, 200].map(Receiver::always);
+    let config =
+        site(&announcements.url, "'hookhop.endpoint.failing', 'hookhop.endpoint.recovered'")
+            + &endpoint("ops", "bluvo", &old_alerts.url, "events = ['hookhop.*', '*']")
+            + &reward("srv", &receiver.url, &format!("schedule = [{}]", "'200ms', ".repeat(100)))
+            + "[alerts]\nfailing_after = '1s'";
+    let mut rig = Rig::running(&config);
+    rig.publish(votes(3));
+    assert!(
+        announcements.wait_for(1)[0].at - receiver.requests()[0].at
+            >= std::time::Duration::from_millis(990)
+    );
+    rig.stop();
+    rig.start();
+    receiver.wait_for(receiver.count() + 6);
+    receiver.answer(|_| Answer::Status(200));
+    rig.wait_for(5, "delivered");
+    rig.finish();
+    let events: Vec<_> = announcements.requests().iter().map(Request::json).collect();
+    assert_eq!(brief(&events, "event"), ["hookhop.endpoint.failing", "hookhop.endpoint.recovered"]);
+    assert_eq!(
+        (events[0]["data"]["diagnosis"]["code"].as_str(), old_alerts.count()),
+        (Some("server_error"), 0)
+    );
+}
+
+#[test]
+fn a_probe_uses_no_attempt_and_resumes_only_an_automatic_pause() {
+    let receiver = Receiver::always(500);
+    let rig = Rig::running(&reward(
+        "srv",
+        &receiver.url,
+        "schedule = ['100ms']\npause_after_failures = 1\nprobe = '100ms'",
+    ));
+    rig.publish([vote("first")]);
+    receiver.wait_for(4);
+    rig.publish([vote("second")]);
+    assert_eq!(rig.json("show first")[0]["attempts"], 1);
+    receiver.answer(|_| Answer::Status(200));
+    rig.wait_for(2, "delivered");
+    assert_eq!(receiver.ids().iter().filter(|id| *id == "second").count(), 1);
+
+    receiver.answer(|_| Answer::Status(500));
+    rig.publish([vote("third")]);
+    let paused_by = || rig.json("status")[0]["endpoints"][0]["paused_by"].clone();
+    wait_until("the pause", || paused_by() == "failures");
+    rig.cli("pause srv");
+    assert_eq!(paused_by(), "operator");
+}

@@ -1,0 +1,136 @@
+//! The two forms of a vote that carry no signature.
+
+use std::time::Duration;
+
+use crate::support::client::call;
+use crate::support::*;
+
+#[test]
+fn php_reads_a_postback_unchanged_and_the_secret_is_masked_wherever_it_is_shown() {
+    const NAME: &str = "Zoë & co=1+1 {secret}";
+    const KEY: &str = "k3y~with *odd&=";
+    let mut rig = Rig::new();
+    rig.write("index.php", "<?php error_log(json_encode([$_GET, $_POST], JSON_UNESCAPED_UNICODE)); echo $_SERVER['REQUEST_URI'], ' thanks';");
+    let address = format!("127.0.0.1:{}", free_port());
+    let php = Process::start(
+        command("php").args(["-S", &address]).current_dir(rig.path("")),
+        rig.path("php.log"),
+    );
+    php.wait_for_line("started");
+    let table = |name: &str, more: &str| {
+        endpoint(
+            name,
+            "postback",
+            &format!("http://{address}/"),
+            &format!(
+                "server_id = '{name}'\nsecret = '{KEY}'\nschedule = []\nparams = {{ key = '{{secret}}', 'p name' = '{{username}}', ok = '0' }}\n{more}"
+            ),
+        )
+    };
+    rig.configure(
+        &(table("get", "expect = 'thanks'")
+            + &table("post", "method = 'post'")
+            + &table("picky", "expect = 'rewarded'")
+            + ADMIN
+            + FOR_OWNERS),
+    )
+    .start();
+    rig.publish(["get", "post", "picky"].map(|server| vote_for(server, server, NAME)));
+    rig.wait_for(2, "delivered");
+    rig.wait_for(1, "exhausted");
+    let fields = json!({"key": KEY, "ok": "0", "p_name": NAME});
+    for seen in [json!([fields, []]), json!([[], fields])] {
+        assert!(php.output().contains(&seen.to_string()), "{}", php.output());
+    }
+    assert_eq!(rig.json("show picky")[0]["diagnosis"]["code"], "unexpected_reply");
+
+    rig.write("vote.json", vote_for("get", "h", "Mira"));
+    let mut shown = ["publish vote.json --dry-run", "log --json", "check", "test get"]
+        .map(|it| rig.cli(it))
+        .concat()
+        + &rig.daemon().output();
+    for name in ["get", "post"] {
+        let token = rig.api("POST", &format!("endpoints/{name}/links"), Value::Null).1["token"]
+            .as_str()
+            .unwrap()
+            .to_owned();
+        shown +=
+            &call("POST", &format!("{}api/test", rig.portal()), &token, Value::Null).1.to_string();
+    }
+    assert!(!shown.contains("k3y") && shown.matches("key=***").count() > 3, "{shown}");
+}
+
+fn discord(receiver: &Receiver, more: &str) -> String {
+    format!(
+        "[endpoints.chat]\nprotocol = 'discord'\nurl = '{}/api/webhooks/1/token?thread_id=7'\n{more}\n",
+        receiver.url
+    )
+}
+
+#[test]
+fn a_players_name_pings_nobody_and_formats_nothing() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(&discord(
+        &receiver,
+        "server_id = 'srv'\nmessage = '**{username}** {username}{username}'",
+    ));
+    for (index, (name, escaped)) in [
+        ("@everyone", r"\@everyone"),
+        ("**x**", r"\*\*x\*\*"),
+        ("[a](https://b)", r"\[a\]\(https\://b\)"),
+        ("a\n# b", r"a\\n\# b"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        rig.publish([vote_for("srv", &index.to_string(), name)]);
+        assert_eq!(
+            receiver.wait_for(index + 1)[index].json(),
+            json!({"content": format!("**{escaped}** {escaped}{escaped}"), "allowed_mentions": {"parse": []}})
+        );
+    }
+    rig.publish([vote_for("srv", "long", &"😊".repeat(1000))]);
+    let request = &receiver.wait_for(5)[4];
+    assert_eq!(request.json()["content"].as_str().unwrap().encode_utf16().count(), 2000);
+    assert!(
+        request.target.ends_with("?thread_id=7&wait=true")
+            && request.headers["user-agent"].starts_with("DiscordBot (")
+    );
+    assert!(!rig.cli("check").contains("/token"));
+}
+
+#[test]
+fn a_429_is_waited_out_with_no_attempt_and_a_404_pauses() {
+    let receiver = Receiver::new(|request| match request.index {
+        0 | 1 => Answer::with_header(429, "X-RateLimit-Reset-After: 0.4"),
+        2 => Answer::Status(200),
+        _ => Answer::Status(404),
+    });
+    let rig = Rig::running(&discord(&receiver, "events = ['heart.*']\nschedule = []"));
+    rig.publish([vote("waited")]);
+    rig.wait_for(1, "delivered");
+    assert!(receiver.gaps().iter().all(|gap| *gap >= Duration::from_millis(400)));
+    assert_eq!(rig.json("show waited")[0]["attempts"], 1);
+    rig.publish([vote("gone")]);
+    wait_until("the pause", || {
+        brief(rig.json("status")[0]["endpoints"].as_array().unwrap(), "paused_by diagnosis")
+            == ["gone discord_webhook_gone"]
+    });
+}
+
+#[test]
+fn our_alerts_are_readable() {
+    let [chat, broken] = [200, 401].map(Receiver::always);
+    let rig = Rig::running(
+        &(discord(&chat, "events = ['hookhop.endpoint.failing']")
+            + &reward("srv", &broken.url, "")
+            + "[alerts]\nfailing_after = '0s'"),
+    );
+    rig.publish(votes(3));
+    assert!(
+        chat.wait_for(1)[0].json()["content"]
+            .as_str()
+            .unwrap()
+            .starts_with("**srv** is failing: wrong secret. Check the secret")
+    );
+}
