@@ -215,9 +215,6 @@ impl Drain {
             wait_until("the reload", || size() > before);
             report.add(self.name, "reload, ms", (asked.elapsed() - signalled).as_secs_f64() * 1e3);
         }
-        if self.on_full_log {
-            full_log::time_queries(rig, report);
-        }
         rig.finish();
         if self.name == "100k" {
             report.add(

@@ -1,11 +1,13 @@
 //! A log that already holds five million attempts, and how fast it answers.
 
 use std::sync::OnceLock;
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use crate::drain::real_vote;
-use crate::report::Report;
-use crate::support::client::get;
+use crate::registry::{millis, while_flooded};
+use crate::report::{Report, percentile};
+use crate::support::client::{call, get};
 use crate::support::*;
 
 const ROWS: usize = 5_000_000;
@@ -68,49 +70,90 @@ fn build() -> std::path::PathBuf {
     path
 }
 
-/// Each query runs while votes keep arriving at about 1,000 a second: first with the log dropped
-/// from the page cache, and then again.
-pub fn time_queries(rig: &Rig, report: &mut Report) {
-    let sql = "SELECT event_id FROM deliveries WHERE seq = 7";
-    let old_event: String = rig.database().query_row(sql, [], |row| row.get(0)).unwrap();
-    let admin = rig.admin();
+/// With 10,000 endpoints. Each query runs while votes keep arriving at about 1,000 a second: first
+/// with the log dropped from the page cache, and then again.
+pub fn time_queries(report: &mut Report) {
+    let mut rig = Rig::new();
+    attach(&rig);
+    let [receiver, measured] = [200, 200].map(Receiver::always);
+    rig.write(
+        "all.inc",
+        crate::drain::endpoints(&vec![receiver.url.clone(); 10_000], "")
+            + &reward("srv", &measured.url, ""),
+    );
+    rig.configure(&format!("{ADMIN}{FOR_OWNERS}")).start();
+    rig.publish((0..10_000).map(real_vote));
+    receiver.wait_for(10_000);
+    let old_event: String = rig
+        .database()
+        .query_row("SELECT event_id FROM deliveries WHERE seq = 7", [], |row| row.get(0))
+        .unwrap();
     let show = format!("show {old_event}");
     let commands = [
-        ("log", "log"),
-        ("show, by an old event id", &show),
-        ("status", "status"),
-        ("log --user", "log --user player4242"),
-        ("deliveries --user, no match", "deliveries --user nobody"),
-        ("deliveries --status, no match", "deliveries --status exhausted"),
+        "status",
+        "log",
+        &show,
+        "log --user player4242",
+        "deliveries --user nobody",
+        "log --endpoint s77",
+        "log --server-id s77",
+        "deliveries --token none",
+        "deliveries --reason not_verified",
+        "deliveries --status exhausted",
+        "log --search er4242",
+        "log --search nobody",
     ];
-    let pages = [("the page", ""), ("the page, searching for a player", "user=player777")];
+    let [admin, portal] = [rig.admin(), rig.portal()];
+    let token =
+        rig.api("POST", "endpoints/s77/links", Value::Null).1["token"].as_str().unwrap().to_owned();
+    let own = rig.json("deliveries -n 1 --endpoint s77")[0]["id"].as_str().unwrap().to_owned();
+    let views = [
+        "endpoint",
+        "deliveries",
+        "deliveries?search=er4242",
+        "deliveries?status=exhausted",
+        &format!("deliveries/{own}"),
+    ]
+    .map(|path| format!("{portal}api/{path}"));
     let file = std::fs::File::open(rig.path("hookhop.db")).unwrap();
-    let before = rig.count("delivered");
+    let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        let load = scope.spawn(|| crate::latency::pace(rig, 6000, 1000, |_| real_vote(0)));
+        scope.spawn(|| {
+            while !is_done.load(SeqCst) {
+                crate::latency::pace(&rig, 1000, 1000, |_| real_vote(0));
+            }
+        });
         let mut time = |name: &str, query: &dyn Fn()| {
             rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
-            for cache in ["cold", "warm"] {
-                let start = Instant::now();
-                query();
-                let took = start.elapsed().as_secs_f64() * 1e3;
-                report.add("full-log", &format!("{name}, {cache}, ms"), took);
-            }
+            report.add("queries", &format!("{name}, cold, ms"), millis(query));
+            report.add(
+                "queries",
+                &format!("{name}, warm, ms"),
+                percentile((0..3).map(|_| millis(query)).collect(), 0.5),
+            );
         };
-        commands.into_iter().for_each(|(name, arguments)| time(name, &|| drop(rig.cli(arguments))));
-        for (name, filter) in pages {
-            let paths = [
-                "".into(),
-                "app.js".into(),
-                "api/status".into(),
-                "api/activity".into(),
-                format!("api/deliveries?{filter}"),
-            ];
-            time(name, &|| {
-                paths.iter().for_each(|path: &String| drop(get(&format!("{admin}{path}"))))
+        for arguments in commands {
+            time(&arguments.replace(&old_event, "OLD_EVENT_ID"), &|| drop(rig.cli(arguments)));
+        }
+        time("the page", &|| {
+            ["", "api/status", "api/activity", "api/deliveries"]
+                .iter()
+                .for_each(|path| drop(get(&format!("{admin}{path}"))))
+        });
+        for url in &views {
+            time(&url.replace(&portal, "portal ").replace(&own, "ID"), &|| {
+                assert_eq!(call("GET", url, &token, Value::Null).0, 200)
             });
         }
-        load.join().unwrap();
+        is_done.store(true, SeqCst);
     });
-    rig.wait_for(before + 6000, "delivered");
+    let (delays, requests) =
+        while_flooded(&views, &token, || crate::latency::delays(&rig, &measured, 10_000, 1000));
+    report.add(
+        "queries",
+        "deliveries while 50 clients flood the portal, p99, ms",
+        percentile(delays, 0.99),
+    );
+    report.add("queries", "portal requests meanwhile", requests as f64);
+    rig.finish();
 }

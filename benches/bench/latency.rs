@@ -31,6 +31,17 @@ pub fn pace(rig: &Rig, count: u32, per_second: u32, body: impl Fn(u32) -> String
     (0..count).map(publish).collect()
 }
 
+/// From publish to arrival, in ms, for votes to the server `srv`.
+pub fn delays(rig: &Rig, receiver: &Receiver, count: u32, per_second: u32) -> Vec<f64> {
+    let run = fastrand::u32(..);
+    let published = pace(rig, count, per_second, |number| vote(&format!("{run}-{number}")));
+    let delay = |request: &Request| {
+        let number: usize = request.id().split_once('-').unwrap().1.parse().unwrap();
+        (request.at - published[number]).as_secs_f64() * 1e3
+    };
+    receiver.wait_for(published.len()).iter().map(delay).collect()
+}
+
 fn report_latency(
     scenario: &'static str,
     rig: &Rig,
@@ -39,11 +50,7 @@ fn report_latency(
     per_second: u32,
     report: &mut Report,
 ) {
-    let published = pace(rig, count, per_second, |number| vote(&number.to_string()));
-    let delay = |request: &Request| {
-        (request.at - published[request.id().parse::<usize>().unwrap()]).as_secs_f64() * 1e3
-    };
-    let delays: Vec<_> = receiver.wait_for(published.len()).iter().map(delay).collect();
+    let delays = delays(rig, receiver, count, per_second);
     report.add(scenario, "publish to arrival, p50, ms", percentile(delays.clone(), 0.5));
     report.add(scenario, "publish to arrival, p99, ms", percentile(delays, 0.99));
 }

@@ -7,6 +7,7 @@ mod internet;
 mod latency;
 mod nginx;
 mod paused;
+mod registry;
 mod relay;
 mod report;
 mod resolver;
@@ -63,7 +64,9 @@ const DRAINS: [Drain; 11] = [
 ];
 
 type Scenario = (&'static str, fn(internet::Load, &mut Report));
-const OTHERS: [Scenario; 7] = [
+const OTHERS: [Scenario; 9] = [
+    ("registry", |_, report| registry::run(report)),
+    ("queries", |_, report| full_log::time_queries(report)),
     ("internet", internet::internet),
     ("names", internet::names),
     ("slowdown", internet::slowdown),
