@@ -26,6 +26,9 @@ export const CHIPS = {
   skipped: { tone: "skip", word: "skipped" },
 };
 
+/** @type {Record<string, string>} */
+const REASONS = { attempts_used: "given up", http_status: "not accepted", request_failed: "no reply", endpoint_busy: "in line" };
+
 /** @type {(status: Status, ...more: import("./dom.js").Child[]) => HTMLElement} */
 function chip(status, ...more) {
   const parts = [CHIPS[status].word, ...more].map((part) => part && h("span", {}, part));
@@ -42,8 +45,8 @@ function deliveryChip({ status, status_code, attempts, next_attempt_at }) {
 /** @type {(all: Delivery[], empty: string, column: "endpoint" | "event_id") => HTMLElement} */
 export function deliveryTable(all, empty, column) {
   const rows = all.map((delivery) => {
-    const { id, reason, status } = delivery;
-    const note = h("span", { class: "muted" }, status === "exhausted" && reason === "attempts_used" ? "given up" : words(reason));
+    const { id, reason } = delivery;
+    const note = h("span", { class: "muted" }, REASONS[reason ?? ""] ?? words(reason));
     const name = button("open", id, "link", delivery.username ?? delivery.event_id ?? "Unreadable message");
     const row = cells(deliveryChip(delivery), name, delivery[column] ?? "–", delivery.event ?? "–", note, relativeTime(delivery.created_at));
     return h("tr", { class: "opens", "data-action": "open", "data-target": id }, ...row);

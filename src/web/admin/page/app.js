@@ -112,6 +112,7 @@ function navigate() {
   for (const control of /** @type {NodeListOf<HTMLElement>} */ (filters.querySelectorAll("[data-views]"))) {
     control.hidden = !control.dataset.views?.includes(state.view);
   }
+  filters.hidden = state.view === "queues";
   const entries = [["view", state.view], ["open", state.open], ["range", range.value], ...FIELDS.map((name) => [name, field(name).value])];
   history.replaceState(null, "", `${location.href.split("#")[0]}#${new URLSearchParams(entries.filter(([, value]) => value))}`);
   return refresh();

@@ -67,7 +67,7 @@ export function endpoints(all, overview) {
   const rows = all.map(({ name, state, source, diagnosis, consecutive_failures: failures, last_at, last_status_code }) => {
     const last = last_at ? h("span", {}, last_status_code !== null && `${last_status_code} · `, relativeTime(last_at)) : h("span", { class: "muted" }, "no request yet");
     const health = h("span", { class: `chip ${ENDPOINT_TONES[state] ?? "skip"}` }, words(state));
-    const why = [diagnosis && titles.get(diagnosis), failures > 0 && `${number(failures)} in a row`].filter(Boolean).join(", ");
+    const why = [diagnosis && titles.get(diagnosis), failures > 1 && `${number(failures)} in a row`].filter(Boolean).join(", ");
     const actions = h(
       "span",
       { class: "actions" },
