@@ -276,7 +276,10 @@ async fn import(file: &ConfigFile, args: ImportArgs, json: bool) -> CommandResul
     };
     let bytes = publish::read(Some(args.file.clone()).filter(|path| path.as_os_str() != "-"))
         .map_err(|error| unreadable(error.to_string()))?;
-    let entries = endpoint_file::read(&bytes).map_err(unreadable)?;
+    let mut entries = endpoint_file::read(&bytes).map_err(unreadable)?;
+    for column in endpoint_file::remove_other_columns(&mut entries) {
+        print_note(format!("warning: `{column}` is not an endpoint's key, so it is ignored"));
+    }
     let options = SyncOptions { prune: args.prune, force: args.force, dry_run: args.dry_run };
     let synced = edit(file, |editor| {
         editor

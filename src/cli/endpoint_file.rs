@@ -1,5 +1,7 @@
 //! Reads a set of endpoints from CSV, JSON or JSON Lines, as spreadsheets and databases export it.
 
+use std::collections::BTreeSet;
+
 use serde_json::Value;
 
 use crate::config::API_KEYS;
@@ -29,6 +31,23 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Entry>, String> {
     rows.into_iter()
         .map(|(place, row)| entry(&place, row).map_err(|why| format!("{place} {why}")))
         .collect()
+}
+
+/// Takes out the columns that have nothing to do with hookhop, such as a table's `created_at`, and
+/// returns their names. One that may be a misspelt key or a secret stays, to be refused.
+pub fn remove_other_columns(entries: &mut [Entry]) -> BTreeSet<String> {
+    let is_other = |column: &&String| {
+        let lower = column.to_lowercase();
+        let is_near = |key: &str| strsim::damerau_levenshtein(&lower, key) <= 1 + key.len() / 8;
+        !API_KEYS.iter().copied().chain(["name"]).any(is_near)
+            && !["secret", "token", "password", "key"].iter().any(|word| lower.contains(word))
+    };
+    let columns: BTreeSet<_> = entries.iter().flat_map(|entry| entry.settings.keys()).collect();
+    let others: BTreeSet<_> = columns.into_iter().filter(is_other).cloned().collect();
+    for entry in entries {
+        entry.settings.retain(|column, _| !others.contains(column));
+    }
+    others
 }
 
 type Rows = Vec<(String, Document)>;
@@ -225,6 +244,15 @@ mod tests {
         ] {
             assert_eq!(read_all(bytes), expected, "{}", bytes.escape_ascii());
         }
+    }
+
+    #[test]
+    fn a_column_is_left_out_unless_it_may_be_a_key_or_a_secret() {
+        let mut entries =
+            read(b"name,url,id,Notes,created_at,verifed,api_token\na,b,1,c,d,no,e").unwrap();
+        assert!(remove_other_columns(&mut entries).iter().eq(["Notes", "created_at", "id"]));
+        let kept: BTreeSet<_> = entries[0].settings.keys().collect();
+        assert!(kept.into_iter().eq(["api_token", "url", "verifed"]));
     }
 
     #[test]
