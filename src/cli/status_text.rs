@@ -39,7 +39,7 @@ pub fn render(overview: &Overview, detail: Detail) -> String {
         );
     }
     if total > detail.max_endpoints() {
-        lines.push("\n`hookhop status --all` lists every endpoint, and".into());
+        lines.push("\n`hookhop status --all` lists every endpoint, the worst first, and".into());
         lines.push("`hookhop show --endpoint NAME` says what to do about one.".into());
     } else if total > 0 {
         let width =
@@ -81,6 +81,9 @@ fn summary(overview: &Overview, detail: Detail) -> Vec<String> {
         format!("Finished    {}", counts([Status::Delivered, Status::Exhausted, Status::Skipped])),
         format!("Unfinished  {}", counts([Status::Failed, Status::Pending, Status::Sending])),
     ];
+    if overview.counts.get(&Status::Failed.to_string()).is_some_and(|count| *count > 0) {
+        lines.push(format!("{:12}those that failed will be tried again", ""));
+    }
     lines.extend(
         overview.oldest_unfinished_at.map(|at| format!("{:12}the oldest came at {}", "", at.0)),
     );
