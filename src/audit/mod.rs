@@ -42,6 +42,6 @@ pub use reads::LogReads;
 pub use records::{
     ActivityBucket, AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339,
 };
-pub use search::{Filter, Order, Tests};
+pub use search::{Filter, Order, TestDeliveryFilter};
 pub use transaction::Transaction;
 pub use writer::{Log, WritePriority};

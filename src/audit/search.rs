@@ -28,13 +28,13 @@ pub struct Filter {
     pub server_id: Option<String>,
     pub token: Option<String>,
     pub reason: Option<Reason>,
-    pub tests: Tests,
+    pub tests: TestDeliveryFilter,
     pub since: Option<UnixMillis>,
     pub until: Option<UnixMillis>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Tests {
+pub enum TestDeliveryFilter {
     #[default]
     All,
     /// As in the counts, where a test that failed is no delivery that was given up.
@@ -200,7 +200,8 @@ fn query(
     }
     require(
         "(NOT d.one_shot OR d.status = ?)",
-        (filter.tests == Tests::OnlyDelivered).then(|| Status::Delivered.to_string().into()),
+        (filter.tests == TestDeliveryFilter::OnlyDelivered)
+            .then(|| Status::Delivered.to_string().into()),
     );
     require(&format!("{time} >= ?"), filter.since.map(|at| at.0.into()));
     require(&format!("{time} < ?"), filter.until.map(|at| at.0.into()));

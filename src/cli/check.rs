@@ -6,7 +6,7 @@ use super::output::{count, print_line, print_note, screen_width};
 use crate::audit::{self, Reader};
 use crate::broker::{self, BrokerNodes, QueueLayout, SourceFlaw};
 use crate::config::{Config, Secrets};
-use crate::endpoint::Source;
+use crate::endpoint::DefinedIn;
 use crate::engine::Settings;
 use crate::error::Problem;
 use crate::transport::certificate::Role;
@@ -89,7 +89,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
 
 fn print_config(config: &Config) {
     let mut endpoints = config.endpoints.in_order();
-    endpoints.retain(|endpoint| endpoint.source == Source::File);
+    endpoints.retain(|endpoint| endpoint.source == DefinedIn::File);
     let of_api = config.endpoints.count() - endpoints.len();
     if of_api > 0 {
         print_line(format!("# The registry has {} more: `hookhop endpoint list`", of_api));

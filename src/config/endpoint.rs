@@ -16,7 +16,7 @@ use crate::endpoint::url::{host_and_port, receiver_url};
 use crate::endpoint::validate::{
     HeaderRules, MAX_GAPS, NAME_RULE, event_pattern, gap, is_name, label, spacing, timeout,
 };
-use crate::endpoint::{Endpoint, Source};
+use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::{Problem, nearest};
 use crate::event::normal_id;
 use crate::protocol::{self, EventKinds, Protocol};
@@ -111,7 +111,7 @@ pub fn endpoint_from_json(name: &str, settings: &Map<String, Value>) -> Result<E
             ));
         }
     }
-    Ok(Endpoint { source: Source::Api, ..endpoint })
+    Ok(Endpoint { source: DefinedIn::Api, ..endpoint })
 }
 
 fn table_of<'a>(all: &Section<'a>, name: &str, keys: &[&str]) -> Result<Section<'a>, Problem> {
@@ -153,7 +153,7 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
     let url = url.ok();
     Ok(Endpoint {
         name: name.into(),
-        source: Source::File,
+        source: DefinedIn::File,
         created_at: None,
         previous_secret_until: table.parsed(
             "previous_secret_until",

@@ -54,7 +54,7 @@ fn status(parts: &Parts) -> String {
     }
     let endpoints = parts.settings.get().config.endpoints.count();
     let plural = if endpoints == 1 { "" } else { "s" };
-    let open_requests = parts.delivering.dispatcher.open_requests();
+    let open_requests = parts.delivery.dispatcher.open_requests();
     format!("Delivering to {endpoints} endpoint{plural}; open requests: {open_requests}")
 }
 
@@ -68,7 +68,7 @@ async fn reload(parts: &Parts) {
 /// Lets open requests finish and be recorded. Whatever has not started goes back to the broker.
 async fn stop(parts: &Parts) {
     let Parts { log, shutdown, .. } = parts;
-    let dispatcher = &parts.delivering.dispatcher;
+    let dispatcher = &parts.delivery.dispatcher;
     systemd::stopping();
     tracing::info!(open_requests = dispatcher.open_requests(), "stopping");
     shutdown.enter(Phase::Draining);

@@ -11,8 +11,8 @@ use crate::audit::{self, Log, LogReads, LogUse};
 use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::Config;
 use crate::engine::{
-    self, Consumers, CurrentSettings, Delivering, EndpointStore, Monitor, Network, Occasion,
-    Readiness, Reloader, Session, Settings, Shutdown,
+    self, Consumers, CurrentSettings, DeliveryParts, EndpointStore, Monitor, Network, Readiness,
+    Reloader, Session, Settings, Shutdown, StartOrReload,
 };
 use crate::error::Problem;
 use crate::web::admin::{self, AdminState};
@@ -26,7 +26,7 @@ pub struct Parts {
     pub log: Log,
     pub publisher: Publisher,
     pub session: Arc<Session>,
-    pub delivering: Delivering,
+    pub delivery: DeliveryParts,
     pub consumers: Arc<Consumers>,
     pub monitor: Arc<Monitor>,
     pub store: EndpointStore,
@@ -47,7 +47,7 @@ impl Parts {
         let session = Arc::new(Session::new(nodes, settings.clone()));
         let network = Network::new();
         let faults = vec![log.fault.clone(), publisher.fault.clone(), network.fault.clone()];
-        let delivering = Delivering::new(
+        let delivery = DeliveryParts::new(
             settings.clone(),
             log.clone(),
             publisher.clone(),
@@ -58,7 +58,7 @@ impl Parts {
         let consumers = Arc::new(Consumers {
             settings: settings.clone(),
             session: session.clone(),
-            pipeline: delivering.pipeline.clone(),
+            pipeline: delivery.pipeline.clone(),
             log: log.clone(),
             publish_fault: publisher.fault.clone(),
             shutdown: shutdown.clone(),
@@ -91,11 +91,11 @@ impl Parts {
                 settings: settings.clone(),
                 log: log.clone(),
                 session: session.clone(),
-                dispatcher: delivering.dispatcher.clone(),
+                dispatcher: delivery.dispatcher.clone(),
                 monitor: monitor.clone(),
                 store: store.clone(),
                 portal,
-                metrics: delivering.metrics.clone(),
+                metrics: delivery.metrics.clone(),
 
                 on_loopback: table.listen.ip().is_loopback(),
             };
@@ -106,7 +106,7 @@ impl Parts {
             log,
             publisher,
             session,
-            delivering,
+            delivery,
             consumers,
             monitor,
             store,
@@ -116,7 +116,7 @@ impl Parts {
 
     /// To be called once the log is ours.
     pub async fn start_work(&self) -> Result<(), Problem> {
-        let Self { settings, log, session, delivering, consumers, shutdown, .. } = self;
+        let Self { settings, log, session, delivery, consumers, shutdown, .. } = self;
         let config = &settings.get().config;
         if let Err(error) =
             control::listen(&config.audit.path, self.monitor.clone(), self.store.clone())
@@ -124,7 +124,7 @@ impl Parts {
             tracing::warn!("`hookhop reload` cannot reach this daemon, so use SIGHUP: {error}");
         }
         claim_log(log, config).await?;
-        delivering.maintenance.start().await;
+        delivery.maintenance.start().await;
         tokio::spawn(self.store.clone().follow_forever(log.clone()));
         shutdown.spawn(engine::prune_forever(log.clone(), settings.clone(), shutdown.clone()));
         if config.dry_run {
@@ -132,14 +132,14 @@ impl Parts {
                 "this is a dry run: it sends nothing, and it removes the messages that it reads from their queues"
             );
         } else {
-            tokio::spawn(engine::probe_forever(delivering.pipeline.clone()));
+            tokio::spawn(engine::probe_forever(delivery.pipeline.clone()));
             tokio::spawn(engine::recover_backlogs(
                 log.clone(),
                 session.clone(),
-                delivering.pipeline.clone(),
+                delivery.pipeline.clone(),
             ));
         }
-        consumers.start_missing(Occasion::Start);
+        consumers.start_missing(StartOrReload::Start);
         Ok(())
     }
 }

@@ -37,12 +37,12 @@ impl Outage {
 }
 
 #[derive(Clone, Copy)]
-pub struct About<'a> {
+pub struct EventSubject<'a> {
     pub endpoint: &'a str,
     pub server_id: Option<&'a str>,
 }
 
-impl About<'_> {
+impl EventSubject<'_> {
     pub fn failing(
         self,
         id: String,

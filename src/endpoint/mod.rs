@@ -8,4 +8,4 @@ pub mod url;
 pub mod validate;
 
 pub use routing::Endpoints;
-pub use settings::{Endpoint, Source};
+pub use settings::{DefinedIn, Endpoint};

@@ -29,7 +29,7 @@ use crate::time::UnixMillis;
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
-pub enum Source {
+pub enum DefinedIn {
     File,
     /// Its URL may come from a stranger.
     Api,
@@ -37,7 +37,7 @@ pub enum Source {
 
 #[derive(Debug)]
 pub struct Endpoint {
-    pub source: Source,
+    pub source: DefinedIn,
     /// Unknown for a file's. It tells an endpoint from an earlier one of the same name.
     pub created_at: Option<UnixMillis>,
     pub name: Arc<str>,
@@ -147,7 +147,7 @@ None => return None,
                 refuse(Reason::NotConfigured, "its protocol cannot carry this event")
             }
             // A site may give the name to another server while deliveries wait.
-            None if self.source == Source::Api
+            None if self.source == DefinedIn::Api
                 && self.server_id.is_some()
                 && event.server_id.is_some()
                 && event.server_id != self.server_id =>

@@ -44,25 +44,25 @@ pub struct ConsumerStatus {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Occasion {
+pub enum StartOrReload {
     Start,
     Reload,
 }
 
 impl Consumers {
     /// Starts a consumer for each queue that has none. One whose source is removed ends by itself.
-    pub fn start_missing(self: &Arc<Self>, occasion: Occasion) {
+    pub fn start_missing(self: &Arc<Self>, started_by: StartOrReload) {
         for source in &self.settings.get().config.sources {
-            self.start(source.queue.clone(), QueueRole::Source, occasion);
+            self.start(source.queue.clone(), QueueRole::Source, started_by);
         }
         if self.settings.get().config.dry_run {
             return;
         }
-        self.start(self.session.layout().name(OwnQueue::DUE), QueueRole::Due, occasion);
-        self.start(self.session.layout().name(OwnQueue::Recheck), QueueRole::Recheck, occasion);
+        self.start(self.session.layout().name(OwnQueue::DUE), QueueRole::Due, started_by);
+        self.start(self.session.layout().name(OwnQueue::Recheck), QueueRole::Recheck, started_by);
     }
 
-    fn start(self: &Arc<Self>, queue: String, role: QueueRole, occasion: Occasion) {
+    fn start(self: &Arc<Self>, queue: String, role: QueueRole, started_by: StartOrReload) {
         locked(&self.statuses).entry(queue.clone()).or_insert_with(|| {
             let fault = Fault::new(&format!("queue {queue:?} can be consumed again"));
             let prefetch =
@@ -76,7 +76,7 @@ impl Consumers {
                 // Work on messages that went back with a closed channel also takes places.
                 places: Arc::new(Semaphore::new(2 * usize::from(prefetch))),
                 has_warned_of_transient: false,
-                is_starting: occasion == Occasion::Start,
+                is_starting: started_by == StartOrReload::Start,
             };
             tokio::spawn(reader.run());
             ConsumerStatus { fault, is_consuming: false, warnings: Vec::new() }

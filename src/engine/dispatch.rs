@@ -7,7 +7,7 @@ use std::time::Instant;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout_at;
 
-use super::settings::COPIES_OF_AN_EVENT;
+use super::settings::EVENT_MEMORY_FACTOR;
 use super::{CurrentSettings, Lease, Shutdown};
 use crate::delivery::scheduler::{
     Action, BacklogLeft, LaneSettings, RequestEnd, RequestId, Scheduler, Waiter,
@@ -120,7 +120,7 @@ impl Dispatcher {
         delivery: &Delivery,
     ) -> Result<SendPermit, Reason> {
         let (reply_to, answer) = oneshot::channel();
-        let bytes = COPIES_OF_AN_EVENT * delivery.size();
+        let bytes = EVENT_MEMORY_FACTOR * delivery.size();
         let sequence = delivery.sequence().map(|(sequence, _)| sequence);
         self.tell(|scheduler, since| {
             scheduler.arrived(endpoint, settings, Waiter { reply_to, bytes, sequence, since });
@@ -162,7 +162,7 @@ impl BacklogTurns {
 
 impl SendPermit {
     pub fn backlog_was_read(&self, found: Option<&Delivery>, left: BacklogLeft) {
-        let bytes = COPIES_OF_AN_EVENT * found.map_or(0, Delivery::size);
+        let bytes = EVENT_MEMORY_FACTOR * found.map_or(0, Delivery::size);
         if let Some(request) = &self.request {
             self.dispatcher.tell(|scheduler, now| {
                 scheduler.backlog_was_read(request, bytes, left, now);

@@ -130,7 +130,7 @@ impl EndpointStore {
         {
             if let Some(endpoint) = self.settings.get().config.endpoints.get(&edit.name) {
                 let url = endpoint.url.as_ref().map(ToString::to_string);
-                let about = endpoint_events::About {
+                let about = endpoint_events::EventSubject {
                     endpoint: &edit.name,
                     server_id: endpoint.server_id.as_deref(),
                 };

@@ -10,19 +10,19 @@ use crate::error::Problem;
 use crate::event::RawMessage;
 
 /// A row for a message that has no delivery.
-pub struct Ending {
+pub struct UndeliverableRow {
     pub delivery: Delivery,
     pub admission: Admission,
 }
 
-impl From<Skip> for Ending {
+impl From<Skip> for UndeliverableRow {
     fn from(skip: Skip) -> Self {
         Self { delivery: skip.delivery, admission: Admission::Refuse(skip.reason, skip.words) }
     }
 }
 
 /// The row for a source message that was skipped. One that is too large is moved first.
-pub async fn skipped(publisher: &Publisher, skip: Skip, raw: RawMessage) -> Ending {
+pub async fn skipped(publisher: &Publisher, skip: Skip, raw: RawMessage) -> UndeliverableRow {
     if skip.reason == Reason::TooLarge {
         let message = OutgoingMessage::forward(OwnQueue::Held, raw.clone(), Some(skip.delivery.id));
         if let Err(problem) = publisher.publish(message).await {
@@ -37,7 +37,7 @@ pub async fn foreign(
     publisher: &Publisher,
     raw: RawMessage,
     why: &EnvelopeError,
-) -> Result<(), Ending> {
+) -> Result<(), UndeliverableRow> {
     tracing::warn!(
         "moving a message from queue {:?} to the held queue: {why}; hint: after an upgrade, run `hookhop replay --held`",
         raw.origin.queue
@@ -49,10 +49,10 @@ pub async fn foreign(
 }
 
 /// The broker will not take it, so the log keeps all of it.
-fn refused(id: DeliveryId, raw: RawMessage, problem: &Problem) -> Ending {
+fn refused(id: DeliveryId, raw: RawMessage, problem: &Problem) -> UndeliverableRow {
     tracing::error!("{problem}");
     let payload = Payload::Unrouted { raw: Arc::new(raw), event: None, labels: None };
-    Ending {
+    UndeliverableRow {
         delivery: Delivery { id, endpoint: None, payload },
         admission: Admission::GiveUp(Reason::CopyRefused),
     }

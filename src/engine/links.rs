@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::config::Config;
-use crate::endpoint::Source;
+use crate::endpoint::DefinedIn;
 use crate::error::Problem;
 use crate::registry::{Link, Refusal, RefusalKind, Registry, Right};
 use crate::time::{UnixMillis, parse_span};
@@ -51,7 +51,7 @@ pub fn create(
     let rights = request.allow.unwrap_or(vec![Right::Test, Right::Replay]);
     let conflict =
         |what: String, hint| Refusal::new(RefusalKind::Conflict, Problem::new(what, hint));
-    if rights.contains(&Right::Edit) && endpoint.source == Source::File {
+    if rights.contains(&Right::Edit) && endpoint.source == DefinedIn::File {
         return Err(conflict(
             format!("endpoints.{name} is defined in a config file, so its owner cannot edit it"),
             "leave `edit` out",

@@ -14,7 +14,7 @@ use crate::broker::{Connection, QueueLayout};
 use crate::config::Config;
 use crate::delivery::diagnosis::{Code, Diagnosis, Evidence, classify};
 use crate::delivery::{AttemptDetail, Status};
-use crate::endpoint::{Endpoint, Source};
+use crate::endpoint::{DefinedIn, Endpoint};
 
 const NAMES_IN_A_GROUP: usize = 10;
 
@@ -68,7 +68,7 @@ pub struct Queue {
 pub struct EndpointView {
     pub name: String,
     pub protocol: Option<Cow<'static, str>>,
-    pub source: Option<Source>,
+    pub source: Option<DefinedIn>,
     pub state: EndpointState,
     pub diagnosis: Option<Code>,
     #[serde(flatten)]

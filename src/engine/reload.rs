@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Consumers, CurrentSettings, Occasion, Settings};
+use super::{Consumers, CurrentSettings, Settings, StartOrReload};
 use crate::audit;
 use crate::config::{Config, Secrets};
 use crate::error::Problem;
@@ -56,7 +56,7 @@ impl Reloader {
                 .chain(&reloaded.warnings)
                 .for_each(|it| tracing::warn!("{it}"));
             self.settings.replace(new);
-            self.consumers.start_missing(Occasion::Reload);
+            self.consumers.start_missing(StartOrReload::Reload);
             tracing::info!(endpoints = reloaded.endpoints, "reloaded the config");
             reloaded
         });

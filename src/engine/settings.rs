@@ -23,7 +23,7 @@ const MAX_IDLE_CONNECTIONS: usize = 4096;
 /// With the bounds on copies, this keeps events under 32 MiB outside the prefetch windows.
 const MAX_REQUEST_BYTES: usize = 20 << 20;
 /// An open request holds its event, and the bytes that are sent for it.
-pub const COPIES_OF_AN_EVENT: usize = 2;
+pub const EVENT_MEMORY_FACTOR: usize = 2;
 
 pub struct Settings {
     pub config: Config,
@@ -142,7 +142,7 @@ impl Settings {
             open: self.config.delivery.max_open_requests.min(socket_share()),
             open_per_host: self.config.delivery.max_open_per_host,
             bytes: MAX_REQUEST_BYTES,
-            largest_event: COPIES_OF_AN_EVENT * self.config.delivery.max_event_size,
+            largest_event: EVENT_MEMORY_FACTOR * self.config.delivery.max_event_size,
         }
     }
 

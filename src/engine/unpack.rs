@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::generated_ids::{GeneratedId, GeneratedIds};
-use super::held::{self, Ending};
+use super::held::{self, UndeliverableRow};
 use super::intake::{self, QueueRole, Seen};
 use super::record::{Incoming, Recorder};
 use crate::broker::{IncomingMessage, Publisher, Window};
@@ -22,7 +22,7 @@ pub struct Unpacker {
 pub struct Unpacked {
     pub deliveries: Vec<Incoming>,
     /// The row that keeps a message which lacks an endpoint, or could not be read.
-    pub ending: Option<Ending>,
+    pub ending: Option<UndeliverableRow>,
     /// What has been settled already.
     pub states: Vec<AckState>,
     pub generated_id: Option<GeneratedId>,

@@ -10,7 +10,7 @@ use super::error::{Refusal, RefusalKind, Result};
 use super::file::{Codec, Registry};
 use super::merge::{self, Document};
 use crate::config::{Config, endpoint_from_json};
-use crate::endpoint::{Endpoint, Source};
+use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::Problem;
 use crate::time::UnixMillis;
 
@@ -290,7 +290,7 @@ impl Editor<'_> {
     }
 
     fn refuse_if_in_file(&self, name: &str) -> Result<()> {
-        if self.config.endpoints.get(name).is_some_and(|it| it.source == Source::File) {
+        if self.config.endpoints.get(name).is_some_and(|it| it.source == DefinedIn::File) {
             let problem = Problem::new(
                 format!("endpoints.{name} is defined in a config file"),
                 "change it there and reload, or remove it there first",

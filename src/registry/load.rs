@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::error::Result;
 use super::file::Registry;
 use crate::config::{Config, endpoint_from_json};
-use crate::endpoint::{Endpoint, Source};
+use crate::endpoint::{DefinedIn, Endpoint};
 use crate::time::UnixMillis;
 
 const MAX_CHANGES_SHOWN: u32 = 10;
@@ -89,7 +89,8 @@ impl Registry {
             changed.query_map([revision.0], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?;
         names.sort_unstable();
         names.dedup();
-        names.retain(|name| config.endpoints.get(name).is_none_or(|it| it.source == Source::Api));
+        names
+            .retain(|name| config.endpoints.get(name).is_none_or(|it| it.source == DefinedIn::Api));
         for name in &names {
             let mut select =
                 tx.prepare_cached("SELECT created_at, settings FROM endpoints WHERE name = ?")?;

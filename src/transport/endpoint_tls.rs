@@ -57,7 +57,7 @@ impl EndpointTls {
         usual.resumption = Resumption::in_memory_sessions(MAX_TLS_SESSIONS);
         let mut from_files = HashMap::new();
         for endpoint in
-            config.endpoints.iter().filter(|it| it.source == crate::endpoint::Source::File)
+            config.endpoints.iter().filter(|it| it.source == crate::endpoint::DefinedIn::File)
         {
             let own = own(endpoint);
             if own != Own::default() && !from_files.contains_key(&own) {

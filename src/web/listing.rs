@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::error::ApiError;
-use crate::audit::{self, DeliveryRecord, Filter, Order, Reader, Tests};
+use crate::audit::{self, DeliveryRecord, Filter, Order, Reader, TestDeliveryFilter};
 use crate::time::parse_bound;
 
 pub const DEFAULT_LIMIT: usize = 50;
@@ -84,7 +84,11 @@ impl ListingQuery {
                     })
                 })
                 .transpose()?,
-            tests: if self.failed_tests == Some(false) { Tests::OnlyDelivered } else { Tests::All },
+            tests: if self.failed_tests == Some(false) {
+                TestDeliveryFilter::OnlyDelivered
+            } else {
+                TestDeliveryFilter::All
+            },
             since: bound(&self.since)?,
             until: bound(&self.until)?,
         })
@@ -111,7 +115,7 @@ impl ListingQuery {
                 return Err(ApiError::bad_request(what, "give it a value, or leave it out"));
             }
         }
-        let filter = Filter { tests: Tests::All, ..self.filter()? };
+        let filter = Filter { tests: TestDeliveryFilter::All, ..self.filter()? };
         if filter == Filter::default() {
             let hint = "give a filter such as status=exhausted";
             return Err(ApiError::bad_request("nothing says what to replay", hint));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Recorded, Records};
 use crate::audit::{Result, StoredDelivery};
 use crate::delivery::diagnosis::diagnose;
-use crate::delivery::endpoint_events::{About, Outage};
+use crate::delivery::endpoint_events::{EventSubject, Outage};
 use crate::delivery::{self, Admission, Reason, Status, Verdict, admission};
 use crate::endpoint::Endpoint;
 use crate::engine::attempt::Attempt;
@@ -21,7 +21,8 @@ impl Records<'_, '_> {
         attempt: &Attempt,
     ) -> Result<()> {
         let now = self.tx.now;
-        let about = About { endpoint: &endpoint.name, server_id: endpoint.server_id.as_deref() };
+        let about =
+            EventSubject { endpoint: &endpoint.name, server_id: endpoint.server_id.as_deref() };
         let before = self.tx.outage(&endpoint.name)?;
         if row.state.status == Status::Delivered {
             let Some(outage) = before else { return Ok(()) };

@@ -21,7 +21,9 @@ use crate::delivery::PauseCause;
 use crate::delivery::Status;
 use crate::engine::intake::QueueRole;
 use crate::engine::lost_log::RECHECK_PREFETCH;
-use crate::engine::{CurrentSettings, Delivering, Lease, Pipeline, Settings, Shutdown, operator};
+use crate::engine::{
+    CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, Shutdown, operator,
+};
 use crate::event::{MessageOrigin, RawMessage};
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
 
@@ -99,7 +101,7 @@ async fn live(path: &Path, script: &mut Script) -> Ending {
     let current = CurrentSettings::new(settings(path));
     let log = Log::open(path).unwrap();
     with(|world| world.invariants.log = Some(Inspector::open(path)));
-    let Delivering { pipeline, maintenance, .. } = Delivering::new(
+    let DeliveryParts { pipeline, maintenance, .. } = DeliveryParts::new(
         current.clone(),
         log.clone(),
         Publisher::model(world::take_copy),

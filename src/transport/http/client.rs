@@ -17,7 +17,7 @@ use super::reply::{self, ConnectionAge, NoReply, Received};
 use super::{proxy, request};
 use crate::config::Config;
 use crate::delivery::FailureCause;
-use crate::endpoint::{Endpoint, Source};
+use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::Problem;
 use crate::mutex::locked;
 use crate::protocol::{Reply, Request};
@@ -161,8 +161,8 @@ impl HttpClient {
 
     fn resolver(&self, endpoint: &Endpoint) -> &Resolver {
         match endpoint.source {
-            Source::File => &self.file_resolver,
-            Source::Api => &self.api_resolver,
+            DefinedIn::File => &self.file_resolver,
+            DefinedIn::Api => &self.api_resolver,
         }
     }
 

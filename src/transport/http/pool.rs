@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, ReadBuf};
 
 use super::connect::Stream;
 use super::origin::{CountedConnection, Origin};
-use crate::endpoint::Source;
+use crate::endpoint::DefinedIn;
 
 pub const MAX_IDLE_TIME: Duration = Duration::from_secs(20);
 
@@ -22,7 +22,7 @@ pub struct PoolKey {
     /// Stands for what the endpoint trusts, and the certificate that it presents.
     pub tls_settings: uuid::Uuid,
     /// Stands for the networks that it may reach.
-    pub source: Source,
+    pub source: DefinedIn,
 }
 
 pub struct Connection {
@@ -127,7 +127,7 @@ mod tests {
             host: host.into(),
             is_tls: false,
             tls_settings: uuid::Uuid::nil(),
-            source: Source::File,
+            source: DefinedIn::File,
         }
     }
 

@@ -7,18 +7,20 @@ use std::time::{Duration, Instant};
 const TIDY_ABOVE: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Activity {
+pub enum OwnerAction {
     Test,
     Replay,
     ReplayedDelivery,
     Edit,
 }
 
-impl Activity {
+impl OwnerAction {
     /// How many at once, and how long it takes to earn another.
     fn allowance(self) -> (u32, Duration) {
         match self {
-            Self::Test | Self::Replay | Self::Edit => (10, Duration::from_secs(6)),
+            Self::Test => (10, Duration::from_secs(6)),
+            Self::Replay => (10, Duration::from_secs(6)),
+            Self::Edit => (10, Duration::from_secs(6)),
             Self::ReplayedDelivery => (5000, Duration::from_secs(4)),
         }
     }
@@ -26,22 +28,22 @@ impl Activity {
 
 /// For each, when all of its allowance will have been earned again.
 #[derive(Default)]
-pub struct Limits(HashMap<(Arc<str>, Activity), Instant>);
+pub struct Limits(HashMap<(Arc<str>, OwnerAction), Instant>);
 
 impl Limits {
     /// Fails with the time to wait.
     pub fn take(
         &mut self,
         endpoint: &Arc<str>,
-        activity: Activity,
+        action: OwnerAction,
         count: u32,
         now: Instant,
     ) -> Result<(), Duration> {
         if self.0.len() > TIDY_ABOVE {
             self.0.retain(|_, full_at| *full_at > now);
         }
-        let (burst, each) = activity.allowance();
-        let full_at = self.0.entry((endpoint.clone(), activity)).or_insert(now);
+        let (burst, each) = action.allowance();
+        let full_at = self.0.entry((endpoint.clone(), action)).or_insert(now);
         let after = (*full_at).max(now) + each * count;
         let excess = after.saturating_duration_since(now + each * burst);
         if !excess.is_zero() {
@@ -61,7 +63,7 @@ mod tests {
         let mut limits = Limits::default();
         let now = Instant::now();
         let mut take = |name: &str, count, after| {
-            limits.take(&name.into(), Activity::Test, count, now + Duration::from_secs(after))
+            limits.take(&name.into(), OwnerAction::Test, count, now + Duration::from_secs(after))
         };
         assert_eq!(
             [take("a", 10, 0), take("a", 1, 2), take("b", 1, 2), take("a", 1, 6)],

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::access::require;
-use super::limits::Activity;
+use super::limits::OwnerAction;
 use super::state::PortalState;
 use super::views::{OwnersDelivery, OwnersEndpoint, own_deliveries};
 use crate::audit::{DeliveryHistory, Filter, Order};
@@ -32,12 +32,11 @@ type Portal = State<PortalState>;
 fn limit(
     portal: &PortalState,
     link: &Link,
-    activity: Activity,
+    action: OwnerAction,
     count: usize,
 ) -> Result<(), ApiError> {
-    locked(&portal.limits)
-        .take(&link.endpoint.name, activity, count as u32, Instant::now())
-        .map_err(|wait| {
+    locked(&portal.limits).take(&link.endpoint.name, action, count as u32, Instant::now()).map_err(
+        |wait| {
             let problem = Problem::new(
                 "that is too many in a short time",
                 format!("try again in {} s", wait.as_secs() + 1),
@@ -45,7 +44,8 @@ fn limit(
             let mut error = ApiError::new(StatusCode::TOO_MANY_REQUESTS, problem);
             error.retry_after_seconds = Some(wait.as_secs() + 1);
             error
-        })
+        },
+    )
 }
 
 pub async fn endpoint(
@@ -113,7 +113,7 @@ pub async fn replay_one(
             "it is a test, or it is being sent now",
         )));
     }
-    limit(&portal, &link, Activity::Replay, 1)?;
+    limit(&portal, &link, OwnerAction::Replay, 1)?;
     let log = portal.log.clone();
     portal
         .on_daemons_thread(async move { replay::one(&log, &history.delivery).await })
@@ -140,9 +140,9 @@ pub async fn replay_since(
     let cursor = cursor.as_deref().map(Cursor::parse).transpose()?;
     let filter = own_deliveries(&link.endpoint, Filter { since, ..Filter::default() })
         .ok_or_else(ApiError::no_such_delivery)?;
-    limit(&portal, &link, Activity::Replay, 1)?;
+    limit(&portal, &link, OwnerAction::Replay, 1)?;
     let part = portal.read(move |reader| replay::next_part(reader, &filter, cursor)).await?;
-    limit(&portal, &link, Activity::ReplayedDelivery, part.chosen.len())?;
+    limit(&portal, &link, OwnerAction::ReplayedDelivery, part.chosen.len())?;
     let log = portal.log.clone();
     portal.on_daemons_thread(async move { replay::part(&log, part).await }).await.map(Json)
 }
@@ -152,7 +152,7 @@ pub async fn test(
     Extension(link): Extension<Link>,
 ) -> ApiResult<OwnersDelivery> {
     require(&link, Right::Test)?;
-    limit(&portal, &link, Activity::Test, 1)?;
+    limit(&portal, &link, OwnerAction::Test, 1)?;
     let PortalState { log, settings, .. } = portal.clone();
     let endpoint = link.endpoint.clone();
     let unusable = |_| {
@@ -174,7 +174,7 @@ pub async fn test(
 
 pub async fn resume(State(portal): Portal, Extension(link): Extension<Link>) -> ApiResult<Value> {
     require(&link, Right::Replay)?;
-    limit(&portal, &link, Activity::Replay, 1)?;
+    limit(&portal, &link, OwnerAction::Replay, 1)?;
     let log = portal.log.clone();
     let resuming = async move {
         let name = link.endpoint.name.clone();
@@ -234,7 +234,7 @@ pub async fn edit(
         )
         .into());
     }
-    limit(&portal, &link, Activity::Edit, 1)?;
+    limit(&portal, &link, OwnerAction::Edit, 1)?;
     let changes: Document = [("url", url), ("protocol", protocol)]
         .into_iter()
         .filter_map(|(key, value)| Some((key.to_owned(), value?.into())))
@@ -259,7 +259,7 @@ pub async fn edit(
 
 pub async fn rotate(State(portal): Portal, Extension(link): Extension<Link>) -> ApiResult<Value> {
     require(&link, Right::Edit)?;
-    limit(&portal, &link, Activity::Edit, 1)?;
+    limit(&portal, &link, OwnerAction::Edit, 1)?;
     let store = portal.store.clone();
     let rotating = async move {
         Ok(store

@@ -14,14 +14,14 @@ use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, Shutdown};
 use crate::audit::Log;
 use crate::broker::Publisher;
 
-pub struct Delivering {
+pub struct DeliveryParts {
     pub dispatcher: Arc<Dispatcher>,
     pub metrics: Metrics,
     pub pipeline: Arc<Pipeline>,
     pub maintenance: Arc<Maintenance>,
 }
 
-impl Delivering {
+impl DeliveryParts {
     /// Nothing is sent until [`Maintenance::start`] has run.
     pub fn new(
         settings: CurrentSettings,
