@@ -113,10 +113,19 @@ fn a_parallel_receiver_with_uneven_replies_near_the_timeout_is_widened_too() {
     for seed in 0..20 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let run = drain(270, 1000, |_| 5.0 + 4.0 * rng.f64());
-        eprintln!("{run:?}");
         assert!(
-            run.most_open == 16 && run.timeouts == 0 && run.took < Duration::from_secs(300),
+            run.most_open == 16 && run.timeouts == 0 && run.took < Duration::from_secs(250),
             "{seed}: {run:?}"
         );
+    }
+}
+
+#[test]
+fn a_serial_receiver_with_uneven_replies_is_not_tried_again_and_again() {
+    for (least, most) in [(0.5, 5.0), (2.0, 6.0), (5.0, 9.0)] {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let runs = (0..20).map(|_| drain(100, 1, |_| least + (most - least) * rng.f64()));
+        let timeouts: usize = runs.map(|run| run.timeouts).sum();
+        assert!(timeouts <= 50, "{least} to {most} s: {timeouts} in 2,000 requests");
     }
 }

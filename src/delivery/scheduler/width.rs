@@ -7,7 +7,7 @@
 //! wait. A probe that is not delayed shows that the receiver works in parallel.
 //!
 //! If replies are so uneven and so near the timeout that no such probe could show anything, the lane
-//! goes by their mean, and widens when replies overtake each other. One timeout ends that for an hour.
+//! goes by the fastest, and widens when replies overtake each other. One timeout ends that for an hour.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -19,6 +19,7 @@ const RESTING_WIDTH: usize = 4;
 const MIN_EVIDENCE: Duration = Duration::from_millis(20);
 const TIMEOUTS_BETWEEN_FAILED_PROBES: u32 = 6;
 
+const REPLIES_AFTER_TIMEOUT: usize = 8;
 const CAUTION_AFTER_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// A request that got a reply.
@@ -95,13 +96,22 @@ impl Width {
     }
 
     /// Whether a safe probe's delay would be lost among the differences between replies.
-    fn is_too_uneven(&self, timeout: Duration, now: Instant) -> bool {
-        let Some((fastest, slowest)) = self.fastest_reply().zip(self.slowest_reply()) else {
-            return false;
-        };
-        self.is_uneven
-            && tolerable_wait(slowest, timeout) < slowest - fastest
-            && self.timed_out_at.is_none_or(|at| now > at + CAUTION_AFTER_TIMEOUT)
+    fn hides_safe_probe(&self, timeout: Duration) -> bool {
+        let range = self.fastest_reply().zip(self.slowest_reply());
+        range.is_some_and(|(fastest, slowest)| tolerable_wait(slowest, timeout) < slowest - fastest)
+    }
+
+    fn may_risk_timeout(&self, timeout: Duration, now: Instant) -> bool {
+        self.is_uneven && self.hides_safe_probe(timeout) && !self.is_cautious(now)
+    }
+
+    fn is_cautious(&self, now: Instant) -> bool {
+        self.timed_out_at.is_some_and(|at| now <= at + CAUTION_AFTER_TIMEOUT)
+    }
+
+    /// After a timeout, a few quick replies are no reason to widen: they may have been luck.
+    fn has_enough_replies(&self, now: Instant) -> bool {
+        !self.is_cautious(now) || self.recent.len() >= REPLIES_AFTER_TIMEOUT
     }
 
     /// The width that replies of this length allow without a probe.
@@ -120,10 +130,15 @@ impl Width {
         let slowest = self.slowest_reply()?;
         let is_needed = Self::free_width(slowest, timeout) <= self.allowed;
         let is_overdue = now > replaced + slowest * 5 / 4;
-        if !is_needed || is_overdue || !self.is_measured || open_probes >= self.max_probes {
+        let knows_pace = self.is_measured && self.has_enough_replies(now);
+        if !is_needed || is_overdue || !knows_pace || open_probes >= self.max_probes {
             return None;
         }
-        let expected = if self.is_too_uneven(timeout, now) { self.mean_reply() } else { slowest };
+        if self.is_cautious(now) && self.hides_safe_probe(timeout) {
+            return None;
+        }
+        let expected =
+            if self.may_risk_timeout(timeout, now) { self.fastest_reply()? } else { slowest };
         let at = replaced + expected.saturating_sub(tolerable_wait(expected, timeout));
         Some(self.no_probe_before.map_or(at, |earliest| at.max(earliest)))
     }
@@ -143,8 +158,9 @@ impl Width {
                 && differs);
         if sample.was_overtaken
             && sample.filled_lane
+            && sample.took <= self.best.saturating_mul(2)
             && has_waiting
-            && self.is_too_uneven(timeout, now)
+            && self.may_risk_timeout(timeout, now)
         {
             self.allowed += 3;
         }
@@ -161,7 +177,10 @@ impl Width {
         self.best = self.best.min(sample.took);
         self.is_measured |= sample.filled_lane;
         let is_wanted = has_waiting || self.allowed < RESTING_WIDTH;
-        if is_wanted && self.allowed < self.safe_width(sample, timeout) {
+        if is_wanted
+            && self.has_enough_replies(now)
+            && self.allowed < self.safe_width(sample, timeout)
+        {
             self.allowed += 1;
             self.is_measured = false;
         }
@@ -169,11 +188,12 @@ impl Width {
 
     /// How many requests would be answered in half the timeout, at the rate that replies come.
     fn safe_width(&self, sample: &Sample, timeout: Duration) -> usize {
-        let if_serial = Self::free_width(sample.took, timeout);
+        let slowest = self.slowest_reply().unwrap_or(sample.took);
+        let is_cautious = self.is_cautious(sample.started + sample.took);
+        let if_serial = Self::free_width(if is_cautious { slowest } else { sample.took }, timeout);
         if sample.took > self.best * 2 {
             return if_serial;
         }
-        let slowest = self.slowest_reply().unwrap_or(sample.took);
         if_serial.max(Self::free_width(slowest / sample.replies_meanwhile.max(1) as u32, timeout))
     }
 
