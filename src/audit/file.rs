@@ -102,6 +102,8 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
          PRAGMA journal_size_limit = 134217728; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;",
     )?;
     connection.set_prepared_statement_cache_capacity(96);
+    // Else SQLite plans a statement again for each new value that a partial index might match.
+    connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     // A backup is not in WAL mode, and the switch creates no `-wal` until the next read.
     version(&connection)?;
     if found < MIGRATIONS.len() {
