@@ -1,6 +1,6 @@
 //! What earlier releases stored opens whole, and what a later one stored is left alone.
 //!
-//! `tests/fixtures/format-N` holds a log and queued messages as that format's release wrote them.
+//! `tests/fixtures/format-N` holds a log, queued messages and any registry as that release wrote them.
 //! They never change. A new format adds a folder.
 
 use std::path::PathBuf;
@@ -76,6 +76,24 @@ fn each_released_log_opens_whole_and_its_deliveries_go_on() {
             sorted(receiver.ids()),
             ["exhausted", "other", "parked", "registered-t", "unrouted", "waiting"]
         );
+    }
+}
+
+#[test]
+fn each_released_registry_opens_with_its_key_and_keeps_its_secrets() {
+    let registries = formats().into_iter().map(|format| format.join("registry.db"));
+    let registries: Vec<_> = registries.filter(|path| path.exists()).collect();
+    assert!(!registries.is_empty());
+    for registry in registries {
+        let mut rig = Rig::new();
+        let receiver = Receiver::always(200);
+        std::fs::copy(registry, rig.path("hookhop-endpoints.db")).unwrap();
+        rig.write("key", "k".repeat(32));
+        rig.configure(&format!("{ADMIN}{FOR_OWNERS}key_file = 'key'"));
+        assert_eq!(rig.json("endpoint show saved")[0]["concurrency"], 3);
+        rig.cli(&format!("endpoint set saved --url {}", receiver.url));
+        rig.cli("test saved");
+        assert!(receiver.requests()[0].is_signed_with("saved-secret"));
     }
 }
 
