@@ -26,7 +26,8 @@ impl Nginx {
         let port = free_port();
         let (count, keep_alive) = match hosts {
             Hosts::One => (1, "keepalive_requests 10000000;"),
-            Hosts::Closing(count) => (count, "keepalive_timeout 0;"),
+            // A lingering close would delay the request's line in the log by seconds.
+            Hosts::Closing(count) => (count, "keepalive_timeout 0; lingering_close off;"),
         };
         let mut http = format!(
             "log_format time '$msec'; access_log {} time buffer=64k flush=100ms; {keep_alive}
