@@ -96,6 +96,7 @@ journalctl --no-pager -o cat -p info..info -u hookhop | grep -m1 "^attempt "
 sed 's/^prefix = "hookhop"/prefix = "second"/; s/hookhop.db/second.db/; s/:9464/:9466/' /etc/hookhop/config.toml >/etc/hookhop/second.toml
 systemctl start hookhop@second
 eventually "a second instance runs from the template" says "Delivering to 2" systemctl status hookhop@second
+systemctl stop hookhop@second
 
 eventually "the API makes an endpoint" api PUT /api/endpoints/made \
     '{"protocol":"mmolove-reward","server_id":"made","url":"http://localhost:8787/","secret":"s3cret"}'
@@ -118,7 +119,6 @@ dpkg -r hookhop >/dev/null
 eventually "a removal keeps the config and the log" test -s /etc/hookhop/config.toml -a -s /var/lib/hookhop/hookhop.db
 
 if [ -e /root/earlier.deb ]; then
-    systemctl stop hookhop@second
     dpkg --purge hookhop >/dev/null 2>&1
     rm -rf /etc/hookhop /var/lib/hookhop
     dpkg -i /root/earlier.deb >/dev/null
