@@ -102,8 +102,7 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
          PRAGMA journal_size_limit = 134217728; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;",
     )?;
     connection.set_prepared_statement_cache_capacity(96);
-    // Else SQLite plans a statement again for each new value that a partial index might match.
-    connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
+    plan_statements_once(&connection)?;
     // A backup is not in WAL mode, and the switch creates no `-wal` until the next read.
     version(&connection)?;
     if found < MIGRATIONS.len() {
@@ -144,7 +143,14 @@ pub fn open_to_read(path: &Path) -> Result<Connection> {
             | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
+    plan_statements_once(&connection)?;
     if version(&connection)? == 0 { Err(Error::Absent) } else { Ok(connection) }
+}
+
+/// Else SQLite plans a statement again for each new value that a partial index might match.
+fn plan_statements_once(connection: &Connection) -> Result<()> {
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
+    Ok(())
 }
 
 /// The format version, 0 for an empty file. Refuses what is not ours to touch.

@@ -57,6 +57,8 @@ pub struct Search<'a, T> {
     sql: &'a Connection,
     table: Table,
     query: String,
+    /// Asks an index whether a block has a wanted status, which is quicker than its summary.
+    status_check: Option<String>,
     values: Vec<Value>,
     requirements: Vec<Requirement>,
     span: (Option<UnixMillis>, Option<UnixMillis>),
@@ -99,6 +101,7 @@ impl<'a, T> Search<'a, T> {
             sql,
             table,
             query,
+            status_check: status_check(table, filter),
             values,
             requirements,
             span,
@@ -116,12 +119,17 @@ impl<'a, T> Search<'a, T> {
     }
 
     fn read_block(&mut self, block: i64) -> Result<()> {
+        let bounds = [
+            (block * ROWS_PER_BLOCK).max(*self.seqs.start()),
+            (block * ROWS_PER_BLOCK + ROWS_PER_BLOCK - 1).min(*self.seqs.end()),
+        ];
+        if let Some(check) = &self.status_check
+            && !self.sql.prepare_cached(check)?.exists(bounds)?
+        {
+            return Ok(());
+        }
         if summary::may_match(self.sql, self.table, block, &self.requirements, self.span)? {
-            let bounds = [
-                (block * ROWS_PER_BLOCK).max(*self.seqs.start()),
-                (block * ROWS_PER_BLOCK + ROWS_PER_BLOCK - 1).min(*self.seqs.end()),
-            ]
-            .map(Value::from);
+            let bounds = bounds.map(Value::from);
             let mut statement = self.sql.prepare_cached(&self.query)?;
             self.found = statement
                 .query_map(params_from_iter(bounds.iter().chain(&self.values)), self.read)?
@@ -135,6 +143,9 @@ impl<T> Iterator for Search<'_, T> {
     type Item = Result<T>;
 
     fn next(&mut self) -> Option<Self::Item> {
+        // Each transaction takes locks and may empty the cache, so one covers the blocks passed over.
+        let needs_transaction = self.found.is_empty() && self.sql.is_autocommit();
+        let _transaction = needs_transaction.then(|| self.sql.unchecked_transaction().ok());
         while self.found.is_empty() {
             let block = if self.descending { self.blocks.next_back() } else { self.blocks.next() }?;
             if let Err(error) = self.read_block(block) {
@@ -145,6 +156,21 @@ impl<T> Iterator for Search<'_, T> {
     }
 }
 
+fn wants_only_undelivered(filter: &Filter) -> bool {
+    !filter.statuses.is_empty() && !filter.statuses.contains(&Status::Delivered)
+}
+
+fn status_check(table: Table, filter: &Filter) -> Option<String> {
+    let statuses: Vec<_> = filter.statuses.iter().map(|status| format!("'{status}'")).collect();
+    (table == Table::Deliveries && wants_only_undelivered(filter)).then(|| {
+        format!(
+            "SELECT 1 FROM deliveries INDEXED BY deliveries_undelivered
+             WHERE status <> 'delivered' AND status IN ({}) AND seq BETWEEN ? AND ?",
+            statuses.join(", ")
+        )
+    })
+}
+
 /// The statement for one block. Its first two values are the block's bounds.
 fn query(
     table: Table,
@@ -153,14 +179,13 @@ fn query(
     descending: bool,
     format: usize,
 ) -> (String, Vec<Value>) {
-    let undelivered = !filter.statuses.is_empty() && !filter.statuses.contains(&Status::Delivered);
     let (from, own, time) = match table {
         Table::Deliveries if filter.reason.is_some() && format > 1 => (
             "deliveries d INDEXED BY deliveries_by_reason WHERE d.reason IS NOT NULL AND",
             "d",
             "d.created_at",
         ),
-        Table::Deliveries if undelivered => (
+        Table::Deliveries if wants_only_undelivered(filter) => (
             "deliveries d INDEXED BY deliveries_undelivered WHERE d.status <> 'delivered' AND",
             "d",
             "d.created_at",
