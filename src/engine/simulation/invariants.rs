@@ -5,12 +5,11 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::broker::{Broker, Message};
-use super::scenario::{GAPS, Key, Receiver, Scenario, WITNESS};
+use super::scenario::{GAPS, Key, Receiver, SECOND, Scenario, WITNESS};
 use super::world::{key_of, now};
 use crate::audit::inspect::Inspector;
 use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
 
-const SECOND: Duration = Duration::from_secs(1);
 /// A lane may hold back this long for its receiver's sake, or wait as long for a shared limit.
 const LONGEST_WAIT_FOR_SHARE: Duration = Duration::from_secs(45);
 
@@ -145,10 +144,10 @@ impl Invariants {
                 lane.open <= endpoint.concurrency,
                 "Current settings: {key:?} is past its concurrency"
             );
-            if let Some((last, rate)) = last_start.zip(endpoint.per_second) {
+            if let Some(last) = last_start {
                 let gap = at - last + Duration::from_millis(10);
                 assert!(
-                    gap >= SECOND / rate,
+                    gap >= endpoint.spacing(),
                     "Current settings: {key:?} is past its rate at {at:?}"
                 );
             }
@@ -214,7 +213,7 @@ impl Invariants {
                 is_crowded || !matches!(endpoint.receiver, Receiver::Quick | Receiver::Flaky);
             let limit = if may_hold_back { LONGEST_WAIT_FOR_SHARE } else { 3 * SECOND };
             assert!(
-                at - lane.idle_since <= limit,
+                at - lane.idle_since <= limit + endpoint.spacing(),
                 "Progress: e{index} has stood since {:?}: {endpoint:?}",
                 lane.idle_since
             );
@@ -231,6 +230,7 @@ impl Invariants {
 
     pub fn reconfigured(&mut self, endpoint: usize) {
         self.changed_at.insert(endpoint, now());
+        self.lanes.entry(endpoint).or_default().idle_since = now();
     }
 
     pub fn upset(&mut self) {

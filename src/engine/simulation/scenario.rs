@@ -6,6 +6,7 @@ use fastrand::Rng;
 use serde_json::json;
 
 pub const TIMEOUT: Duration = Duration::from_secs(10);
+pub const SECOND: Duration = Duration::from_secs(1);
 pub const GAPS: usize = 3;
 /// Nothing new happens after this, and all that is left must end.
 pub const LOAD_TIME: Duration = Duration::from_secs(120);
@@ -27,7 +28,7 @@ pub struct Endpoint {
     pub protocol: &'static str,
     pub receiver: Receiver,
     pub host: usize,
-    pub per_second: Option<u32>,
+    pub per_minute: Option<u32>,
     pub concurrency: usize,
     pub is_configured: bool,
 }
@@ -90,10 +91,15 @@ impl Endpoint {
             },
             receiver,
             host: if index == WITNESS || (index < 60 && rng.bool()) { WITNESS } else { index },
-            per_second: (index != WITNESS && rng.u8(..8) == 0).then(|| rng.u32(1..20)),
+            per_minute: (index != WITNESS && rng.u8(..8) == 0).then(|| rng.u32(60..1200)),
             concurrency: if index == WITNESS || rng.bool() { 16 } else { rng.usize(1..16) },
             is_configured: true,
         }
+    }
+
+    /// The least time between two requests.
+    pub fn spacing(&self) -> Duration {
+        self.per_minute.map_or(Duration::ZERO, |rate| Duration::from_secs(60) / rate)
     }
 }
 
@@ -112,8 +118,17 @@ impl Scenario {
         };
         this.add_votes();
         this.add_referrals();
-        this.add_general_events(seed.is_multiple_of(4));
+        if seed.is_multiple_of(4) {
+            this.add_large_events();
+        } else {
+            let at = this.any_time();
+            let count = this.rng.usize(8..16);
+            this.add_general_events(count, at, 0);
+        }
         this.add_trouble();
+        if seed.is_multiple_of(3) {
+            this.add_slow_crowd();
+        }
         this.script.sort_by_key(|(at, _)| *at);
         this
     }
@@ -137,6 +152,10 @@ impl Scenario {
         self.publish(at, endpoint..endpoint + 1, |number| {
             json!({"event": "heart.counted", "server_id": format!("e{endpoint}"), "username": "Al", "heart_id": number.to_string()})
         });
+    }
+
+    fn votes(&mut self, count: usize, at: Duration, endpoint: usize) {
+        (0..count).for_each(|_| self.vote(at, endpoint));
     }
 
     fn add_votes(&mut self) {
@@ -166,11 +185,45 @@ impl Scenario {
         }
     }
 
-    fn add_general_events(&mut self, are_large: bool) {
+    /// Slow endpoints with more votes than a limit that they share with the witness has room for.
+    fn add_slow_crowd(&mut self) {
+        let shares_host = self.endpoints.len() > 100 || self.rng.bool();
+        if shares_host {
+            self.max_open_per_host = 96;
+        } else {
+            self.max_open = 128;
+        }
+        let began = self.any_time() / 2;
+        for place in 0..40 {
+            let index = self.endpoints.len();
+            self.endpoints.push(Endpoint {
+                protocol: "mmolove-reward",
+                receiver: Receiver::Slow(Duration::from_millis(self.rng.u64(5000..8500))),
+                host: if shares_host { WITNESS } else { index },
+                per_minute: None,
+                concurrency: 16,
+                is_configured: true,
+            });
+            // One after another, since nothing can tell that a lane is slow in its first second.
+            self.votes(15, began + place * SECOND / 4, index);
+        }
+    }
+
+    /// More bytes than may be open, for lanes that small events have widened first.
+    fn add_large_events(&mut self) {
+        for endpoint in &mut self.endpoints[GENERAL][..6] {
+            endpoint.receiver = Receiver::Slow(Duration::from_millis(self.rng.u64(1100..4000)));
+            endpoint.concurrency = 16;
+        }
         let at = self.any_time();
-        for _ in 0..self.rng.usize(8..16) {
+        self.add_general_events(30, at, 0);
+        self.add_general_events(12, at, 250_000);
+    }
+
+    fn add_general_events(&mut self, count: usize, at: Duration, padding_bytes: usize) {
+        let padding = "x".repeat(padding_bytes);
+        for _ in 0..count {
             let has_id = self.rng.bool();
-            let padding = "x".repeat(if are_large { 250_000 } else { 0 });
             self.publish(at, GENERAL, |number| {
                 json!({"type": "a.b", "eventId": has_id.then_some(number), "data": [number, padding]})
             });
@@ -194,11 +247,12 @@ impl Scenario {
                     )
                 }
                 5..=7 => {
-                    let Endpoint { per_second, concurrency, .. } =
+                    let Endpoint { per_minute, concurrency, .. } =
                         Endpoint::random(&mut self.rng, index);
+                    let low_rate = self.rng.bool().then(|| self.rng.u32(3..60));
                     let slowed =
-                        Endpoint { per_second: Some(1), concurrency: 1, ..endpoint.clone() };
-                    let changed = Endpoint { per_second, concurrency, ..endpoint };
+                        Endpoint { per_minute: low_rate, concurrency: 1, ..endpoint.clone() };
+                    let changed = Endpoint { per_minute, concurrency, ..endpoint };
                     (
                         Happening::Reconfigure(index, slowed),
                         Some(Happening::Reconfigure(index, changed)),
@@ -215,6 +269,13 @@ impl Scenario {
                 }
                 _ => (Happening::Replay, None),
             };
+            // A change to an endpoint shows only if it has votes, from before and from after.
+            if matches!(now, Happening::Pause(_) | Happening::Reconfigure(..))
+                && index >= GENERAL.end
+            {
+                self.votes(10, at.saturating_sub(SECOND / 10), index);
+                self.votes(10, at + SECOND, index);
+            }
             self.script.push((at, now));
             self.script.extend(then.map(|then| (later, then)));
         }
@@ -236,7 +297,7 @@ impl Scenario {
             if !GENERAL.contains(&index) {
                 text += &format!("server_id = 'e{index}'\n");
             }
-            text.extend(endpoint.per_second.map(|rate| format!("rate_limit = '{rate}/s'\n")));
+            text.extend(endpoint.per_minute.map(|rate| format!("rate_limit = '{rate}/m'\n")));
         }
         text
     }
