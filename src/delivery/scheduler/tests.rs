@@ -110,7 +110,7 @@ fn a_serial_receiver_that_slows_down_is_narrowed() {
 
 #[test]
 fn a_parallel_receiver_with_uneven_replies_near_the_timeout_is_widened_too() {
-    for seed in 0..20 {
+    for seed in 0..500 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let run = drain(270, 1000, |_| 5.0 + 4.0 * rng.f64());
         assert!(

@@ -42,6 +42,8 @@ pub struct Width {
     recent: VecDeque<Duration>,
     /// The shortest of them all. Replies that take much longer suggest a queue at the receiver.
     best: Duration,
+    /// The longest of them whose request was the only one open.
+    slowest_alone: Duration,
     narrowed_at: Option<Instant>,
     /// Whether `recent` says how long a reply takes with the lane full.
     is_measured: bool,
@@ -65,6 +67,7 @@ impl Width {
             allowed: 1,
             recent: VecDeque::new(),
             best: Duration::MAX,
+            slowest_alone: Duration::ZERO,
             narrowed_at: None,
             is_measured: false,
             evidence: 0.0,
@@ -137,10 +140,13 @@ impl Width {
         if self.is_cautious(now) && self.hides_safe_probe(timeout) {
             return None;
         }
-        let expected =
-            if self.may_risk_timeout(timeout, now) { self.fastest_reply()? } else { slowest };
-        let at = replaced + expected.saturating_sub(tolerable_wait(expected, timeout));
-        Some(self.no_probe_before.map_or(at, |earliest| at.max(earliest)))
+        let in_time_if =
+            |took: Duration| replaced + took.saturating_sub(tolerable_wait(took, timeout));
+        if self.may_risk_timeout(timeout, now) {
+            // A probe may have failed by chance, so only a timeout ends these.
+            return self.fastest_reply().map(in_time_if);
+        }
+        Some(in_time_if(slowest)).max(self.no_probe_before)
     }
 
     pub fn replied(&mut self, sample: &Sample, has_waiting: bool, timeout: Duration) {
@@ -148,14 +154,7 @@ impl Width {
         if self.narrowed_at.is_some_and(|at| sample.started < at) {
             return;
         }
-        let differs = self
-            .fastest_reply()
-            .is_some_and(|other| other.abs_diff(sample.took) > sample.took / 10);
-        self.is_uneven |= sample.was_overtaken
-            || (self.allowed == 1
-                && sample.overlap.is_none()
-                && sample.replies_meanwhile == 0
-                && differs);
+        self.watch_for_unevenness(sample, timeout);
         if sample.was_overtaken
             && sample.filled_lane
             && sample.took <= self.best.saturating_mul(2)
@@ -186,11 +185,26 @@ impl Width {
         }
     }
 
+    /// Waiting at the receiver explains no difference between lone requests, and no quicker reply.
+    fn watch_for_unevenness(&mut self, sample: &Sample, timeout: Duration) {
+        let was_alone =
+            self.allowed == 1 && sample.overlap.is_none() && sample.replies_meanwhile == 0;
+        if was_alone {
+            self.slowest_alone = self.slowest_alone.max(sample.took);
+        }
+        let fastest = self.best.min(sample.took);
+        // Where replies allow a width of two, overtaking will show it, and with no risk.
+        let needs_probes = self.slowest_alone > timeout / 2;
+        self.is_uneven |=
+            sample.was_overtaken || (needs_probes && self.slowest_alone > fastest + fastest / 10);
+    }
+
     /// How many requests would be answered in half the timeout, at the rate that replies come.
     fn safe_width(&self, sample: &Sample, timeout: Duration) -> usize {
         let slowest = self.slowest_reply().unwrap_or(sample.took);
         let is_cautious = self.is_cautious(sample.started + sample.took);
-        let if_serial = Self::free_width(if is_cautious { slowest } else { sample.took }, timeout);
+        let expected = if is_cautious { slowest } else { sample.took.max(self.mean_reply()) };
+        let if_serial = Self::free_width(expected, timeout);
         if sample.took > self.best * 2 {
             return if_serial;
         }
@@ -213,7 +227,8 @@ impl Width {
 
     /// Takes the worst case, in which every open request adds as much delay as this one had.
     fn width_after_slowdown(&self, took: Duration, timeout: Duration) -> Option<usize> {
-        let usual = self.slowest_reply().filter(|usual| took > *usual * 5 / 4)?;
+        let may_be_chance = self.is_uneven && took < self.best.saturating_mul(2);
+        let usual = self.slowest_reply().filter(|usual| took > *usual * 5 / 4 && !may_be_chance)?;
         let fitting = timeout.saturating_sub(usual).div_duration_f64(took - usual) as usize;
         (fitting < self.allowed).then_some(fitting / 2)
     }
