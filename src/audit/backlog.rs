@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rusqlite::{OptionalExtension, params};
 
-use super::columns::select_rows;
+use super::columns::{self, select_rows};
 use super::{Result, StoredDelivery, Transaction};
 use crate::delivery::{Delivery, Reason};
 use crate::time::UnixMillis;
@@ -24,12 +24,18 @@ macro_rules! in_backlog {
     };
 }
 
+/// What is known of a backlog's oldest delivery before its event is read.
+pub struct BacklogHead {
+    seq: i64,
+    pub size: usize,
+    pub is_last: bool,
+}
+
 /// The delivery whose turn is next.
 pub struct Oldest {
     pub row: StoredDelivery,
     pub ready_at: UnixMillis,
     pub(super) silence_mark: i64,
-    pub is_last: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -58,18 +64,29 @@ impl Transaction<'_> {
     }
 
     /// With no endpoint, it is a replayed message that has yet to be routed.
-    pub fn oldest_in_backlog(&self, endpoint: Option<&str>) -> Result<Option<Oldest>> {
+    pub fn head_of_backlog(&self, endpoint: Option<&str>) -> Result<Option<BacklogHead>> {
         let sql = in_backlog!("SELECT seq", "endpoint IS ? ORDER BY silence_mark, seq LIMIT 2");
         let mut select = self.sql.prepare_cached(sql)?;
         let mut seqs = select.query_map([endpoint], |row| row.get::<_, i64>(0))?;
         let Some(seq) = seqs.next().transpose()? else { return Ok(None) };
         let is_last = seqs.next().is_none();
+        let size: u32 = self
+            .sql
+            .prepare_cached("SELECT octet_length(body) FROM deliveries WHERE seq = ?")?
+            .query_row([seq], |row| row.get(0))?;
+        Ok(Some(BacklogHead { seq, size: size as usize, is_last }))
+    }
+
+    pub fn oldest(&self, &BacklogHead { seq, .. }: &BacklogHead) -> Result<Oldest> {
         let (ready_at, silence_mark) = self
             .sql
             .prepare_cached("SELECT ready_at, silence_mark FROM deliveries WHERE seq = ?")?
             .query_row([seq], |row| row.try_into())?;
-        let row = self.some_rows(select_rows!("WHERE seq = ?"), [seq])?.pop();
-        Ok(row.map(|row| Oldest { row, ready_at, silence_mark, is_last }))
+        let row = self
+            .sql
+            .prepare_cached(select_rows!("WHERE seq = ?"))?
+            .query_row([seq], columns::row)?;
+        Ok(Oldest { row, ready_at, silence_mark })
     }
 
     /// Also those whose backlog has begun, and has emptied in some other way than by its lane.

@@ -33,6 +33,7 @@ pub struct SendPermit {
     request: Option<RequestId>,
     end: RequestEnd,
     pub endpoint: Arc<str>,
+    pub max_event_size: usize,
     pub lane_is_slow: bool,
     pub follows_own_fault: bool,
 }
@@ -133,6 +134,7 @@ impl Dispatcher {
             dispatcher: self.clone(),
             end: RequestEnd::NotMade,
             endpoint: request.endpoint.clone(),
+            max_event_size: request.bytes / EVENT_MEMORY_FACTOR,
             lane_is_slow: request.lane_is_slow,
             follows_own_fault: request.follows_own_fault,
             request: Some(request),
@@ -161,8 +163,8 @@ impl BacklogTurns {
 }
 
 impl SendPermit {
-    pub fn backlog_was_read(&self, found: Option<&Delivery>, left: BacklogLeft) {
-        let bytes = EVENT_MEMORY_FACTOR * found.map_or(0, Delivery::size);
+    pub fn backlog_was_read(&self, event_size: usize, left: BacklogLeft) {
+        let bytes = EVENT_MEMORY_FACTOR * event_size;
         if let Some(request) = &self.request {
             self.dispatcher.tell(|scheduler, now| {
                 scheduler.backlog_was_read(request, bytes, left, now);

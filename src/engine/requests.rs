@@ -70,12 +70,13 @@ impl Requests {
 
     async fn send_from_backlog(self: Arc<Self>, permit: SendPermit) {
         let endpoint = permit.endpoint.clone();
+        let max_size = permit.max_event_size;
         let read = move |records: &mut Records<'_, '_>| {
-            Ok((records.read_backlog(&endpoint)?, records.tx.paused().clone()))
+            Ok((records.read_backlog(&endpoint, max_size)?, records.tx.paused().clone()))
         };
-        let (BacklogRead { found, left }, paused) = self.recorder.commit(read).await;
+        let (BacklogRead { found, size, left }, paused) = self.recorder.commit(read).await;
         self.recorder.dispatcher.follow_pauses(&paused);
-        permit.backlog_was_read(found.as_ref().map(|(found, _)| &found.row.delivery), left);
+        permit.backlog_was_read(size, left);
         if let Some((recorded, waited)) = found {
             self.clone().finish(self.send(recorded, permit, waited)).await;
         }

@@ -142,7 +142,6 @@ impl Settings {
             open: self.config.delivery.max_open_requests.min(socket_share()),
             open_per_host: self.config.delivery.max_open_per_host,
             bytes: MAX_REQUEST_BYTES,
-            largest_event: EVENT_MEMORY_FACTOR * self.config.delivery.max_event_size,
         }
     }
 

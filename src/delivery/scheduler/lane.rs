@@ -16,6 +16,8 @@ pub const SLOW_AFTER: Duration = Duration::from_secs(1);
 const LATE_BY: Duration = Duration::from_millis(100);
 /// Timers fire late. A rate limit may catch up by this much, or it would fall short of its rate.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
+/// Room for a vote, and little enough that every open request may be a read of a backlog.
+const MIN_READ_BYTES: usize = 4096;
 const MIN_FAULT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_FAULT_PAUSE: Duration = Duration::from_secs(5);
 
@@ -86,6 +88,8 @@ pub struct Lane<W> {
     pub waiters: VecDeque<Waiter<W>>,
     /// How many looks into the backlog are worth making. The log knows how long it really is.
     pub backlog_reads: usize,
+    /// The room that the next of them is given, since nobody knows yet what it will find.
+    pub read_bytes: usize,
     /// Oldest first.
     pub open: VecDeque<OpenRequest>,
     /// Open requests to a URL that the endpoint no longer has. They count only towards shared limits.
@@ -112,6 +116,7 @@ impl<W> Lane<W> {
             settings: None,
             waiters: VecDeque::new(),
             backlog_reads: 0,
+            read_bytes: MIN_READ_BYTES,
             open: VecDeque::new(),
             outdated: Vec::new(),
             pace: Pace::Quick,
@@ -155,6 +160,11 @@ impl<W> Lane<W> {
 
     pub fn has_work(&self) -> bool {
         !self.waiters.is_empty() || self.backlog_reads > 0
+    }
+
+    /// The next delivery in a backlog is most likely about as large as the last.
+    pub fn saw_in_backlog(&mut self, bytes: usize) {
+        self.read_bytes = bytes.next_power_of_two().max(self.read_bytes / 2).max(MIN_READ_BYTES);
     }
 
     /// When the lane becomes slow, unless its oldest request ends before.

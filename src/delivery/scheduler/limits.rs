@@ -9,8 +9,6 @@ pub struct SharedLimits {
     pub open_per_host: usize,
     /// For the events of open requests. The last request to start may go past it.
     pub bytes: usize,
-    /// What a delivery from a backlog counts as, until it has been read.
-    pub largest_event: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -15,8 +15,8 @@ use crate::delivery::Reason;
 pub enum Action<W> {
     Send(W, RequestId),
     JoinBacklog(W, Reason),
-    /// Send the oldest delivery of the endpoint's backlog, and report with
-    /// [`Scheduler::backlog_was_read`].
+    /// Send the oldest delivery of the endpoint's backlog if it fits in the request's `bytes`, and
+    /// report with [`Scheduler::backlog_was_read`].
     SendFromBacklog(RequestId),
 }
 
@@ -25,6 +25,8 @@ pub enum Action<W> {
 pub struct RequestId {
     pub endpoint: Arc<str>,
     number: u64,
+    /// The memory that it may use.
+    pub bytes: usize,
     pub lane_is_slow: bool,
     /// A fault of our own prevented the lane's last request.
     pub follows_own_fault: bool,
@@ -110,7 +112,7 @@ impl<W> Scheduler<W> {
         self.advance(endpoint, now);
     }
 
-    /// `bytes` is the size of the delivery that was found, if any.
+    /// `bytes` is the size of the oldest delivery, if any. If it did not fit, the next turn has room for it.
     pub fn backlog_was_read(
         &mut self,
         request: &RequestId,
@@ -119,13 +121,14 @@ impl<W> Scheduler<W> {
         now: Instant,
     ) {
         let Some(lane) = self.lanes.get_mut(&request.endpoint) else { return };
+        lane.saw_in_backlog(bytes);
         if left == BacklogLeft::More {
             // Two, so that the reads double until the lane is full.
             lane.backlog_reads = (lane.backlog_reads + 2).min(lane.concurrency());
         }
         let mut all_open = lane.open.iter_mut().chain(&mut lane.outdated);
         let Some(open) = all_open.find(|open| open.number == request.number) else { return };
-        self.usage.change(&mut open.share, |share| share.bytes = bytes);
+        self.usage.change(&mut open.share, |share| share.bytes = bytes.min(request.bytes));
         let host = open.share.host.clone();
         self.serve_lines(&host, now);
         self.advance(&request.endpoint, now);
@@ -289,13 +292,14 @@ impl<W> Scheduler<W> {
             }
             ticket = None;
             let waiter = lane.next_waiter();
-            let bytes = waiter.as_ref().map_or(self.usage.limits.largest_event, |it| it.bytes);
+            let bytes = waiter.as_ref().map_or(lane.read_bytes, |it| it.bytes);
             let share = Share { host: host.clone(), bytes, pace: lane.pace };
             self.usage.add(&share);
             lane.start(number, share, now);
             let request = RequestId {
                 endpoint: endpoint.clone(),
                 number,
+                bytes,
                 lane_is_slow: lane.pace == Pace::Slow,
                 follows_own_fault: !lane.fault_pause.is_zero(),
             };

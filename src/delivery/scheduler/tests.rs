@@ -13,20 +13,28 @@ struct Run {
     took: Duration,
 }
 
-/// Sends a backlog to a receiver with this many workers. `work` is the time that request N needs.
-fn drain(backlog: usize, workers: usize, mut work: impl FnMut(usize) -> f64) -> Run {
-    let limits = SharedLimits { open: 100, open_per_host: 100, bytes: 100, largest_event: 1 };
-    let settings = LaneSettings {
-        host: "h".into(),
+fn settings(host: &str) -> LaneSettings {
+    LaneSettings {
+        host: host.into(),
         url_hash: 0,
         limits: LaneLimits { concurrency: 16, spacing: None },
         timeout: TIMEOUT,
-    };
+    }
+}
+
+fn scheduler(now: Instant) -> Scheduler<()> {
+    let limits = SharedLimits { open: 4000, open_per_host: 256, bytes: 20 << 20 };
+    let mut scheduler = Scheduler::new(limits);
+    scheduler.set_may_send(true, now);
+    scheduler
+}
+
+/// Sends a backlog to a receiver with this many workers. `work` is the time that request N needs.
+fn drain(backlog: usize, workers: usize, mut work: impl FnMut(usize) -> f64) -> Run {
     let start = Instant::now();
     let mut now = start;
-    let mut scheduler = Scheduler::<()>::new(limits);
-    scheduler.set_may_send(true, now);
-    scheduler.backlog_grew(&"a".into(), settings, now);
+    let mut scheduler = scheduler(now);
+    scheduler.backlog_grew(&"a".into(), settings("h"), now);
     let mut free_at = vec![start; workers];
     let mut open: Vec<(Instant, RequestId, RequestEnd)> = Vec::new();
     let mut run = Run::default();
@@ -128,4 +136,31 @@ fn a_serial_receiver_with_uneven_replies_is_not_tried_again_and_again() {
         let timeouts: usize = runs.map(|run| run.timeouts).sum();
         assert!(timeouts <= 50, "{least} to {most} s: {timeouts} in 2,000 requests");
     }
+}
+
+#[test]
+fn thousands_of_backlogs_are_read_at_once() {
+    let now = Instant::now();
+    let mut scheduler = scheduler(now);
+    for name in (0..2000).map(|number| number.to_string()) {
+        scheduler.backlog_grew(&name.as_str().into(), settings(&name), now);
+    }
+    assert_eq!(scheduler.take_actions().len(), 2000);
+}
+
+#[test]
+fn the_room_for_a_read_follows_the_sizes_in_the_backlog() {
+    let now = Instant::now();
+    let mut scheduler = scheduler(now);
+    scheduler.backlog_grew(&"a".into(), settings("h"), now);
+    let rooms = [500_000, 500_000, 600, 600, 600].map(|bytes| {
+        let Some(Action::SendFromBacklog(request)) = scheduler.take_actions().pop() else {
+            panic!("the lane has stopped")
+        };
+        let room = request.bytes;
+        scheduler.backlog_was_read(&request, bytes, BacklogLeft::More, now);
+        scheduler.request_ended(request, RequestEnd::NotMade, now);
+        room >> 10
+    });
+    assert_eq!(rooms, [4, 512, 512, 256, 128]);
 }

@@ -16,27 +16,35 @@ const MAX_BYTES_PASSED_OVER: usize = 128 << 10;
 pub struct BacklogRead {
     /// The delivery that is now `sending`, and how long it has waited.
     pub found: Option<(Recorded, Duration)>,
+    /// Of that delivery, or of the one that was too large. Otherwise zero.
+    pub size: usize,
     pub left: BacklogLeft,
 }
 
 impl Records<'_, '_> {
-    /// Starts the oldest delivery that can be sent. Those before it leave the backlog, for good or
-    /// to wait for something else.
-    pub fn read_backlog(&mut self, endpoint: &Arc<str>) -> Result<BacklogRead> {
-        let mut read = BacklogRead { found: None, left: BacklogLeft::More };
+    /// Starts the oldest delivery that can be sent, unless one over `max_size` is in the way. Those
+    /// before it leave the backlog, for good or to wait for something else.
+    pub fn read_backlog(&mut self, endpoint: &Arc<str>, max_size: usize) -> Result<BacklogRead> {
+        let mut read = BacklogRead { found: None, size: 0, left: BacklogLeft::More };
         let mut passed_over = 0;
         while read.found.is_none() && passed_over < MAX_BYTES_PASSED_OVER {
-            let Some(oldest) = self.tx.oldest_in_backlog(Some(endpoint))? else {
+            let Some(head) = self.tx.head_of_backlog(Some(endpoint))? else {
                 read.left = BacklogLeft::Nothing;
                 break;
             };
+            if head.size > max_size {
+                read.size = head.size;
+                break;
+            }
+            let oldest = self.tx.oldest(&head)?;
             let Some(step) = self.next_step(endpoint, &oldest)? else { break };
             let recorded = self.update(&oldest.row, step)?;
             if recorded.next == NextAction::Send {
                 read.found = Some((recorded, self.tx.now.since(oldest.ready_at)));
-                read.left = if oldest.is_last { BacklogLeft::Nothing } else { BacklogLeft::More };
+                read.size = head.size;
+                read.left = if head.is_last { BacklogLeft::Nothing } else { BacklogLeft::More };
             }
-            passed_over += oldest.row.delivery.size();
+            passed_over += head.size;
         }
         if read.left == BacklogLeft::Nothing {
             self.announce_backlog(endpoint, None)?;
@@ -50,7 +58,7 @@ impl Records<'_, '_> {
             self.effects.grown_backlogs.push(endpoint.clone());
             return Ok(BacklogLeft::Nothing);
         }
-        Ok(self.read_backlog(endpoint)?.left)
+        Ok(self.read_backlog(endpoint, usize::MAX)?.left)
     }
 
     /// `None` while the endpoint is paused.
@@ -80,9 +88,8 @@ impl Records<'_, '_> {
 
     /// Reads a replayed message that had no endpoint again. Returns false if there is none.
     pub fn reroute_one(&mut self) -> Result<bool> {
-        let Some(Oldest { mut row, .. }) = self.tx.oldest_in_backlog(None)? else {
-            return Ok(false);
-        };
+        let Some(head) = self.tx.head_of_backlog(None)? else { return Ok(false) };
+        let mut row = self.tx.oldest(&head)?.row;
         let Payload::Unrouted { raw, .. } = row.delivery.payload.clone() else {
             return self.close_rerouted(&row).map(|()| true);
         };

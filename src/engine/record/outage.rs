@@ -60,8 +60,8 @@ impl Records<'_, '_> {
 
     /// Starts the oldest delivery of an endpoint that is paused automatically.
     pub fn begin_probe(&mut self, endpoint: &str) -> Result<Option<Recorded>> {
-        let Some(oldest) = self.tx.oldest_in_backlog(Some(endpoint))? else { return Ok(None) };
-        let row = &oldest.row;
+        let Some(head) = self.tx.head_of_backlog(Some(endpoint))? else { return Ok(None) };
+        let row = &self.tx.oldest(&head)?.row;
         if !self.tx.is_paused_automatically(endpoint)? {
             return Ok(None);
         }
