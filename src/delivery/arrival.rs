@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::admission::{self, Admission};
 use super::state::LATE_COPY_GRACE;
-use super::{NextAction, Progress, Reason, RetryRules, State, Status, Transition};
+use super::{MAX_RETRY_AFTER, NextAction, Progress, Reason, RetryRules, State, Status, Transition};
 
 /// A copy that is early by no more than this, as clocks round, is not worth another wait.
 const EARLY_TOLERANCE: Duration = Duration::from_millis(50);
@@ -39,10 +39,10 @@ pub fn arrive(
         };
     };
     match logged {
-        None => proceed(rebuild(State::NEW, copy, rules)),
+        None => proceed(rebuild(State::NEW, copy)),
 
         Some(row) if row.status != Status::Sending && knows_more(copy, &row) => {
-            proceed(rebuild(row, copy, rules))
+            proceed(rebuild(row, copy))
         }
         Some(row) if row.status.is_terminal() => Transition::stay(row),
         Some(row) if copy.copy < row.progress.copy => surplus(row),
@@ -88,15 +88,12 @@ fn starts_afresh(row: &State, body_differs: bool) -> bool {
     row.status == Status::Skipped || (is_fixable && body_differs)
 }
 
-fn rebuild(row: State, mut progress: Progress, rules: &RetryRules<'_>) -> State {
+fn rebuild(row: State, mut progress: Progress) -> State {
     // After a power loss the log and a copy may each know of attempts that the other does not.
     if progress.run == row.progress.run {
         progress.attempts = progress.attempts.max(row.progress.attempts);
     }
     progress.copy = progress.copy.max(row.progress.copy);
-    // No wait is so long, so the clock was wrong when the copy was made.
-    let longest = rules.wait_delays.longest_wait().max(Duration::from_secs(6 * 3600));
-    progress.not_before = progress.not_before.filter(|at| at.since(rules.now) <= longest);
     // The reason marks it as having waited, so that a slip in the config does not end it.
     State { progress, status: Status::Pending, reason: Some(Reason::EndpointBusy), ..row }
 }
@@ -113,7 +110,10 @@ fn after_wait(mut row: State, rules: &RetryRules<'_>) -> State {
 /// The message in hand is the delivery's only one, so a delivery that has to wait gets a new copy.
 fn proceed(mut state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
     state.confirmed = false;
-    if state.progress.not_before.is_some_and(|at| at.since(rules.now) > EARLY_TOLERANCE) {
+    // A time that is further off than any wait comes from a clock that was wrong.
+    let longest = rules.wait_delays.longest_wait().max(MAX_RETRY_AFTER);
+    let left = state.progress.not_before.map(|at| at.since(rules.now));
+    if left.is_some_and(|left| left > EARLY_TOLERANCE && left <= longest) {
         let reason = state.reason.filter(|_| state.status == Status::Failed);
         return Transition::stay(state).mark(Status::Failed, reason).publish(rules);
     }
@@ -201,6 +201,15 @@ mod tests {
             let found = decide(Some(row), Arrival::Copy(progress), false, Admission::Open);
             assert_eq!(found.next, NextAction::Send);
         }
+    }
+
+    #[test]
+    fn so_is_one_whose_copy_was_confirmed_after_the_clock_had_been_put_right() {
+        let progress = Progress { not_before: Some(NOW + 365 * 24 * 60 * MINUTE), ..at(2) };
+        let planned = State { status: Status::Failed, progress, ..State::NEW };
+        let row = planned.confirm(2, CopyQueue::Wait(MINUTE), NOW - MINUTE);
+        let found = decide(Some(row), Arrival::Copy(progress), false, Admission::Open);
+        assert_eq!(found.next, NextAction::Send);
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const SAFETY_COPY_WAIT: Duration = Duration::from_secs(3600);
+pub const MAX_RETRY_AFTER: Duration = Duration::from_secs(6 * 3600);
 
 /// Delays from which any `Retry-After` can be built in a few dozen hops.
 const RETRY_AFTER_DELAYS: [u64; 4] = [1, 16, 4 * 60, 2 * 3600];

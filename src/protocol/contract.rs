@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use super::options::Options;
 use super::signing::{self, SignatureError};
 use crate::delivery::diagnosis::Code;
-use crate::delivery::{Reason, Verdict};
+use crate::delivery::{MAX_RETRY_AFTER, Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, Vote};
 use crate::secret::random_bytes;
 use crate::time::UnixMillis;
@@ -216,16 +216,15 @@ impl Reply {
 
     /// How long a 429 or 503 asks us to stay away, up to six hours.
     pub fn asked_delay(&self, now: UnixMillis) -> Option<Duration> {
-        const LONGEST: Duration = Duration::from_secs(6 * 3600);
         let value =
             self.retry_after.as_deref().filter(|_| matches!(self.status, 429 | 503))?.trim();
         let delay = match value.parse::<f64>() {
             Ok(seconds) if seconds.is_finite() => {
-                Duration::try_from_secs_f64(seconds.min(LONGEST.as_secs_f64())).ok()?
+                Duration::try_from_secs_f64(seconds.min(MAX_RETRY_AFTER.as_secs_f64())).ok()?
             }
             _ => UnixMillis::parse_http_date(value)?.since(now),
         };
-        Some(delay.min(LONGEST))
+        Some(delay.min(MAX_RETRY_AFTER))
     }
 }
 
