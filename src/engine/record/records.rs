@@ -7,6 +7,7 @@ use crate::delivery::{
     Admission, AttemptEntry, Delivery, NextAction, PauseCause, Reason, RetryRules, State,
     Transition, backlog,
 };
+use crate::endpoint::Endpoint;
 use crate::engine::Settings;
 
 pub struct Records<'a, 't> {
@@ -89,6 +90,10 @@ impl<'a> Records<'a, '_> {
     ) -> Result<Recorded> {
         if row.state.is_in_backlog() && !before.is_some_and(|state| state.is_in_backlog()) {
             self.effects.grown_backlogs.extend(row.delivery.endpoint.clone());
+            // With no lane to read the backlog, it is for a review to say why the delivery waits.
+            if self.settings.endpoint(&row.delivery).and_then(Endpoint::lane_settings).is_none() {
+                self.tx.ask_for_review();
+            }
         }
         if let Some((sequence, stage)) = row.delivery.sequence() {
             if row.state.status.is_terminal() && !step.entries.is_empty() {
