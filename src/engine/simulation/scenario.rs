@@ -211,12 +211,13 @@ impl Scenario {
 
     /// More bytes than may be open, for lanes that small events have widened first.
     fn add_large_events(&mut self) {
-        for endpoint in &mut self.endpoints[GENERAL][..6] {
-            endpoint.receiver = Receiver::Slow(Duration::from_millis(self.rng.u64(1100..4000)));
+        for endpoint in &mut self.endpoints[GENERAL][..8] {
+            endpoint.receiver = Receiver::Slow(Duration::from_millis(self.rng.u64(1100..2000)));
             endpoint.concurrency = 16;
+            endpoint.per_minute = None;
         }
         let at = self.any_time();
-        self.add_general_events(30, at, 0);
+        self.add_general_events(40, at, 0);
         self.add_general_events(12, at, 250_000);
     }
 
