@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use lapin::options::BasicPublishOptions;
 
 use crate::report::{Report, percentile};
@@ -10,25 +11,27 @@ use crate::support::*;
 
 /// Publishes at an even rate, and returns when each message was handed to the client.
 pub fn pace(rig: &Rig, count: u32, per_second: u32, body: impl Fn(u32) -> String) -> Vec<Instant> {
+    // Waking for each message would take much of the machine that the daemon is measured on.
+    const BATCHES_A_SECOND: u32 = 200;
     let channel = rig.broker.channel();
-    let start = Instant::now();
-    let publish = |number: u32| {
-        // In whole milliseconds, so that a high rate does not spend the machine on waking up.
-        let due = start + Duration::from_millis(u64::from(number) * 1000 / u64::from(per_second));
-        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+    let publish = async |number| {
         let body = body(number);
         let at = Instant::now();
-        block_on(channel.basic_publish(
-            "".into(),
-            rig.queue.as_str().into(),
-            BasicPublishOptions::default(),
-            body.as_bytes(),
-            persistent(),
-        ))
-        .unwrap();
+        let queue = rig.queue.as_str().into();
+        let options = BasicPublishOptions::default();
+        let published =
+            channel.basic_publish("".into(), queue, options, body.as_bytes(), persistent());
+        published.await.unwrap();
         at
     };
-    (0..count).map(publish).collect()
+    let batch_size = per_second.div_ceil(BATCHES_A_SECOND);
+    let start = Instant::now();
+    let publish_batch = |first: u32| {
+        let due = start + Duration::from_secs(first.into()) / per_second;
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        block_on(join_all((first..count.min(first + batch_size)).map(&publish)))
+    };
+    (0..count).step_by(batch_size as usize).flat_map(publish_batch).collect()
 }
 
 /// From publish to arrival, in ms, for votes to the server `srv`.
