@@ -12,23 +12,17 @@ use tokio::time::{Instant, timeout};
 
 use super::Result;
 use super::timeout::with_call_timeout;
+use super::window::{Crowding, Window};
 use crate::mutex::locked;
 
 /// How long an ack waits for the earlier messages that keep it from being covered with them.
 const ACK_BATCH_DELAY: Duration = Duration::from_millis(30);
 
-/// A consumer's unacknowledged messages. The simulation has one of its own.
-pub trait Window: Send + Sync {
-    /// False once the broker has taken the messages back.
-    fn is_open(&self) -> bool;
-    fn is_over_half_full(&self) -> bool;
-    fn release(&self, tag: u64);
-}
-
 pub struct Acker {
     channel: Channel,
     prefetch: u16,
     tags: Mutex<Tags>,
+    crowding: Mutex<Crowding>,
     work: Notify,
 }
 
@@ -61,8 +55,9 @@ impl Window for Acker {
         self.channel.status().connected()
     }
 
-    fn is_over_half_full(&self) -> bool {
-        2 * self.tags().unacked.len() > usize::from(self.prefetch)
+    fn is_crowded(&self) -> bool {
+        let unacked = self.tags().unacked.len();
+        locked(&self.crowding).judge(unacked, self.prefetch.into())
     }
 
     fn release(&self, tag: u64) {
@@ -75,7 +70,13 @@ impl Window for Acker {
 
 impl Acker {
     pub fn new(channel: Channel, prefetch: u16) -> Arc<Self> {
-        Arc::new(Self { channel, prefetch, tags: Mutex::default(), work: Notify::new() })
+        Arc::new(Self {
+            channel,
+            prefetch,
+            tags: Mutex::default(),
+            crowding: Mutex::default(),
+            work: Notify::new(),
+        })
     }
 
     fn tags(&self) -> MutexGuard<'_, Tags> {

@@ -10,9 +10,10 @@ use lapin::types::FieldTable;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use super::acker::{Acker, Window};
+use super::acker::Acker;
 use super::publisher::Confirmed;
 use super::timeout::with_call_timeout;
+use super::window::Window;
 use super::{Connection, Error, IncomingMessage, OwnQueue, Result};
 use crate::audit::Synced;
 use crate::delivery::ack::AckPermit;

@@ -13,8 +13,8 @@ mod repair;
 mod socket;
 mod source;
 mod timeout;
+pub mod window;
 
-pub use acker::Window;
 pub use connection::{BrokerNodes, Connection};
 pub use consumer::{AckHandle, Consumer};
 pub use error::{Error, Result};
@@ -23,3 +23,4 @@ pub use message::{IncomingMessage, OutgoingMessage};
 pub use publisher::Publisher;
 pub use queues::{OwnQueue, QueueLayout};
 pub use source::SourceFlaw;
+pub use window::Window;

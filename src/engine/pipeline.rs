@@ -141,7 +141,7 @@ impl Pipeline {
         in_hand: &Incoming,
         window: &Arc<dyn Window>,
     ) -> Option<Recorded> {
-        while !window.is_over_half_full() {
+        while !window.is_crowded() {
             sleep(2 * POLL_INTERVAL).await;
         }
         let recorded = self.record(in_hand, Admission::Pend(None), Instant::now()).await;

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use super::scenario::Key;
+use crate::broker::window::Crowding;
 use crate::engine::intake::QueueRole;
 
 #[derive(Clone)]
@@ -20,6 +21,7 @@ pub struct Broker {
     queues: [BTreeMap<(Duration, u64), Message>; 3],
     pub unacked: BTreeMap<u64, Message>,
     unacked_by_role: [usize; 3],
+    crowding: [Crowding; 3],
     /// How many messages carry each delivery.
     carriers: HashMap<Key, usize>,
     last_number: u64,
@@ -41,6 +43,10 @@ impl Broker {
 
     pub fn unacked_in(&self, role: QueueRole) -> usize {
         self.unacked_by_role[role as usize]
+    }
+
+    pub fn is_crowded(&mut self, role: QueueRole, prefetch: usize) -> bool {
+        self.crowding[role as usize].judge(self.unacked_by_role[role as usize], prefetch)
     }
 
     pub fn first_ready_at(&self, role: QueueRole) -> Option<Duration> {

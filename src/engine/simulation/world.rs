@@ -68,8 +68,8 @@ impl Window for ModelWindow {
         with(|world| world.broker.epoch == self.epoch)
     }
 
-    fn is_over_half_full(&self) -> bool {
-        with(|world| 2 * world.broker.unacked_in(self.role) > world.scenario.prefetch)
+    fn is_crowded(&self) -> bool {
+        with(|world| world.broker.is_crowded(self.role, world.scenario.prefetch))
     }
 
     fn release(&self, tag: u64) {

@@ -1,0 +1,36 @@
+//! A consumer's unacknowledged messages, and when there are too many of them.
+
+/// The simulation has one of its own.
+pub trait Window: Send + Sync {
+    /// False once the broker has taken the messages back.
+    fn is_open(&self) -> bool;
+    /// Whether slow requests should give up their places. See [`Crowding`].
+    fn is_crowded(&self) -> bool;
+    fn release(&self, tag: u64);
+}
+
+/// A window is crowded from when it is over half full until it is nearly empty again.
+///
+/// If it were so only while over half full, slow requests would keep it at just that. It would
+/// then have little room for a burst, and RabbitMQ searches the unacked messages for each ack.
+#[derive(Default)]
+pub struct Crowding(bool);
+
+impl Crowding {
+    pub fn judge(&mut self, unacked: usize, prefetch: usize) -> bool {
+        self.0 = unacked > if self.0 { prefetch / 8 } else { prefetch / 2 };
+        self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_window_stays_crowded_until_it_is_nearly_empty() {
+        let mut crowding = Crowding::default();
+        let found = [1000, 1001, 251, 250, 1000].map(|unacked| crowding.judge(unacked, 2000));
+        assert_eq!(found, [false, true, true, false, false]);
+    }
+}
