@@ -218,7 +218,7 @@ impl Scenario {
         }
         let at = self.any_time();
         self.add_general_events(40, at, 0);
-        self.add_general_events(12, at, 250_000);
+        self.add_general_events(12, at + 15 * SECOND, 250_000);
     }
 
     fn add_general_events(&mut self, count: usize, at: Duration, padding_bytes: usize) {
