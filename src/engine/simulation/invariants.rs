@@ -9,6 +9,7 @@ use super::scenario::{GAPS, Key, Receiver, SECOND, Scenario, WITNESS};
 use super::world::{key_of, now};
 use crate::audit::inspect::Inspector;
 use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
+use crate::engine::intake::QueueRole;
 
 /// A lane may hold back this long for its receiver's sake, or wait as long for a shared limit.
 const LONGEST_WAIT_FOR_SHARE: Duration = Duration::from_secs(45);
@@ -23,6 +24,8 @@ struct History {
     excuses: usize,
     is_open: bool,
     lost_its_copy: bool,
+    /// Its source message last came while its endpoint was not in the config, and so was skipped.
+    was_not_routed: bool,
     /// It ended in a log that has been lost since, or was lost together with its copy.
     is_written_off: bool,
 }
@@ -66,9 +69,13 @@ impl Invariants {
         of_key.map(|row| row.state.status).collect()
     }
 
-    pub fn handed_over(&mut self, message: &Message, due_to_be_sent: bool) {
+    pub fn handed_over(&mut self, message: &Message, scenario: &Scenario) {
+        let due_to_be_sent = message.role != QueueRole::Recheck;
         for key in &message.keys {
             let history = self.deliveries.entry(*key).or_default();
+            if message.role == QueueRole::Source {
+                history.was_not_routed = !scenario.endpoints[key.0].is_configured;
+            }
             if key.0 == WITNESS && due_to_be_sent && !history.is_open && !message.redelivered {
                 self.witness_waits.insert(*key, now());
             }
@@ -79,9 +86,8 @@ impl Invariants {
         for key in &message.keys {
             if !broker.carries(*key) && !self.deliveries[key].lost_its_copy {
                 let statuses = self.statuses(*key);
-                // With no row, its endpoint was not in the config.
                 let is_safe = statuses.iter().any(|status| status.is_terminal())
-                    || (statuses.is_empty() && self.changed_at.contains_key(&key.0));
+                    || (message.role == QueueRole::Source && self.deliveries[key].was_not_routed);
                 assert!(is_safe, "Safety: {key:?} left the broker as {statuses:?} at {:?}", now());
                 self.deliveries.entry(*key).or_default().is_written_off = true;
             }
@@ -186,7 +192,7 @@ impl Invariants {
         for (key, since) in &self.witness_waits {
             assert!(at - *since <= SECOND, "Isolation: {key:?} has waited since {since:?}");
         }
-        if let Some(ready_at) = broker.first_ready_at(crate::engine::intake::QueueRole::Source) {
+        if let Some(ready_at) = broker.first_ready_at(QueueRole::Source) {
             let is_stuck = ready_at > Duration::ZERO && at > ready_at + 8 * SECOND;
             assert!(!is_stuck, "Isolation: the source queue has stood since {ready_at:?}");
         }

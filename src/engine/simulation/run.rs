@@ -249,7 +249,7 @@ fn ready_at(world: &World, role: QueueRole) -> Option<Duration> {
 
 fn hand_over(world: &mut World, role: QueueRole) -> (IncomingMessage, AckHandle) {
     let (tag, message) = world.broker.hand_over(role).unwrap();
-    world.invariants.handed_over(&message, role != QueueRole::Recheck);
+    world.invariants.handed_over(&message, &world.scenario);
     let origin = MessageOrigin::new("votes", UnixMillis::now());
     let incoming = IncomingMessage {
         raw: RawMessage { origin, bytes: message.body },
