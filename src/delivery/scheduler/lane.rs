@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::limits::{Pace, PlaceInLine, Share};
+use super::limits::{Pace, PlaceInLine, SMALL_REQUEST_BYTES, Share};
 use super::width::{Sample, Width};
 use crate::delivery::DeliveryId;
 
@@ -16,8 +16,6 @@ pub const SLOW_AFTER: Duration = Duration::from_secs(1);
 const LATE_BY: Duration = Duration::from_millis(100);
 /// Timers fire late. A rate limit may catch up by this much, or it would fall short of its rate.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
-/// Room for a vote, and little enough that every open request may be a read of a backlog.
-const MIN_READ_BYTES: usize = 4096;
 const MIN_FAULT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_FAULT_PAUSE: Duration = Duration::from_secs(5);
 
@@ -89,7 +87,7 @@ pub struct Lane<W> {
     /// How many looks into the backlog are worth making. The log knows how long it really is.
     pub backlog_reads: usize,
     /// The room that the next of them is given, since nobody knows yet what it will find.
-    pub read_bytes: usize,
+    read_bytes: usize,
     /// Oldest first.
     pub open: VecDeque<OpenRequest>,
     /// Open requests to a URL that the endpoint no longer has. They count only towards shared limits.
@@ -116,7 +114,7 @@ impl<W> Lane<W> {
             settings: None,
             waiters: VecDeque::new(),
             backlog_reads: 0,
-            read_bytes: MIN_READ_BYTES,
+            read_bytes: SMALL_REQUEST_BYTES,
             open: VecDeque::new(),
             outdated: Vec::new(),
             pace: Pace::Quick,
@@ -164,7 +162,8 @@ impl<W> Lane<W> {
 
     /// The next delivery in a backlog is most likely about as large as the last.
     pub fn saw_in_backlog(&mut self, bytes: usize) {
-        self.read_bytes = bytes.next_power_of_two().max(self.read_bytes / 2).max(MIN_READ_BYTES);
+        self.read_bytes =
+            bytes.next_power_of_two().max(self.read_bytes / 2).max(SMALL_REQUEST_BYTES);
     }
 
     /// When the lane becomes slow, unless its oldest request ends before.
@@ -235,12 +234,20 @@ impl<W> Lane<W> {
         by_rate.max(freed + took * (ahead / width) as u32) <= now + MAX_LANE_WAIT
     }
 
+    fn prefers_backlog(&self) -> bool {
+        // Where newcomers join the backlog, those that still wait are older than all of it.
+        self.is_backlogs_turn && self.backlog_reads > 0 && !self.sends_newcomers_to_backlog()
+    }
+
+    /// The memory that the next turn needs.
+    pub fn next_bytes(&self) -> usize {
+        let waiter = self.waiters.front().filter(|_| !self.prefers_backlog());
+        waiter.map_or(self.read_bytes, |waiter| waiter.bytes)
+    }
+
     /// Takes the next turn. `None` gives it to the backlog.
     pub fn next_waiter(&mut self) -> Option<Waiter<W>> {
-        // Where newcomers join the backlog, those that still wait are older than all of it.
-        let prefers_backlog =
-            self.is_backlogs_turn && self.backlog_reads > 0 && !self.sends_newcomers_to_backlog();
-        let waiter = if prefers_backlog { None } else { self.waiters.pop_front() };
+        let waiter = if self.prefers_backlog() { None } else { self.waiters.pop_front() };
         self.is_backlogs_turn = waiter.is_some();
         if waiter.is_none() {
             self.backlog_reads -= 1;

@@ -3,11 +3,15 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+/// Room for a vote, and little enough that every open request may have it.
+pub const SMALL_REQUEST_BYTES: usize = 4096;
+
 #[derive(Clone, Copy, Debug)]
 pub struct SharedLimits {
     pub open: usize,
     pub open_per_host: usize,
-    /// For the events of open requests. The last request to start may go past it.
+    /// For the events of open requests. The last request to start may go past it, and the small
+    /// requests of quick lanes may go past it by an eighth.
     pub bytes: usize,
 }
 
@@ -52,10 +56,17 @@ pub struct Usage {
     everywhere: Pool,
     hosts: HashMap<Arc<str>, Pool>,
     bytes: Used,
+    small_and_quick_bytes: usize,
 }
 
 fn slow_share(limit: usize) -> usize {
     (limit * 3 / 4).max(1)
+}
+
+impl Share {
+    fn is_small_and_quick(&self) -> bool {
+        self.pace == Pace::Quick && self.bytes <= SMALL_REQUEST_BYTES
+    }
 }
 
 impl Used {
@@ -71,7 +82,13 @@ impl Used {
 
 impl Usage {
     pub fn new(limits: SharedLimits) -> Self {
-        Self { limits, everywhere: Pool::default(), hosts: HashMap::new(), bytes: Used::default() }
+        Self {
+            limits,
+            everywhere: Pool::default(),
+            hosts: HashMap::new(),
+            bytes: Used::default(),
+            small_and_quick_bytes: 0,
+        }
     }
 
     pub fn open_requests(&self) -> usize {
@@ -86,6 +103,9 @@ impl Usage {
         let pace = share.pace as usize;
         self.everywhere.open.0[pace] += 1;
         self.bytes.0[pace] += share.bytes;
+        if share.is_small_and_quick() {
+            self.small_and_quick_bytes += share.bytes;
+        }
         self.hosts.entry(share.host.clone()).or_default().open.0[pace] += 1;
     }
 
@@ -93,6 +113,9 @@ impl Usage {
         let pace = share.pace as usize;
         self.everywhere.open.0[pace] -= 1;
         self.bytes.0[pace] -= share.bytes;
+        if share.is_small_and_quick() {
+            self.small_and_quick_bytes -= share.bytes;
+        }
         if let Some(host) = self.hosts.get_mut(&share.host) {
             host.open.0[pace] -= 1;
             if host.open.total() == 0 && host.lines.iter().all(BTreeMap::is_empty) {
@@ -120,8 +143,16 @@ impl Usage {
             && self.bytes.has_room(self.limits.bytes, pace)
     }
 
-    pub fn has_room(&self, host: &str, pace: Pace) -> bool {
-        self.host_has_room(host, pace) && self.daemon_has_room(pace)
+    /// A few large events can fill the memory before their lanes count as slow. Votes still pass.
+    fn reserve_has_room(&self, share: &Share) -> bool {
+        share.is_small_and_quick()
+            && self.small_and_quick_bytes < self.limits.bytes / 8
+            && self.open_requests() < self.limits.open
+    }
+
+    pub fn has_room(&self, share: &Share) -> bool {
+        self.host_has_room(&share.host, share.pace)
+            && (self.daemon_has_room(share.pace) || self.reserve_has_room(share))
     }
 
     /// Whether only the quarter of some limit is left that slow lanes may not use.

@@ -284,7 +284,9 @@ impl<W> Scheduler<W> {
             }
             self.last_number += 1;
             let number = self.last_number;
-            if !self.usage.has_room(host, lane.pace) {
+            let bytes = lane.next_bytes();
+            let share = Share { host: host.clone(), bytes, pace: lane.pace };
+            if !self.usage.has_room(&share) {
                 let place =
                     self.usage.join_line(endpoint, host, lane.pace, ticket.unwrap_or(number));
                 lane.place_in_line = Some(place);
@@ -292,8 +294,6 @@ impl<W> Scheduler<W> {
             }
             ticket = None;
             let waiter = lane.next_waiter();
-            let bytes = waiter.as_ref().map_or(lane.read_bytes, |it| it.bytes);
-            let share = Share { host: host.clone(), bytes, pace: lane.pace };
             self.usage.add(&share);
             lane.start(number, share, now);
             let request = RequestId {

@@ -164,3 +164,18 @@ fn the_room_for_a_read_follows_the_sizes_in_the_backlog() {
     });
     assert_eq!(rooms, [4, 512, 512, 256, 128]);
 }
+
+#[test]
+fn votes_pass_within_a_bound_while_large_events_fill_the_memory() {
+    let since = Instant::now();
+    let mut scheduler = scheduler(since);
+    let mut sent = |lanes: std::ops::Range<usize>, bytes| {
+        for name in lanes.map(|number| number.to_string()) {
+            let waiter = Waiter { reply_to: (), bytes, sequence: None, since };
+            scheduler.arrived(&name.as_str().into(), settings(&name), waiter);
+        }
+        scheduler.take_actions().iter().filter(|it| matches!(it, Action::Send(..))).count()
+    };
+    assert_eq!(sent(0..100, 1 << 20), 20);
+    assert_eq!(sent(100..3100, 1 << 10), 2560);
+}
