@@ -87,7 +87,7 @@ pub struct Lane<W> {
     /// How many looks into the backlog are worth making. The log knows how long it really is.
     pub backlog_reads: usize,
     /// The room that the next of them is given, since nobody knows yet what it will find.
-    read_bytes: usize,
+    pub read_bytes: usize,
     /// Oldest first.
     pub open: VecDeque<OpenRequest>,
     /// Open requests to a URL that the endpoint no longer has. They count only towards shared limits.

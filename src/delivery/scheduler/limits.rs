@@ -10,8 +10,8 @@ pub const SMALL_REQUEST_BYTES: usize = 4096;
 pub struct SharedLimits {
     pub open: usize,
     pub open_per_host: usize,
-    /// For the events of open requests. The last request to start may go past it, and the small
-    /// requests of quick lanes may go past it by an eighth.
+    /// For the events of open requests. The last request to start may go past it. When it is used
+    /// up, a *reserve* of an eighth more is left for the small requests of quick lanes.
     pub bytes: usize,
 }
 
@@ -28,6 +28,16 @@ pub struct Share {
     pub host: Arc<str>,
     pub bytes: usize,
     pub pace: Pace,
+    is_from_reserve: bool,
+}
+
+/// Each kind of request has its own line, so that one that has to wait is in no other kind's way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Line {
+    Small = 0,
+    Large = 1,
+    /// Of a slow lane, whatever its size.
+    Slow = 2,
 }
 
 /// Where a lane waits for a limit.
@@ -35,7 +45,7 @@ pub struct Share {
 pub struct PlaceInLine {
     /// `None` for the limits of the whole daemon.
     host: Option<Arc<str>>,
-    pace: Pace,
+    line: Line,
     /// The lowest goes first.
     pub ticket: u64,
 }
@@ -47,8 +57,7 @@ struct Used([usize; 2]);
 #[derive(Default)]
 struct Pool {
     open: Used,
-    /// By pace, so that a slow lane that has to wait is in no quick one's way.
-    lines: [BTreeMap<u64, Arc<str>>; 2],
+    lines: [BTreeMap<u64, Arc<str>>; 3],
 }
 
 pub struct Usage {
@@ -56,16 +65,20 @@ pub struct Usage {
     everywhere: Pool,
     hosts: HashMap<Arc<str>, Pool>,
     bytes: Used,
-    small_and_quick_bytes: usize,
+    reserve_bytes: usize,
 }
 
 fn slow_share(limit: usize) -> usize {
     (limit * 3 / 4).max(1)
 }
 
-impl Share {
-    fn is_small_and_quick(&self) -> bool {
-        self.pace == Pace::Quick && self.bytes <= SMALL_REQUEST_BYTES
+impl Line {
+    fn of(pace: Pace, bytes: usize) -> Self {
+        match pace {
+            Pace::Slow => Self::Slow,
+            Pace::Quick if bytes <= SMALL_REQUEST_BYTES => Self::Small,
+            Pace::Quick => Self::Large,
+        }
     }
 }
 
@@ -74,9 +87,9 @@ impl Used {
         self.0[0] + self.0[1]
     }
 
-    fn has_room(self, limit: usize, pace: Pace) -> bool {
+    fn has_room(self, limit: usize, line: Line) -> bool {
         self.total() < limit
-            && (pace == Pace::Quick || self.0[Pace::Slow as usize] < slow_share(limit))
+            && (line != Line::Slow || self.0[Pace::Slow as usize] < slow_share(limit))
     }
 }
 
@@ -87,7 +100,7 @@ impl Usage {
             everywhere: Pool::default(),
             hosts: HashMap::new(),
             bytes: Used::default(),
-            small_and_quick_bytes: 0,
+            reserve_bytes: 0,
         }
     }
 
@@ -99,12 +112,12 @@ impl Usage {
         self.hosts.keys().cloned().collect()
     }
 
-    pub fn add(&mut self, share: &Share) {
+    fn add(&mut self, share: &Share) {
         let pace = share.pace as usize;
         self.everywhere.open.0[pace] += 1;
         self.bytes.0[pace] += share.bytes;
-        if share.is_small_and_quick() {
-            self.small_and_quick_bytes += share.bytes;
+        if share.is_from_reserve {
+            self.reserve_bytes += share.bytes;
         }
         self.hosts.entry(share.host.clone()).or_default().open.0[pace] += 1;
     }
@@ -113,8 +126,8 @@ impl Usage {
         let pace = share.pace as usize;
         self.everywhere.open.0[pace] -= 1;
         self.bytes.0[pace] -= share.bytes;
-        if share.is_small_and_quick() {
-            self.small_and_quick_bytes -= share.bytes;
+        if share.is_from_reserve {
+            self.reserve_bytes -= share.bytes;
         }
         if let Some(host) = self.hosts.get_mut(&share.host) {
             host.open.0[pace] -= 1;
@@ -134,25 +147,41 @@ impl Usage {
         self.hosts.get(host).map(|host| host.open).unwrap_or_default()
     }
 
-    fn host_has_room(&self, host: &str, pace: Pace) -> bool {
-        self.open_to(host).has_room(self.limits.open_per_host, pace)
+    fn host_has_room(&self, host: &str, line: Line) -> bool {
+        self.open_to(host).has_room(self.limits.open_per_host, line)
     }
 
-    fn daemon_has_room(&self, pace: Pace) -> bool {
-        self.everywhere.open.has_room(self.limits.open, pace)
-            && self.bytes.has_room(self.limits.bytes, pace)
+    fn memory_has_room(&self, line: Line) -> bool {
+        self.bytes.has_room(self.limits.bytes, line)
     }
 
-    /// A few large events can fill the memory before their lanes count as slow. Votes still pass.
-    fn reserve_has_room(&self, share: &Share) -> bool {
-        share.is_small_and_quick()
-            && self.small_and_quick_bytes < self.limits.bytes / 8
-            && self.open_requests() < self.limits.open
+    fn daemon_has_room(&self, line: Line) -> bool {
+        // A few large events can fill the memory before their lanes count as slow.
+        let reserve_has_room = line == Line::Small && self.reserve_bytes < self.limits.bytes / 8;
+        self.everywhere.open.has_room(self.limits.open, line)
+            && (self.memory_has_room(line) || reserve_has_room)
     }
 
-    pub fn has_room(&self, share: &Share) -> bool {
-        self.host_has_room(&share.host, share.pace)
-            && (self.daemon_has_room(share.pace) || self.reserve_has_room(share))
+    /// Takes a request's share, or else a place in line with this ticket.
+    pub fn take_share(
+        &mut self,
+        endpoint: &Arc<str>,
+        host: &Arc<str>,
+        pace: Pace,
+        bytes: usize,
+        ticket: u64,
+    ) -> Result<Share, PlaceInLine> {
+        let line = Line::of(pace, bytes);
+        let full_host = (!self.host_has_room(host, line)).then(|| host.clone());
+        if full_host.is_some() || !self.daemon_has_room(line) {
+            let place = PlaceInLine { host: full_host, line, ticket };
+            self.line_of(&place).insert(ticket, endpoint.clone());
+            return Err(place);
+        }
+        let is_from_reserve = !self.memory_has_room(line);
+        let share = Share { host: host.clone(), bytes, pace, is_from_reserve };
+        self.add(&share);
+        Ok(share)
     }
 
     /// Whether only the quarter of some limit is left that slow lanes may not use.
@@ -162,34 +191,24 @@ impl Usage {
             || self.bytes.total() >= slow_share(self.limits.bytes)
     }
 
-    /// For a lane that has found no room.
-    pub fn join_line(
-        &mut self,
-        endpoint: &Arc<str>,
-        host: &Arc<str>,
-        pace: Pace,
-        ticket: u64,
-    ) -> PlaceInLine {
-        let host = (!self.host_has_room(host, pace)).then(|| host.clone());
-        let pool = host.as_ref().and_then(|host| self.hosts.get_mut(host));
-        pool.unwrap_or(&mut self.everywhere).lines[pace as usize].insert(ticket, endpoint.clone());
-        PlaceInLine { host, pace, ticket }
+    fn line_of(&mut self, place: &PlaceInLine) -> &mut BTreeMap<u64, Arc<str>> {
+        let pool = place.host.as_ref().and_then(|host| self.hosts.get_mut(host));
+        &mut pool.unwrap_or(&mut self.everywhere).lines[place.line as usize]
     }
 
     pub fn leave_line(&mut self, place: &PlaceInLine) {
-        let pool = place.host.as_ref().and_then(|host| self.hosts.get_mut(host));
-        pool.unwrap_or(&mut self.everywhere).lines[place.pace as usize].remove(&place.ticket);
+        self.line_of(place).remove(&place.ticket);
     }
 
     /// The lane that has waited longest for a limit that now has room: `host`'s or the daemon's.
     pub fn next_in_line(&self, host: &str) -> Option<Arc<str>> {
-        let heads = [Pace::Quick, Pace::Slow].into_iter().flat_map(|pace| {
-            let of_daemon = self.everywhere.lines[pace as usize].first_key_value();
-            let of_host =
-                self.hosts.get(host).and_then(|host| host.lines[pace as usize].first_key_value());
+        let pool = self.hosts.get(host);
+        let heads = [Line::Small, Line::Large, Line::Slow].into_iter().flat_map(|line| {
+            let of_daemon = self.everywhere.lines[line as usize].first_key_value();
+            let of_host = pool.and_then(|pool| pool.lines[line as usize].first_key_value());
             [
-                of_daemon.filter(|_| self.daemon_has_room(pace)),
-                of_host.filter(|_| self.host_has_room(host, pace)),
+                of_daemon.filter(|_| self.daemon_has_room(line)),
+                of_host.filter(|_| self.host_has_room(host, line)),
             ]
         });
         heads.flatten().min().map(|(_, endpoint)| endpoint.clone())

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::lane::{Lane, LaneSettings, MAX_LANE_WAIT, RequestEnd, Waiter};
-use super::limits::{Pace, Share, SharedLimits, Usage};
+use super::limits::{Pace, SMALL_REQUEST_BYTES, SharedLimits, Usage};
 use crate::delivery::Reason;
 
 /// Each [`Waiter`] is answered by exactly one action.
@@ -121,8 +121,10 @@ impl<W> Scheduler<W> {
         now: Instant,
     ) {
         let Some(lane) = self.lanes.get_mut(&request.endpoint) else { return };
-        lane.saw_in_backlog(bytes);
-        if left == BacklogLeft::More {
+        if left == BacklogLeft::Nothing {
+            lane.read_bytes = SMALL_REQUEST_BYTES;
+        } else {
+            lane.saw_in_backlog(bytes);
             // Two, so that the reads double until the lane is full.
             lane.backlog_reads = (lane.backlog_reads + 2).min(lane.concurrency());
         }
@@ -285,16 +287,15 @@ impl<W> Scheduler<W> {
             self.last_number += 1;
             let number = self.last_number;
             let bytes = lane.next_bytes();
-            let share = Share { host: host.clone(), bytes, pace: lane.pace };
-            if !self.usage.has_room(&share) {
-                let place =
-                    self.usage.join_line(endpoint, host, lane.pace, ticket.unwrap_or(number));
-                lane.place_in_line = Some(place);
-                return;
-            }
-            ticket = None;
+            let ticket = ticket.take().unwrap_or(number);
+            let share = match self.usage.take_share(endpoint, host, lane.pace, bytes, ticket) {
+                Ok(share) => share,
+                Err(place) => {
+                    lane.place_in_line = Some(place);
+                    return;
+                }
+            };
             let waiter = lane.next_waiter();
-            self.usage.add(&share);
             lane.start(number, share, now);
             let request = RequestId {
                 endpoint: endpoint.clone(),

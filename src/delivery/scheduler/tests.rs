@@ -1,5 +1,6 @@
 //! One lane against model receivers. `engine::simulation` runs many, with the rest of the daemon.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::*;
@@ -153,29 +154,48 @@ fn the_room_for_a_read_follows_the_sizes_in_the_backlog() {
     let now = Instant::now();
     let mut scheduler = scheduler(now);
     scheduler.backlog_grew(&"a".into(), settings("h"), now);
-    let rooms = [500_000, 500_000, 600, 600, 600].map(|bytes| {
+    let rooms = [500_000, 500_000, 600, 600, 0, 600].map(|bytes| {
         let Some(Action::SendFromBacklog(request)) = scheduler.take_actions().pop() else {
             panic!("the lane has stopped")
         };
         let room = request.bytes;
-        scheduler.backlog_was_read(&request, bytes, BacklogLeft::More, now);
+        let left = if bytes == 0 { BacklogLeft::Nothing } else { BacklogLeft::More };
+        scheduler.backlog_was_read(&request, bytes, left, now);
         scheduler.request_ended(request, RequestEnd::NotMade, now);
         room >> 10
     });
-    assert_eq!(rooms, [4, 512, 512, 256, 128]);
+    assert_eq!(rooms, [4, 512, 512, 256, 128, 4]);
+}
+
+/// Gives each of these lanes a delivery, and returns the requests that start.
+fn offer(
+    scheduler: &mut Scheduler<()>,
+    lanes: Range<usize>,
+    bytes: usize,
+    since: Instant,
+) -> Vec<RequestId> {
+    for name in lanes.map(|number| number.to_string()) {
+        let waiter = Waiter { reply_to: (), bytes, sequence: None, since };
+        scheduler.arrived(&name.as_str().into(), settings(&name), waiter);
+    }
+    let request =
+        |action| if let Action::Send((), request) = action { Some(request) } else { None };
+    scheduler.take_actions().into_iter().filter_map(request).collect()
 }
 
 #[test]
-fn votes_pass_within_a_bound_while_large_events_fill_the_memory() {
-    let since = Instant::now();
-    let mut scheduler = scheduler(since);
-    let mut sent = |lanes: std::ops::Range<usize>, bytes| {
-        for name in lanes.map(|number| number.to_string()) {
-            let waiter = Waiter { reply_to: (), bytes, sequence: None, since };
-            scheduler.arrived(&name.as_str().into(), settings(&name), waiter);
-        }
-        scheduler.take_actions().iter().filter(|it| matches!(it, Action::Send(..))).count()
-    };
-    assert_eq!(sent(0..100, 1 << 20), 20);
-    assert_eq!(sent(100..3100, 1 << 10), 2560);
+fn votes_pass_in_turns_and_within_a_bound_while_large_events_fill_the_memory() {
+    let now = Instant::now();
+    let mut scheduler = scheduler(now);
+    assert_eq!(offer(&mut scheduler, 0..100, 1 << 20, now).len(), 20);
+    let mut votes = offer(&mut scheduler, 100..1000, 4 << 10, now);
+    assert_eq!(votes.len(), 640);
+
+    scheduler.request_ended(votes.remove(0), RequestEnd::Replied(Duration::ZERO), now);
+    let next = scheduler.take_actions();
+    assert!(matches!(&next[..], [Action::Send((), it)] if &*it.endpoint == "740"), "{next:?}");
+
+    let all_are_slow = now + 2 * SLOW_AFTER;
+    scheduler.time_passed(all_are_slow);
+    assert_eq!(offer(&mut scheduler, 1000..1100, 4 << 10, all_are_slow).len(), 0);
 }
