@@ -56,13 +56,13 @@ impl Window for Acker {
     }
 
     fn is_crowded(&self) -> bool {
-        let unacked = self.tags().unacked.len();
-        locked(&self.crowding).judge(unacked, self.prefetch.into())
+        locked(&self.crowding).is_crowded()
     }
 
     fn release(&self, tag: u64) {
         let mut tags = self.tags();
         tags.unacked.remove(&tag);
+        locked(&self.crowding).follow(tags.unacked.len(), self.prefetch.into());
         tags.ready.push((tag, Instant::now()));
         self.work.notify_one();
     }
@@ -85,7 +85,9 @@ impl Acker {
 
     /// Must be called in the order of delivery, so that no covering ack can pass an unseen tag.
     pub fn hold(&self, tag: u64) {
-        self.tags().unacked.insert(tag);
+        let mut tags = self.tags();
+        tags.unacked.insert(tag);
+        locked(&self.crowding).follow(tags.unacked.len(), self.prefetch.into());
     }
 
     /// Ends when an ack fails, which means that the channel is gone and its messages are requeued.

@@ -17,8 +17,12 @@ pub trait Window: Send + Sync {
 pub struct Crowding(bool);
 
 impl Crowding {
-    pub fn judge(&mut self, unacked: usize, prefetch: usize) -> bool {
+    /// To be called with each change.
+    pub fn follow(&mut self, unacked: usize, prefetch: usize) {
         self.0 = unacked > if self.0 { prefetch / 8 } else { prefetch / 2 };
+    }
+
+    pub fn is_crowded(&self) -> bool {
         self.0
     }
 }
@@ -30,7 +34,10 @@ mod tests {
     #[test]
     fn a_window_stays_crowded_until_it_is_nearly_empty() {
         let mut crowding = Crowding::default();
-        let found = [1000, 1001, 251, 250, 1000].map(|unacked| crowding.judge(unacked, 2000));
+        let found = [1000, 1001, 251, 250, 1000].map(|unacked| {
+            crowding.follow(unacked, 2000);
+            crowding.is_crowded()
+        });
         assert_eq!(found, [false, true, true, false, false]);
     }
 }

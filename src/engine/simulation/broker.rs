@@ -22,6 +22,7 @@ pub struct Broker {
     pub unacked: BTreeMap<u64, Message>,
     unacked_by_role: [usize; 3],
     crowding: [Crowding; 3],
+    prefetch: usize,
     /// How many messages carry each delivery.
     carriers: HashMap<Key, usize>,
     last_number: u64,
@@ -31,6 +32,10 @@ pub struct Broker {
 }
 
 impl Broker {
+    pub fn new(prefetch: usize) -> Self {
+        Self { prefetch, ..Self::default() }
+    }
+
     pub fn publish(&mut self, message: Message, ready_at: Duration) {
         message.keys.iter().for_each(|key| *self.carriers.entry(*key).or_default() += 1);
         self.last_number += 1;
@@ -45,8 +50,13 @@ impl Broker {
         self.unacked_by_role[role as usize]
     }
 
-    pub fn is_crowded(&mut self, role: QueueRole, prefetch: usize) -> bool {
-        self.crowding[role as usize].judge(self.unacked_by_role[role as usize], prefetch)
+    pub fn is_crowded(&self, role: QueueRole) -> bool {
+        self.crowding[role as usize].is_crowded()
+    }
+
+    fn set_unacked(&mut self, role: QueueRole, count: usize) {
+        self.unacked_by_role[role as usize] = count;
+        self.crowding[role as usize].follow(count, self.prefetch);
     }
 
     pub fn first_ready_at(&self, role: QueueRole) -> Option<Duration> {
@@ -56,14 +66,14 @@ impl Broker {
 
     pub fn hand_over(&mut self, role: QueueRole) -> Option<(u64, Message)> {
         let ((_, tag), message) = self.queues[role as usize].pop_first()?;
-        self.unacked_by_role[role as usize] += 1;
+        self.set_unacked(role, self.unacked_in(role) + 1);
         self.unacked.insert(tag, message.clone());
         Some((tag, message))
     }
 
     pub fn ack(&mut self, tag: u64) -> Message {
         let message = self.unacked.remove(&tag).unwrap();
-        self.unacked_by_role[message.role as usize] -= 1;
+        self.set_unacked(message.role, self.unacked_in(message.role) - 1);
         self.forget(&message);
         message
     }

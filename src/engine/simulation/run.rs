@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::broker::Message;
+use super::broker::{Broker, Message};
 use super::scenario::{Happening, Scenario};
 use super::world::{
     self, CLOCK_AHEAD, ModelReceivers, ModelWindow, TIME_BASE, WORLD, World, now, with,
@@ -62,8 +62,8 @@ pub fn run(mut scenario: Scenario) {
     let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
     let mut script = Script::from(std::mem::take(&mut scenario.script));
     WORLD.set(Some(World {
+        broker: Broker::new(scenario.prefetch),
         scenario,
-        broker: Default::default(),
         invariants: Default::default(),
         serial_free_at: Default::default(),
         broker_changed: Arc::default(),

@@ -69,7 +69,7 @@ impl Window for ModelWindow {
     }
 
     fn is_crowded(&self) -> bool {
-        with(|world| world.broker.is_crowded(self.role, world.scenario.prefetch))
+        with(|world| world.broker.is_crowded(self.role))
     }
 
     fn release(&self, tag: u64) {
