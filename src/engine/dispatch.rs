@@ -33,7 +33,7 @@ pub struct SendPermit {
     request: Option<RequestId>,
     end: RequestEnd,
     pub endpoint: Arc<str>,
-    pub max_event_size: usize,
+    pub room_for_event: usize,
     pub lane_is_slow: bool,
     pub follows_own_fault: bool,
 }
@@ -134,7 +134,7 @@ impl Dispatcher {
             dispatcher: self.clone(),
             end: RequestEnd::NotMade,
             endpoint: request.endpoint.clone(),
-            max_event_size: request.bytes / EVENT_MEMORY_FACTOR,
+            room_for_event: request.bytes / EVENT_MEMORY_FACTOR,
             lane_is_slow: request.lane_is_slow,
             follows_own_fault: request.follows_own_fault,
             request: Some(request),

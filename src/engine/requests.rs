@@ -70,7 +70,7 @@ impl Requests {
 
     async fn send_from_backlog(self: Arc<Self>, permit: SendPermit) {
         let endpoint = permit.endpoint.clone();
-        let max_size = permit.max_event_size;
+        let max_size = permit.room_for_event;
         let read = move |records: &mut Records<'_, '_>| {
             Ok((records.read_backlog(&endpoint, max_size)?, records.tx.paused().clone()))
         };

@@ -143,7 +143,7 @@ impl Width {
         let in_time_if =
             |took: Duration| replaced + took.saturating_sub(tolerable_wait(took, timeout));
         if self.may_risk_timeout(timeout, now) {
-            // A probe may have failed by chance, so only a timeout ends these.
+            // A probe may have failed by chance, so only a timeout ends the risky probes.
             return self.fastest_reply().map(in_time_if);
         }
         Some(in_time_if(slowest)).max(self.no_probe_before)
@@ -185,7 +185,7 @@ impl Width {
         }
     }
 
-    /// Waiting at the receiver explains no difference between lone requests, and no quicker reply.
+    /// A queue at the receiver cannot explain why a lone request was slower than another reply.
     fn watch_for_unevenness(&mut self, sample: &Sample, timeout: Duration) {
         let was_alone =
             self.allowed == 1 && sample.overlap.is_none() && sample.replies_meanwhile == 0;

@@ -7,7 +7,6 @@ use crate::delivery::{
     Admission, AttemptEntry, Delivery, NextAction, PauseCause, Reason, RetryRules, State,
     Transition, backlog,
 };
-use crate::endpoint::Endpoint;
 use crate::engine::Settings;
 
 pub struct Records<'a, 't> {
@@ -91,7 +90,8 @@ impl<'a> Records<'a, '_> {
         if row.state.is_in_backlog() && !before.is_some_and(|state| state.is_in_backlog()) {
             self.effects.grown_backlogs.extend(row.delivery.endpoint.clone());
             // With no lane to read the backlog, it is for a review to say why the delivery waits.
-            if self.settings.endpoint(&row.delivery).and_then(Endpoint::lane_settings).is_none() {
+            let endpoint = row.delivery.endpoint.as_deref();
+            if endpoint.and_then(|name| self.settings.lane_settings(name)).is_none() {
                 self.tx.ask_for_review();
             }
         }
