@@ -10,11 +10,16 @@ mod world;
 
 use scenario::Scenario;
 
+/// In 53, a delivery joins the backlog of an endpoint that has been removed.
+const USUAL_SEEDS: [u64; 7] = [2, 3, 4, 5, 6, 7, 53];
+
 #[test]
 fn every_invariant_holds() {
-    let seeds = std::env::var("SIMULATION_SEEDS").unwrap_or_else(|_| "1..7".into());
-    let (first, end) = seeds.split_once("..").unwrap();
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    let range = |text: String| {
+        let (first, end) = text.split_once("..").unwrap();
+        (first.parse().unwrap()..end.parse().unwrap()).collect()
+    };
+    for seed in std::env::var("SIMULATION_SEEDS").map_or(USUAL_SEEDS.to_vec(), range) {
         println!("seed {seed}");
         run::run(Scenario::new(seed));
     }
