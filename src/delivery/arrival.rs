@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::admission::{self, Admission};
 use super::state::LATE_COPY_GRACE;
-use super::{MAX_RETRY_AFTER, NextAction, Progress, Reason, RetryRules, State, Status, Transition};
+use super::{NextAction, Progress, Reason, RetryRules, State, Status, Transition};
 
 /// A copy that is early by no more than this, as clocks round, is not worth another wait.
 const EARLY_TOLERANCE: Duration = Duration::from_millis(50);
@@ -110,10 +110,7 @@ fn after_wait(mut row: State, rules: &RetryRules<'_>) -> State {
 /// The message in hand is the delivery's only one, so a delivery that has to wait gets a new copy.
 fn proceed(mut state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
     state.confirmed = false;
-    // A time that is further off than any wait comes from a clock that was wrong.
-    let longest = rules.wait_delays.longest_wait().max(MAX_RETRY_AFTER);
-    let left = state.progress.not_before.map(|at| at.since(rules.now));
-    if left.is_some_and(|left| left > EARLY_TOLERANCE && left <= longest) {
+    if state.wait_left(rules) > EARLY_TOLERANCE {
         let reason = state.reason.filter(|_| state.status == Status::Failed);
         return Transition::stay(state).mark(Status::Failed, reason).publish(rules);
     }

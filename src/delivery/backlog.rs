@@ -66,7 +66,7 @@ fn wait_after_interruptions(state: &State, rules: &RetryRules<'_>) -> Option<Dur
 /// A retry's copy has not come. If it still does, it is out of date.
 pub fn rescue(state: State, rules: &RetryRules<'_>) -> Transition {
     let step = Transition::stay(state);
-    if state.progress.not_before.is_some_and(|at| at > rules.now) {
+    if !state.wait_left(rules).is_zero() {
         return Transition { next: NextAction::Nothing, ..step.publish(rules) };
     }
     step.pend(Some(Reason::EndpointBusy)).outdate_copy()
@@ -114,7 +114,7 @@ pub fn copy_refused(state: State, copy: u32, words: &str) -> Transition {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::delivery::{Schedule, WaitDelays};
+    use crate::delivery::{CopyQueue, Schedule, WaitDelays};
     use crate::time::UnixMillis;
 
     #[test]
@@ -131,5 +131,23 @@ mod tests {
             step.state.progress.not_before.map(UnixMillis::seconds)
         });
         assert_eq!(waits, [None, None, Some(60), Some(300), Some(300)]);
+    }
+
+    #[test]
+    fn a_retry_that_lacks_a_copy_does_not_wait_for_a_time_from_a_wrong_clock() {
+        let minute = Duration::from_secs(60);
+        let schedule: Schedule = [minute].into_iter().collect();
+        let wait_delays = &WaitDelays::new([&schedule], true);
+        let rules =
+            RetryRules { now: UnixMillis(0), schedule: &schedule, timeout: minute, wait_delays };
+        let found = [minute, 365 * 24 * 60 * minute].map(|left| {
+            let mut state = State { status: Status::Failed, ..State::NEW };
+            state.progress.not_before = Some(rules.now + left);
+            (rescue(state, &rules).state.status, state.copy_queue(&rules))
+        });
+        assert_eq!(
+            found,
+            [(Status::Failed, CopyQueue::Wait(minute)), (Status::Pending, CopyQueue::Due)]
+        );
     }
 }

@@ -6,7 +6,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::diagnosis::Code;
-use super::{CopyQueue, DeliveryId, FailureCause, Reason, Schedule, Status, WaitDelays};
+use super::{
+    CopyQueue, DeliveryId, FailureCause, MAX_RETRY_AFTER, Reason, Schedule, Status, WaitDelays,
+};
 use crate::event::{Event, EventLabels, Kind, RawMessage, Stage};
 use crate::time::UnixMillis;
 
@@ -224,9 +226,14 @@ impl State {
         if self.status != Status::Failed {
             return CopyQueue::Backlog;
         }
-        rules
-            .wait_delays
-            .route(self.progress.not_before.map_or(Duration::ZERO, |at| at.since(rules.now)))
+        rules.wait_delays.route(self.wait_left(rules))
+    }
+
+    /// Until its retry. A time that is further off than any wait comes from a clock that was wrong.
+    pub(super) fn wait_left(&self, rules: &RetryRules<'_>) -> Duration {
+        let longest = rules.wait_delays.longest_wait().max(MAX_RETRY_AFTER);
+        let left = self.progress.not_before.map(|at| at.since(rules.now));
+        left.filter(|left| *left <= longest).unwrap_or_default()
     }
 }
 
