@@ -18,6 +18,7 @@ clean_up() {
     for folder in "$stage"/broker*/; do
         [ ! -d "$folder" ] || "$root/scripts/broker" stop "$folder"
     done
+    ! mountpoint -q "$stage/disk" || umount --lazy "$stage/disk"
     cd /
     rm -rf "$stage"
 }
