@@ -22,7 +22,6 @@ pub struct Acker {
     channel: Channel,
     prefetch: u16,
     tags: Mutex<Tags>,
-    crowding: Mutex<Crowding>,
     work: Notify,
 }
 
@@ -31,6 +30,7 @@ struct Tags {
     /// Delivered to us, with no permission to ack yet.
     unacked: BTreeSet<u64>,
     ready: Vec<(u64, Instant)>,
+    crowding: Crowding,
 }
 
 impl Tags {
@@ -56,13 +56,13 @@ impl Window for Acker {
     }
 
     fn is_crowded(&self) -> bool {
-        locked(&self.crowding).is_crowded()
+        self.tags().crowding.is_crowded()
     }
 
     fn release(&self, tag: u64) {
-        let mut tags = self.tags();
+        let tags = &mut *self.tags();
         tags.unacked.remove(&tag);
-        locked(&self.crowding).follow(tags.unacked.len(), self.prefetch.into());
+        tags.crowding.follow(tags.unacked.len(), self.prefetch.into());
         tags.ready.push((tag, Instant::now()));
         self.work.notify_one();
     }
@@ -70,13 +70,7 @@ impl Window for Acker {
 
 impl Acker {
     pub fn new(channel: Channel, prefetch: u16) -> Arc<Self> {
-        Arc::new(Self {
-            channel,
-            prefetch,
-            tags: Mutex::default(),
-            crowding: Mutex::default(),
-            work: Notify::new(),
-        })
+        Arc::new(Self { channel, prefetch, tags: Mutex::default(), work: Notify::new() })
     }
 
     fn tags(&self) -> MutexGuard<'_, Tags> {
@@ -85,9 +79,9 @@ impl Acker {
 
     /// Must be called in the order of delivery, so that no covering ack can pass an unseen tag.
     pub fn hold(&self, tag: u64) {
-        let mut tags = self.tags();
+        let tags = &mut *self.tags();
         tags.unacked.insert(tag);
-        locked(&self.crowding).follow(tags.unacked.len(), self.prefetch.into());
+        tags.crowding.follow(tags.unacked.len(), self.prefetch.into());
     }
 
     /// Ends when an ack fails, which means that the channel is gone and its messages are requeued.
@@ -121,8 +115,8 @@ mod tests {
     #[test]
     fn no_ack_covers_a_message_that_is_still_held() {
         let now = Instant::now();
-        let mut tags =
-            Tags { unacked: [3, 6].into(), ready: [5, 1, 4, 2].map(|tag| (tag, now)).into() };
+        let ready = [5, 1, 4, 2].map(|tag| (tag, now)).into();
+        let mut tags = Tags { unacked: [3, 6].into(), ready, ..Tags::default() };
         assert_eq!(tags.take(now - ACK_BATCH_DELAY), [(2, true)]);
         assert_eq!(tags.take(now), [(5, false), (4, false)]);
         assert_eq!(tags.take(now), []);
