@@ -48,9 +48,8 @@ pub struct BacklogNotice {
 }
 
 impl Transaction<'_> {
-    /// Returns the `silence_mark` of a delivery that joins its backlog now.
-    pub(super) fn note_joining(&mut self, delivery: &Delivery) -> i64 {
-        self.cache.backlogs.needs_review |= delivery.endpoint.is_none();
+    /// For a delivery that joins its backlog now.
+    pub(super) fn silence_mark(&self, delivery: &Delivery) -> i64 {
         delivery.endpoint.as_deref().map_or(0, |endpoint| self.cache.silences.total_ms(endpoint))
     }
 

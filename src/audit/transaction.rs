@@ -86,7 +86,7 @@ impl Transaction<'_> {
             one_shot,
             redelivered,
         } = step.state;
-        let joined = step.state.is_in_backlog().then(|| self.note_joining(delivery));
+        let joined = step.state.is_in_backlog().then(|| self.silence_mark(delivery));
         let Progress { run, attempts, copy, not_before } = progress;
         let sql = "INSERT INTO deliveries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         self.sql.prepare_cached(sql)?.execute(params![
@@ -150,7 +150,7 @@ impl Transaction<'_> {
                    ready_at = ifnull(?, ready_at), silence_mark = ifnull(?, silence_mark) WHERE seq = ?";
         let was_in_backlog = row.state.is_in_backlog() && row.state.progress.run == run;
         let joins_backlog = step.state.is_in_backlog() && !was_in_backlog;
-        let joined = joins_backlog.then(|| self.note_joining(&row.delivery));
+        let joined = joins_backlog.then(|| self.silence_mark(&row.delivery));
         self.sql.prepare_cached(sql)?.execute(params![
             status,
             reason,
