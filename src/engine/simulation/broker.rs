@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::scenario::Key;
 use crate::broker::window::Crowding;
 use crate::engine::intake::QueueRole;
+use crate::engine::lost_log::RECHECK_PREFETCH;
 
 #[derive(Clone)]
 pub struct Message {
@@ -46,8 +47,14 @@ impl Broker {
         self.carriers.get(&key).is_some_and(|count| *count > 0)
     }
 
-    pub fn unacked_in(&self, role: QueueRole) -> usize {
+    fn unacked_in(&self, role: QueueRole) -> usize {
         self.unacked_by_role[role as usize]
+    }
+
+    pub fn has_room(&self, role: QueueRole) -> bool {
+        let window =
+            if role == QueueRole::Recheck { RECHECK_PREFETCH.into() } else { self.prefetch };
+        self.unacked_in(role) < window
     }
 
     pub fn is_crowded(&self, role: QueueRole) -> bool {

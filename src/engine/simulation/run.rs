@@ -20,7 +20,6 @@ use crate::config::{Config, Secrets};
 use crate::delivery::PauseCause;
 use crate::delivery::Status;
 use crate::engine::intake::QueueRole;
-use crate::engine::lost_log::RECHECK_PREFETCH;
 use crate::engine::{
     CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, Shutdown, operator,
 };
@@ -242,9 +241,7 @@ async fn consume(pipeline: Arc<Pipeline>) {
 }
 
 fn ready_at(world: &World, role: QueueRole) -> Option<Duration> {
-    let window =
-        if role == QueueRole::Recheck { RECHECK_PREFETCH.into() } else { world.scenario.prefetch };
-    world.broker.first_ready_at(role).filter(|_| world.broker.unacked_in(role) < window)
+    world.broker.first_ready_at(role).filter(|_| world.broker.has_room(role))
 }
 
 fn hand_over(world: &mut World, role: QueueRole) -> (IncomingMessage, AckHandle) {
