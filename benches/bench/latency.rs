@@ -1,5 +1,6 @@
 //! How long things take, and what a daemon costs with nothing to do.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -43,6 +44,29 @@ pub fn delays(rig: &Rig, receiver: &Receiver, count: u32, per_second: u32) -> Ve
         (request.at - published[number]).as_secs_f64() * 1e3
     };
     receiver.wait_for(published.len()).iter().map(delay).collect()
+}
+
+/// From publish to arrival, for five votes a second while `work` runs.
+pub fn neighbours_delays(rig: &Rig, neighbour: &Receiver, work: &dyn Fn()) -> Vec<f64> {
+    let is_done = AtomicBool::new(false);
+    let client = rig.broker.second_client();
+    let measure = || {
+        let mut delays = Vec::new();
+        while !is_done.load(SeqCst) {
+            let index = neighbour.count();
+            let published = Instant::now();
+            client.publish(&rig.queue, [vote(&index.to_string())], &persistent());
+            delays.push((neighbour.wait_for(index + 1)[index].at - published).as_secs_f64() * 1e3);
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        delays
+    };
+    std::thread::scope(|scope| {
+        let delays = scope.spawn(measure);
+        work();
+        is_done.store(true, SeqCst);
+        delays.join().unwrap()
+    })
 }
 
 fn report_latency(

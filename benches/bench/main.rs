@@ -4,6 +4,7 @@ mod drain;
 mod full_log;
 mod hosts;
 mod internet;
+mod large;
 mod latency;
 mod nginx;
 mod paused;
@@ -64,13 +65,14 @@ const DRAINS: [Drain; 11] = [
 ];
 
 type Scenario = (&'static str, fn(internet::Load, &mut Report));
-const OTHERS: [Scenario; 9] = [
+const OTHERS: [Scenario; 10] = [
     ("registry", |_, report| registry::run(report)),
     ("queries", |_, report| full_log::time_queries(report)),
     ("internet", internet::internet),
     ("names", internet::names),
     ("slowdown", internet::slowdown),
     ("paused", |_, report| paused::run(report)),
+    ("large", |_, report| large::run(report)),
     ("steady", |_, report| latency::steady(report)),
     ("dead-hosts", |_, report| latency::dead_hosts(report)),
     ("idle", |_, report| latency::idle(report)),

@@ -1,12 +1,12 @@
 //! A million deliveries in one paused endpoint's backlog, beside an endpoint that is not paused.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use lapin::options::{BasicAckOptions, BasicQosOptions};
 
 use crate::drain::real_vote;
+use crate::latency::neighbours_delays;
 use crate::nginx::{Hosts, Nginx};
 use crate::report::{Report, percentile};
 use crate::support::broker::persistent;
@@ -53,29 +53,6 @@ pub fn run(report: &mut Report) {
         "deliveries a second after resume",
         VOTES as f64 / nginx.span().as_secs_f64(),
     );
-}
-
-/// From publish to arrival, for five votes a second while `work` runs.
-fn neighbours_delays(rig: &Rig, neighbour: &Receiver, work: &dyn Fn()) -> Vec<f64> {
-    let is_done = AtomicBool::new(false);
-    let client = rig.broker.second_client();
-    let measure = || {
-        let mut delays = Vec::new();
-        while !is_done.load(SeqCst) {
-            let index = neighbour.count();
-            let published = Instant::now();
-            client.publish(&rig.queue, [vote(&index.to_string())], &persistent());
-            delays.push((neighbour.wait_for(index + 1)[index].at - published).as_secs_f64() * 1e3);
-            std::thread::sleep(Duration::from_millis(200));
-        }
-        delays
-    };
-    std::thread::scope(|scope| {
-        let delays = scope.spawn(measure);
-        work();
-        is_done.store(true, SeqCst);
-        delays.join().unwrap()
-    })
 }
 
 /// Does at once what the backlog queue's TTL does after an hour.
