@@ -32,6 +32,7 @@ pub struct Settings {
     pub revision: Revision,
     /// Set if only these endpoints differ from the settings of that revision.
     pub changed_since: Option<(Revision, Vec<Arc<str>>)>,
+    pub(super) in_force_since: UnixMillis,
     no_retries: Schedule,
 }
 
@@ -56,7 +57,8 @@ impl CurrentSettings {
         self.change.clone().lock_owned().await
     }
 
-    pub fn replace(&self, settings: Settings) {
+    pub fn replace(&self, mut settings: Settings) {
+        settings.in_force_since = UnixMillis::now();
         self.current.send_replace(Arc::new(settings));
     }
 
@@ -77,6 +79,7 @@ impl Settings {
             config,
             revision,
             changed_since: None,
+            in_force_since: UnixMillis::now(),
             no_retries: Schedule::default(),
         })
     }
@@ -91,6 +94,7 @@ impl Settings {
             http: self.http.clone(),
             revision,
             changed_since,
+            in_force_since: UnixMillis::now(),
             no_retries: Schedule::default(),
         })
     }

@@ -59,6 +59,39 @@ fn a_backlog_outlasts_a_blank_url() {
 }
 
 #[test]
+fn replays_and_events_with_no_id_outlast_a_blank_url() {
+    let receiver = Receiver::always(500);
+    let general = |url: &str, more: &str| endpoint("all", "bluvo", url, more);
+    let mut rig = Rig::running(&general(&receiver.url, "schedule = []"));
+    rig.publish([WITHOUT_ID; 10]);
+    rig.wait_for(10, "exhausted");
+    receiver.answer(|_| Answer::Status(200));
+    rig.configure(&general(&receiver.url, "rate_limit = '1/h'")).reload();
+    rig.cli("replay --status exhausted --yes");
+    rig.publish([WITHOUT_ID; 10]);
+    rig.wait_for(20, "pending");
+
+    rig.configure(&general("", "")).reload();
+    wait_until("the backlog to be set aside", || {
+        rig.deliveries().iter().all(|row| row["reason"].is_string())
+    });
+    assert_eq!(brief(&rig.deliveries(), "status reason"), ["pending endpoint_unusable"; 20]);
+    rig.configure(&general(&receiver.url, "")).reload();
+    rig.wait_for(20, "delivered");
+}
+
+#[test]
+fn a_replay_for_an_endpoint_that_is_still_unusable_is_skipped_again() {
+    let rig = Rig::running(&reward("srv", "", ""));
+    rig.publish(votes(1));
+    rig.wait_for(1, "skipped");
+    rig.cli("replay --status skipped --yes");
+    wait_until("the second run", || {
+        brief(&rig.attempts(), "status reason") == ["skipped not_configured"; 2]
+    });
+}
+
+#[test]
 fn a_large_event_for_many_endpoints_is_in_memory_once() {
     let receiver = Receiver::always(200);
     let endpoints: String =

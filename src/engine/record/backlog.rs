@@ -73,8 +73,17 @@ impl Records<'_, '_> {
             Admission::Open if self.tx.waited_in_silence(endpoint, oldest) >= limit => {
                 Some(backlog::expire_for_silence(row.state, &rules))
             }
-            admission => Some(admission::apply(row.state, &admission, &rules)),
+            admission => Some(self.admit_from_backlog(oldest, &admission)),
         })
+    }
+
+    /// What joined the backlog under earlier settings has waited, so a slip in these does not end it.
+    pub(super) fn admit_from_backlog(&self, oldest: &Oldest, admission: &Admission) -> Transition {
+        let mut state = oldest.row.state;
+        if oldest.ready_at <= self.settings.in_force_since {
+            state.reason.get_or_insert(Reason::EndpointBusy);
+        }
+        admission::apply(state, admission, &self.rules(&oldest.row.delivery))
     }
 
     /// Wakes some deliveries that this endpoint can take again. Returns where to go on.

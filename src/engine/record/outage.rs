@@ -6,7 +6,7 @@ use super::{Recorded, Records};
 use crate::audit::{Result, StoredDelivery};
 use crate::delivery::diagnosis::diagnose;
 use crate::delivery::endpoint_events::{EventSubject, Outage};
-use crate::delivery::{self, Admission, Reason, Status, Verdict, admission};
+use crate::delivery::{self, Admission, Reason, Status, Verdict};
 use crate::endpoint::Endpoint;
 use crate::engine::attempt::Attempt;
 use crate::engine::intake;
@@ -61,16 +61,15 @@ impl Records<'_, '_> {
     /// Starts the oldest delivery of an endpoint that is paused automatically.
     pub fn begin_probe(&mut self, endpoint: &str) -> Result<Option<Recorded>> {
         let Some(head) = self.tx.head_of_backlog(Some(endpoint))? else { return Ok(None) };
-        let row = &self.tx.oldest(&head)?.row;
+        let oldest = self.tx.oldest(&head)?;
         if !self.tx.is_paused_automatically(endpoint)? {
             return Ok(None);
         }
-        let admission = match self.admission(&row.delivery, &Admission::Open)? {
+        let admission = match self.admission(&oldest.row.delivery, &Admission::Open)? {
             Admission::Pend(Some(Reason::Paused)) => Admission::Open,
             other => other,
         };
-        let recorded =
-            self.update(row, admission::apply(row.state, &admission, &self.rules(&row.delivery)))?;
+        let recorded = self.update(&oldest.row, self.admit_from_backlog(&oldest, &admission))?;
         Ok((admission == Admission::Open).then_some(recorded))
     }
 
