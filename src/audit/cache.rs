@@ -49,7 +49,7 @@ impl Backlogs {
 #[derive(Default)]
 pub struct Silences(pub HashMap<Arc<str>, Silence>);
 
-/// How long an endpoint has timed out, in all and as of its last reply.
+/// How long an endpoint has been silent, in all and as of its last reply.
 #[derive(Clone, Copy)]
 pub struct Silence {
     pub total_ms: i64,

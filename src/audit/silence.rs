@@ -1,6 +1,6 @@
-//! How long each endpoint has timed out with no reply at all.
+//! How long each endpoint has been silent: its requests have timed out, or failed slowly, with no reply.
 //!
-//! Each has a clock that only timeouts move on, so pauses, our own faults and our downtime do not
+//! Each has a clock that only such requests move on, so pauses, our own faults and our downtime do not
 //! count. A delivery notes that clock when it joins the backlog.
 
 use std::sync::Arc;
@@ -14,8 +14,8 @@ use super::{Oldest, Result, Transaction};
 use crate::time::millis;
 
 impl Transaction<'_> {
-    /// Counts the time since the last timeout, but no more than `most`.
-    pub fn note_timeout(&mut self, endpoint: &Arc<str>, most: Duration) -> Result<()> {
+    /// Counts the time since the last such request, but no more than `most`.
+    pub fn note_silence(&mut self, endpoint: &Arc<str>, most: Duration) -> Result<()> {
         let first = Silence { total_ms: 0, at_last_reply_ms: 0, counted_to: self.now - most };
         let mut silence = self.cache.silences.0.get(endpoint).copied().unwrap_or(first);
         silence.total_ms += millis(self.now.since(silence.counted_to).min(most));

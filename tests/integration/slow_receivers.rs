@@ -111,3 +111,15 @@ fn the_backlog_of_an_endpoint_that_never_answers_expires_and_can_be_replayed() {
     rig.cli("replay --status exhausted --yes");
     rig.wait_for(100, "delivered");
 }
+
+#[test]
+fn the_backlog_of_an_endpoint_that_fails_slowly_with_no_reply_expires() {
+    let receiver = Receiver::new(|_| {
+        std::thread::sleep(Duration::from_millis(1200));
+        Answer::Close(Vec::new())
+    });
+    let rig = Rig::running(&reward("srv", &receiver.url, "timeout = '2s'\nschedule = ['1s']"));
+    rig.publish(votes(100));
+    rig.wait_for(100, "exhausted");
+    assert!(brief(&rig.deliveries(), "reason").iter().filter(|it| *it == "expired").count() > 50);
+}

@@ -50,6 +50,13 @@ pub enum RequestEnd {
     Throttled(Duration),
 }
 
+impl RequestEnd {
+    /// Whether it kept its lane for long and got no reply, as one to a host that is off does.
+    pub fn is_silence(self) -> bool {
+        self == Self::TimedOut || matches!(self, Self::Failed(took) if took > SLOW_AFTER)
+    }
+}
+
 /// A delivery that waits for its lane with its message unacked. `W` is how to answer it.
 pub struct Waiter<W> {
     pub reply_to: W,

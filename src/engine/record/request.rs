@@ -51,7 +51,7 @@ impl Records<'_, '_> {
             && was_counted
             && !state.one_shot
         {
-            self.note_silence(endpoint, attempt)?;
+            self.follow_silence(endpoint, attempt)?;
             self.pause_if_failing(endpoint, &recorded.row, attempt)?;
         }
         if let Some(endpoint) = settings.endpoint(&sent.delivery).filter(|_| was_counted) {
@@ -60,9 +60,11 @@ impl Records<'_, '_> {
         Ok(recorded)
     }
 
-    fn note_silence(&mut self, endpoint: &Endpoint, attempt: &Attempt) -> Result<()> {
+    fn follow_silence(&mut self, endpoint: &Endpoint, attempt: &Attempt) -> Result<()> {
         match attempt.request_end() {
-            RequestEnd::TimedOut => self.tx.note_timeout(&endpoint.name, endpoint.slowest_turn()),
+            end if end.is_silence() => {
+                self.tx.note_silence(&endpoint.name, endpoint.slowest_turn())
+            }
             RequestEnd::Replied(_) => self.tx.note_reply(&endpoint.name),
             _ => Ok(()),
         }
