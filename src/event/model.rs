@@ -120,9 +120,11 @@ impl Event {
         }
     }
 
-    /// About how much memory it takes. Only `data` has no small bound.
+    /// About how much memory it takes. Only `data` and `content_id` have no small bound.
     pub fn size(&self) -> usize {
-        512 + if let Kind::Other(other) = &self.kind { other.data.len() } else { 0 }
+        const OTHER_FIELDS: usize = 512;
+        let Kind::Other(other) = &self.kind else { return OTHER_FIELDS };
+        OTHER_FIELDS + other.data.len() + other.content_id.as_ref().map_or(0, String::len)
     }
 
     pub fn is_alert(&self) -> bool {

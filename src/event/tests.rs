@@ -35,6 +35,15 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 #[test]
+fn an_events_size_counts_each_field_that_has_no_bound() {
+    for key in ["data", "content_id"] {
+        let mut message = serde_json::json!({"type": "a.b", "data": {}});
+        message[key] = "x".repeat(3000).into();
+        assert!(event(&message.to_string()).size() > 3000, "{key}");
+    }
+}
+
+#[test]
 fn wrappings_do_not_change_the_event() {
     let quoted = |text: &str| serde_json::to_string(text).unwrap();
     let utf16: Vec<u8> = VOTE.encode_utf16().flat_map(u16::to_le_bytes).collect();
