@@ -57,6 +57,14 @@ impl Transaction<'_> {
         self.cache.health.consecutive_failures(endpoint)
     }
 
+    /// How many requests of this delivery's run were answered with a 429.
+    pub fn count_throttles(&self, row: &StoredDelivery) -> Result<u32> {
+        let sql =
+            "SELECT count(*) FROM attempts WHERE delivery = ? AND run = ? AND status_code = 429";
+        let mut count = self.sql.prepare_cached(sql)?;
+        Ok(count.query_row((row.seq, row.state.progress.run), |row| row.get(0))?)
+    }
+
     /// Adds some of the newest ids to their index.
     pub fn write_ids(&mut self) -> Result<()> {
         self.cache.ids.sweep(self.sql)

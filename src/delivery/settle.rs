@@ -25,6 +25,16 @@ pub enum Verdict {
     StaleConnection,
 }
 
+impl Verdict {
+    /// After too many pauses that one delivery was asked for, the next is a failure like any other.
+    pub fn after_throttles(self, count: u32) -> Self {
+        match self {
+            Self::Throttled(_) if count >= MAX_UNCOUNTED_THROTTLES => Self::Retry,
+            other => other,
+        }
+    }
+}
+
 /// Ends the `sending` in `state`.
 pub fn settle(
     state: State,
@@ -39,12 +49,9 @@ pub fn settle(
             let step = step.log_interruption(detail).pend(Some(Reason::Interrupted));
             if state.confirmed { step } else { step.publish(rules) }
         }
-        Verdict::Throttled(_)
-            if !state.one_shot && state.interruptions < MAX_UNCOUNTED_THROTTLES =>
-        {
-            let mut step =
+        Verdict::Throttled(_) if !state.one_shot => {
+            let step =
                 step.log_uncounted(Reason::HttpStatus, detail).pend(Some(Reason::EndpointBusy));
-            step.state.interruptions += 1;
             if state.confirmed { step } else { step.publish(rules) }
         }
         Verdict::NoReply(FailureCause::UnsafeAddress) if !state.has_tried() => {

@@ -119,6 +119,30 @@ fn a_429_is_waited_out_with_no_attempt_and_a_404_pauses() {
 }
 
 #[test]
+fn a_429_is_not_taken_for_a_crash() {
+    let receiver = Receiver::new(|request| match request.index {
+        0..3 => Answer::with_header(429, "X-RateLimit-Reset-After: 0.01"),
+        3 => Answer::Hold(200),
+        _ => Answer::Status(200),
+    });
+    let mut rig = Rig::running(&discord(&receiver, "events = ['heart.*']\nschedule = ['2h']"));
+    rig.publish(votes(1));
+    receiver.wait_for(4);
+    rig.kill();
+    rig.start();
+    rig.wait_for(1, "delivered");
+}
+
+#[test]
+fn a_delivery_ends_also_if_every_reply_is_a_429() {
+    let receiver = Receiver::new(|_| Answer::with_header(429, "X-RateLimit-Reset-After: 0.001"));
+    let rig = Rig::running(&discord(&receiver, "events = ['heart.*']\nschedule = []"));
+    rig.publish(votes(1));
+    rig.wait_for(1, "exhausted");
+    assert_eq!(receiver.count(), 101);
+}
+
+#[test]
 fn our_alerts_are_readable() {
     let [chat, broken] = [200, 401].map(Receiver::always);
     let rig = Rig::running(

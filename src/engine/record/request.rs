@@ -30,7 +30,11 @@ impl Records<'_, '_> {
             &begun.settings
         };
         let rules = settings.rules(&sent.delivery, self.tx.now);
-        let mut step = delivery::settle(state, attempt.verdict, attempt.detail.clone(), &rules);
+        let mut verdict = attempt.verdict;
+        if let (Verdict::Throttled(_), Some(row)) = (verdict, &current) {
+            verdict = verdict.after_throttles(self.tx.count_throttles(row)?);
+        }
+        let mut step = delivery::settle(state, verdict, attempt.detail.clone(), &rules);
         if attempt.repeats_own_fault {
             step.entries.clear();
         }
