@@ -166,6 +166,23 @@ fn log_follow_and_a_metric_show_the_wait() {
 }
 
 #[test]
+fn a_backlog_that_no_message_began_is_announced_too() {
+    let receiver = Receiver::always(500);
+    let mut rig = Rig::running(&reward("srv", &receiver.url, "schedule = []"));
+    rig.publish(votes(8));
+    rig.wait_for(8, "exhausted");
+    receiver.answer(|_| Answer::Status(200));
+    rig.configure(&reward("srv", &receiver.url, "rate_limit = '2/s'")).reload();
+    let notices = |words: &str| rig.daemon().output().matches(words).count();
+    let before = notices("a backlog has begun");
+    rig.cli("replay --status exhausted --yes");
+    rig.wait_for(8, "delivered");
+    wait_until("both notices", || {
+        [notices("a backlog has begun"), notices("the backlog has drained")] == [before + 1; 2]
+    });
+}
+
+#[test]
 fn ten_thousand_waiting_deliveries_outlive_the_log() {
     let receiver = Receiver::always(500);
     let failing = reward("down", &receiver.url, "schedule = ['20s', '20s']");

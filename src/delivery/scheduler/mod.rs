@@ -9,6 +9,6 @@ mod machine;
 mod tests;
 mod width;
 
-pub use lane::{LaneLimits, LaneSettings, RequestEnd, SLOW_AFTER, Waiter};
+pub use lane::{LaneLimits, LaneSettings, MAX_LANE_WAIT, RequestEnd, SLOW_AFTER, Waiter};
 pub use limits::SharedLimits;
 pub use machine::{Action, BacklogLeft, RequestId, Scheduler};

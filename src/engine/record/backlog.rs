@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use super::{Recorded, Records};
 use crate::audit::{Oldest, Result};
-
-use crate::delivery::scheduler::BacklogLeft;
+use crate::delivery::scheduler::{BacklogLeft, MAX_LANE_WAIT};
 use crate::delivery::{Admission, NextAction, Payload, Reason, Transition, admission, backlog};
 use crate::engine::intake::{self, Seen};
 
@@ -48,6 +47,9 @@ impl Records<'_, '_> {
         }
         if read.left == BacklogLeft::Nothing {
             self.announce_backlog(endpoint, None)?;
+        } else if read.found.as_ref().is_some_and(|(_, waited)| *waited > MAX_LANE_WAIT) {
+            // It may have begun with no message that waited for its lane, as by a replay.
+            self.announce_backlog(endpoint, Some(Reason::EndpointBusy))?;
         }
         Ok(read)
     }
