@@ -1,12 +1,12 @@
 //! The ack rule: an event leaves RabbitMQ only when its terminal status is on disk.
 
-use super::State;
+use super::{DeliveryId, State};
 
 /// How far one of a message's deliveries got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AckState {
     /// The log holds this state, and the message is the copy with this number, or 0 for the source's.
-    Logged { state: State, copy: u32 },
+    Logged { id: DeliveryId, state: State, copy: u32 },
     /// We cannot work on the message, and the broker has confirmed its move, whole, to or from the held queue.
     Moved,
     /// Work stopped early, for a shutdown or because the message went back to the broker.
@@ -17,6 +17,17 @@ impl AckState {
     pub fn is_terminal(&self) -> bool {
         matches!(self, Self::Logged { state, .. } if state.status.is_terminal())
     }
+
+    /// Whether this delivery can do without the message.
+    pub fn is_safe(&self) -> bool {
+        match self {
+            Self::Logged { state, copy, .. } => {
+                state.status.is_terminal() || (state.confirmed && state.progress.copy > *copy)
+            }
+            Self::Moved => true,
+            Self::Abandoned => false,
+        }
+    }
 }
 
 /// Proof that [`may_ack`] said yes. The broker module acks nothing without one, and without
@@ -24,14 +35,7 @@ impl AckState {
 pub struct AckPermit(());
 
 pub fn may_ack(deliveries: &[AckState]) -> Option<AckPermit> {
-    let is_safe = |ack_state: &AckState| match ack_state {
-        AckState::Logged { state, copy } => {
-            state.status.is_terminal() || (state.confirmed && state.progress.copy > *copy)
-        }
-        AckState::Moved => true,
-        AckState::Abandoned => false,
-    };
-    (!deliveries.is_empty() && deliveries.iter().all(is_safe)).then_some(AckPermit(()))
+    (!deliveries.is_empty() && deliveries.iter().all(AckState::is_safe)).then_some(AckPermit(()))
 }
 
 #[cfg(test)]
@@ -42,7 +46,7 @@ mod tests {
     fn logged(status: Status, confirmed: bool) -> AckState {
         let mut state = State { status, confirmed, ..State::NEW };
         state.progress.copy = 1;
-        AckState::Logged { state, copy: 0 }
+        AckState::Logged { id: DeliveryId::random(), state, copy: 0 }
     }
 
     #[test]
@@ -61,7 +65,11 @@ mod tests {
             logged(Status::Pending, false),
             logged(Status::Sending, false),
             // A copy does not stand in for itself.
-            AckState::Logged { state: State { confirmed: true, ..State::NEW }, copy: 0 },
+            AckState::Logged {
+                id: DeliveryId::random(),
+                state: State { confirmed: true, ..State::NEW },
+                copy: 0,
+            },
             AckState::Abandoned,
         ];
         assert!(may_ack(&safe).is_some());

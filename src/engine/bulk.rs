@@ -56,11 +56,12 @@ impl Bulk {
             return vec![AckState::Abandoned];
         };
         let keep_safe = |Recorded { row, next, .. }| async move {
+            let id = row.delivery.id;
             let state = match next {
                 NextAction::Publish(queue) => self.copies.publish(row, queue).await,
                 _ => row.state,
             };
-            AckState::Logged { state, copy: 0 }
+            AckState::Logged { id, state, copy: 0 }
         };
         stream::iter(recorded).map(keep_safe).buffer_unordered(COPIES_AT_ONCE).collect().await
     }

@@ -19,6 +19,7 @@ use crate::delivery::{Admission, Arrival, NextAction};
 /// How long a message waits for another task that is working on its delivery.
 const MAX_WAIT_FOR_OTHER_TASK: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
+const RESULT_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Pipeline {
     pub(super) unpacker: Unpacker,
@@ -48,6 +49,9 @@ impl Pipeline {
             states.push(Box::pin(self.deliver(incoming, Some(ending.admission), window)).await);
         }
 
+        for state in states.iter_mut().filter(|state| !state.is_safe()) {
+            Box::pin(self.wait_until_safe(state, window)).await;
+        }
         let Some(permit) = may_ack(&states) else { return };
         let synced = self.recorder.log.sync().await;
         if let Some(id) = generated_id.filter(|_| window.is_open()) {
@@ -82,7 +86,8 @@ impl Pipeline {
                 None => break recorded,
             }
         };
-        AckState::Logged { state: self.keep_safe(recorded).await.row.state, copy: incoming.copy() }
+        let state = self.keep_safe(recorded).await.row.state;
+        AckState::Logged { id: incoming.delivery.id, state, copy: incoming.copy() }
     }
 
     /// Waits a second at most. With no permit, the delivery joins its endpoint's backlog.
@@ -156,5 +161,16 @@ impl Pipeline {
             recorded.next = NextAction::Nothing;
         }
         recorded
+    }
+
+    /// If the broker refuses a copy while its request is open, the message stays for the result.
+    async fn wait_until_safe(&self, ack_state: &mut AckState, window: &Arc<dyn Window>) {
+        while !ack_state.is_safe() && window.is_open() {
+            let AckState::Logged { id, state, .. } = ack_state else { return };
+            let id = *id;
+            sleep(RESULT_POLL_INTERVAL).await;
+            let Some(row) = self.recorder.log.write(move |tx| tx.find(id)).await else { return };
+            *state = row.state;
+        }
     }
 }

@@ -285,3 +285,22 @@ fn a_copy_that_is_too_large_for_the_broker_ends_its_delivery_and_no_other() {
     rig.wait_for(2, "delivered");
     rig.finish();
 }
+
+#[test]
+fn a_message_whose_copy_is_refused_during_its_request_is_acked_at_the_result() {
+    let (broker, _turn) = Broker::private();
+    let mut rig = Rig::on(broker, "classic");
+    let receiver = Receiver::new(|_| Answer::Hold(200));
+    broker.set_max_message_size(100_000);
+    rig.configure(&(endpoint("all", "bluvo", &receiver.url, "") + ADMIN)).start();
+    // With no id, its copy is published while its request starts.
+    rig.publish([json!({"type": "big", "data": "\"".repeat(40_000)}).to_string()]);
+    receiver.wait_for(1);
+    // This one's copy is behind the other.
+    rig.publish([r#"{"type":"small"}"#]);
+    rig.wait_for_depth(&rig.own("backlog"), 1);
+    broker.set_max_message_size(16 << 20);
+    receiver.release();
+    rig.wait_for(2, "delivered");
+    wait_until("both acks", || rig.metric("hookhop_acks_total") == 2.0);
+}
