@@ -1,10 +1,10 @@
-//! Puts all of an event's deliveries into their backlogs in one commit. This is for an event whose
+//! Puts all of an event's deliveries straight into their backlogs. This is for an event whose
 //! generated id must be on disk before any request, and for one with very many endpoints.
 
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 
 use super::copies::Copies;
 use super::record::{Incoming, Patience, Recorded, Recorder, Records};
@@ -25,12 +25,14 @@ pub struct Bulk {
     copies: Arc<Copies>,
     wide_deliveries: Semaphore,
     bytes: Semaphore,
+    /// Events that need several commits go one by one, so that a stop has only one to finish.
+    split_event: Mutex<()>,
 }
 
 impl Bulk {
     pub fn new(recorder: Arc<Recorder>, copies: Arc<Copies>) -> Self {
         let [wide_deliveries, bytes] = [MAX_WIDE_DELIVERIES, MAX_BULK_BYTES].map(Semaphore::new);
-        Self { recorder, copies, wide_deliveries, bytes }
+        Self { recorder, copies, wide_deliveries, bytes, split_event: Mutex::new(()) }
     }
 
     /// `None` if so many deliveries cannot wait in memory now.
@@ -40,21 +42,42 @@ impl Bulk {
     }
 
     pub async fn add(&self, all: Vec<Incoming>, window: &Arc<dyn Window>) -> Vec<AckState> {
-        let size: usize = all.iter().map(|incoming| incoming.delivery.size()).sum();
-        let _room = self.bytes.acquire_many(size.min(MAX_BULK_BYTES) as u32).await;
-        let window = window.clone();
+        let event_size = all.first().map_or(0, |incoming| incoming.delivery.size());
+        let parts = all.chunks((MAX_BULK_BYTES / event_size.max(1)).max(1));
+        let _turn = if parts.len() > 1 { Some(self.split_event.lock().await) } else { None };
+        let mut states = Vec::new();
+        for part in parts {
+            let size = (part.len() * event_size).min(MAX_BULK_BYTES);
+            let _room = self.bytes.acquire_many(size as u32).await;
+            // Once some rows are committed, the message must be acked.
+            let window = states.is_empty().then(|| window.clone());
+            let Some(recorded) = self.record(part.to_vec(), window).await else {
+                return vec![AckState::Abandoned];
+            };
+            states.extend(self.keep_safe(recorded).await);
+        }
+        states
+    }
+
+    /// With a window, nothing is recorded if that has closed or a shutdown has begun.
+    async fn record(
+        &self,
+        part: Vec<Incoming>,
+        window: Option<Arc<dyn Window>>,
+    ) -> Option<Vec<Recorded>> {
         let shutdown = self.recorder.shutdown.clone();
         let add = move |records: &mut Records<'_, '_>| {
-            // Asked as late as can be: once the rows are committed, the message must be acked.
-            if !window.is_open() || shutdown.has_begun() {
+            // Asked here, which is as late as can be.
+            if window.as_ref().is_some_and(|window| !window.is_open() || shutdown.has_begun()) {
                 return Ok(None);
             }
             let arrive = |one| records.arrive(one, &Admission::Pend(None), Patience::CannotWait);
-            all.iter().map(arrive).collect::<Result<Vec<_>, _>>().map(Some)
+            part.iter().map(arrive).collect::<Result<Vec<_>, _>>().map(Some)
         };
-        let Some(recorded) = self.recorder.commit(add).await else {
-            return vec![AckState::Abandoned];
-        };
+        self.recorder.commit(add).await
+    }
+
+    async fn keep_safe(&self, recorded: Vec<Recorded>) -> Vec<AckState> {
         let keep_safe = |Recorded { row, next, .. }| async move {
             let id = row.delivery.id;
             let state = match next {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::record::Recorder;
-use crate::audit::StoredDelivery;
+use super::record::{Recorder, Records};
+use crate::audit::{StoredDelivery, WritePriority};
 use crate::broker::{OutgoingMessage, OwnQueue, Publisher};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::{CopyQueue, State};
@@ -46,7 +46,9 @@ impl Copies {
                 .await;
         }
         let state = row.state.confirm(row.state.progress.copy, queue, UnixMillis::now());
-        self.recorder.commit(move |records| records.copy_confirmed(&row, queue)).await;
+        let size = row.delivery.size();
+        let confirm = move |records: &mut Records<'_, '_>| records.copy_confirmed(&row, queue);
+        self.recorder.commit_event(size, WritePriority::Normal, confirm).await;
         state
     }
 

@@ -1,7 +1,7 @@
 //! Joins the parts that deliver: the scheduler, the pipeline and maintenance. The daemon and the
 //! simulation both start them from here.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use super::attempt::Sender;
 use super::bulk::Bulk;
@@ -34,14 +34,8 @@ impl DeliveryParts {
         let metrics = Metrics::new();
         let (dispatcher, backlog_turns) =
             Dispatcher::start(settings.clone(), lease.clone(), shutdown.clone());
-        let recorder = Arc::new(Recorder {
-            log,
-            settings,
-            dispatcher: dispatcher.clone(),
-            metrics: metrics.clone(),
-            shutdown,
-            alerts: Mutex::default(),
-        });
+        let recorder =
+            Arc::new(Recorder::new(log, settings, dispatcher.clone(), metrics.clone(), shutdown));
         let copies = Arc::new(Copies::new(publisher.clone(), recorder.clone()));
         let requests = Arc::new(Requests {
             sender,

@@ -11,6 +11,7 @@ use super::intake::QueueRole;
 use super::record::{Incoming, Patience, Recorded, Recorder, Records};
 use super::unpack::{Unpacked, Unpacker};
 use super::{bulk::Bulk, copies::Copies, requests::Requests};
+use crate::audit::WritePriority;
 use crate::broker::{AckHandle, IncomingMessage, Window};
 use crate::delivery::ack::{AckState, may_ack};
 use crate::delivery::scheduler::SLOW_AFTER;
@@ -106,10 +107,11 @@ impl Pipeline {
     async fn record(&self, incoming: &Incoming, admission: Admission, since: Instant) -> Recorded {
         let can_wait = since.elapsed() < MAX_WAIT_FOR_OTHER_TASK;
         let patience = if can_wait { Patience::CanWait } else { Patience::CannotWait };
+        let size = incoming.delivery.size();
         let incoming = incoming.clone();
         let arrive =
             move |records: &mut Records<'_, '_>| records.arrive(&incoming, &admission, patience);
-        self.recorder.commit(arrive).await
+        self.recorder.commit_event(size, WritePriority::Normal, arrive).await
     }
 
     /// Makes the request and commits its result. A slow one may let go of its message before that.

@@ -30,6 +30,7 @@ impl Requests {
         waited: Duration,
     ) -> Recorded {
         self.recorder.metrics.observe_delay(waited);
+        let size = recorded.row.delivery.size();
         let mut reuse = Reuse::Allowed;
         loop {
             let mut attempt = if self.lease.is_held() {
@@ -48,9 +49,9 @@ impl Requests {
             let settle = move |records: &mut Records<'_, '_>| records.settle(&recorded, &attempt);
             if !is_stale {
                 permit.end(end);
-                return self.recorder.commit_with(priority, settle).await;
+                return self.recorder.commit_event(size, priority, settle).await;
             }
-            recorded = self.recorder.commit_with(priority, settle).await;
+            recorded = self.recorder.commit_event(size, priority, settle).await;
             reuse = Reuse::Never;
         }
     }
@@ -74,7 +75,8 @@ impl Requests {
         let read = move |records: &mut Records<'_, '_>| {
             Ok((records.read_backlog(&endpoint, max_size)?, records.tx.paused().clone()))
         };
-        let (BacklogRead { found, size, left }, paused) = self.recorder.commit(read).await;
+        let read = self.recorder.commit_event(max_size, WritePriority::Normal, read);
+        let (BacklogRead { found, size, left }, paused) = read.await;
         self.recorder.dispatcher.follow_pauses(&paused);
         permit.backlog_was_read(size, left);
         if let Some((recorded, waited)) = found {

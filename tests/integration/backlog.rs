@@ -92,6 +92,29 @@ fn a_replay_for_an_endpoint_that_is_still_unusable_is_skipped_again() {
 }
 
 #[test]
+fn a_small_event_is_not_recorded_behind_all_the_large_ones() {
+    for id_key in ["eventId", "number"] {
+        let receiver = Receiver::always(200);
+        let takes = |name: &str, events: &str| {
+            endpoint(name, "bluvo", &receiver.url, &format!("events = ['{events}']"))
+        };
+        let names: Vec<_> = (0..32).map(|n| format!("e{n}")).collect();
+        let endpoints: String = names.iter().map(|name| takes(name, "large")).collect();
+        let mut rig = Rig::new();
+        rig.configure(&(endpoints + &takes("other", "small")));
+        names.iter().for_each(|name| _ = rig.cli(&format!("pause {name}")));
+        rig.start();
+        let event = |name, id, data| json!({"type": name, id_key: id, "data": data}).to_string();
+        let large = (0..4).map(|id| event("large", id, "x".repeat(250 << 10)));
+        rig.publish(large.chain([event("small", 4, String::new())]));
+        rig.wait_for(128, "pending");
+        rig.wait_for(1, "delivered");
+        let place = brief(&rig.deliveries(), "event").iter().position(|name| name == "small");
+        assert!(place.unwrap() < 96, "{id_key}: {place:?}");
+    }
+}
+
+#[test]
 fn a_large_event_for_many_endpoints_is_in_memory_once() {
     let receiver = Receiver::always(200);
     let endpoints: String =

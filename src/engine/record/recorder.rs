@@ -2,6 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
+use tokio::sync::Semaphore;
+
 use super::{Effects, Records};
 use crate::audit::{Log, Result, StoredDelivery, WritePriority};
 use crate::delivery::Status;
@@ -10,13 +12,19 @@ use crate::engine::{CurrentSettings, Dispatcher, Metrics, Shutdown, intake, repo
 use crate::mutex::locked;
 use crate::time::UnixMillis;
 
+/// A transaction writes its event's whole body, so one with a larger event takes its time.
+const SMALL_EVENT_BYTES: usize = 16 << 10;
+/// The writer is handed this much of larger events at a time, so that a vote never waits long behind them.
+const MAX_LARGE_BYTES_TO_WRITE: usize = 1 << 20;
+
 pub struct Recorder {
     pub log: Log,
     pub settings: CurrentSettings,
     pub dispatcher: Arc<Dispatcher>,
     pub metrics: Metrics,
     pub shutdown: Shutdown,
-    pub alerts: Mutex<AlertLimiter>,
+    alerts: Mutex<AlertLimiter>,
+    large_bytes: Semaphore,
 }
 
 /// Commits and writes the daemon's log lines. For a command, that is all there is to do.
@@ -36,18 +44,36 @@ pub async fn commit<T: Send + 'static>(
 }
 
 impl Recorder {
+    pub fn new(
+        log: Log,
+        settings: CurrentSettings,
+        dispatcher: Arc<Dispatcher>,
+        metrics: Metrics,
+        shutdown: Shutdown,
+    ) -> Self {
+        let large_bytes = Semaphore::new(MAX_LARGE_BYTES_TO_WRITE);
+        Self { log, settings, dispatcher, metrics, shutdown, alerts: Mutex::default(), large_bytes }
+    }
+
     pub async fn commit<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl Fn(&mut Records<'_, '_>) -> Result<T> + Send + 'static,
     ) -> T {
-        self.commit_with(WritePriority::Normal, work).await
+        self.commit_event(0, WritePriority::Normal, work).await
     }
 
-    pub async fn commit_with<T: Send + 'static>(
+    /// For `work` on the row of an event of this size.
+    pub async fn commit_event<T: Send + 'static>(
         self: &Arc<Self>,
+        size: usize,
         priority: WritePriority,
         work: impl Fn(&mut Records<'_, '_>) -> Result<T> + Send + 'static,
     ) -> T {
+        let mut _room = None;
+        if size > SMALL_EVENT_BYTES {
+            let bytes = size.min(MAX_LARGE_BYTES_TO_WRITE) as u32;
+            _room = Box::pin(self.large_bytes.acquire_many(bytes)).await.ok();
+        }
         let (result, effects) = commit(&self.log, self.settings.clone(), priority, work).await;
         self.pass_on(&effects);
         result
