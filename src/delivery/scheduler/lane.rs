@@ -76,11 +76,11 @@ pub struct OpenRequest {
     overtaken_at: Option<Instant>,
     /// How long the receiver may go on working on it, should it time out behind others.
     leftover: Duration,
-    probe: Option<Probe>,
+    trial: Option<Trial>,
 }
 
 #[derive(Clone, Copy)]
-enum Probe {
+enum Trial {
     /// A serial receiver would get to it after this many replies.
     Behind(usize),
     /// Those came this long after its start.
@@ -93,7 +93,7 @@ pub struct Lane<W> {
     pub waiters: VecDeque<Waiter<W>>,
     /// How many looks into the backlog are worth making. The log knows how long it really is.
     pub backlog_reads: usize,
-    /// The room that the next of them is given, since nobody knows yet what it will find.
+    /// The memory that is set aside for the next look, before the size of what it finds is known.
     pub read_bytes: usize,
     /// Oldest first.
     pub open: VecDeque<OpenRequest>,
@@ -215,9 +215,9 @@ impl<W> Lane<W> {
         let Some(beyond_width) = open.checked_sub(self.width.allowed()) else {
             return Some(self.earliest_start(now));
         };
-        let ordinary = || self.open.iter().filter(|request| request.probe.is_none());
+        let ordinary = || self.open.iter().filter(|request| request.trial.is_none());
         let replaced = ordinary().nth(beyond_width)?.started;
-        let at = self.width.probe_time(replaced, open - ordinary().count(), self.timeout(), now)?;
+        let at = self.width.trial_time(replaced, open - ordinary().count(), self.timeout(), now)?;
         Some(at.max(self.earliest_start(now)))
     }
 
@@ -282,7 +282,7 @@ impl<W> Lane<W> {
                 .slowest_reply()
                 .filter(|_| !self.open.is_empty())
                 .unwrap_or_default(),
-            probe: excess.filter(|excess| *excess > 0).map(Probe::Behind),
+            trial: excess.filter(|excess| *excess > 0).map(Trial::Behind),
         });
     }
 
@@ -293,19 +293,19 @@ impl<W> Lane<W> {
             return Some(self.outdated.swap_remove(place).share);
         }
         let request = self.open.remove(self.open.iter().position(is_it)?)?;
-        self.move_probes_up(end, now);
+        self.move_trials_up(end, now);
         self.learn(&request, end, now);
         self.width.cap_at(self.concurrency());
         Some(request.share)
     }
 
-    fn move_probes_up(&mut self, end: RequestEnd, now: Instant) {
+    fn move_trials_up(&mut self, end: RequestEnd, now: Instant) {
         for request in &mut self.open {
-            request.probe = match request.probe {
+            request.trial = match request.trial {
                 // It never ran beside that one, so it proves nothing.
-                Some(Probe::Behind(1)) if end == RequestEnd::NotMade => None,
-                Some(Probe::Behind(1)) => Some(Probe::Overlapped(now - request.started)),
-                Some(Probe::Behind(count)) => Some(Probe::Behind(count - 1)),
+                Some(Trial::Behind(1)) if end == RequestEnd::NotMade => None,
+                Some(Trial::Behind(1)) => Some(Trial::Overlapped(now - request.started)),
+                Some(Trial::Behind(count)) => Some(Trial::Behind(count - 1)),
                 other => other,
             };
         }
@@ -325,9 +325,9 @@ impl<W> Lane<W> {
                 return;
             }
             RequestEnd::Replied(took) => {
-                let overlap = request.probe.map(|probe| match probe {
-                    Probe::Overlapped(overlap) => overlap,
-                    Probe::Behind(_) => took,
+                let overlap = request.trial.map(|trial| match trial {
+                    Trial::Overlapped(overlap) => overlap,
+                    Trial::Behind(_) => took,
                 });
                 let OpenRequest { started, filled_lane, .. } = *request;
                 let replies_meanwhile = self.replies - request.replies_before;

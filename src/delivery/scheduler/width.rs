@@ -3,10 +3,10 @@
 //! A receiver that handles one request at a time still runs those that time out in its accept
 //! queue, and so rewards a player twice. A lane therefore widens freely only while all its
 //! requests would finish in half the timeout, at the rate that the receiver has shown. Beyond that
-//! it sends a *probe*: one more request, started so late that it would finish even if it had to
-//! wait. A probe that is not delayed shows that the receiver works in parallel.
+//! it sends a *trial*: one more request, started so late that it would finish even if it had to
+//! wait. A trial that is not delayed shows that the receiver works in parallel.
 //!
-//! If replies are so uneven and so near the timeout that no such probe could show anything, the lane
+//! If replies are so uneven and so near the timeout that no such trial could show anything, the lane
 //! goes by the fastest, and widens when replies overtake each other. One timeout ends that for an hour.
 
 use std::collections::VecDeque;
@@ -17,7 +17,7 @@ const REMEMBERED_REPLIES: usize = 16;
 const RESTING_WIDTH: usize = 4;
 /// Differences in reply time below this prove nothing.
 const MIN_EVIDENCE: Duration = Duration::from_millis(20);
-const TIMEOUTS_BETWEEN_FAILED_PROBES: u32 = 6;
+const TIMEOUTS_BETWEEN_FAILED_TRIALS: u32 = 6;
 
 const REPLIES_AFTER_TIMEOUT: usize = 8;
 const CAUTION_AFTER_TIMEOUT: Duration = Duration::from_secs(3600);
@@ -32,13 +32,13 @@ pub struct Sample {
     pub replies_meanwhile: usize,
     /// A later request was answered well before it, which no serial receiver does.
     pub was_overtaken: bool,
-    /// For a probe: how long a serial receiver would have kept it waiting.
+    /// For a trial: how long a serial receiver would have kept it waiting.
     pub overlap: Option<Duration>,
 }
 
 pub struct Width {
     allowed: usize,
-    /// Reply times since the lane last narrowed, without those of probes.
+    /// Reply times since the lane last narrowed, without those of trials.
     recent: VecDeque<Duration>,
     /// The shortest of them all. Replies that take much longer suggest a queue at the receiver.
     best: Duration,
@@ -47,10 +47,10 @@ pub struct Width {
     narrowed_at: Option<Instant>,
     /// Whether `recent` says how long a reply takes with the lane full.
     is_measured: bool,
-    /// In seconds. It rises with probes that were not delayed, and falls with those that were.
+    /// In seconds. It rises with trials that were not delayed, and falls with those that were.
     evidence: f64,
-    max_probes: usize,
-    no_probe_before: Option<Instant>,
+    max_trials: usize,
+    no_trial_before: Option<Instant>,
     timed_out_at: Option<Instant>,
     /// The receiver itself is uneven: that was seen where waiting at the receiver cannot explain it.
     is_uneven: bool,
@@ -71,8 +71,8 @@ impl Width {
             narrowed_at: None,
             is_measured: false,
             evidence: 0.0,
-            max_probes: 1,
-            no_probe_before: None,
+            max_trials: 1,
+            no_trial_before: None,
             timed_out_at: None,
             is_uneven: false,
         }
@@ -98,14 +98,14 @@ impl Width {
         self.recent.iter().sum::<Duration>() / self.recent.len().max(1) as u32
     }
 
-    /// Whether a safe probe's delay would be lost among the differences between replies.
-    fn hides_safe_probe(&self, timeout: Duration) -> bool {
+    /// Whether a safe trial's delay would be lost among the differences between replies.
+    fn hides_safe_trial(&self, timeout: Duration) -> bool {
         let range = self.fastest_reply().zip(self.slowest_reply());
         range.is_some_and(|(fastest, slowest)| tolerable_wait(slowest, timeout) < slowest - fastest)
     }
 
     fn may_risk_timeout(&self, timeout: Duration, now: Instant) -> bool {
-        self.is_uneven && self.hides_safe_probe(timeout) && !self.is_cautious(now)
+        self.is_uneven && self.hides_safe_trial(timeout) && !self.is_cautious(now)
     }
 
     fn is_cautious(&self, now: Instant) -> bool {
@@ -117,16 +117,16 @@ impl Width {
         !self.is_cautious(now) || self.recent.len() >= REPLIES_AFTER_TIMEOUT
     }
 
-    /// The width that replies of this length allow without a probe.
+    /// The width that replies of this length allow without a trial.
     pub fn free_width(took: Duration, timeout: Duration) -> usize {
         (timeout / 2).div_duration_f64(took.max(Duration::from_micros(1))) as usize
     }
 
-    /// When a probe may start, if it would take the place of a request that started at `replaced`.
-    pub fn probe_time(
+    /// When a trial may start, if it would take the place of a request that started at `replaced`.
+    pub fn trial_time(
         &self,
         replaced: Instant,
-        open_probes: usize,
+        open_trials: usize,
         timeout: Duration,
         now: Instant,
     ) -> Option<Instant> {
@@ -134,19 +134,19 @@ impl Width {
         let is_needed = Self::free_width(slowest, timeout) <= self.allowed;
         let is_overdue = now > replaced + slowest * 5 / 4;
         let knows_pace = self.is_measured && self.has_enough_replies(now);
-        if !is_needed || is_overdue || !knows_pace || open_probes >= self.max_probes {
+        if !is_needed || is_overdue || !knows_pace || open_trials >= self.max_trials {
             return None;
         }
-        if self.is_cautious(now) && self.hides_safe_probe(timeout) {
+        if self.is_cautious(now) && self.hides_safe_trial(timeout) {
             return None;
         }
         let in_time_if =
             |took: Duration| replaced + took.saturating_sub(tolerable_wait(took, timeout));
         if self.may_risk_timeout(timeout, now) {
-            // A probe may have failed by chance, so only a timeout ends the risky probes.
+            // With uneven replies a trial can look delayed by chance, so `no_trial_before` is ignored.
             return self.fastest_reply().map(in_time_if);
         }
-        Some(in_time_if(slowest)).max(self.no_probe_before)
+        Some(in_time_if(slowest)).max(self.no_trial_before)
     }
 
     pub fn replied(&mut self, sample: &Sample, has_waiting: bool, timeout: Duration) {
@@ -164,7 +164,7 @@ impl Width {
             self.allowed += 3;
         }
         if let Some(overlap) = sample.overlap {
-            return self.judge_probe(sample.took, overlap, timeout, now);
+            return self.judge_trial(sample.took, overlap, timeout, now);
         }
         if let Some(width) = self.width_after_slowdown(sample.took, timeout) {
             return self.narrow(width, now);
@@ -194,9 +194,9 @@ impl Width {
         }
         let fastest = self.best.min(sample.took);
         // Where replies allow a width of two, overtaking will show it, and with no risk.
-        let needs_probes = self.slowest_alone > timeout / 2;
+        let needs_trials = self.slowest_alone > timeout / 2;
         self.is_uneven |=
-            sample.was_overtaken || (needs_probes && self.slowest_alone > fastest + fastest / 10);
+            sample.was_overtaken || (needs_trials && self.slowest_alone > fastest + fastest / 10);
     }
 
     /// How many requests would be answered in half the timeout, at the rate that replies come.
@@ -221,7 +221,7 @@ impl Width {
 
     pub fn timed_out(&mut self, timeout: Duration, now: Instant) {
         self.narrow(self.allowed / 2, now);
-        self.no_probe_before = Some(now + timeout * 2);
+        self.no_trial_before = Some(now + timeout * 2);
         self.timed_out_at = Some(now);
     }
 
@@ -238,14 +238,14 @@ impl Width {
         *self = Self {
             allowed: width.max(1),
             narrowed_at: Some(now),
-            no_probe_before: self.no_probe_before,
+            no_trial_before: self.no_trial_before,
             timed_out_at: self.timed_out_at,
             ..Self::new()
         };
     }
 
-    /// With uneven reply times one probe proves little, so their results are added up.
-    fn judge_probe(&mut self, took: Duration, overlap: Duration, timeout: Duration, now: Instant) {
+    /// With uneven reply times one trial proves little, so their results are added up.
+    fn judge_trial(&mut self, took: Duration, overlap: Duration, timeout: Duration, now: Instant) {
         let Some((fastest, slowest)) = self.fastest_reply().zip(self.slowest_reply()) else {
             return;
         };
@@ -255,11 +255,11 @@ impl Width {
         if self.evidence > needed {
             self.evidence = 0.0;
             self.allowed += 1;
-            self.max_probes += 1;
+            self.max_trials += 1;
         } else if self.evidence < -needed {
             self.evidence = 0.0;
-            self.max_probes = 1;
-            self.no_probe_before = Some(now + timeout * TIMEOUTS_BETWEEN_FAILED_PROBES);
+            self.max_trials = 1;
+            self.no_trial_before = Some(now + timeout * TIMEOUTS_BETWEEN_FAILED_TRIALS);
         }
     }
 }
