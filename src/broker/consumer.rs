@@ -94,7 +94,7 @@ impl Consumer {
         Ok((IncomingMessage::new(&self.queue, self.is_own_queue, delivery), ack_handle))
     }
 
-    /// No more messages come. Those in hand can still be acked.
+    /// No more messages come. Those that have come can still be acked.
     pub async fn cancel(&self) {
         let _ = with_call_timeout(
             self.channel.basic_cancel(self.stream.tag(), BasicCancelOptions::default()),

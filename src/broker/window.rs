@@ -1,6 +1,7 @@
 //! A consumer's unacknowledged messages, and when there are too many of them.
 
-/// The simulation has one of its own.
+/// The messages that the broker has handed to one consumer, up to its prefetch limit. It is a
+/// trait so that the simulation can model it.
 pub trait Window: Send + Sync {
     /// False once the broker has taken the messages back.
     fn is_open(&self) -> bool;
@@ -14,16 +15,19 @@ pub trait Window: Send + Sync {
 /// If it were so only while over half full, slow requests would keep it at just that. It would
 /// then have little room for a burst, and RabbitMQ searches the unacked messages for each ack.
 #[derive(Default)]
-pub struct Crowding(bool);
+pub struct Crowding {
+    is_crowded: bool,
+}
 
 impl Crowding {
     /// To be called with each change.
     pub fn follow(&mut self, unacked: usize, prefetch: usize) {
-        self.0 = unacked > if self.0 { prefetch / 8 } else { prefetch / 2 };
+        let threshold = if self.is_crowded { prefetch / 8 } else { prefetch / 2 };
+        self.is_crowded = unacked > threshold;
     }
 
     pub fn is_crowded(&self) -> bool {
-        self.0
+        self.is_crowded
     }
 }
 

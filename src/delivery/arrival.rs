@@ -107,7 +107,7 @@ fn after_wait(mut row: State, rules: &RetryRules<'_>) -> State {
     row
 }
 
-/// The message in hand is the delivery's only one, so a delivery that has to wait gets a new copy.
+/// This message is the delivery's only one, so a delivery that has to wait gets a new copy.
 fn proceed(mut state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
     state.confirmed = false;
     if state.wait_left(rules) > EARLY_TOLERANCE {

@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 
 use super::copies::Copies;
-use super::record::{Incoming, Patience, Recorded, Recorder, Records};
+use super::record::{IfBusy, Incoming, Recorded, Recorder, Records};
 use crate::broker::Window;
 use crate::delivery::ack::AckState;
 use crate::delivery::{Admission, NextAction};
@@ -71,7 +71,7 @@ impl Bulk {
             if window.as_ref().is_some_and(|window| !window.is_open() || shutdown.has_begun()) {
                 return Ok(None);
             }
-            let arrive = |one| records.arrive(one, &Admission::Pend(None), Patience::CannotWait);
+            let arrive = |one| records.arrive(one, &Admission::Pend(None), IfBusy::PublishCopy);
             part.iter().map(arrive).collect::<Result<Vec<_>, _>>().map(Some)
         };
         self.recorder.commit(add).await

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::dispatch::SendPermit;
 use super::intake::QueueRole;
-use super::record::{Incoming, Patience, Recorded, Recorder, Records};
+use super::record::{IfBusy, Incoming, Recorded, Recorder, Records};
 use super::unpack::{Unpacked, Unpacker};
 use super::{bulk::Bulk, copies::Copies, requests::Requests};
 use crate::audit::WritePriority;
@@ -64,16 +64,16 @@ impl Pipeline {
         handle.ack(permit, synced);
     }
 
-    /// Takes one delivery as far as its message has to stay. `fixed` stands in for its lane's answer.
+    /// Takes one delivery as far as its message has to stay. With `decided`, its lane is not asked.
     async fn deliver(
         &self,
         incoming: Incoming,
-        fixed: Option<Admission>,
+        decided: Option<Admission>,
         window: &Arc<dyn Window>,
     ) -> AckState {
         let since = Instant::now();
         let recorded = loop {
-            let (admission, permit) = match &fixed {
+            let (admission, permit) = match &decided {
                 Some(admission) => (admission.clone(), None),
                 None => self.wait_for_turn(&incoming).await,
             };
@@ -106,11 +106,11 @@ impl Pipeline {
     /// Commits what the message means. For a delivery that is to be sent, that is `sending`.
     async fn record(&self, incoming: &Incoming, admission: Admission, since: Instant) -> Recorded {
         let can_wait = since.elapsed() < MAX_WAIT_FOR_OTHER_TASK;
-        let patience = if can_wait { Patience::CanWait } else { Patience::CannotWait };
+        let if_busy = if can_wait { IfBusy::Wait } else { IfBusy::PublishCopy };
         let size = incoming.delivery.size();
         let incoming = incoming.clone();
         let arrive =
-            move |records: &mut Records<'_, '_>| records.arrive(&incoming, &admission, patience);
+            move |records: &mut Records<'_, '_>| records.arrive(&incoming, &admission, if_busy);
         self.recorder.commit_event(size, WritePriority::Normal, arrive).await
     }
 
@@ -122,7 +122,7 @@ impl Pipeline {
         since: Instant,
         window: &Arc<dyn Window>,
     ) -> Recorded {
-        let in_hand = Incoming {
+        let current_message = Incoming {
             arrival: Arrival::Copy(recorded.row.state.progress),
             ..Incoming::from_source(recorded.row.delivery.clone())
         };
@@ -130,7 +130,7 @@ impl Pipeline {
         let mut sending = Box::pin(self.requests.clone().send(recorded, permit, since.elapsed()));
         let released = async {
             sleep(slow_in).await;
-            Box::pin(self.replace_message_when_crowded(&in_hand, window)).await
+            Box::pin(self.replace_message_when_crowded(&current_message, window)).await
         };
         tokio::select! {
             biased;
@@ -145,13 +145,13 @@ impl Pipeline {
     /// Gives an open request a safety copy, so that its place in the window can go to another.
     async fn replace_message_when_crowded(
         &self,
-        in_hand: &Incoming,
+        current_message: &Incoming,
         window: &Arc<dyn Window>,
     ) -> Option<Recorded> {
         while !window.is_crowded() {
             sleep(2 * POLL_INTERVAL).await;
         }
-        let recorded = self.record(in_hand, Admission::Pend(None), Instant::now()).await;
+        let recorded = self.record(current_message, Admission::Pend(None), Instant::now()).await;
         let recorded = self.keep_safe(recorded).await;
         recorded.row.state.confirmed.then_some(recorded)
     }

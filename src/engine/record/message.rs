@@ -16,11 +16,12 @@ pub struct Incoming {
     pub redelivered: bool,
 }
 
-/// Whether [`NextAction::Wait`] is still an answer.
+/// What to do with a message while another task is working on its delivery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Patience {
-    CanWait,
-    CannotWait,
+pub enum IfBusy {
+    Wait,
+    /// The copy takes the message's place.
+    PublishCopy,
 }
 
 impl Incoming {
@@ -42,7 +43,7 @@ impl Records<'_, '_> {
         &mut self,
         incoming: &Incoming,
         of_lane: &Admission,
-        patience: Patience,
+        if_busy: IfBusy,
     ) -> Result<Recorded> {
         let delivery = &incoming.delivery;
         let rules = self.rules(delivery);
@@ -54,7 +55,7 @@ impl Records<'_, '_> {
         let admission = self.admission(delivery, of_lane)?;
         let state = logged.as_ref().map(|row| row.state);
         let mut step = delivery::arrive(state, incoming.arrival, body_differs, &admission, &rules);
-        if step.next == NextAction::Wait && patience == Patience::CannotWait {
+        if step.next == NextAction::Wait && if_busy == IfBusy::PublishCopy {
             step = delivery::stop_waiting(step.state, &rules);
         }
         if let (Some(endpoint), Some(Reason::Paused | Reason::EndpointBusy)) =
@@ -77,7 +78,7 @@ impl Records<'_, '_> {
     /// For deliveries that no message carries. Maintenance gives them copies if they have to wait.
     pub fn add_to_backlogs(&mut self, deliveries: Vec<Delivery>) -> Result<()> {
         for incoming in deliveries.into_iter().map(Incoming::from_source) {
-            self.arrive(&incoming, &Admission::Pend(None), Patience::CanWait)?;
+            self.arrive(&incoming, &Admission::Pend(None), IfBusy::Wait)?;
         }
         Ok(())
     }

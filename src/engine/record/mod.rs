@@ -11,6 +11,6 @@ mod repair;
 mod request;
 
 pub use backlog::BacklogRead;
-pub use message::{Incoming, Patience};
+pub use message::{IfBusy, Incoming};
 pub use recorder::{Recorder, commit};
 pub use records::{Effects, Recorded, Records};

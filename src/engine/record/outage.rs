@@ -28,7 +28,7 @@ impl Records<'_, '_> {
             let Some(outage) = before else { return Ok(()) };
             self.tx.end_outage(&endpoint.name)?;
             if outage.is_announced {
-                self.announce(about.recovered(intake::new_event_id(), outage, now), endpoint)?;
+                self.queue_event(about.recovered(intake::new_event_id(), outage, now), endpoint)?;
             }
             return Ok(());
         }
@@ -40,7 +40,7 @@ impl Records<'_, '_> {
         self.tx.save_outage(&endpoint.name, outage)?;
         if outage.is_announced {
             let diagnosis = diagnose(row.state.status, None, Some(&attempt.detail));
-            self.announce(
+            self.queue_event(
                 about.failing(intake::new_event_id(), outage, diagnosis.as_ref(), now),
                 endpoint,
             )?;
@@ -48,7 +48,7 @@ impl Records<'_, '_> {
         Ok(())
     }
 
-    fn announce(&mut self, event: Event, about: &Endpoint) -> Result<()> {
+    fn queue_event(&mut self, event: Event, about: &Endpoint) -> Result<()> {
         let mut deliveries = intake::deliveries(&self.settings.config, &Arc::new(event));
         deliveries.retain(|delivery| delivery.endpoint.as_ref() != Some(&about.name));
         // After a test, nobody else tells the lanes.
