@@ -6,10 +6,9 @@ use rusqlite::{OptionalExtension, params};
 
 use super::columns::{self, select_rows};
 use super::{Result, StoredDelivery, Transaction};
-use crate::delivery::{Delivery, Reason};
+use crate::delivery::Delivery;
 use crate::time::UnixMillis;
 
-const MAX_NOTICES_KEPT: i64 = 10_000;
 /// Set once the safety copies in the broker have been compared with this log.
 pub(super) const COPIES_CHECKED: &str = "copies_checked";
 
@@ -36,15 +35,6 @@ pub struct Oldest {
     pub row: StoredDelivery,
     pub ready_at: UnixMillis,
     pub(super) silence_mark: i64,
-}
-
-#[derive(Clone, Debug)]
-pub struct BacklogNotice {
-    pub seq: i64,
-    pub at: UnixMillis,
-    pub endpoint: Arc<str>,
-    /// `None` when the backlog has drained.
-    pub began_as: Option<Reason>,
 }
 
 impl Transaction<'_> {
@@ -124,29 +114,6 @@ impl Transaction<'_> {
              WHERE reason = 'endpoint_unusable' AND endpoint = ? AND seq > ? ORDER BY seq"
         );
         self.some_rows(sql, params![endpoint, after_seq])
-    }
-
-    /// Says that the backlog has begun, or with no reason that it has drained, unless that is known.
-    pub fn announce_backlog(
-        &mut self,
-        endpoint: &Arc<str>,
-        began_as: Option<Reason>,
-    ) -> Result<Option<BacklogNotice>> {
-        let announced = &mut self.cache.backlogs.announced;
-        let change = match began_as {
-            Some(_) if announced.insert(endpoint.clone()) => "REPLACE INTO backlogs VALUES (?)",
-            None if announced.remove(endpoint) => "DELETE FROM backlogs WHERE endpoint = ?",
-            _ => return Ok(None),
-        };
-        self.sql.prepare_cached(change)?.execute([endpoint])?;
-        let seq = self
-            .sql
-            .prepare_cached("INSERT INTO backlog_notices VALUES (NULL, ?, ?, ?)")?
-            .insert(params![self.now, endpoint, began_as])?;
-        self.sql
-            .prepare_cached("DELETE FROM backlog_notices WHERE seq <= ?")?
-            .execute([seq - MAX_NOTICES_KEPT])?;
-        Ok(Some(BacklogNotice { seq, at: self.now, endpoint: endpoint.clone(), began_as }))
     }
 
     /// True for a new log and for a restored one, which may lack deliveries that the broker has.

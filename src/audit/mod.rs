@@ -14,6 +14,7 @@ mod health;
 mod ids;
 #[cfg(test)]
 pub mod inspect;
+mod notices;
 mod outages;
 mod overdue;
 mod reader;
@@ -29,7 +30,7 @@ mod terms;
 mod transaction;
 mod writer;
 
-pub use backlog::{BacklogNotice, Oldest};
+pub use backlog::Oldest;
 pub use backup::{restore, write_backup};
 pub use columns::StoredDelivery;
 pub use dry_run::LogUse;
@@ -37,6 +38,7 @@ pub use durability::{Synced, blocking};
 pub use error::{Error, Result};
 pub use file::{daemon_note, has_daemon, leave_daemon_note, needs_migration};
 pub use ids::SHORT_ID_DIGITS;
+pub use notices::BacklogNotice;
 pub use reader::Reader;
 pub use reads::LogReads;
 pub use records::{

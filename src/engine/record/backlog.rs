@@ -6,8 +6,7 @@ use std::time::Duration;
 use super::{Recorded, Records};
 use crate::audit::{Oldest, Result};
 use crate::delivery::scheduler::{BacklogLeft, MAX_LANE_WAIT};
-use crate::delivery::{Admission, NextAction, Payload, Reason, Transition, admission, backlog};
-use crate::engine::intake::{self, Seen};
+use crate::delivery::{Admission, NextAction, Reason, Transition, admission, backlog};
 
 /// A read that has ended or set aside this much lets other transactions pass.
 const MAX_BYTES_PASSED_OVER: usize = 128 << 10;
@@ -95,27 +94,5 @@ impl Records<'_, '_> {
         rows.retain(|row| !matches!(self.settings.admission(&row.delivery), Admission::Refuse(..)));
         self.wake(&rows)?;
         Ok(last)
-    }
-
-    /// Reads a replayed message that had no endpoint again. Returns false if there is none.
-    pub fn reroute_one(&mut self) -> Result<bool> {
-        let Some(head) = self.tx.head_of_backlog(None)? else { return Ok(false) };
-        let mut row = self.tx.oldest(&head)?.row;
-        let Payload::Unrouted { raw, .. } = row.delivery.payload.clone() else {
-            return self.close_rerouted(&row).map(|()| true);
-        };
-        let id = row.delivery.id;
-        let routed = intake::route(&self.settings.config, &raw, Seen::As(id), || id.as_event_id());
-        self.add_to_backlogs(routed.deliveries)?;
-        let Some(mut skip) = routed.skip else { return self.close_rerouted(&row).map(|()| true) };
-        // Its message is in this row, and not in the held queue.
-        if skip.reason == Reason::TooLarge {
-            skip.reason = Reason::Malformed;
-        } else {
-            skip.delivery.id = id;
-            self.tx.replace_payload(&mut row, &skip.delivery)?;
-        }
-        self.update(&row, admission::skip(row.state, skip.reason, &skip.words))?;
-        Ok(true)
     }
 }

@@ -3,8 +3,7 @@
 use super::{Recorded, Records};
 use crate::audit::{Result, StoredDelivery};
 use crate::delivery::{
-    self, Admission, Arrival, CopyQueue, Delivery, DeliveryId, NextAction, Reason, State,
-    Transition, admission, backlog,
+    self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition, backlog,
 };
 
 /// A delivery, and the message that has brought it.
@@ -100,18 +99,5 @@ impl Records<'_, '_> {
             None => self.insert(&row.delivery, refuse(row.state))?,
         };
         Ok(recorded.row.state)
-    }
-
-    /// Closes the `too_large` row of a message that has left the held queue and could be read.
-    pub fn release_held(&mut self, id: DeliveryId) -> Result<()> {
-        match self.tx.find(id)? {
-            Some(row) if row.state.reason == Some(Reason::TooLarge) => self.close_rerouted(&row),
-            _ => Ok(()),
-        }
-    }
-
-    pub(super) fn close_rerouted(&mut self, row: &StoredDelivery) -> Result<()> {
-        let words = "replayed and read again; its event id finds the deliveries";
-        self.update(row, admission::skip(row.state, Reason::Rerouted, words)).map(drop)
     }
 }

@@ -1,5 +1,5 @@
 //! Every change to a delivery in the log: read the row, ask `delivery` what follows, write that.
-//! `Records` is one transaction, whose methods are in `message`, `request`, `backlog`, `outage` and `repair`.
+//! `Records` is one transaction, and the other files here have its methods, one subject each.
 //! `Recorder` commits it, and then tells the lanes, the metrics and the alerts.
 
 mod backlog;
@@ -9,6 +9,7 @@ mod recorder;
 mod records;
 mod repair;
 mod request;
+mod reroute;
 
 pub use backlog::BacklogRead;
 pub use message::{IfBusy, Incoming};

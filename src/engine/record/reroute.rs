@@ -1,0 +1,43 @@
+//! The transactions for a message that was skipped whole, and is read again by a replay.
+
+use super::Records;
+use crate::audit::{Result, StoredDelivery};
+use crate::delivery::{DeliveryId, Payload, Reason, admission};
+use crate::engine::intake::{self, Seen};
+
+impl Records<'_, '_> {
+    /// Reads a replayed message that had no endpoint again. Returns false if there is none.
+    pub fn reroute_one(&mut self) -> Result<bool> {
+        let Some(head) = self.tx.head_of_backlog(None)? else { return Ok(false) };
+        let mut row = self.tx.oldest(&head)?.row;
+        let Payload::Unrouted { raw, .. } = row.delivery.payload.clone() else {
+            return self.close_rerouted(&row).map(|()| true);
+        };
+        let id = row.delivery.id;
+        let routed = intake::route(&self.settings.config, &raw, Seen::As(id), || id.as_event_id());
+        self.add_to_backlogs(routed.deliveries)?;
+        let Some(mut skip) = routed.skip else { return self.close_rerouted(&row).map(|()| true) };
+        // Its message is in this row, and not in the held queue.
+        if skip.reason == Reason::TooLarge {
+            skip.reason = Reason::Malformed;
+        } else {
+            skip.delivery.id = id;
+            self.tx.replace_payload(&mut row, &skip.delivery)?;
+        }
+        self.update(&row, admission::skip(row.state, skip.reason, &skip.words))?;
+        Ok(true)
+    }
+
+    /// Closes the `too_large` row of a message that has left the held queue and could be read.
+    pub fn release_held(&mut self, id: DeliveryId) -> Result<()> {
+        match self.tx.find(id)? {
+            Some(row) if row.state.reason == Some(Reason::TooLarge) => self.close_rerouted(&row),
+            _ => Ok(()),
+        }
+    }
+
+    fn close_rerouted(&mut self, row: &StoredDelivery) -> Result<()> {
+        let words = "replayed and read again; its event id finds the deliveries";
+        self.update(row, admission::skip(row.state, Reason::Rerouted, words)).map(drop)
+    }
+}
