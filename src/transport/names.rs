@@ -68,7 +68,7 @@ pub async fn look_up(name: &str, freshness: Freshness, deadline: Instant) -> Ans
     let entry = locked(&NAMES).by_name.get(name).cloned().unwrap_or_default();
     let known = entry.known.filter(|_| freshness == Freshness::MayBeCached);
     if let Some((addresses, at)) = known
-        && (at.elapsed() < CACHE_TIME || THREADS.available_permits() == 0)
+        && (at.elapsed() < CACHE_TIME || !has_free_thread(entry.was_slow))
     {
         return Ok(addresses);
     }
@@ -89,6 +89,10 @@ pub fn forget(name: &str) {
     if let Some(entry) = locked(&NAMES).by_name.get_mut(name) {
         entry.known = None;
     }
+}
+
+fn has_free_thread(was_slow: bool) -> bool {
+    THREADS.available_permits() > 0 && (!was_slow || THREADS_FOR_SLOW_NAMES.available_permits() > 0)
 }
 
 async fn free_thread(was_slow: bool) -> Result<Vec<SemaphorePermit<'static>>, LookupError> {
@@ -166,4 +170,24 @@ async fn resolver_works(since: Instant) -> bool {
         let _ = timeout(RESOLVER_CHECK_TIMEOUT, answer(running)).await;
     }
     has_answered()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_name_keeps_its_old_addresses_while_hanging_names_have_its_threads() {
+        let addresses: Arc<[IpAddr]> = [[192, 0, 2, 1].into()].into();
+        let known = Some((addresses.clone(), Instant::now()));
+        let entry = Name { known, was_slow: true, running: None };
+        locked(&NAMES).by_name.insert("slow.invalid".into(), entry);
+        let all = THREADS_FOR_SLOW_NAMES.available_permits() as u32;
+        let _hanging = THREADS_FOR_SLOW_NAMES.acquire_many(all).await;
+        tokio::time::advance(CACHE_TIME).await;
+
+        let asked = Instant::now();
+        let answer = look_up("slow.invalid", Freshness::MayBeCached, asked + CACHE_TIME).await;
+        assert_eq!((answer.unwrap(), asked.elapsed()), (addresses, Duration::ZERO));
+    }
 }
