@@ -31,6 +31,20 @@ fn judge(
     (!needs_ipv6).then_some("this machine has no route to the network")
 }
 
+/// Of several addresses, only the last one's error is reported. One that we have no route to
+/// would so hide that the receiver has refused us at another.
+pub fn worth_trying(addresses: Vec<IpAddr>) -> Vec<IpAddr> {
+    with_route(addresses, has_route)
+}
+
+fn with_route(addresses: Vec<IpAddr>, has_route: impl Fn(IpAddr) -> bool) -> Vec<IpAddr> {
+    if addresses.len() < 2 {
+        return addresses;
+    }
+    let routed: Vec<_> = addresses.iter().copied().filter(|address| has_route(*address)).collect();
+    if routed.is_empty() { addresses } else { routed }
+}
+
 /// Connecting a UDP socket sends nothing. It only asks the routing table.
 fn has_route(address: IpAddr) -> bool {
     let any: IpAddr =
@@ -60,5 +74,15 @@ mod tests {
             let found = judge(errno, &[address], |address| has_ipv4 && address.is_ipv4());
             assert_eq!(found.is_some(), is_ours, "{errno} {address} {has_ipv4}");
         }
+    }
+
+    #[test]
+    fn an_address_with_no_route_is_tried_only_if_none_has_one() {
+        let v4: IpAddr = "198.51.100.7".parse().unwrap();
+        let v6: IpAddr = "2001:db8::7".parse().unwrap();
+        assert_eq!(with_route(vec![v4, v6], |address| address == v4), [v4]);
+        assert_eq!(with_route(vec![v4, v6], |address| address == v6), [v6]);
+        assert_eq!(with_route(vec![v6, v4], |_| true), [v6, v4]);
+        assert_eq!(with_route(vec![v4, v6], |_| false), [v4, v6]);
     }
 }

@@ -19,8 +19,8 @@ use tower_service::Service;
 use url::Url;
 
 use crate::delivery::FailureCause;
-use crate::transport::Failure;
 use crate::transport::tls::SAW_CERTIFICATE;
+use crate::transport::{Failure, own_fault};
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -57,6 +57,7 @@ pub async fn open(
         .connector_layer(layer);
     let (builder, addresses) = match path {
         NetworkPath::Direct(addresses) => {
+            let addresses = own_fault::worth_trying(addresses);
             (builder.dns_resolver(Checked(addresses.clone())), addresses)
         }
         NetworkPath::Proxy(proxy) => {
