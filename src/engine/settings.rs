@@ -59,7 +59,11 @@ impl CurrentSettings {
 
     pub fn replace(&self, mut settings: Settings) {
         settings.in_force_since = UnixMillis::now();
-        self.current.send_replace(Arc::new(settings));
+        let old = self.current.send_replace(Arc::new(settings));
+        // Open requests keep the old client alive.
+        if !Arc::ptr_eq(&old.http, &self.get().http) {
+            old.http.stop_keeping_connections();
+        }
     }
 
     pub fn subscribe(&self) -> watch::Receiver<Arc<Settings>> {

@@ -62,12 +62,12 @@ fn a_serial_receiver_that_takes_six_seconds_has_no_timeout() {
     assert_eq!(receiver.count(), 6);
 }
 
-#[test]
-fn a_receiver_that_serves_one_kept_alive_connection_at_a_time_has_no_timeout() {
+/// Returns its URL. It closes its first connections, up to `closes`, after one reply and unannounced.
+fn one_connection_at_a_time(closes: usize) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}/", listener.local_addr().unwrap());
-    let serve = |mut stream: BufReader<std::net::TcpStream>| -> Option<()> {
-        loop {
+    let serve = |mut stream: BufReader<std::net::TcpStream>, requests: usize| -> Option<()> {
+        for _ in 0..requests {
             let head = stream.by_ref().lines().map_while(Result::ok);
             let head: Vec<_> = head.take_while(|line| !line.is_empty()).collect();
             let length = head.iter().find_map(|line| line.strip_prefix("Content-Length: "))?;
@@ -75,11 +75,46 @@ fn a_receiver_that_serves_one_kept_alive_connection_at_a_time_has_no_timeout() {
             std::thread::sleep(Duration::from_millis(400));
             stream.get_mut().write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n").ok()?;
         }
+        Some(())
     };
     std::thread::spawn(move || {
-        listener.incoming().flatten().map(BufReader::new).for_each(|stream| _ = serve(stream))
+        for (index, stream) in listener.incoming().flatten().enumerate() {
+            serve(BufReader::new(stream), if index < closes { 1 } else { usize::MAX });
+        }
     });
-    assert_each_is_sent_once(&url, 40);
+    url
+}
+
+#[test]
+fn a_receiver_that_serves_one_kept_alive_connection_at_a_time_has_no_timeout() {
+    assert_each_is_sent_once(&one_connection_at_a_time(0), 40);
+}
+
+#[test]
+fn a_connection_that_the_receiver_has_closed_does_not_show_that_it_serves_two() {
+    let rig = Rig::running(&(reward("srv", &one_connection_at_a_time(1), "") + ADMIN));
+    rig.publish([vote("first")]);
+    rig.wait_for(1, "delivered");
+    // A test opens a new connection, and does not look at the idle one.
+    let test = format!("{}api/endpoints/srv/test", rig.admin());
+    client::fetch("POST", &test, &[("authorization", &format!("Bearer {TOKEN}"))], None);
+    rig.publish(votes(2));
+    wait_until("every result", || rig.attempts().len() == 4);
+    assert_eq!(brief(&rig.attempts(), "status"), ["delivered"; 4]);
+}
+
+#[test]
+fn a_reload_leaves_no_connection_in_the_way_of_a_new_one() {
+    let silent = Receiver::new(|_| Answer::Hold(200));
+    let serial = reward("srv", &one_connection_at_a_time(0), "");
+    let rig = Rig::running(&(serial + &reward("s0", &silent.url, "timeout = '60s'")));
+    rig.publish(batch("open", 1, 1).chain([vote("before")]));
+    rig.wait_for(1, "delivered");
+    silent.wait_for(1);
+    rig.reload();
+    rig.publish([vote("after")]);
+    wait_until("its result", || rig.attempts().len() == 2);
+    assert_eq!(brief(&rig.attempts(), "status"), ["delivered"; 2]);
 }
 
 #[test]

@@ -65,6 +65,11 @@ impl HttpClient {
         })
     }
 
+    /// For a client that a new one replaces. Its idle connections could block the new one's.
+    pub fn stop_keeping_connections(&self) {
+        locked(&self.pool).stop_keeping();
+    }
+
     pub async fn send(
         &self,
         endpoint: &Endpoint,
@@ -124,8 +129,14 @@ impl HttpClient {
                 (connection, received)
             }
             None => {
-                Box::pin(self.on_new_connection(endpoint, url, &tls.client, bytes, deadline))
-                    .await?
+                let opening = self.on_new_connection(endpoint, url, &tls.client, bytes, deadline);
+                let (connection, received) = Box::pin(opening).await?;
+                // This shows that the others were not in its way, but only if all are still open.
+                if received.allows_reuse {
+                    locked(&self.pool).drop_closed(&key);
+                    connection.counted.had_first_reply();
+                }
+                (connection, received)
             }
         };
         connection.counted.replied(started.elapsed());
@@ -218,10 +229,6 @@ impl HttpClient {
             done = first_request => done?,
             never = make_way => never,
         };
-        // Only a reply that leaves its connection open shows that the others were not in its way.
-        if received.allows_reuse {
-            counted.had_first_reply();
-        }
         Ok((Connection { stream, counted }, received))
     }
 }

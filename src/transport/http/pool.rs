@@ -67,6 +67,23 @@ impl Pool {
         }
     }
 
+    /// Closes every idle connection, and from now on each one that is put back.
+    pub fn stop_keeping(&mut self) {
+        self.capacity = 0;
+        self.idle.clear();
+        self.numbers.clear();
+    }
+
+    /// Drops those that the receiver has closed.
+    pub fn drop_closed(&mut self, key: &PoolKey) {
+        for number in self.numbers.get(key).cloned().unwrap_or_default() {
+            let idle = self.idle.get_mut(&number);
+            if idle.is_some_and(|idle| !is_quiet(&mut idle.connection.stream)) {
+                self.remove(number);
+            }
+        }
+    }
+
     pub fn forget_unused_origins(&mut self, now: Instant) {
         self.origins.retain(|_, origin| origin.is_worth_remembering(now));
     }
