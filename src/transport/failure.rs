@@ -34,6 +34,11 @@ impl Failure {
         Self::new(FailureCause::Timeout, format!("timeout: no reply within {}", format_span(after)))
     }
 
+    pub(super) fn is_unanswered(&self) -> bool {
+        matches!(self.cause, FailureCause::Timeout | FailureCause::Closed)
+            && !self.is_stale_connection
+    }
+
     pub(super) fn of_connecting(error: reqwest::Error, addresses: &[IpAddr]) -> Self {
         let errno = std::iter::successors(Some(&error as &dyn Error), |link| inner(*link))
             .find_map(|link| Errno::from_io_error(link.downcast_ref()?));

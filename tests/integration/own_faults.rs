@@ -60,8 +60,41 @@ fn our_proxy_being_down_uses_no_attempt() {
     let proxy = Receiver::on_port(port, 200);
     rig.wait_for(5, "delivered");
     assert_eq!(brief(&rig.deliveries(), "attempts"), ["1"; 5]);
-    assert_eq!((proxy.count(), target.count()), (5, 0));
+    let posts = proxy.requests().iter().filter(|request| request.method == "POST").count();
+    assert_eq!((posts, target.count()), (5, 0));
     assert_eq!(client::get(&format!("{}readyz", rig.admin())), "ready\n");
+}
+
+#[test]
+fn our_proxy_accepting_connections_and_not_answering_uses_no_attempt() {
+    let check = |protocol: &str, scheme: &str, broken: fn(&Request) -> Answer| {
+        let proxy = Receiver::new(broken);
+        let target = Receiver::always(200);
+        let url = format!("{scheme}://{}", target.address);
+        let mut rig = Rig::new();
+        rig.delivery_table += &format!("\nproxy = '{}'", proxy.url);
+        let more = "server_id = 'srv'\nschedule = []\ntimeout = '1s'";
+        rig.configure(&(endpoint("srv", protocol, &url, more) + ADMIN)).start();
+        rig.publish(votes(1));
+        wait_until_not_ready(&rig, "delivery.proxy");
+        let targets = || proxy.requests().into_iter().map(|request| request.target);
+        wait_until("a second try", || targets().filter(|it| it == "*").count() >= 2);
+        // A proxy that wakes up would pass on every request that it was given.
+        assert_eq!(targets().filter(|it| it.contains("127.0.0.1")).count(), 1, "{scheme}");
+        assert_eq!(rig.count("exhausted"), 0, "{scheme}");
+
+        // Now the proxy is alive, and the receivers are what is broken.
+        proxy.answer(move |it| if it.target == "*" { Answer::Status(400) } else { broken(it) });
+        rig.wait_for(1, "exhausted");
+        assert_eq!(brief(&rig.deliveries(), "attempts"), ["1"], "{scheme}");
+    };
+    let kinds = [("mmolove-reward", "http"), ("mmolove-reward", "https"), ("votifier", "votifier")];
+    std::thread::scope(|scope| {
+        for (protocol, scheme) in kinds {
+            scope.spawn(move || check(protocol, scheme, |_| Answer::Close(Vec::new())));
+            scope.spawn(move || check(protocol, scheme, |_| Answer::Hold(200)));
+        }
+    });
 }
 
 #[test]

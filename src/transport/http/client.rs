@@ -13,8 +13,9 @@ use url::Url;
 
 use super::connect::{self, NetworkPath, Stream};
 use super::pool::{self, Connection, Pool, PoolKey};
+use super::proxy::{self, Proxy};
 use super::reply::{self, ConnectionAge, NoReply, Received};
-use super::{proxy, request};
+use super::request;
 use crate::config::Config;
 use crate::delivery::FailureCause;
 use crate::endpoint::{DefinedIn, Endpoint};
@@ -33,7 +34,7 @@ pub struct HttpClient {
     pool: Arc<Mutex<Pool>>,
     file_resolver: Resolver,
     api_resolver: Resolver,
-    proxy: Option<Url>,
+    proxy: Option<Proxy>,
     proxy_resolves: bool,
 }
 
@@ -47,6 +48,8 @@ pub enum Reuse {
 impl HttpClient {
     pub fn new(config: &Config, max_idle_connections: usize) -> Result<Self, Problem> {
         let tls = EndpointTls::new(config)?;
+        let proxy = config.delivery.proxy.as_ref();
+        let proxy = proxy.map(|url| Proxy::new(url.0.clone(), tls.usual.clone()));
         let pool = Arc::new(Mutex::new(Pool::new(max_idle_connections)));
         tokio::spawn(close_idle_connections(Arc::downgrade(&pool)));
         Ok(Self {
@@ -60,7 +63,7 @@ impl HttpClient {
                 allowed: config.registry.allow_networks.as_slice().into(),
                 table: "registry",
             },
-            proxy: config.delivery.proxy.as_ref().map(|proxy| proxy.0.clone()),
+            proxy,
             proxy_resolves: config.delivery.proxy_resolves,
         })
     }
@@ -77,17 +80,18 @@ impl HttpClient {
         request: Request,
         reuse: Reuse,
     ) -> Result<Reply, Failure> {
-        let bytes = request::encode(&request, endpoint, url, self.proxy.as_ref());
+        let bytes = request::encode(&request, endpoint, url, self.proxy.as_ref().map(|it| &it.url));
         drop(request);
+        if let Some(proxy) = &self.proxy {
+            proxy.check_if_it_was_down().await?;
+        }
         let result = self.send_bytes(endpoint, url, &bytes, reuse).await;
         let may_be_the_proxy = match &result {
             Ok(reply) => reply.status == proxy::LOGIN_REQUIRED,
-            Err(failure) => failure.was_connecting,
+            Err(failure) => failure.was_connecting || failure.is_unanswered(),
         };
-        if let Some(proxy) = self.proxy.as_ref().filter(|_| may_be_the_proxy)
-            && let Some(fault) = Box::pin(proxy::fault(proxy, &self.tls.usual.client)).await
-        {
-            return Err(fault);
+        if let Some(proxy) = self.proxy.as_ref().filter(|_| may_be_the_proxy) {
+            Box::pin(proxy.check()).await?;
         }
         result
     }
@@ -165,9 +169,14 @@ impl HttpClient {
             return opened.inspect_err(|_| names::forget(url.host_str().unwrap_or_default()));
         };
         self.check_before_proxy(endpoint, &url, deadline).await?;
-        timeout_at(deadline, proxy::tunnel(proxy, tls, &endpoint.host))
+        proxy.check_if_it_was_down().await?;
+        let opened = timeout_at(deadline, proxy.tunnel(&endpoint.host))
             .await
-            .unwrap_or(Err(Failure::timeout(endpoint.timeout)))
+            .unwrap_or(Err(Failure::timeout(endpoint.timeout)));
+        if opened.as_ref().is_err_and(Failure::is_unanswered) {
+            proxy.check().await?;
+        }
+        opened
     }
 
     fn resolver(&self, endpoint: &Endpoint) -> &Resolver {
@@ -199,7 +208,7 @@ impl HttpClient {
     ) -> Result<(Connection, Received), Failure> {
         let timeout = endpoint.timeout;
         let path = match &self.proxy {
-            Some(proxy) => NetworkPath::Proxy(proxy),
+            Some(proxy) => NetworkPath::Proxy(&proxy.url),
             None => NetworkPath::Direct(
                 self.resolver(endpoint).permitted_addresses(url, deadline).await?,
             ),
