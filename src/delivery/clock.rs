@@ -10,24 +10,47 @@ const TOLERANCE: Duration = Duration::from_secs(1);
 pub struct CautiousClock {
     trusted: UnixMillis,
     read_at: Instant,
-    ahead_since: Option<Instant>,
+    ahead: Option<Lead>,
+    went_back_at: Option<Instant>,
     believe_after: Duration,
+}
+
+/// How far the system's clock has been ahead of the trusted time, at the least, and since when.
+struct Lead {
+    least: Duration,
+    since: Instant,
 }
 
 impl CautiousClock {
     pub fn new(trusted: UnixMillis, now: Instant, believe_after: Duration) -> Self {
-        Self { trusted, read_at: now, ahead_since: None, believe_after }
+        Self { trusted, read_at: now, ahead: None, went_back_at: None, believe_after }
     }
 
     /// Never later than `wall`, the system's time of day.
     pub fn read(&mut self, wall: UnixMillis, now: Instant) -> UnixMillis {
         let expected = self.trusted + (now - self.read_at);
-        let is_ahead = wall > expected + TOLERANCE;
-        if is_ahead && now - *self.ahead_since.get_or_insert(now) < self.believe_after {
-            return expected;
+        if wall > expected + TOLERANCE {
+            let lead = wall.since(expected);
+            let ahead = self.ahead.get_or_insert(Lead { least: lead, since: now });
+            ahead.least = ahead.least.min(lead);
+            if now - ahead.since < self.believe_after {
+                return expected;
+            }
+            self.trusted = expected + ahead.least;
+        } else {
+            if wall + TOLERANCE < expected {
+                self.went_back_at = Some(now);
+            }
+            self.trusted = wall;
         }
-        *self = Self::new(wall, now, self.believe_after);
-        wall
+        self.read_at = now;
+        self.ahead = None;
+        self.trusted
+    }
+
+    /// Whether the clock has stepped back so lately that it may yet be put right.
+    pub fn may_be_behind(&self, now: Instant) -> bool {
+        self.went_back_at.is_some_and(|at| now - at < self.believe_after)
     }
 }
 
@@ -45,5 +68,18 @@ mod tests {
             clock.read(UnixMillis::from_seconds(wall), now).seconds()
         });
         assert_eq!(found, [1, 2, 60, 61, 70, 5170, 7]);
+        let is_doubted = |elapsed| clock.may_be_behind(start + Duration::from_secs(elapsed));
+        assert_eq!([270, 271].map(is_doubted), [true, false]);
+    }
+
+    #[test]
+    fn a_new_step_is_not_believed_together_with_one_that_has_lasted() {
+        let start = Instant::now();
+        let mut clock = CautiousClock::new(UnixMillis(0), start, Duration::from_secs(100));
+        let found = [(0, 50), (100, 9150), (101, 151)].map(|(elapsed, wall)| {
+            let now = start + Duration::from_secs(elapsed);
+            clock.read(UnixMillis::from_seconds(wall), now).seconds()
+        });
+        assert_eq!(found, [0, 150, 151]);
     }
 }

@@ -135,7 +135,12 @@ impl Maintenance {
                     "rescuing retries whose copy did not come back from the broker"
                 );
             }
-            if overdue.found > 0 {
+            // To a clock that is behind, every right time looks as if a wrong clock had planned it.
+            let mut planned = 0;
+            if !clock.may_be_behind(now.into_std()) {
+                planned = self.recorder.commit(|records| records.plan_again()).await;
+            }
+            if overdue.found + planned > 0 {
                 pause = STEP_PAUSE;
             }
         }

@@ -4,21 +4,26 @@ use crate::support::client::fetch;
 use crate::support::rig::HOOKHOP;
 use crate::support::*;
 
+fn set_clock(rig: &Rig, offset: &str) {
+    rig.write("clock.new", offset);
+    std::fs::rename(rig.path("clock.new"), rig.path("clock")).unwrap();
+}
+
+fn start_with_fake_clock(rig: &mut Rig) {
+    set_clock(rig, "+0");
+    let library = run(command("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
+    let mut daemon = rig.command("run");
+    daemon.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", rig.path("clock"));
+    rig.launch(daemon.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1"));
+}
+
 #[test]
 fn a_clock_that_is_a_year_ahead_for_a_while_stops_no_retry_and_prunes_nothing_young() {
     let receiver = Receiver::failing_first(1);
     let mut rig = Rig::new();
     let endpoints = reward("srv", &receiver.url, "schedule = ['2s', '2s']");
     rig.configure(&format!("{endpoints}[audit]\nretention = '30d'"));
-    let set_clock = |rig: &Rig, offset: &str| {
-        rig.write("clock.new", offset);
-        std::fs::rename(rig.path("clock.new"), rig.path("clock")).unwrap();
-    };
-    set_clock(&rig, "+0");
-    let library = run(command("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
-    let mut daemon = rig.command("run");
-    daemon.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", rig.path("clock"));
-    rig.launch(daemon.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1"));
+    start_with_fake_clock(&mut rig);
     rig.publish([vote("before")]);
     rig.wait_for(1, "delivered");
 
@@ -38,6 +43,28 @@ fn a_clock_that_is_a_year_ahead_for_a_while_stops_no_retry_and_prunes_nothing_yo
     rig.wait_for(3, "delivered");
     rig.configure(&format!("{endpoints}[audit]\nretention = '1s'")).reload();
     wait_until("pruning", || brief(&rig.deliveries(), "event_id").iter().all(|id| id == "during"));
+}
+
+#[test]
+fn a_clock_that_is_a_year_behind_for_a_while_moves_no_retry() {
+    let receiver = Receiver::always(500);
+    let mut rig = Rig::new();
+    let waiting = reward("srv", &receiver.url, "schedule = ['6h']");
+    rig.configure(&(waiting + &reward("lost", &receiver.url, "schedule = ['5s']")));
+    start_with_fake_clock(&mut rig);
+    rig.publish([vote("before")]);
+    rig.wait_for(1, "failed");
+    let planned = rig.deliveries()[0]["next_attempt_at"].clone();
+
+    set_clock(&rig, "-365d");
+    // This one's rescue shows that the waiting deliveries have been looked at.
+    rig.publish([vote_for("lost", "during", "Al")]);
+    rig.wait_for_depth(&rig.own("wait.5s"), 1);
+    rig.broker.purge(&rig.own("wait.5s"));
+    rig.wait_for(1, "exhausted");
+    let before = rig.deliveries().into_iter().find(|row| row["event_id"] == "before").unwrap();
+    assert!(planned.is_string());
+    assert_eq!(before["next_attempt_at"], planned);
 }
 
 fn wait_until_not_ready(rig: &Rig, words: &str) {

@@ -29,14 +29,19 @@ impl Records<'_, '_> {
         Ok(())
     }
 
-    /// `trusted_now` is never later than the real time.
-    pub fn move_overdue_on(&mut self, trusted_now: UnixMillis) -> Result<Overdue> {
-        let misplanned = self.tx.planned_by_a_wrong_clock()?;
-        for row in &misplanned {
+    /// Gives new times to some deliveries that a clock far ahead has planned. Returns how many.
+    pub fn plan_again(&mut self) -> Result<usize> {
+        let rows = self.tx.planned_by_a_wrong_clock()?;
+        for row in &rows {
             self.update(row, backlog::plan_again(row.state, &self.rules(&row.delivery)))?;
         }
+        Ok(rows.len())
+    }
+
+    /// `trusted_now` is never later than the real time.
+    pub fn move_overdue_on(&mut self, trusted_now: UnixMillis) -> Result<Overdue> {
         let rows = self.tx.overdue_by(trusted_now)?;
-        let mut overdue = Overdue { found: misplanned.len() + rows.len(), rescued: 0 };
+        let mut overdue = Overdue { found: rows.len(), rescued: 0 };
         for row in &rows {
             let step = if row.state.status == Status::Failed {
                 overdue.rescued += 1;
