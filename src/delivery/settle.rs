@@ -82,6 +82,13 @@ pub fn probe_failed(state: State, detail: AttemptDetail) -> Transition {
     Transition::stay(state).log_uncounted(reason_for(&detail), detail).pend(Some(Reason::Paused))
 }
 
+/// After a lost log, two requests can be open for one delivery. If the other has delivered it,
+/// this one's failure gets its line and changes nothing.
+pub fn repeat_failed(delivered: State, detail: AttemptDetail) -> Transition {
+    let logged = Transition::stay(delivered).log_uncounted(reason_for(&detail), detail);
+    Transition { state: delivered, ..logged }
+}
+
 fn reason_for(failure: &AttemptDetail) -> Reason {
     if failure.status_code.is_some() { Reason::HttpStatus } else { Reason::RequestFailed }
 }

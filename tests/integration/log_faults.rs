@@ -102,6 +102,36 @@ fn a_log_deleted_under_the_daemon_is_started_anew() {
 }
 
 #[test]
+fn a_repeat_that_fails_after_a_lost_log_leaves_its_delivery_delivered() {
+    let (let_repeat_fail, gate) = std::sync::mpsc::channel::<()>();
+    let gate = std::sync::Mutex::new(gate);
+    let receiver = Receiver::new(move |request| match request.index {
+        0 => Answer::Status(200),
+        1 => Answer::Hold(200),
+        _ => {
+            let _ = gate.lock().unwrap().recv();
+            Answer::Status(500)
+        }
+    });
+    let rig = Rig::running(&endpoint("all", "bluvo", &receiver.url, "timeout = '60s'"));
+    rig.publish([r#"{"type":"widens.the.lane","eventId":"1"}"#]);
+    rig.wait_for(1, "delivered");
+    // With no id, it has a safety copy while its request is open.
+    rig.publish([r#"{"type":"a.b"}"#]);
+    receiver.wait_for(2);
+    rig.wait_for_depth(&rig.own("backlog"), 1);
+    for name in ["hookhop.db", "hookhop.db-wal", "hookhop.db-shm"] {
+        let _ = std::fs::remove_file(rig.path(name));
+    }
+    receiver.wait_for(3);
+    receiver.release();
+    rig.wait_for(1, "delivered");
+    drop(let_repeat_fail);
+    wait_until("the repeat's result", || rig.attempts().iter().any(|it| it["status_code"] == 500));
+    assert_eq!(brief(&rig.deliveries(), "status"), ["delivered"]);
+}
+
+#[test]
 fn restore_puts_a_backup_in_place_after_a_crash_and_keeps_the_old_log() {
     let receiver = Receiver::always(200);
     let mut rig = Rig::running(&reward("srv", &receiver.url, ""));

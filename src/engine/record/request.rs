@@ -18,6 +18,12 @@ impl Records<'_, '_> {
     pub fn settle(&mut self, begun: &Recorded, attempt: &Attempt) -> Result<Recorded> {
         let sent = &begun.row;
         let current = self.tx.refresh(sent)?;
+        if let Some(row) = &current
+            && row.state.status == Status::Delivered
+            && !matches!(attempt.verdict, Verdict::Delivered(_))
+        {
+            return self.update(row, delivery::repeat_failed(row.state, attempt.detail.clone()));
+        }
         let mut state = sent.state;
         if let Some(StoredDelivery { state: logged, .. }) = current {
             state.progress.copy = state.progress.copy.max(logged.progress.copy);
