@@ -163,6 +163,9 @@ fn open_log(path: &Path) -> Result<Log, Problem> {
     tracing::info!("upgrading the audit log to a new format; stopping now leaves it as it was");
     let started = Instant::now();
     let log = systemd::with_more_time("Upgrading the audit log", || Log::open(path))?;
-    tracing::info!(took_ms = started.elapsed().as_millis() as u64, "upgraded the audit log");
+    // If a fault has stopped the upgrade, the writer reports that and tries again.
+    if !audit::needs_migration(path) {
+        tracing::info!(took_ms = started.elapsed().as_millis() as u64, "upgraded the audit log");
+    }
     Ok(log)
 }

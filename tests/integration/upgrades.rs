@@ -198,6 +198,32 @@ fn a_migration_that_is_killed_at_any_write_loses_nothing() {
 }
 
 #[test]
+fn a_migration_that_must_wait_is_not_called_done() {
+    let mut rig = with_format_1_log("http://127.0.0.1:9/");
+    let other_program = rig.database();
+    other_program.execute_batch("BEGIN IMMEDIATE").unwrap();
+    rig.launch(&mut rig.command("run"));
+    rig.daemon().wait_for_line("cannot write");
+    assert!(!rig.daemon().output().contains("upgraded"));
+    drop(other_program);
+    rig.wait_until_consuming();
+    assert_eq!(format_of(&rig), 2);
+}
+
+#[test]
+fn a_referral_step_that_format_1_did_not_wake_is_sent() {
+    let receiver = Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into()));
+    let mut rig = with_format_1_log(&receiver.url);
+    // Format 1 left such a step to its parked copy, when the earlier one had ended.
+    let strand =
+        "UPDATE deliveries SET status = 'pending', reason = 'awaiting_earlier_event', stage = 2
+                  WHERE event_id = 'registered-t'";
+    assert_eq!(rig.database().execute(strand, []).unwrap(), 1);
+    rig.start();
+    wait_until("the step", || receiver.ids().contains(&"registered-t".into()));
+}
+
+#[test]
 fn what_format_1_left_in_the_log_and_in_its_queues_is_sent_once() {
     let receiver = Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into()));
     let mut rig = with_format_1_log(&receiver.url);

@@ -24,6 +24,13 @@ WHERE sequence IS NOT NULL AND (status = 'pending' OR status = 'sending' OR stat
 CREATE INDEX deliveries_by_stage ON deliveries (sequence, stage)
 WHERE sequence IS NOT NULL AND (status = 'pending' OR status = 'sending' OR status = 'failed');
 
+-- Format 1 left some referral steps to their parked copies when the earlier step had ended.
+UPDATE deliveries AS step INDEXED BY deliveries_undelivered SET reason = 'endpoint_busy'
+WHERE status = 'pending' AND status <> 'delivered' AND reason = 'awaiting_earlier_event' AND NOT EXISTS (
+    SELECT 1 FROM deliveries INDEXED BY deliveries_by_stage WHERE sequence = step.sequence AND stage < step.stage
+    AND (status = 'pending' OR status = 'sending' OR status = 'failed')
+);
+
 -- For each endpoint that has ever timed out, a clock that runs only while it does.
 CREATE TABLE silences (
     endpoint TEXT PRIMARY KEY,
