@@ -31,11 +31,12 @@ pub struct Maintenance {
     copies: Arc<Copies>,
     lease: Lease,
     review_wanted: Notify,
+    review_done: Notify,
 }
 
 impl Maintenance {
     pub(super) fn new(recorder: Arc<Recorder>, copies: Arc<Copies>, lease: Lease) -> Self {
-        Self { recorder, copies, lease, review_wanted: Notify::new() }
+        Self { recorder, copies, lease, review_wanted: Notify::new(), review_done: Notify::new() }
     }
 
     /// To be called once the log is ours, and before any message is taken.
@@ -46,6 +47,7 @@ impl Maintenance {
         }
         tokio::spawn(self.clone().follow_log());
         tokio::spawn(self.clone().review_backlogs());
+        tokio::spawn(self.clone().move_laneless_on());
         tokio::spawn(self.clone().move_overdue_on());
         tokio::spawn(self.clone().publish_missing_copies());
     }
@@ -66,30 +68,42 @@ impl Maintenance {
         }
     }
 
+    /// Tells lanes of backlogs that they may not know of. The slower work is left to another task.
     async fn review_backlogs(self: Arc<Self>) {
         let mut changes = self.recorder.settings.subscribe();
-        let mut settings_are_new = true;
         loop {
-            if settings_are_new {
-                self.wake_unusable().await;
-            }
             for endpoint in self.recorder.log.write(|tx| tx.endpoints_with_backlog()).await {
-                self.review_backlog(endpoint).await;
+                self.recorder.dispatcher.backlog_grew(&endpoint);
             }
-            while self.recorder.commit(|records| records.reroute_one()).await {}
-            self.recorder.commit(|records| records.close_abandoned_tests()).await;
-            settings_are_new = tokio::select! {
+            self.review_done.notify_one();
+            tokio::select! {
                 biased;
-                _ = changes.changed() => true,
-                _ = timeout(REVIEW_INTERVAL, self.review_wanted.notified()) => false,
-            };
+                _ = changes.changed() => {}
+                _ = timeout(REVIEW_INTERVAL, self.review_wanted.notified()) => {}
+            }
         }
     }
 
-    async fn review_backlog(&self, endpoint: Arc<str>) {
-        if self.recorder.settings.get().lane_settings(&endpoint).is_some() {
-            return self.recorder.dispatcher.backlog_grew(&endpoint);
+    /// Moves on the deliveries that no lane reads. With a large backlog, that takes a while.
+    async fn move_laneless_on(self: Arc<Self>) {
+        let mut changes = self.recorder.settings.subscribe();
+        changes.mark_changed();
+        loop {
+            self.review_done.notified().await;
+            if changes.borrow_and_update().has_changed() {
+                self.wake_unusable().await;
+            }
+            for endpoint in self.recorder.log.write(|tx| tx.endpoints_with_backlog()).await {
+                if self.recorder.settings.get().lane_settings(&endpoint).is_none() {
+                    self.set_backlog_aside(endpoint).await;
+                }
+            }
+            while self.recorder.commit(|records| records.reroute_one()).await {}
+            self.recorder.commit(|records| records.close_abandoned_tests()).await;
         }
+    }
+
+    async fn set_backlog_aside(&self, endpoint: Arc<str>) {
         let set_aside = move |records: &mut Records<'_, '_>| records.set_backlog_aside(&endpoint);
         while self.recorder.commit(set_aside.clone()).await == BacklogLeft::More {
             sleep(STEP_PAUSE).await;

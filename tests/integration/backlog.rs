@@ -92,6 +92,32 @@ fn a_replay_for_an_endpoint_that_is_still_unusable_is_skipped_again() {
 }
 
 #[test]
+fn a_replay_does_not_wait_while_another_backlog_is_set_aside() {
+    let receiver = Receiver::failing_first(1);
+    let other = reward("srv", &receiver.url, "schedule = []") + ADMIN;
+    let large = |url: &str| endpoint("large", "bluvo", url, "events = ['large']") + &other;
+    let mut rig = Rig::new();
+    rig.configure(&large(&receiver.url)).cli("pause large");
+    rig.start();
+    // Each is so large that it takes a step of its own.
+    let event = |id| json!({"type": "large", "eventId": id, "data": "x".repeat(130 << 10)});
+    rig.publish((0..300).map(|id| event(id).to_string()).chain(votes(1)));
+    rig.wait_for(300, "pending");
+    rig.wait_for(1, "exhausted");
+
+    rig.configure(&large("")).reload();
+    let replay = format!("{}api/replay?status=exhausted", rig.admin());
+    client::fetch("POST", &replay, &[("authorization", &format!("Bearer {TOKEN}"))], None);
+    rig.wait_for(1, "delivered");
+    wait_until("the last step", || {
+        brief(&rig.deliveries(), "reason").iter().filter(|it| *it == "endpoint_unusable").count()
+            == 300
+    });
+    let last_change = sorted(brief(&rig.deliveries(), "updated_at endpoint")).pop().unwrap();
+    assert!(last_change.ends_with("large"), "{last_change}");
+}
+
+#[test]
 fn a_small_event_is_not_recorded_behind_all_the_large_ones() {
     for id_key in ["eventId", "number"] {
         let receiver = Receiver::always(200);
@@ -122,11 +148,11 @@ fn a_large_event_for_many_endpoints_is_in_memory_once() {
     let rig = Rig::running(&endpoints);
     let before = rig.daemon().memory("VmHWM");
     let data = "x".repeat(250 << 10);
-    rig.publish((0..5).map(|id| json!({"type": "a.b", "eventId": id, "data": data}).to_string()));
-    rig.wait_for(320, "delivered");
-    // One copy for each delivery would be 78 MiB.
+    rig.publish((0..10).map(|id| json!({"type": "a.b", "eventId": id, "data": data}).to_string()));
+    rig.wait_for(640, "delivered");
+    // One copy for each delivery would be 156 MiB.
     let grown = rig.daemon().memory("VmHWM") - before;
-    assert!(grown < 70.0, "{grown} MiB");
+    assert!(grown < 100.0, "{grown} MiB");
 }
 
 const WITHOUT_ID: &str = r#"{"type":"a.b","data":{}}"#;
