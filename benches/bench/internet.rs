@@ -79,7 +79,7 @@ impl Run {
             program = resolver::with_own_resolver(rig, &program);
         }
         rig.launch(&mut program);
-        wait_until("a consumer", || rig.broker.look(&rig.queue).unwrap().1 == 1);
+        wait_until("a consumer", || rig.broker.look(&rig.queue).unwrap().1 > 0);
     }
 
     fn measure(&self, sender: &str, report: &mut Report) {
@@ -96,10 +96,12 @@ impl Run {
         };
         let began = hosts.started.elapsed();
         let mut deepest = 0;
+        // On the publisher's connection, the question would wait behind its messages.
+        let observer = rig.broker.second_client();
         std::thread::scope(|scope| {
             let publisher = scope.spawn(|| pace(&rig, votes, self.per_second, vote));
             while !publisher.is_finished() {
-                deepest = deepest.max(rig.broker.depth(&rig.queue));
+                deepest = deepest.max(observer.look(&rig.queue).unwrap().0);
                 std::thread::sleep(Duration::from_secs(1));
             }
         });

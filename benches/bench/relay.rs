@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::stream::select_all;
 use lapin::options::{BasicAckOptions, BasicConsumeOptions, BasicQosOptions};
 use lapin::{Connection, ConnectionProperties};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
@@ -18,6 +20,8 @@ use crate::support::{Rig, SECRET, pki};
 pub const SETTINGS: &str = "BARE_RELAY";
 /// With slow hosts it is fastest with no limit to speak of.
 pub const WIDE: usize = 20_000;
+/// An ack costs the broker more, the more older messages of its channel are unacked.
+const WIDE_CHANNELS: usize = 32;
 
 #[derive(Serialize, Deserialize)]
 struct Settings {
@@ -63,18 +67,16 @@ async fn relay(settings: Settings) {
     let client = client.timeout(Duration::from_secs(10)).build().unwrap();
     let connection =
         Connection::connect(&settings.broker, ConnectionProperties::default()).await.unwrap();
-    let channel = connection.create_channel().await.unwrap();
-    let prefetch = settings.open_requests.max(1000) as u16;
-    channel.basic_qos(prefetch, BasicQosOptions::default()).await.unwrap();
-    let mut messages = channel
-        .basic_consume(
-            settings.queue.into(),
-            "relay".into(),
-            BasicConsumeOptions::default(),
-            Default::default(),
-        )
-        .await
-        .unwrap();
+    let channels = if settings.open_requests == WIDE { WIDE_CHANNELS } else { 1 };
+    let prefetch = (settings.open_requests.max(1000) / channels) as u16;
+    let consume = async |_| {
+        let channel = connection.create_channel().await.unwrap();
+        channel.basic_qos(prefetch, BasicQosOptions::default()).await.unwrap();
+        let queue = settings.queue.as_str().into();
+        let options = BasicConsumeOptions::default();
+        channel.basic_consume(queue, "relay".into(), options, Default::default()).await.unwrap()
+    };
+    let mut messages = select_all(join_all((0..channels).map(consume)).await);
     let places = Arc::new(Semaphore::new(settings.open_requests));
     let urls: Arc<[url::Url]> = settings.urls.iter().map(|url| url.parse().unwrap()).collect();
     while let Some(Ok(message)) = messages.next().await {
