@@ -9,8 +9,8 @@ use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use super::copies::Copies;
 use super::record::{IfBusy, Incoming, Recorded, Recorder, Records};
 use crate::broker::Window;
+use crate::delivery::Admission;
 use crate::delivery::ack::AckState;
-use crate::delivery::{Admission, NextAction};
 
 /// An event for up to this many endpoints always takes the fast path.
 const NARROW_FAN_OUT: usize = 8;
@@ -78,13 +78,9 @@ impl Bulk {
     }
 
     async fn keep_safe(&self, recorded: Vec<Recorded>) -> Vec<AckState> {
-        let keep_safe = |Recorded { row, next, .. }| async move {
-            let id = row.delivery.id;
-            let state = match next {
-                NextAction::Publish(queue) => self.copies.publish(row, queue).await,
-                _ => row.state,
-            };
-            AckState::Logged { id, state, copy: 0 }
+        let keep_safe = |recorded| async move {
+            let row = self.copies.keep_safe(recorded).await.row;
+            AckState::Logged { id: row.delivery.id, state: row.state, copy: 0 }
         };
         stream::iter(recorded).map(keep_safe).buffer_unordered(COPIES_AT_ONCE).collect().await
     }

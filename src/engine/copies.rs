@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::record::{Recorder, Records};
+use super::record::{Recorded, Recorder, Records};
 use crate::audit::{StoredDelivery, WritePriority};
 use crate::broker::{OutgoingMessage, OwnQueue, Publisher};
 use crate::delivery::envelope::Envelope;
-use crate::delivery::{CopyQueue, State};
+use crate::delivery::{CopyQueue, NextAction, State};
 use crate::time::UnixMillis;
 
 /// For copies on their way to the broker.
@@ -30,6 +30,15 @@ impl Copies {
     pub fn new(publisher: Publisher, recorder: Arc<Recorder>) -> Self {
         let [bytes, bytes_without_message] = [MAX_BYTES; 2].map(Semaphore::new);
         Self { publisher, recorder, bytes, bytes_without_message }
+    }
+
+    /// A delivery that has to wait gets a copy: in a wait queue for a retry, else a safety copy.
+    pub async fn keep_safe(&self, mut recorded: Recorded) -> Recorded {
+        if let NextAction::Publish(queue) = recorded.next {
+            recorded.row.state = Box::pin(self.publish(recorded.row.clone(), queue)).await;
+            recorded.next = NextAction::Nothing;
+        }
+        recorded
     }
 
     /// Waits for as long as the broker takes. Returns the state that the answer leads to.

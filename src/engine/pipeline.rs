@@ -87,7 +87,7 @@ impl Pipeline {
                 None => break recorded,
             }
         };
-        let state = self.keep_safe(recorded).await.row.state;
+        let state = self.copies.keep_safe(recorded).await.row.state;
         AckState::Logged { id: incoming.delivery.id, state, copy: incoming.copy() }
     }
 
@@ -152,17 +152,8 @@ impl Pipeline {
             sleep(2 * POLL_INTERVAL).await;
         }
         let recorded = self.record(current_message, Admission::Pend(None), Instant::now()).await;
-        let recorded = self.keep_safe(recorded).await;
+        let recorded = self.copies.keep_safe(recorded).await;
         recorded.row.state.confirmed.then_some(recorded)
-    }
-
-    /// A delivery that has to wait gets a copy: in a wait queue for a retry, else a safety copy.
-    async fn keep_safe(&self, mut recorded: Recorded) -> Recorded {
-        if let NextAction::Publish(queue) = recorded.next {
-            recorded.row.state = Box::pin(self.copies.publish(recorded.row.clone(), queue)).await;
-            recorded.next = NextAction::Nothing;
-        }
-        recorded
     }
 
     /// If the broker refuses a copy while its request is open, the message stays for the result.
