@@ -70,8 +70,7 @@ impl Pool {
     /// Closes every idle connection, and from now on each one that is put back.
     pub fn stop_keeping(&mut self) {
         self.capacity = 0;
-        self.idle.clear();
-        self.numbers.clear();
+        self.close_surplus(Instant::now());
     }
 
     /// Drops those that the receiver has closed.
