@@ -106,8 +106,7 @@ fn a_replay_does_not_wait_while_another_backlog_is_set_aside() {
     rig.wait_for(1, "exhausted");
 
     rig.configure(&large("")).reload();
-    let replay = format!("{}api/replay?status=exhausted", rig.admin());
-    client::fetch("POST", &replay, &[("authorization", &format!("Bearer {TOKEN}"))], None);
+    rig.api("POST", "replay?status=exhausted", Value::Null);
     rig.wait_for(1, "delivered");
     wait_until("the last step", || {
         brief(&rig.deliveries(), "reason").iter().filter(|it| *it == "endpoint_unusable").count()

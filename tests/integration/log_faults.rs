@@ -86,15 +86,19 @@ fn retries_go_on_after_the_log_is_deleted() {
     assert_eq!(sorted(brief(&rig.deliveries(), "id")), ids);
 }
 
+fn delete_log(rig: &Rig) {
+    for name in ["hookhop.db", "hookhop.db-wal", "hookhop.db-shm"] {
+        let _ = std::fs::remove_file(rig.path(name));
+    }
+}
+
 #[test]
 fn a_log_deleted_under_the_daemon_is_started_anew() {
     let receiver = Receiver::new(|_| Answer::Hold(200));
     let mut rig = Rig::running(&reward("srv", &receiver.url, "timeout = '60s'"));
     rig.publish([vote("h")]);
     receiver.wait_for(1);
-    for name in ["hookhop.db", "hookhop.db-wal", "hookhop.db-shm"] {
-        let _ = std::fs::remove_file(rig.path(name));
-    }
+    delete_log(&rig);
     receiver.release();
     rig.wait_for(1, "delivered");
     rig.finish();
@@ -120,9 +124,7 @@ fn a_repeat_that_fails_after_a_lost_log_leaves_its_delivery_delivered() {
     rig.publish([r#"{"type":"a.b"}"#]);
     receiver.wait_for(2);
     rig.wait_for_depth(&rig.own("backlog"), 1);
-    for name in ["hookhop.db", "hookhop.db-wal", "hookhop.db-shm"] {
-        let _ = std::fs::remove_file(rig.path(name));
-    }
+    delete_log(&rig);
     receiver.wait_for(3);
     receiver.release();
     rig.wait_for(1, "delivered");

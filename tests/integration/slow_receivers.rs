@@ -96,8 +96,7 @@ fn a_connection_that_the_receiver_has_closed_does_not_show_that_it_serves_two() 
     rig.publish([vote("first")]);
     rig.wait_for(1, "delivered");
     // A test opens a new connection, and does not look at the idle one.
-    let test = format!("{}api/endpoints/srv/test", rig.admin());
-    client::fetch("POST", &test, &[("authorization", &format!("Bearer {TOKEN}"))], None);
+    rig.api("POST", "endpoints/srv/test", Value::Null);
     rig.publish(votes(2));
     wait_until("every result", || rig.attempts().len() == 4);
     assert_eq!(brief(&rig.attempts(), "status"), ["delivered"; 4]);

@@ -215,9 +215,8 @@ fn a_referral_step_that_format_1_did_not_wake_is_sent() {
     let receiver = Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into()));
     let mut rig = with_format_1_log(&receiver.url);
     // Format 1 left such a step to its parked copy, when the earlier one had ended.
-    let strand =
-        "UPDATE deliveries SET status = 'pending', reason = 'awaiting_earlier_event', stage = 2
-                  WHERE event_id = 'registered-t'";
+    let strand = "UPDATE deliveries SET status = 'pending', reason = 'awaiting_earlier_event',
+                  stage = 2 WHERE event_id = 'registered-t'";
     assert_eq!(rig.database().execute(strand, []).unwrap(), 1);
     rig.start();
     wait_until("the step", || receiver.ids().contains(&"registered-t".into()));
