@@ -1,6 +1,5 @@
 //! hookhop delivers signed webhooks from RabbitMQ. `docs/architecture.md` is the code map.
 
-mod audit;
 mod broker;
 mod cli;
 mod config;
@@ -18,6 +17,7 @@ mod protocol;
 mod receiver;
 mod registry;
 mod secret;
+mod store;
 mod text;
 mod time;
 mod transport;

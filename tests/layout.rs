@@ -6,10 +6,10 @@ use std::path::Path;
 use syn::visit::Visit;
 
 /// Imports point down this list.
-const LAYERS: &str = "main cli daemon receiver web engine broker transport audit registry config endpoint \
+const LAYERS: &str = "main cli daemon receiver web engine broker transport store registry config endpoint \
     protocol delivery event fault files progress error secret text time mutex";
 const OWNERS: [(&str, &[&str]); 3] =
-    [("lapin", &["broker"]), ("reqwest", &["transport"]), ("rusqlite", &["audit", "registry"])];
+    [("lapin", &["broker"]), ("reqwest", &["transport"]), ("rusqlite", &["store", "registry"])];
 const WITHOUT_IO: [&str; 4] = ["endpoint", "protocol", "delivery", "event"];
 const IO: [&str; 5] = ["tokio", "tracing", "std::fs", "std::net", "std::process"];
 

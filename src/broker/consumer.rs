@@ -15,8 +15,8 @@ use super::publisher::Confirmed;
 use super::timeout::with_call_timeout;
 use super::window::Window;
 use super::{Connection, Error, IncomingMessage, OwnQueue, Result};
-use crate::audit::Synced;
 use crate::delivery::ack::AckPermit;
+use crate::store::Synced;
 
 /// A quorum queue drops the acks that it has not yet logged when their channel closes.
 const ACK_SETTLE_TIME: Duration = Duration::from_millis(300);

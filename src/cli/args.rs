@@ -7,10 +7,10 @@ use std::str::FromStr;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use strum::VariantArray;
 
-use crate::audit::{self, Filter, Reader};
 use crate::config::{self, Config, Secrets};
 use crate::delivery::{Reason, Status};
 use crate::error::Problem;
+use crate::store::{self, Filter, Reader};
 use crate::time::{UnixMillis, parse_bound};
 
 pub type CommandResult<T = ExitCode> = Result<T, Problem>;
@@ -61,7 +61,7 @@ impl LogFile {
     pub fn read<T>(
         &self,
         config: &ConfigFile,
-        query: impl FnOnce(&Reader) -> audit::Result<T>,
+        query: impl FnOnce(&Reader) -> store::Result<T>,
     ) -> CommandResult<T> {
         Reader::with(&self.path(config)?, query)
     }

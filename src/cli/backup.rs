@@ -3,10 +3,10 @@ use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::print_line;
-use crate::audit::{self, Reader};
 use crate::config::Secrets;
 use crate::error::Problem;
 use crate::registry;
+use crate::store::{self, Reader};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -47,7 +47,7 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
         }
     }
     let reader = Reader::open(&source).map_err(|error| error.problem("read", &source))?;
-    let size = audit::write_backup(&reader, target).map_err(|error| failed(&error))?;
+    let size = store::write_backup(&reader, target).map_err(|error| failed(&error))?;
     print_line(format!(
         "copied {} to {} ({})",
         source.display(),

@@ -3,12 +3,12 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile};
 use super::config_text;
 use super::output::{count, print_line, print_note, screen_width};
-use crate::audit::{self, Reader};
 use crate::broker::{self, BrokerNodes, QueueLayout, SourceFlaw};
 use crate::config::{Config, Secrets};
 use crate::endpoint::DefinedIn;
 use crate::engine::Settings;
 use crate::error::Problem;
+use crate::store::{self, Reader};
 use crate::transport::certificate::Role;
 
 /// On a terminal, more than these are only counted.
@@ -110,7 +110,7 @@ fn try_log(config: &Config, findings: &Findings) -> CommandResult<()> {
     let path = &config.audit.path;
     let state = match Reader::open(path) {
         Ok(_) => "can be written",
-        Err(audit::Error::Absent) => "can be created",
+        Err(store::Error::Absent) => "can be created",
         Err(error) => return Err(error.problem("read", path)),
     };
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.clone());
@@ -118,7 +118,7 @@ fn try_log(config: &Config, findings: &Findings) -> CommandResult<()> {
         absolute.ancestors().filter(|path| path.exists()).take(if path.exists() { 2 } else { 1 })
     {
         rustix::fs::access(existing, rustix::fs::Access::WRITE_OK)
-            .map_err(|errno| audit::Error::Io(errno.into()).problem("write", path))?;
+            .map_err(|errno| store::Error::Io(errno.into()).problem("write", path))?;
     }
     findings.note(format!("ok: the audit log {} {state}", path.display()));
     Ok(())
@@ -144,7 +144,7 @@ async fn try_broker(
                 }
             }
             let others = connection.consumer_count(queue).await.unwrap_or(0);
-            if others > u32::from(audit::has_daemon(&config.audit.path)) {
+            if others > u32::from(store::has_daemon(&config.audit.path)) {
                 findings.warnings.push(format!("queue {queue:?} has another consumer; hint: unless that is another hookhop, stop the other consumer, or it keeps some or all of the messages"
                 ));
             }

@@ -2,7 +2,7 @@ use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile};
 use super::listing::{Listing, say_nothing_matches};
-use crate::audit::Order;
+use crate::store::Order;
 
 pub use super::args::ListingArgs as Args;
 

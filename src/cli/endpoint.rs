@@ -9,13 +9,13 @@ use serde_json::json;
 use super::args::{CommandResult, ConfigFile};
 use super::output::{count, print_line, print_note, record, text};
 use super::{config_text, endpoint_file, publish};
-use crate::audit::{self, Log, Reader};
 use crate::config::{Config, Secrets};
 use crate::daemon::control::{self, Request};
 use crate::engine::links::{self, LinkRequest};
 use crate::engine::{kept_events, operator};
 use crate::error::Problem;
 use crate::registry::{Author, Document, Editor, Refusal, Registry, Right, SyncOptions};
+use crate::store::{self, Log, Reader};
 use crate::time::{UnixMillis, parse_bound, parse_span};
 use crate::transport::precheck;
 
@@ -246,7 +246,7 @@ async fn replay_kept(config: &Config, name: &str, since: Option<UnixMillis>) -> 
     let kept = match Reader::open(path)
         .and_then(|reader| kept_events::kept_for(&reader, config, endpoint))
     {
-        Err(audit::Error::Absent) => return Ok(()),
+        Err(store::Error::Absent) => return Ok(()),
         kept => kept.map_err(|error| error.problem("read", path))?,
     };
     match since {

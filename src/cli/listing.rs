@@ -6,9 +6,9 @@ use super::output::{
     attempt_line, delivery_line, fit, or_dash, print_line, print_note, record, screen_width,
     status, text,
 };
-use crate::audit::{self, AttemptRecord, DeliveryRecord, Filter, Order, Reader, SHORT_ID_DIGITS};
 use crate::delivery::{DeliveryId, Reason, Status};
 use crate::error::nearest;
+use crate::store::{self, AttemptRecord, DeliveryRecord, Filter, Order, Reader, SHORT_ID_DIGITS};
 use crate::text::fold;
 use crate::time::UnixMillis;
 
@@ -122,7 +122,7 @@ fn print_columns(width: usize, cells: [String; 7]) -> bool {
 }
 
 /// `what` is "attempt" or "delivery".
-pub fn say_nothing_matches(reader: &Reader, filter: &Filter, what: &str) -> audit::Result<()> {
+pub fn say_nothing_matches(reader: &Reader, filter: &Filter, what: &str) -> store::Result<()> {
     if *filter == Filter::default() {
         print_note(format!("the log has no {what} yet"));
         return Ok(());
@@ -134,7 +134,7 @@ pub fn say_nothing_matches(reader: &Reader, filter: &Filter, what: &str) -> audi
     Ok(())
 }
 
-fn hint(reader: &Reader, filter: &Filter) -> audit::Result<Option<String>> {
+fn hint(reader: &Reader, filter: &Filter) -> store::Result<Option<String>> {
     let waiting = Filter { statuses: vec![Status::Pending, Status::Sending], ..filter.clone() };
     if filter.statuses.is_empty()
         && reader.deliveries(&waiting, Order::NEWEST_FIRST)?.next().is_some()
@@ -143,7 +143,7 @@ fn hint(reader: &Reader, filter: &Filter) -> audit::Result<Option<String>> {
             "some deliveries have had no attempt yet; `hookhop deliveries` lists them".into(),
         ));
     }
-    let newest = || -> audit::Result<Vec<DeliveryRecord>> {
+    let newest = || -> store::Result<Vec<DeliveryRecord>> {
         reader.deliveries(&Filter::default(), Order::NEWEST_FIRST)?.take(NAMES_COMPARED).collect()
     };
     let (flag, typed, names): (_, _, Vec<String>) = match filter {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::args::{CommandResult, ConfigFile, ListingArgs};
 use super::listing::{Listing, say_nothing_matches};
 use super::output::{print_line, print_note, text};
-use crate::audit::{self, AttemptRecord, BacklogNotice, Filter, Order, Reader};
+use crate::store::{self, AttemptRecord, BacklogNotice, Filter, Order, Reader};
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -51,7 +51,7 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
         cursor = match printed {
             Ok(Some(end)) if args.follow => Some(end),
             Ok(_) => return Ok(ExitCode::SUCCESS),
-            Err(audit::Error::Absent) if args.follow => {
+            Err(store::Error::Absent) if args.follow => {
                 last_notice = Some(0);
                 Some(0)
             }
@@ -68,7 +68,7 @@ fn print_notices(
     listing: &ListingArgs,
     filter: &Filter,
     after: Option<i64>,
-) -> audit::Result<i64> {
+) -> store::Result<i64> {
     let notices = reader.backlog_notices(after)?;
     let is_wanted = |notice: &&BacklogNotice| {
         let of_endpoint =
@@ -93,10 +93,10 @@ fn print_last(
     filter: &Filter,
     count: usize,
     print: impl Fn(&AttemptRecord) -> bool,
-) -> audit::Result<Option<i64>> {
+) -> store::Result<Option<i64>> {
     let search = reader.attempts(filter, Order::NEWEST_FIRST)?;
     let end = search.end();
-    let newest: Vec<_> = search.take(count).collect::<audit::Result<_>>()?;
+    let newest: Vec<_> = search.take(count).collect::<store::Result<_>>()?;
     Ok(newest.iter().rev().all(print).then_some(end))
 }
 
@@ -105,7 +105,7 @@ fn print_after(
     filter: &Filter,
     cursor: i64,
     print: impl Fn(&AttemptRecord) -> bool,
-) -> audit::Result<Option<i64>> {
+) -> store::Result<Option<i64>> {
     let search = reader.attempts(filter, Order::After(cursor))?;
     let end = search.end();
     for attempt in search {

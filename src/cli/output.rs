@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 
 use serde::Serialize;
 
-use crate::audit::{AttemptRecord, DeliveryRecord};
 use crate::delivery::{Reason, Status};
+use crate::store::{AttemptRecord, DeliveryRecord};
 use crate::text::{first, json_line, printable};
 
 static COLOUR: LazyLock<bool> = LazyLock::new(|| {

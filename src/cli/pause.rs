@@ -4,8 +4,8 @@ use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile};
 use super::output::print_line;
-use crate::audit::Log;
 use crate::engine::operator;
+use crate::store::Log;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -7,12 +7,11 @@ use super::args::{CommandResult, ConfigFile, FilterArgs};
 use super::confirm::confirm;
 use super::output::{count, delivery_line, print_line, print_note, record};
 use super::{replay_held, show};
-use crate::audit::{self, DeliveryRecord, Filter, Log, Reader};
-
 use crate::config::{Config, Secrets};
 use crate::delivery::Status;
 use crate::engine::operator;
 use crate::error::Problem;
+use crate::store::{self, DeliveryRecord, Filter, Log, Reader};
 
 const BATCH: usize = 2048;
 
@@ -124,7 +123,7 @@ async fn replay(config: &Config, ids: &[operator::ReplayChoice]) -> CommandResul
         bar.inc(batch.len() as u64);
     }
     bar.finish_and_clear();
-    if replayed > 0 && !audit::has_daemon(&config.audit.path) {
+    if replayed > 0 && !store::has_daemon(&config.audit.path) {
         print_note(
             "warning: no daemon is running; the replay is in the log, and the daemon starts it when it can",
         );

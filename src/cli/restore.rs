@@ -3,10 +3,10 @@ use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::print_line;
-use crate::audit::{self, Reader};
 use crate::config::Secrets;
 use crate::error::Problem;
 use crate::registry;
+use crate::store::{self, Reader};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,8 +24,8 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let backup = Reader::open(&args.file).and_then(|reader| reader.verify().map(|()| reader));
     let backup = backup.map_err(|error| {
         let (why, hint) = match error {
-            audit::Error::Newer { .. } => (error.to_string(), "upgrade hookhop"),
-            audit::Error::Absent => ("it is missing or empty".into(), "check its path"),
+            store::Error::Newer { .. } => (error.to_string(), "upgrade hookhop"),
+            store::Error::Absent => ("it is missing or empty".into(), "check its path"),
             _ => (error.to_string(), "name a whole backup that `hookhop backup` made"),
         };
         Problem::new(
@@ -34,7 +34,7 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
         )
     })?;
     // With a daemon running, the next step refuses.
-    if let Some(copy) = args.registry.as_ref().filter(|_| !audit::has_daemon(&log)) {
+    if let Some(copy) = args.registry.as_ref().filter(|_| !store::has_daemon(&log)) {
         let path = config.load(Secrets::Skip)?.registry.path;
         let kept = registry::restore(copy, &path)?;
         print_line(format!("restored {} from {}", path.display(), copy.display()));
@@ -42,10 +42,10 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
             _ = print_line(format!("the old registry is kept as {}", kept.display()))
         });
     }
-    let kept = audit::restore(&backup, &log).map_err(|error| {
+    let kept = store::restore(&backup, &log).map_err(|error| {
         let problem = error.problem("replace", &log);
         match error {
-            audit::Error::InUse => {
+            store::Error::InUse => {
                 Problem { hint: "stop the daemon first: systemctl stop hookhop".into(), ..problem }
             }
             _ => problem,

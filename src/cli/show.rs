@@ -3,10 +3,10 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile, FilterArgs, LogFile};
 use super::listing::say_nothing_matches;
 use super::output::{attempt_result, print_line, print_note, record, status, text};
-use crate::audit::{self, DeliveryHistory, Order, Reader};
 use crate::delivery::{Reason, Status};
 use crate::error::Problem;
 use crate::event::suggest;
+use crate::store::{self, DeliveryHistory, Order, Reader};
 use crate::text::{first, printable};
 
 #[derive(clap::Args)]
@@ -43,7 +43,7 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     Ok(ExitCode::SUCCESS)
 }
 
-fn matching(reader: &Reader, args: &Args) -> audit::Result<Vec<DeliveryHistory>> {
+fn matching(reader: &Reader, args: &Args) -> store::Result<Vec<DeliveryHistory>> {
     let filter = args.filters.filter();
     let count = if args.count == 0 { usize::MAX } else { args.count };
     let mut found = reader.deliveries(&filter, Order::NEWEST_FIRST)?;

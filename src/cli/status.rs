@@ -4,11 +4,11 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{print_note, record};
 use super::status_text::{self, Detail};
-use crate::audit::{self, Reader};
 use crate::broker::{BrokerNodes, QueueLayout};
 use crate::config::{self, Config, Secrets};
 use crate::daemon::control::{self, Request};
 use crate::engine::overview::{self, Overview};
+use crate::store::{self, Reader};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -58,11 +58,11 @@ async fn from_daemon_or_files(file: &ConfigFile, detail: Detail) -> CommandResul
 
 fn from_log(path: &Path, config: Option<&Config>) -> CommandResult<Overview> {
     let overview = match Reader::open(path) {
-        Err(audit::Error::Absent) if config.is_some() => Overview::read(None, config),
+        Err(store::Error::Absent) if config.is_some() => Overview::read(None, config),
         opened => opened.and_then(|reader| Overview::read(Some(&reader), config)),
     };
     let mut overview = overview.map_err(|error| error.problem("read", path))?;
-    overview.daemon.running = audit::has_daemon(path);
+    overview.daemon.running = store::has_daemon(path);
     Ok(overview)
 }
 

@@ -3,10 +3,10 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile};
 use super::output::record;
 use super::show;
-use crate::audit::{Log, Reader};
 use crate::config::Secrets;
 use crate::delivery::Status;
 use crate::engine::{CurrentSettings, Settings, operator};
+use crate::store::{Log, Reader};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -18,9 +18,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::audit;
 use crate::engine::{EndpointStore, Monitor};
 use crate::error::Problem;
+use crate::store;
 
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST_BYTES: u64 = 1024;
@@ -51,7 +51,7 @@ impl Request {
 pub async fn ask<T: DeserializeOwned>(log: &Path, request: Request) -> Option<Result<T, Problem>> {
     let deadline = Instant::now() + MAX_WAIT_FOR_SOCKET;
     loop {
-        let note = audit::daemon_note(log)?;
+        let note = store::daemon_note(log)?;
         let error = match timeout(request.timeout(), exchange(&note, request)).await {
             Ok(Ok(answer)) => return Some(answer),
             Ok(Err(error)) => error,
@@ -87,7 +87,7 @@ pub fn listen(log: &Path, monitor: Arc<Monitor>, store: EndpointStore) -> io::Re
     let listener = net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
     listener.set_nonblocking(true)?;
     let listener = UnixListener::from_std(listener)?;
-    audit::leave_daemon_note(log, &format!("{name} {key}"))?;
+    store::leave_daemon_note(log, &format!("{name} {key}"))?;
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     tokio::spawn(async move {
         while let Ok(place) = places.clone().acquire_owned().await {

@@ -7,7 +7,6 @@ use std::time::Instant;
 use tokio::sync::watch;
 
 use super::{control, systemd};
-use crate::audit::{self, Log, LogReads, LogUse};
 use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::Config;
 use crate::engine::{
@@ -15,6 +14,7 @@ use crate::engine::{
     Reloader, Session, Settings, Shutdown, StartOrReload,
 };
 use crate::error::Problem;
+use crate::store::{self, Log, LogReads, LogUse};
 use crate::web::admin::{self, AdminState};
 use crate::web::portal::{self, PortalState};
 
@@ -157,14 +157,14 @@ async fn claim_log(log: &Log, config: &Config) -> Result<(), Problem> {
 }
 
 fn open_log(path: &Path) -> Result<Log, Problem> {
-    if !audit::needs_migration(path) {
+    if !store::needs_migration(path) {
         return Log::open(path);
     }
     tracing::info!("upgrading the audit log to a new format; stopping now leaves it as it was");
     let started = Instant::now();
     let log = systemd::with_more_time("Upgrading the audit log", || Log::open(path))?;
     // If a fault has stopped the upgrade, the writer reports that and tries again.
-    if !audit::needs_migration(path) {
+    if !store::needs_migration(path) {
         tracing::info!(took_ms = started.elapsed().as_millis() as u64, "upgraded the audit log");
     }
     Ok(log)

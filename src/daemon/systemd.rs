@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sd_notify::NotifyState;
 
-use crate::audit::Log;
+use crate::store::Log;
 use crate::text::printable;
 
 const REPORT_EVERY: Duration = Duration::from_secs(2);

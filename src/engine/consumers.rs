@@ -10,11 +10,11 @@ use tokio::time::Instant;
 use super::intake::QueueRole;
 use super::lost_log::RECHECK_PREFETCH;
 use super::{CurrentSettings, Phase, Pipeline, Session, Shutdown};
-use crate::audit::Log;
 use crate::broker::{Connection, Consumer, Error, OwnQueue, SourceFlaw};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
 use crate::mutex::locked;
+use crate::store::Log;
 
 /// A fault shorter than these is waited out with the messages unacked. After that they go back
 /// to the broker, once, for another instance to take and to stay clear of its consumer timeout.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 
 use super::record::{Recorded, Recorder, Records};
-use crate::audit::{StoredDelivery, WritePriority};
 use crate::broker::{OutgoingMessage, OwnQueue, Publisher};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::{CopyQueue, NextAction, State};
+use crate::store::{StoredDelivery, WritePriority};
 use crate::time::UnixMillis;
 
 /// For copies on their way to the broker.

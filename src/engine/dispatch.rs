@@ -104,7 +104,7 @@ impl Dispatcher {
             });
             // Freeing a large config takes a while.
             let old = std::mem::replace(&mut followed, settings);
-            crate::audit::blocking(move || drop(old)).await;
+            crate::store::blocking(move || drop(old)).await;
         }
     }
 

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use super::record::{self, Records};
 use super::{CurrentSettings, Settings, intake};
-use crate::audit::{self, Log, WritePriority};
 use crate::delivery::endpoint_events;
 use crate::fault::Fault;
 use crate::mutex::locked;
 use crate::registry::{Author, Editor, Refusal, Registry};
+use crate::store::{self, Log, WritePriority};
 use crate::transport::precheck;
 
 /// For a change by a command that could not tell the daemon.
@@ -78,7 +78,7 @@ impl EndpointStore {
     ) -> Result<Option<T>, Refusal> {
         let turn = self.settings.turn_to_change().await;
         let this = self.clone();
-        audit::blocking(move || {
+        store::blocking(move || {
             let _turn = turn;
             let settings = this.settings.get();
             let table = &settings.config.registry;

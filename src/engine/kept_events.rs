@@ -1,10 +1,10 @@
 //! The skipped events that an endpoint can take now that it is set up.
 
 use super::operator::ReplayChoice;
-use crate::audit::{Filter, Order, Reader, Result};
 use crate::config::Config;
 use crate::delivery::{Admission, Reason, Status};
 use crate::endpoint::Endpoint;
+use crate::store::{Filter, Order, Reader, Result};
 use crate::time::UnixMillis;
 
 pub struct KeptEvent {

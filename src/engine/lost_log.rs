@@ -10,8 +10,8 @@ use tokio::time::{sleep, timeout};
 
 use super::intake::QueueRole;
 use super::{Pipeline, Session};
-use crate::audit::Log;
 use crate::broker::{Connection, Consumer, OwnQueue, Result};
+use crate::store::Log;
 
 /// The window for safety copies. It is small, so that they never stand in front of other work.
 pub const RECHECK_PREFETCH: u16 = 64;

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::overview::{self, DaemonView, Overview};
 use super::{CurrentSettings, Readiness, Reloader};
-use crate::audit::LogReads;
 use crate::error::Problem;
+use crate::store::LogReads;
 
 pub struct Monitor {
     pub settings: CurrentSettings,

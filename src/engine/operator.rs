@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::record::{self, Records};
 use super::{CurrentSettings, attempt, intake};
-use crate::audit::{Log, WritePriority};
 use crate::delivery::backlog::{self, ReplayRefusal};
 use crate::delivery::{Delivery, DeliveryId, PauseCause, Reason, Status};
 use crate::endpoint::Endpoint;
 use crate::error::Problem;
+use crate::store::{Log, WritePriority};
 use crate::time::UnixMillis;
 use crate::transport::Reuse;
 

@@ -9,12 +9,12 @@ use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
-use crate::audit::{self, EndpointRecord, Reader, Rfc3339};
 use crate::broker::{Connection, QueueLayout};
 use crate::config::Config;
 use crate::delivery::diagnosis::{Code, Diagnosis, Evidence, classify};
 use crate::delivery::{AttemptDetail, Status};
 use crate::endpoint::{DefinedIn, Endpoint};
+use crate::store::{self, EndpointRecord, Reader, Rfc3339};
 
 const NAMES_IN_A_GROUP: usize = 10;
 
@@ -105,7 +105,7 @@ pub enum EndpointState {
 impl Overview {
     /// `reader` is `None` before the daemon's first start. With no config, the endpoints are
     /// those that the log knows. The caller fills in what the daemon and the broker say.
-    pub fn read(reader: Option<&Reader>, config: Option<&Config>) -> audit::Result<Self> {
+    pub fn read(reader: Option<&Reader>, config: Option<&Config>) -> store::Result<Self> {
         let mut records = reader.map(Reader::endpoints).transpose()?.unwrap_or_default();
         let mut endpoints: Vec<_> = match config {
             Some(config) => {
@@ -132,7 +132,7 @@ impl Overview {
         };
         Ok(Self {
             daemon: DaemonView::default(),
-            counts: Status::VARIANTS.iter().map(count).collect::<audit::Result<_>>()?,
+            counts: Status::VARIANTS.iter().map(count).collect::<store::Result<_>>()?,
             oldest_unfinished_at: reader.map_or(Ok(None), Reader::oldest_unfinished)?.map(Rfc3339),
             queues: Vec::new(),
             endpoint_counts: EndpointState::VARIANTS.iter().map(in_state).collect(),

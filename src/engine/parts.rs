@@ -11,8 +11,8 @@ use super::record::Recorder;
 use super::requests::Requests;
 use super::unpack::Unpacker;
 use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, Shutdown};
-use crate::audit::Log;
 use crate::broker::Publisher;
+use crate::store::Log;
 
 pub struct DeliveryParts {
     pub dispatcher: Arc<Dispatcher>,

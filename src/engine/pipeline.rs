@@ -6,16 +6,18 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
+use super::bulk::Bulk;
+use super::copies::Copies;
 use super::dispatch::SendPermit;
 use super::intake::QueueRole;
 use super::record::{IfBusy, Incoming, Recorded, Recorder, Records};
+use super::requests::Requests;
 use super::unpack::{Unpacked, Unpacker};
-use super::{bulk::Bulk, copies::Copies, requests::Requests};
-use crate::audit::WritePriority;
 use crate::broker::{AckHandle, IncomingMessage, Window};
 use crate::delivery::ack::{AckState, may_ack};
 use crate::delivery::scheduler::SLOW_AFTER;
 use crate::delivery::{Admission, Arrival, NextAction};
+use crate::store::WritePriority;
 
 /// How long a message waits for another task that is working on its delivery.
 const MAX_WAIT_FOR_OTHER_TASK: Duration = Duration::from_millis(500);

@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex};
 use serde::{Deserialize, Serialize};
 
 use super::{Consumers, CurrentSettings, Settings, StartOrReload};
-use crate::audit;
 use crate::config::{Config, Secrets};
 use crate::error::Problem;
 use crate::mutex::locked;
+use crate::store;
 
 pub struct Reloader {
     settings: CurrentSettings,
@@ -49,7 +49,7 @@ impl Reloader {
             reloaded.warnings.extend(has_moved_registry.then(|| needs_restart("registry.path")));
             Ok((reloaded, new))
         };
-        let outcome = audit::blocking(load).await.map(|(reloaded, new)| {
+        let outcome = store::blocking(load).await.map(|(reloaded, new)| {
             new.config
                 .warnings
                 .iter()

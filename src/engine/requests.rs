@@ -9,9 +9,9 @@ use super::attempt::{self, Sender};
 use super::copies::Copies;
 use super::dispatch::{BacklogTurns, SendPermit};
 use super::record::{BacklogRead, Recorded, Recorder, Records};
-use crate::audit::WritePriority;
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{NextAction, Verdict};
+use crate::store::WritePriority;
 use crate::transport::Reuse;
 
 pub struct Requests {

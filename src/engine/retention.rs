@@ -6,8 +6,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::maintenance::STEP_PAUSE;
 use super::{CurrentSettings, Shutdown};
-use crate::audit::Log;
 use crate::delivery::clock::CautiousClock;
+use crate::store::Log;
 use crate::time::UnixMillis;
 
 /// Our own downtime looks like a step of the clock, and delays pruning by this much at most.

@@ -14,10 +14,10 @@ use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use serde_json::{Value, json};
 
-use crate::audit::Rfc3339;
 use crate::mutex::locked;
 use crate::protocol::{self, EventKinds, Protocol, ReceivedRequest, SignatureError};
 use crate::secret::Masker;
+use crate::store::Rfc3339;
 use crate::time::UnixMillis;
 use ingest::Ingest;
 pub use report::RequestReport;

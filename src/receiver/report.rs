@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::audit::Rfc3339;
+use crate::store::Rfc3339;
 
 #[derive(Serialize)]
 pub struct RequestReport {

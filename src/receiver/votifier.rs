@@ -9,9 +9,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
 use super::report::RequestReport;
-use crate::audit::Rfc3339;
 use crate::protocol::rsa::{BLOCK_BYTES, RsaKey};
 use crate::protocol::{votifier, votifier_v1};
+use crate::store::Rfc3339;
 use crate::time::UnixMillis;
 
 const MAX_CONNECTIONS: usize = 512;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::error::ApiError;
-use crate::audit::{self, DeliveryRecord, Filter, Order, Reader, TestDeliveryFilter};
+use crate::store::{self, DeliveryRecord, Filter, Order, Reader, TestDeliveryFilter};
 use crate::time::parse_bound;
 
 pub const DEFAULT_LIMIT: usize = 50;
@@ -130,16 +130,16 @@ impl ListingQuery {
     /// One page of `found`, and the `before` of the next.
     pub fn page<T>(
         &self,
-        found: impl Iterator<Item = audit::Result<T>>,
+        found: impl Iterator<Item = store::Result<T>>,
         seq: fn(&T) -> i64,
-    ) -> audit::Result<(Vec<T>, Option<i64>)> {
+    ) -> store::Result<(Vec<T>, Option<i64>)> {
         let limit = self.limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LISTED);
-        let page: Vec<_> = found.take(limit).collect::<audit::Result<_>>()?;
+        let page: Vec<_> = found.take(limit).collect::<store::Result<_>>()?;
         let next = page.last().filter(|_| page.len() == limit).map(seq);
         Ok((page, next))
     }
 
-    pub fn deliveries(&self, reader: &Reader, filter: &Filter) -> audit::Result<DeliveryPage> {
+    pub fn deliveries(&self, reader: &Reader, filter: &Filter) -> store::Result<DeliveryPage> {
         let (deliveries, next) =
             self.page(reader.deliveries(filter, self.order())?, |record| record.seq)?;
         Ok(DeliveryPage { deliveries, next })

@@ -3,9 +3,9 @@
 use serde::Serialize;
 
 use super::error::ApiError;
-use crate::audit::{self, DeliveryRecord, Filter, Log, Reader};
 use crate::engine::operator::{self, ReplayChoice};
 use crate::error::Problem;
+use crate::store::{self, DeliveryRecord, Filter, Log, Reader};
 
 /// One call replays no more than this, and says when more remain.
 const MAX_REPLAYED: usize = 500;
@@ -49,12 +49,12 @@ impl Cursor {
 }
 
 /// Oldest first.
-pub fn next_part(reader: &Reader, filter: &Filter, cursor: Option<Cursor>) -> audit::Result<Part> {
+pub fn next_part(reader: &Reader, filter: &Filter, cursor: Option<Cursor>) -> store::Result<Part> {
     let Cursor { after, last } = cursor.unwrap_or(Cursor { after: 0, last: reader.newest()? });
     let found = reader
         .replayable(filter, after)?
         .take_while(|found| !found.as_ref().is_ok_and(|found| found.seq > last));
-    let mut found = found.take(MAX_REPLAYED + 1).collect::<audit::Result<Vec<_>>>()?;
+    let mut found = found.take(MAX_REPLAYED + 1).collect::<store::Result<Vec<_>>>()?;
     let more = found.len() > MAX_REPLAYED;
     found.truncate(MAX_REPLAYED);
     let next = found.last().filter(|_| more).map(|found| Cursor { after: found.seq, last });

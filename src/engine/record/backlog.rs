@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Recorded, Records};
-use crate::audit::{Oldest, Result};
 use crate::delivery::scheduler::{BacklogLeft, MAX_LANE_WAIT};
 use crate::delivery::{Admission, NextAction, Reason, Transition, admission, backlog};
+use crate::store::{Oldest, Result};
 
 /// A read that has ended or set aside this much lets other transactions pass.
 const MAX_BYTES_PASSED_OVER: usize = 128 << 10;

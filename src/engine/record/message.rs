@@ -1,10 +1,10 @@
 //! The transactions for a message that has come, and for a copy that has been published.
 
 use super::{Recorded, Records};
-use crate::audit::{Result, StoredDelivery};
 use crate::delivery::{
     self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition, backlog,
 };
+use crate::store::{Result, StoredDelivery};
 
 /// A delivery, and the message that has brought it.
 #[derive(Clone)]

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::{Recorded, Records};
-use crate::audit::{Result, StoredDelivery};
 use crate::delivery::diagnosis::diagnose;
 use crate::delivery::endpoint_events::{EventSubject, Outage};
 use crate::delivery::{self, Admission, Reason, Status, Verdict};
@@ -11,6 +10,7 @@ use crate::endpoint::Endpoint;
 use crate::engine::attempt::Attempt;
 use crate::engine::intake;
 use crate::event::Event;
+use crate::store::{Result, StoredDelivery};
 
 impl Records<'_, '_> {
     /// For a counted attempt. A test can end an outage, and cannot begin one.

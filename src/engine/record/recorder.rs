@@ -5,11 +5,11 @@ use std::sync::{Arc, Mutex};
 use tokio::sync::Semaphore;
 
 use super::{Effects, Records};
-use crate::audit::{Log, Result, StoredDelivery, WritePriority};
 use crate::delivery::Status;
 use crate::delivery::alert::{AlertKind, AlertLimiter};
 use crate::engine::{CurrentSettings, Dispatcher, Metrics, Shutdown, intake, report};
 use crate::mutex::locked;
+use crate::store::{Log, Result, StoredDelivery, WritePriority};
 use crate::time::UnixMillis;
 
 /// A transaction writes its event's whole body, so one with a larger event takes its time.

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use crate::audit::{BacklogNotice, Result, StoredDelivery, Transaction};
 use crate::delivery::{
     Admission, AttemptEntry, Delivery, NextAction, PauseCause, Reason, RetryRules, State,
     Transition, backlog,
 };
 use crate::engine::Settings;
+use crate::store::{BacklogNotice, Result, StoredDelivery, Transaction};
 
 pub struct Records<'a, 't> {
     pub tx: &'a mut Transaction<'t>,

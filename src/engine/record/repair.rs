@@ -1,8 +1,8 @@
 //! The transactions for deliveries that a crash, a lost copy or a wrong clock has left standing.
 
 use super::Records;
-use crate::audit::Result;
 use crate::delivery::{Status, backlog};
+use crate::store::Result;
 use crate::time::UnixMillis;
 
 pub struct Overdue {

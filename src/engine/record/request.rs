@@ -1,11 +1,11 @@
 //! The transactions around a request: a test's start, and any request's result.
 
 use super::{Recorded, Records};
-use crate::audit::{Result, StoredDelivery};
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{self, Delivery, PauseCause, State, Status, Transition, Verdict, backlog};
 use crate::endpoint::Endpoint;
 use crate::engine::attempt::Attempt;
+use crate::store::{Result, StoredDelivery};
 
 impl Records<'_, '_> {
     /// Starts the one request of `hookhop test`.

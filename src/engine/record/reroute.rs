@@ -1,9 +1,9 @@
 //! The transactions for a message that was skipped whole, and is read again by a replay.
 
 use super::Records;
-use crate::audit::{Result, StoredDelivery};
 use crate::delivery::{DeliveryId, Payload, Reason, admission};
 use crate::engine::intake::{self, Seen};
+use crate::store::{Result, StoredDelivery};
 
 impl Records<'_, '_> {
     /// Reads a replayed message that had no endpoint again. Returns false if there is none.

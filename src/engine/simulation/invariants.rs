@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::broker::{Broker, Message};
 use super::scenario::{GAPS, Key, Receiver, SECOND, Scenario, WITNESS};
 use super::world::{key_of, now};
-use crate::audit::inspect::Inspector;
 use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
 use crate::engine::intake::QueueRole;
+use crate::store::Inspector;
 
 /// A lane may hold back this long for its receiver's sake, or wait as long for a shared limit.
 const LONGEST_WAIT_FOR_SHARE: Duration = Duration::from_secs(45);

@@ -13,17 +13,16 @@ use super::scenario::{Happening, Scenario};
 use super::world::{
     self, CLOCK_AHEAD, ModelReceivers, ModelWindow, TIME_BASE, WORLD, World, now, with,
 };
-use crate::audit::Log;
-use crate::audit::inspect::Inspector;
 use crate::broker::{AckHandle, IncomingMessage, Publisher};
 use crate::config::{Config, Secrets};
-use crate::delivery::PauseCause;
-use crate::delivery::Status;
+use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::QueueRole;
 use crate::engine::{
     CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, Shutdown, operator,
 };
 use crate::event::{MessageOrigin, RawMessage};
+use crate::store::Inspector;
+use crate::store::Log;
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
 
 /// The longest chain to the slowest receiver ends within this. A dead one's must expire to do so.

@@ -7,8 +7,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{AdminState, queries};
-use crate::audit::DeliveryHistory;
 use crate::engine::{Reloaded, operator};
+use crate::store::DeliveryHistory;
 use crate::web::error::{ApiError, ApiResult};
 use crate::web::listing::ListingQuery;
 use crate::web::replay::{self, Cursor, Replayed};

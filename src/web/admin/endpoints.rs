@@ -12,7 +12,6 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
 use super::schema::{EndpointSettings, ShownSettings};
-use crate::audit::EndpointRecord;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::engine::kept_events;
 use crate::engine::links::{self, LinkRequest, NewLink};
@@ -20,6 +19,7 @@ use crate::engine::overview::{EndpointState, EndpointView};
 use crate::error::Problem;
 use crate::event::json::Object;
 use crate::registry::{Author, Change, Document, Refusal, RefusalKind, Saved, SyncOptions, Synced};
+use crate::store::EndpointRecord;
 use crate::time::{UnixMillis, parse_bound, parse_span};
 use crate::web::error::{ApiError, ApiResult};
 use crate::web::replay;

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
-use crate::audit::{ActivityBucket, AttemptRecord, DeliveryHistory, Rfc3339};
 use crate::delivery::diagnosis::Code;
 use crate::engine::DaemonState;
 use crate::engine::overview::{DaemonView, EndpointView, Overview, ProblemGroup, Queue};
+use crate::store::{ActivityBucket, AttemptRecord, DeliveryHistory, Rfc3339};
 use crate::time::UnixMillis;
 use crate::web::error::{ApiError, ApiResult};
 use crate::web::listing::{DEFAULT_LIMIT, DeliveryPage, ListingQuery};

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::audit::{self, Log, Reader};
 use crate::endpoint::Endpoint;
 use crate::engine::{CurrentSettings, Dispatcher, EndpointStore, Metrics, Monitor, Session};
+use crate::store::{self, Log, Reader};
 use crate::web::error::ApiError;
 
 #[derive(Clone)]
@@ -28,7 +28,7 @@ impl AdminState {
 
     pub(super) async fn read<T: Send + 'static>(
         &self,
-        query: impl FnOnce(&Reader) -> audit::Result<T> + Send + 'static,
+        query: impl FnOnce(&Reader) -> store::Result<T> + Send + 'static,
     ) -> Result<T, ApiError> {
         self.monitor.reads.read(query).await.map_err(ApiError::unavailable)
     }

@@ -6,10 +6,10 @@ use sha2::{Digest, Sha256};
 use tokio::runtime::Handle;
 
 use super::limits::Limits;
-use crate::audit::{self, Log, LogReads, Reader};
 use crate::engine::{CurrentSettings, EndpointStore};
 use crate::error::Problem;
 use crate::registry::Links;
+use crate::store::{self, Log, LogReads, Reader};
 use crate::web::error::ApiError;
 
 #[derive(Clone)]
@@ -48,7 +48,7 @@ impl PortalState {
 
     pub(super) async fn read<T: Send + 'static>(
         &self,
-        query: impl FnOnce(&Reader) -> audit::Result<T> + Send + 'static,
+        query: impl FnOnce(&Reader) -> store::Result<T> + Send + 'static,
     ) -> Result<T, ApiError> {
         self.reads.read(query).await.map_err(own_fault)
     }

@@ -3,9 +3,6 @@
 
 use serde::Serialize;
 
-use crate::audit::{
-    AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Filter, Rfc3339,
-};
 use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::delivery::{PauseCause, Reason, Status};
@@ -13,6 +10,9 @@ use crate::endpoint::Endpoint;
 use crate::engine::overview::{EndpointState, EndpointView};
 use crate::protocol::EventKinds;
 use crate::registry::{Link, Right};
+use crate::store::{
+    AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Filter, Rfc3339,
+};
 
 #[derive(Serialize)]
 pub struct OwnersEndpoint {

@@ -8,8 +8,8 @@ use rusqlite::{Connection, OptionalExtension, params};
 
 use strum::VariantArray;
 
-use super::Result;
 use super::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind, Terms, stored_field};
+use crate::store::Result;
 use crate::time::UnixMillis;
 
 pub const ROWS_PER_BLOCK: i64 = 1024;
@@ -141,7 +141,7 @@ impl Summaries {
     }
 
     /// For a delivery whose player or event has changed.
-    pub(super) fn forget(&mut self, sql: &Connection, delivery: i64) -> Result<()> {
+    pub fn forget(&mut self, sql: &Connection, delivery: i64) -> Result<()> {
         let delete = "DELETE FROM summaries WHERE (of_table = 'deliveries' AND block = ?1 / ?2)
             OR (of_table = 'attempts' AND block IN (SELECT seq / ?2 FROM attempts WHERE delivery = ?1))";
         if sql.prepare_cached(delete)?.execute([delivery, ROWS_PER_BLOCK])? > 0 {

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::Result;
-use super::columns::StoredDelivery;
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{AttemptEntry, PauseCause, Reason, Status};
+use crate::store::Result;
+use crate::store::schema::columns::StoredDelivery;
 use crate::time::UnixMillis;
 
 const WRITE_EVERY: Duration = Duration::from_millis(200);
@@ -43,7 +43,7 @@ struct LastResult {
 }
 
 impl Health {
-    pub(super) fn reload_paused(&mut self, sql: &Connection) -> Result<()> {
+    pub fn reload_paused(&mut self, sql: &Connection) -> Result<()> {
         let mut names =
             sql.prepare_cached("SELECT name FROM endpoints WHERE paused_by IS NOT NULL")?;
         let paused: HashSet<_> =
@@ -92,7 +92,7 @@ impl Health {
         self.endpoints.get(endpoint).map_or(0, |results| results.consecutive_failures)
     }
 
-    pub(super) fn observe(
+    pub fn observe(
         &mut self,
         sql: &Connection,
         now: UnixMillis,
@@ -141,14 +141,14 @@ impl Health {
         Ok(())
     }
 
-    pub(super) fn write_if_due(&mut self, sql: &Connection) -> Result<()> {
+    pub fn write_if_due(&mut self, sql: &Connection) -> Result<()> {
         if self.written_at.is_some_and(|at| at.elapsed() < WRITE_EVERY) {
             return Ok(());
         }
         self.write(sql, MAX_ENDPOINTS_PER_WRITE)
     }
 
-    pub(super) fn write(&mut self, sql: &Connection, max_endpoints: usize) -> Result<()> {
+    pub fn write(&mut self, sql: &Connection, max_endpoints: usize) -> Result<()> {
         if self.activity.is_empty() && self.unwritten.is_empty() {
             return Ok(());
         }

@@ -8,9 +8,9 @@ use std::collections::BTreeSet;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use super::columns::{self, select_rows};
-use super::{Result, StoredDelivery};
 use crate::delivery::DeliveryId;
+use crate::store::schema::columns::{self, select_rows};
+use crate::store::{Result, StoredDelivery};
 
 /// As many as the key has, so that the start of an id finds its row.
 pub const SHORT_ID_DIGITS: usize = 12;
@@ -60,7 +60,7 @@ pub fn seq_of_start(sql: &Connection, start: &str) -> Result<Option<i64>> {
 
 impl IdIndex {
     /// Takes in the rows that an earlier process or another one has added.
-    pub(super) fn catch_up(&mut self, sql: &Connection) -> Result<()> {
+    pub fn catch_up(&mut self, sql: &Connection) -> Result<()> {
         let mut newer = sql.prepare_cached(
             "SELECT id, seq FROM deliveries
              WHERE seq > max(?, ifnull((SELECT count FROM totals WHERE name = 'ids'), 0)) ORDER BY seq",
@@ -91,12 +91,12 @@ impl IdIndex {
         Ok(None)
     }
 
-    pub(super) fn remember(&mut self, sql: &Connection, id: DeliveryId, seq: i64) -> Result<()> {
+    pub fn remember(&mut self, sql: &Connection, id: DeliveryId, seq: i64) -> Result<()> {
         self.note(id, seq);
         if self.unwritten.len() > MAX_UNWRITTEN_IDS { self.sweep(sql) } else { Ok(()) }
     }
 
-    pub(super) fn forget(&mut self, sql: &Connection, id: DeliveryId, seq: i64) -> Result<()> {
+    pub fn forget(&mut self, sql: &Connection, id: DeliveryId, seq: i64) -> Result<()> {
         let entry = (key(id), seq);
         self.unwritten.remove(&entry);
         sql.prepare_cached("DELETE FROM ids WHERE key = ? AND seq = ?")?.execute(entry)?;
@@ -128,10 +128,10 @@ impl IdIndex {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::audit::Transaction;
-    use crate::audit::store::Store;
     use crate::delivery::{Delivery, State, Transition};
     use crate::event::tests::{VOTE, event};
+    use crate::store::Transaction;
+    use crate::store::write::connection::Store;
 
     fn delivery(id: DeliveryId) -> Delivery {
         Delivery { id, ..Delivery::routed("a".into(), event(VOTE).into()) }
@@ -142,7 +142,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
         let open = || {
-            Store::open(&folder.path().join("log.db"), crate::audit::file::Locking::NotHeld)
+            Store::open(&folder.path().join("log.db"), crate::store::schema::file::Locking::NotHeld)
                 .unwrap()
         };
         let mut writers = [open(), open()];

@@ -6,19 +6,21 @@ use std::path::Path;
 use rusqlite::functions::FunctionFlags;
 use rusqlite::{Connection, OptionalExtension};
 
-use super::columns::{self, select_rows};
 use super::records::Rfc3339;
 use super::search::Search;
-use super::summary::Table;
-use super::terms::stored_field;
-use super::{
-    ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
-    Filter, Order, Result, StoredDelivery, file, ids,
-};
-use crate::delivery::diagnosis::Diagnosis;
-use crate::delivery::{Payload, Reason, Status, backlog, diagnosis};
+use crate::delivery::diagnosis::{self, Diagnosis};
+use crate::delivery::{Payload, Reason, Status, backlog};
 use crate::error::Problem;
 use crate::event::{normal_id, suggest};
+use crate::store::index::ids;
+use crate::store::index::summary::Table;
+use crate::store::index::terms::stored_field;
+use crate::store::schema::columns::{self, select_rows};
+use crate::store::schema::file;
+use crate::store::{
+    ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
+    Filter, Order, Result, StoredDelivery,
+};
 use crate::text;
 use crate::time::UnixMillis;
 
@@ -315,7 +317,7 @@ impl Reader {
     }
 
     /// Writes one consistent snapshot into the empty file at `target`.
-    pub(super) fn copy_into(&self, target: &Path) -> Result<()> {
+    pub(in crate::store) fn copy_into(&self, target: &Path) -> Result<()> {
         self.sql.execute("VACUUM INTO ?", [target.to_string_lossy()])?;
         Ok(())
     }

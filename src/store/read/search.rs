@@ -6,11 +6,11 @@ use std::ops::RangeInclusive;
 use rusqlite::types::Value;
 use rusqlite::{Connection, params_from_iter};
 
-use super::Result;
-use super::summary::{self, ROWS_PER_BLOCK, Table};
-use super::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind};
 use crate::delivery::{Reason, Status};
 use crate::event::normal_id;
+use crate::store::Result;
+use crate::store::index::summary::{self, ROWS_PER_BLOCK, Table};
+use crate::store::index::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind};
 use crate::text::fold;
 use crate::time::UnixMillis;
 
@@ -70,7 +70,7 @@ pub struct Search<'a, T> {
 }
 
 impl<'a, T> Search<'a, T> {
-    pub(super) fn new(
+    pub fn new(
         sql: &'a Connection,
         table: Table,
         columns: &str,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use rusqlite::OptionalExtension;
 
-use super::{Result, Transaction};
 use crate::delivery::endpoint_events::Outage;
+use crate::store::{Result, Transaction};
 
 impl Transaction<'_> {
     pub fn outage(&self, endpoint: &str) -> Result<Option<Outage>> {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::{Reader, Result, blocking};
 use crate::error::Problem;
+use crate::store::{Reader, Result, blocking};
 
 #[derive(Clone)]
 pub struct LogReads {

@@ -6,13 +6,12 @@ use std::sync::Arc;
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::cache::Cache;
-use super::columns::{self, StoredDelivery};
-
-use super::Result;
-use super::summary::Table;
 use crate::delivery::{
     AttemptEntry, Delivery, DeliveryId, PauseCause, Progress, State, Status, Transition,
 };
+use crate::store::Result;
+use crate::store::index::summary::Table;
+use crate::store::schema::columns::{self, StoredDelivery};
 use crate::time::UnixMillis;
 
 /// Work on many rows is done in steps of this size, so that deliveries hardly wait for it.
@@ -20,8 +19,8 @@ const MAX_ROWS_PER_STEP: usize = 256;
 const MAX_BYTES_PER_STEP: usize = 256 << 10;
 
 pub struct Transaction<'a> {
-    pub(super) sql: &'a Connection,
-    pub(super) cache: &'a mut Cache,
+    pub(in crate::store) sql: &'a Connection,
+    pub(in crate::store) cache: &'a mut Cache,
     pub now: UnixMillis,
 }
 
@@ -198,7 +197,11 @@ impl Transaction<'_> {
     }
 
     /// The first rows of a query: one step's worth, and at least one.
-    pub(super) fn some_rows(&self, sql: &str, params: impl Params) -> Result<Vec<StoredDelivery>> {
+    pub(in crate::store) fn some_rows(
+        &self,
+        sql: &str,
+        params: impl Params,
+    ) -> Result<Vec<StoredDelivery>> {
         let mut statement = self.sql.prepare_cached(sql)?;
         let mut found = Vec::new();
         let mut bytes = 0;
@@ -214,12 +217,12 @@ impl Transaction<'_> {
     }
 
     /// A number that the log keeps for the daemon between its runs.
-    pub(super) fn mark(&self, name: &str) -> Result<Option<i64>> {
+    pub(in crate::store) fn mark(&self, name: &str) -> Result<Option<i64>> {
         let mut select = self.sql.prepare_cached("SELECT count FROM totals WHERE name = ?")?;
         Ok(select.query_row([name], |row| row.get(0)).optional()?)
     }
 
-    pub(super) fn set_mark(&self, name: &str, value: i64) -> Result<()> {
+    pub(in crate::store) fn set_mark(&self, name: &str, value: i64) -> Result<()> {
         self.sql.prepare_cached("REPLACE INTO totals VALUES (?, ?)")?.execute((name, value))?;
         Ok(())
     }
@@ -260,7 +263,7 @@ impl Transaction<'_> {
         self.cache.last_seq[table as usize]
     }
 
-    pub(super) fn count(&mut self, state: &State, change: i64) {
+    pub(in crate::store) fn count(&mut self, state: &State, change: i64) {
         let status = state.status;
         // Those are few enough to count when asked, which saves a page write before each request.
         if status != Status::Sending && state.is_counted() {
@@ -268,7 +271,7 @@ impl Transaction<'_> {
         }
     }
 
-    pub(super) fn write_totals(&mut self) -> Result<()> {
+    pub(in crate::store) fn write_totals(&mut self) -> Result<()> {
         let sql = "INSERT INTO totals VALUES (?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count";
         for change in self.cache.totals.drain().filter(|(_, change)| *change != 0) {
             self.sql.prepare_cached(sql)?.execute(change)?;

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use rusqlite::{OptionalExtension, params};
 
-use super::columns::{self, select_rows};
-use super::{Result, StoredDelivery, Transaction};
 use crate::delivery::Delivery;
+use crate::store::schema::columns::{self, select_rows};
+use crate::store::{Result, StoredDelivery, Transaction};
 use crate::time::UnixMillis;
 
 /// Set once the safety copies in the broker have been compared with this log.
-pub(super) const COPIES_CHECKED: &str = "copies_checked";
+pub const COPIES_CHECKED: &str = "copies_checked";
 
 macro_rules! in_backlog {
     ($select:literal, $rest:literal) => {
@@ -34,12 +34,12 @@ pub struct BacklogHead {
 pub struct Oldest {
     pub row: StoredDelivery,
     pub ready_at: UnixMillis,
-    pub(super) silence_mark: i64,
+    pub(in crate::store) silence_mark: i64,
 }
 
 impl Transaction<'_> {
     /// For a delivery that joins its backlog now.
-    pub(super) fn silence_mark(&self, delivery: &Delivery) -> i64 {
+    pub(in crate::store) fn silence_mark(&self, delivery: &Delivery) -> i64 {
         delivery.endpoint.as_deref().map_or(0, |endpoint| self.cache.silences.total_ms(endpoint))
     }
 

@@ -1,8 +1,8 @@
 //! Prunes finished deliveries, in steps small enough that new ones hardly wait.
 
-use super::summary::{ROWS_PER_BLOCK, Table};
-use super::{Result, Transaction};
 use crate::delivery::{DeliveryId, State, Status};
+use crate::store::index::summary::{ROWS_PER_BLOCK, Table};
+use crate::store::{Result, Transaction};
 use crate::time::UnixMillis;
 
 const ROWS_PER_PRUNE_STEP: i64 = 256;

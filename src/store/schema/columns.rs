@@ -61,7 +61,7 @@ macro_rules! select_rows {
         )
     };
 }
-pub(super) use select_rows;
+pub(in crate::store) use select_rows;
 
 pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<StoredDelivery> {
     let payload = payload(row.get_ref(3)?.as_str_or_null()?, row.get_ref(4)?.as_bytes()?);

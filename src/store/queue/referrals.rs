@@ -2,10 +2,10 @@
 
 use rusqlite::{OptionalExtension, params};
 
-use super::columns::select_rows;
-use super::{Result, StoredDelivery, Transaction};
 use crate::delivery::DeliveryId;
 use crate::event::Stage;
+use crate::store::schema::columns::select_rows;
+use crate::store::{Result, StoredDelivery, Transaction};
 
 impl Transaction<'_> {
     fn first_unfinished_stage(&self, sequence: DeliveryId) -> Result<Option<u8>> {

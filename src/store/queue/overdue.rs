@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::columns::select_rows;
-use super::{Result, StoredDelivery, Transaction};
+use crate::store::schema::columns::select_rows;
+use crate::store::{Result, StoredDelivery, Transaction};
 use crate::time::UnixMillis;
 
 /// Time for whoever committed a copy to publish it, or for a lane to make it needless.

@@ -112,11 +112,10 @@ pub struct ActivityBucket {
 }
 
 impl EndpointRecord {
-    pub(super) const SELECT: &str =
-        "SELECT name, paused_by, consecutive_failures, last_at, last_status,
+    pub const SELECT: &str = "SELECT name, paused_by, consecutive_failures, last_at, last_status,
         last_status_code, last_diagnosis FROM endpoints";
 
-    pub(super) fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
+    pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
             paused_by: row.get(1)?,
             consecutive_failures: row.get(2)?,
@@ -129,11 +128,11 @@ impl EndpointRecord {
 }
 
 impl DeliveryRecord {
-    pub(super) const COLUMNS: &str =
+    pub const COLUMNS: &str =
         "d.seq, d.id, d.endpoint, d.event, d.event_id, d.username, d.status, d.reason,
         d.attempts, d.status_code, d.not_before, d.created_at, d.updated_at";
 
-    pub(super) fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
+    pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
             seq: row.get(0)?,
             id: row.get(1)?,
@@ -157,12 +156,12 @@ impl AttemptRecord {
         diagnose(self.status, self.reason, Some(&self.detail))
     }
 
-    pub(super) const COLUMNS: &str =
+    pub const COLUMNS: &str =
         "a.seq, d.username, a.at, d.id, d.endpoint, d.event, d.event_id, a.attempt, a.status,
         a.reason, a.status_code, a.duration_ms, a.response, a.error,
         a.run, a.cause, a.location, a.clock_skew_s, a.diagnosis, a.url";
 
-    pub(super) fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
+    pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
             seq: row.get(0)?,
             username: row.get(1)?,

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use rusqlite::Connection;
 
-use super::Result;
 use super::health::Health;
-use super::ids::IdIndex;
-use super::summary::Summaries;
 use crate::delivery::DeliveryId;
+use crate::store::Result;
+use crate::store::index::ids::IdIndex;
+use crate::store::index::summary::Summaries;
 use crate::time::UnixMillis;
 
 /// Valid only while every transaction commits. After an error the whole store is opened again.
@@ -38,7 +38,7 @@ pub struct Backlogs {
 
 impl Backlogs {
     /// Another process has written, perhaps a replay.
-    pub(super) fn reload(&mut self, sql: &Connection) -> Result<()> {
+    pub fn reload(&mut self, sql: &Connection) -> Result<()> {
         let mut names = sql.prepare_cached("SELECT endpoint FROM backlogs")?;
         self.announced = names.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?;
         self.needs_review = true;
@@ -58,7 +58,7 @@ pub struct Silence {
 }
 
 impl Silences {
-    pub(super) fn reload(&mut self, sql: &Connection) -> Result<()> {
+    pub fn reload(&mut self, sql: &Connection) -> Result<()> {
         let mut all = sql.prepare_cached("SELECT * FROM silences")?;
         let rows = all.query_map([], |row| {
             let (endpoint, total_ms, at_last_reply_ms, counted_to) = row.try_into()?;
@@ -68,7 +68,7 @@ impl Silences {
         Ok(())
     }
 
-    pub(super) fn total_ms(&self, endpoint: &str) -> i64 {
+    pub fn total_ms(&self, endpoint: &str) -> i64 {
         self.0.get(endpoint).map_or(0, |silence| silence.total_ms)
     }
 }

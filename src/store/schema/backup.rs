@@ -2,10 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use super::backlog::COPIES_CHECKED;
-use super::{Reader, Result, file};
+use super::file;
 use crate::files::Partial;
 use crate::progress;
+use crate::store::queue::backlog::COPIES_CHECKED;
+use crate::store::{Reader, Result};
 
 /// Writes a consistent copy to `target`, and returns its size.
 pub fn write_backup(log: &Reader, target: &Path) -> Result<u64> {

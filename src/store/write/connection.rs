@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use rusqlite::Connection;
 
 use super::cache::Cache;
-use super::summary::Table;
-use super::{Result, Transaction, file};
+use crate::store::index::summary::Table;
+use crate::store::schema::file;
+use crate::store::{Result, Transaction};
 use crate::time::UnixMillis;
 
 pub struct Store {

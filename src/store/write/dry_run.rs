@@ -1,6 +1,6 @@
 //! Keeps a dry run's log apart from a real one.
 
-use super::{Result, Transaction};
+use crate::store::{Result, Transaction};
 
 const DRY_RUN: &str = "dry_run";
 

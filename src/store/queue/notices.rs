@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use rusqlite::params;
 
-use super::{Result, Transaction};
 use crate::delivery::Reason;
+use crate::store::{Result, Transaction};
 use crate::time::UnixMillis;
 
 const MAX_NOTICES_KEPT: i64 = 10_000;

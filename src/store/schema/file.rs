@@ -9,13 +9,13 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
 use rusqlite_migration::{M, Migrations};
 
-use super::{Error, Result};
 use crate::files::{beside, create};
+use crate::store::{Error, Result};
 
 /// One for each format version. A released one never changes.
 const MIGRATIONS: &[M<'static>] = &[
-    M::up(concat!("PRAGMA application_id = 1752131696;", include_str!("migrations/1.sql"))),
-    M::up(include_str!("migrations/2.sql")),
+    M::up(concat!("PRAGMA application_id = 1752131696;", include_str!("1.sql"))),
+    M::up(include_str!("2.sql")),
 ];
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;

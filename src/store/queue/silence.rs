@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use rusqlite::params;
 
-use super::cache::Silence;
-
-use super::{Oldest, Result, Transaction};
+use crate::store::write::cache::Silence;
+use crate::store::{Oldest, Result, Transaction};
 use crate::time::millis;
 
 impl Transaction<'_> {

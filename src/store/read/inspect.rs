@@ -5,9 +5,11 @@ use std::path::Path;
 use rusqlite::types::FromSql;
 use rusqlite::{Connection, Params};
 
-use super::columns::{self, select_rows};
-use super::{StoredDelivery, file, ids};
 use crate::delivery::{DeliveryId, Status};
+use crate::store::StoredDelivery;
+use crate::store::index::ids;
+use crate::store::schema::columns::{self, select_rows};
+use crate::store::schema::file;
 
 pub struct Inspector(Connection);
 

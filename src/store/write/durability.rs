@@ -13,9 +13,10 @@ use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Error, Result, file};
 use crate::fault::{Backoff, Fault};
 use crate::mutex::locked;
+use crate::store::schema::file;
+use crate::store::{Error, Result};
 
 /// The least time between two fsyncs. It delays acks only.
 const SYNC_SPACING: Duration = Duration::from_millis(20);

@@ -8,12 +8,12 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
+use super::connection::Store;
 use super::durability::{Durability, Synced, blocking};
-use super::file::{self, Locking};
-use super::store::Store;
-use super::{Result, Transaction};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
+use crate::store::schema::file::{self, Locking};
+use crate::store::{Result, Transaction};
 
 const MAX_JOBS_PER_COMMIT: usize = 512;
 const MAX_LOW_PRIORITY_JOBS: usize = 48;

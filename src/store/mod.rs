@@ -1,0 +1,26 @@
+//! The audit log: one SQLite file with every delivery and attempt, which is also each endpoint's
+//! backlog. `Log` writes it, and `Reader` reads it, also with the daemon down.
+
+mod error;
+mod index;
+mod queue;
+mod read;
+mod schema;
+mod write;
+
+pub use error::{Error, Result};
+pub use index::ids::SHORT_ID_DIGITS;
+pub use queue::{backlog::Oldest, notices::BacklogNotice};
+#[cfg(test)]
+pub use read::inspect::Inspector;
+pub use read::records::{
+    ActivityBucket, AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339,
+};
+pub use read::search::{Filter, Order, TestDeliveryFilter};
+pub use read::{pool::LogReads, reader::Reader};
+pub use schema::backup::{restore, write_backup};
+pub use schema::columns::StoredDelivery;
+pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, needs_migration};
+pub use write::durability::{Synced, blocking};
+pub use write::writer::{Log, WritePriority};
+pub use write::{dry_run::LogUse, transaction::Transaction};

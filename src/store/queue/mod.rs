@@ -1,0 +1,7 @@
+//! The log as a work queue: the queries that find what is to be sent, woken or given up next.
+
+pub mod backlog;
+pub mod notices;
+pub mod overdue;
+pub mod referrals;
+pub mod silence;

@@ -1,0 +1,8 @@
+//! Listings, searches and histories, for commands and pages.
+
+#[cfg(test)]
+pub mod inspect;
+pub mod pool;
+pub mod reader;
+pub mod records;
+pub mod search;

@@ -1,0 +1,11 @@
+//! Changes the log. `writer` groups work into transactions, and `durability` gets them onto the disk.
+
+pub mod cache;
+pub mod connection;
+pub mod dry_run;
+pub mod durability;
+pub mod health;
+pub mod outages;
+pub mod retention;
+pub mod transaction;
+pub mod writer;
