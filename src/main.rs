@@ -11,6 +11,7 @@ mod error;
 mod event;
 mod fault;
 mod files;
+mod manage;
 mod mutex;
 mod progress;
 mod protocol;

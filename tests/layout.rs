@@ -6,7 +6,7 @@ use std::path::Path;
 use syn::visit::Visit;
 
 /// Imports point down this list.
-const LAYERS: &str = "main cli daemon receiver web engine broker transport store registry config endpoint \
+const LAYERS: &str = "main cli daemon receiver web manage engine broker transport store registry config endpoint \
     protocol delivery event fault files progress error secret text time mutex";
 const OWNERS: [(&str, &[&str]); 3] =
     [("lapin", &["broker"]), ("reqwest", &["transport"]), ("rusqlite", &["store", "registry"])];

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile};
 use super::output::print_line;
-use crate::engine::operator;
+use crate::manage::operator;
 use crate::store::Log;
 
 #[derive(clap::Args)]

@@ -4,8 +4,8 @@ use super::args::{CommandResult, ConfigFile};
 use super::output::{count, print_line, print_note};
 use crate::config::{self, Secrets};
 use crate::daemon::control::{self, Request};
-use crate::engine::Reloaded;
 use crate::error::Problem;
+use crate::manage::Reloaded;
 
 pub async fn run(file: &ConfigFile) -> CommandResult {
     let log = config::likely_audit_path(&file.path()?);

@@ -9,8 +9,8 @@ use super::output::{count, delivery_line, print_line, print_note, record};
 use super::{replay_held, show};
 use crate::config::{Config, Secrets};
 use crate::delivery::Status;
-use crate::engine::operator;
 use crate::error::Problem;
+use crate::manage::operator;
 use crate::store::{self, DeliveryRecord, Filter, Log, Reader};
 
 const BATCH: usize = 2048;

@@ -7,7 +7,7 @@ use super::status_text::{self, Detail};
 use crate::broker::{BrokerNodes, QueueLayout};
 use crate::config::{self, Config, Secrets};
 use crate::daemon::control::{self, Request};
-use crate::engine::overview::{self, Overview};
+use crate::manage::overview::{self, Overview};
 use crate::store::{self, Reader};
 
 #[derive(clap::Args)]

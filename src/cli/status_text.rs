@@ -2,7 +2,7 @@
 
 use super::output::{count, fit, or_dash, screen_width, status};
 use crate::delivery::Status;
-use crate::engine::overview::{DaemonView, EndpointView, Overview, ProblemGroup};
+use crate::manage::overview::{DaemonView, EndpointView, Overview, ProblemGroup};
 use crate::text::printable;
 
 const MAX_PROBLEMS: usize = 8;

@@ -5,7 +5,8 @@ use super::output::record;
 use super::show;
 use crate::config::Secrets;
 use crate::delivery::Status;
-use crate::engine::{CurrentSettings, Settings, operator};
+use crate::engine::{CurrentSettings, Settings};
+use crate::manage::operator;
 use crate::store::{Log, Reader};
 
 #[derive(clap::Args)]

@@ -18,8 +18,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::engine::{EndpointStore, Monitor};
 use crate::error::Problem;
+use crate::manage::{EndpointStore, Monitor};
 use crate::store;
 
 const MAX_CONNECTIONS: usize = 16;

@@ -10,10 +10,11 @@ use super::{control, systemd};
 use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::Config;
 use crate::engine::{
-    self, Consumers, CurrentSettings, DeliveryParts, EndpointStore, Monitor, Network, Readiness,
-    Reloader, Session, Settings, Shutdown, StartOrReload,
+    self, Consumers, CurrentSettings, DeliveryParts, Network, Readiness, Session, Settings,
+    Shutdown, StartOrReload,
 };
 use crate::error::Problem;
+use crate::manage::{EndpointStore, Monitor, Reloader};
 use crate::store::{self, Log, LogReads, LogUse};
 use crate::web::admin::{self, AdminState};
 use crate::web::portal::{self, PortalState};
@@ -74,7 +75,15 @@ impl Parts {
         });
         let reloader = Arc::new(Reloader::new(settings.clone(), consumers.clone()));
         let reads = LogReads::new(&first.config.audit.path, OPERATORS_READS_AT_ONCE);
-        let monitor = Arc::new(Monitor { settings: settings.clone(), readiness, reloader, reads });
+        let monitor = Arc::new(Monitor {
+            settings: settings.clone(),
+            readiness,
+            reloader,
+            reads,
+            metrics: delivery.metrics.clone(),
+            dispatcher: delivery.dispatcher.clone(),
+            log_fault: log.fault.clone(),
+        });
         let store = EndpointStore::new(settings.clone());
         let portal = match &first.config.portal {
             Some(table) => Some(
@@ -90,13 +99,9 @@ impl Parts {
             let state = AdminState {
                 settings: settings.clone(),
                 log: log.clone(),
-                session: session.clone(),
-                dispatcher: delivery.dispatcher.clone(),
                 monitor: monitor.clone(),
                 store: store.clone(),
                 portal,
-                metrics: delivery.metrics.clone(),
-
                 on_loopback: table.listen.ip().is_loopback(),
             };
             admin::start(table.listen, state).await?;

@@ -1,30 +1,16 @@
 //! Prometheus metrics. No label names an endpoint, so their number does not matter.
 
-use prometheus_client::encoding::{EncodeMetric, prometheus_text};
-use prometheus_client::metrics::{
-    counter::Counter, family::Family, gauge::Gauge, histogram::Histogram,
-};
+use prometheus_client::metrics::{counter::Counter, family::Family, histogram::Histogram};
 use prometheus_client::registry::Registry;
 
-use super::overview::Overview;
 use crate::delivery::ack::AckState;
 use crate::delivery::{AttemptEntry, Reason, Status};
-use crate::time::UnixMillis;
 
 const LATENCY_BUCKETS: [f64; 12] =
     [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0];
 
 const DELAY_BUCKETS: [f64; 12] =
     [0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 15.0, 60.0, 300.0, 3600.0, 21600.0];
-
-/// How the daemon is at the moment of a scrape.
-pub struct DaemonState {
-    pub broker_up: bool,
-    pub log_up: bool,
-    pub ready: bool,
-    pub config_ok: bool,
-    pub open_requests: usize,
-}
 
 #[derive(Clone)]
 pub struct Metrics {
@@ -47,31 +33,13 @@ impl Metrics {
             rescued: Counter::default(),
         };
         // A series that appears with its first event shows no increase, so no alert would fire.
-        let expected = [
-            (
-                Status::Failed,
-                [Reason::HttpStatus, Reason::RequestFailed, Reason::Interrupted].as_slice(),
-            ),
-            (
-                Status::Exhausted,
-                &[
-                    Reason::AttemptsUsed,
-                    Reason::Rejected,
-                    Reason::NoUsername,
-                    Reason::Expired,
-                    Reason::CopyRefused,
-                ],
-            ),
+        use Reason::*;
+        let expected: [(Status, &[Reason]); 3] = [
+            (Status::Failed, &[HttpStatus, RequestFailed, Interrupted]),
+            (Status::Exhausted, &[AttemptsUsed, Rejected, NoUsername, Expired, CopyRefused]),
             (
                 Status::Skipped,
-                &[
-                    Reason::NoEndpoint,
-                    Reason::NotConfigured,
-                    Reason::NotVerified,
-                    Reason::UnsafeUrl,
-                    Reason::Malformed,
-                    Reason::TooLarge,
-                ],
+                &[NoEndpoint, NotConfigured, NotVerified, UnsafeUrl, Malformed, TooLarge],
             ),
         ];
         metrics.count(Status::Delivered, None, 0);
@@ -104,8 +72,8 @@ impl Metrics {
         if all_ended { &self.acks_at_terminal } else { &self.acks_at_copy }.inc();
     }
 
-    /// `overview` is `None` when the log cannot be read; the rest is still worth having then.
-    pub fn render(&self, daemon: &DaemonState, overview: Option<&Overview>) -> String {
+    /// The counters and histograms. `manage::monitor` adds the gauges, which are read at a scrape.
+    pub fn registry(&self) -> Registry {
         let mut registry = Registry::with_prefix("hookhop");
         registry.register("attempts", "Attempts and skips, by outcome", self.attempts.clone());
         registry.register(
@@ -128,75 +96,6 @@ impl Metrics {
             acks.get_or_create(&[("at", at)]).inc_by(count.get());
         }
         registry.register("acks", "Source messages acked, by what made that safe", acks);
-        let mut gauges = vec![
-            (
-                "broker_up",
-                "1 while connected to the broker and holding the prefix",
-                daemon.broker_up.into(),
-            ),
-            ("log_up", "1 while the audit log can be written", daemon.log_up.into()),
-            ("ready", "1 while every queue is consumed and there is no fault", daemon.ready.into()),
-            (
-                "config_ok",
-                "0 from a reload that failed until one succeeds",
-                daemon.config_ok.into(),
-            ),
-            ("open_requests", "Requests in flight", daemon.open_requests as i64),
-        ];
-        if let Some(overview) = overview {
-            let oldest = overview
-                .oldest_unfinished_at
-                .map_or(0, |at| UnixMillis::now().since(at.0).as_secs() as i64);
-            gauges.push((
-                "oldest_unfinished_age_seconds",
-                "Age of the oldest delivery that is not terminal",
-                oldest,
-            ));
-            let depths = overview
-                .queues
-                .iter()
-                .filter_map(|queue| Some((queue.name.as_str(), queue.messages?.into())));
-            registry.register(
-                "queue_messages",
-                "Messages waiting in each queue",
-                labelled("queue", depths),
-            );
-            registry.register(
-                "deliveries",
-                "Deliveries in the log, by status",
-                labelled(
-                    "status",
-                    overview.counts.iter().map(|(status, count)| (status.as_str(), *count)),
-                ),
-            );
-            registry.register(
-                "endpoints",
-                "Endpoints, by state",
-                labelled(
-                    "state",
-                    overview.endpoint_counts.iter().map(|(state, count)| (state.as_str(), *count)),
-                ),
-            );
-        }
-        for (name, help, value) in gauges {
-            let gauge = Gauge::<i64>::default();
-            gauge.set(value);
-            registry.register(name, help, gauge);
-        }
-        let mut text = String::new();
-        // Writing to a `String` cannot fail.
-        let _ = prometheus_text::encode(&mut text, &registry);
-        text
+        registry
     }
-}
-
-fn labelled<'a>(
-    label: &'static str,
-    values: impl IntoIterator<Item = (&'a str, i64)>,
-) -> impl EncodeMetric + std::fmt::Debug + Send + Sync + 'static {
-    let family = Family::<[(&str, String); 1], Gauge>::default();
-    for (name, value) in values {
-        family.get_or_create(&[(label, name.to_owned())]).set(value);
-    }
-    family
 }

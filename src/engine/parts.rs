@@ -3,13 +3,13 @@
 
 use std::sync::Arc;
 
-use super::attempt::Sender;
-use super::bulk::Bulk;
-use super::copies::Copies;
-use super::maintenance::Maintenance;
+use super::intake::direct_to_backlog::Bulk;
+use super::intake::unpack::Unpacker;
 use super::record::Recorder;
-use super::requests::Requests;
-use super::unpack::Unpacker;
+use super::send::attempt::Sender;
+use super::send::copies::Copies;
+use super::send::requests::Requests;
+use super::upkeep::maintenance::Maintenance;
 use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, Shutdown};
 use crate::broker::Publisher;
 use crate::store::Log;

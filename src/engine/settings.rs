@@ -89,7 +89,7 @@ impl Settings {
     }
 
     /// With what has changed in the registry. Connections stay open.
-    pub(super) fn updated(&self, registry: &Registry) -> Result<Self, Refusal> {
+    pub fn updated(&self, registry: &Registry) -> Result<Self, Refusal> {
         let mut config = self.config.clone();
         let mut revision = self.revision;
         let changed_since = Some((self.revision, registry.update(&mut config, &mut revision)?));

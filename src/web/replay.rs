@@ -3,8 +3,8 @@
 use serde::Serialize;
 
 use super::error::ApiError;
-use crate::engine::operator::{self, ReplayChoice};
 use crate::error::Problem;
+use crate::manage::operator::{self, ReplayChoice};
 use crate::store::{self, DeliveryRecord, Filter, Log, Reader};
 
 /// One call replays no more than this, and says when more remain.

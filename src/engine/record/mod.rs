@@ -3,6 +3,7 @@
 //! `Recorder` commits it, and then tells the lanes, the metrics and the alerts.
 
 mod backlog;
+mod log_lines;
 mod message;
 mod outage;
 mod recorder;

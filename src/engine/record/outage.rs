@@ -7,8 +7,8 @@ use crate::delivery::diagnosis::diagnose;
 use crate::delivery::endpoint_events::{EventSubject, Outage};
 use crate::delivery::{self, Admission, Reason, Status, Verdict};
 use crate::endpoint::Endpoint;
-use crate::engine::attempt::Attempt;
-use crate::engine::intake;
+use crate::engine::intake::routing;
+use crate::engine::send::attempt::Attempt;
 use crate::event::Event;
 use crate::store::{Result, StoredDelivery};
 
@@ -28,7 +28,7 @@ impl Records<'_, '_> {
             let Some(outage) = before else { return Ok(()) };
             self.tx.end_outage(&endpoint.name)?;
             if outage.is_announced {
-                self.queue_event(about.recovered(intake::new_event_id(), outage, now), endpoint)?;
+                self.queue_event(about.recovered(routing::new_event_id(), outage, now), endpoint)?;
             }
             return Ok(());
         }
@@ -41,7 +41,7 @@ impl Records<'_, '_> {
         if outage.is_announced {
             let diagnosis = diagnose(row.state.status, None, Some(&attempt.detail));
             self.queue_event(
-                about.failing(intake::new_event_id(), outage, diagnosis.as_ref(), now),
+                about.failing(routing::new_event_id(), outage, diagnosis.as_ref(), now),
                 endpoint,
             )?;
         }
@@ -49,7 +49,7 @@ impl Records<'_, '_> {
     }
 
     fn queue_event(&mut self, event: Event, about: &Endpoint) -> Result<()> {
-        let mut deliveries = intake::deliveries(&self.settings.config, &Arc::new(event));
+        let mut deliveries = routing::deliveries(&self.settings.config, &Arc::new(event));
         deliveries.retain(|delivery| delivery.endpoint.as_ref() != Some(&about.name));
         // After a test, nobody else tells the lanes.
         if !deliveries.is_empty() {

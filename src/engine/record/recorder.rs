@@ -4,10 +4,11 @@ use std::sync::{Arc, Mutex};
 
 use tokio::sync::Semaphore;
 
-use super::{Effects, Records};
+use super::{Effects, Records, log_lines};
 use crate::delivery::Status;
 use crate::delivery::alert::{AlertKind, AlertLimiter};
-use crate::engine::{CurrentSettings, Dispatcher, Metrics, Shutdown, intake, report};
+use crate::engine::intake::routing;
+use crate::engine::{CurrentSettings, Dispatcher, Metrics, Shutdown};
 use crate::mutex::locked;
 use crate::store::{Log, Result, StoredDelivery, WritePriority};
 use crate::time::UnixMillis;
@@ -39,7 +40,7 @@ pub async fn commit<T: Send + 'static>(
         Ok((work(&mut records)?, records.effects))
     });
     let (result, effects) = written.await;
-    report::write_lines(&effects);
+    log_lines::write_lines(&effects);
     (result, effects)
 }
 
@@ -93,14 +94,14 @@ impl Recorder {
     }
 
     fn raise_alert(self: &Arc<Self>, kind: AlertKind, row: &StoredDelivery) {
-        let id = intake::new_event_id();
+        let id = routing::new_event_id();
         let alert =
             locked(&self.alerts).raise(kind, &row.delivery, &row.state, id, UnixMillis::now());
         let Some(alert) = alert.map(Arc::new) else { return };
         let this = self.clone();
         self.shutdown.spawn(async move {
             let add = move |records: &mut Records<'_, '_>| {
-                records.add_to_backlogs(intake::deliveries(&records.settings.config, &alert))
+                records.add_to_backlogs(routing::deliveries(&records.settings.config, &alert))
             };
             this.commit(add).await;
         });

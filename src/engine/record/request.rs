@@ -4,7 +4,7 @@ use super::{Recorded, Records};
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{self, Delivery, PauseCause, State, Status, Transition, Verdict, backlog};
 use crate::endpoint::Endpoint;
-use crate::engine::attempt::Attempt;
+use crate::engine::send::attempt::Attempt;
 use crate::store::{Result, StoredDelivery};
 
 impl Records<'_, '_> {

@@ -2,7 +2,7 @@
 
 use super::Records;
 use crate::delivery::{DeliveryId, Payload, Reason, admission};
-use crate::engine::intake::{self, Seen};
+use crate::engine::intake::routing::{self, Seen};
 use crate::store::{Result, StoredDelivery};
 
 impl Records<'_, '_> {
@@ -14,7 +14,7 @@ impl Records<'_, '_> {
             return self.close_rerouted(&row).map(|()| true);
         };
         let id = row.delivery.id;
-        let routed = intake::route(&self.settings.config, &raw, Seen::As(id), || id.as_event_id());
+        let routed = routing::route(&self.settings.config, &raw, Seen::As(id), || id.as_event_id());
         self.add_to_backlogs(routed.deliveries)?;
         let Some(mut skip) = routed.skip else { return self.close_rerouted(&row).map(|()| true) };
         // Its message is in this row, and not in the held queue.

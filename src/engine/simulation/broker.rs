@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::scenario::Key;
 use crate::broker::window::Crowding;
-use crate::engine::intake::QueueRole;
-use crate::engine::lost_log::RECHECK_PREFETCH;
+use crate::engine::intake::routing::QueueRole;
+use crate::engine::upkeep::lost_log::RECHECK_PREFETCH;
 
 #[derive(Clone)]
 pub struct Message {

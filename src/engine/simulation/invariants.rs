@@ -8,7 +8,7 @@ use super::broker::{Broker, Message};
 use super::scenario::{GAPS, Key, Receiver, SECOND, Scenario, WITNESS};
 use super::world::{key_of, now};
 use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
-use crate::engine::intake::QueueRole;
+use crate::engine::intake::routing::QueueRole;
 use crate::store::Inspector;
 
 /// A lane may hold back this long for its receiver's sake, or wait as long for a shared limit.

@@ -16,13 +16,11 @@ use super::world::{
 use crate::broker::{AckHandle, IncomingMessage, Publisher};
 use crate::config::{Config, Secrets};
 use crate::delivery::{PauseCause, Status};
-use crate::engine::intake::QueueRole;
-use crate::engine::{
-    CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, Shutdown, operator,
-};
+use crate::engine::intake::routing::QueueRole;
+use crate::engine::{CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, Shutdown};
 use crate::event::{MessageOrigin, RawMessage};
-use crate::store::Inspector;
-use crate::store::Log;
+use crate::manage::operator;
+use crate::store::{Inspector, Log};
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
 
 /// The longest chain to the slowest receiver ends within this. A dead one's must expire to do so.

@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{AdminState, queries};
-use crate::engine::{Reloaded, operator};
+use crate::manage::{Reloaded, operator};
 use crate::store::DeliveryHistory;
 use crate::web::error::{ApiError, ApiResult};
 use crate::web::listing::ListingQuery;

@@ -11,8 +11,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
 use crate::delivery::diagnosis::Code;
-use crate::engine::DaemonState;
-use crate::engine::overview::{DaemonView, EndpointView, Overview, ProblemGroup, Queue};
+use crate::manage::overview::{DaemonView, EndpointView, Overview, ProblemGroup, Queue};
 use crate::store::{ActivityBucket, AttemptRecord, DeliveryHistory, Rfc3339};
 use crate::time::UnixMillis;
 use crate::web::error::{ApiError, ApiResult};
@@ -37,15 +36,7 @@ pub async fn readiness(State(admin): State<AdminState>) -> (StatusCode, String) 
 /// Metrics for Prometheus.
 #[utoipa::path(get, path = "/metrics", responses((status = 200, body = String)))]
 pub async fn metrics(State(admin): State<AdminState>) -> impl IntoResponse {
-    let overview = admin.monitor.overview().await.ok();
-    let daemon = DaemonState {
-        broker_up: admin.session.connection().is_some(),
-        log_up: admin.log.fault.problem().is_none(),
-        ready: admin.monitor.readiness.not_ready_reasons().is_empty(),
-        config_ok: admin.monitor.reloader.error().is_none(),
-        open_requests: admin.dispatcher.open_requests(),
-    };
-    let text = admin.metrics.render(&daemon, overview.as_ref());
+    let text = admin.monitor.metrics().await;
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
@@ -114,7 +105,7 @@ pub async fn status(State(admin): State<AdminState>) -> ApiResult<DaemonStatus> 
     } = admin.monitor.overview().await.map_err(ApiError::unavailable)?;
     Ok(Json(DaemonStatus {
         version: env!("CARGO_PKG_VERSION"),
-        prefix: admin.session.layout().prefix.to_string(),
+        prefix: admin.monitor.readiness.session.layout().prefix.to_string(),
         has_portal: admin.portal.is_some(),
         daemon,
         counts,

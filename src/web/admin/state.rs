@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::endpoint::Endpoint;
-use crate::engine::{CurrentSettings, Dispatcher, EndpointStore, Metrics, Monitor, Session};
+use crate::engine::CurrentSettings;
+use crate::manage::{EndpointStore, Monitor};
 use crate::store::{self, Log, Reader};
 use crate::web::error::ApiError;
 
@@ -11,10 +12,7 @@ use crate::web::error::ApiError;
 pub struct AdminState {
     pub settings: CurrentSettings,
     pub log: Log,
-    pub session: Arc<Session>,
-    pub dispatcher: Arc<Dispatcher>,
     pub monitor: Arc<Monitor>,
-    pub metrics: Metrics,
     pub store: EndpointStore,
     /// Where the portal listens.
     pub portal: Option<std::net::SocketAddr>,

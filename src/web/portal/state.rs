@@ -6,8 +6,9 @@ use sha2::{Digest, Sha256};
 use tokio::runtime::Handle;
 
 use super::limits::Limits;
-use crate::engine::{CurrentSettings, EndpointStore};
+use crate::engine::CurrentSettings;
 use crate::error::Problem;
+use crate::manage::EndpointStore;
 use crate::registry::Links;
 use crate::store::{self, Log, LogReads, Reader};
 use crate::web::error::ApiError;

@@ -7,7 +7,7 @@ use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::delivery::{PauseCause, Reason, Status};
 use crate::endpoint::Endpoint;
-use crate::engine::overview::{EndpointState, EndpointView};
+use crate::manage::overview::{EndpointState, EndpointView};
 use crate::protocol::EventKinds;
 use crate::registry::{Link, Right};
 use crate::store::{

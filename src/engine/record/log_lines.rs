@@ -2,7 +2,7 @@
 
 use tracing::Level;
 
-use super::record::Effects;
+use super::Effects;
 use crate::delivery::{AttemptEntry, Delivery, Status};
 
 pub(super) fn write_lines(effects: &Effects) {

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 
-use super::Settings;
-use crate::delivery::diagnosis::{Code, Evidence};
+use crate::delivery::diagnosis::{self, Code, Evidence};
 use crate::delivery::scheduler::RequestEnd;
-use crate::delivery::{AttemptDetail, Delivery, FailureCause, Verdict, diagnosis};
+use crate::delivery::{AttemptDetail, Delivery, FailureCause, Verdict};
 use crate::endpoint::Endpoint;
+use crate::engine::Settings;
 use crate::error::Problem;
 use crate::fault::Fault;
 use crate::mutex::locked;

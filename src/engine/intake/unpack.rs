@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::generated_ids::{GeneratedId, GeneratedIds};
 use super::held::{self, UndeliverableRow};
-use super::intake::{self, QueueRole, Seen};
-use super::record::{Incoming, Recorder};
+use super::routing::{self, QueueRole, Seen};
 use crate::broker::{IncomingMessage, Publisher, Window};
 use crate::delivery::ack::AckState;
 use crate::delivery::envelope::Envelope;
 use crate::delivery::{Arrival, DeliveryId};
+use crate::engine::record::{Incoming, Recorder};
 use crate::event::RawMessage;
 
 pub struct Unpacker {
@@ -55,7 +55,7 @@ impl Unpacker {
             _ => generated_id.insert(self.generated_ids.id_for(&message, window)).id.clone(),
         };
         let routed =
-            intake::route(&self.recorder.settings.get().config, &message.raw, seen, generate_id);
+            routing::route(&self.recorder.settings.get().config, &message.raw, seen, generate_id);
         if message.forwarded {
             let row = message.row.unwrap_or_else(|| DeliveryId::of_unreadable(&message.raw));
             if routed.skip.as_ref().is_none_or(|skip| skip.delivery.id != row) {

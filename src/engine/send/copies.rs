@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use super::record::{Recorded, Recorder, Records};
 use crate::broker::{OutgoingMessage, OwnQueue, Publisher};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::{CopyQueue, NextAction, State};
+use crate::engine::record::{Recorded, Recorder, Records};
 use crate::store::{StoredDelivery, WritePriority};
 use crate::time::UnixMillis;
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Consumers, Session, Shutdown};
+use crate::engine::{Consumers, Session, Shutdown};
 use crate::fault::Fault;
 
 pub struct Readiness {

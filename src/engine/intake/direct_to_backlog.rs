@@ -6,11 +6,11 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 
-use super::copies::Copies;
-use super::record::{IfBusy, Incoming, Recorded, Recorder, Records};
 use crate::broker::Window;
 use crate::delivery::Admission;
 use crate::delivery::ack::AckState;
+use crate::engine::record::{IfBusy, Incoming, Recorded, Recorder, Records};
+use crate::engine::send::copies::Copies;
 
 /// An event for up to this many endpoints always takes the fast path.
 const NARROW_FAN_OUT: usize = 8;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::maintenance::STEP_PAUSE;
-use super::{CurrentSettings, Shutdown};
 use crate::delivery::clock::CautiousClock;
+use crate::engine::{CurrentSettings, Shutdown};
 use crate::store::Log;
 use crate::time::UnixMillis;
 
@@ -33,7 +33,7 @@ pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdo
             .clamp(Duration::from_secs(1), Duration::from_secs(600));
         tokio::select! {
             _ = timeout(rest, reloads.changed()) => {}
-            () = shutdown.reached(super::Phase::Draining) => {}
+            () = shutdown.reached(crate::engine::Phase::Draining) => {}
         }
     }
 }

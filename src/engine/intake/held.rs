@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::intake::Skip;
+use super::routing::Skip;
 use crate::broker::{OutgoingMessage, OwnQueue, Publisher};
 use crate::delivery::envelope::EnvelopeError;
 use crate::delivery::{Admission, Delivery, DeliveryId, Payload, Reason};

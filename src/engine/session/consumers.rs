@@ -7,10 +7,10 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
-use super::intake::QueueRole;
-use super::lost_log::RECHECK_PREFETCH;
-use super::{CurrentSettings, Phase, Pipeline, Session, Shutdown};
 use crate::broker::{Connection, Consumer, Error, OwnQueue, SourceFlaw};
+use crate::engine::intake::routing::QueueRole;
+use crate::engine::upkeep::lost_log::RECHECK_PREFETCH;
+use crate::engine::{CurrentSettings, Phase, Pipeline, Session, Shutdown};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
 use crate::mutex::locked;

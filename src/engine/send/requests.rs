@@ -4,13 +4,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Lease;
 use super::attempt::{self, Sender};
 use super::copies::Copies;
 use super::dispatch::{BacklogTurns, SendPermit};
-use super::record::{BacklogRead, Recorded, Recorder, Records};
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{NextAction, Verdict};
+use crate::engine::Lease;
+use crate::engine::record::{BacklogRead, Recorded, Recorder, Records};
 use crate::store::WritePriority;
 use crate::transport::Reuse;
 

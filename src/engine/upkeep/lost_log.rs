@@ -8,9 +8,9 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{sleep, timeout};
 
-use super::intake::QueueRole;
-use super::{Pipeline, Session};
 use crate::broker::{Connection, Consumer, OwnQueue, Result};
+use crate::engine::intake::routing::QueueRole;
+use crate::engine::{Pipeline, Session};
 use crate::store::Log;
 
 /// The window for safety copies. It is small, so that they never stand in front of other work.

@@ -3,11 +3,13 @@
 
 use std::sync::Arc;
 
-use super::record::{self, Records};
-use super::{CurrentSettings, attempt, intake};
 use crate::delivery::backlog::{self, ReplayRefusal};
 use crate::delivery::{Delivery, DeliveryId, PauseCause, Reason, Status};
 use crate::endpoint::Endpoint;
+use crate::engine::CurrentSettings;
+use crate::engine::intake::routing;
+use crate::engine::record::{self, Records};
+use crate::engine::send::attempt;
 use crate::error::Problem;
 use crate::store::{Log, WritePriority};
 use crate::time::UnixMillis;
@@ -94,7 +96,7 @@ pub async fn test(
     }
     let event = endpoint.protocol.test_event(
         endpoint.server_id.clone(),
-        intake::new_event_id(),
+        routing::new_event_id(),
         UnixMillis::now(),
     );
     let delivery = Delivery::routed(endpoint.name.clone(), Arc::new(event));

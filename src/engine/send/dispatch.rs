@@ -7,12 +7,12 @@ use std::time::Instant;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout_at;
 
-use super::settings::EVENT_MEMORY_FACTOR;
-use super::{CurrentSettings, Lease, Shutdown};
 use crate::delivery::scheduler::{
     Action, BacklogLeft, LaneSettings, RequestEnd, RequestId, Scheduler, Waiter,
 };
 use crate::delivery::{Delivery, Reason};
+use crate::engine::settings::EVENT_MEMORY_FACTOR;
+use crate::engine::{CurrentSettings, Lease, Shutdown};
 use crate::mutex::locked;
 
 type Answer = oneshot::Sender<Result<RequestId, Reason>>;

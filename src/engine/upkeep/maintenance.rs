@@ -8,11 +8,11 @@ use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Lease;
-use super::copies::Copies;
-use super::record::{Recorder, Records};
 use crate::delivery::clock::CautiousClock;
 use crate::delivery::scheduler::BacklogLeft;
+use crate::engine::Lease;
+use crate::engine::record::{Recorder, Records};
+use crate::engine::send::copies::Copies;
 use crate::time::UnixMillis;
 
 /// Commands reach the daemon through the log, so this is how soon a resume or a replay is seen.
@@ -35,7 +35,7 @@ pub struct Maintenance {
 }
 
 impl Maintenance {
-    pub(super) fn new(recorder: Arc<Recorder>, copies: Arc<Copies>, lease: Lease) -> Self {
+    pub fn new(recorder: Arc<Recorder>, copies: Arc<Copies>, lease: Lease) -> Self {
         Self { recorder, copies, lease, review_wanted: Notify::new(), review_done: Notify::new() }
     }
 

@@ -7,14 +7,14 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
-use super::record::Records;
 use super::requests::Requests;
+use crate::engine::record::Records;
 use crate::transport::Reuse;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_OPEN_PROBES: usize = 64;
 
-pub async fn probe_forever(pipeline: Arc<super::Pipeline>) {
+pub async fn probe_forever(pipeline: Arc<crate::engine::Pipeline>) {
     let requests = &pipeline.requests;
     let recorder = &requests.recorder;
     let places = Arc::new(Semaphore::new(MAX_OPEN_PROBES));

@@ -7,8 +7,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::lease::Lease;
-use super::{CurrentSettings, Shutdown};
 use crate::broker::{BrokerNodes, Connection, Error, MAX_LEASE, PrefixLock, QueueLayout};
+use crate::engine::{CurrentSettings, Shutdown};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
 

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::intake::new_event_id;
+use super::routing::new_event_id;
 use crate::broker::{IncomingMessage, Window};
 use crate::delivery::DeliveryId;
 use crate::mutex::locked;

@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use super::record::{self, Records};
-use super::{CurrentSettings, Settings, intake};
 use crate::delivery::endpoint_events;
+use crate::engine::intake::routing;
+use crate::engine::record::{self, Records};
+use crate::engine::{CurrentSettings, Settings};
 use crate::fault::Fault;
 use crate::mutex::locked;
 use crate::registry::{Author, Editor, Refusal, Registry};
@@ -143,7 +144,7 @@ impl EndpointStore {
                 ));
                 let add = move |records: &mut Records<'_, '_>| {
                     records.tx.ask_for_review();
-                    records.add_to_backlogs(intake::deliveries(&records.settings.config, &event))
+                    records.add_to_backlogs(routing::deliveries(&records.settings.config, &event))
                 };
                 record::commit(log, self.settings.clone(), WritePriority::Normal, add).await;
                 log.sync().await;

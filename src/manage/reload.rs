@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Consumers, CurrentSettings, Settings, StartOrReload};
 use crate::config::{Config, Secrets};
+use crate::engine::{Consumers, CurrentSettings, Settings, StartOrReload};
 use crate::error::Problem;
 use crate::mutex::locked;
 use crate::store;

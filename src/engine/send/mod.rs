@@ -1,0 +1,7 @@
+//! What leaves the daemon: requests to receivers, each in its turn, and copies to the broker.
+
+pub mod attempt;
+pub mod copies;
+pub mod dispatch;
+pub mod probes;
+pub mod requests;

@@ -1,0 +1,6 @@
+//! Our hold on the broker: the connection, the prefix's lease, and a consumer on each queue.
+
+pub mod connection;
+pub mod consumers;
+pub mod lease;
+pub mod readiness;
