@@ -38,13 +38,13 @@ fn give_to_folders_owner(file: &File, path: &Path) -> io::Result<()> {
 }
 
 /// A copy under another name, so that one that was cut short is not taken for a database.
-pub struct Partial {
+pub struct PartialCopy {
     pub path: PathBuf,
     file: File,
     target: PathBuf,
 }
 
-impl Partial {
+impl PartialCopy {
     /// An empty file, for the caller to fill.
     pub fn new(target: &Path, mode: u32) -> io::Result<Self> {
         // An absolute path cannot be taken for a `file:` URI.
@@ -85,7 +85,7 @@ impl Partial {
     }
 }
 
-impl Drop for Partial {
+impl Drop for PartialCopy {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);
     }

@@ -62,7 +62,7 @@ impl Window for Acker {
     fn release(&self, tag: u64) {
         let tags = &mut *self.tags();
         tags.unacked.remove(&tag);
-        tags.crowding.follow(tags.unacked.len(), self.prefetch.into());
+        tags.crowding.update(tags.unacked.len(), self.prefetch.into());
         tags.ready.push((tag, Instant::now()));
         self.work.notify_one();
     }
@@ -81,7 +81,7 @@ impl Acker {
     pub fn hold(&self, tag: u64) {
         let tags = &mut *self.tags();
         tags.unacked.insert(tag);
-        tags.crowding.follow(tags.unacked.len(), self.prefetch.into());
+        tags.crowding.update(tags.unacked.len(), self.prefetch.into());
     }
 
     /// Ends when an ack fails, which means that the channel is gone and its messages are requeued.

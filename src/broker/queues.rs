@@ -24,7 +24,7 @@ pub struct QueueLayout {
 
 impl OwnQueue {
     pub const DUE: Self = Self::Copies(CopyQueue::Due);
-    pub const BACKLOG: Self = Self::Copies(CopyQueue::Backlog);
+    pub const SAFETY_COPIES: Self = Self::Copies(CopyQueue::Safety);
 }
 
 impl QueueLayout {
@@ -38,7 +38,7 @@ impl QueueLayout {
     /// A queue comes before those that dead-letter into it.
     pub fn queues(&self) -> impl Iterator<Item = OwnQueue> {
         let waits = self.wait_delays.delays().map(|delay| OwnQueue::Copies(CopyQueue::Wait(delay)));
-        [OwnQueue::DUE, OwnQueue::Recheck, OwnQueue::BACKLOG]
+        [OwnQueue::DUE, OwnQueue::Recheck, OwnQueue::SAFETY_COPIES]
             .into_iter()
             .chain(waits)
             .chain([OwnQueue::Held])
@@ -51,7 +51,7 @@ impl QueueLayout {
             OwnQueue::Copies(CopyQueue::Wait(delay)) => {
                 format!("{prefix}.wait.{}", format_span(delay))
             }
-            OwnQueue::Copies(CopyQueue::Backlog) => format!("{prefix}.backlog"),
+            OwnQueue::Copies(CopyQueue::Safety) => format!("{prefix}.backlog"),
             OwnQueue::Recheck => format!("{prefix}.recheck"),
             OwnQueue::Held => format!("{prefix}.held"),
         }
@@ -61,8 +61,9 @@ impl QueueLayout {
         let mut arguments = quorum_arguments();
         let mut set = |key: &str, value| _ = arguments.insert(key.into(), value);
         let text = |text: &str| AMQPValue::LongString(text.into());
-        if let OwnQueue::Copies(waiting @ (CopyQueue::Wait(_) | CopyQueue::Backlog)) = queue {
-            let target = if queue == OwnQueue::BACKLOG { OwnQueue::Recheck } else { OwnQueue::DUE };
+        if let OwnQueue::Copies(waiting @ (CopyQueue::Wait(_) | CopyQueue::Safety)) = queue {
+            let target =
+                if queue == OwnQueue::SAFETY_COPIES { OwnQueue::Recheck } else { OwnQueue::DUE };
             set("x-message-ttl", AMQPValue::LongLongInt(millis(waiting.delay())));
             set("x-dead-letter-exchange", text(""));
             set("x-dead-letter-routing-key", text(&self.name(target)));

@@ -21,7 +21,7 @@ pub struct Crowding {
 
 impl Crowding {
     /// To be called with each change.
-    pub fn follow(&mut self, unacked: usize, prefetch: usize) {
+    pub fn update(&mut self, unacked: usize, prefetch: usize) {
         let threshold = if self.is_crowded { prefetch / 8 } else { prefetch / 2 };
         self.is_crowded = unacked > threshold;
     }
@@ -39,7 +39,7 @@ mod tests {
     fn a_window_stays_crowded_until_it_is_nearly_empty() {
         let mut crowding = Crowding::default();
         let found = [1000, 1001, 251, 250, 1000].map(|unacked| {
-            crowding.follow(unacked, 2000);
+            crowding.update(unacked, 2000);
             crowding.is_crowded()
         });
         assert_eq!(found, [false, true, true, false, false]);

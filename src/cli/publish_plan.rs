@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::output::text;
 use crate::config::Config;
 use crate::delivery::{Admission, Delivery, Reason};
-use crate::engine::intake::routing::{self, Routed, Seen};
+use crate::engine::intake::routing::{self, Receipt, Routed};
 use crate::event::{RawMessage, suggest};
 use crate::protocol::{Content, SigningContext};
 use crate::secret::MASK;
@@ -33,7 +33,7 @@ pub struct Plan {
 
 pub fn plan(config: &Config, raw: &RawMessage) -> Vec<Plan> {
     let Routed { deliveries, skip, .. } =
-        routing::route(config, raw, Seen::Never, routing::new_event_id);
+        routing::route(config, raw, Receipt::First, routing::new_event_id);
     let requests = deliveries.iter().filter_map(|delivery| Plan::of_request(config, delivery));
     let skipped = skip.map(|skip| Plan {
         reason: Some(skip.reason),

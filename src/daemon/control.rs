@@ -19,7 +19,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::error::Problem;
-use crate::manage::{EndpointStore, Monitor};
+use crate::manage::{Monitor, SharedRegistry};
 use crate::store;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -81,7 +81,7 @@ async fn exchange<T: DeserializeOwned>(
 }
 
 /// To be called once the log is ours.
-pub fn listen(log: &Path, monitor: Arc<Monitor>, store: EndpointStore) -> io::Result<()> {
+pub fn listen(log: &Path, monitor: Arc<Monitor>, registry: SharedRegistry) -> io::Result<()> {
     let name = format!("hookhop-{}", uuid::Uuid::new_v4().simple());
     let key: Arc<str> = uuid::Uuid::new_v4().simple().to_string().into();
     let listener = net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
@@ -95,7 +95,7 @@ pub fn listen(log: &Path, monitor: Arc<Monitor>, store: EndpointStore) -> io::Re
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let serving = serve(stream, key.clone(), monitor.clone(), store.clone());
+            let serving = serve(stream, key.clone(), monitor.clone(), registry.clone());
             tokio::spawn(async move { (serving.await, place) });
         }
     });
@@ -106,7 +106,7 @@ async fn serve(
     mut stream: UnixStream,
     key: Arc<str>,
     monitor: Arc<Monitor>,
-    store: EndpointStore,
+    registry: SharedRegistry,
 ) -> io::Result<()> {
     let mut bytes = Vec::new();
     timeout(REQUEST_TIMEOUT, (&mut stream).take(MAX_REQUEST_BYTES).read_to_end(&mut bytes))
@@ -127,7 +127,7 @@ async fn serve(
             "this user may only look at the daemon",
             "use sudo",
         ))),
-        Request::Refresh => serde_json::to_vec(&store.refresh().await.map_err(Problem::from)),
+        Request::Refresh => serde_json::to_vec(&registry.refresh().await.map_err(Problem::from)),
         Request::Reload => serde_json::to_vec(&monitor.reloader.reload().await),
     };
     timeout(ANSWER_TIMEOUT, stream.write_all(&answer?)).await?

@@ -72,7 +72,7 @@ async fn stop(parts: &Parts) {
     systemd::stopping();
     tracing::info!(open_requests = dispatcher.open_requests(), "stopping");
     shutdown.enter(Phase::Draining);
-    dispatcher.look_at_clock();
+    dispatcher.tick();
     wait_until(MAX_DRAIN_WAIT, || dispatcher.open_requests() == 0 || log.fault.problem().is_some())
         .await;
     wait_until(MAX_SETTLE_WAIT, || shutdown.tasks_are_done()).await;

@@ -14,8 +14,8 @@ use crate::engine::{
     Shutdown, StartOrReload,
 };
 use crate::error::Problem;
-use crate::manage::{EndpointStore, Monitor, Reloader};
-use crate::store::{self, Log, LogReads, LogUse};
+use crate::manage::{Monitor, Reloader, SharedRegistry};
+use crate::store::{self, Log, LogUse, ReaderPool};
 use crate::web::admin::{self, AdminState};
 use crate::web::portal::{self, PortalState};
 
@@ -30,7 +30,7 @@ pub struct Parts {
     pub delivery: DeliveryParts,
     pub consumers: Arc<Consumers>,
     pub monitor: Arc<Monitor>,
-    pub store: EndpointStore,
+    pub registry: SharedRegistry,
     pub shutdown: Shutdown,
 }
 
@@ -74,22 +74,22 @@ impl Parts {
             faults,
         });
         let reloader = Arc::new(Reloader::new(settings.clone(), consumers.clone()));
-        let reads = LogReads::new(&first.config.audit.path, OPERATORS_READS_AT_ONCE);
+        let readers = ReaderPool::new(&first.config.audit.path, OPERATORS_READS_AT_ONCE);
         let monitor = Arc::new(Monitor {
             settings: settings.clone(),
             readiness,
             reloader,
-            reads,
+            readers,
             metrics: delivery.metrics.clone(),
             dispatcher: delivery.dispatcher.clone(),
             log_fault: log.fault.clone(),
         });
-        let store = EndpointStore::new(settings.clone());
+        let registry = SharedRegistry::new(settings.clone());
         let portal = match &first.config.portal {
             Some(table) => Some(
                 portal::start(
                     table.listen,
-                    PortalState::new(settings.clone(), log.clone(), store.clone()),
+                    PortalState::new(settings.clone(), log.clone(), registry.clone()),
                 )
                 .await?,
             ),
@@ -100,7 +100,7 @@ impl Parts {
                 settings: settings.clone(),
                 log: log.clone(),
                 monitor: monitor.clone(),
-                store: store.clone(),
+                registry: registry.clone(),
                 portal,
                 on_loopback: table.listen.ip().is_loopback(),
             };
@@ -114,7 +114,7 @@ impl Parts {
             delivery,
             consumers,
             monitor,
-            store,
+            registry,
             shutdown,
         })
     }
@@ -124,13 +124,13 @@ impl Parts {
         let Self { settings, log, session, delivery, consumers, shutdown, .. } = self;
         let config = &settings.get().config;
         if let Err(error) =
-            control::listen(&config.audit.path, self.monitor.clone(), self.store.clone())
+            control::listen(&config.audit.path, self.monitor.clone(), self.registry.clone())
         {
             tracing::warn!("`hookhop reload` cannot reach this daemon, so use SIGHUP: {error}");
         }
         claim_log(log, config).await?;
         delivery.maintenance.start().await;
-        tokio::spawn(self.store.clone().follow_forever(log.clone()));
+        tokio::spawn(self.registry.clone().watch_forever(log.clone()));
         shutdown.spawn(engine::prune_forever(log.clone(), settings.clone(), shutdown.clone()));
         if config.dry_run {
             tracing::warn!(

@@ -11,8 +11,10 @@ pub(super) const UNUSABLE_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Admission {
     Open,
-    /// It waits in the log. With no reason, nothing is known to be in its way.
-    Pend(Option<Reason>),
+    /// Nothing is known to be in its way, but it has no turn now.
+    JoinBacklog,
+    /// It waits in the log, for this reason.
+    Wait(Reason),
     /// The config does not allow a request, for this reason, put in these words.
     Refuse(Reason, String),
     /// The contract rules a request out.
@@ -20,21 +22,22 @@ pub enum Admission {
 }
 
 pub fn apply(state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
-    let step = Transition::stay(state);
+    let change = Transition::stay(state);
     let has_waited = state.has_tried() || state.reason.is_some();
     match admission {
-        Admission::Open => step.send(rules),
-        Admission::Pend(reason) => step.pend(*reason),
+        Admission::Open => change.send(rules),
+        Admission::JoinBacklog => change.pend(None),
+        Admission::Wait(reason) => change.pend(Some(*reason)),
         Admission::Refuse(..) if has_waited => {
             let since = state.unusable_since.unwrap_or(rules.now);
-            let mut step = step.pend(Some(Reason::EndpointUnusable));
-            step.state.unusable_since = Some(since);
-            step.state.overdue_at = Some(since + UNUSABLE_FOR);
-            step
+            let mut change = change.pend(Some(Reason::EndpointUnusable));
+            change.state.unusable_since = Some(since);
+            change.state.overdue_at = Some(since + UNUSABLE_FOR);
+            change
         }
         Admission::Refuse(reason, words) => skip(state, *reason, words),
         Admission::GiveUp(reason) => {
-            step.finish(Status::Exhausted, Some(*reason)).log(None, AttemptDetail::default())
+            change.finish(Status::Exhausted, Some(*reason)).log(None, AttemptDetail::default())
         }
     }
 }

@@ -114,8 +114,8 @@ fn proceed(mut state: State, admission: &Admission, rules: &RetryRules<'_>) -> T
         let reason = state.reason.filter(|_| state.status == Status::Failed);
         return Transition::stay(state).mark(Status::Failed, reason).publish(rules);
     }
-    let step = admission::apply(state, admission, rules);
-    if step.state.status == Status::Pending { step.publish(rules) } else { step }
+    let change = admission::apply(state, admission, rules);
+    if change.state.status == Status::Pending { change.publish(rules) } else { change }
 }
 
 #[cfg(test)]
@@ -160,7 +160,7 @@ mod tests {
     #[test]
     fn each_row_of_the_table() {
         use {NextAction::*, Reason::*, Status::*};
-        const AGAIN: NextAction = Publish(CopyQueue::Backlog);
+        const AGAIN: NextAction = Publish(CopyQueue::Safety);
         let rows = [
             // The log says, a source message (same body, other body), an old copy, the current copy.
             (None, [Send, Send, Send, Send]),
@@ -191,9 +191,9 @@ mod tests {
 
     #[test]
     fn a_retry_that_was_planned_under_a_wrong_clock_is_sent_when_its_copy_comes() {
-        for step in [10 * MINUTE, 365 * 24 * 60 * MINUTE] {
-            let progress = Progress { not_before: Some(NOW + step), ..at(2) };
-            let overdue_at = Some(NOW + step + LATE_COPY_GRACE);
+        for ahead in [10 * MINUTE, 365 * 24 * 60 * MINUTE] {
+            let progress = Progress { not_before: Some(NOW + ahead), ..at(2) };
+            let overdue_at = Some(NOW + ahead + LATE_COPY_GRACE);
             let row = State { status: Status::Failed, progress, overdue_at, ..State::NEW };
             let found = decide(Some(row), Arrival::Copy(progress), false, Admission::Open);
             assert_eq!(found.next, NextAction::Send);
@@ -212,9 +212,9 @@ mod tests {
     #[test]
     fn a_copy_that_knows_more_rebuilds_the_row_but_never_undoes_a_result() {
         let ahead = Progress { attempts: 2, ..at(5) };
-        let step =
+        let change =
             decide(row(Status::Failed, None, true), Arrival::Copy(ahead), false, Admission::Open);
-        assert_eq!((step.next, step.state.progress), (NextAction::Send, ahead));
+        assert_eq!((change.next, change.state.progress), (NextAction::Send, ahead));
         for ended in [Status::Delivered, Status::Exhausted] {
             assert_eq!(
                 decide(row(ended, None, true), Arrival::Copy(ahead), false, Admission::Open).next,
@@ -233,9 +233,9 @@ mod tests {
     #[test]
     fn an_early_copy_hops_again() {
         let early = Progress { not_before: Some(NOW + 4 * MINUTE), ..at(2) };
-        let step = decide(None, Arrival::Copy(early), false, Admission::Open);
+        let change = decide(None, Arrival::Copy(early), false, Admission::Open);
         assert_eq!(
-            (step.next, step.state.progress.copy),
+            (change.next, change.state.progress.copy),
             (NextAction::Publish(CopyQueue::Wait(MINUTE)), 3)
         );
     }

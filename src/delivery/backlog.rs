@@ -45,16 +45,16 @@ pub fn wake(state: State) -> Transition {
 
 /// For a `sending` that no request stands behind, since its process has ended.
 pub fn interrupted(state: State, rules: &RetryRules<'_>) -> Transition {
-    let step = Transition::stay(state).close_stale_request();
+    let change = Transition::stay(state).log_lost_request();
     if state.one_shot {
-        return step.finish(Status::Exhausted, Some(Reason::AttemptsUsed));
+        return change.finish(Status::Exhausted, Some(Reason::AttemptsUsed));
     }
-    let step = match wait_after_interruptions(&step.state, rules) {
-        Some(gap) => step.retry_in(gap, Reason::Interrupted, rules),
-        None if state.confirmed => step.pend(Some(Reason::Interrupted)),
-        None => step.pend(Some(Reason::Interrupted)).outdate_copy(),
+    let change = match wait_after_interruptions(&change.state, rules) {
+        Some(gap) => change.retry_in(gap, Reason::Interrupted, rules),
+        None if state.confirmed => change.pend(Some(Reason::Interrupted)),
+        None => change.pend(Some(Reason::Interrupted)).outdate_copy(),
     };
-    Transition { next: NextAction::Nothing, ..step }
+    Transition { next: NextAction::Nothing, ..change }
 }
 
 fn wait_after_interruptions(state: &State, rules: &RetryRules<'_>) -> Option<Duration> {
@@ -65,15 +65,15 @@ fn wait_after_interruptions(state: &State, rules: &RetryRules<'_>) -> Option<Dur
 
 /// A retry's copy has not come. If it still does, it is out of date.
 pub fn rescue(state: State, rules: &RetryRules<'_>) -> Transition {
-    let step = Transition::stay(state);
+    let change = Transition::stay(state);
     if !state.wait_left(rules).is_zero() {
-        return Transition { next: NextAction::Nothing, ..step.publish(rules) };
+        return Transition { next: NextAction::Nothing, ..change.publish(rules) };
     }
-    step.pend(Some(Reason::EndpointBusy)).outdate_copy()
+    change.pend(Some(Reason::EndpointBusy)).outdate_copy()
 }
 
 /// For a wait that was planned while the clock was far ahead. It starts again from now.
-pub fn plan_again(mut state: State, rules: &RetryRules<'_>) -> Transition {
+pub fn restart_wait(mut state: State, rules: &RetryRules<'_>) -> Transition {
     let gap = rules.schedule.gap_after(state.progress.attempts).unwrap_or_default();
     if state.status == Status::Failed {
         state.progress.not_before = Some(rules.now + gap);
@@ -125,10 +125,10 @@ mod tests {
         let rules = RetryRules { now: UnixMillis(0), schedule: &schedule, timeout, wait_delays };
         let waits = [0, 1, 2, 3, 9].map(|interruptions| {
             let stale = State { status: Status::Sending, interruptions, ..State::NEW };
-            let step = interrupted(stale, &rules);
-            assert_eq!(step.entries[0].reason, Some(Reason::Interrupted));
-            assert_eq!(step.state.progress.attempts, 0);
-            step.state.progress.not_before.map(UnixMillis::seconds)
+            let change = interrupted(stale, &rules);
+            assert_eq!(change.entries[0].reason, Some(Reason::Interrupted));
+            assert_eq!(change.state.progress.attempts, 0);
+            change.state.progress.not_before.map(UnixMillis::seconds)
         });
         assert_eq!(waits, [None, None, Some(60), Some(300), Some(300)]);
     }

@@ -1,4 +1,4 @@
-//! A time of day that is slow to believe a step forward, for work that must never be done early.
+//! A time of day that is slow to believe a jump forward, for work that must never be done early.
 
 use std::time::{Duration, Instant};
 
@@ -48,7 +48,7 @@ impl CautiousClock {
         self.trusted
     }
 
-    /// Whether the clock has stepped back so lately that it may yet be put right.
+    /// Whether the clock has jumped back so lately that it may yet be put right.
     pub fn may_be_behind(&self, now: Instant) -> bool {
         self.went_back_at.is_some_and(|at| now - at < self.believe_after)
     }
@@ -59,7 +59,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_step_forward_is_believed_only_when_it_lasts() {
+    fn a_jump_forward_is_believed_only_when_it_lasts() {
         let start = Instant::now();
         let mut clock = CautiousClock::new(UnixMillis(0), start, Duration::from_secs(100));
         let readings = [(1, 1), (2, 9002), (60, 9060), (61, 61), (70, 5070), (170, 5170), (171, 7)];
@@ -73,7 +73,7 @@ mod tests {
     }
 
     #[test]
-    fn a_new_step_is_not_believed_together_with_one_that_has_lasted() {
+    fn a_new_jump_is_not_believed_together_with_one_that_has_lasted() {
         let start = Instant::now();
         let mut clock = CautiousClock::new(UnixMillis(0), start, Duration::from_secs(100));
         let found = [(0, 50), (100, 9150), (101, 151)].map(|(elapsed, wall)| {

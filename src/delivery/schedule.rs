@@ -40,7 +40,7 @@ pub enum CopyQueue {
     Due,
     Wait(Duration),
     /// For a safety copy, which matters only if the log is lost.
-    Backlog,
+    Safety,
 }
 
 impl CopyQueue {
@@ -48,7 +48,7 @@ impl CopyQueue {
         match self {
             Self::Due => Duration::ZERO,
             Self::Wait(delay) => delay,
-            Self::Backlog => SAFETY_COPY_WAIT,
+            Self::Safety => SAFETY_COPY_WAIT,
         }
     }
 }

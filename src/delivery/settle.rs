@@ -42,37 +42,37 @@ pub fn settle(
     detail: AttemptDetail,
     rules: &RetryRules<'_>,
 ) -> Transition {
-    let step = Transition::stay(state);
+    let change = Transition::stay(state);
     match verdict {
-        Verdict::StaleConnection => step.log_interruption(detail).send(rules),
+        Verdict::StaleConnection => change.log_interruption(detail).send(rules),
         Verdict::NoReply(FailureCause::Local) if !state.one_shot => {
-            let step = step.log_interruption(detail).pend(Some(Reason::Interrupted));
-            if state.confirmed { step } else { step.publish(rules) }
+            let change = change.log_interruption(detail).pend(Some(Reason::Interrupted));
+            if state.confirmed { change } else { change.publish(rules) }
         }
         Verdict::Throttled(_) if !state.one_shot => {
-            let step =
-                step.log_uncounted(Reason::HttpStatus, detail).pend(Some(Reason::EndpointBusy));
-            if state.confirmed { step } else { step.publish(rules) }
+            let change =
+                change.log_uncounted(Reason::HttpStatus, detail).pend(Some(Reason::EndpointBusy));
+            if state.confirmed { change } else { change.publish(rules) }
         }
         Verdict::NoReply(FailureCause::UnsafeAddress) if !state.has_tried() => {
-            step.finish(Status::Skipped, Some(Reason::UnsafeUrl)).log(None, detail)
+            change.finish(Status::Skipped, Some(Reason::UnsafeUrl)).log(None, detail)
         }
         Verdict::NoReply(_) => {
-            count(step, detail, |step| fail(step, Reason::RequestFailed, None, rules))
+            count(change, detail, |change| fail(change, Reason::RequestFailed, None, rules))
         }
         Verdict::Retry | Verdict::Gone | Verdict::Throttled(_) => {
             let reason = reason_for(&detail);
-            count(step, detail, |step| fail(step, reason, None, rules))
+            count(change, detail, |change| fail(change, reason, None, rules))
         }
         Verdict::RetryAfter(delay) => {
-            count(step, detail, |step| fail(step, Reason::HttpStatus, Some(delay), rules))
+            count(change, detail, |change| fail(change, Reason::HttpStatus, Some(delay), rules))
         }
         Verdict::Delivered(reason) => {
             let reason = reason.or(state.redelivered.then_some(Reason::Redelivered));
-            count(step, detail, |step| step.finish(Status::Delivered, reason))
+            count(change, detail, |change| change.finish(Status::Delivered, reason))
         }
         Verdict::Rejected => {
-            count(step, detail, |step| step.finish(Status::Exhausted, Some(Reason::Rejected)))
+            count(change, detail, |change| change.finish(Status::Exhausted, Some(Reason::Rejected)))
         }
     }
 }
@@ -94,24 +94,28 @@ fn reason_for(failure: &AttemptDetail) -> Reason {
 }
 
 fn count(
-    mut step: Transition,
+    mut change: Transition,
     detail: AttemptDetail,
     decide: impl FnOnce(Transition) -> Transition,
 ) -> Transition {
-    let attempt = step.state.progress.attempts.saturating_add(1);
-    step.state.progress.attempts = attempt;
-    step.state.status_code = detail.status_code;
-    decide(step).log(Some(attempt), detail)
+    let attempt = change.state.progress.attempts.saturating_add(1);
+    change.state.progress.attempts = attempt;
+    change.state.status_code = detail.status_code;
+    decide(change).log(Some(attempt), detail)
 }
 
 fn fail(
-    step: Transition,
+    change: Transition,
     reason: Reason,
     asked_delay: Option<Duration>,
     rules: &RetryRules<'_>,
 ) -> Transition {
-    match rules.schedule.gap_after(step.state.progress.attempts).filter(|_| !step.state.one_shot) {
-        Some(gap) => step.retry_in(gap.max(asked_delay.unwrap_or_default()), reason, rules),
-        None => step.finish(Status::Exhausted, Some(Reason::AttemptsUsed)),
+    match rules
+        .schedule
+        .gap_after(change.state.progress.attempts)
+        .filter(|_| !change.state.one_shot)
+    {
+        Some(gap) => change.retry_in(gap.max(asked_delay.unwrap_or_default()), reason, rules),
+        None => change.finish(Status::Exhausted, Some(Reason::AttemptsUsed)),
     }
 }

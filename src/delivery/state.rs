@@ -224,7 +224,7 @@ impl State {
 
     pub fn copy_queue(&self, rules: &RetryRules<'_>) -> CopyQueue {
         if self.status != Status::Failed {
-            return CopyQueue::Backlog;
+            return CopyQueue::Safety;
         }
         rules.wait_delays.route(self.wait_left(rules))
     }
@@ -258,13 +258,13 @@ impl Transition {
 
     /// Commits to the next copy, which goes wherever the state says that it must wait.
     pub(super) fn publish(self, rules: &RetryRules<'_>) -> Self {
-        let mut step = self.outdate_copy();
-        let queue = step.state.copy_queue(rules);
-        if step.state.status == Status::Failed {
-            step.state.overdue_at = Some(rules.now + queue.delay() + LATE_COPY_GRACE);
+        let mut change = self.outdate_copy();
+        let queue = change.state.copy_queue(rules);
+        if change.state.status == Status::Failed {
+            change.state.overdue_at = Some(rules.now + queue.delay() + LATE_COPY_GRACE);
         }
-        step.next = NextAction::Publish(queue);
-        step
+        change.next = NextAction::Publish(queue);
+        change
     }
 
     pub(super) fn outdate_copy(mut self) -> Self {
@@ -322,7 +322,7 @@ impl Transition {
     }
 
     /// Accounts for a `sending` that no request of this process stands behind.
-    pub(super) fn close_stale_request(mut self) -> Self {
+    pub(super) fn log_lost_request(mut self) -> Self {
         if self.state.status != Status::Sending {
             return self;
         }

@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use super::intake::direct_to_backlog::Bulk;
+use super::intake::direct_to_backlog::DirectToBacklog;
 use super::intake::unpack::Unpacker;
-use super::record::Recorder;
+use super::record::Committer;
 use super::send::attempt::Sender;
 use super::send::copies::Copies;
 use super::send::requests::Requests;
@@ -34,25 +34,25 @@ impl DeliveryParts {
         let metrics = Metrics::new();
         let (dispatcher, backlog_turns) =
             Dispatcher::start(settings.clone(), lease.clone(), shutdown.clone());
-        let recorder =
-            Arc::new(Recorder::new(log, settings, dispatcher.clone(), metrics.clone(), shutdown));
-        let copies = Arc::new(Copies::new(publisher.clone(), recorder.clone()));
+        let committer =
+            Arc::new(Committer::new(log, settings, dispatcher.clone(), metrics.clone(), shutdown));
+        let copies = Arc::new(Copies::new(publisher.clone(), committer.clone()));
         let requests = Arc::new(Requests {
             sender,
-            recorder: recorder.clone(),
+            committer: committer.clone(),
             copies: copies.clone(),
             lease: lease.clone(),
         });
         tokio::spawn(requests.clone().serve_backlogs(backlog_turns));
-        let maintenance = Arc::new(Maintenance::new(recorder.clone(), copies.clone(), lease));
+        let maintenance = Arc::new(Maintenance::new(committer.clone(), copies.clone(), lease));
         let pipeline = Arc::new(Pipeline {
             unpacker: Unpacker {
-                recorder: recorder.clone(),
+                committer: committer.clone(),
                 publisher,
                 generated_ids: Default::default(),
             },
-            bulk: Bulk::new(recorder.clone(), copies.clone()),
-            recorder,
+            direct: DirectToBacklog::new(committer.clone(), copies.clone()),
+            committer,
             requests,
             copies,
         });

@@ -77,7 +77,7 @@ impl<'a> Fields<'a> {
     /// any kind of event may come on any queue.
     pub fn raw(&self, field: &'static str) -> Found<Cow<'a, str>> {
         if let Some(source) = self.mapping.fields.get(field)
-            && let Some(value) = self.follow(source)?
+            && let Some(value) = self.read_mapped(source)?
         {
             return Ok(Some(value.into()));
         }
@@ -88,7 +88,7 @@ impl<'a> Fields<'a> {
         Ok(value?.map(Cow::Borrowed))
     }
 
-    fn follow(&self, source: &FieldSource) -> Found<String> {
+    fn read_mapped(&self, source: &FieldSource) -> Found<String> {
         match source {
             FieldSource::Pointer(path) => match json::pointer(self.document, path)? {
                 None if self.mapping.root.is_some() => json::pointer(self.message, path),

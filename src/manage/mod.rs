@@ -10,4 +10,4 @@ mod shared_registry;
 
 pub use monitor::Monitor;
 pub use reload::{Reloaded, Reloader};
-pub use shared_registry::EndpointStore;
+pub use shared_registry::SharedRegistry;

@@ -11,14 +11,14 @@ use super::overview::{self, DaemonView, Overview};
 use crate::engine::{CurrentSettings, Dispatcher, Metrics, Readiness};
 use crate::error::Problem;
 use crate::fault::Fault;
-use crate::store::LogReads;
+use crate::store::ReaderPool;
 use crate::time::UnixMillis;
 
 pub struct Monitor {
     pub settings: CurrentSettings,
     pub readiness: Arc<Readiness>,
     pub reloader: Arc<Reloader>,
-    pub reads: LogReads,
+    pub readers: ReaderPool,
     pub metrics: Metrics,
     pub dispatcher: Arc<Dispatcher>,
     pub log_fault: Fault,
@@ -33,7 +33,7 @@ impl Monitor {
         let queues = overview::queues(connection.as_deref(), &settings.config, &layout);
         let current = settings.clone();
         let from_log =
-            self.reads.read(move |reader| Overview::read(Some(reader), Some(&current.config)));
+            self.readers.read(move |reader| Overview::read(Some(reader), Some(&current.config)));
         let (from_log, queues) = tokio::join!(from_log, queues);
         Ok(Overview { daemon: self.daemon(), queues, ..from_log? })
     }

@@ -8,7 +8,7 @@ use crate::delivery::{Delivery, DeliveryId, PauseCause, Reason, Status};
 use crate::endpoint::Endpoint;
 use crate::engine::CurrentSettings;
 use crate::engine::intake::routing;
-use crate::engine::record::{self, Records};
+use crate::engine::record::{self, EngineTransaction};
 use crate::engine::send::attempt;
 use crate::error::Problem;
 use crate::store::{Log, WritePriority};
@@ -48,17 +48,17 @@ async fn replay_batch(log: &Log, chosen: Vec<ReplayChoice>) -> Replayed {
                 Ok(_) if row.state.status == Status::Delivered && *seen_as != Status::Delivered => {
                     replayed.refused.push((*id, ReplayRefusal::DeliveredSince));
                 }
-                Ok(mut step) => {
+                Ok(mut change) => {
                     if endpoint.is_some_and(|name| tx.paused().contains(name)) {
-                        step.state.reason = Some(Reason::Paused);
+                        change.state.reason = Some(Reason::Paused);
                     }
-                    tx.update(&row, &step)?;
+                    tx.update(&row, &change)?;
                     replayed.count += 1;
                 }
                 Err(why) => replayed.refused.push((*id, why)),
             }
         }
-        tx.ask_for_review();
+        tx.request_backlog_scan();
         Ok(replayed)
     })
     .await
@@ -100,13 +100,13 @@ pub async fn test(
         UnixMillis::now(),
     );
     let delivery = Delivery::routed(endpoint.name.clone(), Arc::new(event));
-    let begin = move |records: &mut Records<'_, '_>| records.begin_test(&delivery);
+    let begin = move |tx: &mut EngineTransaction<'_, '_>| tx.begin_test(&delivery);
     let (begun, _) = record::commit(log, settings.clone(), WritePriority::Normal, begin).await;
     let id = begun.row.delivery.id;
     let mut request = String::new();
     let attempt =
         attempt::make(&begun.settings, &begun.row.delivery, Reuse::Never, Some(&mut request)).await;
-    let settle = move |records: &mut Records<'_, '_>| records.settle(&begun, &attempt);
+    let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&begun, &attempt);
     record::commit(log, settings.clone(), WritePriority::Normal, settle).await;
     log.flush().await;
     Ok(Tested { id, request })

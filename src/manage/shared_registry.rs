@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::delivery::endpoint_events;
 use crate::engine::intake::routing;
-use crate::engine::record::{self, Records};
+use crate::engine::record::{self, EngineTransaction};
 use crate::engine::{CurrentSettings, Settings};
 use crate::fault::Fault;
 use crate::mutex::locked;
@@ -18,7 +18,7 @@ use crate::transport::precheck;
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-pub struct EndpointStore {
+pub struct SharedRegistry {
     settings: CurrentSettings,
     open: Arc<Mutex<Option<Opened>>>,
 }
@@ -34,7 +34,7 @@ enum IfMissing {
     DoNothing,
 }
 
-impl EndpointStore {
+impl SharedRegistry {
     pub fn new(settings: CurrentSettings) -> Self {
         Self { settings, open: Arc::default() }
     }
@@ -103,7 +103,7 @@ impl EndpointStore {
         .await
     }
 
-    pub async fn follow_forever(self, log: Log) {
+    pub async fn watch_forever(self, log: Log) {
         let fault = Fault::new("the registry can be read again");
         let mut changes = self.settings.subscribe();
         // A reload makes a new client, and a change in the registry does not.
@@ -111,7 +111,7 @@ impl EndpointStore {
         loop {
             let current = Arc::downgrade(&self.settings.get().http);
             let was_reloaded = !std::mem::replace(&mut client, current).ptr_eq(&client);
-            match self.follow(&log, was_reloaded).await {
+            match self.catch_up(&log, was_reloaded).await {
                 Ok(()) => fault.clear(),
                 Err(refusal) => fault.raise(refusal.into()),
             }
@@ -119,7 +119,7 @@ impl EndpointStore {
         }
     }
 
-    async fn follow(&self, log: &Log, was_reloaded: bool) -> Result<(), Refusal> {
+    async fn catch_up(&self, log: &Log, was_reloaded: bool) -> Result<(), Refusal> {
         if was_reloaded {
             self.read(|registry, settings| {
                 registry.revoke_links_without(&settings.config.endpoints)
@@ -142,9 +142,9 @@ impl EndpointStore {
                     url.as_deref(),
                     crate::time::UnixMillis::now(),
                 ));
-                let add = move |records: &mut Records<'_, '_>| {
-                    records.tx.ask_for_review();
-                    records.add_to_backlogs(routing::deliveries(&records.settings.config, &event))
+                let add = move |tx: &mut EngineTransaction<'_, '_>| {
+                    tx.log.request_backlog_scan();
+                    tx.add_to_backlogs(routing::deliveries(&tx.settings.config, &event))
                 };
                 record::commit(log, self.settings.clone(), WritePriority::Normal, add).await;
                 log.sync().await;

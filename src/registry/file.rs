@@ -10,7 +10,7 @@ use super::error::{Refusal, RefusalKind, Result};
 use super::merge::Document;
 use crate::config::RegistrySettings;
 use crate::error::Problem;
-use crate::files::{self, Partial};
+use crate::files::{self, PartialCopy};
 
 const VERSION: u32 = 1;
 /// "hohr".
@@ -165,12 +165,12 @@ pub fn restore(backup: &Path, registry: &Path) -> Result<Option<PathBuf>> {
     Ok(copy_of(backup, registry)?.replace_database()?)
 }
 
-fn copy_of(source: &Path, target: &Path) -> Result<Partial> {
+fn copy_of(source: &Path, target: &Path) -> Result<PartialCopy> {
     let sql = connect(source)?;
     if version(&sql)? == 0 {
         return Err(Refusal::unavailable("that file is empty", "name a registry"));
     }
-    let copy = Partial::new(target, MODE)?;
+    let copy = PartialCopy::new(target, MODE)?;
     sql.execute("VACUUM INTO ?", [copy.path.to_string_lossy()])?;
     Ok(copy)
 }

@@ -10,14 +10,14 @@ mod write;
 
 pub use error::{Error, Result};
 pub use index::ids::SHORT_ID_DIGITS;
-pub use queue::{backlog::Oldest, notices::BacklogNotice};
+pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice};
 #[cfg(test)]
 pub use read::inspect::Inspector;
 pub use read::records::{
     ActivityBucket, AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339,
 };
 pub use read::search::{Filter, Order, TestDeliveryFilter};
-pub use read::{pool::LogReads, reader::Reader};
+pub use read::{pool::ReaderPool, reader::Reader};
 pub use schema::backup::{restore, write_backup};
 pub use schema::columns::StoredDelivery;
 pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, needs_migration};

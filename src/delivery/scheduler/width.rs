@@ -99,13 +99,13 @@ impl Width {
     }
 
     /// Whether a safe trial's delay would be lost among the differences between replies.
-    fn hides_safe_trial(&self, timeout: Duration) -> bool {
+    fn is_too_uneven_for_trial(&self, timeout: Duration) -> bool {
         let range = self.fastest_reply().zip(self.slowest_reply());
         range.is_some_and(|(fastest, slowest)| tolerable_wait(slowest, timeout) < slowest - fastest)
     }
 
     fn may_risk_timeout(&self, timeout: Duration, now: Instant) -> bool {
-        self.is_uneven && self.hides_safe_trial(timeout) && !self.is_cautious(now)
+        self.is_uneven && self.is_too_uneven_for_trial(timeout) && !self.is_cautious(now)
     }
 
     fn is_cautious(&self, now: Instant) -> bool {
@@ -137,7 +137,7 @@ impl Width {
         if !is_needed || is_overdue || !knows_pace || open_trials >= self.max_trials {
             return None;
         }
-        if self.is_cautious(now) && self.hides_safe_trial(timeout) {
+        if self.is_cautious(now) && self.is_too_uneven_for_trial(timeout) {
             return None;
         }
         let in_time_if =

@@ -9,7 +9,7 @@ use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 use crate::broker::Window;
 use crate::delivery::Admission;
 use crate::delivery::ack::AckState;
-use crate::engine::record::{IfBusy, Incoming, Recorded, Recorder, Records};
+use crate::engine::record::{Committed, Committer, EngineTransaction, IfBusy, Incoming};
 use crate::engine::send::copies::Copies;
 
 /// An event for up to this many endpoints always takes the fast path.
@@ -17,11 +17,11 @@ const NARROW_FAN_OUT: usize = 8;
 /// The deliveries of wider events that may be on the fast path together.
 const MAX_WIDE_DELIVERIES: usize = 4096;
 /// Few enough that a vote's commit or copy never waits long behind them.
-const MAX_BULK_BYTES: usize = 1 << 20;
+const MAX_BYTES_AT_ONCE: usize = 1 << 20;
 const COPIES_AT_ONCE: usize = 512;
 
-pub struct Bulk {
-    recorder: Arc<Recorder>,
+pub struct DirectToBacklog {
+    committer: Arc<Committer>,
     copies: Arc<Copies>,
     wide_deliveries: Semaphore,
     bytes: Semaphore,
@@ -29,10 +29,10 @@ pub struct Bulk {
     split_event: Mutex<()>,
 }
 
-impl Bulk {
-    pub fn new(recorder: Arc<Recorder>, copies: Arc<Copies>) -> Self {
-        let [wide_deliveries, bytes] = [MAX_WIDE_DELIVERIES, MAX_BULK_BYTES].map(Semaphore::new);
-        Self { recorder, copies, wide_deliveries, bytes, split_event: Mutex::new(()) }
+impl DirectToBacklog {
+    pub fn new(committer: Arc<Committer>, copies: Arc<Copies>) -> Self {
+        let [wide_deliveries, bytes] = [MAX_WIDE_DELIVERIES, MAX_BYTES_AT_ONCE].map(Semaphore::new);
+        Self { committer, copies, wide_deliveries, bytes, split_event: Mutex::new(()) }
     }
 
     /// `None` if so many deliveries cannot wait in memory now.
@@ -43,18 +43,18 @@ impl Bulk {
 
     pub async fn add(&self, all: Vec<Incoming>, window: &Arc<dyn Window>) -> Vec<AckState> {
         let event_size = all.first().map_or(0, |incoming| incoming.delivery.size());
-        let parts = all.chunks((MAX_BULK_BYTES / event_size.max(1)).max(1));
+        let parts = all.chunks((MAX_BYTES_AT_ONCE / event_size.max(1)).max(1));
         let _turn = if parts.len() > 1 { Some(self.split_event.lock().await) } else { None };
         let mut states = Vec::new();
         for part in parts {
-            let size = (part.len() * event_size).min(MAX_BULK_BYTES);
+            let size = (part.len() * event_size).min(MAX_BYTES_AT_ONCE);
             let _room = self.bytes.acquire_many(size as u32).await;
             // Once some rows are committed, the message must be acked.
             let window = states.is_empty().then(|| window.clone());
-            let Some(recorded) = self.record(part.to_vec(), window).await else {
+            let Some(committed) = self.record(part.to_vec(), window).await else {
                 return vec![AckState::Abandoned];
             };
-            states.extend(self.keep_safe(recorded).await);
+            states.extend(self.publish_copy_if_needed(committed).await);
         }
         states
     }
@@ -64,24 +64,28 @@ impl Bulk {
         &self,
         part: Vec<Incoming>,
         window: Option<Arc<dyn Window>>,
-    ) -> Option<Vec<Recorded>> {
-        let shutdown = self.recorder.shutdown.clone();
-        let add = move |records: &mut Records<'_, '_>| {
+    ) -> Option<Vec<Committed>> {
+        let shutdown = self.committer.shutdown.clone();
+        let add = move |tx: &mut EngineTransaction<'_, '_>| {
             // Asked here, which is as late as can be.
             if window.as_ref().is_some_and(|window| !window.is_open() || shutdown.has_begun()) {
                 return Ok(None);
             }
-            let arrive = |one| records.arrive(one, &Admission::Pend(None), IfBusy::PublishCopy);
+            let arrive = |one| tx.arrive(one, &Admission::JoinBacklog, IfBusy::PublishCopy);
             part.iter().map(arrive).collect::<Result<Vec<_>, _>>().map(Some)
         };
-        self.recorder.commit(add).await
+        self.committer.commit(add).await
     }
 
-    async fn keep_safe(&self, recorded: Vec<Recorded>) -> Vec<AckState> {
-        let keep_safe = |recorded| async move {
-            let row = self.copies.keep_safe(recorded).await.row;
+    async fn publish_copy_if_needed(&self, committed: Vec<Committed>) -> Vec<AckState> {
+        let publish_copy_if_needed = |committed| async move {
+            let row = self.copies.publish_copy_if_needed(committed).await.row;
             AckState::Logged { id: row.delivery.id, state: row.state, copy: 0 }
         };
-        stream::iter(recorded).map(keep_safe).buffer_unordered(COPIES_AT_ONCE).collect().await
+        stream::iter(committed)
+            .map(publish_copy_if_needed)
+            .buffer_unordered(COPIES_AT_ONCE)
+            .collect()
+            .await
     }
 }

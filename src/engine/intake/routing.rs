@@ -42,12 +42,12 @@ pub struct Skip {
 
 /// Whether hookhop has had this message before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Seen {
-    Never,
+pub enum Receipt {
+    First,
     /// The broker has handed it out before, and it was not acked.
-    Perhaps,
-    /// It is a replay of this skipped row.
-    As(DeliveryId),
+    Redelivery,
+    /// It comes from this skipped row.
+    ReplayOf(DeliveryId),
 }
 
 pub fn new_event_id() -> String {
@@ -67,7 +67,7 @@ pub fn deliveries(config: &Config, event: &Arc<Event>) -> Vec<Delivery> {
 pub fn route(
     config: &Config,
     raw: &RawMessage,
-    seen: Seen,
+    receipt: Receipt,
     generate_id: impl FnOnce() -> String,
 ) -> Routed {
     let mapping = config.mapping(&raw.origin.queue);
@@ -77,7 +77,7 @@ pub fn route(
             Err(why) => {
                 let labels = event::readable_labels(raw, mapping, config.delivery.max_event_size);
                 return Routed {
-                    skip: Some(unreadable(raw, &why, labels, seen)),
+                    skip: Some(unreadable(raw, &why, labels, receipt)),
                     ..Routed::default()
                 };
             }
@@ -117,20 +117,20 @@ fn unrouted(
     Skip { delivery, reason: Reason::NoEndpoint, words }
 }
 
-fn unreadable(raw: &RawMessage, why: &ParseError, labels: EventLabels, seen: Seen) -> Skip {
+fn unreadable(raw: &RawMessage, why: &ParseError, labels: EventLabels, receipt: Receipt) -> Skip {
     let (reason, bytes) = match why {
         ParseError::TooLarge(_) => (Reason::TooLarge, Vec::new()),
         _ => (Reason::Malformed, raw.bytes.clone()),
     };
     let has_id = raw.origin.message_id.is_some();
-    let id = match seen {
-        Seen::As(row) => row,
+    let id = match receipt {
+        Receipt::ReplayOf(row) => row,
         _ if has_id => DeliveryId::of_unreadable(raw),
         // Equal bytes may be two events.
         _ => DeliveryId::random(),
     };
     let mut words = why.to_string();
-    if seen == Seen::Perhaps && !has_id {
+    if receipt == Receipt::Redelivery && !has_id {
         words += " (redelivered: an earlier row may be this same message)";
     }
     let payload = Payload::Unrouted {

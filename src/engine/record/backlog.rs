@@ -3,30 +3,30 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Recorded, Records};
+use super::{Committed, EngineTransaction};
 use crate::delivery::scheduler::{BacklogLeft, MAX_LANE_WAIT};
 use crate::delivery::{Admission, NextAction, Reason, Transition, admission, backlog};
-use crate::store::{Oldest, Result};
+use crate::store::{OldestInBacklog, Result};
 
 /// A read that has ended or set aside this much lets other transactions pass.
 const MAX_BYTES_PASSED_OVER: usize = 128 << 10;
 
 pub struct BacklogRead {
     /// The delivery that is now `sending`, and how long it has waited.
-    pub found: Option<(Recorded, Duration)>,
+    pub found: Option<(Committed, Duration)>,
     /// Of that delivery, or of the one that was too large. Otherwise zero.
     pub size: usize,
     pub left: BacklogLeft,
 }
 
-impl Records<'_, '_> {
+impl EngineTransaction<'_, '_> {
     /// Starts the oldest delivery that can be sent, unless one over `max_size` is in the way. Those
     /// before it leave the backlog, for good or to wait for something else.
     pub fn read_backlog(&mut self, endpoint: &Arc<str>, max_size: usize) -> Result<BacklogRead> {
         let mut read = BacklogRead { found: None, size: 0, left: BacklogLeft::More };
         let mut passed_over = 0;
         while read.found.is_none() && passed_over < MAX_BYTES_PASSED_OVER {
-            let Some(head) = self.tx.head_of_backlog(Some(endpoint))? else {
+            let Some(head) = self.log.head_of_backlog(Some(endpoint))? else {
                 read.left = BacklogLeft::Nothing;
                 break;
             };
@@ -34,11 +34,11 @@ impl Records<'_, '_> {
                 read.size = head.size;
                 break;
             }
-            let oldest = self.tx.oldest(&head)?;
-            let Some(step) = self.next_step(endpoint, &oldest)? else { break };
-            let recorded = self.update(&oldest.row, step)?;
-            if recorded.next == NextAction::Send {
-                read.found = Some((recorded, self.tx.now.since(oldest.ready_at)));
+            let oldest = self.log.oldest(&head)?;
+            let Some(change) = self.decide_on_oldest(endpoint, &oldest)? else { break };
+            let committed = self.update(&oldest.row, change)?;
+            if committed.next == NextAction::Send {
+                read.found = Some((committed, self.log.now.since(oldest.ready_at)));
                 read.size = head.size;
                 read.left = if head.is_last { BacklogLeft::Nothing } else { BacklogLeft::More };
             }
@@ -63,15 +63,19 @@ impl Records<'_, '_> {
     }
 
     /// `None` while the endpoint is paused.
-    fn next_step(&self, endpoint: &str, oldest: &Oldest) -> Result<Option<Transition>> {
+    fn decide_on_oldest(
+        &self,
+        endpoint: &str,
+        oldest: &OldestInBacklog,
+    ) -> Result<Option<Transition>> {
         let row = &oldest.row;
         let rules = self.rules(&row.delivery);
         // The endpoint's clock moves a turn at a time, so the delivery's mark may be a turn behind.
         let turn = self.settings.endpoint(&row.delivery).map(|endpoint| endpoint.slowest_turn());
         let limit = backlog::max_silence(&rules) + turn.unwrap_or_default();
         Ok(match self.admission(&row.delivery, &Admission::Open)? {
-            Admission::Pend(Some(Reason::Paused)) => None,
-            Admission::Open if self.tx.waited_in_silence(endpoint, oldest) >= limit => {
+            Admission::Wait(Reason::Paused) => None,
+            Admission::Open if self.log.waited_in_silence(endpoint, oldest) >= limit => {
                 Some(backlog::expire_for_silence(row.state, &rules))
             }
             admission => Some(self.admit_from_backlog(oldest, &admission)),
@@ -79,7 +83,11 @@ impl Records<'_, '_> {
     }
 
     /// What joined the backlog under earlier settings has waited, so a slip in these does not end it.
-    pub(super) fn admit_from_backlog(&self, oldest: &Oldest, admission: &Admission) -> Transition {
+    pub(super) fn admit_from_backlog(
+        &self,
+        oldest: &OldestInBacklog,
+        admission: &Admission,
+    ) -> Transition {
         let mut state = oldest.row.state;
         if oldest.ready_at <= self.settings.in_force_since {
             state.reason.get_or_insert(Reason::EndpointBusy);
@@ -89,7 +97,7 @@ impl Records<'_, '_> {
 
     /// Wakes some deliveries that this endpoint can take again. Returns where to go on.
     pub fn wake_unusable(&mut self, endpoint: &str, after_seq: i64) -> Result<Option<i64>> {
-        let mut rows = self.tx.unusable(endpoint, after_seq)?;
+        let mut rows = self.log.unusable(endpoint, after_seq)?;
         let last = rows.last().map(|row| row.seq);
         rows.retain(|row| !matches!(self.settings.admission(&row.delivery), Admission::Refuse(..)));
         self.wake(&rows)?;

@@ -1,6 +1,6 @@
 //! The transactions for a message that has come, and for a copy that has been published.
 
-use super::{Recorded, Records};
+use super::{Committed, EngineTransaction};
 use crate::delivery::{
     self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition, backlog,
 };
@@ -37,55 +37,56 @@ impl Incoming {
     }
 }
 
-impl Records<'_, '_> {
+impl EngineTransaction<'_, '_> {
     pub fn arrive(
         &mut self,
         incoming: &Incoming,
         of_lane: &Admission,
         if_busy: IfBusy,
-    ) -> Result<Recorded> {
+    ) -> Result<Committed> {
         let delivery = &incoming.delivery;
         let rules = self.rules(delivery);
-        let logged = self.tx.find(delivery.id)?;
+        let logged = self.log.find(delivery.id)?;
         let body_differs = logged.as_ref().is_some_and(|row| {
             row.delivery.event().map(|event| &event.kind)
                 != delivery.event().map(|event| &event.kind)
         });
         let admission = self.admission(delivery, of_lane)?;
         let state = logged.as_ref().map(|row| row.state);
-        let mut step = delivery::arrive(state, incoming.arrival, body_differs, &admission, &rules);
-        if step.next == NextAction::Wait && if_busy == IfBusy::PublishCopy {
-            step = delivery::stop_waiting(step.state, &rules);
+        let mut change =
+            delivery::arrive(state, incoming.arrival, body_differs, &admission, &rules);
+        if change.next == NextAction::Wait && if_busy == IfBusy::PublishCopy {
+            change = delivery::stop_waiting(change.state, &rules);
         }
         if let (Some(endpoint), Some(Reason::Paused | Reason::EndpointBusy)) =
-            (&delivery.endpoint, step.state.reason)
+            (&delivery.endpoint, change.state.reason)
             && !state.is_some_and(|state| state.is_in_backlog())
         {
-            self.announce_backlog(endpoint, step.state.reason)?;
+            self.announce_backlog(endpoint, change.state.reason)?;
         }
         let Some(mut row) = logged else {
-            step.state.redelivered = incoming.redelivered;
-            return self.insert(delivery, step);
+            change.state.redelivered = incoming.redelivered;
+            return self.insert(delivery, change);
         };
-        let is_skipped_again = delivery.endpoint.is_none() && !step.entries.is_empty();
-        if step.state.progress.run > row.state.progress.run || is_skipped_again {
-            self.tx.replace_payload(&mut row, delivery)?;
+        let is_skipped_again = delivery.endpoint.is_none() && !change.entries.is_empty();
+        if change.state.progress.run > row.state.progress.run || is_skipped_again {
+            self.log.replace_payload(&mut row, delivery)?;
         }
-        self.update(&row, step)
+        self.update(&row, change)
     }
 
     /// For deliveries that no message carries. Maintenance gives them copies if they have to wait.
     pub fn add_to_backlogs(&mut self, deliveries: Vec<Delivery>) -> Result<()> {
         for incoming in deliveries.into_iter().map(Incoming::from_source) {
-            self.arrive(&incoming, &Admission::Pend(None), IfBusy::Wait)?;
+            self.arrive(&incoming, &Admission::JoinBacklog, IfBusy::Wait)?;
         }
         Ok(())
     }
 
     /// The broker has taken the copy that `row` committed to.
     pub fn copy_confirmed(&mut self, row: &StoredDelivery, queue: CopyQueue) -> Result<()> {
-        if let Some(current) = self.tx.refresh(row)? {
-            let state = current.state.confirm(row.state.progress.copy, queue, self.tx.now);
+        if let Some(current) = self.log.refresh(row)? {
+            let state = current.state.confirm(row.state.progress.copy, queue, self.log.now);
             self.update(&current, Transition::stay(state))?;
         }
         Ok(())
@@ -94,10 +95,10 @@ impl Records<'_, '_> {
     /// The broker will never take that copy.
     pub fn copy_refused(&mut self, row: &StoredDelivery, words: &str) -> Result<State> {
         let refuse = |state| backlog::copy_refused(state, row.state.progress.copy, words);
-        let recorded = match self.tx.refresh(row)? {
+        let committed = match self.log.refresh(row)? {
             Some(current) => self.update(&current, refuse(current.state))?,
             None => self.insert(&row.delivery, refuse(row.state))?,
         };
-        Ok(recorded.row.state)
+        Ok(committed.row.state)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Recorded, Records};
+use super::{Committed, EngineTransaction};
 use crate::delivery::diagnosis::diagnose;
 use crate::delivery::endpoint_events::{EventSubject, Outage};
 use crate::delivery::{self, Admission, Reason, Status, Verdict};
@@ -12,21 +12,21 @@ use crate::engine::send::attempt::Attempt;
 use crate::event::Event;
 use crate::store::{Result, StoredDelivery};
 
-impl Records<'_, '_> {
+impl EngineTransaction<'_, '_> {
     /// For a counted attempt. A test can end an outage, and cannot begin one.
-    pub(super) fn follow_outage(
+    pub(super) fn update_outage(
         &mut self,
         endpoint: &Endpoint,
         row: &StoredDelivery,
         attempt: &Attempt,
     ) -> Result<()> {
-        let now = self.tx.now;
+        let now = self.log.now;
         let about =
             EventSubject { endpoint: &endpoint.name, server_id: endpoint.server_id.as_deref() };
-        let before = self.tx.outage(&endpoint.name)?;
+        let before = self.log.outage(&endpoint.name)?;
         if row.state.status == Status::Delivered {
             let Some(outage) = before else { return Ok(()) };
-            self.tx.end_outage(&endpoint.name)?;
+            self.log.end_outage(&endpoint.name)?;
             if outage.is_announced {
                 self.queue_event(about.recovered(routing::new_event_id(), outage, now), endpoint)?;
             }
@@ -37,7 +37,7 @@ impl Records<'_, '_> {
         if row.state.one_shot || attempt.verdict == Verdict::Rejected || before == Some(outage) {
             return Ok(());
         }
-        self.tx.save_outage(&endpoint.name, outage)?;
+        self.log.save_outage(&endpoint.name, outage)?;
         if outage.is_announced {
             let diagnosis = diagnose(row.state.status, None, Some(&attempt.detail));
             self.queue_event(
@@ -53,41 +53,41 @@ impl Records<'_, '_> {
         deliveries.retain(|delivery| delivery.endpoint.as_ref() != Some(&about.name));
         // After a test, nobody else tells the lanes.
         if !deliveries.is_empty() {
-            self.tx.ask_for_review();
+            self.log.request_backlog_scan();
         }
         self.add_to_backlogs(deliveries)
     }
 
     /// Starts the oldest delivery of an endpoint that is paused automatically.
-    pub fn begin_probe(&mut self, endpoint: &str) -> Result<Option<Recorded>> {
-        let Some(head) = self.tx.head_of_backlog(Some(endpoint))? else { return Ok(None) };
-        let oldest = self.tx.oldest(&head)?;
-        if !self.tx.is_paused_automatically(endpoint)? {
+    pub fn begin_probe(&mut self, endpoint: &str) -> Result<Option<Committed>> {
+        let Some(head) = self.log.head_of_backlog(Some(endpoint))? else { return Ok(None) };
+        let oldest = self.log.oldest(&head)?;
+        if !self.log.is_paused_automatically(endpoint)? {
             return Ok(None);
         }
         let admission = match self.admission(&oldest.row.delivery, &Admission::Open)? {
-            Admission::Pend(Some(Reason::Paused)) => Admission::Open,
+            Admission::Wait(Reason::Paused) => Admission::Open,
             other => other,
         };
-        let recorded = self.update(&oldest.row, self.admit_from_backlog(&oldest, &admission))?;
-        Ok((admission == Admission::Open).then_some(recorded))
+        let committed = self.update(&oldest.row, self.admit_from_backlog(&oldest, &admission))?;
+        Ok((admission == Admission::Open).then_some(committed))
     }
 
     /// Returns whether that has resumed the endpoint.
     pub fn settle_probe(
         &mut self,
         endpoint: &str,
-        begun: &Recorded,
+        begun: &Committed,
         attempt: &Attempt,
     ) -> Result<bool> {
         // A refusal for good also shows that the receiver is back.
         if matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected) {
             self.settle(begun, attempt)?;
-            self.tx.ask_for_review();
-            return Ok(self.tx.is_paused_automatically(endpoint)? && self.tx.resume(endpoint)?);
+            self.log.request_backlog_scan();
+            return Ok(self.log.is_paused_automatically(endpoint)? && self.log.resume(endpoint)?);
         }
         if let Some(row) =
-            self.tx.refresh(&begun.row)?.filter(|row| row.state.status == Status::Sending)
+            self.log.refresh(&begun.row)?.filter(|row| row.state.status == Status::Sending)
         {
             let row =
                 self.update(&row, delivery::probe_failed(row.state, attempt.detail.clone()))?.row;
@@ -96,7 +96,7 @@ impl Records<'_, '_> {
             if let Some(endpoint) =
                 begun.settings.endpoint(&row.delivery).filter(|_| is_receivers_fault)
             {
-                self.follow_outage(endpoint, &row, attempt)?;
+                self.update_outage(endpoint, &row, attempt)?;
             }
         }
         Ok(false)

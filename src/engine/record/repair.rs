@@ -1,6 +1,6 @@
 //! The transactions for deliveries that a crash, a lost copy or a wrong clock has left standing.
 
-use super::Records;
+use super::EngineTransaction;
 use crate::delivery::{Status, backlog};
 use crate::store::Result;
 use crate::time::UnixMillis;
@@ -11,10 +11,10 @@ pub struct Overdue {
     pub rescued: usize,
 }
 
-impl Records<'_, '_> {
+impl EngineTransaction<'_, '_> {
     /// For a start, before any request. Returns where to go on.
     pub fn close_interrupted(&mut self, after_seq: i64) -> Result<Option<i64>> {
-        let rows = self.tx.sending(after_seq)?;
+        let rows = self.log.sending(after_seq)?;
         // A test may be running in another process.
         for row in rows.iter().filter(|row| !row.state.one_shot) {
             self.update(row, backlog::interrupted(row.state, &self.rules(&row.delivery)))?;
@@ -23,33 +23,33 @@ impl Records<'_, '_> {
     }
 
     pub fn close_abandoned_tests(&mut self) -> Result<()> {
-        for row in self.tx.abandoned_tests()? {
+        for row in self.log.abandoned_tests()? {
             self.update(&row, backlog::interrupted(row.state, &self.rules(&row.delivery)))?;
         }
         Ok(())
     }
 
     /// Gives new times to some deliveries that a clock far ahead has planned. Returns how many.
-    pub fn plan_again(&mut self) -> Result<usize> {
-        let rows = self.tx.planned_by_a_wrong_clock()?;
+    pub fn restart_waits_from_wrong_clock(&mut self) -> Result<usize> {
+        let rows = self.log.planned_by_a_wrong_clock()?;
         for row in &rows {
-            self.update(row, backlog::plan_again(row.state, &self.rules(&row.delivery)))?;
+            self.update(row, backlog::restart_wait(row.state, &self.rules(&row.delivery)))?;
         }
         Ok(rows.len())
     }
 
     /// `trusted_now` is never later than the real time.
-    pub fn move_overdue_on(&mut self, trusted_now: UnixMillis) -> Result<Overdue> {
-        let rows = self.tx.overdue_by(trusted_now)?;
+    pub fn rescue_or_expire_overdue(&mut self, trusted_now: UnixMillis) -> Result<Overdue> {
+        let rows = self.log.overdue_by(trusted_now)?;
         let mut overdue = Overdue { found: rows.len(), rescued: 0 };
         for row in &rows {
-            let step = if row.state.status == Status::Failed {
+            let change = if row.state.status == Status::Failed {
                 overdue.rescued += 1;
                 backlog::rescue(row.state, &self.rules(&row.delivery))
             } else {
                 backlog::expire(row.state, "its endpoint could not be used for 7 days")
             };
-            self.update(row, step)?;
+            self.update(row, change)?;
         }
         Ok(overdue)
     }

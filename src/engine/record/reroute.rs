@@ -1,20 +1,21 @@
 //! The transactions for a message that was skipped whole, and is read again by a replay.
 
-use super::Records;
+use super::EngineTransaction;
 use crate::delivery::{DeliveryId, Payload, Reason, admission};
-use crate::engine::intake::routing::{self, Seen};
+use crate::engine::intake::routing::{self, Receipt};
 use crate::store::{Result, StoredDelivery};
 
-impl Records<'_, '_> {
+impl EngineTransaction<'_, '_> {
     /// Reads a replayed message that had no endpoint again. Returns false if there is none.
     pub fn reroute_one(&mut self) -> Result<bool> {
-        let Some(head) = self.tx.head_of_backlog(None)? else { return Ok(false) };
-        let mut row = self.tx.oldest(&head)?.row;
+        let Some(head) = self.log.head_of_backlog(None)? else { return Ok(false) };
+        let mut row = self.log.oldest(&head)?.row;
         let Payload::Unrouted { raw, .. } = row.delivery.payload.clone() else {
             return self.close_rerouted(&row).map(|()| true);
         };
         let id = row.delivery.id;
-        let routed = routing::route(&self.settings.config, &raw, Seen::As(id), || id.as_event_id());
+        let routed =
+            routing::route(&self.settings.config, &raw, Receipt::ReplayOf(id), || id.as_event_id());
         self.add_to_backlogs(routed.deliveries)?;
         let Some(mut skip) = routed.skip else { return self.close_rerouted(&row).map(|()| true) };
         // Its message is in this row, and not in the held queue.
@@ -22,7 +23,7 @@ impl Records<'_, '_> {
             skip.reason = Reason::Malformed;
         } else {
             skip.delivery.id = id;
-            self.tx.replace_payload(&mut row, &skip.delivery)?;
+            self.log.replace_payload(&mut row, &skip.delivery)?;
         }
         self.update(&row, admission::skip(row.state, skip.reason, &skip.words))?;
         Ok(true)
@@ -30,7 +31,7 @@ impl Records<'_, '_> {
 
     /// Closes the `too_large` row of a message that has left the held queue and could be read.
     pub fn release_held(&mut self, id: DeliveryId) -> Result<()> {
-        match self.tx.find(id)? {
+        match self.log.find(id)? {
             Some(row) if row.state.reason == Some(Reason::TooLarge) => self.close_rerouted(&row),
             _ => Ok(()),
         }

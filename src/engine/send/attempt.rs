@@ -64,24 +64,27 @@ pub trait Sender: Send + Sync {
 pub struct Network {
     pub fault: Fault,
     /// The endpoint that last met the fault. Only its getting through shows that the fault is over.
-    last_hindered: Mutex<Option<(Arc<str>, Instant)>>,
+    last_blocked_endpoint: Mutex<Option<(Arc<str>, Instant)>>,
 }
 
 impl Network {
     pub fn new() -> Self {
-        Self { fault: Fault::new("requests can be made again"), last_hindered: Mutex::default() }
+        Self {
+            fault: Fault::new("requests can be made again"),
+            last_blocked_endpoint: Mutex::default(),
+        }
     }
 
-    fn follow(&self, delivery: &Delivery, attempt: &Attempt) {
-        let mut hindered = locked(&self.last_hindered);
+    fn update_fault(&self, delivery: &Delivery, attempt: &Attempt) {
+        let mut blocked = locked(&self.last_blocked_endpoint);
         let is_over = |(endpoint, at): &mut (Arc<str>, Instant)| {
             delivery.endpoint.as_ref() == Some(endpoint) || at.elapsed() > FAULT_FORGOTTEN_AFTER
         };
         if attempt.request_end() == RequestEnd::OwnFault {
-            *hindered = delivery.endpoint.clone().map(|endpoint| (endpoint, Instant::now()));
+            *blocked = delivery.endpoint.clone().map(|endpoint| (endpoint, Instant::now()));
             let what = attempt.detail.error.clone().unwrap_or_default();
             self.fault.raise(Problem::new(what, diagnosis::OWN_FAULT_ADVICE));
-        } else if hindered.take_if(is_over).is_some() {
+        } else if blocked.take_if(is_over).is_some() {
             self.fault.clear();
         }
     }
@@ -96,7 +99,7 @@ impl Sender for Network {
     ) -> BoxFuture<'a, Attempt> {
         Box::pin(async move {
             let attempt = make(settings, delivery, reuse, None).await;
-            self.follow(delivery, &attempt);
+            self.update_fault(delivery, &attempt);
             attempt
         })
     }

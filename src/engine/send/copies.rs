@@ -7,7 +7,7 @@ use tokio::sync::Semaphore;
 use crate::broker::{OutgoingMessage, OwnQueue, Publisher};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::{CopyQueue, NextAction, State};
-use crate::engine::record::{Recorded, Recorder, Records};
+use crate::engine::record::{Committed, Committer, EngineTransaction};
 use crate::store::{StoredDelivery, WritePriority};
 use crate::time::UnixMillis;
 
@@ -16,7 +16,7 @@ const MAX_BYTES: usize = 2 << 20;
 
 pub struct Copies {
     pub publisher: Publisher,
-    recorder: Arc<Recorder>,
+    committer: Arc<Committer>,
     bytes: Semaphore,
     /// For deliveries that no prefetch window bounds.
     bytes_without_message: Semaphore,
@@ -27,18 +27,18 @@ fn weight(row: &StoredDelivery) -> u32 {
 }
 
 impl Copies {
-    pub fn new(publisher: Publisher, recorder: Arc<Recorder>) -> Self {
+    pub fn new(publisher: Publisher, committer: Arc<Committer>) -> Self {
         let [bytes, bytes_without_message] = [MAX_BYTES; 2].map(Semaphore::new);
-        Self { publisher, recorder, bytes, bytes_without_message }
+        Self { publisher, committer, bytes, bytes_without_message }
     }
 
     /// A delivery that has to wait gets a copy: in a wait queue for a retry, else a safety copy.
-    pub async fn keep_safe(&self, mut recorded: Recorded) -> Recorded {
-        if let NextAction::Publish(queue) = recorded.next {
-            recorded.row.state = Box::pin(self.publish(recorded.row.clone(), queue)).await;
-            recorded.next = NextAction::Nothing;
+    pub async fn publish_copy_if_needed(&self, mut committed: Committed) -> Committed {
+        if let NextAction::Publish(queue) = committed.next {
+            committed.row.state = Box::pin(self.publish(committed.row.clone(), queue)).await;
+            committed.next = NextAction::Nothing;
         }
-        recorded
+        committed
     }
 
     /// Waits for as long as the broker takes. Returns the state that the answer leads to.
@@ -49,15 +49,12 @@ impl Copies {
         let published = self.publisher.publish(message).await;
         drop(room);
         if let Err(problem) = published {
-            return self
-                .recorder
-                .commit(move |records| records.copy_refused(&row, &problem.what))
-                .await;
+            return self.committer.commit(move |tx| tx.copy_refused(&row, &problem.what)).await;
         }
         let state = row.state.confirm(row.state.progress.copy, queue, UnixMillis::now());
         let size = row.delivery.size();
-        let confirm = move |records: &mut Records<'_, '_>| records.copy_confirmed(&row, queue);
-        self.recorder.commit_event(size, WritePriority::Normal, confirm).await;
+        let confirm = move |tx: &mut EngineTransaction<'_, '_>| tx.copy_confirmed(&row, queue);
+        self.committer.commit_event(size, WritePriority::Normal, confirm).await;
         state
     }
 

@@ -52,12 +52,12 @@ impl Dispatcher {
         let timer_changed = Notify::new();
         let this =
             Arc::new(Self { scheduler, settings, lease, shutdown, backlog_turns, timer_changed });
-        tokio::spawn(this.clone().keep_time());
-        tokio::spawn(this.clone().follow_settings());
+        tokio::spawn(this.clone().tick_forever());
+        tokio::spawn(this.clone().watch_settings());
         (this.clone(), BacklogTurns(this, turns))
     }
 
-    fn tell(&self, event: impl FnOnce(&mut Scheduler<Answer>, Instant)) {
+    fn with_scheduler(&self, event: impl FnOnce(&mut Scheduler<Answer>, Instant)) {
         let now = tokio::time::Instant::now().into_std();
         let mut scheduler = locked(&self.scheduler);
         let timer = scheduler.next_timer();
@@ -76,9 +76,9 @@ impl Dispatcher {
         }
     }
 
-    async fn keep_time(self: Arc<Self>) {
+    async fn tick_forever(self: Arc<Self>) {
         loop {
-            self.look_at_clock();
+            self.tick();
             let next = locked(&self.scheduler).next_timer();
             match next {
                 Some(at) => _ = timeout_at(at.into(), self.timer_changed.notified()).await,
@@ -87,30 +87,30 @@ impl Dispatcher {
         }
     }
 
-    async fn follow_settings(self: Arc<Self>) {
+    async fn watch_settings(self: Arc<Self>) {
         let mut changes = self.settings.subscribe();
-        let mut followed = self.settings.get();
+        let mut applied = self.settings.get();
         while changes.changed().await.is_ok() {
             let settings = self.settings.get();
             let of_lane = |name: &str| settings.lane_settings(name);
             let is_next = |revision| {
-                revision == followed.revision && Arc::ptr_eq(&settings.http, &followed.http)
+                revision == applied.revision && Arc::ptr_eq(&settings.http, &applied.http)
             };
-            self.tell(|scheduler, now| match &settings.changed_since {
+            self.with_scheduler(|scheduler, now| match &settings.changed_since {
                 Some((revision, names)) if is_next(*revision) => {
                     scheduler.lanes_changed(names.clone(), of_lane, now)
                 }
                 _ => scheduler.settings_changed(settings.shared_limits(), of_lane, now),
             });
             // Freeing a large config takes a while.
-            let old = std::mem::replace(&mut followed, settings);
+            let old = std::mem::replace(&mut applied, settings);
             crate::store::blocking(move || drop(old)).await;
         }
     }
 
     /// This is also when a shutdown, or a change to our hold on the prefix, is noticed.
-    pub fn look_at_clock(&self) {
-        self.tell(Scheduler::time_passed);
+    pub fn tick(&self) {
+        self.with_scheduler(Scheduler::time_passed);
     }
 
     /// A permit, or the reason to join the backlog.
@@ -123,7 +123,7 @@ impl Dispatcher {
         let (reply_to, answer) = oneshot::channel();
         let bytes = EVENT_MEMORY_FACTOR * delivery.size();
         let sequence = delivery.sequence().map(|(sequence, _)| sequence);
-        self.tell(|scheduler, since| {
+        self.with_scheduler(|scheduler, since| {
             scheduler.arrived(endpoint, settings, Waiter { reply_to, bytes, sequence, since });
         });
         Ok(self.permit(answer.await.unwrap_or(Err(Reason::EndpointBusy))?))
@@ -143,12 +143,12 @@ impl Dispatcher {
 
     pub fn backlog_grew(&self, endpoint: &Arc<str>) {
         if let Some(settings) = self.settings.get().lane_settings(endpoint) {
-            self.tell(|scheduler, now| scheduler.backlog_grew(endpoint, settings, now));
+            self.with_scheduler(|scheduler, now| scheduler.backlog_grew(endpoint, settings, now));
         }
     }
 
-    pub fn follow_pauses(&self, paused: &Arc<HashSet<Arc<str>>>) {
-        self.tell(|scheduler, now| scheduler.pauses_changed(paused, now));
+    pub fn set_pauses(&self, paused: &Arc<HashSet<Arc<str>>>) {
+        self.with_scheduler(|scheduler, now| scheduler.pauses_changed(paused, now));
     }
 
     pub fn open_requests(&self) -> usize {
@@ -166,7 +166,7 @@ impl SendPermit {
     pub fn backlog_was_read(&self, event_size: usize, left: BacklogLeft) {
         let bytes = EVENT_MEMORY_FACTOR * event_size;
         if let Some(request) = &self.request {
-            self.dispatcher.tell(|scheduler, now| {
+            self.dispatcher.with_scheduler(|scheduler, now| {
                 scheduler.backlog_was_read(request, bytes, left, now);
             });
         }
@@ -180,7 +180,8 @@ impl SendPermit {
 impl Drop for SendPermit {
     fn drop(&mut self) {
         if let Some(request) = self.request.take() {
-            self.dispatcher.tell(|scheduler, now| scheduler.request_ended(request, self.end, now));
+            self.dispatcher
+                .with_scheduler(|scheduler, now| scheduler.request_ended(request, self.end, now));
         }
     }
 }

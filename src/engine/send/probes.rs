@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
 use super::requests::Requests;
-use crate::engine::record::Records;
+use crate::engine::record::EngineTransaction;
 use crate::transport::Reuse;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -16,14 +16,14 @@ const MAX_OPEN_PROBES: usize = 64;
 
 pub async fn probe_forever(pipeline: Arc<crate::engine::Pipeline>) {
     let requests = &pipeline.requests;
-    let recorder = &requests.recorder;
+    let committer = &requests.committer;
     let places = Arc::new(Semaphore::new(MAX_OPEN_PROBES));
     // When each was last tried, and a value that its open probe shares.
     let mut tried = HashMap::<Arc<str>, Arc<Instant>>::new();
-    while !recorder.shutdown.has_begun() {
+    while !committer.shutdown.has_begun() {
         sleep(POLL_INTERVAL).await;
-        let paused = recorder.log.write(|tx| tx.paused_automatically()).await;
-        let settings = recorder.settings.get();
+        let paused = committer.log.write(|tx| tx.paused_automatically()).await;
+        let settings = committer.settings.get();
         let mut before = std::mem::take(&mut tried);
         for name in paused {
             let Some(every) = settings.config.endpoints.get(&name).and_then(|it| it.probe) else {
@@ -33,13 +33,13 @@ pub async fn probe_forever(pipeline: Arc<crate::engine::Pipeline>) {
             let is_due = last.elapsed() >= every && Arc::strong_count(&last) == 1;
             if is_due
                 && requests.lease.is_held()
-                && !recorder.shutdown.has_begun()
+                && !committer.shutdown.has_begun()
                 && let Ok(place) = places.clone().try_acquire_owned()
             {
                 last = Instant::now().into();
                 let while_open = (place, last.clone());
                 let probing = probe(requests.clone(), name.clone());
-                recorder.shutdown.spawn(async move {
+                committer.shutdown.spawn(async move {
                     probing.await;
                     drop(while_open);
                 });
@@ -51,14 +51,13 @@ pub async fn probe_forever(pipeline: Arc<crate::engine::Pipeline>) {
 
 async fn probe(requests: Arc<Requests>, endpoint: Arc<str>) {
     let name = endpoint.clone();
-    let Some(begun) = requests.recorder.commit(move |records| records.begin_probe(&name)).await
-    else {
+    let Some(begun) = requests.committer.commit(move |tx| tx.begin_probe(&name)).await else {
         return;
     };
     let attempt = requests.sender.send(&begun.settings, &begun.row.delivery, Reuse::Never).await;
     let name = endpoint.clone();
-    let settle = move |records: &mut Records<'_, '_>| records.settle_probe(&name, &begun, &attempt);
-    if requests.recorder.commit(settle).await {
+    let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle_probe(&name, &begun, &attempt);
+    if requests.committer.commit(settle).await {
         tracing::info!(endpoint = &*endpoint, "a probe got through, so the endpoint is resumed");
     }
 }

@@ -10,13 +10,13 @@ use super::dispatch::{BacklogTurns, SendPermit};
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{NextAction, Verdict};
 use crate::engine::Lease;
-use crate::engine::record::{BacklogRead, Recorded, Recorder, Records};
+use crate::engine::record::{BacklogRead, Committed, Committer, EngineTransaction};
 use crate::store::WritePriority;
 use crate::transport::Reuse;
 
 pub struct Requests {
     pub sender: Box<dyn Sender>,
-    pub recorder: Arc<Recorder>,
+    pub committer: Arc<Committer>,
     pub copies: Arc<Copies>,
     pub lease: Lease,
 }
@@ -25,16 +25,16 @@ impl Requests {
     /// `waited` is the time since the delivery was ready to be sent.
     pub async fn send(
         self: Arc<Self>,
-        mut recorded: Recorded,
+        mut committed: Committed,
         permit: SendPermit,
         waited: Duration,
-    ) -> Recorded {
-        self.recorder.metrics.observe_delay(waited);
-        let size = recorded.row.delivery.size();
+    ) -> Committed {
+        self.committer.metrics.observe_delay(waited);
+        let size = committed.row.delivery.size();
         let mut reuse = Reuse::Allowed;
         loop {
             let mut attempt = if self.lease.is_held() {
-                self.sender.send(&recorded.settings, &recorded.row.delivery, reuse).await
+                self.sender.send(&committed.settings, &committed.row.delivery, reuse).await
             } else {
                 attempt::not_made("hookhop lost its hold on the prefix, and sent nothing")
             };
@@ -46,41 +46,41 @@ impl Requests {
                 _ => WritePriority::Normal,
             };
             let is_stale = attempt.verdict == Verdict::StaleConnection;
-            let settle = move |records: &mut Records<'_, '_>| records.settle(&recorded, &attempt);
+            let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&committed, &attempt);
             if !is_stale {
                 permit.end(end);
-                return self.recorder.commit_event(size, priority, settle).await;
+                return self.committer.commit_event(size, priority, settle).await;
             }
-            recorded = self.recorder.commit_event(size, priority, settle).await;
+            committed = self.committer.commit_event(size, priority, settle).await;
             reuse = Reuse::Never;
         }
     }
 
     /// Lets a request end that no message waits for.
-    pub async fn finish(self: Arc<Self>, sending: impl Future<Output = Recorded>) {
-        if let Recorded { row, next: NextAction::Publish(queue), .. } = sending.await {
+    pub async fn finish(self: Arc<Self>, sending: impl Future<Output = Committed>) {
+        if let Committed { row, next: NextAction::Publish(queue), .. } = sending.await {
             Box::pin(self.copies.publish_if_room(row, queue)).await;
         }
     }
 
     pub async fn serve_backlogs(self: Arc<Self>, mut turns: BacklogTurns) {
         while let Some(permit) = turns.next().await {
-            self.recorder.shutdown.spawn(self.clone().send_from_backlog(permit));
+            self.committer.shutdown.spawn(self.clone().send_from_backlog(permit));
         }
     }
 
     async fn send_from_backlog(self: Arc<Self>, permit: SendPermit) {
         let endpoint = permit.endpoint.clone();
         let max_size = permit.room_for_event;
-        let read = move |records: &mut Records<'_, '_>| {
-            Ok((records.read_backlog(&endpoint, max_size)?, records.tx.paused().clone()))
+        let read = move |tx: &mut EngineTransaction<'_, '_>| {
+            Ok((tx.read_backlog(&endpoint, max_size)?, tx.log.paused().clone()))
         };
-        let read = self.recorder.commit_event(max_size, WritePriority::Normal, read);
+        let read = self.committer.commit_event(max_size, WritePriority::Normal, read);
         let (BacklogRead { found, size, left }, paused) = read.await;
-        self.recorder.dispatcher.follow_pauses(&paused);
+        self.committer.dispatcher.set_pauses(&paused);
         permit.backlog_was_read(size, left);
-        if let Some((recorded, waited)) = found {
-            self.clone().finish(self.send(recorded, permit, waited)).await;
+        if let Some((committed, waited)) = found {
+            self.clone().finish(self.send(committed, permit, waited)).await;
         }
     }
 }

@@ -63,7 +63,7 @@ impl Broker {
 
     fn set_unacked(&mut self, role: QueueRole, count: usize) {
         self.unacked_by_role[role as usize] = count;
-        self.crowding[role as usize].follow(count, self.prefetch);
+        self.crowding[role as usize].update(count, self.prefetch);
     }
 
     pub fn first_ready_at(&self, role: QueueRole) -> Option<Duration> {

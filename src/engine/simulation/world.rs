@@ -91,7 +91,7 @@ pub async fn take_copy(queue: OwnQueue, body: Vec<u8>) {
     with(|world| {
         let keys: Vec<_> = key_of(&Envelope::open(&body).unwrap().delivery).into_iter().collect();
         keys.iter().for_each(|key| world.invariants.published(*key));
-        let role = if queue == CopyQueue::Backlog { QueueRole::Recheck } else { QueueRole::Due };
+        let role = if queue == CopyQueue::Safety { QueueRole::Recheck } else { QueueRole::Due };
         world
             .broker
             .publish(Message { role, body, keys, redelivered: false }, now() + queue.delay());

@@ -22,10 +22,10 @@ const MAX_WAIT_FOR_COPY: Duration = Duration::from_secs(5);
 pub async fn recover_backlogs(log: Log, session: Arc<Session>, pipeline: Arc<Pipeline>) {
     loop {
         let connection = session.connected().await;
-        let queue = session.layout().name(OwnQueue::BACKLOG);
+        let queue = session.layout().name(OwnQueue::SAFETY_COPIES);
         if log.write(|tx| tx.may_lack_backlog()).await
             && recheck_all(&connection, &queue, &pipeline).await.is_ok()
-            && !pipeline.recorder.shutdown.has_begun()
+            && !pipeline.committer.shutdown.has_begun()
         {
             log.write(|tx| tx.note_backlog_is_whole()).await;
         }
@@ -41,7 +41,7 @@ async fn recheck_all(connection: &Connection, queue: &str, pipeline: &Pipeline) 
     }
     tracing::warn!(copies = left, "the audit log is new, so its backlogs are read from the broker");
     let mut consumer =
-        Consumer::start(connection, queue, Some(OwnQueue::BACKLOG), RECHECK_PREFETCH).await?;
+        Consumer::start(connection, queue, Some(OwnQueue::SAFETY_COPIES), RECHECK_PREFETCH).await?;
     let mut handlers = FuturesUnordered::new();
     while left > 0 {
         tokio::select! {

@@ -11,118 +11,118 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::delivery::clock::CautiousClock;
 use crate::delivery::scheduler::BacklogLeft;
 use crate::engine::Lease;
-use crate::engine::record::{Recorder, Records};
+use crate::engine::record::{Committer, EngineTransaction};
 use crate::engine::send::copies::Copies;
 use crate::time::UnixMillis;
 
 /// Commands reach the daemon through the log, so this is how soon a resume or a replay is seen.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Leaves the writer to deliveries between two steps of a long job.
-pub(super) const STEP_PAUSE: Duration = Duration::from_millis(5);
+pub(super) const PAUSE_BETWEEN_BATCHES: Duration = Duration::from_millis(5);
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
-const REVIEW_INTERVAL: Duration = Duration::from_secs(60);
+const SCAN_INTERVAL: Duration = Duration::from_secs(60);
 /// After a time without the broker, the copies that are waiting for us get this long to come.
 const CATCH_UP_TIME: Duration = Duration::from_secs(15);
 /// A step of the clock that is over by then sends no retry early.
 const BELIEVE_CLOCK_AFTER: Duration = Duration::from_secs(10 * 60);
 
 pub struct Maintenance {
-    recorder: Arc<Recorder>,
+    committer: Arc<Committer>,
     copies: Arc<Copies>,
     lease: Lease,
-    review_wanted: Notify,
-    review_done: Notify,
+    scan_wanted: Notify,
+    scan_done: Notify,
 }
 
 impl Maintenance {
-    pub fn new(recorder: Arc<Recorder>, copies: Arc<Copies>, lease: Lease) -> Self {
-        Self { recorder, copies, lease, review_wanted: Notify::new(), review_done: Notify::new() }
+    pub fn new(committer: Arc<Committer>, copies: Arc<Copies>, lease: Lease) -> Self {
+        Self { committer, copies, lease, scan_wanted: Notify::new(), scan_done: Notify::new() }
     }
 
     /// To be called once the log is ours, and before any message is taken.
     pub async fn start(self: &Arc<Self>) {
         let mut cursor = Some(0);
         while let Some(after) = cursor {
-            cursor = self.recorder.commit(move |records| records.close_interrupted(after)).await;
+            cursor = self.committer.commit(move |tx| tx.close_interrupted(after)).await;
         }
-        tokio::spawn(self.clone().follow_log());
-        tokio::spawn(self.clone().review_backlogs());
-        tokio::spawn(self.clone().move_laneless_on());
-        tokio::spawn(self.clone().move_overdue_on());
+        tokio::spawn(self.clone().watch_log());
+        tokio::spawn(self.clone().scan_backlogs());
+        tokio::spawn(self.clone().handle_deliveries_without_lane());
+        tokio::spawn(self.clone().rescue_or_expire_overdue());
         tokio::spawn(self.clone().publish_missing_copies());
     }
 
     /// Passes on what other processes have written, and keeps the log's indexes up.
-    async fn follow_log(self: Arc<Self>) {
+    async fn watch_log(self: Arc<Self>) {
         loop {
-            let look = self.recorder.log.write(|tx| {
+            let poll = self.committer.log.write(|tx| {
                 tx.write_ids()?;
-                Ok((tx.paused().clone(), tx.take_review_request(), tx.summarise()?))
+                Ok((tx.paused().clone(), tx.take_scan_request(), tx.summarise()?))
             });
-            let (paused, needs_review, has_more_to_summarise) = look.await;
-            self.recorder.dispatcher.follow_pauses(&paused);
-            if needs_review {
-                self.review_wanted.notify_one();
+            let (paused, needs_scan, has_more_to_summarise) = poll.await;
+            self.committer.dispatcher.set_pauses(&paused);
+            if needs_scan {
+                self.scan_wanted.notify_one();
             }
-            sleep(if has_more_to_summarise { STEP_PAUSE } else { POLL_INTERVAL }).await;
+            sleep(if has_more_to_summarise { PAUSE_BETWEEN_BATCHES } else { POLL_INTERVAL }).await;
         }
     }
 
     /// Tells lanes of backlogs that they may not know of. The slower work is left to another task.
-    async fn review_backlogs(self: Arc<Self>) {
-        let mut changes = self.recorder.settings.subscribe();
+    async fn scan_backlogs(self: Arc<Self>) {
+        let mut changes = self.committer.settings.subscribe();
         loop {
-            for endpoint in self.recorder.log.write(|tx| tx.endpoints_with_backlog()).await {
-                self.recorder.dispatcher.backlog_grew(&endpoint);
+            for endpoint in self.committer.log.write(|tx| tx.endpoints_with_backlog()).await {
+                self.committer.dispatcher.backlog_grew(&endpoint);
             }
-            self.review_done.notify_one();
+            self.scan_done.notify_one();
             tokio::select! {
                 biased;
                 _ = changes.changed() => {}
-                _ = timeout(REVIEW_INTERVAL, self.review_wanted.notified()) => {}
+                _ = timeout(SCAN_INTERVAL, self.scan_wanted.notified()) => {}
             }
         }
     }
 
     /// Moves on the deliveries that no lane reads. With a large backlog, that takes a while.
-    async fn move_laneless_on(self: Arc<Self>) {
-        let mut changes = self.recorder.settings.subscribe();
+    async fn handle_deliveries_without_lane(self: Arc<Self>) {
+        let mut changes = self.committer.settings.subscribe();
         changes.mark_changed();
         loop {
-            self.review_done.notified().await;
+            self.scan_done.notified().await;
             if changes.borrow_and_update().has_changed() {
                 self.wake_unusable().await;
             }
-            for endpoint in self.recorder.log.write(|tx| tx.endpoints_with_backlog()).await {
-                if self.recorder.settings.get().lane_settings(&endpoint).is_none() {
+            for endpoint in self.committer.log.write(|tx| tx.endpoints_with_backlog()).await {
+                if self.committer.settings.get().lane_settings(&endpoint).is_none() {
                     self.set_backlog_aside(endpoint).await;
                 }
             }
-            while self.recorder.commit(|records| records.reroute_one()).await {}
-            self.recorder.commit(|records| records.close_abandoned_tests()).await;
+            while self.committer.commit(|tx| tx.reroute_one()).await {}
+            self.committer.commit(|tx| tx.close_abandoned_tests()).await;
         }
     }
 
     async fn set_backlog_aside(&self, endpoint: Arc<str>) {
-        let set_aside = move |records: &mut Records<'_, '_>| records.set_backlog_aside(&endpoint);
-        while self.recorder.commit(set_aside.clone()).await == BacklogLeft::More {
-            sleep(STEP_PAUSE).await;
+        let set_aside = move |tx: &mut EngineTransaction<'_, '_>| tx.set_backlog_aside(&endpoint);
+        while self.committer.commit(set_aside.clone()).await == BacklogLeft::More {
+            sleep(PAUSE_BETWEEN_BATCHES).await;
         }
     }
 
     async fn wake_unusable(&self) {
-        for endpoint in self.recorder.log.write(|tx| tx.endpoints_with_unusable()).await {
-            let mut cursor = self.recorder.settings.get().lane_settings(&endpoint).map(|_| 0);
+        for endpoint in self.committer.log.write(|tx| tx.endpoints_with_unusable()).await {
+            let mut cursor = self.committer.settings.get().lane_settings(&endpoint).map(|_| 0);
             while let Some(after) = cursor {
                 let endpoint = endpoint.clone();
                 let wake =
-                    move |records: &mut Records<'_, '_>| records.wake_unusable(&endpoint, after);
-                cursor = self.recorder.commit(wake).await;
+                    move |tx: &mut EngineTransaction<'_, '_>| tx.wake_unusable(&endpoint, after);
+                cursor = self.committer.commit(wake).await;
             }
         }
     }
 
-    async fn move_overdue_on(self: Arc<Self>) {
+    async fn rescue_or_expire_overdue(self: Arc<Self>) {
         let mut clock =
             CautiousClock::new(UnixMillis::now(), Instant::now().into_std(), BELIEVE_CLOCK_AFTER);
         let mut working_since = Instant::now();
@@ -137,13 +137,13 @@ impl Maintenance {
                 working_since = now;
             }
             let trusted_now = clock.read(UnixMillis::now(), now.into_std());
-            if now - working_since < CATCH_UP_TIME || self.recorder.shutdown.has_begun() {
+            if now - working_since < CATCH_UP_TIME || self.committer.shutdown.has_begun() {
                 continue;
             }
             let overdue =
-                self.recorder.commit(move |records| records.move_overdue_on(trusted_now)).await;
+                self.committer.commit(move |tx| tx.rescue_or_expire_overdue(trusted_now)).await;
             if overdue.rescued > 0 {
-                self.recorder.metrics.rescued.inc_by(overdue.rescued as u64);
+                self.committer.metrics.rescued.inc_by(overdue.rescued as u64);
                 tracing::warn!(
                     deliveries = overdue.rescued,
                     "rescuing retries whose copy did not come back from the broker"
@@ -152,10 +152,10 @@ impl Maintenance {
             // To a clock that is behind, every right time looks as if a wrong clock had planned it.
             let mut planned = 0;
             if !clock.may_be_behind(now.into_std()) {
-                planned = self.recorder.commit(|records| records.plan_again()).await;
+                planned = self.committer.commit(|tx| tx.restart_waits_from_wrong_clock()).await;
             }
             if overdue.found + planned > 0 {
-                pause = STEP_PAUSE;
+                pause = PAUSE_BETWEEN_BATCHES;
             }
         }
     }
@@ -164,9 +164,9 @@ impl Maintenance {
         loop {
             self.lease.held().await;
             self.copies.publisher.fault.over().await;
-            let rows = self.recorder.log.write(|tx| tx.without_copy()).await;
-            let pause = if rows.is_empty() { REPAIR_INTERVAL } else { STEP_PAUSE };
-            let settings = self.recorder.settings.get();
+            let rows = self.committer.log.write(|tx| tx.without_copy()).await;
+            let pause = if rows.is_empty() { REPAIR_INTERVAL } else { PAUSE_BETWEEN_BATCHES };
+            let settings = self.committer.settings.get();
             let publishes = rows.into_iter().map(|row| {
                 let queue = row.state.copy_queue(&settings.rules(&row.delivery, UnixMillis::now()));
                 self.copies.publish(row, queue)

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::maintenance::STEP_PAUSE;
+use super::maintenance::PAUSE_BETWEEN_BATCHES;
 use crate::delivery::clock::CautiousClock;
 use crate::engine::{CurrentSettings, Shutdown};
 use crate::store::Log;
@@ -27,7 +27,7 @@ pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdo
         let mut cursor = retention.map(|retention| (now - retention, 0));
         while let Some((cutoff, seq)) = cursor.filter(|_| !shutdown.has_begun()) {
             cursor = log.write(move |tx| tx.prune(cutoff, seq)).await.map(|next| (cutoff, next));
-            sleep(STEP_PAUSE).await;
+            sleep(PAUSE_BETWEEN_BATCHES).await;
         }
         let rest = (retention.unwrap_or(Duration::MAX) / 10)
             .clamp(Duration::from_secs(1), Duration::from_secs(600));

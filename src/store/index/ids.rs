@@ -15,7 +15,7 @@ use crate::store::{Result, StoredDelivery};
 /// As many as the key has, so that the start of an id finds its row.
 pub const SHORT_ID_DIGITS: usize = 12;
 const MAX_UNWRITTEN_IDS: usize = 1 << 15;
-const IDS_PER_SWEEP_STEP: usize = 128;
+const IDS_PER_BATCH: usize = 128;
 
 /// An id's key, and its row's seq.
 type IdEntry = (i64, i64);
@@ -112,7 +112,7 @@ impl IdIndex {
         let (from, mark) = self.sweep.unwrap_or(((i64::MIN, 0), newest));
         let mut insert = sql.prepare_cached("INSERT OR IGNORE INTO ids VALUES (?, ?)")?;
         for entry in
-            self.unwritten.extract_if(from.., |_| true).take(IDS_PER_SWEEP_STEP).collect::<Vec<_>>()
+            self.unwritten.extract_if(from.., |_| true).take(IDS_PER_BATCH).collect::<Vec<_>>()
         {
             insert.execute(entry)?;
         }
@@ -131,7 +131,7 @@ mod tests {
     use crate::delivery::{Delivery, State, Transition};
     use crate::event::tests::{VOTE, event};
     use crate::store::Transaction;
-    use crate::store::write::connection::Store;
+    use crate::store::write::connection::WriteConnection;
 
     fn delivery(id: DeliveryId) -> Delivery {
         Delivery { id, ..Delivery::routed("a".into(), event(VOTE).into()) }
@@ -142,8 +142,11 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
         let open = || {
-            Store::open(&folder.path().join("log.db"), crate::store::schema::file::Locking::NotHeld)
-                .unwrap()
+            WriteConnection::open(
+                &folder.path().join("log.db"),
+                crate::store::schema::file::Locking::NotHeld,
+            )
+            .unwrap()
         };
         let mut writers = [open(), open()];
         let mut known = Vec::<DeliveryId>::new();

@@ -31,7 +31,7 @@ pub struct BacklogHead {
 }
 
 /// The delivery whose turn is next.
-pub struct Oldest {
+pub struct OldestInBacklog {
     pub row: StoredDelivery,
     pub ready_at: UnixMillis,
     pub(in crate::store) silence_mark: i64,
@@ -44,12 +44,12 @@ impl Transaction<'_> {
     }
 
     /// For a change to the backlogs that no lane is told of.
-    pub fn ask_for_review(&mut self) {
-        self.cache.backlogs.needs_review = true;
+    pub fn request_backlog_scan(&mut self) {
+        self.cache.backlogs.needs_scan = true;
     }
 
-    pub fn take_review_request(&mut self) -> bool {
-        std::mem::take(&mut self.cache.backlogs.needs_review)
+    pub fn take_scan_request(&mut self) -> bool {
+        std::mem::take(&mut self.cache.backlogs.needs_scan)
     }
 
     /// With no endpoint, it is a replayed message that has yet to be routed.
@@ -66,7 +66,7 @@ impl Transaction<'_> {
         Ok(Some(BacklogHead { seq, size: size as usize, is_last }))
     }
 
-    pub fn oldest(&self, &BacklogHead { seq, .. }: &BacklogHead) -> Result<Oldest> {
+    pub fn oldest(&self, &BacklogHead { seq, .. }: &BacklogHead) -> Result<OldestInBacklog> {
         let (ready_at, silence_mark) = self
             .sql
             .prepare_cached("SELECT ready_at, silence_mark FROM deliveries WHERE seq = ?")?
@@ -75,7 +75,7 @@ impl Transaction<'_> {
             .sql
             .prepare_cached(select_rows!("WHERE seq = ?"))?
             .query_row([seq], columns::row)?;
-        Ok(Oldest { row, ready_at, silence_mark })
+        Ok(OldestInBacklog { row, ready_at, silence_mark })
     }
 
     /// Also those whose backlog has begun, and has emptied in some other way than by its lane.
@@ -113,15 +113,15 @@ impl Transaction<'_> {
             "INDEXED BY deliveries_unusable
              WHERE reason = 'endpoint_unusable' AND endpoint = ? AND seq > ? ORDER BY seq"
         );
-        self.some_rows(sql, params![endpoint, after_seq])
+        self.first_batch(sql, params![endpoint, after_seq])
     }
 
     /// True for a new log and for a restored one, which may lack deliveries that the broker has.
     pub fn may_lack_backlog(&self) -> Result<bool> {
-        Ok(self.mark(COPIES_CHECKED)?.is_none())
+        Ok(self.saved_number(COPIES_CHECKED)?.is_none())
     }
 
     pub fn note_backlog_is_whole(&self) -> Result<()> {
-        self.set_mark(COPIES_CHECKED, 1)
+        self.save_number(COPIES_CHECKED, 1)
     }
 }

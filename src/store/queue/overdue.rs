@@ -17,7 +17,7 @@ impl Transaction<'_> {
             "INDEXED BY deliveries_undelivered
              WHERE status = 'sending' AND status <> 'delivered' AND seq > ? ORDER BY seq"
         );
-        self.some_rows(sql, [after_seq])
+        self.first_batch(sql, [after_seq])
     }
 
     /// Tests whose process has ended without a result.
@@ -26,7 +26,7 @@ impl Transaction<'_> {
             "INDEXED BY deliveries_undelivered
              WHERE status = 'sending' AND status <> 'delivered' AND one_shot AND overdue_at <= ?"
         );
-        self.some_rows(sql, [self.now])
+        self.first_batch(sql, [self.now])
     }
 
     pub fn overdue_by(&self, time: UnixMillis) -> Result<Vec<StoredDelivery>> {
@@ -34,7 +34,7 @@ impl Transaction<'_> {
             "INDEXED BY deliveries_waiting
              WHERE (status = 'pending' OR status = 'failed') AND overdue_at <= ?"
         );
-        self.some_rows(sql, [time])
+        self.first_batch(sql, [time])
     }
 
     pub fn planned_by_a_wrong_clock(&self) -> Result<Vec<StoredDelivery>> {
@@ -42,7 +42,7 @@ impl Transaction<'_> {
             "INDEXED BY deliveries_waiting
              WHERE (status = 'pending' OR status = 'failed') AND overdue_at > ?"
         );
-        self.some_rows(sql, [self.now + LONGEST_WAIT])
+        self.first_batch(sql, [self.now + LONGEST_WAIT])
     }
 
     pub fn without_copy(&self) -> Result<Vec<StoredDelivery>> {
@@ -51,6 +51,6 @@ impl Transaction<'_> {
                            WHERE (status = 'pending' OR status = 'failed') AND confirmed = 0 LIMIT 1024)
              AND updated_at NOT BETWEEN ? AND ?"
         );
-        self.some_rows(sql, [self.now - PUBLISH_GRACE, self.now])
+        self.first_batch(sql, [self.now - PUBLISH_GRACE, self.now])
     }
 }

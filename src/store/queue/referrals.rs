@@ -27,7 +27,7 @@ impl Transaction<'_> {
              AND (status = 'pending' OR status = 'sending' OR status = 'failed')
              AND reason = 'awaiting_earlier_event' AND stage = ?"
         );
-        self.some_rows(sql, params![sequence, self.first_unfinished_stage(sequence)?])
+        self.first_batch(sql, params![sequence, self.first_unfinished_stage(sequence)?])
     }
 
     /// Some of the later steps that the receiver refused as out of order, and that wait for a retry.
@@ -41,24 +41,24 @@ impl Transaction<'_> {
              AND (status = 'pending' OR status = 'sending' OR status = 'failed')
              AND reason = 'http_status' AND stage > ? AND status_code = 422"
         );
-        self.some_rows(sql, params![sequence, after as u8])
+        self.first_batch(sql, params![sequence, after as u8])
     }
 
     /// Notes the later steps whose request is open: they may yet be refused as out of order.
-    pub fn overtake_steps(&mut self, sequence: DeliveryId, after: Stage) -> Result<()> {
+    pub fn note_open_later_steps(&mut self, sequence: DeliveryId, after: Stage) -> Result<()> {
         let mut select = self.sql.prepare_cached(
             "SELECT id FROM deliveries INDEXED BY deliveries_in_sequence WHERE sequence = ?
              AND (status = 'pending' OR status = 'sending' OR status = 'failed')
              AND reason IS NULL AND stage > ? AND status = 'sending'",
         )?;
         for id in select.query_map(params![sequence, after as u8], |row| row.get(0))? {
-            self.cache.overtaken.insert(id?);
+            self.cache.sent_before_earlier_step.insert(id?);
         }
         Ok(())
     }
 
     /// To be asked once, when the step's request has ended.
-    pub fn was_overtaken(&mut self, id: DeliveryId) -> bool {
-        self.cache.overtaken.remove(&id)
+    pub fn was_sent_before_earlier_step(&mut self, id: DeliveryId) -> bool {
+        self.cache.sent_before_earlier_step.remove(&id)
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rusqlite::params;
 
 use crate::store::write::cache::Silence;
-use crate::store::{Oldest, Result, Transaction};
+use crate::store::{OldestInBacklog, Result, Transaction};
 use crate::time::millis;
 
 impl Transaction<'_> {
@@ -30,7 +30,7 @@ impl Transaction<'_> {
     }
 
     /// How long this delivery has waited since its endpoint's last reply, by that endpoint's clock.
-    pub fn waited_in_silence(&self, endpoint: &str, oldest: &Oldest) -> Duration {
+    pub fn waited_in_silence(&self, endpoint: &str, oldest: &OldestInBacklog) -> Duration {
         let Some(silence) = self.cache.silences.0.get(endpoint) else { return Duration::ZERO };
         let since = oldest.silence_mark.max(silence.at_last_reply_ms);
         Duration::from_millis((silence.total_ms - since).try_into().unwrap_or(0))

@@ -9,12 +9,12 @@ use crate::error::Problem;
 use crate::store::{Reader, Result, blocking};
 
 #[derive(Clone)]
-pub struct LogReads {
+pub struct ReaderPool {
     path: Arc<Path>,
     places: Arc<Semaphore>,
 }
 
-impl LogReads {
+impl ReaderPool {
     pub fn new(path: &Path, at_once: usize) -> Self {
         Self { path: path.into(), places: Arc::new(Semaphore::new(at_once)) }
     }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::file;
-use crate::files::Partial;
+use crate::files::PartialCopy;
 use crate::progress;
 use crate::store::queue::backlog::COPIES_CHECKED;
 use crate::store::{Reader, Result};
@@ -23,8 +23,8 @@ pub fn restore(backup: &Reader, path: &Path) -> Result<Option<PathBuf>> {
     Ok(copy.replace_database()?)
 }
 
-fn copy_of(log: &Reader, target: &Path) -> Result<Partial> {
-    let copy = Partial::new(target, file::MODE)?;
+fn copy_of(log: &Reader, target: &Path) -> Result<PartialCopy> {
+    let copy = PartialCopy::new(target, file::MODE)?;
     let describe = || format!("copying the log: {}", bytesize::ByteSize(copy.size()));
     progress::show_while(describe, || log.copy_into(&copy.path))?;
     Ok(copy)

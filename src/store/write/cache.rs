@@ -26,14 +26,14 @@ pub struct Cache {
     /// The endpoints that have a row in `outages`.
     pub outages: HashSet<Arc<str>>,
     /// Open requests for referral steps whose earlier step has finished since they began.
-    pub overtaken: HashSet<DeliveryId>,
+    pub sent_before_earlier_step: HashSet<DeliveryId>,
 }
 
 #[derive(Default)]
 pub struct Backlogs {
     /// Endpoints whose backlog has a notice that it began, and none yet that it drained.
     pub announced: HashSet<Arc<str>>,
-    pub needs_review: bool,
+    pub needs_scan: bool,
 }
 
 impl Backlogs {
@@ -41,7 +41,7 @@ impl Backlogs {
     pub fn reload(&mut self, sql: &Connection) -> Result<()> {
         let mut names = sql.prepare_cached("SELECT endpoint FROM backlogs")?;
         self.announced = names.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?;
-        self.needs_review = true;
+        self.needs_scan = true;
         Ok(())
     }
 }

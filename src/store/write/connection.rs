@@ -11,7 +11,7 @@ use crate::store::schema::file;
 use crate::store::{Result, Transaction};
 use crate::time::UnixMillis;
 
-pub struct Store {
+pub struct WriteConnection {
     path: PathBuf,
     inode: u64,
     connection: Connection,
@@ -19,7 +19,7 @@ pub struct Store {
     cache: Cache,
 }
 
-impl Store {
+impl WriteConnection {
     pub fn open(path: &Path, locking: file::Locking) -> Result<Self> {
         let connection = file::open_to_write(path, locking)?;
         Ok(Self {

@@ -13,7 +13,7 @@ pub enum LogUse {
 impl Transaction<'_> {
     /// Returns what the log is for. One that has nothing but tests can be for either.
     pub fn claim_for(&self, wanted: LogUse) -> Result<LogUse> {
-        if self.mark(DRY_RUN)?.is_some() {
+        if self.saved_number(DRY_RUN)?.is_some() {
             return Ok(LogUse::DryRun);
         }
         if wanted == LogUse::Real
@@ -21,6 +21,6 @@ impl Transaction<'_> {
         {
             return Ok(LogUse::Real);
         }
-        self.set_mark(DRY_RUN, 1).map(|()| LogUse::DryRun)
+        self.save_number(DRY_RUN, 1).map(|()| LogUse::DryRun)
     }
 }

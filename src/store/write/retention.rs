@@ -5,7 +5,7 @@ use crate::store::index::summary::{ROWS_PER_BLOCK, Table};
 use crate::store::{Result, Transaction};
 use crate::time::UnixMillis;
 
-const ROWS_PER_PRUNE_STEP: i64 = 256;
+const ROWS_PER_PRUNE_BATCH: i64 = 256;
 
 impl Transaction<'_> {
     /// Looks at the next rows past `cursor`, and deletes those that ended before `cutoff`.
@@ -14,7 +14,7 @@ impl Transaction<'_> {
         let now = self.now;
         let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at, id, one_shot FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
         let rows: Vec<(i64, Status, UnixMillis, UnixMillis, DeliveryId, bool)> = next
-            .query_map([cursor, ROWS_PER_PRUNE_STEP], |row| row.try_into())?
+            .query_map([cursor, ROWS_PER_PRUNE_BATCH], |row| row.try_into())?
             .collect::<rusqlite::Result<_>>()?;
         // Rows are in the order of their arrival, whatever the clock said. So what follows a young
         // row is young, and a row from the future says nothing.
@@ -38,15 +38,15 @@ impl Transaction<'_> {
 
     /// The time of day when the daemon last trusted its clock.
     pub fn last_trusted_time(&self) -> Result<Option<UnixMillis>> {
-        Ok(self.mark("clock")?.map(UnixMillis))
+        Ok(self.saved_number("clock")?.map(UnixMillis))
     }
 
     /// Writes nothing while the log is at rest.
     pub fn save_trusted_time(&mut self, time: UnixMillis) -> Result<()> {
         let rows = self.cache.last_seq.iter().sum();
-        if self.mark("clock_rows")? != Some(rows) {
-            self.set_mark("clock_rows", rows)?;
-            self.set_mark("clock", time.0)?;
+        if self.saved_number("clock_rows")? != Some(rows) {
+            self.save_number("clock_rows", rows)?;
+            self.save_number("clock", time.0)?;
         }
         Ok(())
     }
@@ -54,7 +54,7 @@ impl Transaction<'_> {
     fn reclaim_space(&mut self, cutoff: UnixMillis) -> Result<()> {
         for table in Table::BOTH {
             let last_seq = self.cache.last_seq[table as usize];
-            self.set_mark(table.into(), last_seq)?;
+            self.save_number(table.into(), last_seq)?;
             let sql = format!(
                 "DELETE FROM summaries WHERE of_table = '{table}' AND block < ifnull((SELECT min(seq) FROM {table}), ?) / ?"
             );

@@ -15,8 +15,8 @@ use crate::store::schema::columns::{self, StoredDelivery};
 use crate::time::UnixMillis;
 
 /// Work on many rows is done in steps of this size, so that deliveries hardly wait for it.
-const MAX_ROWS_PER_STEP: usize = 256;
-const MAX_BYTES_PER_STEP: usize = 256 << 10;
+const MAX_ROWS_PER_BATCH: usize = 256;
+const MAX_BYTES_PER_BATCH: usize = 256 << 10;
 
 pub struct Transaction<'a> {
     pub(in crate::store) sql: &'a Connection,
@@ -74,7 +74,7 @@ impl Transaction<'_> {
         self.cache.summaries.write_next(self.sql, self.cache.last_seq)
     }
 
-    pub fn insert(&mut self, delivery: &Delivery, step: &Transition) -> Result<StoredDelivery> {
+    pub fn insert(&mut self, delivery: &Delivery, change: &Transition) -> Result<StoredDelivery> {
         let seq = self.next_seq(Table::Deliveries);
         let [event, event_id, username] = delivery.labels();
         let (sequence, stage) =
@@ -92,8 +92,8 @@ impl Transaction<'_> {
             unusable_since,
             one_shot,
             redelivered,
-        } = step.state;
-        let joined = step.state.is_in_backlog().then(|| self.silence_mark(delivery));
+        } = change.state;
+        let joined = change.state.is_in_backlog().then(|| self.silence_mark(delivery));
         let Progress { run, attempts, copy, not_before } = progress;
         let sql = "INSERT INTO deliveries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         self.sql.prepare_cached(sql)?.execute(params![
@@ -127,16 +127,16 @@ impl Transaction<'_> {
             joined.unwrap_or(0)
         ])?;
         self.cache.ids.remember(self.sql, delivery.id, seq)?;
-        self.count(&step.state, 1);
+        self.count(&change.state, 1);
         self.log(
-            StoredDelivery { seq, delivery: delivery.clone(), state: step.state },
-            &step.entries,
+            StoredDelivery { seq, delivery: delivery.clone(), state: change.state },
+            &change.entries,
         )
     }
 
     /// `row` must have been read in this transaction.
-    pub fn update(&mut self, row: &StoredDelivery, step: &Transition) -> Result<StoredDelivery> {
-        if step.state == row.state && step.entries.is_empty() {
+    pub fn update(&mut self, row: &StoredDelivery, change: &Transition) -> Result<StoredDelivery> {
+        if change.state == row.state && change.entries.is_empty() {
             return Ok(row.clone());
         }
         let State {
@@ -150,13 +150,13 @@ impl Transaction<'_> {
             overdue_at,
             unusable_since,
             ..
-        } = step.state;
+        } = change.state;
         let Progress { run, attempts, copy, not_before } = progress;
         let sql = "UPDATE deliveries SET status = ?, reason = ?, run = ?, attempts = ?, copy = ?, not_before = ?, confirmed = ?,
             status_code = ?, interruptions = ?, duplicates = ?, overdue_at = ?, unusable_since = ?, updated_at = ?,
                    ready_at = ifnull(?, ready_at), silence_mark = ifnull(?, silence_mark) WHERE seq = ?";
         let was_in_backlog = row.state.is_in_backlog() && row.state.progress.run == run;
-        let joins_backlog = step.state.is_in_backlog() && !was_in_backlog;
+        let joins_backlog = change.state.is_in_backlog() && !was_in_backlog;
         let joined = joins_backlog.then(|| self.silence_mark(&row.delivery));
         self.sql.prepare_cached(sql)?.execute(params![
             status,
@@ -177,8 +177,8 @@ impl Transaction<'_> {
             row.seq
         ])?;
         self.count(&row.state, -1);
-        self.count(&step.state, 1);
-        self.log(StoredDelivery { state: step.state, ..row.clone() }, &step.entries)
+        self.count(&change.state, 1);
+        self.log(StoredDelivery { state: change.state, ..row.clone() }, &change.entries)
     }
 
     /// A new run may come with a corrected body.
@@ -197,7 +197,7 @@ impl Transaction<'_> {
     }
 
     /// The first rows of a query: one step's worth, and at least one.
-    pub(in crate::store) fn some_rows(
+    pub(in crate::store) fn first_batch(
         &self,
         sql: &str,
         params: impl Params,
@@ -205,11 +205,11 @@ impl Transaction<'_> {
         let mut statement = self.sql.prepare_cached(sql)?;
         let mut found = Vec::new();
         let mut bytes = 0;
-        for row in statement.query_map(params, columns::row)?.take(MAX_ROWS_PER_STEP) {
+        for row in statement.query_map(params, columns::row)?.take(MAX_ROWS_PER_BATCH) {
             let row = row?;
             bytes += row.delivery.size();
             found.push(row);
-            if bytes > MAX_BYTES_PER_STEP {
+            if bytes > MAX_BYTES_PER_BATCH {
                 break;
             }
         }
@@ -217,12 +217,12 @@ impl Transaction<'_> {
     }
 
     /// A number that the log keeps for the daemon between its runs.
-    pub(in crate::store) fn mark(&self, name: &str) -> Result<Option<i64>> {
+    pub(in crate::store) fn saved_number(&self, name: &str) -> Result<Option<i64>> {
         let mut select = self.sql.prepare_cached("SELECT count FROM totals WHERE name = ?")?;
         Ok(select.query_row([name], |row| row.get(0)).optional()?)
     }
 
-    pub(in crate::store) fn set_mark(&self, name: &str, value: i64) -> Result<()> {
+    pub(in crate::store) fn save_number(&self, name: &str, value: i64) -> Result<()> {
         self.sql.prepare_cached("REPLACE INTO totals VALUES (?, ?)")?.execute((name, value))?;
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use super::connection::Store;
+use super::connection::WriteConnection;
 use super::durability::{Durability, Synced, blocking};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
@@ -72,15 +72,15 @@ impl Log {
         let fault = Fault::new("the audit log can be written again");
         let durability = Durability::start(path, fault.clone());
         let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new() });
-        let store = match open_store(&file, &durability) {
-            Ok(store) => Some(store),
+        let connection = match connect(&file, &durability) {
+            Ok(connection) => Some(connection),
             Err(error) if error.is_temporary() => None,
             Err(error) => return Err(error.problem("open", path)),
         };
         let (jobs, inbox) = mpsc::channel(4 * MAX_JOBS_PER_COMMIT);
         let writer = Writer {
             file: file.clone(),
-            store,
+            connection,
             durability: durability.clone(),
             fault: fault.clone(),
         };
@@ -147,7 +147,7 @@ impl Log {
 
 struct Writer {
     file: Arc<LogFile>,
-    store: Option<Store>,
+    connection: Option<WriteConnection>,
     durability: Arc<Durability>,
     fault: Fault,
 }
@@ -187,18 +187,18 @@ impl Writer {
         let mut backoff = Backoff::default();
         loop {
             let file = self.file.clone();
-            let store = self.store.take();
+            let connection = self.connection.take();
             let durability = self.durability.clone();
             let outcome;
             (batch, outcome) = blocking(move || {
-                let outcome =
-                    durability.with_write_lock(|| commit(&file, &durability, store, &mut batch));
+                let outcome = durability
+                    .with_write_lock(|| commit(&file, &durability, connection, &mut batch));
                 (batch, outcome)
             })
             .await;
             match outcome {
-                Ok((store, wrote)) => {
-                    self.store = Some(store);
+                Ok((connection, wrote)) => {
+                    self.connection = Some(connection);
                     self.durability.committed(wrote);
                     break;
                 }
@@ -223,19 +223,19 @@ impl Writer {
 fn commit(
     file: &LogFile,
     durability: &Durability,
-    store: Option<Store>,
+    connection: Option<WriteConnection>,
     batch: &mut [Box<dyn Job>],
-) -> Result<(Store, bool)> {
-    let mut store = store
-        .filter(|store| !store.was_replaced())
-        .map_or_else(|| open_store(file, durability), Ok)?;
-    let wrote = store.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
-    Ok((store, wrote))
+) -> Result<(WriteConnection, bool)> {
+    let mut connection = connection
+        .filter(|connection| !connection.was_replaced())
+        .map_or_else(|| connect(file, durability), Ok)?;
+    let wrote = connection.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
+    Ok((connection, wrote))
 }
 
-fn open_store(file: &LogFile, durability: &Durability) -> Result<Store> {
+fn connect(file: &LogFile, durability: &Durability) -> Result<WriteConnection> {
     let locking = if file.lock.get().is_some() { Locking::Held } else { Locking::NotHeld };
-    let store = Store::open(&file.path, locking)?;
+    let connection = WriteConnection::open(&file.path, locking)?;
     durability.open_wal()?;
-    Ok(store)
+    Ok(connection)
 }

@@ -23,7 +23,7 @@ struct Known {
     open: BTreeSet<u64>,
     last_number: u64,
     /// A connection has had its first reply while this many older ones were open.
-    proven_beside: usize,
+    most_served_beside: usize,
     last_reply_took: Duration,
     no_keep_alive_until: Option<Instant>,
 }
@@ -63,7 +63,8 @@ impl CountedConnection {
     /// Returns whether idle connections must be closed now.
     pub fn first_reply_is_late(&self, now: Instant) -> bool {
         let mut known = locked(&self.origin.0);
-        let may_be_blocked = known.open.range(..self.number).nth(known.proven_beside).is_some();
+        let may_be_blocked =
+            known.open.range(..self.number).nth(known.most_served_beside).is_some();
         if may_be_blocked {
             known.no_keep_alive_until = Some(now + NO_KEEP_ALIVE_FOR);
         }
@@ -78,8 +79,8 @@ impl CountedConnection {
     pub fn had_first_reply(&self) {
         let mut known = locked(&self.origin.0);
         let older = known.open.range(..self.number).count();
-        if older > known.proven_beside {
-            known.proven_beside = older;
+        if older > known.most_served_beside {
+            known.most_served_beside = older;
             known.no_keep_alive_until = None;
         }
     }

@@ -83,7 +83,7 @@ pub async fn get_endpoint(
     let endpoint = admin.endpoint(&name)?;
     let wanted = endpoint.name.clone();
     let changes = admin
-        .store
+        .registry
         .read(move |registry, _| registry.changes_to(&wanted))
         .await?
         .unwrap_or_default();
@@ -112,7 +112,8 @@ pub async fn put_endpoint(
     let since = accept(query)?.since()?;
     let settings = request::document(body).await?;
     let edited = name.clone();
-    let saved = admin.store.edit(Author::Api, move |editor| editor.put(&edited, settings)).await?;
+    let saved =
+        admin.registry.edit(Author::Api, move |editor| editor.put(&edited, settings)).await?;
     let status = if saved.created { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, after_saving(&admin, &name, saved, since).await?))
 }
@@ -128,7 +129,8 @@ pub async fn patch_endpoint(
     let since = accept(query)?.since()?;
     let changes = request::document(body).await?;
     let edited = name.clone();
-    let saved = admin.store.edit(Author::Api, move |editor| editor.patch(&edited, changes)).await?;
+    let saved =
+        admin.registry.edit(Author::Api, move |editor| editor.patch(&edited, changes)).await?;
     after_saving(&admin, &name, saved, since).await
 }
 
@@ -164,7 +166,7 @@ pub async fn delete_endpoint(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> Result<StatusCode, ApiError> {
-    admin.store.edit(Author::Api, move |editor| editor.remove(&name)).await?;
+    admin.registry.edit(Author::Api, move |editor| editor.remove(&name)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -198,7 +200,7 @@ pub async fn rotate(
     };
     let grace = grace.map(span).transpose()?;
     let secret =
-        admin.store.edit(Author::Api, move |editor| editor.rotate(&name, secret, grace)).await?;
+        admin.registry.edit(Author::Api, move |editor| editor.rotate(&name, secret, grace)).await?;
     Ok(Json(NewSecret { secret }))
 }
 
@@ -231,7 +233,7 @@ pub async fn sync(
         dry_run: dry_run.unwrap_or(false),
     };
     let bytes = request::bytes(body, MAX_SYNC_BYTES, SYNC_TIMEOUT).await?;
-    let synced = admin.store.edit(Author::Api, move |editor| {
+    let synced = admin.registry.edit(Author::Api, move |editor| {
         let not_a_set = || {
             Refusal::invalid(
                 "endpoints",
@@ -274,7 +276,7 @@ pub async fn create_link(
     let portal = admin.portal;
     Ok(Json(
         admin
-            .store
+            .registry
             .write(move |registry, settings| {
                 links::create(registry, &settings.config, portal, &name, request)
             })
@@ -289,6 +291,6 @@ pub async fn revoke_links(
     Path(name): Path<String>,
 ) -> Result<StatusCode, ApiError> {
     admin.endpoint(&name)?;
-    admin.store.read(move |registry, _| registry.revoke_links(&name)).await?;
+    admin.registry.read(move |registry, _| registry.revoke_links(&name)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::endpoint::Endpoint;
 use crate::engine::CurrentSettings;
-use crate::manage::{EndpointStore, Monitor};
+use crate::manage::{Monitor, SharedRegistry};
 use crate::store::{self, Log, Reader};
 use crate::web::error::ApiError;
 
@@ -13,7 +13,7 @@ pub struct AdminState {
     pub settings: CurrentSettings,
     pub log: Log,
     pub monitor: Arc<Monitor>,
-    pub store: EndpointStore,
+    pub registry: SharedRegistry,
     /// Where the portal listens.
     pub portal: Option<std::net::SocketAddr>,
     pub on_loopback: bool,
@@ -28,6 +28,6 @@ impl AdminState {
         &self,
         query: impl FnOnce(&Reader) -> store::Result<T> + Send + 'static,
     ) -> Result<T, ApiError> {
-        self.monitor.reads.read(query).await.map_err(ApiError::unavailable)
+        self.monitor.readers.read(query).await.map_err(ApiError::unavailable)
     }
 }

@@ -239,11 +239,11 @@ pub async fn edit(
         .into_iter()
         .filter_map(|(key, value)| Some((key.to_owned(), value?.into())))
         .collect();
-    let store = portal.store.clone();
+    let registry = portal.registry.clone();
     let name = link.endpoint.name.clone();
     portal
         .on_daemons_thread(async move {
-            Ok(store.edit(Author::Owner, move |editor| editor.patch(&name, changes)).await?)
+            Ok(registry.edit(Author::Owner, move |editor| editor.patch(&name, changes)).await?)
         })
         .await?;
     link.endpoint = portal
@@ -260,9 +260,9 @@ pub async fn edit(
 pub async fn rotate(State(portal): Portal, Extension(link): Extension<Link>) -> ApiResult<Value> {
     require(&link, Right::Edit)?;
     limit(&portal, &link, OwnerAction::Edit, 1)?;
-    let store = portal.store.clone();
+    let registry = portal.registry.clone();
     let rotating = async move {
-        Ok(store
+        Ok(registry
             .edit(Author::Owner, move |editor| editor.rotate(&link.endpoint.name, None, None))
             .await?)
     };

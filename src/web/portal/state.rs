@@ -8,37 +8,37 @@ use tokio::runtime::Handle;
 use super::limits::Limits;
 use crate::engine::CurrentSettings;
 use crate::error::Problem;
-use crate::manage::EndpointStore;
+use crate::manage::SharedRegistry;
 use crate::registry::Links;
-use crate::store::{self, Log, LogReads, Reader};
+use crate::store::{self, Log, Reader, ReaderPool};
 use crate::web::error::ApiError;
 
 #[derive(Clone)]
 pub struct PortalState {
     pub(super) settings: CurrentSettings,
     pub(super) log: Log,
-    pub(super) store: EndpointStore,
+    pub(super) registry: SharedRegistry,
     pub(super) links: Arc<Mutex<Links>>,
     pub(super) limits: Arc<Mutex<Limits>>,
     /// Endpoints share these by the hash of their names.
     turns: Arc<[tokio::sync::Mutex<()>; 256]>,
-    reads: LogReads,
+    readers: ReaderPool,
     daemon: Handle,
 }
 
 impl PortalState {
     /// To be called on the daemon's thread.
-    pub fn new(settings: CurrentSettings, log: Log, store: EndpointStore) -> Self {
+    pub fn new(settings: CurrentSettings, log: Log, registry: SharedRegistry) -> Self {
         let config = &settings.get().config;
         Self {
             links: Arc::new(Mutex::new(Links::new(&config.registry.path))),
             limits: Arc::default(),
             turns: Arc::new(std::array::from_fn(|_| Default::default())),
-            reads: LogReads::new(&config.audit.path, 1),
+            readers: ReaderPool::new(&config.audit.path, 1),
             daemon: Handle::current(),
             settings,
             log,
-            store,
+            registry,
         }
     }
 
@@ -51,7 +51,7 @@ impl PortalState {
         &self,
         query: impl FnOnce(&Reader) -> store::Result<T> + Send + 'static,
     ) -> Result<T, ApiError> {
-        self.reads.read(query).await.map_err(own_fault)
+        self.readers.read(query).await.map_err(own_fault)
     }
 
     /// For work that deliveries may have to wait for, and that must end even if the caller hangs up.

@@ -9,8 +9,8 @@ use crate::delivery::{
 use crate::engine::Settings;
 use crate::store::{BacklogNotice, Result, StoredDelivery, Transaction};
 
-pub struct Records<'a, 't> {
-    pub tx: &'a mut Transaction<'t>,
+pub struct EngineTransaction<'a, 't> {
+    pub log: &'a mut Transaction<'t>,
     pub settings: &'a Arc<Settings>,
     pub effects: Effects,
 }
@@ -27,16 +27,16 @@ pub struct Effects {
 }
 
 /// A delivery as it was committed, and what to do about it.
-pub struct Recorded {
+pub struct Committed {
     pub row: StoredDelivery,
     pub next: NextAction,
     /// What the decision was made under. The request uses the same.
     pub settings: Arc<Settings>,
 }
 
-impl<'a> Records<'a, '_> {
+impl<'a> EngineTransaction<'a, '_> {
     pub(super) fn rules(&self, delivery: &Delivery) -> RetryRules<'a> {
-        self.settings.rules(delivery, self.tx.now)
+        self.settings.rules(delivery, self.log.now)
     }
 
     /// `of_lane` holds unless the config, a pause or an earlier referral step is in the way.
@@ -47,24 +47,24 @@ impl<'a> Records<'a, '_> {
             return Ok(of_config);
         }
         if let Some((sequence, stage)) = delivery.sequence()
-            && self.tx.has_unfinished_step_before(sequence, stage)?
+            && self.log.has_unfinished_step_before(sequence, stage)?
         {
-            return Ok(Admission::Pend(Some(Reason::AwaitingEarlierEvent)));
+            return Ok(Admission::Wait(Reason::AwaitingEarlierEvent));
         }
-        if self.tx.paused().contains(name) {
-            return Ok(Admission::Pend(Some(Reason::Paused)));
+        if self.log.paused().contains(name) {
+            return Ok(Admission::Wait(Reason::Paused));
         }
         Ok(of_lane.clone())
     }
 
-    pub(super) fn insert(&mut self, delivery: &Delivery, step: Transition) -> Result<Recorded> {
-        let row = self.tx.insert(delivery, &step)?;
-        self.follow_up(None, row, step)
+    pub(super) fn insert(&mut self, delivery: &Delivery, change: Transition) -> Result<Committed> {
+        let row = self.log.insert(delivery, &change)?;
+        self.note_effects(None, row, change)
     }
 
-    pub(super) fn update(&mut self, row: &StoredDelivery, step: Transition) -> Result<Recorded> {
-        let updated = self.tx.update(row, &step)?;
-        self.follow_up(Some(row.state), updated, step)
+    pub(super) fn update(&mut self, row: &StoredDelivery, change: Transition) -> Result<Committed> {
+        let updated = self.log.update(row, &change)?;
+        self.note_effects(Some(row.state), updated, change)
     }
 
     /// Puts deliveries into their backlogs, since what they waited for has happened.
@@ -77,35 +77,35 @@ impl<'a> Records<'a, '_> {
         endpoint: &Arc<str>,
         began_as: Option<Reason>,
     ) -> Result<()> {
-        self.effects.notices.extend(self.tx.announce_backlog(endpoint, began_as)?);
+        self.effects.notices.extend(self.log.announce_backlog(endpoint, began_as)?);
         Ok(())
     }
 
-    fn follow_up(
+    fn note_effects(
         &mut self,
         before: Option<State>,
         row: StoredDelivery,
-        step: Transition,
-    ) -> Result<Recorded> {
+        change: Transition,
+    ) -> Result<Committed> {
         if row.state.is_in_backlog() && !before.is_some_and(|state| state.is_in_backlog()) {
             self.effects.grown_backlogs.extend(row.delivery.endpoint.clone());
             // With no lane to read the backlog, it is for a review to say why the delivery waits.
             let endpoint = row.delivery.endpoint.as_deref();
             if endpoint.and_then(|name| self.settings.lane_settings(name)).is_none() {
-                self.tx.ask_for_review();
+                self.log.request_backlog_scan();
             }
         }
         if let Some((sequence, stage)) = row.delivery.sequence() {
-            if row.state.status.is_terminal() && !step.entries.is_empty() {
-                self.tx.overtake_steps(sequence, stage)?;
-                self.wake(&self.tx.steps_refused_as_early(sequence, stage)?)?;
-                self.wake(&self.tx.steps_free_to_go(sequence)?)?;
-            } else if step.next == NextAction::Send {
+            if row.state.status.is_terminal() && !change.entries.is_empty() {
+                self.log.note_open_later_steps(sequence, stage)?;
+                self.wake(&self.log.steps_refused_as_early(sequence, stage)?)?;
+                self.wake(&self.log.steps_free_to_go(sequence)?)?;
+            } else if change.next == NextAction::Send {
                 // A long chain is woken a part at a time.
-                self.wake(&self.tx.steps_free_to_go(sequence)?)?;
+                self.wake(&self.log.steps_free_to_go(sequence)?)?;
             }
         }
-        self.effects.attempts.extend(step.entries.into_iter().map(|entry| (row.clone(), entry)));
-        Ok(Recorded { row, next: step.next, settings: self.settings.clone() })
+        self.effects.attempts.extend(change.entries.into_iter().map(|entry| (row.clone(), entry)));
+        Ok(Committed { row, next: change.next, settings: self.settings.clone() })
     }
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use tokio::sync::Semaphore;
 
-use super::{Effects, Records, log_lines};
+use super::{Effects, EngineTransaction, log_lines};
 use crate::delivery::Status;
 use crate::delivery::alert::{AlertKind, AlertLimiter};
 use crate::engine::intake::routing;
@@ -18,7 +18,7 @@ const SMALL_EVENT_BYTES: usize = 16 << 10;
 /// The writer is handed this much of larger events at a time, so that a vote never waits long behind them.
 const MAX_LARGE_BYTES_TO_WRITE: usize = 1 << 20;
 
-pub struct Recorder {
+pub struct Committer {
     pub log: Log,
     pub settings: CurrentSettings,
     pub dispatcher: Arc<Dispatcher>,
@@ -33,18 +33,19 @@ pub async fn commit<T: Send + 'static>(
     log: &Log,
     settings: CurrentSettings,
     priority: WritePriority,
-    work: impl Fn(&mut Records<'_, '_>) -> Result<T> + Send + 'static,
+    work: impl Fn(&mut EngineTransaction<'_, '_>) -> Result<T> + Send + 'static,
 ) -> (T, Effects) {
-    let written = log.write_with(priority, move |tx| {
-        let mut records = Records { tx, settings: &settings.get(), effects: Effects::default() };
-        Ok((work(&mut records)?, records.effects))
+    let written = log.write_with(priority, move |log| {
+        let mut tx =
+            EngineTransaction { log, settings: &settings.get(), effects: Effects::default() };
+        Ok((work(&mut tx)?, tx.effects))
     });
     let (result, effects) = written.await;
     log_lines::write_lines(&effects);
     (result, effects)
 }
 
-impl Recorder {
+impl Committer {
     pub fn new(
         log: Log,
         settings: CurrentSettings,
@@ -58,7 +59,7 @@ impl Recorder {
 
     pub async fn commit<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl Fn(&mut Records<'_, '_>) -> Result<T> + Send + 'static,
+        work: impl Fn(&mut EngineTransaction<'_, '_>) -> Result<T> + Send + 'static,
     ) -> T {
         self.commit_event(0, WritePriority::Normal, work).await
     }
@@ -68,7 +69,7 @@ impl Recorder {
         self: &Arc<Self>,
         size: usize,
         priority: WritePriority,
-        work: impl Fn(&mut Records<'_, '_>) -> Result<T> + Send + 'static,
+        work: impl Fn(&mut EngineTransaction<'_, '_>) -> Result<T> + Send + 'static,
     ) -> T {
         let mut _room = None;
         if size > SMALL_EVENT_BYTES {
@@ -76,11 +77,11 @@ impl Recorder {
             _room = Box::pin(self.large_bytes.acquire_many(bytes)).await.ok();
         }
         let (result, effects) = commit(&self.log, self.settings.clone(), priority, work).await;
-        self.pass_on(&effects);
+        self.announce(&effects);
         result
     }
 
-    fn pass_on(self: &Arc<Self>, effects: &Effects) {
+    fn announce(self: &Arc<Self>, effects: &Effects) {
         for (row, entry) in &effects.attempts {
             self.metrics.observe(entry);
             if entry.status == Status::Exhausted {
@@ -100,8 +101,8 @@ impl Recorder {
         let Some(alert) = alert.map(Arc::new) else { return };
         let this = self.clone();
         self.shutdown.spawn(async move {
-            let add = move |records: &mut Records<'_, '_>| {
-                records.add_to_backlogs(routing::deliveries(&records.settings.config, &alert))
+            let add = move |tx: &mut EngineTransaction<'_, '_>| {
+                tx.add_to_backlogs(routing::deliveries(&tx.settings.config, &alert))
             };
             this.commit(add).await;
         });
