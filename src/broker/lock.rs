@@ -5,9 +5,9 @@
 //! nothing: we declare the exchange `<prefix>.challenge.N`, which a live daemon deletes within
 //! seconds. Nothing is published, so this also works during a memory or disk alarm.
 //!
-//! Version 0.1 knows only the exclusive queue `<prefix>.lock`, and answers no challenge. We take
+//! The first release knows only the exclusive queue `<prefix>.lock`, and answers no challenge. We take
 //! that too, with `<prefix>.lock.marker` beside it. The two live and die together, so a lock
-//! without a marker is that version's, and counts as live.
+//! without a marker is that release's, and counts as live.
 
 use std::time::Duration;
 
@@ -23,9 +23,9 @@ use super::{Connection, Error, Result};
 pub const MAX_LEASE: Duration = Duration::from_secs(8);
 const CHALLENGE_WAIT: Duration = Duration::from_secs(9);
 const CHALLENGE_POLL: Duration = Duration::from_millis(200);
-/// Each broker node that is down may keep one.
+/// A slot stays taken while its broker node is down, so there must be several.
 const SLOTS: usize = 8;
-/// The broker logs each try that it refuses.
+/// Long, because the broker writes a log line for each try that it refuses.
 const OLD_LOCK_RETRY: Duration = Duration::from_secs(5);
 
 pub struct PrefixLock<'a> {
@@ -132,7 +132,7 @@ impl<'a> PrefixLock<'a> {
         Ok(())
     }
 
-    /// Deleting is the one way to ask that the broker logs no error for when the answer is no.
+    /// Asks by deleting, since any other way makes the broker log an error for a missing queue.
     async fn is_taken(&self, suffix: &str) -> Result<bool> {
         match self.delete_queue(suffix).await {
             Err(Error::Locked) => Ok(true),

@@ -26,7 +26,7 @@ pub struct IncomingMessage {
     pub persistent: bool,
     /// A source message that came by way of the held queue. `raw.origin` names its source.
     pub forwarded: bool,
-    /// The row of a forwarded message. Version 0.1 did not name it.
+    /// The row of a forwarded message. Builds that wrote log format 1 did not name it.
     pub row: Option<DeliveryId>,
     pub redelivered: bool,
 }

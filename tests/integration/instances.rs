@@ -77,7 +77,7 @@ fn a_lock_that_outlived_its_holder_blocks_nobody_and_is_taken_when_it_goes() {
 }
 
 #[test]
-fn a_lock_of_version_0_1_counts_as_live_also_where_a_newer_daemon_ran_before() {
+fn a_lock_with_no_marker_counts_as_live_also_where_a_newer_daemon_ran_before() {
     let mut rig = Rig::new();
     rig.broker_table = format!("url = '{}?heartbeat=1'", rig.broker.url);
     rig.configure("").start();

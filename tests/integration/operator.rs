@@ -265,7 +265,7 @@ fn two_copies_of_one_replay_are_routed_once() {
     rig.configure(&reward("srv", &receiver.url, "")).cli(&format!("replay {id}"));
     let raw = json!({"queue": rig.queue, "message_id": null, "at": 1_780_300_000_000_i64,
         "bytes": BASE64_STANDARD.encode(vote("h").replace("counted", "test"))});
-    // As version 0.1 published it for a replay.
+    // As the builds of log format 1 published it for a replay.
     let copy = json!({"version": 1, "run": 2, "attempts": 0, "copy": 1, "not_before": null,
         "delivery_id": id, "endpoint": null, "unrouted": {"raw": raw, "event": null}});
     let copy = copy.to_string().into_bytes();
