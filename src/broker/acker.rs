@@ -1,4 +1,4 @@
-//! Sends a channel's acks, as few as will cover them: the broker pays for each one.
+//! Sends a channel's acks. Each costs the broker time, so one covers many messages where it can.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -15,7 +15,7 @@ use super::timeout::with_call_timeout;
 use super::window::{Crowding, Window};
 use crate::mutex::locked;
 
-/// How long an ack waits for the earlier messages that keep it from being covered with them.
+/// How long an ack waits for earlier messages, so that one `multiple` ack can cover them all.
 const ACK_BATCH_DELAY: Duration = Duration::from_millis(30);
 
 pub struct Acker {

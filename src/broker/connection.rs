@@ -86,7 +86,7 @@ impl BrokerNodes {
         self.heartbeats().max().unwrap_or_default() * 3 + Duration::from_secs(3)
     }
 
-    /// How long a connection may be silent, and surely not be given up by the broker.
+    /// The broker never closes a connection that has been silent for less than this.
     pub fn safe_silence(&self) -> Duration {
         self.heartbeats().min().unwrap_or_default() * 2
     }

@@ -31,7 +31,7 @@ pub struct Consumer {
     has_delivered: bool,
 }
 
-/// The means to ack one message. Dropped, it leaves the message to return when the channel closes.
+/// Acks one message. If it is dropped, the message returns to its queue when the channel closes.
 pub struct AckHandle {
     tag: u64,
     pub window: Arc<dyn Window>,

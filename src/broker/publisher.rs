@@ -235,7 +235,7 @@ impl Worker {
             try_join_all(batch.iter().map(|request| self.publish(&link.channel, &request.message)));
         let confirms = match self.with_timeout(&link.connection, publishes).await {
             Ok(confirms) => confirms,
-            // With our properties, size is the only precondition that a publish can fail.
+            // Our properties break no precondition, so this error means that a message is too large.
             Err(Error::Mismatch(words)) => return Ok(self.fail_largest(batch, words)),
             Err(error) => {
                 // A late confirm or return must not be taken for one of the next batch's.
@@ -243,7 +243,7 @@ impl Worker {
                 return Err(self.problem(&error, &batch[0].message.destination));
             }
         };
-        // lapin pins a return on whichever confirm comes next, so one return spoils them all.
+        // lapin attaches a return to whichever confirm comes next, so after one, none can be trusted.
         if let Some(returned) = confirms.iter().find_map(returned_from) {
             link.declared.clear();
             let lost = batch
@@ -270,7 +270,7 @@ impl Worker {
         Ok(confirms.iter().zip(batch).map(verdict).collect())
     }
 
-    /// The broker does not say which message it meant, but the largest is surely one.
+    /// The broker does not say which message is too large. The largest must be, so fail that one.
     fn fail_largest(&self, batch: &[PublishRequest], words: String) -> Vec<PublishResult> {
         let error = Error::TooLarge(words);
         let largest = batch.iter().map(|request| request.message.body.len()).max();

@@ -67,7 +67,7 @@ impl QueueLayout {
             set("x-message-ttl", AMQPValue::LongLongInt(millis(waiting.delay())));
             set("x-dead-letter-exchange", text(""));
             set("x-dead-letter-routing-key", text(&self.name(target)));
-            // Without the second, RabbitMQ silently ignores the first.
+            // Without `reject-publish`, RabbitMQ silently ignores `at-least-once`.
             set("x-dead-letter-strategy", text("at-least-once"));
             set("x-overflow", text("reject-publish"));
         }

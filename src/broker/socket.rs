@@ -96,7 +96,7 @@ impl Socket {
         self.output_read = 0;
         let mut rest = self.input.as_slice();
         while let Some(length) = frame_length(rest) {
-            // Frame types are small numbers. What is no frame would otherwise be waited for.
+            // Frame types are small numbers. Other bytes are not AMQP, so do not wait for their end.
             if rest[0] > 8 || length > MAX_FRAME_BYTES {
                 let words = "the server does not speak AMQP 0-9-1 on this port";
                 return Err(io::Error::new(io::ErrorKind::InvalidData, words));

@@ -33,7 +33,7 @@ pub fn arrive(
             Some(row) if row.status.is_terminal() => {
                 Transition::stay(State { duplicates: row.duplicates.saturating_add(1), ..row })
             }
-            // The result may show that the message is a correction, and no duplicate.
+            // Wait for the result: after a rejection, a message with another body starts a new run.
             Some(row) if row.status == Status::Sending && !row.confirmed => wait(row),
             Some(row) => surplus(row),
         };
@@ -49,7 +49,7 @@ pub fn arrive(
         Some(row) if row.status == Status::Failed && copy.copy == row.progress.copy => {
             proceed(after_wait(row, rules))
         }
-        // A safety copy has come round. The backlog is left as it is.
+        // A safety copy is back after its hour. Publish it again, and leave the backlog as it is.
         Some(row) => replace_copy(row, copy, rules),
     }
 }
@@ -64,7 +64,7 @@ pub fn stop_waiting(row: State, rules: &RetryRules<'_>) -> Transition {
     if row.status == Status::Sending {
         return Transition::stay(row).publish(rules);
     }
-    // Under the same number, or two copies could go on outdating each other for ever.
+    // Keep the copy's number. With a new one, two copies would keep making each other stale.
     Transition { next: NextAction::Publish(row.copy_queue(rules)), ..Transition::stay(row) }
 }
 
@@ -72,7 +72,7 @@ fn wait(row: State) -> Transition {
     Transition { next: NextAction::Wait, ..Transition::stay(row) }
 }
 
-/// The log has moved on from this message, which is needed only until a later copy is confirmed.
+/// The message is older than the log's row. It may be acked once a later copy is confirmed.
 fn surplus(row: State) -> Transition {
     if row.confirmed { Transition::stay(row) } else { wait(row) }
 }
@@ -94,11 +94,11 @@ fn rebuild(row: State, mut progress: Progress) -> State {
         progress.attempts = progress.attempts.max(row.progress.attempts);
     }
     progress.copy = progress.copy.max(row.progress.copy);
-    // The reason marks it as having waited, so that a slip in the config does not end it.
+    // With a reason it counts as having waited, so an unusable endpoint does not get it skipped.
     State { progress, status: Status::Pending, reason: Some(Reason::EndpointBusy), ..row }
 }
 
-/// The broker has timed the wait, so the clock is not asked how much of it is over.
+/// The queue's TTL has run out, so that much of the wait is over, whatever our clock says.
 fn after_wait(mut row: State, rules: &RetryRules<'_>) -> State {
     if let (Some(due), Some(overdue)) = (row.progress.not_before, row.overdue_at) {
         let left = due.since(overdue - LATE_COPY_GRACE);
@@ -107,7 +107,7 @@ fn after_wait(mut row: State, rules: &RetryRules<'_>) -> State {
     row
 }
 
-/// This message is the delivery's only one, so a delivery that has to wait gets a new copy.
+/// Acts on the delivery's current message. If it has to wait, a new copy replaces that message.
 fn proceed(mut state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
     state.confirmed = false;
     if state.wait_left(rules) > EARLY_TOLERANCE {

@@ -38,12 +38,12 @@ pub fn replay(state: State) -> Result<Transition, ReplayRefusal> {
     }
 }
 
-/// What it waited for has happened. A retry's copy is left to come round as its safety copy.
+/// Puts a waiting delivery into the backlog. A retry's copy then serves as its safety copy.
 pub fn wake(state: State) -> Transition {
     Transition::stay(state).pend(Some(Reason::EndpointBusy))
 }
 
-/// For a `sending` that no request stands behind, since its process has ended.
+/// For a row that was left `sending` by a process that has ended.
 pub fn interrupted(state: State, rules: &RetryRules<'_>) -> Transition {
     let change = Transition::stay(state).log_lost_request();
     if state.one_shot {

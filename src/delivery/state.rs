@@ -1,4 +1,4 @@
-//! What the log keeps of a delivery, and the moves that the decisions are built from.
+//! What the log keeps of a delivery, and the changes that the decisions are built from.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -321,7 +321,7 @@ impl Transition {
         self.mark(Status::Failed, Some(reason)).log(Some(attempt), detail)
     }
 
-    /// Accounts for a `sending` that no request of this process stands behind.
+    /// Logs the request of a row that another process has left `sending`.
     pub(super) fn log_lost_request(mut self) -> Self {
         if self.state.status != Status::Sending {
             return self;

@@ -38,7 +38,7 @@ pub enum DefinedIn {
 #[derive(Debug)]
 pub struct Endpoint {
     pub source: DefinedIn,
-    /// Unknown for a file's. It tells an endpoint from an earlier one of the same name.
+    /// Tells an endpoint from an earlier one of the same name. `None` for one from a config file.
     pub created_at: Option<UnixMillis>,
     pub name: Arc<str>,
     pub protocol: &'static Protocol,

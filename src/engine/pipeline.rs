@@ -1,4 +1,4 @@
-//! A message's path from bytes to ack: read, wait for a turn, record, send, keep safe, ack.
+//! A message's path from bytes to ack: unpack, wait for a turn, record, send, copy, ack.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -68,7 +68,8 @@ impl Pipeline {
         handle.ack(permit, synced);
     }
 
-    /// Takes one delivery as far as its message has to stay. With `decided`, its lane is not asked.
+    /// Works on one delivery until its message may be acked: it has ended, or the broker has a copy.
+    /// `decided` takes the place of asking its lane for a turn.
     async fn deliver(
         &self,
         incoming: Incoming,
@@ -118,7 +119,7 @@ impl Pipeline {
         self.committer.commit_event(size, WritePriority::Normal, arrive).await
     }
 
-    /// Makes the request and commits its result. A slow one may let go of its message before that.
+    /// Makes the request and commits its result. A slow one's message may be acked sooner.
     async fn send(
         &self,
         committed: Committed,

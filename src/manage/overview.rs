@@ -182,7 +182,7 @@ impl EndpointView {
     }
 }
 
-/// What somebody chose comes after what is broken, however many endpoints have it.
+/// Paused and unverified endpoints were somebody's choice, so they are listed after broken ones.
 fn group_by_diagnosis(endpoints: &[EndpointView]) -> Vec<ProblemGroup> {
     let mut groups = BTreeMap::new();
     for (code, view) in endpoints.iter().filter_map(|view| Some((view.diagnosis?, view))) {

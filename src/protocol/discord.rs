@@ -43,7 +43,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let fields = Fields::of(event, signer.now);
     let own = signer.options.message.as_deref().filter(|_| !event.is_alert());
     let value = |name: &str| match name {
-        // Ours, and no stranger's.
+        // This text is our own, so it needs no escaping.
         "diagnosis_title" => fields.get("diagnosis/title"),
         "diagnosis_message" => escape(&fields.get("diagnosis/message")),
         _ => escape(&fields.get(name)),

@@ -1,4 +1,8 @@
-//! RSA-2048 with PKCS #1 v1.5 padding, which version 1 of Votifier needs. The arithmetic is crypto-bigint's.
+//! RSA-2048 with PKCS #1 v1.5 padding, which version 1 of Votifier needs, over crypto-bigint.
+//!
+//! ring cannot encrypt with RSA. The `rsa` crate would add key generation and signatures to the
+//! build, where the daemon needs one exponentiation with a public key and holds no private one. It
+//! also refuses exponents over 33 bits, which a stored endpoint's key may have.
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use crypto_bigint::modular::{FixedMontyForm, FixedMontyParams};

@@ -301,7 +301,7 @@ impl Editor<'_> {
     }
 }
 
-/// The config is not at fault, so it is no config error.
+/// The validation reports config errors, but here the request is at fault.
 fn invalid(problem: Problem) -> Refusal {
     Refusal::new(
         RefusalKind::Invalid,

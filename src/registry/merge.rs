@@ -82,7 +82,7 @@ pub fn patch(old: &Document, mut changes: Document) -> Result<Document> {
     replace(Some(&old), new)
 }
 
-/// What `GET` shows can be sent back, and then means what it stands for.
+/// Replaces a masked value, as `GET` shows it, by the stored value that it stands for.
 fn unmask(key: &str, value: &mut Value, old: Option<&Value>) -> Result<()> {
     if let Value::Object(members) = value {
         for (name, inner) in members {

@@ -29,7 +29,7 @@ pub struct EndpointTls {
 }
 
 pub struct TlsSettings {
-    /// No two have the same.
+    /// Unique, so that connections with different TLS settings are never shared.
     pub id: uuid::Uuid,
     pub client: ClientConfig,
 }

@@ -33,7 +33,7 @@ pub fn diagnose(
     let of_last = last.and_then(|last| of_attempt(status, last));
     match (status, reason.and_then(of_reason)) {
         (Status::Delivered, _) | (_, None) => of_last,
-        // The failure is why it waits.
+        // It waits because of the last failure, so that is the better explanation.
         (_, Some(code @ (Code::Backlog | Code::Expired | Code::Interrupted))) => {
             of_last.or(Some(code.into()))
         }

@@ -91,9 +91,9 @@ pub struct Lane<W> {
     /// `None` once the endpoint is gone. The lane then only waits for its open requests.
     pub settings: Option<LaneSettings>,
     pub waiters: VecDeque<Waiter<W>>,
-    /// How many looks into the backlog are worth making. The log knows how long it really is.
+    /// How many reads of the backlog to start. It is an estimate: only the log knows the length.
     pub backlog_reads: usize,
-    /// The memory that is set aside for the next look, before the size of what it finds is known.
+    /// The memory to reserve for the next read of the backlog, whose event's size is not yet known.
     pub read_bytes: usize,
     /// Oldest first.
     pub open: VecDeque<OpenRequest>,
@@ -186,7 +186,7 @@ impl<W> Lane<W> {
         }
     }
 
-    /// Whether it looks like becoming slow.
+    /// Whether a quick lane's oldest request is well past the usual reply time.
     pub fn is_late(&self, now: Instant) -> bool {
         let usual = self.width.slowest_reply().unwrap_or_default();
         self.pace == Pace::Quick
@@ -302,7 +302,7 @@ impl<W> Lane<W> {
     fn move_trials_up(&mut self, end: RequestEnd, now: Instant) {
         for request in &mut self.open {
             request.trial = match request.trial {
-                // It never ran beside that one, so it proves nothing.
+                // The request ahead of it was never made, so this trial shows nothing about parallel work.
                 Some(Trial::Behind(1)) if end == RequestEnd::NotMade => None,
                 Some(Trial::Behind(1)) => Some(Trial::Overlapped(now - request.started)),
                 Some(Trial::Behind(count)) => Some(Trial::Behind(count - 1)),

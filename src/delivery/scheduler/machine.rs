@@ -20,7 +20,7 @@ pub enum Action<W> {
     SendFromBacklog(RequestId),
 }
 
-/// Leave to make one request. It must be given back with [`Scheduler::request_ended`].
+/// Permission to make one request. It must be returned with [`Scheduler::request_ended`].
 #[derive(Debug)]
 pub struct RequestId {
     pub endpoint: Arc<str>,
@@ -44,7 +44,7 @@ pub struct Scheduler<W> {
     paused: Arc<HashSet<Arc<str>>>,
     /// False while the prefix is not ours, and during a shutdown.
     may_send: bool,
-    /// An entry counts only while it is its lane's `timer`.
+    /// An entry whose time differs from its lane's `timer` is outdated, and is ignored.
     timers: BinaryHeap<Reverse<(Instant, Arc<str>)>>,
     /// For requests and for places in line.
     last_number: u64,
@@ -234,7 +234,7 @@ impl<W> Scheduler<W> {
         endpoints.iter().for_each(|endpoint| self.advance(endpoint, now));
     }
 
-    /// Does all that the lane can do now, and sees to it that it is woken for the rest.
+    /// Starts what the lane has room for, sends late waiters to the backlog, and sets its timer.
     fn advance(&mut self, endpoint: &Arc<str>, now: Instant) {
         let Some(lane) = self.lanes.get_mut(endpoint) else { return };
         Self::update_pace(lane, &mut self.usage, now);

@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 const REMEMBERED_REPLIES: usize = 16;
-/// A lane grows this wide with no need, so that one hung request does not stop it.
+/// A lane widens to this even with nothing waiting, so that one hung request does not stop it.
 const RESTING_WIDTH: usize = 4;
 /// Differences in reply time below this prove nothing.
 const MIN_EVIDENCE: Duration = Duration::from_millis(20);

@@ -49,7 +49,7 @@ impl DirectToBacklog {
         for part in parts {
             let size = (part.len() * event_size).min(MAX_BYTES_AT_ONCE);
             let _room = self.bytes.acquire_many(size as u32).await;
-            // Once some rows are committed, the message must be acked.
+            // Only the first part may give up. After it, the rest must be written for the ack.
             let window = states.is_empty().then(|| window.clone());
             let Some(committed) = self.record(part.to_vec(), window).await else {
                 return vec![AckState::Abandoned];
@@ -67,7 +67,7 @@ impl DirectToBacklog {
     ) -> Option<Vec<Committed>> {
         let shutdown = self.committer.shutdown.clone();
         let add = move |tx: &mut EngineTransaction<'_, '_>| {
-            // Asked here, which is as late as can be.
+            // Checked inside the transaction, since the wait for the writer may be long.
             if window.as_ref().is_some_and(|window| !window.is_open() || shutdown.has_begun()) {
                 return Ok(None);
             }

@@ -39,7 +39,7 @@ impl GeneratedIds {
         let entries = all.entry(hash).or_default();
         let is_its_own = |entry: &Entry| message.redelivered && !entry.window.is_open();
         let known = entries.iter().position(is_its_own).map(|place| entries.swap_remove(place));
-        // Its rows may not have been written the first time, so they still have to say so.
+        // Keep the first answer: the rows that must carry it may not have been written yet.
         let may_be_second = known.as_ref().map_or(message.redelivered, |known| known.may_be_second);
         let id = known.map_or_else(new_event_id, |known| known.id);
         entries.push(Entry { id: id.clone(), may_be_second, window: window.clone() });

@@ -8,7 +8,7 @@ use crate::delivery::scheduler::{BacklogLeft, MAX_LANE_WAIT};
 use crate::delivery::{Admission, NextAction, Reason, Transition, admission, backlog};
 use crate::store::{OldestInBacklog, Result};
 
-/// A read that has ended or set aside this much lets other transactions pass.
+/// One read stops after it has passed over this much, so that other transactions can run.
 const MAX_BYTES_PASSED_OVER: usize = 128 << 10;
 
 pub struct BacklogRead {
@@ -70,7 +70,7 @@ impl EngineTransaction<'_, '_> {
     ) -> Result<Option<Transition>> {
         let row = &oldest.row;
         let rules = self.rules(&row.delivery);
-        // The endpoint's clock moves a turn at a time, so the delivery's mark may be a turn behind.
+        // Silence is counted when a request ends, so up to one turn of it may predate this delivery.
         let turn = self.settings.endpoint(&row.delivery).map(|endpoint| endpoint.slowest_turn());
         let limit = backlog::max_silence(&rules) + turn.unwrap_or_default();
         Ok(match self.admission(&row.delivery, &Admission::Open)? {
@@ -82,7 +82,7 @@ impl EngineTransaction<'_, '_> {
         })
     }
 
-    /// What joined the backlog under earlier settings has waited, so a slip in these does not end it.
+    /// A delivery that is older than the settings waits for an unusable endpoint, and is not skipped.
     pub(super) fn admit_from_backlog(
         &self,
         oldest: &OldestInBacklog,

@@ -1,4 +1,4 @@
-//! Commits a transaction, and then tells all who must know. Every ending takes this path.
+//! Commits a transaction, and then updates the lanes, the metrics and the alerts from its effects.
 
 use std::sync::{Arc, Mutex};
 
@@ -13,7 +13,7 @@ use crate::mutex::locked;
 use crate::store::{Log, Result, StoredDelivery, WritePriority};
 use crate::time::UnixMillis;
 
-/// A transaction writes its event's whole body, so one with a larger event takes its time.
+/// Each update rewrites the event's body, so transactions on larger events are slow.
 const SMALL_EVENT_BYTES: usize = 16 << 10;
 /// The writer is handed this much of larger events at a time, so that a vote never waits long behind them.
 const MAX_LARGE_BYTES_TO_WRITE: usize = 1 << 20;

@@ -1,6 +1,6 @@
 //! Every change to a delivery in the log: read the row, ask `delivery` what follows, write that.
-//! `EngineTransaction` is one transaction, and the other files here have its methods, one subject each.
-//! `Committer` commits it, and then tells the lanes, the metrics and the alerts.
+//! Most files here are methods of `EngineTransaction`, one subject each. `Committer` commits one,
+//! and then tells the lanes, the metrics and the alerts.
 
 mod backlog;
 mod committer;

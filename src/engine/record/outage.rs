@@ -33,7 +33,7 @@ impl EngineTransaction<'_, '_> {
             return Ok(());
         }
         let outage = Outage::after_failure(before, now, self.settings.config.alerts.failing_after);
-        // A refusal for good is about the event, which a player may have chosen.
+        // A rejection blames the event and not the endpoint, and a player could provoke one.
         if row.state.one_shot || attempt.verdict == Verdict::Rejected || before == Some(outage) {
             return Ok(());
         }
@@ -51,7 +51,7 @@ impl EngineTransaction<'_, '_> {
     fn queue_event(&mut self, event: Event, about: &Endpoint) -> Result<()> {
         let mut deliveries = routing::deliveries(&self.settings.config, &Arc::new(event));
         deliveries.retain(|delivery| delivery.endpoint.as_ref() != Some(&about.name));
-        // After a test, nobody else tells the lanes.
+        // A test commits without the `Committer`, so the lanes would not hear of these.
         if !deliveries.is_empty() {
             self.log.request_backlog_scan();
         }
@@ -80,7 +80,7 @@ impl EngineTransaction<'_, '_> {
         begun: &Committed,
         attempt: &Attempt,
     ) -> Result<bool> {
-        // A refusal for good also shows that the receiver is back.
+        // A rejection is an answer, so it also shows that the receiver is back.
         if matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected) {
             self.settle(begun, attempt)?;
             self.log.request_backlog_scan();

@@ -29,7 +29,7 @@ impl EngineTransaction<'_, '_> {
             state.progress.copy = state.progress.copy.max(logged.progress.copy);
             state.confirmed = logged.confirmed && logged.status == Status::Sending;
         }
-        // A slip in the config must not cost the delivery its retries.
+        // If the endpoint was removed meanwhile, the schedule that the request began with applies.
         let settings = if self.settings.endpoint(&sent.delivery).is_some() {
             self.settings
         } else {

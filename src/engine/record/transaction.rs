@@ -89,7 +89,7 @@ impl<'a> EngineTransaction<'a, '_> {
     ) -> Result<Committed> {
         if row.state.is_in_backlog() && !before.is_some_and(|state| state.is_in_backlog()) {
             self.effects.grown_backlogs.extend(row.delivery.endpoint.clone());
-            // With no lane to read the backlog, it is for a review to say why the delivery waits.
+            // No lane will read this backlog, so maintenance must skip the delivery or set it aside.
             let endpoint = row.delivery.endpoint.as_deref();
             if endpoint.and_then(|name| self.settings.lane_settings(name)).is_none() {
                 self.log.request_backlog_scan();
@@ -101,7 +101,7 @@ impl<'a> EngineTransaction<'a, '_> {
                 self.wake(&self.log.steps_refused_as_early(sequence, stage)?)?;
                 self.wake(&self.log.steps_free_to_go(sequence)?)?;
             } else if change.next == NextAction::Send {
-                // A long chain is woken a part at a time.
+                // Only one batch of waiting steps is woken at a time, so wake the next.
                 self.wake(&self.log.steps_free_to_go(sequence)?)?;
             }
         }

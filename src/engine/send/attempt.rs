@@ -20,13 +20,13 @@ use crate::time::UnixMillis;
 use crate::transport::{self, Failure, Greeted, Reuse};
 
 const RESPONSE_CHARS: usize = 1000;
-/// Longer than a hindered lane waits between its tries.
+/// Longer than a lane waits between its tries while our fault lasts.
 const FAULT_FORGOTTEN_AFTER: Duration = Duration::from_secs(20);
 
 pub struct Attempt {
     pub verdict: Verdict,
     pub detail: AttemptDetail,
-    /// The log already says why nothing can be sent, so this gets no line.
+    /// The same fault of ours stopped the lane's last request, so this one is not logged again.
     pub repeats_own_fault: bool,
 }
 
@@ -63,7 +63,7 @@ pub trait Sender: Send + Sync {
 /// The real network, and whether a fault of our own keeps us from it.
 pub struct Network {
     pub fault: Fault,
-    /// The endpoint that last met the fault. Only its getting through shows that the fault is over.
+    /// The endpoint that last met the fault. The fault is over when its request gets out.
     last_blocked_endpoint: Mutex<Option<(Arc<str>, Instant)>>,
 }
 

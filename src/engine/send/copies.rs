@@ -11,14 +11,14 @@ use crate::engine::record::{Committed, Committer, EngineTransaction};
 use crate::store::{StoredDelivery, WritePriority};
 use crate::time::UnixMillis;
 
-/// For copies on their way to the broker.
+/// How much of copies may wait for the broker's confirm at a time.
 const MAX_BYTES: usize = 2 << 20;
 
 pub struct Copies {
     pub publisher: Publisher,
     committer: Arc<Committer>,
     bytes: Semaphore,
-    /// For deliveries that no prefetch window bounds.
+    /// A second limit, for deliveries that have no unacked message to bound their number.
     bytes_without_message: Semaphore,
 }
 
@@ -58,7 +58,7 @@ impl Copies {
         state
     }
 
-    /// For a delivery whose message is acked. If the broker is far behind, maintenance does it later.
+    /// For a delivery with no unacked message. If too many copies wait, maintenance publishes it later.
     pub async fn publish_if_room(&self, row: StoredDelivery, queue: CopyQueue) {
         if let Ok(_room) = self.bytes_without_message.try_acquire_many(weight(&row)) {
             self.publish(row, queue).await;

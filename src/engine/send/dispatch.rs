@@ -22,12 +22,12 @@ pub struct Dispatcher {
     settings: CurrentSettings,
     lease: Lease,
     shutdown: Shutdown,
-    /// Each entry is an open request, so the scheduler's limits bound it.
+    /// Each entry counts as an open request, so the scheduler's limits bound this channel.
     backlog_turns: mpsc::UnboundedSender<RequestId>,
     timer_changed: Notify,
 }
 
-/// Leave to make one request. It gives itself back.
+/// Permission to make one request. Dropping it frees its place in the lane.
 pub struct SendPermit {
     dispatcher: Arc<Dispatcher>,
     request: Option<RequestId>,
@@ -38,7 +38,7 @@ pub struct SendPermit {
     pub follows_own_fault: bool,
 }
 
-/// The turns that lanes give to their backlogs.
+/// Permits that the scheduler has given for sending from a backlog.
 pub struct BacklogTurns(Arc<Dispatcher>, mpsc::UnboundedReceiver<RequestId>);
 
 impl Dispatcher {
@@ -63,7 +63,7 @@ impl Dispatcher {
         let timer = scheduler.next_timer();
         scheduler.set_may_send(self.lease.is_held() && !self.shutdown.has_begun(), now);
         event(&mut scheduler, now);
-        // A receiver is gone only when the runtime is.
+        // Sending on these channels fails only at shutdown.
         for action in scheduler.take_actions() {
             match action {
                 Action::Send(waiter, request) => _ = waiter.send(Ok(request)),
@@ -108,7 +108,7 @@ impl Dispatcher {
         }
     }
 
-    /// This is also when a shutdown, or a change to our hold on the prefix, is noticed.
+    /// Lets the scheduler see the time, a shutdown, and whether we still hold the prefix.
     pub fn tick(&self) {
         self.with_scheduler(Scheduler::time_passed);
     }

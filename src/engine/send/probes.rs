@@ -18,7 +18,7 @@ pub async fn probe_forever(pipeline: Arc<crate::engine::Pipeline>) {
     let requests = &pipeline.requests;
     let committer = &requests.committer;
     let places = Arc::new(Semaphore::new(MAX_OPEN_PROBES));
-    // When each was last tried, and a value that its open probe shares.
+    // When each was last probed. An open probe holds a second reference to its entry.
     let mut tried = HashMap::<Arc<str>, Arc<Instant>>::new();
     while !committer.shutdown.has_begun() {
         sleep(POLL_INTERVAL).await;

@@ -56,7 +56,7 @@ impl Requests {
         }
     }
 
-    /// Lets a request end that no message waits for.
+    /// Awaits a request that has no unacked message, and publishes the copy for its retry.
     pub async fn finish(self: Arc<Self>, sending: impl Future<Output = Committed>) {
         if let Committed { row, next: NextAction::Publish(queue), .. } = sending.await {
             Box::pin(self.copies.publish_if_room(row, queue)).await;

@@ -131,7 +131,7 @@ impl Session {
                 return Err(SessionEnd::PrefixInUse(Problem { what, ..problem }));
             }
             self.fault.raise(problem);
-            // Uneven, so that two daemons that started together do not keep meeting.
+            // Jitter, so that two daemons that started together do not keep colliding.
             let jitter = u64::from(uuid::Uuid::new_v4().as_bytes()[0]);
             sleep(Duration::from_millis(300 + 2 * jitter)).await;
         }

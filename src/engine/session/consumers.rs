@@ -73,7 +73,7 @@ impl Consumers {
                 queue,
                 role,
                 fault: fault.clone(),
-                // Work on messages that went back with a closed channel also takes places.
+                // Twice the window, since tasks from a closed channel may still be running.
                 places: Arc::new(Semaphore::new(2 * usize::from(prefetch))),
                 has_warned_of_transient: false,
                 is_starting: started_by == StartOrReload::Start,
@@ -114,7 +114,7 @@ impl Consumers {
     async fn lasting_fault(&self, role: QueueRole) -> &Fault {
         tokio::select! {
             _ = self.log.fault.lasted(MAX_LOG_FAULT_WAIT) => &self.log.fault,
-            // Draining our own queues may be the very thing that lets a publish through.
+            // Our own queues are still consumed, since that may be what ends a broker's alarm.
             _ = self.publish_fault.lasted(MAX_PUBLISH_FAULT_WAIT), if role == QueueRole::Source => &self.publish_fault,
         }
     }
@@ -172,7 +172,7 @@ impl QueueReader {
     }
 
     async fn start(&self) -> (Arc<Connection>, Result<Consumer, Stop>) {
-        // This returns when the log has committed all that was waiting.
+        // An empty write waits out a fault of the log, so that we take no message meanwhile.
         self.all.log.write(|_| Ok(())).await;
         let connection = self.all.session.connected().await;
         let started = match self.inspect(&connection).await {

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::broker::{Error, PrefixLock};
 
-/// Runs out by itself, so that a daemon that was frozen or cut off knows it without being told.
+/// Expires unless it is renewed, so a daemon that was frozen or cut off stops sending by itself.
 #[derive(Clone)]
 pub struct Lease {
     span: Duration,

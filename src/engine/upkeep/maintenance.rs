@@ -1,5 +1,5 @@
 //! The work on the log that no message and no lane starts. Each loop writes only when it finds
-//! something to do, and in steps small enough that deliveries hardly wait.
+//! something to do, and in batches small enough that deliveries hardly wait.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,15 +15,15 @@ use crate::engine::record::{Committer, EngineTransaction};
 use crate::engine::send::copies::Copies;
 use crate::time::UnixMillis;
 
-/// Commands reach the daemon through the log, so this is how soon a resume or a replay is seen.
+/// A command writes its resume or replay to the log, and the daemon sees it within this time.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// Leaves the writer to deliveries between two steps of a long job.
+/// Lets deliveries use the log's writer between two batches of a long job.
 pub(super) const PAUSE_BETWEEN_BATCHES: Duration = Duration::from_millis(5);
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 const SCAN_INTERVAL: Duration = Duration::from_secs(60);
-/// After a time without the broker, the copies that are waiting for us get this long to come.
+/// After an outage, overdue copies get this long to arrive before they count as lost.
 const CATCH_UP_TIME: Duration = Duration::from_secs(15);
-/// A step of the clock that is over by then sends no retry early.
+/// The clock must stay ahead for this long before overdue retries go by it.
 const BELIEVE_CLOCK_AFTER: Duration = Duration::from_secs(10 * 60);
 
 pub struct Maintenance {
@@ -52,7 +52,7 @@ impl Maintenance {
         tokio::spawn(self.clone().publish_missing_copies());
     }
 
-    /// Passes on what other processes have written, and keeps the log's indexes up.
+    /// Notices pauses and replays that commands have written, and updates the log's indexes.
     async fn watch_log(self: Arc<Self>) {
         loop {
             let poll = self.committer.log.write(|tx| {
@@ -84,7 +84,7 @@ impl Maintenance {
         }
     }
 
-    /// Moves on the deliveries that no lane reads. With a large backlog, that takes a while.
+    /// Deals with backlogs whose endpoint is gone or unusable, and with replays that need routing.
     async fn handle_deliveries_without_lane(self: Arc<Self>) {
         let mut changes = self.committer.settings.subscribe();
         changes.mark_changed();
@@ -149,7 +149,7 @@ impl Maintenance {
                     "rescuing retries whose copy did not come back from the broker"
                 );
             }
-            // To a clock that is behind, every right time looks as if a wrong clock had planned it.
+            // While our clock is behind, correct retry times look too far ahead, so leave them.
             let mut planned = 0;
             if !clock.may_be_behind(now.into_std()) {
                 planned = self.committer.commit(|tx| tx.restart_waits_from_wrong_clock()).await;

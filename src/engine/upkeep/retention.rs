@@ -1,4 +1,4 @@
-//! Prunes the log, by a clock that no step forward can hurry.
+//! Prunes the log. A clock that jumps ahead is not believed at once, so nothing goes early.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::engine::{CurrentSettings, Shutdown};
 use crate::store::Log;
 use crate::time::UnixMillis;
 
-/// Our own downtime looks like a step of the clock, and delays pruning by this much at most.
+/// Downtime looks like a jump of the clock, and so delays pruning by this much at most.
 const BELIEVE_CLOCK_AFTER: Duration = Duration::from_secs(24 * 3600);
 
 pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdown) {

@@ -103,7 +103,7 @@ impl IdIndex {
         Ok(())
     }
 
-    /// Takes the sweep one step further.
+    /// Writes the next batch of ids to the table.
     pub fn sweep(&mut self, sql: &Connection) -> Result<()> {
         if self.unwritten.is_empty() && self.sweep.is_none() {
             return Ok(());

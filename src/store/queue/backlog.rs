@@ -38,12 +38,12 @@ pub struct OldestInBacklog {
 }
 
 impl Transaction<'_> {
-    /// For a delivery that joins its backlog now.
+    /// The endpoint's silence so far, which a delivery stores as it joins the backlog.
     pub(in crate::store) fn silence_mark(&self, delivery: &Delivery) -> i64 {
         delivery.endpoint.as_deref().map_or(0, |endpoint| self.cache.silences.total_ms(endpoint))
     }
 
-    /// For a change to the backlogs that no lane is told of.
+    /// Makes maintenance look for backlogs, after a change that no lane was told of.
     pub fn request_backlog_scan(&mut self) {
         self.cache.backlogs.needs_scan = true;
     }
@@ -78,7 +78,7 @@ impl Transaction<'_> {
         Ok(OldestInBacklog { row, ready_at, silence_mark })
     }
 
-    /// Also those whose backlog has begun, and has emptied in some other way than by its lane.
+    /// Includes backlogs that were announced and are empty now, so that their end is announced too.
     pub fn endpoints_with_backlog(&self) -> Result<Vec<Arc<str>>> {
         let mut names = self
             .distinct_endpoints(in_backlog!("SELECT endpoint", "endpoint > ? ORDER BY endpoint"))?;

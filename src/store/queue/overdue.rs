@@ -1,4 +1,4 @@
-//! Finds the unfinished deliveries that nothing else will move on. Each query returns one step's worth.
+//! Finds the unfinished deliveries that nothing else will move on. Each query returns one batch.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use crate::store::schema::columns::select_rows;
 use crate::store::{Result, StoredDelivery, Transaction};
 use crate::time::UnixMillis;
 
-/// Time for whoever committed a copy to publish it, or for a lane to make it needless.
+/// A row this young may yet get its copy from the task that wrote it, or be sent.
 const PUBLISH_GRACE: Duration = Duration::from_secs(3);
 /// No delivery is made to wait so long, so a later time comes from a clock that was wrong.
 const LONGEST_WAIT: Duration = Duration::from_secs(31 * 24 * 3600);

@@ -56,7 +56,7 @@ pub fn leave_daemon_note(path: &Path, note: &str) -> std::io::Result<()> {
     fs::write(beside(path, "-lock"), note)
 }
 
-/// What the running daemon has left.
+/// The note from [`leave_daemon_note`], if that daemon is still running.
 pub fn daemon_note(path: &Path) -> Option<String> {
     crate::text::read_file(&beside(path, "-lock")).ok().filter(|_| has_daemon(path))
 }

@@ -25,7 +25,7 @@ pub struct Cache {
     pub silences: Silences,
     /// The endpoints that have a row in `outages`.
     pub outages: HashSet<Arc<str>>,
-    /// Open requests for referral steps whose earlier step has finished since they began.
+    /// Open requests for referral steps that were sent before an earlier step had finished.
     pub sent_before_earlier_step: HashSet<DeliveryId>,
 }
 

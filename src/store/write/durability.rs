@@ -199,7 +199,7 @@ impl Durability {
         }
     }
 
-    /// Any other error soon stops a commit, and is reported then.
+    /// Only a disk failure is a fault here. Other errors soon stop a commit, and are reported then.
     fn checkpoint_failed(&self, error: &Error) {
         if error.is_disk_failure() {
             self.mark_unsound(error, "checkpoint");

@@ -1,4 +1,4 @@
-//! Prunes finished deliveries, in steps small enough that new ones hardly wait.
+//! Prunes finished deliveries, in batches small enough that new ones hardly wait.
 
 use crate::delivery::{DeliveryId, State, Status};
 use crate::store::index::summary::{ROWS_PER_BLOCK, Table};
@@ -16,8 +16,8 @@ impl Transaction<'_> {
         let rows: Vec<(i64, Status, UnixMillis, UnixMillis, DeliveryId, bool)> = next
             .query_map([cursor, ROWS_PER_PRUNE_BATCH], |row| row.try_into())?
             .collect::<rusqlite::Result<_>>()?;
-        // Rows are in the order of their arrival, whatever the clock said. So what follows a young
-        // row is young, and a row from the future says nothing.
+        // Rows are in the order of their arrival, whatever the clock said. So stop at the first
+        // recent row, but not at one that a wrong clock has dated in the future.
         let first_young =
             rows.iter().position(|(_, _, created, ..)| (cutoff..=now).contains(created));
         let old: Vec<_> = rows[..first_young.unwrap_or(rows.len())]

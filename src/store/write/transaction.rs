@@ -14,7 +14,7 @@ use crate::store::index::summary::Table;
 use crate::store::schema::columns::{self, StoredDelivery};
 use crate::time::UnixMillis;
 
-/// Work on many rows is done in steps of this size, so that deliveries hardly wait for it.
+/// Work on many rows is done in batches of this size, so that deliveries hardly wait for it.
 const MAX_ROWS_PER_BATCH: usize = 256;
 const MAX_BYTES_PER_BATCH: usize = 256 << 10;
 
@@ -196,7 +196,7 @@ impl Transaction<'_> {
         self.cache.summaries.forget(self.sql, row.seq)
     }
 
-    /// The first rows of a query: one step's worth, and at least one.
+    /// The first rows of a query: one batch, and at least one row.
     pub(in crate::store) fn first_batch(
         &self,
         sql: &str,
@@ -216,7 +216,7 @@ impl Transaction<'_> {
         Ok(found)
     }
 
-    /// A number that the log keeps for the daemon between its runs.
+    /// Reads a number that the daemon keeps in `totals` between its runs.
     pub(in crate::store) fn saved_number(&self, name: &str) -> Result<Option<i64>> {
         let mut select = self.sql.prepare_cached("SELECT count FROM totals WHERE name = ?")?;
         Ok(select.query_row([name], |row| row.get(0)).optional()?)
@@ -265,7 +265,7 @@ impl Transaction<'_> {
 
     pub(in crate::store) fn count(&mut self, state: &State, change: i64) {
         let status = state.status;
-        // Those are few enough to count when asked, which saves a page write before each request.
+        // `sending` rows are few, and are counted when asked. That saves a page write for each request.
         if status != Status::Sending && state.is_counted() {
             *self.cache.totals.entry(status.into()).or_default() += change;
         }

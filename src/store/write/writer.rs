@@ -52,7 +52,7 @@ struct Call<F, T> {
 
 impl<F: Fn(&mut Transaction<'_>) -> Result<T> + Send, T: Send> Job for Call<F, T> {
     fn run(&mut self, tx: &mut Transaction<'_>) -> Result<()> {
-        // A command that has reported a failure must not take effect later.
+        // The caller has given up and reported a failure, so its work must not take effect now.
         if !self.caller.is_closed() {
             self.result = Some((self.work)(tx)?);
         }
@@ -132,7 +132,7 @@ impl Log {
         self.durability.sync().await
     }
 
-    /// Writes what is otherwise written only now and then.
+    /// Also writes the endpoints' health and the chart's counts, which otherwise wait a moment.
     pub async fn flush(&self) {
         self.write(|tx| tx.cache.health.write(tx.sql, usize::MAX)).await;
         self.sync().await;

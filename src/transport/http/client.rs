@@ -26,7 +26,7 @@ use crate::transport::endpoint_tls::EndpointTls;
 use crate::transport::resolver::{ResolveError, Resolver, literal_address};
 use crate::transport::{Failure, names};
 
-/// A close that takes longer than this to notice was no race with an idle timeout.
+/// A connection that closes later than this after our request was not closed for being idle.
 const STALE_WITHIN: Duration = Duration::from_secs(2);
 
 pub struct HttpClient {
@@ -135,7 +135,7 @@ impl HttpClient {
             None => {
                 let opening = self.on_new_connection(endpoint, url, &tls.client, bytes, deadline);
                 let (connection, received) = Box::pin(opening).await?;
-                // This shows that the others were not in its way, but only if all are still open.
+                // A first reply shows that the receiver serves several connections, if the others are open.
                 if received.allows_reuse {
                     locked(&self.pool).drop_closed(&key);
                     connection.counted.had_first_reply();

@@ -1,8 +1,10 @@
 //! Opens a connection to a receiver.
 //!
 //! reqwest races the addresses, tunnels through the proxy and does the TLS handshake. Then we take
-//! the connection from it, because its reply parser hides the status of a badly framed reply, and
-//! it does not say whether a request went out on a new connection.
+//! its socket and speak HTTP ourselves. Its parser fails a whole reply whose length headers are
+//! wrong, so a script that had answered 200 would get the vote again. Nor does it say whether a
+//! connection was reused, which decides whether a close uses an attempt. It has no API for this,
+//! so `Handover` catches the socket on its way out of the connector.
 
 use std::net::{IpAddr, SocketAddr};
 use std::task::{Context, Poll};

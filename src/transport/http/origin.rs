@@ -22,7 +22,7 @@ pub struct Origin(Arc<Mutex<Known>>);
 struct Known {
     open: BTreeSet<u64>,
     last_number: u64,
-    /// A connection has had its first reply while this many older ones were open.
+    /// The most older connections that were open when a new one got its first reply.
     most_served_beside: usize,
     last_reply_took: Duration,
     no_keep_alive_until: Option<Instant>,

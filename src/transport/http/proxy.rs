@@ -41,7 +41,7 @@ impl Proxy {
 
     /// To be called after a failure that may be the proxy's. Fails if it is.
     pub async fn check(&self) -> Result<(), Failure> {
-        // The name cannot exist, so no receiver has a say in the answer.
+        // The name cannot exist, so the answer comes from the proxy and from no receiver.
         let asking = timeout(2 * CONNECT_TIMEOUT, self.tunnel("hookhop.invalid:443"));
         let result = match asking.await.unwrap_or(Err(Failure::timeout(CONNECT_TIMEOUT))) {
             Err(failure) if failure.cause == FailureCause::Local => Err(failure),

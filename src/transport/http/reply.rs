@@ -13,7 +13,7 @@ use crate::protocol::Reply;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_INTERIM_REPLIES: usize = 16;
-/// Once the status is in, a reply that drips is not worth the whole timeout.
+/// Once the status has arrived, a slow body gets only this long, and not the whole timeout.
 const MAX_BODY_WAIT: Duration = Duration::from_secs(2);
 /// The same, for a body that may have no end that we could recognise.
 const MAX_UNCLEAR_BODY_WAIT: Duration = Duration::from_millis(250);
