@@ -46,15 +46,17 @@ fn build() -> std::path::PathBuf {
     log.execute_batch(&format!(
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -1000000;
          WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < {ROWS})
-         INSERT INTO deliveries SELECT i, lower(hex(randomblob(12))), 's' || (i * 7919 % 10000), event, lower(hex(randomblob(18))),
+         INSERT INTO deliveries (seq, id, endpoint, event, event_id, username, sequence, stage, status, reason, run, attempts, copy, not_before,
+             confirmed, status_code, interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at, updated_at, origin, body)
+         SELECT i, lower(hex(randomblob(12))), 's' || (i * 7919 % 10000), event, lower(hex(randomblob(18))),
              'Player' || abs(random() % 100000), sequence, stage, status, reason, run, attempts, copy, not_before, confirmed, status_code,
              interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at - ({ROWS} - i) * 1000, updated_at - ({ROWS} - i) * 1000, origin,
-            CAST(replace(body, '\"s0\"', '\"s' || (i * 7919 % 10000) || '\"') AS BLOB), redelivered, ready_at, silence_mark FROM (SELECT * FROM deliveries LIMIT 1), n;
+            CAST(replace(body, '\"s0\"', '\"s' || (i * 7919 % 10000) || '\"') AS BLOB) FROM (SELECT * FROM deliveries LIMIT 1), n;
          INSERT INTO attempts (seq, delivery, at, run, attempt, status, status_code, duration_ms, response)
              SELECT seq, seq, updated_at, 1, 1, status, 200, 20, 'ok' FROM deliveries WHERE seq > 1;
-         INSERT OR IGNORE INTO ids SELECT key_of(id), seq FROM deliveries;
-         REPLACE INTO totals VALUES ('ids', {ROWS});
-         REPLACE INTO activity SELECT at / 60000, 'delivered', count(*) FROM attempts GROUP BY 1;
+         INSERT OR IGNORE INTO ids (key, seq) SELECT key_of(id), seq FROM deliveries;
+         REPLACE INTO totals (name, count) VALUES ('ids', {ROWS});
+         REPLACE INTO activity (minute, status, count) SELECT at / 60000, 'delivered', count(*) FROM attempts GROUP BY 1;
          UPDATE totals SET count = {ROWS} WHERE name = 'delivered'; PRAGMA journal_mode = WAL;"
     ))
     .unwrap();

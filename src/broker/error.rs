@@ -23,7 +23,9 @@ pub enum Error {
     ConsumedExclusively,
     #[error("another connection holds it")]
     Locked,
-    #[error("an old hookhop that gives no sign of life holds it, or held it on a broker node that is down")]
+    #[error(
+        "an old hookhop that gives no sign of life holds it, or held it on a broker node that is down"
+    )]
     LockedByOldVersion,
     #[error("the broker cancelled the consumer")]
     Cancelled,

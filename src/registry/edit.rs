@@ -242,7 +242,9 @@ impl Editor<'_> {
         }
         let endpoint = endpoint_from_json(name, &new).map_err(invalid)?;
         (self.check)(self.config, &endpoint).map_err(invalid)?;
-        self.tx.prepare_cached("INSERT INTO endpoints VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET settings = excluded.settings")?.execute((name, self.now.0, self.codec.encode(name, json)))?;
+        let save = "INSERT INTO endpoints (name, created_at, settings) VALUES (?, ?, ?)
+            ON CONFLICT DO UPDATE SET settings = excluded.settings";
+        self.tx.prepare_cached(save)?.execute((name, self.now.0, self.codec.encode(name, json)))?;
         let action = if old.is_some() { "updated" } else { "created" };
         self.record(name, action, &merge::changed_keys(old.unwrap_or(&Document::new()), &new))?;
         Ok(Saved { created: old.is_none(), changed: true, secret })
@@ -255,17 +257,10 @@ impl Editor<'_> {
     }
 
     fn record(&self, name: &str, action: &str, keys: &[&str]) -> Result<()> {
-        let values = (
-            self.now.0,
-            name,
-            action,
-            keys.join(" "),
-            <&str>::from(self.author),
-            self.author == Author::Owner,
-        );
-        self.tx
-            .prepare_cached("INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, ?, ?)")?
-            .execute(values)?;
+        let insert = "INSERT INTO changes (at, name, action, keys, author, needs_event)
+            VALUES (?1, ?2, ?3, ?4, ?5, ?5 = 'owner')";
+        let values = (self.now.0, name, action, keys.join(" "), <&str>::from(self.author));
+        self.tx.prepare_cached(insert)?.execute(values)?;
         Ok(())
     }
 

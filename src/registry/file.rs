@@ -74,7 +74,7 @@ impl Registry {
                 tx.prepare_cached("UPDATE endpoints SET settings = ? WHERE name = ?")?
                     .execute((cipher.seal(&name, plain), &name))?;
             }
-            tx.execute("INSERT INTO key_check VALUES (?)", [cipher.seal("", Vec::new())])?;
+            tx.execute("INSERT INTO key_check (sealed) VALUES (?)", [cipher.seal("", Vec::new())])?;
         }
         tx.commit()?;
         Ok(self.sql.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?)
@@ -139,7 +139,12 @@ pub(super) fn connect(path: &Path) -> Result<Connection> {
 
 /// 0 for an empty file. Refuses what is not ours to touch.
 pub(super) fn version(sql: &Connection) -> Result<u32> {
-    let (application, version, tables): (i32, u32, u32) = sql.query_row("SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version", [], |row| row.try_into())?;
+    let (application, version, tables): (i32, u32, u32) = sql.query_row(
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+         FROM pragma_application_id, pragma_user_version",
+        [],
+        |row| row.try_into(),
+    )?;
     if application != APPLICATION_ID && tables > 0 {
         Err(Refusal::unavailable(
             "that file is not a registry",

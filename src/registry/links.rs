@@ -67,7 +67,7 @@ impl Registry {
         tx.execute("DELETE FROM links WHERE token_hash IN
             (SELECT token_hash FROM links WHERE name = ? ORDER BY expires_at DESC LIMIT -1 OFFSET ?)", (name, MAX_LINKS_EACH - 1))?;
         tx.execute(
-            "INSERT INTO links VALUES (?, ?, ?, ?, ?)",
+            "INSERT INTO links (token_hash, name, identity, rights, expires_at) VALUES (?, ?, ?, ?, ?)",
             (
                 &Sha256::digest(&token)[..],
                 name,

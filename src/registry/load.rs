@@ -123,7 +123,7 @@ impl Registry {
     /// The newest first.
     pub fn changes_to(&self, name: &str) -> Result<Vec<Change>> {
         let mut select = self.sql.prepare_cached(
-            "SELECT * FROM changes WHERE name = ? ORDER BY revision DESC LIMIT ?",
+            "SELECT at, action, keys, author FROM changes WHERE name = ? ORDER BY revision DESC LIMIT ?",
         )?;
         Ok(select.query_map((name, MAX_CHANGES_SHOWN), change)?.collect::<rusqlite::Result<_>>()?)
     }
@@ -131,7 +131,8 @@ impl Registry {
     /// The oldest that the site has not been told of.
     pub fn next_owners_edit(&self) -> Result<Option<OwnersEdit>> {
         let mut select = self.sql.prepare_cached(
-            "SELECT * FROM changes INDEXED BY changes_without_event WHERE needs_event",
+            "SELECT revision, name, at, action, keys, author
+             FROM changes INDEXED BY changes_without_event WHERE needs_event",
         )?;
         let edit = |row: &Row<'_>| {
             Ok(OwnersEdit {

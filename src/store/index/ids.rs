@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use rusqlite::{Connection, OptionalExtension};
 
 use crate::delivery::DeliveryId;
-use crate::store::schema::columns::{self, select_rows};
+use crate::store::schema::columns::select_rows;
 use crate::store::{Result, StoredDelivery};
 
 /// As many as the key has, so that the start of an id finds its row.
@@ -84,7 +84,7 @@ impl IdIndex {
         let written = written.query_map([key], |row| row.get(0))?;
         for seq in unwritten.map(|(_, seq)| Ok(*seq)).chain(written) {
             let mut row = sql.prepare_cached(select_rows!("WHERE seq = ? AND id = ?"))?;
-            if let Some(row) = row.query_row((seq?, id), columns::row).optional()? {
+            if let Some(row) = row.query_row((seq?, id), StoredDelivery::read).optional()? {
                 return Ok(Some(row));
             }
         }
@@ -110,7 +110,8 @@ impl IdIndex {
         }
         let newest = self.seen_to;
         let (from, mark) = self.sweep.unwrap_or(((i64::MIN, 0), newest));
-        let mut insert = sql.prepare_cached("INSERT OR IGNORE INTO ids VALUES (?, ?)")?;
+        let mut insert =
+            sql.prepare_cached("INSERT OR IGNORE INTO ids (key, seq) VALUES (?, ?)")?;
         for entry in
             self.unwritten.extract_if(from.., |_| true).take(IDS_PER_BATCH).collect::<Vec<_>>()
         {
@@ -118,7 +119,7 @@ impl IdIndex {
         }
         self.sweep = self.unwritten.range(from..).next().map(|next| (*next, mark));
         if self.sweep.is_none() {
-            let save_mark = "INSERT INTO totals VALUES ('ids', ?1) ON CONFLICT DO UPDATE SET count = max(count, ?1)";
+            let save_mark = "INSERT INTO totals (name, count) VALUES ('ids', ?1) ON CONFLICT DO UPDATE SET count = max(count, ?1)";
             sql.prepare_cached(save_mark)?.execute([mark])?;
         }
         Ok(())

@@ -131,9 +131,13 @@ impl Summaries {
             terms.add_outcome(endpoint, reason);
         }
         let table = <&str>::from(table);
-        sql.prepare_cached("INSERT INTO summaries VALUES (?, ?, ?, ?)")?
-            .execute((table, block, first, last))?;
-        let mut insert = sql.prepare_cached("INSERT INTO block_terms VALUES (?, ?, ?, ?)")?;
+        sql.prepare_cached(
+            "INSERT INTO summaries (of_table, block, first_at, last_at) VALUES (?, ?, ?, ?)",
+        )?
+        .execute((table, block, first, last))?;
+        let mut insert = sql.prepare_cached(
+            "INSERT INTO block_terms (of_table, block, kind, terms) VALUES (?, ?, ?, ?)",
+        )?;
         for kind in TermKind::VARIANTS {
             insert.execute((table, block, *kind as u8, terms.stored(*kind)))?;
         }

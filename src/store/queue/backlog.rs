@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rusqlite::{OptionalExtension, params};
 
 use crate::delivery::Delivery;
-use crate::store::schema::columns::{self, select_rows};
+use crate::store::schema::columns::select_rows;
 use crate::store::{Result, StoredDelivery, Transaction};
 use crate::time::UnixMillis;
 
@@ -74,7 +74,7 @@ impl Transaction<'_> {
         let row = self
             .sql
             .prepare_cached(select_rows!("WHERE seq = ?"))?
-            .query_row([seq], columns::row)?;
+            .query_row([seq], StoredDelivery::read)?;
         Ok(OldestInBacklog { row, ready_at, silence_mark })
     }
 

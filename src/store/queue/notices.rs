@@ -28,14 +28,18 @@ impl Transaction<'_> {
     ) -> Result<Option<BacklogNotice>> {
         let announced = &mut self.cache.backlogs.announced;
         let change = match began_as {
-            Some(_) if announced.insert(endpoint.clone()) => "REPLACE INTO backlogs VALUES (?)",
+            Some(_) if announced.insert(endpoint.clone()) => {
+                "REPLACE INTO backlogs (endpoint) VALUES (?)"
+            }
             None if announced.remove(endpoint) => "DELETE FROM backlogs WHERE endpoint = ?",
             _ => return Ok(None),
         };
         self.sql.prepare_cached(change)?.execute([endpoint])?;
         let seq = self
             .sql
-            .prepare_cached("INSERT INTO backlog_notices VALUES (NULL, ?, ?, ?)")?
+            .prepare_cached(
+                "INSERT INTO backlog_notices (at, endpoint, began_as) VALUES (?, ?, ?)",
+            )?
             .insert(params![self.now, endpoint, began_as])?;
         self.sql
             .prepare_cached("DELETE FROM backlog_notices WHERE seq <= ?")?

@@ -38,7 +38,7 @@ impl Transaction<'_> {
 
     fn save_silence(&mut self, endpoint: &Arc<str>, silence: Silence) -> Result<()> {
         let Silence { total_ms, at_last_reply_ms, counted_to } = silence;
-        self.sql.prepare_cached("REPLACE INTO silences VALUES (?, ?, ?, ?)")?.execute(params![
+        self.sql.prepare_cached("REPLACE INTO silences (endpoint, total_ms, at_last_reply_ms, counted_to) VALUES (?, ?, ?, ?)")?.execute(params![
             endpoint,
             total_ms,
             at_last_reply_ms,

@@ -8,7 +8,7 @@ use rusqlite::{Connection, Params};
 use crate::delivery::{DeliveryId, Status};
 use crate::store::StoredDelivery;
 use crate::store::index::ids;
-use crate::store::schema::columns::{self, select_rows};
+use crate::store::schema::columns::select_rows;
 use crate::store::schema::file;
 
 pub struct Inspector(Connection);
@@ -25,7 +25,7 @@ impl Inspector {
 
     fn rows(&self, sql: &str, params: impl Params) -> Vec<StoredDelivery> {
         let mut statement = self.0.prepare_cached(sql).unwrap();
-        statement.query_map(params, columns::row).unwrap().map(Result::unwrap).collect()
+        statement.query_map(params, StoredDelivery::read).unwrap().map(Result::unwrap).collect()
     }
 
     pub fn status(&self, id: DeliveryId) -> Option<Status> {

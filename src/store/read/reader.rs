@@ -1,5 +1,6 @@
 //! Reads the log, with the daemon up or down, and with no more than read rights.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::path::Path;
 
@@ -15,7 +16,7 @@ use crate::event::{normal_id, suggest};
 use crate::store::index::ids;
 use crate::store::index::summary::Table;
 use crate::store::index::terms::stored_field;
-use crate::store::schema::columns::{self, select_rows};
+use crate::store::schema::columns::Columns;
 use crate::store::schema::file;
 use crate::store::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
@@ -28,18 +29,10 @@ use crate::time::UnixMillis;
 const MAX_HISTORIES: usize = 100;
 const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
-/// Columns that a log of format 1 lacks, and what they read as there.
-const NEW_COLUMNS: [(&str, &str); 5] = [
-    ("last_diagnosis", "NULL"),
-    ("last_attempt", "NULL"),
-    ("redelivered", "0"),
-    ("a.diagnosis", "NULL"),
-    ("a.url", "NULL"),
-];
-
 pub struct Reader {
     sql: Connection,
     format: usize,
+    select_row: OnceCell<String>,
 }
 
 impl Reader {
@@ -64,13 +57,17 @@ impl Reader {
                 .map(String::from))
             },
         )?;
-        Ok(Self { format: file::version(&connection)?, sql: connection })
+        Ok(Self {
+            format: file::version(&connection)?,
+            sql: connection,
+            select_row: OnceCell::new(),
+        })
     }
 
-    /// Reading never migrates, since that takes the right to write.
-    fn for_format(&self, sql: &str) -> String {
-        let missing = NEW_COLUMNS.iter().filter(|_| self.format == 1);
-        missing.fold(sql.to_owned(), |sql, (column, value)| sql.replace(column, value))
+    /// The start of a statement that selects attempts, as `a`.
+    fn select_attempts(&self) -> String {
+        let columns = AttemptRecord::select_list("a", self.format);
+        format!("SELECT {columns} FROM attempts a JOIN deliveries d ON d.seq = a.delivery")
     }
 
     /// Oldest first. With no `after`, only the newest, as a place to go on from.
@@ -79,7 +76,8 @@ impl Reader {
             return Ok(Vec::new());
         }
         let mut select = self.sql.prepare(
-            "SELECT * FROM backlog_notices WHERE seq > ifnull(?, (SELECT max(seq) - 1 FROM backlog_notices))",
+            "SELECT seq, at, endpoint, began_as FROM backlog_notices
+             WHERE seq > ifnull(?, (SELECT max(seq) - 1 FROM backlog_notices))",
         )?;
         let notices = select.query_map([after], |row| {
             let (seq, at, endpoint, began_as) = row.try_into()?;
@@ -99,32 +97,17 @@ impl Reader {
     }
 
     pub fn deliveries(&self, filter: &Filter, order: Order) -> Result<Search<'_, DeliveryRecord>> {
-        Search::new(
-            &self.sql,
-            Table::Deliveries,
-            DeliveryRecord::COLUMNS,
-            DeliveryRecord::read,
-            filter,
-            order,
-            self.format,
-        )
+        Search::new(&self.sql, self.format, Table::Deliveries, filter, order)
     }
 
     pub fn attempts(&self, filter: &Filter, order: Order) -> Result<Search<'_, AttemptRecord>> {
-        Search::new(
-            &self.sql,
-            Table::Attempts,
-            &self.for_format(AttemptRecord::COLUMNS),
-            AttemptRecord::read,
-            filter,
-            order,
-            self.format,
-        )
+        Search::new(&self.sql, self.format, Table::Attempts, filter, order)
     }
 
     /// `id` may be the start of one.
     pub fn with_id(&self, id: &str) -> Result<Option<DeliveryRecord>> {
-        let sql = format!("SELECT {} FROM deliveries d WHERE seq = ?", DeliveryRecord::COLUMNS);
+        let columns = DeliveryRecord::select_list("d", self.format);
+        let sql = format!("SELECT {columns} FROM deliveries d WHERE seq = ?");
         let seq = match id.parse() {
             Ok(id) => ids::seq_of(&self.sql, id)?,
             Err(_) => ids::seq_of_start(&self.sql, id)?,
@@ -190,24 +173,20 @@ impl Reader {
     }
 
     pub fn row(&self, seq: i64) -> Result<Option<StoredDelivery>> {
-        Ok(self
-            .sql
-            .prepare_cached(&self.for_format(select_rows!("WHERE seq = ?")))?
-            .query_row([seq], columns::row)
-            .optional()?)
+        let sql = self
+            .select_row
+            .get_or_init(|| StoredDelivery::select(Some(self.format)) + " WHERE seq = ?");
+        Ok(self.sql.prepare_cached(sql)?.query_row([seq], StoredDelivery::read).optional()?)
     }
 
     pub fn history(&self, record: DeliveryRecord) -> Result<Option<DeliveryHistory>> {
         let Some(StoredDelivery { seq, delivery, state }) = self.row(record.seq)? else {
             return Ok(None);
         };
-        let sql = format!(
-            "SELECT {} FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.delivery = ? ORDER BY a.seq DESC LIMIT ?",
-            AttemptRecord::COLUMNS
-        );
+        let sql = self.select_attempts() + " WHERE a.delivery = ? ORDER BY a.seq DESC LIMIT ?";
         let mut history: Vec<_> = self
             .sql
-            .prepare(&self.for_format(&sql))?
+            .prepare(&sql)?
             .query_map([seq, MAX_ATTEMPTS_SHOWN], AttemptRecord::read)?
             .collect::<rusqlite::Result<_>>()?;
         history.reverse();
@@ -263,24 +242,31 @@ impl Reader {
         Ok(self.sql.query_row(sql, [], |row| row.get(0))?)
     }
 
+    fn select_endpoints(&self) -> String {
+        format!("SELECT {}, name FROM endpoints e", EndpointRecord::select_list("e", self.format))
+    }
+
     pub fn endpoints(&self) -> Result<BTreeMap<String, EndpointRecord>> {
-        let mut all = self.sql.prepare(&self.for_format(EndpointRecord::SELECT))?;
-        let records = all.query_map([], |row| Ok((row.get(0)?, EndpointRecord::read(row)?)))?;
+        let mut all = self.sql.prepare(&self.select_endpoints())?;
+        let name = EndpointRecord::names().len();
+        let records = all.query_map([], |row| Ok((row.get(name)?, EndpointRecord::read(row)?)))?;
         Ok(records.collect::<rusqlite::Result<_>>()?)
     }
 
-    /// One endpoint's record, and what its last attempt says.
-    pub fn health_of(&self, name: &str) -> Result<(EndpointRecord, Option<Diagnosis>)> {
-        let sql = self.for_format(&format!("{} WHERE name = ?", EndpointRecord::SELECT));
-        let record =
-            self.sql.query_row(&sql, [name], EndpointRecord::read).optional()?.unwrap_or_default();
-        let sql = self.for_format(&format!(
-            "SELECT {} FROM attempts a JOIN deliveries d ON d.seq = a.delivery
-            WHERE a.seq = (SELECT last_attempt FROM endpoints WHERE name = ?)",
-            AttemptRecord::COLUMNS
-        ));
-        let last = self.sql.query_row(&sql, [name], AttemptRecord::read).optional()?;
-        Ok((record, last.and_then(|attempt| attempt.diagnosis())))
+    pub fn endpoint(&self, name: &str) -> Result<EndpointRecord> {
+        let sql = self.select_endpoints() + " WHERE name = ?";
+        Ok(self.sql.query_row(&sql, [name], EndpointRecord::read).optional()?.unwrap_or_default())
+    }
+
+    /// What the endpoint's last attempt says. Format 1 does not know which one that was.
+    pub fn last_diagnosis(&self, endpoint: &str) -> Result<Option<Diagnosis>> {
+        if self.format == 1 {
+            return Ok(None);
+        }
+        let sql = self.select_attempts()
+            + " WHERE a.seq = (SELECT last_attempt FROM endpoints WHERE name = ?)";
+        let last = self.sql.query_row(&sql, [endpoint], AttemptRecord::read).optional()?;
+        Ok(last.and_then(|attempt| attempt.diagnosis()))
     }
 
     /// The last `count` spans of `minutes` each, oldest first.

@@ -1,9 +1,11 @@
 //! What readers get. The field names are released.
 
+use rusqlite::types::{FromSql, FromSqlResult, ToSql, ToSqlOutput, ValueRef};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::delivery::diagnosis::{Code, Diagnosis, diagnose};
 use crate::delivery::{AttemptDetail, DeliveryId, PauseCause, Reason, Status};
+use crate::store::schema::columns::{Columns, columns};
 use crate::time::UnixMillis;
 
 /// A time that serialises as RFC 3339.
@@ -21,6 +23,18 @@ impl<'de> Deserialize<'de> for Rfc3339 {
 impl Serialize for Rfc3339 {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&self.0)
+    }
+}
+
+impl FromSql for Rfc3339 {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        UnixMillis::column_result(value).map(Self)
+    }
+}
+
+impl ToSql for Rfc3339 {
+    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+        self.0.to_sql()
     }
 }
 
@@ -111,84 +125,27 @@ pub struct ActivityBucket {
     pub skipped: i64,
 }
 
-impl EndpointRecord {
-    pub const SELECT: &str = "SELECT name, paused_by, consecutive_failures, last_at, last_status,
-        last_status_code, last_diagnosis FROM endpoints";
-
-    pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
-        Ok(Self {
-            paused_by: row.get(1)?,
-            consecutive_failures: row.get(2)?,
-            last_at: row.get::<_, Option<_>>(3)?.map(Rfc3339),
-            last_status: row.get(4)?,
-            last_status_code: row.get(5)?,
-            last_diagnosis: row.get(6)?,
-        })
-    }
-}
-
-impl DeliveryRecord {
-    pub const COLUMNS: &str =
-        "d.seq, d.id, d.endpoint, d.event, d.event_id, d.username, d.status, d.reason,
-        d.attempts, d.status_code, d.not_before, d.created_at, d.updated_at";
-
-    pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
-        Ok(Self {
-            seq: row.get(0)?,
-            id: row.get(1)?,
-            endpoint: row.get(2)?,
-            event: row.get(3)?,
-            event_id: row.get(4)?,
-            username: row.get(5)?,
-            status: row.get(6)?,
-            reason: row.get(7)?,
-            attempts: row.get(8)?,
-            status_code: row.get(9)?,
-            next_attempt_at: row.get::<_, Option<_>>(10)?.map(Rfc3339),
-            created_at: Rfc3339(row.get(11)?),
-            updated_at: Rfc3339(row.get(12)?),
-        })
-    }
-}
+columns!(EndpointRecord {
+    paused_by,
+    consecutive_failures,
+    last_at,
+    last_status,
+    last_status_code,
+    last_diagnosis
+});
+columns!(DeliveryRecord {
+    seq, id, endpoint, event, event_id, username, status, reason, attempts, status_code,
+    next_attempt_at = "not_before", created_at, updated_at
+});
+// `d` is the attempt's delivery.
+columns!(AttemptRecord {
+    seq, at, run, attempt, status, reason, status_code, duration_ms, response, error,
+    delivery_id = "d.id", endpoint = "d.endpoint", event = "d.event", event_id = "d.event_id",
+    username = "d.username"
+} and detail: AttemptDetail);
 
 impl AttemptRecord {
     pub fn diagnosis(&self) -> Option<Diagnosis> {
         diagnose(self.status, self.reason, Some(&self.detail))
-    }
-
-    pub const COLUMNS: &str =
-        "a.seq, d.username, a.at, d.id, d.endpoint, d.event, d.event_id, a.attempt, a.status,
-        a.reason, a.status_code, a.duration_ms, a.response, a.error,
-        a.run, a.cause, a.location, a.clock_skew_s, a.diagnosis, a.url";
-
-    pub fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<Self> {
-        Ok(Self {
-            seq: row.get(0)?,
-            username: row.get(1)?,
-            at: Rfc3339(row.get(2)?),
-            delivery_id: row.get(3)?,
-            endpoint: row.get(4)?,
-            event: row.get(5)?,
-            event_id: row.get(6)?,
-            attempt: row.get(7)?,
-            status: row.get(8)?,
-            reason: row.get(9)?,
-            status_code: row.get(10)?,
-            duration_ms: row.get(11)?,
-            response: row.get(12)?,
-            error: row.get(13)?,
-            run: row.get(14)?,
-            detail: AttemptDetail {
-                status_code: row.get(10)?,
-                duration_ms: row.get(11)?,
-                response: row.get(12)?,
-                error: row.get(13)?,
-                cause: row.get(15)?,
-                location: row.get(16)?,
-                clock_skew_s: row.get(17)?,
-                diagnosis: row.get(18)?,
-                url: row.get(19)?,
-            },
-        })
     }
 }

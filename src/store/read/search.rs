@@ -11,6 +11,7 @@ use crate::event::normal_id;
 use crate::store::Result;
 use crate::store::index::summary::{self, ROWS_PER_BLOCK, Table};
 use crate::store::index::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind};
+use crate::store::schema::columns::Columns;
 use crate::text::fold;
 use crate::time::UnixMillis;
 
@@ -62,37 +63,35 @@ pub struct Search<'a, T> {
     values: Vec<Value>,
     requirements: Vec<Requirement>,
     span: (Option<UnixMillis>, Option<UnixMillis>),
-    read: fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
     seqs: RangeInclusive<i64>,
     blocks: RangeInclusive<i64>,
     descending: bool,
     found: VecDeque<T>,
 }
 
-impl<'a, T> Search<'a, T> {
+impl<'a, T: Columns> Search<'a, T> {
     pub fn new(
         sql: &'a Connection,
+        format: usize,
         table: Table,
-        columns: &str,
-        read: fn(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
         filter: &Filter,
         order: Order,
-        format: usize,
     ) -> Result<Self> {
-        let bounds = format!(
-            "SELECT ifnull((SELECT min(seq) FROM {table}), 1), ifnull((SELECT max(seq) FROM {table}), 0)"
-        );
-        let bounds = match filter.reason.filter(|_| table == Table::Deliveries && format > 1) {
-            Some(reason) => bounds
-                .replace("FROM deliveries", &format!("FROM deliveries WHERE reason = '{reason}'")),
-            None => bounds,
+        let rows = match filter.reason {
+            Some(reason) if table == Table::Deliveries && format > 1 => {
+                format!("deliveries WHERE reason = '{reason}'")
+            }
+            _ => table.to_string(),
         };
+        let bounds = format!(
+            "SELECT ifnull((SELECT min(seq) FROM {rows}), 1), ifnull((SELECT max(seq) FROM {rows}), 0)"
+        );
         let (oldest, newest): (i64, i64) = sql.query_row(&bounds, [], |row| row.try_into())?;
         let (seqs, descending) = match order {
             Order::After(seq) => (oldest.max(seq.saturating_add(1))..=newest, false),
             Order::Before(seq) => (oldest..=newest.min(seq.saturating_sub(1)), true),
         };
-        let (query, values) = query(table, columns, filter, descending, format);
+        let (query, values) = query::<T>(table, filter, descending, format);
         let blocks = seqs.start() / ROWS_PER_BLOCK..=seqs.end() / ROWS_PER_BLOCK;
         // The summaries of format 1 have other terms.
         let requirements = if format == 1 { Vec::new() } else { requirements(table, filter) };
@@ -105,7 +104,6 @@ impl<'a, T> Search<'a, T> {
             values,
             requirements,
             span,
-            read,
             seqs,
             blocks,
             descending,
@@ -132,14 +130,14 @@ impl<'a, T> Search<'a, T> {
             let bounds = bounds.map(Value::from);
             let mut statement = self.sql.prepare_cached(&self.query)?;
             self.found = statement
-                .query_map(params_from_iter(bounds.iter().chain(&self.values)), self.read)?
+                .query_map(params_from_iter(bounds.iter().chain(&self.values)), T::read)?
                 .collect::<rusqlite::Result<_>>()?;
         }
         Ok(())
     }
 }
 
-impl<T> Iterator for Search<'_, T> {
+impl<T: Columns> Iterator for Search<'_, T> {
     type Item = Result<T>;
 
     fn next(&mut self) -> Option<Self::Item> {
@@ -172,9 +170,8 @@ fn status_check(table: Table, filter: &Filter) -> Option<String> {
 }
 
 /// The statement for one block. Its first two values are the block's bounds.
-fn query(
+fn query<T: Columns>(
     table: Table,
-    columns: &str,
     filter: &Filter,
     descending: bool,
     format: usize,
@@ -195,6 +192,7 @@ fn query(
             ("attempts a CROSS JOIN deliveries d ON d.seq = a.delivery WHERE", "a", "a.at")
         }
     };
+    let columns = T::select_list(own, format);
     let mut query = format!("SELECT {columns} FROM {from} {own}.seq BETWEEN ? AND ?");
     let mut values = Vec::new();
     let mut require = |clause: &str, value: Option<Value>| {

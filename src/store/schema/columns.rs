@@ -1,16 +1,113 @@
-//! How our types sit in SQLite's columns.
+//! How our types sit in SQLite's columns. Each wide type has one list of its columns, from which
+//! both its SQL and its reading follow.
 
+use std::ops::RangeFrom;
 use std::sync::Arc;
 
+use rusqlite::Row;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, Type, ValueRef};
 use serde::{Deserialize, Serialize};
 
+use super::file::{self, FORMAT};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{
-    Delivery, DeliveryId, FailureCause, PauseCause, Payload, Progress, Reason, State, Status,
+    AttemptDetail, AttemptEntry, Delivery, DeliveryId, FailureCause, PauseCause, Payload, Progress,
+    Reason, State, Status,
 };
 use crate::event::{Event, EventLabels, MessageOrigin, RawMessage};
 use crate::time::UnixMillis;
+
+pub trait Columns: Sized {
+    fn names() -> Vec<&'static str>;
+    /// In the order of the names.
+    fn values(&self) -> Vec<&dyn ToSql>;
+    /// By place, since looking each name up would cost several microseconds for each row.
+    fn read_at(row: &Row<'_>, places: &mut RangeFrom<usize>) -> rusqlite::Result<Self>;
+
+    /// For a row that starts with [`Self::select_list`].
+    fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        Self::read_at(row, &mut (0..))
+    }
+
+    /// For a log of this format. A name that says no other table is taken from `table`.
+    fn select_list(table: &str, format: usize) -> String {
+        let qualified = |name: &str| match file::value_if_missing(name, format) {
+            Some(value) => value.to_owned(),
+            None if name.contains('.') => name.to_owned(),
+            None => format!("{table}.{name}"),
+        };
+        Self::names().into_iter().map(qualified).collect::<Vec<_>>().join(", ")
+    }
+}
+
+/// A field's column has its name, unless `= "name"` follows. `and` adds a field with columns of its own.
+macro_rules! columns {
+    ($type:ty { $($field:ident $(= $name:literal)?),* } $(and $inner:ident: $inner_type:ty)?) => {
+        impl Columns for $type {
+            fn names() -> Vec<&'static str> {
+                [vec![$([$($name,)? stringify!($field)][0]),*] $(, <$inner_type>::names())?].concat()
+            }
+
+            fn values(&self) -> Vec<&dyn rusqlite::ToSql> {
+                [rusqlite::params![$(self.$field),*] $(, &self.$inner.values())?].concat()
+            }
+
+            fn read_at(
+                row: &rusqlite::Row<'_>,
+                places: &mut std::ops::RangeFrom<usize>,
+            ) -> rusqlite::Result<Self> {
+                Ok(Self {
+                    $($field: row.get(places.next().unwrap_or_default())?,)*
+                    $($inner: Columns::read_at(row, places)?)?
+                })
+            }
+        }
+    };
+}
+
+/// A statement that is formatted once.
+macro_rules! sql {
+    ($($arguments:tt)*) => {{
+        static SQL: std::sync::OnceLock<String> = std::sync::OnceLock::new();
+        SQL.get_or_init(|| format!($($arguments)*)).as_str()
+    }};
+}
+
+/// Inserts a row with these columns, and with those of `rest`.
+macro_rules! insert_row {
+    ($sql:expr, $table:literal { $($name:ident: $value:expr),* } and $rest:expr => $type:ty) => {{
+        let names = || [vec![$(stringify!($name)),*], <$type>::names()].concat();
+        let marks = || vec!["?"; names().len()].join(", ");
+        let text = sql!("INSERT INTO {} ({}) VALUES ({})", $table, names().join(", "), marks());
+        $sql.prepare_cached(text)?.execute(&*[rusqlite::params![$($value),*], &$rest.values()].concat())
+    }};
+}
+
+/// Selects what [`StoredDelivery::read`] reads, followed by the caller's clauses.
+macro_rules! select_rows {
+    ($clauses:literal) => {
+        $crate::store::schema::columns::sql!("{} {}", StoredDelivery::select(None), $clauses)
+    };
+}
+pub(in crate::store) use {columns, insert_row, select_rows, sql};
+
+columns!(Progress { run, attempts, copy, not_before });
+columns!(State {
+    status, reason, confirmed, status_code, interruptions, duplicates, overdue_at, unusable_since,
+    one_shot, redelivered
+} and progress: Progress);
+columns!(AttemptEntry { run, attempt, status, reason } and detail: AttemptDetail);
+columns!(AttemptDetail {
+    status_code,
+    duration_ms,
+    response,
+    error,
+    cause,
+    location,
+    clock_skew_s,
+    diagnosis,
+    url
+});
 
 /// A delivery as the log holds it.
 #[derive(Clone, Debug)]
@@ -19,6 +116,21 @@ pub struct StoredDelivery {
     pub seq: i64,
     pub delivery: Delivery,
     pub state: State,
+}
+
+impl StoredDelivery {
+    /// `format` is for a reader, whose log may be an older one.
+    pub(in crate::store) fn select(format: Option<usize>) -> String {
+        let state = State::select_list("deliveries", format.unwrap_or(FORMAT));
+        format!("SELECT seq, id, endpoint, origin, body, {state} FROM deliveries")
+    }
+
+    pub(in crate::store) fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let payload = payload(row.get_ref(3)?.as_str_or_null()?, row.get_ref(4)?.as_bytes()?)
+            .map_err(|why| rusqlite::Error::FromSqlConversionFailure(4, Type::Blob, why.into()))?;
+        let delivery = Delivery { id: row.get(1)?, endpoint: row.get(2)?, payload };
+        Ok(Self { seq: row.get(0)?, delivery, state: State::read_at(row, &mut (5..))? })
+    }
 }
 
 macro_rules! stored_as_text {
@@ -49,56 +161,6 @@ impl FromSql for UnixMillis {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         value.as_i64().map(Self)
     }
-}
-
-/// Selects what [`row`] reads, followed by the caller's clauses.
-macro_rules! select_rows {
-    ($($clause:literal),*) => {
-        concat!(
-            "SELECT seq, id, endpoint, origin, body, status, reason, run, attempts, copy, not_before, confirmed,
-                status_code, interruptions, duplicates, overdue_at, unusable_since, one_shot, redelivered FROM deliveries ",
-            $($clause),*
-        )
-    };
-}
-pub(in crate::store) use select_rows;
-
-pub fn row(row: &rusqlite::Row<'_>) -> rusqlite::Result<StoredDelivery> {
-    let payload = payload(row.get_ref(3)?.as_str_or_null()?, row.get_ref(4)?.as_bytes()?);
-    let payload = payload
-        .map_err(|error| rusqlite::Error::FromSqlConversionFailure(4, Type::Blob, error.into()))?;
-    Ok(StoredDelivery {
-        seq: row.get(0)?,
-        delivery: Delivery { id: row.get(1)?, endpoint: row.get(2)?, payload },
-        state: state(row)?,
-    })
-}
-
-/// Selects what [`state`] reads: the same columns, without the event.
-pub const SELECT_STATE: &str =
-    "SELECT seq, 0, 0, 0, 0, status, reason, run, attempts, copy, not_before, confirmed, status_code,
-     interruptions, duplicates, overdue_at, unusable_since, one_shot, redelivered
-     FROM deliveries WHERE seq = ? AND id = ?";
-
-pub fn state(row: &rusqlite::Row<'_>) -> rusqlite::Result<State> {
-    Ok(State {
-        status: row.get(5)?,
-        reason: row.get(6)?,
-        progress: Progress {
-            run: row.get(7)?,
-            attempts: row.get(8)?,
-            copy: row.get(9)?,
-            not_before: row.get(10)?,
-        },
-        confirmed: row.get(11)?,
-        status_code: row.get(12)?,
-        interruptions: row.get(13)?,
-        duplicates: row.get(14)?,
-        overdue_at: row.get(15)?,
-        unusable_since: row.get(16)?,
-        one_shot: row.get(17)?,
-        redelivered: row.get(18)?,
-    })
 }
 
 /// The `origin` column.

@@ -17,6 +17,15 @@ const MIGRATIONS: &[M<'static>] = &[
     M::up(concat!("PRAGMA application_id = 1752131696;", include_str!("1.sql"))),
     M::up(include_str!("2.sql")),
 ];
+pub const FORMAT: usize = MIGRATIONS.len();
+/// The columns that readers select, the format that added each, and what an older log has for it.
+/// Reading never migrates, since that takes the right to write.
+const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
+    ("redelivered", 2, "0"),
+    ("diagnosis", 2, "NULL"),
+    ("url", 2, "NULL"),
+    ("last_diagnosis", 2, "NULL"),
+];
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;
 /// Its owner writes it, and its group may read it.
@@ -28,6 +37,12 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 pub enum Locking {
     Held,
     NotHeld,
+}
+
+/// The SQL value that stands for `column`, if a log of this format lacks it.
+pub fn value_if_missing(column: &str, format: usize) -> Option<&'static str> {
+    let added = ADDED_COLUMNS.iter().find(|(name, since, _)| *name == column && format < *since);
+    added.map(|(.., value)| *value)
 }
 
 /// Keeps a second daemon off this log for as long as the returned file is open.
@@ -75,7 +90,7 @@ pub fn connect(path: &Path) -> Result<Connection> {
 
 /// Whether opening the log to write would migrate it.
 pub fn needs_migration(path: &Path) -> bool {
-    open_to_read(path).and_then(|log| version(&log)).is_ok_and(|found| found < MIGRATIONS.len())
+    open_to_read(path).and_then(|log| version(&log)).is_ok_and(|found| found < FORMAT)
 }
 
 /// Brings the log up to the newest format. That is one transaction, so a kill leaves it as it was.
@@ -84,7 +99,7 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
     let mut connection = connect(path)?;
     let found = version(&connection)?;
     let _no_older_daemon = match locking {
-        Locking::NotHeld if (1..MIGRATIONS.len()).contains(&found) => {
+        Locking::NotHeld if (1..FORMAT).contains(&found) => {
             Some(lock(path).map_err(|error| match error {
                 Error::InUse => Error::InUseByOlder,
                 other => other,
@@ -105,7 +120,7 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
     plan_statements_once(&connection)?;
     // A backup is not in WAL mode, and the switch creates no `-wal` until the next read.
     version(&connection)?;
-    if found < MIGRATIONS.len() {
+    if found < FORMAT {
         let describe = || {
             format!(
                 "upgrading the audit log: {} written",
@@ -116,7 +131,7 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
         let migrated =
             if found == 0 { migrate() } else { crate::progress::show_while(describe, migrate) };
         // Another process may have got there first.
-        if let (Err(error), true) = (migrated, version(&connection)? < MIGRATIONS.len()) {
+        if let (Err(error), true) = (migrated, version(&connection)? < FORMAT) {
             return Err(match error {
                 rusqlite_migration::Error::RusqliteError { err, .. } => err.into(),
                 other => std::io::Error::other(other).into(),
@@ -156,13 +171,14 @@ fn plan_statements_once(connection: &Connection) -> Result<()> {
 /// The format version, 0 for an empty file. Refuses what is not ours to touch.
 pub fn version(connection: &Connection) -> Result<usize> {
     let (application, found, tables): (i32, u32, u32) = connection.query_row(
-        "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version",
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+         FROM pragma_application_id, pragma_user_version",
         [],
         |row| row.try_into(),
     )?;
     match found as usize {
         _ if application != APPLICATION_ID && tables > 0 => Err(Error::Foreign),
-        found if found > MIGRATIONS.len() => Err(Error::Newer { found, known: MIGRATIONS.len() }),
+        found if found > FORMAT => Err(Error::Newer { found, known: FORMAT }),
         found => Ok(found),
     }
 }

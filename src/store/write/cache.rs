@@ -59,7 +59,9 @@ pub struct Silence {
 
 impl Silences {
     pub fn reload(&mut self, sql: &Connection) -> Result<()> {
-        let mut all = sql.prepare_cached("SELECT * FROM silences")?;
+        let mut all = sql.prepare_cached(
+            "SELECT endpoint, total_ms, at_last_reply_ms, counted_to FROM silences",
+        )?;
         let rows = all.query_map([], |row| {
             let (endpoint, total_ms, at_last_reply_ms, counted_to) = row.try_into()?;
             Ok((endpoint, Silence { total_ms, at_last_reply_ms, counted_to }))

@@ -153,14 +153,15 @@ impl Health {
             return Ok(());
         }
         self.written_at = Some(Instant::now());
-        let mut add = sql.prepare_cached("INSERT INTO activity VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count")?;
+        let mut add = sql.prepare_cached("INSERT INTO activity (minute, status, count) VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count")?;
         for ((minute, status), count) in self.activity.drain() {
             add.execute(params![minute, status, count])?;
         }
         let mut save = sql.prepare_cached(
-            "INSERT INTO endpoints VALUES (?1, NULL, ?2, ?3, ?4, ?5, ?6, ?7)
-             ON CONFLICT DO UPDATE SET consecutive_failures = ?2, last_at = ?3, last_status = ?4, last_status_code = ?5,
-            last_diagnosis = ?6, last_attempt = ?7",
+            "INSERT INTO endpoints (name, consecutive_failures, last_at, last_status, last_status_code,
+                last_diagnosis, last_attempt) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+             ON CONFLICT DO UPDATE SET consecutive_failures = ?2, last_at = ?3, last_status = ?4,
+                last_status_code = ?5, last_diagnosis = ?6, last_attempt = ?7",
         )?;
         let count = self.unwritten.len().min(max_endpoints);
         for name in self.unwritten.drain(..count) {

@@ -21,7 +21,7 @@ impl Transaction<'_> {
 
     pub fn save_outage(&mut self, endpoint: &Arc<str>, outage: Outage) -> Result<()> {
         self.cache.outages.insert(endpoint.clone());
-        self.sql.prepare_cached("REPLACE INTO outages VALUES (?, ?, ?, ?)")?.execute((
+        self.sql.prepare_cached("REPLACE INTO outages (endpoint, since, failures, is_announced) VALUES (?, ?, ?, ?)")?.execute((
             endpoint,
             outage.since,
             outage.failures,

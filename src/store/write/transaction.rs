@@ -6,12 +6,11 @@ use std::sync::Arc;
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::cache::Cache;
-use crate::delivery::{
-    AttemptEntry, Delivery, DeliveryId, PauseCause, Progress, State, Status, Transition,
-};
+use crate::delivery::{AttemptEntry, Delivery, DeliveryId, PauseCause, State, Status, Transition};
 use crate::store::Result;
 use crate::store::index::summary::Table;
-use crate::store::schema::columns::{self, StoredDelivery};
+use crate::store::schema::columns::{self, Columns, StoredDelivery, insert_row, sql};
+use crate::store::schema::file::FORMAT;
 use crate::time::UnixMillis;
 
 /// Work on many rows is done in batches of this size, so that deliveries hardly wait for it.
@@ -31,8 +30,10 @@ impl Transaction<'_> {
 
     /// The row as it is now, or `None` if the log has been replaced by one that lacks it.
     pub fn refresh(&self, row: &StoredDelivery) -> Result<Option<StoredDelivery>> {
-        let mut select = self.sql.prepare_cached(columns::SELECT_STATE)?;
-        match select.query_row((row.seq, row.delivery.id), columns::state).optional()? {
+        let state = || State::select_list("deliveries", FORMAT);
+        let select = sql!("SELECT {} FROM deliveries WHERE seq = ? AND id = ?", state());
+        let mut select = self.sql.prepare_cached(select)?;
+        match select.query_row((row.seq, row.delivery.id), State::read).optional()? {
             Some(state) => Ok(Some(StoredDelivery { state, ..row.clone() })),
             None => self.find(row.delivery.id),
         }
@@ -80,52 +81,13 @@ impl Transaction<'_> {
         let (sequence, stage) =
             delivery.sequence().map(|(sequence, stage)| (sequence, stage as u8)).unzip();
         let (origin, body) = columns::stored(&delivery.payload)?;
-        let State {
-            status,
-            reason,
-            progress,
-            confirmed,
-            status_code,
-            interruptions,
-            duplicates,
-            overdue_at,
-            unusable_since,
-            one_shot,
-            redelivered,
-        } = change.state;
-        let joined = change.state.is_in_backlog().then(|| self.silence_mark(delivery));
-        let Progress { run, attempts, copy, not_before } = progress;
-        let sql = "INSERT INTO deliveries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
-        self.sql.prepare_cached(sql)?.execute(params![
-            seq,
-            delivery.id,
-            delivery.endpoint,
-            event,
-            event_id,
-            username,
-            sequence,
-            stage,
-            status,
-            reason,
-            run,
-            attempts,
-            copy,
-            not_before,
-            confirmed,
-            status_code,
-            interruptions,
-            duplicates,
-            overdue_at,
-            unusable_since,
-            one_shot,
-            self.now,
-            self.now,
-            origin,
-            body,
-            redelivered,
-            joined.map(|_| self.now),
-            joined.unwrap_or(0)
-        ])?;
+        let mark = change.state.is_in_backlog().then(|| self.silence_mark(delivery));
+        insert_row!(self.sql, "deliveries" {
+            seq: seq, id: delivery.id, endpoint: delivery.endpoint,
+            event: event, event_id: event_id, username: username, origin: origin, body: body,
+            sequence: sequence, stage: stage, created_at: self.now, updated_at: self.now,
+            ready_at: mark.map(|_| self.now), silence_mark: mark.unwrap_or(0)
+        } and change.state => State)?;
         self.cache.ids.remember(self.sql, delivery.id, seq)?;
         self.count(&change.state, 1);
         self.log(
@@ -139,43 +101,18 @@ impl Transaction<'_> {
         if change.state == row.state && change.entries.is_empty() {
             return Ok(row.clone());
         }
-        let State {
-            status,
-            reason,
-            progress,
-            confirmed,
-            status_code,
-            interruptions,
-            duplicates,
-            overdue_at,
-            unusable_since,
-            ..
-        } = change.state;
-        let Progress { run, attempts, copy, not_before } = progress;
-        let sql = "UPDATE deliveries SET status = ?, reason = ?, run = ?, attempts = ?, copy = ?, not_before = ?, confirmed = ?,
-            status_code = ?, interruptions = ?, duplicates = ?, overdue_at = ?, unusable_since = ?, updated_at = ?,
-                   ready_at = ifnull(?, ready_at), silence_mark = ifnull(?, silence_mark) WHERE seq = ?";
-        let was_in_backlog = row.state.is_in_backlog() && row.state.progress.run == run;
+        let update = sql!(
+            "UPDATE deliveries SET {} = ?, updated_at = ?, ready_at = ifnull(?, ready_at),
+             silence_mark = ifnull(?, silence_mark) WHERE seq = ?",
+            State::names().join(" = ?, ")
+        );
+        let is_same_run = row.state.progress.run == change.state.progress.run;
+        let was_in_backlog = row.state.is_in_backlog() && is_same_run;
         let joins_backlog = change.state.is_in_backlog() && !was_in_backlog;
-        let joined = joins_backlog.then(|| self.silence_mark(&row.delivery));
-        self.sql.prepare_cached(sql)?.execute(params![
-            status,
-            reason,
-            run,
-            attempts,
-            copy,
-            not_before,
-            confirmed,
-            status_code,
-            interruptions,
-            duplicates,
-            overdue_at,
-            unusable_since,
-            self.now,
-            joined.map(|_| self.now),
-            joined,
-            row.seq
-        ])?;
+        let mark = joins_backlog.then(|| self.silence_mark(&row.delivery));
+        let ready_at = mark.map(|_| self.now);
+        let values = [&change.state.values(), params![self.now, ready_at, mark, row.seq]].concat();
+        self.sql.prepare_cached(update)?.execute(&*values)?;
         self.count(&row.state, -1);
         self.count(&change.state, 1);
         self.log(StoredDelivery { state: change.state, ..row.clone() }, &change.entries)
@@ -205,7 +142,7 @@ impl Transaction<'_> {
         let mut statement = self.sql.prepare_cached(sql)?;
         let mut found = Vec::new();
         let mut bytes = 0;
-        for row in statement.query_map(params, columns::row)?.take(MAX_ROWS_PER_BATCH) {
+        for row in statement.query_map(params, StoredDelivery::read)?.take(MAX_ROWS_PER_BATCH) {
             let row = row?;
             bytes += row.delivery.size();
             found.push(row);
@@ -223,36 +160,18 @@ impl Transaction<'_> {
     }
 
     pub(in crate::store) fn save_number(&self, name: &str, value: i64) -> Result<()> {
-        self.sql.prepare_cached("REPLACE INTO totals VALUES (?, ?)")?.execute((name, value))?;
+        self.sql
+            .prepare_cached("REPLACE INTO totals (name, count) VALUES (?, ?)")?
+            .execute((name, value))?;
         Ok(())
     }
 
     fn log(&mut self, row: StoredDelivery, entries: &[AttemptEntry]) -> Result<StoredDelivery> {
         for entry in entries {
             let seq = self.next_seq(Table::Attempts);
-            let detail = &entry.detail;
-            self.sql
-                .prepare_cached(
-                    "INSERT INTO attempts VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-                )?
-                .execute(params![
-                    seq,
-                    row.seq,
-                    self.now,
-                    entry.run,
-                    entry.attempt,
-                    entry.status,
-                    entry.reason,
-                    detail.status_code,
-                    detail.duration_ms,
-                    detail.response,
-                    detail.error,
-                    detail.cause,
-                    detail.location,
-                    detail.clock_skew_s,
-                    detail.diagnosis,
-                    detail.url,
-                ])?;
+            insert_row!(self.sql, "attempts" {
+                seq: seq, delivery: row.seq, at: self.now
+            } and entry => AttemptEntry)?;
             self.cache.health.observe(self.sql, self.now, &row, seq, entry)?;
         }
         Ok(row)
@@ -272,7 +191,7 @@ impl Transaction<'_> {
     }
 
     pub(in crate::store) fn write_totals(&mut self) -> Result<()> {
-        let sql = "INSERT INTO totals VALUES (?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count";
+        let sql = "INSERT INTO totals (name, count) VALUES (?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count";
         for change in self.cache.totals.drain().filter(|(_, change)| *change != 0) {
             self.sql.prepare_cached(sql)?.execute(change)?;
         }

@@ -88,7 +88,9 @@ pub async fn get_endpoint(
         .await?
         .unwrap_or_default();
     let wanted = endpoint.name.clone();
-    let (record, diagnosis) = admin.read(move |reader| reader.health_of(&wanted)).await?;
+    let (record, diagnosis) = admin
+        .read(move |reader| Ok((reader.endpoint(&wanted)?, reader.last_diagnosis(&wanted)?)))
+        .await?;
     let view = EndpointView::new(name, Some(&endpoint), record);
     Ok(Json(EndpointDetail {
         settings: endpoint.masked_json(),

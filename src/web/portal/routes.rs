@@ -53,7 +53,9 @@ pub async fn endpoint(
     Extension(link): Extension<Link>,
 ) -> ApiResult<OwnersEndpoint> {
     let name = link.endpoint.name.clone();
-    let (record, last) = portal.read(move |reader| reader.health_of(&name)).await?;
+    let (record, last) = portal
+        .read(move |reader| Ok((reader.endpoint(&name)?, reader.last_diagnosis(&name)?)))
+        .await?;
     Ok(Json(OwnersEndpoint::new(&link, &portal.settings.get().config, record, last)))
 }
 
