@@ -13,6 +13,14 @@ pub const MASK: &str = "***";
 /// A value shorter than this, from a URL or a header, is too common to be hunted for in a reply.
 const MIN_TOKEN_LENGTH: usize = 5;
 
+/// Whether to read the files and variables that hold secrets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Secrets {
+    Read,
+    /// For commands that sign nothing. A secret's file or variable is taken to be there.
+    Skip,
+}
+
 /// A URL that may hold a password or a token. It prints masked.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SecretUrl(pub Url);

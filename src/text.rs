@@ -138,6 +138,13 @@ pub fn fold(name: &str) -> String {
     letters.filter(|c| !is_accent(c)).map(without_stroke).collect()
 }
 
+pub const NAME_RULE: &str = "up to 100 letters, digits, and - _ . :";
+
+pub fn is_name(text: &str) -> bool {
+    (1..=100).contains(&text.len())
+        && text.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c))
+}
+
 /// The first `count` characters.
 pub fn first(text: &str, count: usize) -> &str {
     text.char_indices().nth(count).map_or(text, |(end, _)| &text[..end])

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::config::API_KEYS;
+use crate::endpoint::keys;
 use crate::event::{json, unpack};
+use crate::protocol::key::Kind;
 use crate::registry::Document;
 use crate::text;
 
@@ -39,7 +40,7 @@ pub fn remove_other_columns(entries: &mut [Entry]) -> BTreeSet<String> {
     let is_other = |column: &&String| {
         let lower = column.to_lowercase();
         let is_near = |key: &str| strsim::damerau_levenshtein(&lower, key) <= 1 + key.len() / 8;
-        !API_KEYS.iter().copied().chain(["name"]).any(is_near)
+        !known_keys().any(is_near)
             && !["secret", "token", "password", "key"].iter().any(|word| lower.contains(word))
     };
     let columns: BTreeSet<_> = entries.iter().flat_map(|entry| entry.settings.keys()).collect();
@@ -52,14 +53,14 @@ pub fn remove_other_columns(entries: &mut [Entry]) -> BTreeSet<String> {
 
 type Rows = Vec<(String, Document)>;
 
+fn known_keys() -> impl Iterator<Item = &'static str> {
+    keys::of_api().map(|key| key.name).chain(["name"])
+}
+
 /// `Server ID` and `serverId` are `server_id`.
 fn known_key(written: &str) -> Option<&'static str> {
     let written = written.trim().trim_start_matches(['#', '\u{feff}']).replace('\u{a0}', " ");
-    API_KEYS
-        .iter()
-        .copied()
-        .chain(["name"])
-        .find(|key| json::letters(key).eq(json::letters(&written)))
+    known_keys().find(|key| json::letters(key).eq(json::letters(&written)))
 }
 
 fn entry(place: &str, row: Document) -> Result<Entry, String> {
@@ -89,24 +90,24 @@ fn entry(place: &str, row: Document) -> Result<Entry, String> {
 pub fn typed(key: &str, text: &str) -> Value {
     let trimmed = text.trim();
     let lower = trimmed.to_lowercase();
-    match key {
+    match keys::kind_of(key) {
         _ if matches!(trimmed, "" | "NULL" | "\\N") => Value::Null,
-        "secret" | "previous_secret" => text.into(),
-        "verified" | "honor_retry_after" => match lower.as_str() {
+        Some(Kind::Secret) => text.into(),
+        Some(Kind::Flag) => match lower.as_str() {
             "true" | "t" | "yes" | "y" | "1" | "wahr" | "vrai" | "verdadero" => true.into(),
             "false" | "f" | "no" | "n" | "0" | "falsch" | "faux" | "falso" => false.into(),
             _ => trimmed.into(),
         },
-        "concurrency" | "pause_after_failures" => {
+        Some(Kind::Number(_)) => {
             let whole =
                 trimmed.trim_end_matches(".00").trim_end_matches(".0").trim_end_matches(",0");
             whole.parse::<u32>().map_or(trimmed.into(), Into::into)
         }
-        "events" | "schedule" => {
+        Some(Kind::Texts(_) | Kind::Spans) => {
             let items = trimmed.split([',', ';', ' ', '|', '\n', '[', ']', '{', '}', '"', '\'']);
             items.filter(|item| !item.is_empty()).collect()
         }
-        "headers" | "params" => serde_json::from_str(trimmed).unwrap_or(trimmed.into()),
+        Some(Kind::Table(..)) => serde_json::from_str(trimmed).unwrap_or(trimmed.into()),
         _ => trimmed.into(),
     }
 }

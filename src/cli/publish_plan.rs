@@ -9,7 +9,7 @@ use crate::config::Config;
 use crate::delivery::{Admission, Delivery, Reason};
 use crate::engine::intake::routing::{self, Receipt, Routed};
 use crate::event::{RawMessage, suggest};
-use crate::protocol::{Content, SigningContext};
+use crate::protocol::{Content, SecretUse, SigningContext};
 use crate::secret::MASK;
 use crate::text::{url_encode, url_encode_pairs};
 use crate::time::UnixMillis;
@@ -62,7 +62,7 @@ impl Plan {
         let unsigned = SigningContext {
             now: UnixMillis::now(),
             secret: Some(MASK),
-            options: &endpoint.options,
+            values: &endpoint.values,
             ..SigningContext::UNSIGNED
         };
         let (method, body) = match (
@@ -75,7 +75,9 @@ impl Plan {
             (Admission::GiveUp(reason), _) => return Some(Self { reason: Some(reason), ..plan }),
             (_, Content::Json(body) | Content::JsonWithQuery(body, _)) => ("POST", body),
             (_, Content::Form(pairs)) => ("POST", encoded(&pairs)),
-            (_, Content::Query(pairs)) if endpoint.protocol.options.contains(&"params") => {
+            (_, Content::Query(pairs))
+                if matches!(endpoint.protocol.secret, SecretUse::Placeholder(_)) =>
+            {
                 ("GET", encoded(&pairs))
             }
             // The rest of its query is a signature, which a dry run cannot make.

@@ -3,8 +3,6 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use secrecy::ExposeSecret;
-
 use super::args::{CommandResult, ConfigFile};
 use super::output::{print_note, record, text};
 use crate::config::Secrets;
@@ -47,10 +45,8 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
         let endpoints = configured_endpoints(config, args.listen.port())?;
         is_votifier |=
             endpoints.iter().all(|endpoint| matches!(endpoint.protocol.wire, Wire::Tcp { .. }));
-        let secret = |endpoint: &Arc<Endpoint>| {
-            endpoint.secret.as_ref().map(|it| it.expose_secret().to_owned())
-        };
-        secrets = endpoints.iter().filter_map(secret).collect();
+        secrets =
+            endpoints.iter().filter_map(|endpoint| endpoint.secret()).map(Into::into).collect();
         if secrets.is_empty() {
             secrets.push(String::new());
         }

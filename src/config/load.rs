@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::endpoint;
 use super::layers::Layers;
 use super::owners::{AlertSettings, PortalSettings, RegistrySettings};
-use super::section::{Secrets, Section};
+use super::section::Section;
 use super::tables::{
     AdminSettings, AuditSettings, BrokerSettings, DEFAULT_AUDIT_PATH, DeliverySettings,
     SourceSettings,
@@ -14,6 +14,7 @@ use crate::delivery::WaitDelays;
 use crate::endpoint::{Endpoint, Endpoints};
 use crate::error::Problem;
 use crate::event::FieldMapping;
+use crate::secret::Secrets;
 
 /// What `hookhop init` writes.
 pub const STARTING_CONFIG: &str = include_str!("../../config.toml");
@@ -118,7 +119,7 @@ impl Config {
             warnings
                 .push("there are no [[sources]], so only waiting retries will be delivered".into());
         }
-        let any_delay = endpoints.iter().any(|endpoint| endpoint.honor_retry_after);
+        let any_delay = endpoints.iter().any(|endpoint| endpoint.honors_retry_after());
         let wait_delays =
             WaitDelays::new(endpoints.iter().map(|endpoint| &endpoint.schedule), any_delay);
         let audit = AuditSettings::read(&root)?;
@@ -148,7 +149,8 @@ impl Config {
 
     pub fn add_endpoint(&mut self, endpoint: Endpoint) {
         if !endpoint.schedule.gaps().is_empty() {
-            self.wait_delays.add(WaitDelays::new([&endpoint.schedule], endpoint.honor_retry_after));
+            self.wait_delays
+                .add(WaitDelays::new([&endpoint.schedule], endpoint.honors_retry_after()));
         }
         self.endpoints.insert(endpoint);
     }

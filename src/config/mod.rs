@@ -5,14 +5,13 @@ mod endpoint;
 mod layers;
 mod load;
 mod owners;
-mod protocol_options;
 mod section;
 mod tables;
 #[cfg(test)]
 mod tests;
 
-pub use endpoint::{API_KEYS, endpoint_from_json};
+pub use crate::secret::Secrets;
+pub use endpoint::endpoint_from_json;
 pub use load::{Config, STARTING_CONFIG, audit_path, likely_audit_path, locate};
 pub use owners::RegistrySettings;
-pub use section::Secrets;
 pub use tables::BrokerSettings;

@@ -11,16 +11,10 @@ use secrecy::SecretString;
 
 use super::layers::Layers;
 use crate::error::{Problem, nearest};
-use crate::secret::MASK;
+use crate::protocol::key::BadValue;
+use crate::secret::{MASK, Secrets};
 
 static EMPTY: Dict = Dict::new();
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Secrets {
-    Read,
-    /// For commands that sign nothing. A secret's file or variable is taken to be there.
-    Skip,
-}
 
 pub struct Section<'a> {
     layers: &'a Layers<'a>,
@@ -37,11 +31,14 @@ impl<'a> Section<'a> {
         Self { layers, path, table }
     }
 
-    pub fn expecting(self, known: &[&str]) -> Result<Self, Problem> {
-        let Some(unknown) = self.keys().find(|key| !known.contains(key)) else { return Ok(self) };
-        let hint = match nearest(unknown, known.iter().copied()) {
+    pub fn expecting(self, known: &[impl AsRef<str>]) -> Result<Self, Problem> {
+        let known = || known.iter().map(AsRef::as_ref);
+        let Some(unknown) = self.keys().find(|key| !known().any(|it| it == *key)) else {
+            return Ok(self);
+        };
+        let hint = match nearest(unknown, known()) {
             Some(meant) => format!("did you mean `{meant}`?"),
-            None => format!("the keys here are {}", known.join(", ")),
+            None => format!("the keys here are {}", known().collect::<Vec<_>>().join(", ")),
         };
         Err(self.bad(unknown, "is not a known key", hint))
     }
@@ -146,11 +143,11 @@ impl<'a> Section<'a> {
     }
 
     fn unexpected(&self, key: &str, text: &str, expected: &str) -> Problem {
-        self.bad(
-            key,
-            format!("cannot be {:?}", crate::text::first(text, 60)),
-            format!("use {expected}"),
-        )
+        self.refuse(key, BadValue::not(expected, text))
+    }
+
+    pub fn refuse(&self, key: &str, value: BadValue) -> Problem {
+        self.bad(key, value.what, value.hint)
     }
 
     pub fn flag(&self, key: &str) -> Result<Option<bool>, Problem> {

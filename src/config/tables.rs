@@ -8,12 +8,13 @@ use ipnet::IpNet;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
-use super::section::{Secrets, Section};
+use super::section::Section;
 use crate::endpoint::url::{login_flaw, web_url};
-use crate::endpoint::validate::{NAME_RULE, is_name, label};
+use crate::endpoint::validate::label;
 use crate::error::Problem;
 use crate::event::{FIELD_NAMES, FieldMapping, FieldSource, NAMED_PROPERTIES};
-use crate::secret::SecretUrl;
+use crate::secret::{SecretUrl, Secrets};
+use crate::text::{NAME_RULE, is_name};
 use crate::time::parse_span;
 
 pub const DEFAULT_AUDIT_PATH: &str = "hookhop.db";

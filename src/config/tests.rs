@@ -1,8 +1,6 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use secrecy::ExposeSecret;
-
 use super::load::TABLES;
 use super::tables::{AdminSettings, AuditSettings, DeliverySettings, SourceSettings};
 use super::*;
@@ -27,7 +25,7 @@ fn parse(text: &str) -> Result<Config, Problem> {
 }
 
 fn secret(config: &Config) -> &str {
-    config.endpoints.get("my-server").unwrap().secret.as_ref().unwrap().expose_secret()
+    config.endpoints.get("my-server").unwrap().secret().unwrap()
 }
 
 #[test]
@@ -237,6 +235,7 @@ fn the_reference_lists_exactly_the_keys_that_exist() {
                 .extend(cell.split(", ").map(|key| format!("{table}.{}", key.trim_matches('`'))));
         }
     }
+    let endpoint_keys: Vec<_> = endpoint::FILE_KEYS.iter().map(String::as_str).collect();
     let tables = [
         ("broker", BrokerSettings::KEYS),
         ("sources", SourceSettings::KEYS),
@@ -246,7 +245,7 @@ fn the_reference_lists_exactly_the_keys_that_exist() {
         ("alerts", super::owners::AlertSettings::KEYS),
         ("registry", super::RegistrySettings::KEYS),
         ("portal", super::owners::PortalSettings::KEYS),
-        ("endpoints", endpoint::KEYS),
+        ("endpoints", &endpoint_keys),
     ];
     assert_eq!(tables.map(|(name, _)| name), TABLES[1..]);
     let real: BTreeSet<_> = tables

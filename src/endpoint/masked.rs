@@ -1,66 +1,67 @@
-//! An endpoint's settings as they may be shown: with every default, and with no secret.
+//! An endpoint's secrets, and its settings as they may be shown: with every default, and masked.
 
-use std::path::PathBuf;
+use serde_json::{Map, Value as Json, json};
 
-use serde_json::{Value, json};
-
+use super::keys;
 use super::settings::Endpoint;
-use crate::protocol::options::may_be_key;
-use crate::secret::MASK;
+use crate::protocol::key::{Key, Kind, Value};
+use crate::secret::{MASK, Masker, basic_credentials, is_token};
 use crate::time::format_span;
 
 impl Endpoint {
     /// With its `name` and its `source`.
-    pub fn masked_json(&self) -> serde_json::Map<String, Value> {
+    pub fn masked_json(&self) -> Map<String, Json> {
         let more = [("name", json!(self.name)), ("source", json!(self.source))];
-        self.masked_settings()
-            .into_iter()
-            .chain(more)
-            .map(|(key, value)| (key.to_owned(), value))
-            .collect()
+        let all = self.masked_settings().into_iter().chain(more);
+        all.map(|(key, value)| (key.to_owned(), value)).collect()
     }
 
-    /// By the config's keys. What is not set is null.
-    pub fn masked_settings(&self) -> Vec<(&'static str, Value)> {
-        let path = |path: Option<&PathBuf>| json!(path.map(|path| path.to_string_lossy()));
-        let client = self.client_certificate.as_ref();
-        let gaps: Vec<_> = self.schedule.gaps().iter().copied().map(format_span).collect();
-        vec![
-            ("protocol", json!(self.protocol.name)),
-            ("server_id", json!(self.server_id)),
-            ("url", json!(self.url.as_ref().map(ToString::to_string))),
-            ("secret", json!(self.secret.as_ref().map(|_| MASK))),
-            ("previous_secret", json!(self.previous_secret.as_ref().map(|_| MASK))),
-            ("previous_secret_until", json!(self.previous_secret_until.map(|at| at.to_string()))),
-            ("key_id", json!(self.key_id)),
-            ("webhook_id", json!(self.webhook_id)),
-            ("service_name", json!(self.options.service_name)),
-            ("public_key", json!(self.options.public_key.as_deref().map(|(text, _)| text))),
-            ("method", json!(self.options.method.map(|method| method.to_string()))),
-            (
-                "params",
-                self.options
-                    .params
-                    .iter()
-                    .map(|(name, text)| (name.clone(), if may_be_key(text) { MASK } else { text }))
-                    .collect(),
-            ),
-            ("expect", json!(self.options.expect)),
-            ("message", json!(self.options.message)),
-            ("verified", json!(self.verified)),
-            ("events", json!(self.events)),
-            ("timeout", json!(format_span(self.timeout))),
-            ("concurrency", json!(self.limits.concurrency)),
-            ("rate_limit", json!(self.rate_limit)),
-            ("honor_retry_after", json!(self.honor_retry_after)),
-            ("pause_after_failures", json!(self.pause_after_failures)),
-            ("probe", json!(self.probe.map(format_span))),
-            ("headers", self.headers.iter().map(|(name, _)| (name.clone(), MASK)).collect()),
-            ("ca_file", path(self.ca_file.as_ref())),
-            ("ca_pem", json!(self.ca_pem)),
-            ("client_cert_file", path(client.map(|(chain, _)| chain))),
-            ("client_key_file", path(client.map(|(_, key)| key))),
-            ("schedule", json!(gaps)),
-        ]
+    /// Every key of every contract. What is not set is null.
+    pub fn masked_settings(&self) -> Vec<(&'static str, Json)> {
+        keys::ALL.iter().map(|key| (key.name, self.masked_value(key))).collect()
+    }
+
+    fn masked_value(&self, key: &Key) -> Json {
+        if let Kind::Table(_, is_secret) = key.kind {
+            let entry = |(name, text)| (name, if is_secret(text) { MASK } else { text });
+            return self.values.table(key).map(entry).collect();
+        }
+        match self.values.get(key) {
+            _ if matches!(key.kind, Kind::Url) => json!(self.url.as_ref().map(ToString::to_string)),
+            None | Some(Value::Table(_)) => Json::Null,
+            Some(Value::Secret(_)) => json!(MASK),
+            Some(Value::Text(text)) => json!(text),
+            Some(Value::Path(path)) => json!(path.to_string_lossy()),
+            Some(Value::Flag(flag)) => json!(flag),
+            Some(Value::Number(number)) => json!(number),
+            Some(Value::Span(span)) => json!(format_span(*span)),
+            Some(Value::Time(time)) => json!(time.to_string()),
+            Some(Value::Texts(texts)) => json!(texts),
+            Some(Value::Spans(spans)) => spans.gaps().iter().copied().map(format_span).collect(),
+        }
+    }
+
+    /// `text`, without any secret of this endpoint's that the receiver may have echoed.
+    pub fn mask(&self, text: &str) -> String {
+        self.masker.get_or_init(|| Masker::new(&self.secrets())).mask(text)
+    }
+
+    fn secrets(&self) -> Vec<String> {
+        let mut secrets = Vec::new();
+        for key in keys::of(self.protocol) {
+            if let (Kind::Secret, Some(secret)) = (key.kind, self.values.secret(key)) {
+                secrets.extend([secret, secret.trim().trim_start_matches("whsec_")]);
+            } else if let Kind::Table(_, is_secret) = key.kind {
+                let texts = self.values.table(key).map(|(_, text)| text);
+                secrets.extend(texts.filter(|text| is_secret(text) && is_token(text)));
+            }
+        }
+        // A receiver may echo the token of `Bearer TOKEN` alone.
+        let headers = self.values.table(&keys::HEADERS);
+        secrets
+            .extend(headers.filter_map(|(_, it)| it.rsplit(' ').next()).filter(|it| is_token(it)));
+        let url = self.url.iter();
+        let of_url = url.flat_map(|url| url.tokens().into_iter().chain(basic_credentials(&url.0)));
+        secrets.into_iter().map(str::to_owned).chain(of_url).collect()
     }
 }

@@ -57,7 +57,7 @@ impl Endpoints {
         if let Some(server_id) = &endpoint.server_id {
             return change(&mut self.by_server, server_id);
         }
-        for pattern in &endpoint.events {
+        for pattern in endpoint.events() {
             match pattern.strip_suffix('*') {
                 Some(prefix) => change(&mut self.by_prefix, prefix),
                 None => change(&mut self.by_event, pattern),
@@ -151,5 +151,5 @@ fn wants(endpoint: &Endpoint, event: &Event) -> bool {
         Some(prefix) => event.name.starts_with(prefix),
         None => *pattern == event.name,
     };
-    endpoint.protocol.can_carry(event) && endpoint.events.iter().any(matches)
+    endpoint.protocol.can_carry(event) && endpoint.events().iter().any(matches)
 }

@@ -1,18 +1,18 @@
 //! What an endpoint is, and whether it can take an event.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use secrecy::{ExposeSecret, SecretString};
-
+use super::keys;
+use super::url::{host_and_port, receiver_url};
+use super::validate::spacing;
 use crate::delivery::scheduler::{LaneLimits, LaneSettings};
 use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
-use crate::protocol::options::{Options, may_be_key};
+use crate::protocol::key::{IfMissing, Key, Values};
 use crate::protocol::{Protocol, SecretUse, SigningContext};
-use crate::secret::{Masker, SecretUrl, basic_credentials, is_token};
+use crate::secret::{Masker, SecretUrl, Secrets};
 use crate::time::UnixMillis;
 
 #[derive(
@@ -42,82 +42,104 @@ pub struct Endpoint {
     pub created_at: Option<UnixMillis>,
     pub name: Arc<str>,
     pub protocol: &'static Protocol,
+    /// Every setting. The fields below are worked out from these.
+    pub values: Values,
     pub server_id: Option<String>,
     pub url: Option<SecretUrl>,
     /// `host:port`, which endpoints may share.
     pub host: Arc<str>,
-    pub secret: Option<SecretString>,
-    pub previous_secret: Option<SecretString>,
-    pub previous_secret_until: Option<UnixMillis>,
-    pub key_id: Option<String>,
-    pub webhook_id: Option<String>,
-    pub options: Options,
     /// Why its URL or secret cannot be used.
     pub flaw: Option<String>,
     pub verified: bool,
-    pub events: Vec<String>,
     pub schedule: Schedule,
     pub timeout: Duration,
     pub limits: LaneLimits,
-    /// As it was written; `limits` has its meaning.
-    pub rate_limit: Option<String>,
-    pub honor_retry_after: bool,
-    pub pause_after_failures: Option<u32>,
-    /// How often to try while it is paused automatically.
-    pub probe: Option<Duration>,
-    pub headers: Vec<(String, SecretString)>,
-    /// Trusted for this endpoint alone.
-    pub ca_file: Option<PathBuf>,
-    /// The same as text, for an endpoint that may name no file.
-    pub ca_pem: Option<Arc<str>>,
-    /// PEM files: the certificate chain and its key.
-    pub client_certificate: Option<(PathBuf, PathBuf)>,
     /// Built when it is first needed.
     pub masker: OnceLock<Masker>,
 }
 
 impl Endpoint {
+    pub fn new(name: &str, protocol: &'static Protocol, values: Values, secrets: Secrets) -> Self {
+        let url = values.secret(&keys::URL).ok_or("is missing");
+        let url = url.and_then(|text| receiver_url(text, protocol.wire));
+        let secret = values.secret(&keys::SECRET);
+        let is_lacking =
+            |key: &&Key| matches!(key.if_missing, IfMissing::Unusable) && values.get(key).is_none();
+        let flaw = match (&url, keys::of(protocol).find(is_lacking)) {
+            (Err(why), _) => Some(format!("its url {why}")),
+            (_, Some(key)) => Some(format!("it has no {}", key.name)),
+            _ if secret.is_some() && secrets == Secrets::Skip => None,
+            _ => protocol.secret.flaw(secret, &values).map(Into::into),
+        };
+        Self {
+            source: DefinedIn::File,
+            created_at: None,
+            name: name.into(),
+            protocol,
+            server_id: values.text(&keys::SERVER_ID).map(Into::into),
+            host: url.as_ref().map(|url| host_and_port(&url.0)).unwrap_or_default().into(),
+            url: url.ok(),
+            flaw,
+            verified: values.flag(&keys::VERIFIED) == Some(true),
+            schedule: values.spans(&keys::SCHEDULE).cloned().unwrap_or_default(),
+            timeout: values.span(&keys::TIMEOUT).unwrap_or_default(),
+            limits: LaneLimits {
+                concurrency: values.number(&keys::CONCURRENCY).unwrap_or(1) as usize,
+                spacing: values.text(&keys::RATE_LIMIT).and_then(spacing),
+            },
+            masker: OnceLock::new(),
+            values,
+        }
+    }
+
+    pub fn secret(&self) -> Option<&str> {
+        self.values.secret(&keys::SECRET)
+    }
+
+    pub fn events(&self) -> &[String] {
+        self.values.texts(&keys::EVENTS).unwrap_or_default()
+    }
+
+    pub fn honors_retry_after(&self) -> bool {
+        self.values.flag(&keys::HONOR_RETRY_AFTER) == Some(true)
+    }
+
+    /// The first of these keys with a secret that the contract cannot use, and why not.
+    pub fn bad_secret<'k>(&self, among: &[&'k Key]) -> Option<(&'k Key, &'static str)> {
+        let flaw = |key| self.protocol.secret.flaw(Some(self.values.secret(key)?), &self.values);
+        among.iter().find_map(|key| Some((*key, flaw(key)?)))
+    }
+
     pub fn warning(&self) -> Option<String> {
         let is_plain_http = self.url.as_ref().is_some_and(|url| url.0.scheme() == "http");
-        let previous = self.previous_secret.as_ref().map(ExposeSecret::expose_secret);
-        let words = match &self.flaw {
-            Some(flaw) => format!("{flaw}, so its events will be skipped as not_configured"),
-            None if self.protocol.secret == SecretUse::PlainHeader && is_plain_http && (self.options.params.is_empty() || self.options.uses_secret()) => {
-                "its url is not https, and this contract sends the secret in plain text".into()
-            }
-            None if previous
-                .is_some_and(|secret| self.protocol.secret.flaw(Some(secret)).is_some()) =>
-            {
-                "its previous_secret is not a valid one, so requests carry one signature".into()
-            }
-            None if self.secret_has_space() => "its secret starts or ends with a space, and is used as it is; remove the space if it was pasted by mistake".into(),
-None => return None,
+        let words = if let Some(flaw) = &self.flaw {
+            format!("{flaw}, so its events will be skipped as not_configured")
+        } else if is_plain_http && self.protocol.secret.is_sent(&self.values) {
+            "its url is not https, and this contract sends the secret in plain text".into()
+        } else if let Some((key, _)) = self.bad_secret(self.protocol.keys) {
+            format!("its {} is not a valid one, so requests carry one signature", key.name)
+        } else if self.secret_has_space() {
+            "its secret starts or ends with a space, and is used as it is; remove the space if it was pasted by mistake".into()
+        } else {
+            return None;
         };
         Some(format!("endpoints.{}: {words}", self.name))
     }
 
     pub fn signer<'a>(&'a self, delivery_id: &'a str, now: UnixMillis) -> SigningContext<'a> {
-        let is_in_grace = self.previous_secret_until.is_none_or(|until| now < until);
         SigningContext {
             now,
             delivery_id,
             endpoint: &self.name,
-            secret: self.secret.as_ref().map(ExposeSecret::expose_secret),
-            previous_secret: self
-                .previous_secret
-                .as_ref()
-                .filter(|_| is_in_grace)
-                .map(ExposeSecret::expose_secret),
-            key_id: self.key_id.as_deref(),
-            webhook_id: self.webhook_id.as_deref(),
+            secret: self.secret(),
             url_path: self.url.as_ref().map_or("", |url| url.0.path()),
-            options: &self.options,
+            values: &self.values,
         }
     }
 
     pub fn secret_has_space(&self) -> bool {
-        let secret = self.secret.as_ref().map_or("", ExposeSecret::expose_secret);
-        self.protocol.secret != SecretUse::Base64 && secret.trim() != secret
+        let secret = self.secret().unwrap_or_default();
+        !matches!(self.protocol.secret, SecretUse::Base64) && secret.trim() != secret
     }
 
     /// The longest time from one request's end to the next one's, while deliveries wait.
@@ -157,36 +179,5 @@ None => return None,
             None if !self.verified => refuse(Reason::NotVerified, "it is not verified"),
             None => self.protocol.gives_up_on(event).map_or(Admission::Open, Admission::GiveUp),
         }
-    }
-
-    /// `text`, without any secret of this endpoint's that the receiver may have echoed.
-    pub fn mask(&self, text: &str) -> String {
-        self.masker.get_or_init(|| Masker::new(&self.secrets())).mask(text)
-    }
-
-    fn secrets(&self) -> Vec<String> {
-        let keys = self.secret.iter().chain(&self.previous_secret).map(ExposeSecret::expose_secret);
-        let keys = keys.flat_map(|key| [key, key.trim().trim_start_matches("whsec_")]);
-        let headers = self.headers.iter().map(|(_, value)| value.expose_secret());
-        let headers = headers
-            .flat_map(|value| [value, value.rsplit(' ').next().unwrap_or(value)])
-            .filter(|value| is_token(value));
-        let mut secrets: Vec<_> = keys
-            .chain(headers)
-            .chain(
-                self.options
-                    .params
-                    .iter()
-                    .map(|(_, text)| text.as_str())
-                    .filter(|text| may_be_key(text)),
-            )
-            .map(str::to_owned)
-            .collect();
-        secrets.extend(
-            self.url
-                .iter()
-                .flat_map(|url| url.tokens().into_iter().chain(basic_credentials(&url.0))),
-        );
-        secrets
     }
 }

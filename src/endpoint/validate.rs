@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use crate::protocol::Protocol;
+use crate::error::nearest;
+use crate::protocol::key::{BadValue, text_if};
+use crate::protocol::{self, Protocol};
 use crate::time::parse_span;
 
 const MAX_GAP: Duration = Duration::from_secs(30 * 24 * 3600);
-const MAX_TIMEOUT: Duration = Duration::from_secs(60);
 pub const MAX_GAPS: usize = 100;
 const MAX_HEADER_BYTES: usize = 8192;
 /// Set by hookhop for every contract, or able to change how the request is framed.
@@ -24,21 +25,29 @@ const RESERVED_HEADERS: &[&str] = &[
     "trailer",
 ];
 
-pub const NAME_RULE: &str = "up to 100 letters, digits, and - _ . :";
-
-pub fn is_name(text: &str) -> bool {
-    (1..=100).contains(&text.len())
-        && text.chars().all(|c| c.is_alphanumeric() || "-_.:".contains(c))
-}
-
 /// Text that can go into a header.
 pub fn label(text: &str) -> Option<String> {
     (!text.contains(char::is_control)).then(|| text.to_owned())
 }
 
-pub fn event_pattern(text: &str) -> Option<String> {
+pub fn protocol_named(text: &str) -> Result<&'static Protocol, BadValue> {
+    let names = || protocol::ALL.iter().map(|protocol| protocol.name);
+    protocol::named(&text.to_lowercase()).ok_or_else(|| {
+        let meant = nearest(text, names()).map(|meant| format!("did you mean \"{meant}\"? "));
+        let all = names().collect::<Vec<_>>().join(", ");
+        let hint = format!("{}The protocols are {all}", meant.unwrap_or_default());
+        BadValue { what: format!("cannot be {text:?}"), hint }
+    })
+}
+
+pub fn event_pattern(text: &str) -> Result<String, BadValue> {
     let exact_part = text.strip_suffix('*').unwrap_or(text);
-    (!text.is_empty() && !exact_part.contains('*')).then(|| text.to_owned())
+    let is_valid = !text.is_empty() && !exact_part.contains('*');
+    text_if(is_valid, "exact names, \"wallet.*\" or \"*\"", text)
+}
+
+pub fn rate(text: &str) -> Result<String, BadValue> {
+    text_if(spacing(text).is_some(), "a rate such as \"50/s\", \"600/m\" or \"5/10s\"", text)
 }
 
 /// The time between two requests at this rate.
@@ -52,16 +61,6 @@ pub fn gap(text: &str) -> Option<Duration> {
     parse_span(text).filter(|span| !span.is_zero() && *span <= MAX_GAP)
 }
 
-pub fn timeout(text: &str) -> Option<Duration> {
-    parse_span(text).filter(|span| !span.is_zero() && *span <= MAX_TIMEOUT)
-}
-
-/// Why a header cannot be added, and what to do.
-pub struct HeaderError {
-    pub what: &'static str,
-    pub hint: &'static str,
-}
-
 /// Checks an endpoint's extra headers, one after another.
 pub struct HeaderRules<'a> {
     pub protocol: &'a Protocol,
@@ -70,8 +69,8 @@ pub struct HeaderRules<'a> {
 }
 
 impl HeaderRules<'_> {
-    pub fn check(&mut self, name: &str, value: &str) -> Result<(), HeaderError> {
-        let error = |what, hint| Err(HeaderError { what, hint });
+    pub fn check(&mut self, name: &str, value: &str) -> Result<(), BadValue> {
+        let error = |what: &str, hint: &str| Err(BadValue { what: what.into(), hint: hint.into() });
         let is_name_byte = |b: u8| b.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&b);
         let lower = name.to_ascii_lowercase();
         let is_ours =

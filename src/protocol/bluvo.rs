@@ -4,11 +4,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::contract::any_2xx;
-use super::{
-    Content, EventKinds, Protocol, ReceivedRequest, Request, SecretUse, SignatureError,
-    SigningContext, signing,
-};
+use super::{Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, signing};
 use crate::event::Event;
 use crate::event::json::ObjectWriter;
 
@@ -17,18 +13,12 @@ const SIGNATURE: &str = "x-webhook-signature";
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "bluvo",
-    carries: EventKinds::Anything,
     gaps: &[1, 2, 4, 8, 16, 32, 64, 128, 240, 240],
     timeout: Duration::from_secs(30),
-    honors_retry_after: false,
-    secret: SecretUse::Text,
-    options: &[],
     headers: &[TIMESTAMP, SIGNATURE],
     build,
-    judge: any_2xx,
-    diagnose: super::contract::no_own_diagnosis,
-    wire: super::Wire::Http,
     verify,
+    ..Protocol::USUAL
 };
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {

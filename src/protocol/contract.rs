@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::options::Options;
+use super::key::{Key, Values};
 use super::signing::{self, SignatureError};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{MAX_RETRY_AFTER, Reason, Verdict};
@@ -22,7 +22,9 @@ pub struct Protocol {
     pub honors_retry_after: bool,
     pub secret: SecretUse,
     /// The endpoint keys that only this contract reads.
-    pub options: &'static [&'static str],
+    pub keys: &'static [&'static Key],
+    /// The default `events` of an endpoint that has a `server_id`.
+    pub events_of_server: &'static [&'static str],
     /// The headers that `build` sets, in lower case; an endpoint's `headers` may not.
     pub headers: &'static [&'static str],
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
@@ -63,7 +65,7 @@ pub enum EventKinds {
     Anything,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug)]
 pub enum SecretUse {
     /// Its text is the HMAC key.
     Text,
@@ -71,6 +73,8 @@ pub enum SecretUse {
     Base64,
     /// Optional, and sent as it is.
     PlainHeader,
+    /// Sent as it is, wherever this key's texts have `{secret}`.
+    Placeholder(&'static Key),
     Unused,
 }
 
@@ -80,11 +84,8 @@ pub struct SigningContext<'a> {
     pub delivery_id: &'a str,
     pub endpoint: &'a str,
     pub secret: Option<&'a str>,
-    pub previous_secret: Option<&'a str>,
-    pub key_id: Option<&'a str>,
-    pub webhook_id: Option<&'a str>,
     pub url_path: &'a str,
-    pub options: &'a Options,
+    pub values: &'a Values,
 }
 
 #[derive(Debug, PartialEq)]
@@ -137,6 +138,24 @@ pub struct ReceivedRequest<'a> {
 }
 
 impl Protocol {
+    /// What most contracts have. Each names itself, and replaces `build` and `verify`.
+    pub(super) const USUAL: Self = Self {
+        name: "",
+        carries: EventKinds::Anything,
+        gaps: &[60, 5 * 60, 30 * 60, 2 * 3600, 6 * 3600],
+        timeout: Duration::from_secs(10),
+        honors_retry_after: false,
+        secret: SecretUse::Text,
+        keys: &[],
+        events_of_server: &["*"],
+        headers: &[],
+        build: |_, _| Request { headers: Vec::new(), content: Content::Json(String::new()) },
+        judge: any_2xx,
+        diagnose: |_| None,
+        wire: Wire::Http,
+        verify: |_, _| None,
+    };
+
     pub fn can_carry(&self, event: &Event) -> bool {
         matches!(
             (self.carries, &event.kind),
@@ -169,18 +188,31 @@ impl SecretUse {
         let bytes = random_bytes::<32>();
         match self {
             Self::Unused => None,
-            Self::Text | Self::PlainHeader => Some(hex::encode(bytes)),
+            Self::Text | Self::PlainHeader | Self::Placeholder(_) => Some(hex::encode(bytes)),
             Self::Base64 => Some(format!("whsec_{}", BASE64_STANDARD.encode(bytes))),
         }
     }
 
+    /// Whether requests carry the secret itself.
+    pub fn is_sent(self, values: &Values) -> bool {
+        match self {
+            Self::Placeholder(key) => values.table(key).any(|(_, text)| text.contains("{secret}")),
+            other => matches!(other, Self::PlainHeader),
+        }
+    }
+
     /// What is wrong with a secret, if anything.
-    pub fn flaw(self, secret: Option<&str>) -> Option<&'static str> {
+    pub fn flaw(self, secret: Option<&str>, values: &Values) -> Option<&'static str> {
         match (self, secret) {
-            (Self::PlainHeader, Some(secret)) if secret.contains(char::is_control) => {
+            (Self::PlainHeader | Self::Placeholder(_), Some(it))
+                if it.contains(char::is_control) =>
+            {
                 Some("its secret has a control character, which a header cannot carry")
             }
-            (Self::PlainHeader | Self::Unused, _) => None,
+            (Self::Placeholder(_), None) if self.is_sent(values) => {
+                Some("it has no secret, and its params use one")
+            }
+            (Self::PlainHeader | Self::Placeholder(_) | Self::Unused, _) => None,
             (_, None) => Some("it has no secret"),
             (Self::Base64, Some(secret)) if signing::whsec_key(secret).is_none() => {
                 Some("its secret is not whsec_ followed by base64")
@@ -197,11 +229,8 @@ impl SigningContext<'_> {
         delivery_id: "",
         endpoint: "",
         secret: None,
-        previous_secret: None,
-        key_id: None,
-        webhook_id: None,
         url_path: "",
-        options: &Options::NONE,
+        values: &Values(Vec::new()),
     };
 
     pub(super) fn key(&self) -> &[u8] {
@@ -226,10 +255,6 @@ impl Reply {
         };
         Some(delay.min(MAX_RETRY_AFTER))
     }
-}
-
-pub fn no_own_diagnosis(_: &Reply) -> Option<Code> {
-    None
 }
 
 /// The rule of most contracts.

@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::contract::any_2xx;
-use super::template::{Fields, fill};
+use super::key::{self, Key};
+use super::template::{self, Fields, fill};
 use super::{
-    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError,
-    SigningContext, reward,
+    Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError, SigningContext,
 };
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{Verdict, alert, endpoint_events};
@@ -26,22 +26,24 @@ const USER_AGENT: &str = concat!(
 const FIRST_VERSION_IN_SECONDS: u32 = 8;
 const MAX_THROTTLE_SECONDS: f64 = 3600.0;
 
+const MESSAGE: Key = Key::new("message", key::Kind::Text(|text| template::check(text, &[])));
+
 pub const PROTOCOL: Protocol = Protocol {
     name: "discord",
-    carries: EventKinds::Anything,
     secret: SecretUse::Unused,
-    options: &["message"],
+    keys: &[&MESSAGE],
+    events_of_server: &["*", "heart.counted"],
     headers: &["user-agent"],
     build,
     judge,
     diagnose,
     verify,
-    ..reward::PROTOCOL
+    ..Protocol::USUAL
 };
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let fields = Fields::of(event, signer.now);
-    let own = signer.options.message.as_deref().filter(|_| !event.is_alert());
+    let own = signer.values.text(&MESSAGE).filter(|_| !event.is_alert());
     let value = |name: &str| match name {
         // This text is our own, so it needs no escaping.
         "diagnosis_title" => fields.get("diagnosis/title"),

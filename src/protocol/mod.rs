@@ -4,8 +4,8 @@
 mod bluvo;
 mod contract;
 mod discord;
+pub mod key;
 mod mmolove;
-pub mod options;
 mod postback;
 mod referral;
 mod reward;
@@ -13,7 +13,7 @@ mod reward_get;
 pub mod rsa;
 mod signing;
 mod standard_webhooks;
-pub mod template;
+mod template;
 #[cfg(test)]
 mod tests;
 pub mod votifier;

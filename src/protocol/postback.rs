@@ -1,7 +1,7 @@
 //! `postback`: a vote as a GET or a form, for a script that was written for another ranking site.
 
-use super::options::Method;
-use super::template::{Fields, fill};
+use super::key::{BadValue, IfMissing, Key, Kind, any_text};
+use super::template::{self, Fields, fill};
 use super::{
     Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError, SigningContext,
     reward, signing,
@@ -10,10 +10,20 @@ use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;
 use crate::event::Event;
 
+const METHOD: Key = Key::new("method", Kind::Text(method));
+const PARAMS: Key = Key {
+    name: "params",
+    kind: Kind::Table(|text| template::check(text, &["secret"]), may_be_key),
+    if_missing: IfMissing::Refused(
+        "name the script's parameters, such as params = { player = \"{username}\" }",
+    ),
+};
+const EXPECT: Key = Key::new("expect", Kind::Text(any_text));
+
 pub const PROTOCOL: Protocol = Protocol {
     name: "postback",
-    secret: SecretUse::PlainHeader,
-    options: &["method", "params", "expect"],
+    secret: SecretUse::Placeholder(&PARAMS),
+    keys: &[&METHOD, &PARAMS, &EXPECT],
     headers: &[],
     build,
     judge,
@@ -22,18 +32,24 @@ pub const PROTOCOL: Protocol = Protocol {
     ..reward::PROTOCOL
 };
 
+fn method(text: &str) -> Result<String, BadValue> {
+    let method = ["GET", "POST"].into_iter().find(|method| method.eq_ignore_ascii_case(text));
+    method.map(Into::into).ok_or_else(|| BadValue::not("GET or POST", text))
+}
+
+/// Whether a parameter's fixed text could be a key that was written in place of `{secret}`.
+fn may_be_key(text: &str) -> bool {
+    text.len() >= 8 && !text.contains('{')
+}
+
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let fields = Fields::of(event, signer.now);
     let value = |name: &str| {
         if name == "secret" { signer.secret.unwrap_or_default().into() } else { fields.get(name) }
     };
-    let pairs = signer
-        .options
-        .params
-        .iter()
-        .map(|(name, text)| (name.clone(), fill(text, value)))
-        .collect();
-    let content = if signer.options.method == Some(Method::Post) {
+    let params = signer.values.table(&PARAMS);
+    let pairs = params.map(|(name, text)| (name.to_owned(), fill(text, value))).collect();
+    let content = if signer.values.text(&METHOD) == Some("POST") {
         Content::Form(pairs)
     } else {
         Content::Query(pairs)
@@ -43,7 +59,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
 
 /// PHP's `die()` still answers 200.
 fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
-    let is_expected = signer.options.expect.as_ref().is_none_or(|text| reply.body.contains(text));
+    let is_expected = signer.values.text(&EXPECT).is_none_or(|text| reply.body.contains(text));
     if reply.is_success() && is_expected { Verdict::Delivered(None) } else { Verdict::Retry }
 }
 

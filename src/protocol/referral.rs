@@ -1,38 +1,37 @@
 //! `mmolove-referral`: a referral's progress, to the ingest endpoint.
 
-use std::time::Duration;
-
 use serde_json::Value;
 
+use super::key::{Key, Kind, text_if};
 use super::{
-    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError,
-    SigningContext, mmolove,
+    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SignatureError, SigningContext,
+    mmolove,
 };
 use crate::delivery::{Reason, Verdict};
 use crate::event::Event;
+use crate::text::{NAME_RULE, is_name};
 
 const LABEL: &str = "sha256=";
+
+const KEY_ID: Key = Key::new("key_id", Kind::Text(|text| text_if(is_name(text), NAME_RULE, text)));
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "mmolove-referral",
     carries: EventKinds::Referrals,
     gaps: &[1, 4, 16, 64, 4 * 60, 20 * 60, 2 * 3600, 6 * 3600],
-    timeout: Duration::from_secs(10),
     honors_retry_after: true,
-    secret: SecretUse::Text,
-    options: &["key_id"],
+    keys: &[&KEY_ID],
     headers: &[mmolove::SIGNATURE],
     build,
     judge,
-    diagnose: super::contract::no_own_diagnosis,
-    wire: super::Wire::Http,
     verify,
+    ..Protocol::USUAL
 };
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = event.data(signer.now).into_owned();
     let mut signature = mmolove::sign(signer, LABEL, &body);
-    signature.extend(signer.key_id.into_iter().flat_map(|key_id| [",kid=", key_id]));
+    signature.extend(signer.values.text(&KEY_ID).into_iter().flat_map(|key_id| [",kid=", key_id]));
     Request { headers: vec![(mmolove::SIGNATURE, signature)], content: Content::Json(body) }
 }
 

@@ -1,28 +1,18 @@
 //! `mmolove-reward`: a vote, to the game server that must reward it.
 
-use std::time::Duration;
-
-use super::contract::any_2xx;
 use super::{
-    Content, EventKinds, Protocol, ReceivedRequest, Request, SecretUse, SignatureError,
-    SigningContext, mmolove,
+    Content, EventKinds, Protocol, ReceivedRequest, Request, SignatureError, SigningContext,
+    mmolove,
 };
 use crate::event::Event;
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "mmolove-reward",
     carries: EventKinds::Votes,
-    gaps: &[60, 5 * 60, 30 * 60, 2 * 3600, 6 * 3600],
-    timeout: Duration::from_secs(10),
-    honors_retry_after: false,
-    secret: SecretUse::Text,
-    options: &[],
     headers: &[mmolove::EVENT, mmolove::SIGNATURE],
     build,
-    judge: any_2xx,
-    diagnose: super::contract::no_own_diagnosis,
-    wire: super::Wire::Http,
     verify,
+    ..Protocol::USUAL
 };
 
 pub fn build(event: &Event, signer: &SigningContext<'_>) -> Request {

@@ -5,9 +5,10 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::contract::any_2xx;
+use super::key::{Key, Kind};
 use super::{
-    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError,
-    SigningContext, signing,
+    Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError, SigningContext,
+    signing,
 };
 use crate::delivery::Verdict;
 use crate::event::Event;
@@ -18,25 +19,21 @@ const TIMESTAMP: &str = "webhook-timestamp";
 const SIGNATURE: &str = "webhook-signature";
 const HOUR: u64 = 3600;
 
+const PREVIOUS_SECRET: Key = Key::new("previous_secret", Kind::Secret);
+const PREVIOUS_SECRET_UNTIL: Key = Key::new("previous_secret_until", Kind::Time);
+
 pub const PROTOCOL: Protocol = Protocol {
     name: "standard-webhooks",
-    carries: EventKinds::Anything,
     gaps: &[5, 5 * 60, 30 * 60, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, 24 * HOUR],
     timeout: Duration::from_secs(15),
     honors_retry_after: true,
     secret: SecretUse::Base64,
-    options: &[
-        "previous_secret",
-        "previous_secret_file",
-        "previous_secret_env",
-        "previous_secret_until",
-    ],
+    keys: &[&PREVIOUS_SECRET, &PREVIOUS_SECRET_UNTIL],
     headers: &[ID, TIMESTAMP, SIGNATURE],
     build,
     judge,
-    diagnose: super::contract::no_own_diagnosis,
-    wire: super::Wire::Http,
     verify,
+    ..Protocol::USUAL
 };
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
@@ -48,7 +45,9 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     // An event's own id may have dots, and two events of different names may share one.
     let id = format!("msg_{}", signer.delivery_id);
     let time = signer.now.seconds().to_string();
-    let secrets = signer.secret.into_iter().chain(signer.previous_secret);
+    let is_in_grace = signer.values.time(&PREVIOUS_SECRET_UNTIL).is_none_or(|end| signer.now < end);
+    let previous = signer.values.secret(&PREVIOUS_SECRET).filter(|_| is_in_grace);
+    let secrets = signer.secret.into_iter().chain(previous);
     let signatures: Vec<_> =
         secrets.filter_map(|secret| signature(secret, &id, &time, body.as_bytes())).collect();
     let headers = vec![(ID, id), (TIMESTAMP, time), (SIGNATURE, signatures.join(" "))];

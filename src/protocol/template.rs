@@ -2,11 +2,13 @@
 
 use serde_json::Value;
 
+use super::key::BadValue;
+use crate::error::nearest;
 use crate::event::Event;
 use crate::time::UnixMillis;
 
 /// The fields of a reward.
-pub const VOTE_FIELDS: [&str; 12] = [
+const VOTE_FIELDS: [&str; 12] = [
     "event",
     "server_id",
     "username",
@@ -34,8 +36,18 @@ fn pieces(template: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
     })
 }
 
-pub fn placeholders(template: &str) -> impl Iterator<Item = &str> {
-    pieces(template).filter_map(|(_, name)| name)
+/// The rule for a text that may have a vote's fields and `more` as placeholders.
+pub fn check(template: &str, more: &[&'static str]) -> Result<String, BadValue> {
+    let known = || VOTE_FIELDS.iter().chain(more).copied();
+    let mut names = pieces(template).filter_map(|(_, name)| name);
+    let Some(unknown) = names.find(|name| !known().any(|it| it == *name)) else {
+        return Ok(template.to_owned());
+    };
+    let hint = match nearest(unknown, known()) {
+        Some(meant) => format!("did you mean {{{meant}}}?"),
+        None => format!("the placeholders are {}", known().collect::<Vec<_>>().join(", ")),
+    };
+    Err(BadValue { what: format!("has the unknown placeholder {{{unknown}}}"), hint })
 }
 
 pub fn fill(template: &str, value: impl Fn(&str) -> String) -> String {

@@ -15,14 +15,18 @@ const SIGNER: SigningContext<'_> = SigningContext {
     delivery_id: "d1",
     endpoint: "e",
     secret: Some("correct-horse"),
-    previous_secret: None,
-    key_id: None,
-    webhook_id: Some("3"),
     ..SigningContext::UNSIGNED
 };
 
 fn build(protocol: &str, text: &str, signer: &SigningContext<'_>) -> Request {
     (named(protocol).unwrap().build)(&event(text), signer)
+}
+
+/// With this text for the contract's first key.
+fn build_with(protocol: &str, text: &str, value: &str) -> Request {
+    let key = named(protocol).unwrap().keys[0];
+    let values = key::Values(vec![(key, key::Value::Text(value.into()))]);
+    build(protocol, text, &SigningContext { values: &values, ..SIGNER })
 }
 
 fn pairs(pairs: &[(&'static str, &str)]) -> Vec<(&'static str, String)> {
@@ -68,8 +72,7 @@ fn referral_vector() {
     let request = build("mmolove-referral", QUALIFIED, &SIGNER);
     assert_eq!(request.content, Content::Json(QUALIFIED.into()));
     assert_eq!(request.headers, pairs(&[("x-mmolove-signature", signature)]));
-    let keyed =
-        build("mmolove-referral", QUALIFIED, &SigningContext { key_id: Some("k2"), ..SIGNER });
+    let keyed = build_with("mmolove-referral", QUALIFIED, "k2");
     assert_eq!(keyed.headers[0].1, format!("{signature},kid=k2"));
 }
 
@@ -116,7 +119,7 @@ fn bodies_of_the_general_contracts() {
         ("xf-webhook-id", "3"),
         ("xf-webhook-secret", "correct-horse"),
     ];
-    assert_eq!(build("xenforo", text, &SIGNER).headers, pairs(&headers));
+    assert_eq!(build_with("xenforo", text, "3").headers, pairs(&headers));
 }
 
 #[test]

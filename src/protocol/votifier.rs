@@ -3,6 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
 
+use super::key::{Key, Kind, line};
 use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, reward, signing};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{FailureCause, Verdict};
@@ -19,9 +20,12 @@ pub(super) const TOO_LONG: NotSent = NotSent {
     words: "the username and the service name are too long for a packet",
 };
 
+pub(super) const SERVICE_NAME: Key =
+    Key::new("service_name", Kind::Text(|text| line("one line of text", text)));
+
 pub const PROTOCOL: Protocol = Protocol {
     name: "votifier",
-    options: &["service_name"],
+    keys: &[&SERVICE_NAME],
     headers: &[],
     wire: wire(packet),
     build,
@@ -35,9 +39,13 @@ pub(super) const fn wire(packet: super::contract::MakePacket) -> Wire {
     Wire::Tcp { scheme: "votifier", default_port: 8192, greeting_starts: "VOTIFIER", packet }
 }
 
+pub(super) fn service_name<'a>(signer: &SigningContext<'a>) -> &'a str {
+    signer.values.text(&SERVICE_NAME).unwrap_or("hookhop")
+}
+
 fn payload(event: &Event, signer: &SigningContext<'_>, challenge: &str) -> String {
     ObjectWriter::new()
-        .text("serviceName", signer.options.service_name())
+        .text("serviceName", service_name(signer))
         .text("username", event.username().unwrap_or_default())
         .text("address", ADDRESS)
         .raw("timestamp", event.at.0)

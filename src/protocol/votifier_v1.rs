@@ -1,15 +1,20 @@
 //! `votifier-v1`: a vote as one RSA block, for a Votifier plugin that has no tokens.
 
+use super::key::{BadValue, IfMissing, Key, Kind};
+use super::rsa::RsaKey;
 use super::votifier::{self, ADDRESS, MAGIC, TOO_LONG};
 use super::{Content, NotSent, Protocol, Reply, Request, SecretUse, SigningContext};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
 use crate::event::Event;
 
+const PUBLIC_KEY: Key =
+    Key { name: "public_key", kind: Kind::Text(public_key), if_missing: IfMissing::Unusable };
+
 pub const PROTOCOL: Protocol = Protocol {
     name: "votifier-v1",
     secret: SecretUse::Unused,
-    options: &["service_name", "public_key"],
+    keys: &[&votifier::SERVICE_NAME, &PUBLIC_KEY],
     wire: votifier::wire(packet),
     build,
     judge,
@@ -17,10 +22,17 @@ pub const PROTOCOL: Protocol = Protocol {
     ..votifier::PROTOCOL
 };
 
+fn public_key(text: &str) -> Result<String, BadValue> {
+    RsaKey::public(text).map(|_| text.to_owned()).ok_or_else(|| BadValue {
+        what: "is not an RSA-2048 public key".into(),
+        hint: "paste the whole text of the plugin's rsa/public.key".into(),
+    })
+}
+
 fn text(event: &Event, signer: &SigningContext<'_>) -> String {
     format!(
         "VOTE\n{}\n{}\n{ADDRESS}\n{}\n",
-        signer.options.service_name(),
+        votifier::service_name(signer),
         event.username().unwrap_or_default(),
         event.at.0
     )
@@ -39,7 +51,7 @@ fn packet(_: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>
         code: Code::NotConfigured,
         words: "there is no public_key",
     };
-    let (_, key) = signer.options.public_key.as_deref().ok_or(no_key)?;
+    let key = signer.values.text(&PUBLIC_KEY).and_then(RsaKey::public).ok_or(no_key)?;
     loop {
         let block = key.encrypt(text(event, signer).as_bytes()).ok_or(TOO_LONG)?;
         // A server would take these for version 2.

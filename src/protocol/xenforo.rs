@@ -1,13 +1,10 @@
 //! `xenforo`: any event, with the secret in a header and the same bytes on every attempt.
 
-use std::time::Duration;
-
 use sha2::{Digest, Sha256};
 
-use super::contract::any_2xx;
+use super::key::{self, Key, line};
 use super::{
-    Content, EventKinds, Protocol, ReceivedRequest, Request, SecretUse, SignatureError,
-    SigningContext, signing,
+    Content, Protocol, ReceivedRequest, Request, SecretUse, SignatureError, SigningContext, signing,
 };
 use crate::event::json::ObjectWriter;
 use crate::event::{Event, Kind};
@@ -17,20 +14,18 @@ const EVENT: &str = "xf-webhook-event";
 const SUBSCRIPTION: &str = "xf-webhook-id";
 const SECRET: &str = "xf-webhook-secret";
 
+const WEBHOOK_ID: Key =
+    Key::new("webhook_id", key::Kind::Text(|text| line("a number or a name", text)));
+
 pub const PROTOCOL: Protocol = Protocol {
     name: "xenforo",
-    carries: EventKinds::Anything,
     gaps: &[5 * 60, 10 * 60, 20 * 60],
-    timeout: Duration::from_secs(10),
-    honors_retry_after: false,
     secret: SecretUse::PlainHeader,
-    options: &["webhook_id"],
+    keys: &[&WEBHOOK_ID],
     headers: &[CONTENT_TYPE, EVENT, SUBSCRIPTION, SECRET],
     build,
-    judge: any_2xx,
-    diagnose: super::contract::no_own_diagnosis,
-    wire: super::Wire::Http,
     verify,
+    ..Protocol::USUAL
 };
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
@@ -45,7 +40,8 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
         .raw("content_id", other.and_then(|other| other.content_id.as_deref()).unwrap_or("0"))
         .raw("data", event.data(event.at))
         .finish();
-    let subscription = signer.webhook_id.map_or_else(|| number_for(signer.endpoint), str::to_owned);
+    let subscription = signer.values.text(&WEBHOOK_ID);
+    let subscription = subscription.map_or_else(|| number_for(signer.endpoint), str::to_owned);
     let mut headers = vec![
         (CONTENT_TYPE, content_type.to_owned()),
         (EVENT, name.to_owned()),

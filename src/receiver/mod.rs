@@ -15,7 +15,7 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use serde_json::{Value, json};
 
 use crate::mutex::locked;
-use crate::protocol::{self, EventKinds, Protocol, ReceivedRequest, SignatureError};
+use crate::protocol::{self, EventKinds, Protocol, ReceivedRequest, SecretUse, SignatureError};
 use crate::secret::Masker;
 use crate::store::Rfc3339;
 use crate::time::UnixMillis;
@@ -72,7 +72,8 @@ async fn receive(
         None => request.query.into(),
     };
     // A postback has its secret among its parameters.
-    let is_postback = signed.is_some_and(|(protocol, _)| protocol.options.contains(&"params"));
+    let is_postback =
+        signed.is_some_and(|(protocol, _)| matches!(protocol.secret, SecretUse::Placeholder(_)));
     let shown = if is_postback {
         Masker::new(&receiver.options.secrets).mask(&shown)
     } else {
@@ -99,9 +100,7 @@ type Signed = Option<(&'static Protocol, Result<(), SignatureError>)>;
 /// Where the contract has no secret, the path is one.
 fn masked_path(path: &str, signed: Signed) -> String {
     match (signed, path.rsplit_once('/')) {
-        (Some((protocol, _)), Some((start, _)))
-            if protocol.secret == protocol::SecretUse::Unused =>
-        {
+        (Some((protocol, _)), Some((start, _))) if matches!(protocol.secret, SecretUse::Unused) => {
             format!("{start}/{}", crate::secret::MASK)
         }
         _ => path.to_owned(),

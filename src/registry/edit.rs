@@ -149,7 +149,7 @@ impl Editor<'_> {
             )
         })?;
         let mut changes = Document::from_iter([("secret".into(), secret.as_str().into())]);
-        if !protocol.options.contains(&"previous_secret") {
+        if !protocol.keys.iter().any(|key| key.name == "previous_secret") {
             if grace.is_some_and(|grace| !grace.is_zero()) {
                 return Err(Refusal::invalid(
                     "grace",

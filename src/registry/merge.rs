@@ -3,7 +3,8 @@
 use serde_json::{Map, Value};
 
 use super::error::{Refusal, Result};
-use crate::protocol;
+use crate::endpoint::keys;
+use crate::protocol::{self, SecretUse};
 use crate::secret::{MASK, SecretUrl};
 
 /// An endpoint's settings, by the keys of `[endpoints.NAME]`.
@@ -33,7 +34,7 @@ fn is_absent(key: &str, value: &Value) -> bool {
         Value::Null => true,
         Value::String(text) if key == "secret" => text.trim().is_empty(),
         Value::Object(members) if members.is_empty() => {
-            ["headers", "params"].contains(&key) || READ_ONLY.contains(&key)
+            keys::is_table(key) || READ_ONLY.contains(&key)
         }
         _ => READ_ONLY.contains(&key),
     }
@@ -48,7 +49,7 @@ pub fn replace(old: Option<&Document>, mut new: Document) -> Result<Document> {
         unmask(key, value, old.get(key))?;
     }
     if let Some(secret) =
-        old.get("secret").filter(|_| secret_form(&new) != Some(protocol::SecretUse::Unused))
+        old.get("secret").filter(|_| !matches!(secret_form(&new), Some(SecretUse::Unused)))
     {
         new.entry("secret").or_insert(secret.clone());
     }
@@ -113,18 +114,20 @@ fn unmask(key: &str, value: &mut Value, old: Option<&Value>) -> Result<()> {
     Ok(())
 }
 
-fn secret_form(settings: &Document) -> Option<protocol::SecretUse> {
+fn secret_form(settings: &Document) -> Option<SecretUse> {
     let protocol = settings.get("protocol")?.as_str()?.trim().to_lowercase();
     protocol::named(&protocol).map(|protocol| protocol.secret)
 }
 
 /// Gives it a secret if it has none and needs one, and returns that.
 pub fn add_missing_secret(settings: &mut Document) -> Option<String> {
-    let has_no_use_for_it =
-        settings.get("params").is_some_and(|params| !params.to_string().contains("{secret}"));
-    let secret = secret_form(settings)
-        .filter(|_| !settings.contains_key("secret") && !has_no_use_for_it)?
-        .generate()?;
+    let form = secret_form(settings).filter(|_| !settings.contains_key("secret"))?;
+    if let SecretUse::Placeholder(key) = form
+        && !settings.get(key.name)?.to_string().contains("{secret}")
+    {
+        return None;
+    }
+    let secret = form.generate()?;
     settings.insert("secret".into(), secret.as_str().into());
     Some(secret)
 }

@@ -10,7 +10,7 @@ use rustls::client::Resumption;
 use super::certificate::{ClientIdentity, ListedCertificate, PemFile};
 use super::tls::Trust;
 use crate::config::Config;
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, keys};
 use crate::error::Problem;
 use crate::mutex::locked;
 
@@ -34,11 +34,23 @@ pub struct TlsSettings {
     pub client: ClientConfig,
 }
 
-/// The `ca_file`, the client certificate and the `ca_pem`.
-type Own = (Option<PathBuf>, Option<(PathBuf, PathBuf)>, Option<Arc<str>>);
+/// What an endpoint trusts and presents besides what all do.
+#[derive(Default, PartialEq, Eq, Hash)]
+struct Own {
+    ca_file: Option<PathBuf>,
+    ca_pem: Option<String>,
+    client_cert_file: Option<PathBuf>,
+    client_key_file: Option<PathBuf>,
+}
 
 fn own(endpoint: &Endpoint) -> Own {
-    (endpoint.ca_file.clone(), endpoint.client_certificate.clone(), endpoint.ca_pem.clone())
+    let path = |key| endpoint.values.path(key).map(PathBuf::from);
+    Own {
+        ca_file: path(&keys::CA_FILE),
+        ca_pem: endpoint.values.text(&keys::CA_PEM).map(Into::into),
+        client_cert_file: path(&keys::CLIENT_CERT_FILE),
+        client_key_file: path(&keys::CLIENT_KEY_FILE),
+    }
 }
 
 fn settings(client: ClientConfig) -> Arc<TlsSettings> {
@@ -92,16 +104,20 @@ impl EndpointTls {
 fn own_settings(shared: &Trust, endpoint: &Endpoint) -> Result<Arc<TlsSettings>, Problem> {
     let [ca_key, chain_key, key_key] = ["ca_file", "client_cert_file", "client_key_file"]
         .map(|key| format!("endpoints.{}.{key}", endpoint.name));
+    let own = own(endpoint);
     let mut trust = shared.clone();
-    if let Some(path) = &endpoint.ca_file {
+    if let Some(path) = &own.ca_file {
         trust = trust.with_own(&ca_key, path)?;
     }
-    if let Some(pem) = &endpoint.ca_pem {
+    if let Some(pem) = &own.ca_pem {
         trust = trust.with_own_listed(&ListedCertificate::all_in(pem, &endpoint.name)?);
     }
-    let identity = endpoint.client_certificate.as_ref().map(|(chain, key)| ClientIdentity {
-        chain: PemFile { setting: &chain_key, path: chain },
-        key: PemFile { setting: &key_key, path: key },
-    });
+    let identity =
+        own.client_cert_file.as_ref().zip(own.client_key_file.as_ref()).map(|(chain, key)| {
+            ClientIdentity {
+                chain: PemFile { setting: &chain_key, path: chain },
+                key: PemFile { setting: &key_key, path: key },
+            }
+        });
     trust.client_config(identity).map(settings)
 }

@@ -3,12 +3,12 @@
 use super::certificate::ListedCertificate;
 use super::{guard, resolver};
 use crate::config::Config;
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, keys};
 use crate::error::Problem;
 
 pub fn precheck(config: &Config, endpoint: &Endpoint) -> Result<(), Problem> {
     let name = &endpoint.name;
-    if let Some(pem) = &endpoint.ca_pem {
+    if let Some(pem) = endpoint.values.text(&keys::CA_PEM) {
         ListedCertificate::all_in(pem, name)?;
     }
     match endpoint.url.as_ref().and_then(|url| resolver::literal_address(&url.0)) {

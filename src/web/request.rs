@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::error::ApiError;
+use crate::endpoint::keys;
 use crate::error::Problem;
 use crate::registry::{Document, Refusal};
 
@@ -59,9 +60,7 @@ pub fn parse_document(text: &str) -> Option<Document> {
     let is_empty_list = |value: &Value| value.as_array().is_some_and(Vec::is_empty);
     match serde_json::from_str(text).ok()? {
         Value::Object(mut document) => {
-            document.retain(|key, value| {
-                !(["headers", "params"].contains(&key.as_str()) && is_empty_list(value))
-            });
+            document.retain(|key, value| !(is_empty_list(value) && keys::is_table(key)));
             Some(document)
         }
         other => is_empty_list(&other).then(Document::new),

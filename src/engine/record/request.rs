@@ -3,7 +3,7 @@
 use super::{Committed, EngineTransaction};
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{self, Delivery, PauseCause, State, Status, Transition, Verdict, backlog};
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, keys};
 use crate::engine::send::attempt::Attempt;
 use crate::store::{Result, StoredDelivery};
 
@@ -87,7 +87,7 @@ impl EngineTransaction<'_, '_> {
         attempt: &Attempt,
     ) -> Result<()> {
         let failures = self.log.consecutive_failures(&endpoint.name);
-        let cause = match endpoint.pause_after_failures {
+        let cause = match endpoint.values.number(&keys::PAUSE_AFTER_FAILURES) {
             _ if attempt.verdict == Verdict::Gone => PauseCause::Gone,
             Some(limit) if failures >= limit => PauseCause::Failures,
             _ => return Ok(()),

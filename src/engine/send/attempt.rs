@@ -168,7 +168,7 @@ pub fn not_made(why: &str) -> Attempt {
 fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> Attempt {
     let now = UnixMillis::now();
     let verdict = (endpoint.protocol.judge)(reply, signer);
-    let asked_delay = reply.asked_delay(now).filter(|_| endpoint.honor_retry_after);
+    let asked_delay = reply.asked_delay(now).filter(|_| endpoint.honors_retry_after());
     let location = reply
         .location
         .as_deref()

@@ -8,6 +8,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
 use super::requests::Requests;
+use crate::endpoint::keys;
 use crate::engine::record::EngineTransaction;
 use crate::transport::Reuse;
 
@@ -26,7 +27,9 @@ pub async fn probe_forever(pipeline: Arc<crate::engine::Pipeline>) {
         let settings = committer.settings.get();
         let mut before = std::mem::take(&mut tried);
         for name in paused {
-            let Some(every) = settings.config.endpoints.get(&name).and_then(|it| it.probe) else {
+            let Some(every) =
+                settings.config.endpoints.get(&name).and_then(|it| it.values.span(&keys::PROBE))
+            else {
                 continue;
             };
             let mut last = before.remove(&name).unwrap_or_else(|| Instant::now().into());

@@ -1,9 +1,8 @@
 //! A request as the bytes that go out.
 
-use secrecy::ExposeSecret;
 use url::{Position, Url};
 
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, keys};
 use crate::protocol::{Content, Request};
 use crate::secret::{MASK, SecretUrl, basic_credentials};
 use crate::text;
@@ -49,7 +48,7 @@ pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&
     if !request.headers.iter().any(|(name, _)| *name == "user-agent") {
         push_header(&mut text, "user-agent", USER_AGENT);
     }
-    if !endpoint.headers.iter().any(|(name, _)| name == "accept") {
+    if !endpoint.values.table(&keys::HEADERS).any(|(name, _)| name == "accept") {
         push_header(&mut text, "accept", "*/*");
     }
     for (name, login) in [("authorization", Some(url)), ("proxy-authorization", proxy)] {
@@ -64,8 +63,8 @@ pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&
     for (name, value) in &request.headers {
         push_header(&mut text, name, value);
     }
-    for (name, value) in &endpoint.headers {
-        push_header(&mut text, name, value.expose_secret());
+    for (name, value) in endpoint.values.table(&keys::HEADERS) {
+        push_header(&mut text, name, value);
     }
     text.extend(["\r\n", body]);
     text.into_bytes()
@@ -100,7 +99,10 @@ pub fn show_request(request: &Request, endpoint: &Endpoint, url: &Url) -> String
     );
     let mask_header = |line: &str| match line.split_once(": ") {
         Some((name, _))
-            if endpoint.headers.iter().any(|(own, _)| own.eq_ignore_ascii_case(name)) =>
+            if endpoint
+                .values
+                .table(&keys::HEADERS)
+                .any(|(own, _)| own.eq_ignore_ascii_case(name)) =>
         {
             format!("{name}: {MASK}")
         }

@@ -5,8 +5,9 @@ use utoipa::openapi::schema::Schema;
 use utoipa::openapi::{OpenApi, RefOr};
 use utoipa::{PartialSchema, ToSchema};
 
-use crate::config::API_KEYS;
+use crate::endpoint::keys;
 use crate::protocol;
+use crate::protocol::key::{Key, Kind};
 use crate::web::error::ErrorBody;
 
 /// The keys of `[endpoints.NAME]` that name no file and no variable.
@@ -17,19 +18,23 @@ pub struct ShownSettings;
 
 fn properties() -> Map<String, Value> {
     let protocols: Vec<_> = protocol::ALL.iter().map(|protocol| protocol.name).collect();
-    let schema = |key: &str| match key {
-        "protocol" => json!({"type": "string", "enum": protocols}),
-        "verified" | "honor_retry_after" => json!({"type": ["boolean", "null"]}),
-        "concurrency" | "pause_after_failures" => {
+    let schema = |key: &Key| match key.kind {
+        _ if key.name == keys::PROTOCOL.name => json!({"type": "string", "enum": protocols}),
+        Kind::Flag => json!({"type": ["boolean", "null"]}),
+        Kind::Number(_) => {
             json!({"type": ["integer", "null"], "minimum": 1})
         }
-        "events" | "schedule" => json!({"type": ["array", "null"], "items": {"type": "string"}}),
-        "headers" | "params" => {
+        Kind::Texts(_) | Kind::Spans => {
+            json!({"type": ["array", "null"], "items": {"type": "string"}})
+        }
+        Kind::Table(..) => {
             json!({"type": ["object", "null"], "additionalProperties": {"type": "string"}})
         }
-        _ => json!({"type": ["string", "null"]}),
+        Kind::Text(_) | Kind::Secret | Kind::Url | Kind::Path | Kind::Span(_) | Kind::Time => {
+            json!({"type": ["string", "null"]})
+        }
     };
-    API_KEYS.iter().map(|key| (key.to_string(), schema(key))).collect()
+    keys::of_api().map(|key| (key.name.to_owned(), schema(key))).collect()
 }
 
 fn as_schema(schema: Value) -> RefOr<Schema> {

@@ -226,7 +226,7 @@ pub async fn edit(
         .as_deref()
         .and_then(|url| receiver_url(url.trim(), link.endpoint.protocol.wire).ok())
         .map(|url| host_and_port(&url.0));
-    if !link.endpoint.headers.is_empty()
+    if link.endpoint.values.get(&crate::endpoint::keys::HEADERS).is_some()
         && new_host.is_some_and(|host| *host != *link.endpoint.host)
     {
         return Err(Refusal::invalid(

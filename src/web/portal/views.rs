@@ -105,7 +105,7 @@ impl OwnersEndpoint {
             protocol: endpoint.protocol.name,
             server_id: endpoint.server_id.clone(),
             url: endpoint.url.as_ref().map(ToString::to_string),
-            has_secret: endpoint.secret.is_some(),
+            has_secret: endpoint.secret().is_some(),
             summary,
             state: view.state,
             diagnosis,
