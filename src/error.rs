@@ -44,6 +44,58 @@ impl fmt::Display for Problem {
 
 impl std::error::Error for Problem {}
 
+/// Why an action was not carried out. The kind decides an API's status.
+#[derive(Debug)]
+pub struct Refusal {
+    pub kind: RefusalKind,
+    pub problem: Box<Problem>,
+    /// In a sync, the entry that is wrong.
+    pub endpoint: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RefusalKind {
+    Invalid,
+    Forbidden,
+    NotFound,
+    Conflict,
+    TooMany {
+        wait_seconds: u64,
+    },
+    /// A fault of our own.
+    Unavailable,
+}
+
+impl Refusal {
+    pub fn new(kind: RefusalKind, problem: Problem) -> Self {
+        Self { kind, problem: problem.into(), endpoint: None }
+    }
+
+    /// `what` completes "`FIELD` ...".
+    pub fn invalid(field: &str, what: &str, hint: &str) -> Self {
+        let problem = Problem::new(format!("`{field}` {what}"), hint);
+        Self::new(RefusalKind::Invalid, Problem { field: Some(field.into()), ..problem })
+    }
+
+    pub fn not_found(problem: Problem) -> Self {
+        Self::new(RefusalKind::NotFound, problem)
+    }
+
+    pub fn conflict(what: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self::new(RefusalKind::Conflict, Problem::new(what, hint))
+    }
+
+    pub fn unavailable(problem: Problem) -> Self {
+        Self::new(RefusalKind::Unavailable, problem)
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        *refusal.problem
+    }
+}
+
 /// The candidate that `typo` was most likely meant to be.
 pub fn nearest<'a>(typo: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let typo = typo.to_lowercase();

@@ -7,9 +7,11 @@ use std::str::FromStr;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use strum::VariantArray;
 
+use super::output::print_note;
 use crate::config::{self, Config, Secrets};
 use crate::delivery::{Reason, Status};
 use crate::error::Problem;
+use crate::manage::Manager;
 use crate::store::{self, Filter, Reader};
 use crate::time::{UnixMillis, parse_bound};
 
@@ -36,6 +38,10 @@ impl ConfigFile {
 
     pub fn load(&self, secrets: Secrets) -> CommandResult<Config> {
         Config::load(&self.path()?, secrets)
+    }
+
+    pub fn manager(&self, secrets: Secrets) -> CommandResult<Manager> {
+        Ok(Manager::in_command(self.load(secrets)?, print_note))
     }
 
     /// For a command that signs nothing, and needs the registry's endpoints too.

@@ -5,10 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use super::args::CommandResult;
 use crate::error::Problem;
 
-pub fn confirm(amount: &str, is_confirmed: bool) -> CommandResult<()> {
-    if is_confirmed {
-        return Ok(());
-    }
+pub fn confirm(amount: &str) -> CommandResult<()> {
     if !io::stdin().is_terminal() {
         return Err(Problem::usage(
             format!("this would replay {amount}, and there is no terminal to ask on"),

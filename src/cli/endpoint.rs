@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -10,14 +11,12 @@ use super::args::{CommandResult, ConfigFile};
 use super::output::{count, print_line, print_note, record, text};
 use super::{config_text, endpoint_file, publish};
 use crate::config::{Config, Secrets};
-use crate::daemon::control::{self, Request};
-use crate::error::Problem;
-use crate::manage::links::{self, LinkRequest};
-use crate::manage::{kept_events, operator};
-use crate::registry::{Author, Document, Editor, Refusal, Registry, Right, SyncOptions};
-use crate::store::{self, Log, Reader};
+use crate::error::{Problem, RefusalKind};
+use crate::manage::Manager;
+use crate::manage::links::LinkRequest;
+use crate::registry::{Document, Right, SaveMode, SyncOptions};
+use crate::store::{self, Reader};
 use crate::time::{UnixMillis, parse_bound, parse_span};
-use crate::transport::precheck;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -105,54 +104,31 @@ struct ImportArgs {
 
 pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
     let json = args.json;
+    let manager = file.manager(Secrets::Skip)?;
     match args.action {
-        Action::List => list(&file.load_with_registry()?, json),
-        Action::Show { name } => show(&file.load_with_registry()?, &name, json)?,
-        Action::Set(args) => set(file, args, json).await?,
+        Action::List => list(&*manager.config()?, json),
+        Action::Show { name } => show(&manager, name, json).await?,
+        Action::Set(args) => set(&manager, args, json).await?,
         Action::Remove { name } => {
-            edit(file, |editor| editor.remove(&name)).await?;
+            manager.remove(name.clone()).await?;
             record(&json!({"removed": name}), json, |_| format!("removed {name}"));
         }
         Action::Rotate { name, secret, grace } => {
-            let secret = edit(file, |editor| editor.rotate(&name, secret, grace)).await?;
+            let secret = manager.rotate(name, secret, grace).await?;
             record(&json!({"secret": secret}), json, |_| text(Some(&secret)));
         }
-        Action::Import(args) => import(file, args, json).await?,
+        Action::Import(args) => import(&manager, args, json).await?,
         Action::Link { name, revoke: true, .. } => {
-            let config = file.load_with_registry()?;
-            let revoked = Registry::create(&config.registry)?
-                .revoke_links(&config.endpoints.find(&name)?.name)?;
-            record(&json!({"revoked": revoked}), json, |_| {
-                format!("revoked {}", count(revoked, "link", "links"))
-            });
+            let revoked = manager.revoke_links(&name).await?;
+            let as_text = |_: &_| format!("revoked {}", count(revoked, "link", "links"));
+            record(&json!({"revoked": revoked}), json, as_text);
         }
         Action::Link { name, expires_in, allow, .. } => {
-            let config = file.load_with_registry()?;
-            let link = links::create(
-                &Registry::create(&config.registry)?,
-                &config,
-                None,
-                &name,
-                LinkRequest { expires_in, allow },
-            )?;
+            let link = manager.create_link(&name, LinkRequest { expires_in, allow }, None).await?;
             record(&link, json, |link| link.url.clone());
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// A running daemon has the change when this returns.
-async fn edit<T>(
-    file: &ConfigFile,
-    work: impl FnOnce(&mut Editor<'_>) -> Result<T, Refusal>,
-) -> CommandResult<T> {
-    let config = file.load(Secrets::Skip)?;
-    let result =
-        Registry::create(&config.registry)?.edit(&config, precheck, Author::Command, work)?;
-    if let Some(Err(problem)) = control::ask::<()>(&config.audit.path, Request::Refresh).await {
-        print_note(format!("warning: the change is saved, but {problem}"));
-    }
-    Ok(result)
 }
 
 fn list(config: &Config, json: bool) {
@@ -174,33 +150,25 @@ fn list(config: &Config, json: bool) {
     }
 }
 
-fn show(config: &Config, name: &str, json: bool) -> CommandResult<()> {
-    let endpoint = config.endpoints.find(name)?;
-    let changes = Registry::open(&config.registry)?
-        .map(|it| it.changes_to(name))
-        .transpose()?
-        .unwrap_or_default();
+async fn show(manager: &Manager, name: String, json: bool) -> CommandResult<()> {
+    let endpoint = manager.endpoint(&name)?;
+    let changes = manager.changes_to(name).await?;
     if json {
         let mut all = endpoint.masked_json();
         all.insert("changes".into(), json!(changes));
         print_line(crate::text::json_line(&all));
         return Ok(());
     }
-    config_text::print_endpoint(endpoint);
+    config_text::print_endpoint(&endpoint);
     print_line(format!("# source: {}", endpoint.source));
     for change in changes {
-        print_line(format!(
-            "# {} {} by {}: {}",
-            change.at,
-            change.action,
-            change.by,
-            change.keys.join(", ")
-        ));
+        let keys = change.keys.join(", ");
+        print_line(format!("# {} {} by {}: {keys}", change.at, change.action, change.by));
     }
     Ok(())
 }
 
-async fn set(file: &ConfigFile, args: SetArgs, json: bool) -> CommandResult<()> {
+async fn set(manager: &Manager, args: SetArgs, json: bool) -> CommandResult<()> {
     let mut changes = Document::new();
     for pair in &args.settings {
         let (key, value) = pair
@@ -217,57 +185,42 @@ async fn set(file: &ConfigFile, args: SetArgs, json: bool) -> CommandResult<()> 
     changes
         .extend(flags.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?.into()))));
     let name = &args.name;
-    let saved = edit(file, |editor| editor.patch_or_create(name, changes)).await?;
-    let action = if saved.created {
-        "created"
-    } else if saved.changed {
-        "updated"
-    } else {
-        "unchanged"
+    let saved = manager.save(name.clone(), SaveMode::PatchOrCreate, changes).await?;
+    let action = match (saved.created, saved.changed) {
+        (true, _) => "created",
+        (false, true) => "updated",
+        (false, false) => "unchanged",
     };
     // At once, since the secret is never shown again and what follows may fail.
-    record(&json!({"name": name, "action": action, "secret": saved.secret}), json, |_| {
-        format!(
-            "{name}: {action}{}",
-            saved
-                .secret
-                .as_ref()
-                .map(|it| format!("\nits secret, shown only now: {it}"))
-                .unwrap_or_default()
-        )
-    });
-    replay_kept(&file.load_with_registry()?, name, args.replay_since).await
+    let shown = saved.secret.as_ref().map(|it| format!("\nits secret, shown only now: {it}"));
+    let as_text = |_: &_| format!("{name}: {action}{}", shown.unwrap_or_default());
+    record(&json!({"name": name, "action": action, "secret": saved.secret}), json, as_text);
+    replay_kept(manager, name, args.replay_since).await
 }
 
-async fn replay_kept(config: &Config, name: &str, since: Option<UnixMillis>) -> CommandResult<()> {
-    let endpoint = config.endpoints.find(name)?;
+async fn replay_kept(
+    manager: &Manager,
+    name: &str,
+    since: Option<UnixMillis>,
+) -> CommandResult<()> {
+    let config = manager.config()?;
+    let endpoint = config.endpoints.find(name)?.clone();
     endpoint.warning().inspect(|warning| print_note(format!("warning: {warning}")));
-    let path = &config.audit.path;
-    let kept = match Reader::open(path)
-        .and_then(|reader| kept_events::kept_for(&reader, config, endpoint))
-    {
-        Err(store::Error::Absent) => return Ok(()),
-        kept => kept.map_err(|error| error.problem("read", path))?,
-    };
-    match since {
-        Some(since) => {
-            let log = Log::open(path)?;
-            let replayed = log
-                .fault
-                .or_fail(operator::replay(&log, &kept_events::since(&kept, since)))
-                .await?;
-            print_note(format!("replayed {}", count(replayed.count, "kept event", "kept events")));
-        }
-        None if !kept.is_empty() => print_note(format!(
-            "it can take {}; --replay-since 7d sends those of the last week",
-            count(kept.len(), "kept event", "kept events")
-        )),
-        None => {}
+    if let Err(store::Error::Absent) = Reader::open(&config.audit.path) {
+        return Ok(());
+    }
+    let kept = manager.kept_for(config, endpoint).await?;
+    let amount = |number| count(number, "kept event", "kept events");
+    if let Some(since) = since {
+        print_note(format!("replayed {}", amount(manager.replay_kept(&kept, since).await?)));
+    } else if !kept.is_empty() {
+        let kept = amount(kept.len());
+        print_note(format!("it can take {kept}; --replay-since 7d sends those of the last week"));
     }
     Ok(())
 }
 
-async fn import(file: &ConfigFile, args: ImportArgs, json: bool) -> CommandResult<()> {
+async fn import(manager: &Manager, args: ImportArgs, json: bool) -> CommandResult<()> {
     let unreadable = |why: String| {
         Problem::new(
             format!("cannot read {}: {why}", args.file.display()),
@@ -281,25 +234,18 @@ async fn import(file: &ConfigFile, args: ImportArgs, json: bool) -> CommandResul
         print_note(format!("warning: `{column}` is not an endpoint's key, so it is ignored"));
     }
     let options = SyncOptions { prune: args.prune, force: args.force, dry_run: args.dry_run };
-    let synced = edit(file, |editor| {
-        editor
-            .sync(entries.iter().map(|it| (it.name.clone(), Ok(it.settings.clone()))), options)
-            .map_err(|mut refusal| {
-                if let Some(entry) =
-                    entries.iter().rfind(|it| Some(&it.name) == refusal.endpoint.as_ref())
-                {
-                    refusal.problem.what = format!(
-                        "{}, {}: {}",
-                        args.file.display(),
-                        entry.place,
-                        refusal.problem.what
-                    );
-                }
-                refusal.problem.hint += "; nothing was changed";
-                refusal
-            })
-    })
-    .await?;
+    let entries = Arc::<[_]>::from(entries);
+    let synced = manager.sync(entries.clone(), options).await.map_err(|refusal| {
+        let mut problem = *refusal.problem;
+        if let Some(entry) = entries.iter().rfind(|it| Some(&it.name) == refusal.endpoint.as_ref())
+        {
+            problem.what = format!("{}, {}: {}", args.file.display(), entry.place, problem.what);
+        }
+        if refusal.kind != RefusalKind::Unavailable {
+            problem.hint += "; nothing was changed";
+        }
+        problem
+    })?;
     record(&synced, json, |synced| {
         let prefix = if args.dry_run { "would be: " } else { "" };
         let summary = format!(

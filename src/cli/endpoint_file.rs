@@ -1,11 +1,14 @@
 //! Reads a set of endpoints from CSV, JSON or JSON Lines, as spreadsheets and databases export it.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use serde_json::Value;
 
 use crate::endpoint::keys;
+use crate::error::Refusal;
 use crate::event::{json, unpack};
+use crate::manage::EndpointSource;
 use crate::protocol::key::Kind;
 use crate::registry::Document;
 use crate::text;
@@ -18,6 +21,14 @@ pub struct Entry {
     pub place: String,
     pub name: String,
     pub settings: Document,
+}
+
+impl EndpointSource for Arc<[Entry]> {
+    fn entries(
+        &self,
+    ) -> Result<impl Iterator<Item = (String, Result<Document, Refusal>)>, Refusal> {
+        Ok(self.iter().map(|entry| (entry.name.clone(), Ok(entry.settings.clone()))))
+    }
 }
 
 pub fn read(bytes: &[u8]) -> Result<Vec<Entry>, String> {

@@ -20,7 +20,6 @@ mod publish_plan;
 mod receive;
 mod reload;
 mod replay;
-mod replay_held;
 mod restore;
 mod run;
 mod show;
@@ -31,6 +30,7 @@ mod test;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::error::Problem;
+use crate::manage::PauseChange;
 use args::{CommandResult, ConfigFile};
 
 /// Delivers signed webhooks from RabbitMQ, with retries and an audit log
@@ -117,8 +117,8 @@ impl Command {
             Self::Publish(args) => publish::run(args, config).await,
             Self::Test(args) => test::run(args, config).await,
             Self::Replay(args) => replay::run(args, config).await,
-            Self::Pause(args) => pause::run(args, config, true).await,
-            Self::Resume(args) => pause::run(args, config, false).await,
+            Self::Pause(args) => pause::run(args, config, PauseChange::Pause).await,
+            Self::Resume(args) => pause::run(args, config, PauseChange::Resume).await,
             Self::Endpoint(args) => endpoint::run(args, config).await,
             Self::Init(args) => init::run(args, config),
             Self::Backup(args) => backup::run(&args, config),

@@ -4,8 +4,8 @@ use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile};
 use super::output::print_line;
-use crate::manage::operator;
-use crate::store::Log;
+use crate::config::Secrets;
+use crate::manage::PauseChange;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -13,17 +13,14 @@ pub struct Args {
     endpoint: String,
 }
 
-pub async fn run(args: Args, config: &ConfigFile, paused: bool) -> CommandResult {
-    let config = config.load_with_registry()?;
-    let endpoint = config.endpoints.find(&args.endpoint)?;
-    let log = Log::open(&config.audit.path)?;
-    let words =
-        match (paused, log.fault.or_fail(operator::set_paused(&log, endpoint, paused)).await?) {
-            (true, true) => "is paused; its deliveries wait, and use no attempts",
-            (true, false) => "was paused already",
-            (false, true) => "is resumed",
-            (false, false) => "was not paused",
-        };
-    print_line(format!("{} {words}", endpoint.name));
+pub async fn run(args: Args, config: &ConfigFile, change: PauseChange) -> CommandResult {
+    let changed = config.manager(Secrets::Skip)?.change_pause(&args.endpoint, change).await?;
+    let words = match (change, changed) {
+        (PauseChange::Pause, true) => "is paused; its deliveries wait, and use no attempts",
+        (PauseChange::Pause, false) => "was paused already",
+        (_, true) => "is resumed",
+        (_, false) => "was not paused",
+    };
+    print_line(format!("{} {words}", args.endpoint));
     Ok(ExitCode::SUCCESS)
 }

@@ -3,9 +3,9 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile};
 use super::output::{count, print_line, print_note};
 use crate::config::{self, Secrets};
-use crate::daemon::control::{self, Request};
 use crate::error::Problem;
 use crate::manage::Reloaded;
+use crate::manage::control::{self, Request};
 
 pub async fn run(file: &ConfigFile) -> CommandResult {
     let log = config::likely_audit_path(&file.path()?);

@@ -6,12 +6,14 @@ use indicatif::ProgressBar;
 use super::args::{CommandResult, ConfigFile, FilterArgs};
 use super::confirm::confirm;
 use super::output::{count, delivery_line, print_line, print_note, record};
-use super::{replay_held, show};
+use super::show;
 use crate::config::{Config, Secrets};
 use crate::delivery::Status;
 use crate::error::Problem;
-use crate::manage::operator;
-use crate::store::{self, DeliveryRecord, Filter, Log, Reader};
+use crate::manage::Manager;
+use crate::manage::held::HeldQueue;
+use crate::manage::replay::{ReplayChoice, needing_replay};
+use crate::store::{self, DeliveryRecord, Filter, Reader};
 
 const BATCH: usize = 2048;
 
@@ -49,14 +51,17 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     }
     let config = config.load(Secrets::Skip)?;
     if args.held {
-        return replay_held::run(&config, args.dry_run, args.yes).await;
+        let held = HeldQueue::connect(&config).await?;
+        let outcome = replay_held(&held, &args).await;
+        held.connection.close().await;
+        return outcome.map(|()| ExitCode::SUCCESS);
     }
     let mut ids = Vec::new();
     let mut choose = |delivery: DeliveryRecord| {
         if args.dry_run {
             record(&delivery, args.json, delivery_line);
         }
-        ids.push((delivery.id, delivery.status));
+        ids.push(ReplayChoice::from(&delivery));
     };
     if args.ids.is_empty() {
         Reader::with(&config.audit.path, |reader| {
@@ -74,7 +79,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
         });
         return Ok(ExitCode::SUCCESS);
     }
-    let delivered = ids.iter().filter(|(_, status)| *status == Status::Delivered).count();
+    let delivered = ids.iter().filter(|chosen| chosen.seen_as == Status::Delivered).count();
     if delivered > 0 {
         print_note(format!(
             "warning: {} delivered already; a receiver that does not ignore repeats will reward the player again",
@@ -83,26 +88,19 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     }
     let is_plain_choice =
         !args.ids.is_empty() && (delivered == 0 || !std::io::stdin().is_terminal());
-    confirm(&amount, args.yes || is_plain_choice)?;
-    replay(&config, &ids).await
+    if !args.yes && !is_plain_choice {
+        confirm(&amount)?;
+    }
+    replay(config, &ids).await
 }
 
 fn named(config: &Config, ids: &[String]) -> CommandResult<Vec<DeliveryRecord>> {
     let mut chosen: Vec<DeliveryRecord> = Vec::new();
     for id in ids {
-        let mut found = Reader::with(&config.audit.path, |reader| reader.named(id))?;
+        let mut found =
+            needing_replay(Reader::with(&config.audit.path, |reader| reader.named(id))?);
         if found.is_empty() {
             return Err(show::unknown(id));
-        }
-        // An event id should not send again to the endpoints that have the event.
-        let needs_it = |delivery: &DeliveryRecord| {
-            delivery.status != Status::Delivered
-                && delivery.reason != Some(crate::delivery::Reason::Rerouted)
-        };
-        if found.iter().any(needs_it) {
-            found.retain(needs_it);
-        } else if found.len() > 1 {
-            found.retain(|delivery| delivery.status == Status::Delivered);
         }
         found.retain(|delivery| chosen.iter().all(|other| other.id != delivery.id));
         chosen.extend(found);
@@ -110,12 +108,13 @@ fn named(config: &Config, ids: &[String]) -> CommandResult<Vec<DeliveryRecord>> 
     Ok(chosen)
 }
 
-async fn replay(config: &Config, ids: &[operator::ReplayChoice]) -> CommandResult {
-    let log = Log::open(&config.audit.path)?;
+async fn replay(config: Config, ids: &[ReplayChoice]) -> CommandResult {
+    let log = config.audit.path.clone();
+    let manager = Manager::in_command(config, print_note);
     let bar = ProgressBar::new(ids.len() as u64);
     let mut replayed = 0;
     for batch in ids.chunks(BATCH) {
-        let done = log.fault.or_fail(operator::replay(&log, batch)).await?;
+        let done = manager.replay(batch.to_vec()).await?;
         for (id, why) in &done.refused {
             bar.suspend(|| print_note(format!("error: cannot replay {id}: {why}")));
         }
@@ -123,11 +122,29 @@ async fn replay(config: &Config, ids: &[operator::ReplayChoice]) -> CommandResul
         bar.inc(batch.len() as u64);
     }
     bar.finish_and_clear();
-    if replayed > 0 && !store::has_daemon(&config.audit.path) {
+    if replayed > 0 && !store::has_daemon(&log) {
         print_note(
             "warning: no daemon is running; the replay is in the log, and the daemon starts it when it can",
         );
     }
     print_line(format!("replayed {}", count(replayed, "delivery", "deliveries")));
     Ok(if replayed == ids.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+async fn replay_held(held: &HeldQueue, args: &Args) -> CommandResult<()> {
+    let amount = |number| count(number, "held message", "held messages");
+    match held.depth().await? {
+        0 => print_note("no message is held"),
+        depth if args.dry_run => print_note(format!("would replay {}", amount(depth))),
+        depth => {
+            if !args.yes {
+                confirm(&amount(depth))?;
+            }
+            let bar = ProgressBar::new(depth as u64);
+            let moved = held.replay(depth, || bar.inc(1)).await;
+            bar.finish_and_clear();
+            print_line(format!("replayed {}", amount(moved?)));
+        }
+    }
+    Ok(())
 }

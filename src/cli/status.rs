@@ -6,7 +6,7 @@ use super::output::{print_note, record};
 use super::status_text::{self, Detail};
 use crate::broker::{BrokerNodes, QueueLayout};
 use crate::config::{self, Config, Secrets};
-use crate::daemon::control::{self, Request};
+use crate::manage::control::{self, Request};
 use crate::manage::overview::{self, Overview};
 use crate::store::{self, Reader};
 

@@ -5,9 +5,6 @@ use super::output::record;
 use super::show;
 use crate::config::Secrets;
 use crate::delivery::Status;
-use crate::engine::{CurrentSettings, Settings};
-use crate::manage::operator;
-use crate::store::{Log, Reader};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,19 +16,8 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
-    let current = CurrentSettings::new(Settings::new(config.load(Secrets::Read)?)?);
-    let settings = current.get();
-    let endpoint = settings.config.endpoints.find(&args.endpoint)?;
-    let path = &settings.config.audit.path;
-    let log = Log::open(path)?;
-    let id = log.fault.or_fail(operator::test(&log, &current, endpoint)).await??.id;
-    let history = Reader::with(path, |reader| reader.histories(&id.to_string()))?
-        .pop()
-        .ok_or_else(|| show::unknown(&id.to_string()))?;
+    let history = config.manager(Secrets::Read)?.test(&args.endpoint).await?.history;
     record(&history, args.json, show::as_text);
-    Ok(if history.delivery.status == Status::Delivered {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    })
+    let has_arrived = history.delivery.status == Status::Delivered;
+    Ok(if has_arrived { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

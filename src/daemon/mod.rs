@@ -1,7 +1,6 @@
 //! The daemon's life: start, reload and stop, with signals, systemd and its own log lines. It wires
 //! the parts of `engine` and `web` together, and holds no delivery logic.
 
-pub mod control;
 pub mod logging;
 mod run;
 mod signals;

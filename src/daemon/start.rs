@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use tokio::sync::watch;
 
-use super::{control, systemd};
+use super::systemd;
 use crate::broker::{BrokerNodes, Publisher, QueueLayout};
 use crate::config::Config;
 use crate::engine::{
@@ -14,10 +14,11 @@ use crate::engine::{
     Shutdown, StartOrReload,
 };
 use crate::error::Problem;
-use crate::manage::{Monitor, Reloader, SharedRegistry};
+use crate::manage::owner::Owners;
+use crate::manage::{Manager, Monitor, Reloader, SharedRegistry, control};
 use crate::store::{self, Log, LogUse, ReaderPool};
 use crate::web::admin::{self, AdminState};
-use crate::web::portal::{self, PortalState};
+use crate::web::portal;
 
 const OPERATORS_READS_AT_ONCE: usize = 2;
 
@@ -85,25 +86,15 @@ impl Parts {
             log_fault: log.fault.clone(),
         });
         let registry = SharedRegistry::new(settings.clone());
-        let portal = match &first.config.portal {
-            Some(table) => Some(
-                portal::start(
-                    table.listen,
-                    PortalState::new(settings.clone(), log.clone(), registry.clone()),
-                )
-                .await?,
-            ),
-            None => None,
-        };
+        let manager = Manager::in_daemon(registry.clone(), log.clone(), monitor.readers.clone());
+        let mut portal = None;
+        if let Some(table) = &first.config.portal {
+            let owners = Owners::new(manager.clone(), &first.config);
+            portal = Some(portal::start(table.listen, owners).await?);
+        }
         if let Some(table) = &first.config.admin {
-            let state = AdminState {
-                settings: settings.clone(),
-                log: log.clone(),
-                monitor: monitor.clone(),
-                registry: registry.clone(),
-                portal,
-                on_loopback: table.listen.ip().is_loopback(),
-            };
+            let on_loopback = table.listen.ip().is_loopback();
+            let state = AdminState { manager, monitor: monitor.clone(), portal, on_loopback };
             admin::start(table.listen, state).await?;
         }
         Ok(Self {

@@ -10,8 +10,8 @@ use crate::config::Config;
 use crate::delivery::scheduler::{LaneSettings, SharedLimits};
 use crate::delivery::{Admission, Delivery, Reason, RetryRules, Schedule};
 use crate::endpoint::Endpoint;
-use crate::error::Problem;
-use crate::registry::{Refusal, Registry, Revision};
+use crate::error::{Problem, Refusal};
+use crate::registry::{Registry, Revision};
 use crate::time::UnixMillis;
 use crate::transport::HttpClient;
 use crate::transport::certificate::ListedCertificate;
@@ -26,7 +26,7 @@ const MAX_REQUEST_BYTES: usize = 20 << 20;
 pub const EVENT_MEMORY_FACTOR: usize = 2;
 
 pub struct Settings {
-    pub config: Config,
+    pub config: Arc<Config>,
     pub http: Arc<HttpClient>,
     /// How much of the registry `config` has.
     pub revision: Revision,
@@ -80,7 +80,7 @@ impl Settings {
             .extend(http.tls.shared_certificates.iter().filter_map(ListedCertificate::warning));
         Ok(Self {
             http: http.into(),
-            config,
+            config: config.into(),
             revision,
             changed_since: None,
             in_force_since: UnixMillis::now(),
@@ -90,11 +90,11 @@ impl Settings {
 
     /// With what has changed in the registry. Connections stay open.
     pub fn updated(&self, registry: &Registry) -> Result<Self, Refusal> {
-        let mut config = self.config.clone();
+        let mut config = Config::clone(&self.config);
         let mut revision = self.revision;
         let changed_since = Some((self.revision, registry.update(&mut config, &mut revision)?));
         Ok(Self {
-            config,
+            config: config.into(),
             http: self.http.clone(),
             revision,
             changed_since,

@@ -1,18 +1,35 @@
 //! The skipped events that an endpoint can take now that it is set up.
 
-use super::operator::ReplayChoice;
+use std::sync::Arc;
+
+use super::manager::{Manager, Result};
 use crate::config::Config;
 use crate::delivery::{Admission, Reason, Status};
 use crate::endpoint::Endpoint;
-use crate::store::{Filter, Order, Reader, Result};
+use crate::store::{self, DeliveryRecord, Filter, Order, Reader};
 use crate::time::UnixMillis;
 
-pub struct KeptEvent {
-    pub choice: ReplayChoice,
-    pub arrived_at: UnixMillis,
+impl Manager {
+    pub async fn kept_for(
+        &self,
+        config: Arc<Config>,
+        endpoint: Arc<Endpoint>,
+    ) -> Result<Vec<DeliveryRecord>> {
+        self.read_log(move |reader| find(reader, &config, &endpoint)).await
+    }
+
+    /// Replays those that arrived at `since` or later, and returns how many.
+    pub async fn replay_kept(&self, kept: &[DeliveryRecord], since: UnixMillis) -> Result<usize> {
+        let chosen = kept.iter().filter(|it| it.created_at.0 >= since).map(Into::into);
+        Ok(self.replay(chosen.collect()).await?.count)
+    }
 }
 
-pub fn kept_for(reader: &Reader, config: &Config, endpoint: &Endpoint) -> Result<Vec<KeptEvent>> {
+fn find(
+    reader: &Reader,
+    config: &Config,
+    endpoint: &Endpoint,
+) -> store::Result<Vec<DeliveryRecord>> {
     let skipped = |reason| Filter {
         statuses: vec![Status::Skipped],
         reason: Some(reason),
@@ -26,23 +43,13 @@ pub fn kept_for(reader: &Reader, config: &Config, endpoint: &Endpoint) -> Result
             let record = record?;
             let Some(row) = reader.row(record.seq)? else { continue };
             let Some(event) = row.delivery.event() else { continue };
-            let is_for_it = row
-                .delivery
-                .endpoint
-                .as_ref()
-                .is_none_or(|name| *name == endpoint.name)
-                && config.endpoints.route(event).iter().any(|other| other.name == endpoint.name);
-            if is_for_it && endpoint.admission(event) == Admission::Open {
-                kept.push(KeptEvent {
-                    choice: (record.id, record.status),
-                    arrived_at: record.created_at.0,
-                });
+            let is_for_another =
+                row.delivery.endpoint.as_ref().is_some_and(|it| *it != endpoint.name);
+            let is_routed = config.endpoints.route(event).iter().any(|it| it.name == endpoint.name);
+            if is_routed && !is_for_another && endpoint.admission(event) == Admission::Open {
+                kept.push(record);
             }
         }
     }
     Ok(kept)
-}
-
-pub fn since(kept: &[KeptEvent], since: UnixMillis) -> Vec<ReplayChoice> {
-    kept.iter().filter(|it| it.arrived_at >= since).map(|it| it.choice).collect()
 }

@@ -1,4 +1,4 @@
-//! Makes a link to the portal.
+//! Makes and revokes links to the portal.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::config::Config;
+use super::manager::{Manager, Result};
 use crate::endpoint::DefinedIn;
-use crate::error::Problem;
-use crate::registry::{Link, Refusal, RefusalKind, Registry, Right};
+use crate::error::Refusal;
+use crate::registry::{Link, Right};
 use crate::time::{UnixMillis, parse_span};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(366 * 24 * 3600);
@@ -30,41 +30,46 @@ pub struct NewLink {
     pub expires_at: String,
 }
 
-/// `listening` is the portal's real address, if the caller knows it.
-pub fn create(
-    registry: &Registry,
-    config: &Config,
-    listening: Option<SocketAddr>,
-    name: &str,
-    request: LinkRequest,
-) -> Result<NewLink, Refusal> {
-    let endpoint = config
-        .endpoints
-        .find(name)
-        .map_err(|problem| Refusal::new(RefusalKind::NotFound, problem))?
-        .clone();
-    let lifetime = parse_span(request.expires_in.as_deref().unwrap_or("24h"))
-        .filter(|span| !span.is_zero() && *span <= MAX_LIFETIME);
-    let lifetime = lifetime.ok_or_else(|| {
-        Refusal::invalid("expires_in", "is not a span of up to a year", "use one such as \"24h\"")
-    })?;
-    let rights = request.allow.unwrap_or(vec![Right::Test, Right::Replay]);
-    let conflict =
-        |what: String, hint| Refusal::new(RefusalKind::Conflict, Problem::new(what, hint));
-    if rights.contains(&Right::Edit) && endpoint.source == DefinedIn::File {
-        return Err(conflict(
-            format!("endpoints.{name} is defined in a config file, so its owner cannot edit it"),
-            "leave `edit` out",
-        ));
+impl Manager {
+    /// `listening` is the portal's real address, if the caller knows it.
+    pub async fn create_link(
+        &self,
+        name: &str,
+        request: LinkRequest,
+        listening: Option<SocketAddr>,
+    ) -> Result<NewLink> {
+        let config = self.config()?;
+        let endpoint = config.endpoints.find(name).map_err(Refusal::not_found)?.clone();
+        let lifetime = parse_span(request.expires_in.as_deref().unwrap_or("24h"))
+            .filter(|span| !span.is_zero() && *span <= MAX_LIFETIME);
+        let lifetime = lifetime.ok_or_else(|| {
+            let what = "is not a span of up to a year";
+            Refusal::invalid("expires_in", what, "use one such as \"24h\"")
+        })?;
+        let rights = request.allow.unwrap_or(vec![Right::Test, Right::Replay]);
+        if rights.contains(&Right::Edit) && endpoint.source == DefinedIn::File {
+            let what = format!(
+                "endpoints.{name} is defined in a config file, so its owner cannot edit it"
+            );
+            return Err(Refusal::conflict(what, "leave `edit` out"));
+        }
+        let Some(portal) = &config.portal else {
+            let hint = "add [portal] to the config, and restart";
+            return Err(Refusal::conflict("there is no portal", hint));
+        };
+        let base = match &portal.public_url {
+            Some(url) => url.to_string(),
+            None => format!("http://{}/", listening.unwrap_or(portal.listen)),
+        };
+        let expires_at = UnixMillis::now() + lifetime;
+        let link = Link { endpoint, rights, expires_at };
+        let token = self.write_registry(move |registry, _| registry.add_link(&link)).await?;
+        Ok(NewLink { url: format!("{base}#{token}"), token, expires_at: expires_at.to_string() })
     }
-    let portal = config.portal.as_ref().ok_or_else(|| {
-        conflict("there is no portal".into(), "add [portal] to the config, and restart")
-    })?;
-    let base = portal.public_url.as_ref().map_or_else(
-        || format!("http://{}/", listening.unwrap_or(portal.listen)),
-        ToString::to_string,
-    );
-    let expires_at = UnixMillis::now() + lifetime;
-    let token = registry.add_link(&Link { endpoint, rights, expires_at })?;
-    Ok(NewLink { url: format!("{base}#{token}"), token, expires_at: expires_at.to_string() })
+
+    /// Returns how many there were.
+    pub async fn revoke_links(&self, name: &str) -> Result<usize> {
+        let endpoint = self.endpoint(name)?;
+        self.with_existing_registry(move |registry| registry.revoke_links(&endpoint.name)).await
+    }
 }

@@ -1,25 +1,26 @@
-//! Changes endpoints in the registry, and puts each change in force before anybody hears of it.
+//! The daemon's open registry. Each change to it is in force before its caller gets an answer.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+use crate::config::Config;
 use crate::delivery::endpoint_events;
+use crate::engine::CurrentSettings;
 use crate::engine::intake::routing;
 use crate::engine::record::{self, EngineTransaction};
-use crate::engine::{CurrentSettings, Settings};
+use crate::error::Refusal;
 use crate::fault::Fault;
 use crate::mutex::locked;
-use crate::registry::{Author, Editor, Refusal, Registry};
+use crate::registry::Registry;
 use crate::store::{self, Log, WritePriority};
-use crate::transport::precheck;
 
 /// For a change by a command that could not tell the daemon.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct SharedRegistry {
-    settings: CurrentSettings,
+    pub(super) settings: CurrentSettings,
     open: Arc<Mutex<Option<Opened>>>,
 }
 
@@ -39,43 +40,31 @@ impl SharedRegistry {
         Self { settings, open: Arc::default() }
     }
 
-    pub async fn edit<T: Send + 'static>(
+    pub(super) async fn write<T: Send + 'static>(
         &self,
-        author: Author,
-        work: impl FnOnce(&mut Editor<'_>) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        self.write(move |registry, settings| {
-            registry.edit(&settings.config, precheck, author, work)
-        })
-        .await
-    }
-
-    pub async fn write<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Registry, &Settings) -> Result<T, Refusal> + Send + 'static,
+        work: impl FnOnce(&mut Registry, &Config) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let done = self.with(IfMissing::Create, work).await?;
         Ok(done.expect("the registry was created"))
     }
 
-    /// `None` if there is no registry yet.
-    pub async fn read<T: Send + 'static>(
+    pub(super) async fn if_exists<T: Default + Send + 'static>(
         &self,
-        work: impl FnOnce(&Registry, &Settings) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<Option<T>, Refusal> {
-        self.with(IfMissing::DoNothing, |registry, settings| work(registry, settings)).await
+        work: impl FnOnce(&Registry) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        Ok(self.with(IfMissing::DoNothing, |registry, _| work(registry)).await?.unwrap_or_default())
     }
 
     /// Takes in what another process has changed.
-    pub async fn refresh(&self) -> Result<(), Refusal> {
-        self.read(|_, _| Ok(())).await.map(drop)
+    pub(super) async fn refresh(&self) -> Result<(), Refusal> {
+        self.if_exists(|_| Ok(())).await
     }
 
     /// All of it runs on another thread, so a caller that hangs up cannot stop it halfway.
     async fn with<T: Send + 'static>(
         &self,
         if_missing: IfMissing,
-        work: impl FnOnce(&mut Registry, &Settings) -> Result<T, Refusal> + Send + 'static,
+        work: impl FnOnce(&mut Registry, &Config) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<Option<T>, Refusal> {
         let turn = self.settings.turn_to_change().await;
         let this = self.clone();
@@ -94,7 +83,7 @@ impl SharedRegistry {
                     registry.map(|registry| Opened { registry, key_file: table.key_file.clone() });
             }
             let Some(Opened { registry, .. }) = open.as_mut() else { return Ok(None) };
-            let result = work(registry, &settings)?;
+            let result = work(registry, &settings.config)?;
             if registry.revision()? != settings.revision {
                 this.settings.replace(settings.updated(registry)?);
             }
@@ -121,14 +110,13 @@ impl SharedRegistry {
 
     async fn catch_up(&self, log: &Log, was_reloaded: bool) -> Result<(), Refusal> {
         if was_reloaded {
-            self.read(|registry, settings| {
-                registry.revoke_links_without(&settings.config.endpoints)
-            })
-            .await?;
+            let revoke = |registry: &mut Registry, config: &Config| {
+                registry.revoke_links_without(&config.endpoints)
+            };
+            self.with(IfMissing::DoNothing, revoke).await?;
         }
         // The registry keeps the edit until its event is on disk, so a crash loses none.
-        while let Some(edit) = self.read(|registry, _| registry.next_owners_edit()).await?.flatten()
-        {
+        while let Some(edit) = self.if_exists(Registry::next_owners_edit).await? {
             if let Some(endpoint) = self.settings.get().config.endpoints.get(&edit.name) {
                 let url = endpoint.url.as_ref().map(ToString::to_string);
                 let about = endpoint_events::EventSubject {
@@ -149,7 +137,7 @@ impl SharedRegistry {
                 record::commit(log, self.settings.clone(), WritePriority::Normal, add).await;
                 log.sync().await;
             }
-            self.read(move |registry, _| registry.note_event_sent(&edit)).await?;
+            self.if_exists(move |registry| registry.note_event_sent(&edit)).await?;
         }
         Ok(())
     }

@@ -6,12 +6,12 @@ use std::time::Duration;
 use rusqlite::{OptionalExtension, Transaction, TransactionBehavior};
 use serde::Serialize;
 
-use super::error::{Refusal, RefusalKind, Result};
+use super::error::Result;
 use super::file::{Codec, Registry};
 use super::merge::{self, Document};
 use crate::config::{Config, endpoint_from_json};
 use crate::endpoint::{DefinedIn, Endpoint};
-use crate::error::Problem;
+use crate::error::{Problem, Refusal, RefusalKind};
 use crate::time::UnixMillis;
 
 pub const MAX_ENDPOINTS: usize = 500_000;
@@ -38,6 +38,15 @@ pub struct Editor<'a> {
     author: Author,
     now: UnixMillis,
     keeps_changes: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SaveMode {
+    /// Creates the endpoint, or replaces all of its keys.
+    Replace,
+    /// Changes only the keys that are given.
+    Patch,
+    PatchOrCreate,
 }
 
 #[derive(Default)]
@@ -100,26 +109,16 @@ impl Registry {
 }
 
 impl Editor<'_> {
-    pub fn put(&self, name: &str, settings: Document) -> Result<Saved> {
+    pub fn save(&self, name: &str, mode: SaveMode, settings: Document) -> Result<Saved> {
         self.refuse_if_in_file(name)?;
-        let old = self.stored(name)?;
-        if old.is_none() && self.config.endpoints.count() >= MAX_ENDPOINTS {
-            return Err(too_many());
-        }
-        self.save(name, old.as_ref(), merge::replace(old.as_ref(), settings)?)
-    }
-
-    pub fn patch(&self, name: &str, changes: Document) -> Result<Saved> {
-        let old = self.existing(name)?;
-        self.save(name, Some(&old), merge::patch(&old, changes)?)
-    }
-
-    pub fn patch_or_create(&self, name: &str, changes: Document) -> Result<Saved> {
-        if self.stored(name)?.is_some() {
-            self.patch(name, changes)
-        } else {
-            self.put(name, changes)
-        }
+        let old =
+            if mode == SaveMode::Patch { Some(self.existing(name)?) } else { self.stored(name)? };
+        let new = match &old {
+            Some(old) if mode != SaveMode::Replace => merge::patch(old, settings)?,
+            None if self.config.endpoints.count() >= MAX_ENDPOINTS => return Err(too_many()),
+            old => merge::replace(old.as_ref(), settings)?,
+        };
+        self.write(name, old.as_ref(), new)
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
@@ -166,7 +165,7 @@ impl Editor<'_> {
                 (self.now + grace.unwrap_or(DEFAULT_GRACE)).to_string().into(),
             );
         }
-        self.patch(name, changes).map(|_| secret)
+        self.save(name, SaveMode::Patch, changes).map(|_| secret)
     }
 
     pub fn sync(
@@ -210,12 +209,9 @@ impl Editor<'_> {
         }
         if synced.removed.len() * 2 > had && !options.force {
             let what = format!("this would remove {} of {had} endpoints", synced.removed.len());
-            return Err(Refusal::new(
-                RefusalKind::Conflict,
-                Problem::new(
-                    what,
-                    "check that the export is whole; if it is, add ?force=true or --force",
-                ),
+            return Err(Refusal::conflict(
+                what,
+                "check that the export is whole; if it is, add ?force=true or --force",
             ));
         }
         synced.removed.iter().try_for_each(|name| self.delete(name))?;
@@ -224,10 +220,10 @@ impl Editor<'_> {
 
     fn sync_one(&self, name: &str, settings: Document) -> Result<Saved> {
         let old = self.stored(name)?;
-        self.save(name, old.as_ref(), merge::replace(old.as_ref(), settings)?)
+        self.write(name, old.as_ref(), merge::replace(old.as_ref(), settings)?)
     }
 
-    fn save(&self, name: &str, old: Option<&Document>, mut new: Document) -> Result<Saved> {
+    fn write(&self, name: &str, old: Option<&Document>, mut new: Document) -> Result<Saved> {
         let secret = merge::add_missing_secret(&mut new);
         if old == Some(&new) {
             return Ok(Saved::default());
@@ -281,16 +277,15 @@ impl Editor<'_> {
                 "`hookhop endpoint list` lists them",
             )
         };
-        self.stored(name)?.ok_or_else(|| Refusal::new(RefusalKind::NotFound, missing()))
+        self.stored(name)?.ok_or_else(|| Refusal::not_found(missing()))
     }
 
     fn refuse_if_in_file(&self, name: &str) -> Result<()> {
         if self.config.endpoints.get(name).is_some_and(|it| it.source == DefinedIn::File) {
-            let problem = Problem::new(
+            return Err(Refusal::conflict(
                 format!("endpoints.{name} is defined in a config file"),
                 "change it there and reload, or remove it there first",
-            );
-            return Err(Refusal::new(RefusalKind::Conflict, problem));
+            ));
         }
         Ok(())
     }
@@ -305,11 +300,8 @@ fn invalid(problem: Problem) -> Refusal {
 }
 
 fn too_many() -> Refusal {
-    Refusal::new(
-        RefusalKind::Conflict,
-        Problem::new(
-            format!("there can be at most {MAX_ENDPOINTS} endpoints"),
-            "remove some, or use several instances",
-        ),
+    Refusal::conflict(
+        format!("there can be at most {MAX_ENDPOINTS} endpoints"),
+        "remove some, or use several instances",
     )
 }

@@ -6,10 +6,10 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::cipher::Cipher;
-use super::error::{Refusal, RefusalKind, Result};
+use super::error::{Result, unusable};
 use super::merge::Document;
 use crate::config::RegistrySettings;
-use crate::error::Problem;
+use crate::error::{Problem, Refusal};
 use crate::files::{self, PartialCopy};
 
 const VERSION: u32 = 1;
@@ -96,13 +96,10 @@ impl Codec {
             }
             (None, Some(_)) => "the registry is encrypted, and `registry.key_file` is not set",
         };
-        Err(Refusal::new(
-            RefusalKind::Unavailable,
-            Problem::config(
-                what,
-                "name the file with its key, and reload; the registry was left as it is",
-            ),
-        ))
+        Err(Refusal::unavailable(Problem::config(
+            what,
+            "name the file with its key, and reload; the registry was left as it is",
+        )))
     }
 
     pub(super) fn encode(&self, name: &str, json: Vec<u8>) -> Vec<u8> {
@@ -118,7 +115,7 @@ impl Codec {
             None => Some(stored),
         };
         json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or_else(|| {
-            Refusal::unavailable(
+            unusable(
                 format!("the settings of {name:?} are damaged"),
                 "put a backup in place with `hookhop restore`",
             )
@@ -127,7 +124,7 @@ impl Codec {
 }
 
 fn read_key(path: &Path) -> Result<Cipher> {
-    Cipher::from_file(path).map_err(|problem| Refusal::new(RefusalKind::Unavailable, problem))
+    Cipher::from_file(path).map_err(Refusal::unavailable)
 }
 
 pub(super) fn connect(path: &Path) -> Result<Connection> {
@@ -146,12 +143,9 @@ pub(super) fn version(sql: &Connection) -> Result<u32> {
         |row| row.try_into(),
     )?;
     if application != APPLICATION_ID && tables > 0 {
-        Err(Refusal::unavailable(
-            "that file is not a registry",
-            "name another file; it was left as it is",
-        ))
+        Err(unusable("that file is not a registry", "name another file; it was left as it is"))
     } else if version > VERSION {
-        Err(Refusal::unavailable(
+        Err(unusable(
             format!("it has format version {version}, and this hookhop reads up to {VERSION}"),
             "upgrade hookhop; the file was left as it is",
         ))
@@ -173,7 +167,7 @@ pub fn restore(backup: &Path, registry: &Path) -> Result<Option<PathBuf>> {
 fn copy_of(source: &Path, target: &Path) -> Result<PartialCopy> {
     let sql = connect(source)?;
     if version(&sql)? == 0 {
-        return Err(Refusal::unavailable("that file is empty", "name a registry"));
+        return Err(unusable("that file is empty", "name a registry"));
     }
     let copy = PartialCopy::new(target, MODE)?;
     sql.execute("VACUUM INTO ?", [copy.path.to_string_lossy()])?;

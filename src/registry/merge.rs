@@ -2,8 +2,9 @@
 
 use serde_json::{Map, Value};
 
-use super::error::{Refusal, Result};
+use super::error::Result;
 use crate::endpoint::keys;
+use crate::error::Refusal;
 use crate::protocol::{self, SecretUse};
 use crate::secret::{MASK, SecretUrl};
 

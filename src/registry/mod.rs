@@ -9,8 +9,7 @@ mod links;
 mod load;
 mod merge;
 
-pub use edit::{Author, Editor, Saved, SyncOptions, Synced};
-pub use error::{Refusal, RefusalKind};
+pub use edit::{Author, Editor, SaveMode, Saved, SyncOptions, Synced};
 pub use file::{Registry, restore, write_backup};
 pub use links::{Link, Links, Right};
 pub use load::{Change, Revision};

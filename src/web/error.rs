@@ -1,18 +1,21 @@
 //! How both APIs answer when they cannot do what was asked.
 
-use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use serde::Serialize;
 
-use crate::error::Problem;
-use crate::registry::{Refusal, RefusalKind};
+use crate::error::{Problem, Refusal, RefusalKind};
 
 pub struct ApiError {
-    pub status: StatusCode,
-    pub retry_after_seconds: Option<u64>,
+    status: StatusCode,
+    retry_after_seconds: Option<u64>,
     body: Box<ErrorBody>,
 }
+
+/// Rides on an error's response, for the portal, which logs it and shows other words.
+#[derive(Clone)]
+pub struct Cause(pub String);
 
 pub type ApiResult<T> = Result<Json<T>, ApiError>;
 
@@ -31,7 +34,8 @@ pub struct ErrorBody {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let retry_after = self.retry_after_seconds.map(|seconds| [(header::RETRY_AFTER, seconds)]);
-        (self.status, retry_after, Json(self.body)).into_response()
+        (self.status, retry_after, Extension(Cause(self.body.error.clone())), Json(self.body))
+            .into_response()
     }
 }
 
@@ -52,37 +56,23 @@ impl ApiError {
     pub fn bad_request(what: impl Into<String>, hint: &str) -> Self {
         Self::new(StatusCode::BAD_REQUEST, Problem::usage(what, hint))
     }
-
-    pub fn not_found(problem: Problem) -> Self {
-        Self::new(StatusCode::NOT_FOUND, problem)
-    }
-
-    pub fn conflict(problem: Problem) -> Self {
-        Self::new(StatusCode::CONFLICT, problem)
-    }
-
-    pub fn unavailable(problem: Problem) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, problem)
-    }
-
-    pub fn no_such_delivery() -> Self {
-        Self::not_found(Problem::new(
-            "the log has no delivery with that id",
-            "it may have been pruned",
-        ))
-    }
 }
 
 impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         let status = match refusal.kind {
             RefusalKind::Invalid => StatusCode::BAD_REQUEST,
+            RefusalKind::Forbidden => StatusCode::FORBIDDEN,
+            RefusalKind::TooMany { .. } => StatusCode::TOO_MANY_REQUESTS,
             RefusalKind::NotFound => StatusCode::NOT_FOUND,
             RefusalKind::Conflict => StatusCode::CONFLICT,
             RefusalKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         };
         let mut error = Self::new(status, *refusal.problem);
         error.body.endpoint = refusal.endpoint;
+        if let RefusalKind::TooMany { wait_seconds } = refusal.kind {
+            error.retry_after_seconds = Some(wait_seconds);
+        }
         error
     }
 }

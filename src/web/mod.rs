@@ -6,6 +6,5 @@ mod assets;
 mod error;
 mod listing;
 pub mod portal;
-mod replay;
 mod request;
 pub mod server;

@@ -11,8 +11,8 @@ use serde_json::Value;
 
 use super::error::ApiError;
 use crate::endpoint::keys;
-use crate::error::Problem;
-use crate::registry::{Document, Refusal};
+use crate::error::{Problem, Refusal};
+use crate::registry::Document;
 
 const MAX_BODY_BYTES: usize = 256 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);

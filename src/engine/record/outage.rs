@@ -84,7 +84,7 @@ impl EngineTransaction<'_, '_> {
         if matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected) {
             self.settle(begun, attempt)?;
             self.log.request_backlog_scan();
-            return Ok(self.log.is_paused_automatically(endpoint)? && self.log.resume(endpoint)?);
+            return self.log.end_automatic_pause(endpoint);
         }
         if let Some(row) =
             self.log.refresh(&begun.row)?.filter(|row| row.state.status == Status::Sending)

@@ -19,8 +19,9 @@ use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::{CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, Shutdown};
 use crate::event::{MessageOrigin, RawMessage};
-use crate::manage::operator;
-use crate::store::{Inspector, Log};
+use crate::manage::replay::ReplayChoice;
+use crate::manage::{Manager, SharedRegistry};
+use crate::store::{Inspector, Log, ReaderPool};
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
 
 /// The longest chain to the slowest receiver ends within this. A dead one's must expire to do so.
@@ -206,11 +207,10 @@ async fn play(
         Happening::Replay => {
             let rows = with(|world| world.invariants.log.as_ref().unwrap().given_up());
             with(|world| rows.iter().for_each(|row| world.invariants.replayed(&row.delivery)));
-            operator::replay(
-                log,
-                &rows.iter().map(|row| (row.delivery.id, Status::Exhausted)).collect::<Vec<_>>(),
-            )
-            .await;
+            let choose = |id| ReplayChoice { id, seen_as: Status::Exhausted };
+            let registry = SharedRegistry::new(current.clone());
+            let manager = Manager::in_daemon(registry, log.clone(), ReaderPool::new(path, 1));
+            manager.replay(rows.iter().map(|row| choose(row.delivery.id)).collect()).await.unwrap();
         }
     }
     with(|world| world.broker_changed.notify_one());

@@ -10,7 +10,7 @@ use crate::store::{Reader, Result, blocking};
 
 #[derive(Clone)]
 pub struct ReaderPool {
-    path: Arc<Path>,
+    pub path: Arc<Path>,
     places: Arc<Semaphore>,
 }
 

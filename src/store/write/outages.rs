@@ -43,6 +43,11 @@ impl Transaction<'_> {
         Ok(select.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
     }
 
+    /// Returns false if it is not paused, or if an operator has paused it.
+    pub fn end_automatic_pause(&mut self, endpoint: &str) -> Result<bool> {
+        Ok(self.is_paused_automatically(endpoint)? && self.resume(endpoint)?)
+    }
+
     pub fn is_paused_automatically(&self, endpoint: &str) -> Result<bool> {
         Ok(self
             .sql

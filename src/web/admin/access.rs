@@ -57,7 +57,7 @@ enum Reading {
 }
 
 pub async fn guard(State(admin): State<AdminState>, request: Request, next: Next) -> Response {
-    let settings = admin.settings.get();
+    let settings = admin.monitor.settings.get();
     let table = settings.config.admin.as_ref();
     let token = table.and_then(|table| table.token.as_ref()).map(ExposeSecret::expose_secret);
     // A reload that removes the table leaves the listener, and must not open it up.

@@ -7,18 +7,18 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{AdminState, queries};
-use crate::manage::{Reloaded, operator};
+use crate::manage::replay::Replayed;
+use crate::manage::{PauseChange, Reloaded};
 use crate::store::DeliveryHistory;
 use crate::web::error::{ApiError, ApiResult};
 use crate::web::listing::ListingQuery;
-use crate::web::replay::{self, Cursor, Replayed};
 use crate::web::request::{Parameters, accept};
 
 /// Sends one delivery again.
 #[utoipa::path(post, path = "/api/deliveries/{id}/replay", params(("id" = String, Path)), responses((status = 200, body = Replayed)))]
 pub async fn replay_one(State(admin): State<AdminState>, id: Path<String>) -> ApiResult<Replayed> {
     let Json(history) = queries::delivery(State(admin.clone()), id).await?;
-    replay::one(&admin.log, &history.delivery).await.map(Json)
+    Ok(Json(admin.manager.replay_one(&history.delivery).await?))
 }
 
 /// Sends up to 500 matching deliveries again, the oldest first.
@@ -29,9 +29,8 @@ pub async fn replay_matching(
 ) -> ApiResult<Replayed> {
     let listing = accept(listing)?;
     let filter = listing.filter_for_action()?;
-    let cursor = listing.cursor.as_deref().map(Cursor::parse).transpose()?;
-    let part = admin.read(move |reader| replay::next_part(reader, &filter, cursor)).await?;
-    replay::part(&admin.log, part).await.map(Json)
+    let part = admin.manager.choose_part(filter, listing.cursor.as_deref()).await?;
+    Ok(Json(admin.manager.replay_part(part).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -47,7 +46,7 @@ pub async fn pause(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> ApiResult<PauseState> {
-    set_paused(&admin, name, true).await
+    set_paused(&admin, name, PauseChange::Pause).await
 }
 
 /// Releases a paused endpoint's deliveries.
@@ -56,23 +55,16 @@ pub async fn resume(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> ApiResult<PauseState> {
-    set_paused(&admin, name, false).await
+    set_paused(&admin, name, PauseChange::Resume).await
 }
 
-async fn set_paused(admin: &AdminState, name: String, paused: bool) -> ApiResult<PauseState> {
-    let endpoint = admin.endpoint(&name)?;
-    let log = &admin.log;
-    let changed = log
-        .fault
-        .or_fail(operator::set_paused(log, &endpoint, paused))
-        .await
-        .map_err(ApiError::unavailable)?;
-    tracing::info!(
-        endpoint = name,
-        "{} through the API",
-        if paused { "paused" } else { "resumed" }
-    );
-    Ok(Json(PauseState { endpoint: name, paused, changed }))
+async fn set_paused(
+    admin: &AdminState,
+    name: String,
+    change: PauseChange,
+) -> ApiResult<PauseState> {
+    let changed = admin.manager.change_pause(&name, change).await?;
+    Ok(Json(PauseState { endpoint: name, paused: change == PauseChange::Pause, changed }))
 }
 
 /// Makes one test request now, and returns its delivery.
@@ -81,19 +73,7 @@ pub async fn test(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> ApiResult<DeliveryHistory> {
-    let endpoint = admin.endpoint(&name)?;
-    let AdminState { log, settings, .. } = admin.clone();
-    // In a task, so that the result is logged even if the caller hangs up.
-    let sending =
-        tokio::spawn(
-            async move { log.fault.or_fail(operator::test(&log, &settings, &endpoint)).await },
-        );
-    let tested = sending
-        .await
-        .map_err(|_| ApiError::no_such_delivery())?
-        .map_err(ApiError::unavailable)?
-        .map_err(ApiError::conflict)?;
-    queries::delivery(State(admin), Path(tested.id.to_string())).await
+    Ok(Json(admin.manager.test(&name).await?.history))
 }
 
 /// Reads the config again. A bad one changes nothing, and gets 422.

@@ -1,10 +1,12 @@
 //! The routes by which a site manages its endpoints. `access` has checked the token.
 
+use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axum::Json;
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -13,16 +15,15 @@ use utoipa::{IntoParams, ToSchema};
 use super::AdminState;
 use super::schema::{EndpointSettings, ShownSettings};
 use crate::delivery::diagnosis::Diagnosis;
-use crate::error::Problem;
+use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::json::Object;
-use crate::manage::kept_events;
-use crate::manage::links::{self, LinkRequest, NewLink};
-use crate::manage::overview::{EndpointState, EndpointView};
-use crate::registry::{Author, Change, Document, Refusal, RefusalKind, Saved, SyncOptions, Synced};
+use crate::manage::EndpointSource;
+use crate::manage::links::{LinkRequest, NewLink};
+use crate::manage::overview::EndpointState;
+use crate::registry::{Change, Document, SaveMode, SyncOptions, Synced};
 use crate::store::EndpointRecord;
-use crate::time::{UnixMillis, parse_bound, parse_span};
+use crate::time::{parse_bound, parse_span};
 use crate::web::error::{ApiError, ApiResult};
-use crate::web::replay;
 use crate::web::request::{self, Parameters, accept};
 
 const MAX_SYNC_BYTES: usize = 256 << 20;
@@ -64,38 +65,19 @@ pub struct SaveQuery {
     replay_since: Option<String>,
 }
 
-impl SaveQuery {
-    fn since(&self) -> Result<Option<UnixMillis>, Refusal> {
-        self.replay_since
-            .as_deref()
-            .map(parse_bound)
-            .transpose()
-            .map_err(|hint| Refusal::invalid("replay_since", "is not a time", hint))
-    }
-}
-
 /// An endpoint's settings with secrets masked, and its health.
 #[utoipa::path(get, path = "/api/endpoints/{name}", params(("name" = String, Path)), responses((status = 200, body = EndpointDetail)))]
 pub async fn get_endpoint(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> ApiResult<EndpointDetail> {
-    let endpoint = admin.endpoint(&name)?;
-    let wanted = endpoint.name.clone();
-    let changes = admin
-        .registry
-        .read(move |registry, _| registry.changes_to(&wanted))
-        .await?
-        .unwrap_or_default();
-    let wanted = endpoint.name.clone();
-    let (record, diagnosis) = admin
-        .read(move |reader| Ok((reader.endpoint(&wanted)?, reader.last_diagnosis(&wanted)?)))
-        .await?;
-    let view = EndpointView::new(name, Some(&endpoint), record);
+    let endpoint = admin.manager.endpoint(&name)?;
+    let changes = admin.manager.changes_to(name).await?;
+    let (view, diagnosis) = admin.manager.health_of(endpoint.clone(), None).await?;
     Ok(Json(EndpointDetail {
         settings: endpoint.masked_json(),
         state: view.state,
-        diagnosis: view.explain(diagnosis),
+        diagnosis,
         health: view.record,
         warning: endpoint.warning(),
         changes,
@@ -111,13 +93,7 @@ pub async fn put_endpoint(
     query: Parameters<SaveQuery>,
     body: Body,
 ) -> Result<(StatusCode, Json<SavedEndpoint>), ApiError> {
-    let since = accept(query)?.since()?;
-    let settings = request::document(body).await?;
-    let edited = name.clone();
-    let saved =
-        admin.registry.edit(Author::Api, move |editor| editor.put(&edited, settings)).await?;
-    let status = if saved.created { StatusCode::CREATED } else { StatusCode::OK };
-    Ok((status, after_saving(&admin, &name, saved, since).await?))
+    save(&admin, name, SaveMode::Replace, accept(query)?, body).await
 }
 
 /// Changes only the keys that are given. A null removes its key.
@@ -127,39 +103,34 @@ pub async fn patch_endpoint(
     Path(name): Path<String>,
     query: Parameters<SaveQuery>,
     body: Body,
-) -> ApiResult<SavedEndpoint> {
-    let since = accept(query)?.since()?;
-    let changes = request::document(body).await?;
-    let edited = name.clone();
-    let saved =
-        admin.registry.edit(Author::Api, move |editor| editor.patch(&edited, changes)).await?;
-    after_saving(&admin, &name, saved, since).await
+) -> Result<(StatusCode, Json<SavedEndpoint>), ApiError> {
+    save(&admin, name, SaveMode::Patch, accept(query)?, body).await
 }
 
-/// A fault of the log does not fail the reply, which may hold the only copy of a secret.
-async fn after_saving(
-    admin: &AdminState,
-    name: &str,
-    saved: Saved,
-    since: Option<UnixMillis>,
-) -> ApiResult<SavedEndpoint> {
-    let endpoint = admin.endpoint(name)?;
+async fn save(
+    AdminState { manager, .. }: &AdminState,
+    name: String,
+    mode: SaveMode,
+    query: SaveQuery,
+    body: Body,
+) -> Result<(StatusCode, Json<SavedEndpoint>), ApiError> {
+    let since = query.replay_since.as_deref().map(parse_bound).transpose();
+    let since = since.map_err(|hint| Refusal::invalid("replay_since", "is not a time", hint))?;
+    let saved = manager.save(name.clone(), mode, request::document(body).await?).await?;
+    let endpoint = manager.endpoint(&name)?;
     let mut settings = endpoint.masked_json();
     settings.remove("secret");
     settings.extend(saved.secret.map(|secret| ("secret".to_owned(), secret.into())));
     let warning = endpoint.warning();
-    let current = admin.settings.get();
-    let kept = admin
-        .read(move |reader| kept_events::kept_for(reader, &current.config, &endpoint))
-        .await
-        .ok();
-    let mut replayed = 0;
-    if let Some((kept, since)) = kept.as_ref().zip(since) {
-        replayed = replay::all(&admin.log, &kept_events::since(kept, since))
-            .await
-            .map_or(0, |done| done.count);
-    }
-    Ok(Json(SavedEndpoint { settings, warning, replayable: kept.map(|kept| kept.len()), replayed }))
+    // A fault of the log does not fail the reply, which may hold the only copy of a secret.
+    let kept = manager.kept_for(manager.config()?, endpoint).await.ok();
+    let replayed = match kept.as_ref().zip(since) {
+        Some((kept, since)) => manager.replay_kept(kept, since).await.unwrap_or(0),
+        None => 0,
+    };
+    let replayable = kept.map(|kept| kept.len());
+    let status = if saved.created { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, Json(SavedEndpoint { settings, warning, replayable, replayed })))
 }
 
 /// Removes an endpoint. Its history stays.
@@ -168,7 +139,7 @@ pub async fn delete_endpoint(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> Result<StatusCode, ApiError> {
-    admin.registry.edit(Author::Api, move |editor| editor.remove(&name)).await?;
+    admin.manager.remove(name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -201,9 +172,7 @@ pub async fn rotate(
         })
     };
     let grace = grace.map(span).transpose()?;
-    let secret =
-        admin.registry.edit(Author::Api, move |editor| editor.rotate(&name, secret, grace)).await?;
-    Ok(Json(NewSecret { secret }))
+    Ok(Json(NewSecret { secret: admin.manager.rotate(name, secret, grace).await? }))
 }
 
 #[derive(ToSchema)]
@@ -235,36 +204,39 @@ pub async fn sync(
         dry_run: dry_run.unwrap_or(false),
     };
     let bytes = request::bytes(body, MAX_SYNC_BYTES, SYNC_TIMEOUT).await?;
-    let synced = admin.registry.edit(Author::Api, move |editor| {
-        let not_a_set = || {
-            Refusal::invalid(
-                "endpoints",
-                "is missing, or the body is not valid JSON",
-                "send {\"endpoints\": {NAME: {...}}}",
-            )
+    Ok(Json(admin.manager.sync(SyncBody { bytes, decoded: OnceCell::new() }, options).await?))
+}
+
+struct SyncBody {
+    bytes: Bytes,
+    /// Only a body that is not UTF-8 is copied.
+    decoded: OnceCell<String>,
+}
+
+fn not_a_set() -> Refusal {
+    let hint = "send {\"endpoints\": {NAME: {...}}}";
+    Refusal::invalid("endpoints", "is missing, or the body is not valid JSON", hint)
+}
+
+impl EndpointSource for SyncBody {
+    fn entries(
+        &self,
+    ) -> Result<impl Iterator<Item = (String, Result<Document, Refusal>)>, Refusal> {
+        let text = match crate::text::decode(&self.bytes).map_err(|_| not_a_set())? {
+            Cow::Borrowed(text) => text,
+            Cow::Owned(text) => self.decoded.get_or_init(|| text),
         };
-        let text = crate::text::decode(&bytes).map_err(|_| not_a_set())?;
-        let set = Object::parse(text.trim())
-            .ok()
-            .and_then(|body| body.get("endpoints").ok()?)
-            .ok_or_else(not_a_set)?;
+        let set = Object::parse(text.trim()).ok().and_then(|body| body.get("endpoints").ok()?);
+        let set = set.ok_or_else(not_a_set)?;
         let set = Object::parse(if set == "[]" { "{}" } else { set }).map_err(|_| not_a_set())?;
-        let entry = |(name, text): (String, &str)| {
-            let not_an_object = || {
-                Refusal::new(
-                    RefusalKind::Invalid,
-                    Problem::usage(
-                        format!("`endpoints.{name}` is not an object"),
-                        "give its settings",
-                    ),
-                )
-            };
-            let settings = request::parse_document(text).ok_or_else(not_an_object);
+        Ok(set.into_members().map(|(name, text)| {
+            let settings = request::parse_document(text).ok_or_else(|| {
+                let what = format!("`endpoints.{name}` is not an object");
+                Refusal::new(RefusalKind::Invalid, Problem::usage(what, "give its settings"))
+            });
             (name, settings)
-        };
-        editor.sync(set.into_members().map(entry), options)
-    });
-    Ok(Json(synced.await?))
+        }))
+    }
 }
 
 /// Makes a link to the endpoint's portal.
@@ -275,15 +247,7 @@ pub async fn create_link(
     body: Body,
 ) -> ApiResult<NewLink> {
     let request = request::options(body).await?;
-    let portal = admin.portal;
-    Ok(Json(
-        admin
-            .registry
-            .write(move |registry, settings| {
-                links::create(registry, &settings.config, portal, &name, request)
-            })
-            .await?,
-    ))
+    Ok(Json(admin.manager.create_link(&name, request, admin.portal).await?))
 }
 
 /// Revokes all of the endpoint's links.
@@ -292,7 +256,6 @@ pub async fn revoke_links(
     State(admin): State<AdminState>,
     Path(name): Path<String>,
 ) -> Result<StatusCode, ApiError> {
-    admin.endpoint(&name)?;
-    admin.registry.read(move |registry, _| registry.revoke_links(&name)).await?;
+    admin.manager.revoke_links(&name).await?;
     Ok(StatusCode::NO_CONTENT)
 }

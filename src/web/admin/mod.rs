@@ -11,6 +11,7 @@ mod state;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use axum::http::StatusCode;
 use axum::{Extension, Json, Router, middleware};
 use serde_json::Value;
 use utoipa_axum::router::OpenApiRouter;
@@ -70,10 +71,10 @@ fn router(admin: AdminState) -> Router {
         .split_for_parts();
     assets::add(router, &PAGE)
         .fallback(async || {
-            ApiError::not_found(Problem::usage(
-                "there is no such route",
-                "/api/openapi.json lists them",
-            ))
+            ApiError::new(
+                StatusCode::NOT_FOUND,
+                Problem::usage("there is no such route", "/api/openapi.json lists them"),
+            )
         })
         .layer(Extension(Arc::new(schema::document(&described))))
         .layer(middleware::map_response(error::as_json))

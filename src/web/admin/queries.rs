@@ -11,6 +11,8 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
 use crate::delivery::diagnosis::Code;
+use crate::error::Refusal;
+use crate::manage::no_such_delivery;
 use crate::manage::overview::{DaemonView, EndpointView, Overview, ProblemGroup, Queue};
 use crate::store::{ActivityBucket, AttemptRecord, DeliveryHistory, Rfc3339};
 use crate::time::UnixMillis;
@@ -48,7 +50,7 @@ pub async fn deliveries(
 ) -> ApiResult<DeliveryPage> {
     let listing = accept(listing)?;
     let filter = listing.filter()?;
-    admin.read(move |reader| listing.deliveries(reader, &filter)).await.map(Json)
+    Ok(Json(admin.manager.read_log(move |reader| listing.deliveries(reader, &filter)).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -66,7 +68,8 @@ pub async fn attempts(
     let listing = accept(listing)?;
     let filter = listing.filter()?;
     let (attempts, next) = admin
-        .read(move |reader| {
+        .manager
+        .read_log(move |reader| {
             listing.page(reader.attempts(&filter, listing.order())?, |record| record.seq)
         })
         .await?;
@@ -79,8 +82,8 @@ pub async fn delivery(
     State(admin): State<AdminState>,
     Path(id): Path<String>,
 ) -> ApiResult<DeliveryHistory> {
-    let found = admin.read(move |reader| reader.histories(&id)).await?;
-    found.into_iter().next().map(Json).ok_or_else(ApiError::no_such_delivery)
+    let found = admin.manager.read_log(move |reader| reader.histories(&id)).await?;
+    Ok(Json(found.into_iter().next().ok_or_else(no_such_delivery)?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -102,7 +105,7 @@ pub struct DaemonStatus {
 pub async fn status(State(admin): State<AdminState>) -> ApiResult<DaemonStatus> {
     let Overview {
         daemon, counts, oldest_unfinished_at, queues, endpoint_counts, problems, ..
-    } = admin.monitor.overview().await.map_err(ApiError::unavailable)?;
+    } = admin.monitor.overview().await.map_err(Refusal::unavailable)?;
     Ok(Json(DaemonStatus {
         version: env!("CARGO_PKG_VERSION"),
         prefix: admin.monitor.readiness.session.layout().prefix.to_string(),
@@ -129,7 +132,8 @@ pub async fn replayable(
 ) -> ApiResult<Count> {
     let filter = accept(listing)?.filter_for_action()?;
     let count = admin
-        .read(move |reader| {
+        .manager
+        .read_log(move |reader| {
             reader.replayable(&filter, 0)?.try_fold(0, |count, it| it.map(|_| count + 1))
         })
         .await?;
@@ -161,24 +165,17 @@ pub async fn endpoints(
     search: Parameters<EndpointSearch>,
 ) -> ApiResult<EndpointPage> {
     let EndpointSearch { search, diagnosis, offset, limit } = accept(search)?;
-    let settings = admin.settings.get();
+    let settings = admin.monitor.settings.get();
     let part = search.unwrap_or_default().to_lowercase();
-    admin
-        .read(move |reader| {
-            let mut all = Overview::read(Some(reader), Some(&settings.config))?.endpoints;
-            all.retain(|it| {
-                it.name.to_lowercase().contains(&part)
-                    && (diagnosis.is_none() || it.diagnosis == diagnosis)
-            });
-            let total = all.len();
-            let endpoints = all
-                .into_iter()
-                .skip(offset.unwrap_or(0))
-                .take(limit.unwrap_or(DEFAULT_LIMIT))
-                .collect();
-            Ok(Json(EndpointPage { endpoints, total }))
-        })
-        .await
+    let page = admin.manager.read_log(move |reader| {
+        let mut all = Overview::read(Some(reader), Some(&settings.config))?.endpoints;
+        all.retain(|it| it.name.to_lowercase().contains(&part));
+        all.retain(|it| diagnosis.is_none() || it.diagnosis == diagnosis);
+        let total = all.len();
+        let page = all.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(DEFAULT_LIMIT));
+        Ok(EndpointPage { endpoints: page.collect(), total })
+    });
+    Ok(Json(page.await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -213,7 +210,9 @@ pub async fn activity(
             ));
         }
     };
-    let buckets =
-        admin.read(move |reader| reader.activity(minutes, count, UnixMillis::now())).await?;
+    let buckets = admin
+        .manager
+        .read_log(move |reader| reader.activity(minutes, count, UnixMillis::now()))
+        .await?;
     Ok(Json(Activity { bucket_seconds: minutes * 60, buckets }))
 }

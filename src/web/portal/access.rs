@@ -1,15 +1,31 @@
 //! Finds the link that a request's token stands for. No cookie is used, so no other site can act for an owner.
 
+use std::sync::Arc;
+
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use sha2::{Digest, Sha256};
+use tokio::sync::Mutex;
 
-use super::state::{PortalState, own_fault};
 use crate::error::Problem;
-use crate::mutex::locked;
-use crate::registry::{Link, Right};
-use crate::web::error::ApiError;
+use crate::manage::owner::Owners;
+use crate::web::error::{ApiError, Cause};
+
+#[derive(Clone)]
+pub struct PortalState {
+    owners: Arc<Owners>,
+    /// One read at a time for each endpoint, so that one owner's flood is in no other's way.
+    /// Endpoints share these by the hash of their names.
+    turns: Arc<[Mutex<()>; 256]>,
+}
+
+impl PortalState {
+    pub fn new(owners: Arc<Owners>) -> Self {
+        Self { owners, turns: Arc::new(std::array::from_fn(|_| Mutex::default())) }
+    }
+}
 
 pub async fn require_link(
     State(portal): State<PortalState>,
@@ -19,61 +35,43 @@ pub async fn require_link(
     let authorization =
         request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
     let (scheme, token) = authorization.and_then(|value| value.split_once(' ')).unwrap_or_default();
-    let settings = portal.settings.get();
-    let found = match settings.config.portal {
-        Some(_) if scheme.eq_ignore_ascii_case("bearer") => {
-            locked(&portal.links).find(token.trim(), &settings.config.endpoints)
-        }
-        _ => Ok(None),
-    };
-    drop(settings);
-    match found {
-        Ok(Some(link)) => {
-            let _turn = if request.method().is_safe() {
-                Some(portal.turn_to_read(&link.endpoint.name).await)
-            } else {
-                None
-            };
-            request.extensions_mut().insert(link);
+    let is_bearer = scheme.eq_ignore_ascii_case("bearer");
+    match if is_bearer { portal.owners.find(token.trim()) } else { Ok(None) } {
+        Ok(Some(owner)) => {
+            let turn = &portal.turns[usize::from(Sha256::digest(&*owner.link.endpoint.name)[0])];
+            let _turn = if request.method().is_safe() { Some(turn.lock().await) } else { None };
+            request.extensions_mut().insert(owner);
             next.run(request).await
         }
         Ok(None) => {
-            let problem = Problem::new(
-                "this link has expired or is not valid",
-                "get a new one from the site",
-            );
-            (
-                [(header::WWW_AUTHENTICATE, "Bearer")],
-                ApiError::new(StatusCode::UNAUTHORIZED, problem),
-            )
-                .into_response()
+            let what = "this link has expired or is not valid";
+            let problem = Problem::new(what, "get a new one from the site");
+            let error = ApiError::new(StatusCode::UNAUTHORIZED, problem);
+            ([(header::WWW_AUTHENTICATE, "Bearer")], error).into_response()
         }
-        Err(refusal) => own_fault(refusal.problem).into_response(),
+        Err(refusal) => ApiError::from(refusal).into_response(),
     }
 }
 
-pub fn require(link: &Link, right: Right) -> Result<(), ApiError> {
-    if link.rights.contains(&right) {
-        return Ok(());
+/// Our own faults name files and settings, which are no business of an owner's.
+pub async fn hide_own_faults(response: Response) -> Response {
+    if !response.status().is_server_error() {
+        return response;
     }
-    Err(ApiError::new(
-        StatusCode::FORBIDDEN,
-        Problem::new(format!("this link does not have the right to {right}"), "ask the site"),
-    ))
+    if let Some(Cause(cause)) = response.extensions().get() {
+        tracing::warn!("the portal could not answer: {cause}");
+    }
+    let problem = Problem::new("this is not available right now", "try again in a minute");
+    ApiError::new(StatusCode::SERVICE_UNAVAILABLE, problem).into_response()
 }
 
 pub async fn add_security_headers(
     State(portal): State<PortalState>,
     mut response: Response,
 ) -> Response {
-    let ancestors = portal
-        .settings
-        .get()
-        .config
-        .portal
-        .as_ref()
-        .map(|it| it.frame_ancestors.join(" "))
-        .filter(|list| !list.is_empty());
+    let config = portal.owners.manager.config().ok();
+    let ancestors = config.and_then(|it| Some(it.portal.as_ref()?.frame_ancestors.join(" ")));
+    let ancestors = ancestors.filter(|list| !list.is_empty());
     let policy = format!(
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
         base-uri 'none'; form-action 'none'; frame-ancestors {}",

@@ -1,24 +1,23 @@
 //! The portal, where a server's owner sees their own deliveries. It faces the internet, so it has a
-//! listener and a thread of its own. `access` finds a request's link, `limits` bounds what an owner
-//! can set off, and `views` are all that an owner is shown.
+//! listener and a thread of its own. `access` finds a request's owner, `manage::owner` has what
+//! an owner may do, and `views` are all that an owner is shown.
 
 mod access;
-mod limits;
 mod routes;
-mod state;
 mod views;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
+use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Router, middleware};
-
-pub use state::PortalState;
 
 use super::assets::{self, Asset};
 use super::error::{self, ApiError};
 use super::server;
 use crate::error::Problem;
+use crate::manage::owner::Owners;
 
 const MAX_CONNECTIONS: usize = 512;
 /// As for `nice`: deliveries get the processor first.
@@ -32,7 +31,7 @@ const PAGE: [Asset; 5] = [
 ];
 
 /// Returns where it listens.
-pub async fn start(address: SocketAddr, portal: PortalState) -> Result<SocketAddr, Problem> {
+pub async fn start(address: SocketAddr, owners: Arc<Owners>) -> Result<SocketAddr, Problem> {
     let (listener, address) = server::bind(address, "portal.listen").await?;
     let spawn = || {
         let listener = listener.into_std()?;
@@ -44,7 +43,7 @@ pub async fn start(address: SocketAddr, portal: PortalState) -> Result<SocketAdd
         std::thread::Builder::new().name("portal".into()).spawn(move || {
             // On Linux this is for the calling thread, and those that it starts.
             let _ = rustix::process::setpriority_process(None, THREAD_PRIORITY);
-            runtime.block_on(server::serve(listener, router(portal), MAX_CONNECTIONS));
+            runtime.block_on(server::serve(listener, router(owners), MAX_CONNECTIONS));
         })
     };
     spawn().map_err(|error| {
@@ -57,7 +56,8 @@ pub async fn start(address: SocketAddr, portal: PortalState) -> Result<SocketAdd
     Ok(address)
 }
 
-fn router(portal: PortalState) -> Router {
+fn router(owners: Arc<Owners>) -> Router {
+    let portal = access::PortalState::new(owners);
     let api = Router::new()
         .route("/api/endpoint", get(routes::endpoint).patch(routes::edit))
         .route("/api/deliveries", get(routes::deliveries))
@@ -70,11 +70,12 @@ fn router(portal: PortalState) -> Router {
         .route_layer(middleware::from_fn_with_state(portal.clone(), access::require_link));
     assets::add(api, &PAGE)
         .fallback(async || {
-            ApiError::not_found(Problem::usage(
-                "there is no such page",
-                "use the link that the site gave you",
-            ))
+            ApiError::new(
+                StatusCode::NOT_FOUND,
+                Problem::usage("there is no such page", "use the link that the site gave you"),
+            )
         })
+        .layer(middleware::map_response(access::hide_own_faults))
         .layer(middleware::map_response(error::as_json))
         .layer(middleware::map_response_with_state(portal.clone(), access::add_security_headers))
         .with_state(portal)

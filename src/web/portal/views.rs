@@ -6,13 +6,10 @@ use serde::Serialize;
 use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::delivery::{PauseCause, Reason, Status};
-use crate::endpoint::Endpoint;
 use crate::manage::overview::{EndpointState, EndpointView};
 use crate::protocol::EventKinds;
 use crate::registry::{Link, Right};
-use crate::store::{
-    AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Filter, Rfc3339,
-};
+use crate::store::{AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339};
 
 #[derive(Serialize)]
 pub struct OwnersEndpoint {
@@ -59,33 +56,14 @@ struct OwnersAttempt {
     error: Option<String>,
 }
 
-/// Narrows `filter` to this endpoint, without what an earlier one of the same name has left.
-pub fn own_deliveries(endpoint: &Endpoint, filter: Filter) -> Option<Filter> {
-    let own_server =
-        endpoint.server_id.as_ref().filter(|_| endpoint.protocol.carries != EventKinds::Anything);
-    let asks_for_another = filter.endpoint.as_ref().is_some_and(|name| **name != *endpoint.name)
-        || filter.server_id.as_ref().zip(own_server).is_some_and(|(asked, own)| asked != own);
-    (!asks_for_another).then(|| Filter {
-        endpoint: Some(endpoint.name.to_string()),
-        server_id: own_server.cloned().or(filter.server_id),
-        since: filter.since.max(endpoint.created_at),
-        ..filter
-    })
-}
-
 impl OwnersEndpoint {
     pub fn new(
         link: &Link,
         config: &Config,
-        mut record: EndpointRecord,
-        last: Option<Diagnosis>,
+        view: EndpointView,
+        diagnosis: Option<Diagnosis>,
     ) -> Self {
         let endpoint = &link.endpoint;
-        if record.last_at.map(|at| at.0) < endpoint.created_at {
-            record = EndpointRecord { paused_by: record.paused_by, ..EndpointRecord::default() };
-        }
-        let view = EndpointView::new(endpoint.name.to_string(), Some(endpoint), record);
-        let diagnosis = view.explain(last);
         let things = match endpoint.protocol.carries {
             EventKinds::Votes => "Votes",
             EventKinds::Referrals => "Referrals",

@@ -18,8 +18,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::{Monitor, SharedRegistry};
 use crate::error::Problem;
-use crate::manage::{Monitor, SharedRegistry};
 use crate::store;
 
 const MAX_CONNECTIONS: usize = 16;

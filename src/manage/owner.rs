@@ -1,0 +1,194 @@
+//! What a server's owner may see and do through a link: its rights, its limits, and its one endpoint.
+
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use serde::Deserialize;
+
+use super::manager::{Manager, Result, no_such_delivery};
+use super::owner_limits::{Limits, OwnerAction};
+use super::pause_and_test::{PauseChange, Tested};
+use super::replay::Replayed;
+use crate::config::Config;
+use crate::endpoint::keys;
+use crate::endpoint::url::{host_and_port, receiver_url};
+use crate::error::{Problem, Refusal, RefusalKind};
+use crate::mutex::locked;
+use crate::protocol::EventKinds;
+use crate::registry::{Author, Link, Links, Right, SaveMode};
+use crate::store::{DeliveryHistory, Filter, Order, ReaderPool};
+use crate::time::UnixMillis;
+
+const REWARD_FORMS: [&str; 2] = ["mmolove-reward", "mmolove-reward-get"];
+
+/// What all owners share.
+pub struct Owners {
+    pub manager: Manager,
+    links: Mutex<Links>,
+    limits: Mutex<Limits>,
+}
+
+#[derive(Clone)]
+pub struct Owner {
+    pub link: Link,
+    pub all: Arc<Owners>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct OwnersEdit {
+    url: Option<String>,
+    protocol: Option<String>,
+}
+
+impl Owners {
+    pub fn new(mut manager: Manager, config: &Config) -> Arc<Self> {
+        manager.author = Author::Owner;
+        // Their own, so that a flood of the portal does not keep the operator waiting.
+        manager.readers = ReaderPool::new(&config.audit.path, 1);
+        let links = Links::new(&config.registry.path).into();
+        Arc::new(Self { manager, links, limits: Mutex::default() })
+    }
+
+    /// `None` unless the token is that of a live link.
+    pub fn find(self: &Arc<Self>, token: &str) -> Result<Option<Owner>> {
+        let config = self.manager.config()?;
+        let link = locked(&self.links).find(token, &config.endpoints)?;
+        Ok(link.filter(|_| config.portal.is_some()).map(|link| Owner { link, all: self.clone() }))
+    }
+}
+
+impl Owner {
+    /// Narrows `filter` to this endpoint, without what an earlier one of the same name has left.
+    pub fn own_deliveries(&self, filter: Filter) -> Option<Filter> {
+        let endpoint = &self.link.endpoint;
+        let own_server = endpoint
+            .server_id
+            .as_ref()
+            .filter(|_| endpoint.protocol.carries != EventKinds::Anything);
+        let asks_for_another = filter
+            .endpoint
+            .as_ref()
+            .is_some_and(|name| **name != *endpoint.name)
+            || filter.server_id.as_ref().zip(own_server).is_some_and(|(asked, own)| asked != own);
+        (!asks_for_another).then(|| Filter {
+            endpoint: Some(endpoint.name.to_string()),
+            server_id: own_server.cloned().or(filter.server_id),
+            since: filter.since.max(endpoint.created_at),
+            ..filter
+        })
+    }
+
+    pub async fn history(&self, id: String) -> Result<DeliveryHistory> {
+        let filter = self.own_deliveries(Filter::default()).ok_or_else(no_such_delivery)?;
+        let found = self.all.manager.read_log(move |reader| {
+            let record = reader.with_id(&id)?.filter(|record| record.endpoint == filter.endpoint);
+            let Some(record) = record else { return Ok(None) };
+            // The listing's own rule decides, so that the two cannot differ.
+            let first = reader.deliveries(&filter, Order::After(record.seq - 1))?.next();
+            let is_listed = first.transpose()?.is_some_and(|first| first.seq == record.seq);
+            if is_listed { reader.history(record) } else { Ok(None) }
+        });
+        found.await?.ok_or_else(no_such_delivery)
+    }
+
+    pub async fn replay_one(&self, id: String) -> Result<Replayed> {
+        self.require(Right::Replay)?;
+        let history = self.history(id).await?;
+        if !history.replayable {
+            let hint = "it is a test, or it is being sent now";
+            return Err(Refusal::conflict("this cannot be sent again", hint));
+        }
+        self.spend(OwnerAction::Replay, 1)?;
+        self.all.manager.replay_one(&history.delivery).await
+    }
+
+    pub async fn replay_since(&self, since: UnixMillis, cursor: Option<&str>) -> Result<Replayed> {
+        self.require(Right::Replay)?;
+        let filter = self.own_deliveries(Filter { since: Some(since), ..Filter::default() });
+        self.spend(OwnerAction::Replay, 1)?;
+        let part =
+            self.all.manager.choose_part(filter.ok_or_else(no_such_delivery)?, cursor).await?;
+        self.spend(OwnerAction::ReplayedDelivery, part.chosen.len())?;
+        self.all.manager.replay_part(part).await
+    }
+
+    pub async fn test(&self) -> Result<Tested> {
+        self.require(Right::Test)?;
+        self.spend(OwnerAction::Test, 1)?;
+        self.all.manager.test(&self.link.endpoint.name).await.map_err(|refusal| {
+            match refusal.kind {
+                RefusalKind::Unavailable => refusal,
+                _ => {
+                    Refusal::conflict("there is no usable URL or secret to test", "set both first")
+                }
+            }
+        })
+    }
+
+    pub async fn resume(&self) -> Result<()> {
+        self.require(Right::Replay)?;
+        self.spend(OwnerAction::Replay, 1)?;
+        let name = &self.link.endpoint.name;
+        if self.all.manager.change_pause(name, PauseChange::EndAutomaticPause).await? {
+            return Ok(());
+        }
+        let hint = "if the site has paused them, ask the site";
+        Err(Refusal::conflict("deliveries were not paused automatically", hint))
+    }
+
+    pub async fn edit(&mut self, OwnersEdit { url, protocol }: OwnersEdit) -> Result<()> {
+        self.require(Right::Edit)?;
+        let endpoint = &self.link.endpoint;
+        let current = endpoint.protocol.name;
+        let may_become =
+            |new: &str| new == current || [new, current].iter().all(|it| REWARD_FORMS.contains(it));
+        if !protocol.as_deref().is_none_or(may_become) {
+            let what = "can only change between the two forms of a reward";
+            return Err(Refusal::invalid("protocol", what, "ask the site"));
+        }
+        if url.as_ref().is_some_and(|url| url.trim().is_empty()) {
+            return Err(Refusal::invalid("url", "is blank", "give a whole URL"));
+        }
+        let new_url =
+            url.as_deref().and_then(|it| receiver_url(it.trim(), endpoint.protocol.wire).ok());
+        let changes_host = new_url.is_some_and(|url| host_and_port(&url.0) != *endpoint.host);
+        if changes_host && endpoint.values.get(&keys::HEADERS).is_some() {
+            let what = "cannot move to another host, since the site sends headers of its own there";
+            return Err(Refusal::invalid("url", what, "ask the site"));
+        }
+        self.spend(OwnerAction::Edit, 1)?;
+        let changes = [("url", url), ("protocol", protocol)].into_iter();
+        let changes = changes.filter_map(|(key, value)| Some((key.to_owned(), value?.into())));
+        self.all
+            .manager
+            .save(endpoint.name.to_string(), SaveMode::Patch, changes.collect())
+            .await?;
+        self.link.endpoint = self.all.manager.endpoint(&endpoint.name).unwrap_or(endpoint.clone());
+        Ok(())
+    }
+
+    pub async fn rotate(&self) -> Result<String> {
+        self.require(Right::Edit)?;
+        self.spend(OwnerAction::Edit, 1)?;
+        self.all.manager.rotate(self.link.endpoint.name.to_string(), None, None).await
+    }
+
+    fn require(&self, right: Right) -> Result<()> {
+        if self.link.rights.contains(&right) {
+            return Ok(());
+        }
+        let what = format!("this link does not have the right to {right}");
+        Err(Refusal::new(RefusalKind::Forbidden, Problem::new(what, "ask the site")))
+    }
+
+    fn spend(&self, action: OwnerAction, count: usize) -> Result<()> {
+        let name = &self.link.endpoint.name;
+        locked(&self.all.limits).take(name, action, count as u32, Instant::now()).map_err(|wait| {
+            let wait_seconds = wait.as_secs() + 1;
+            let hint = format!("try again in {wait_seconds} s");
+            let problem = Problem::new("that is too many in a short time", hint);
+            Refusal::new(RefusalKind::TooMany { wait_seconds }, problem)
+        })
+    }
+}

@@ -1,0 +1,73 @@
+//! Pauses, resumes and tests an endpoint.
+
+use std::sync::Arc;
+
+use super::manager::{Manager, Result, no_such_delivery};
+use crate::delivery::{Delivery, PauseCause};
+use crate::engine::intake::routing::new_event_id;
+use crate::engine::record::{self, EngineTransaction};
+use crate::engine::send::attempt;
+use crate::error::Refusal;
+use crate::store::{DeliveryHistory, Transaction, WritePriority};
+use crate::time::UnixMillis;
+use crate::transport::Reuse;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PauseChange {
+    Pause,
+    Resume,
+    /// Leaves an operator's pause in place.
+    EndAutomaticPause,
+}
+
+pub struct Tested {
+    pub history: DeliveryHistory,
+    /// As it was sent, with secrets masked.
+    pub request: String,
+}
+
+impl Manager {
+    /// Returns false if that changed nothing.
+    pub async fn change_pause(&self, name: &str, change: PauseChange) -> Result<bool> {
+        let endpoint = self.endpoint(name)?.name.clone();
+        let write = move |tx: &mut Transaction<'_>| match change {
+            PauseChange::Pause => tx.pause(&endpoint, PauseCause::Operator),
+            PauseChange::Resume => tx.resume(&endpoint),
+            PauseChange::EndAutomaticPause => tx.end_automatic_pause(&endpoint),
+        };
+        let changed = self.write_log(|log| async move { log.write(write).await }).await?;
+        let verb = if change == PauseChange::Pause { "paused" } else { "resumed" };
+        tracing::info!(endpoint = name, "{verb} through the API");
+        Ok(changed)
+    }
+
+    /// One request now, whether or not the endpoint is verified or paused.
+    pub async fn test(&self, name: &str) -> Result<Tested> {
+        let settings = self.settings()?;
+        let endpoint =
+            settings.get().config.endpoints.find(name).map_err(Refusal::not_found)?.clone();
+        if let Some(flaw) = &endpoint.flaw {
+            let what = format!("cannot test endpoints.{name}: {flaw}");
+            return Err(Refusal::conflict(what, "give it a usable url and secret"));
+        }
+        let server_id = endpoint.server_id.clone();
+        let event = endpoint.protocol.test_event(server_id, new_event_id(), UnixMillis::now());
+        let delivery = Delivery::routed(endpoint.name.clone(), Arc::new(event));
+        let id = delivery.id.to_string();
+        let send = |log| async move {
+            let begin = move |tx: &mut EngineTransaction<'_, '_>| tx.begin_test(&delivery);
+            let (begun, _) =
+                record::commit(&log, settings.clone(), WritePriority::Normal, begin).await;
+            let mut request = String::new();
+            let shown = Some(&mut request);
+            let attempt =
+                attempt::make(&begun.settings, &begun.row.delivery, Reuse::Never, shown).await;
+            let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&begun, &attempt);
+            record::commit(&log, settings, WritePriority::Normal, settle).await;
+            request
+        };
+        let request = self.write_log(send).await?;
+        let history = self.read_log(move |reader| reader.histories(&id)).await?.pop();
+        Ok(Tested { history: history.ok_or_else(no_such_delivery)?, request })
+    }
+}

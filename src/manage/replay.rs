@@ -1,0 +1,143 @@
+//! Replays: choosing deliveries by id or by filter, and starting the next run of each.
+
+use serde::Serialize;
+
+use super::manager::{Manager, Result, no_such_delivery};
+use crate::delivery::backlog::{self, ReplayRefusal};
+use crate::delivery::{DeliveryId, Reason, Status};
+use crate::error::{Problem, Refusal, RefusalKind};
+use crate::store::{self, DeliveryRecord, Filter, Transaction};
+
+const REPLAYS_PER_COMMIT: usize = 256;
+/// One call of an API replays no more than this, and says when more remain.
+const REPLAYS_PER_PART: usize = 500;
+
+#[derive(Clone, Copy)]
+pub struct ReplayChoice {
+    pub id: DeliveryId,
+    /// Its status when it was chosen.
+    pub seen_as: Status,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub count: usize,
+    pub refused: Vec<(DeliveryId, ReplayRefusal)>,
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct Replayed {
+    replayed: usize,
+    more: bool,
+    /// The `cursor` of the next call.
+    next: Option<String>,
+}
+
+pub struct Part {
+    pub chosen: Vec<ReplayChoice>,
+    next: Option<String>,
+}
+
+impl From<&DeliveryRecord> for ReplayChoice {
+    fn from(record: &DeliveryRecord) -> Self {
+        Self { id: record.id, seen_as: record.status }
+    }
+}
+
+/// Which of an event's deliveries a replay by its id takes: not those that have arrived, unless
+/// all have.
+pub fn needing_replay(mut of_event: Vec<DeliveryRecord>) -> Vec<DeliveryRecord> {
+    let needs_it = |delivery: &DeliveryRecord| {
+        delivery.status != Status::Delivered && delivery.reason != Some(Reason::Rerouted)
+    };
+    if of_event.iter().any(needs_it) {
+        of_event.retain(needs_it);
+    } else if of_event.len() > 1 {
+        of_event.retain(|delivery| delivery.status == Status::Delivered);
+    }
+    of_event
+}
+
+impl Manager {
+    /// Puts the next run of each delivery that allows it into its backlog, where the daemon finds it.
+    pub async fn replay(&self, chosen: Vec<ReplayChoice>) -> Result<Outcome> {
+        let replay_all = |log: store::Log| async move {
+            let mut all = Outcome::default();
+            for batch in chosen.chunks(REPLAYS_PER_COMMIT).map(<[_]>::to_vec) {
+                let outcome = log.write(move |tx| replay_batch(tx, &batch)).await;
+                all.count += outcome.count;
+                all.refused.extend(outcome.refused);
+            }
+            all
+        };
+        let outcome = self.write_log(replay_all).await?;
+        tracing::info!(deliveries = outcome.count, "replayed through the API");
+        Ok(outcome)
+    }
+
+    pub async fn replay_one(&self, delivery: &DeliveryRecord) -> Result<Replayed> {
+        let outcome = self.replay(vec![delivery.into()]).await?;
+        match (outcome.count, outcome.refused.first()) {
+            (_, Some((id, why))) => {
+                Err(Refusal::conflict(format!("cannot replay {id}"), why.to_string()))
+            }
+            (0, None) => Err(no_such_delivery()),
+            (replayed, None) => Ok(Replayed { replayed, more: false, next: None }),
+        }
+    }
+
+    /// The oldest matches after `cursor`. It holds the last row that was taken, and the newest row
+    /// when the replay began, so that the replay ends also while new deliveries keep failing.
+    pub async fn choose_part(&self, filter: Filter, cursor: Option<&str>) -> Result<Part> {
+        let bounds = cursor.map(parse_cursor).transpose()?;
+        self.read_log(move |reader| {
+            let (after, last) = bounds.unwrap_or((0, reader.newest()?));
+            let is_in_bounds = |found: &store::Result<DeliveryRecord>| {
+                !found.as_ref().is_ok_and(|found| found.seq > last)
+            };
+            let found = reader.replayable(&filter, after)?.take_while(is_in_bounds);
+            let mut found = found.take(REPLAYS_PER_PART + 1).collect::<store::Result<Vec<_>>>()?;
+            let has_more = found.len() > REPLAYS_PER_PART;
+            found.truncate(REPLAYS_PER_PART);
+            let next = found.last().filter(|_| has_more).map(|it| format!("{:x}-{last:x}", it.seq));
+            Ok(Part { chosen: found.iter().map(Into::into).collect(), next })
+        })
+        .await
+    }
+
+    pub async fn replay_part(&self, Part { chosen, next }: Part) -> Result<Replayed> {
+        Ok(Replayed { replayed: self.replay(chosen).await?.count, more: next.is_some(), next })
+    }
+}
+
+fn parse_cursor(text: &str) -> Result<(i64, i64)> {
+    let number = |digits| i64::from_str_radix(digits, 16).ok();
+    text.split_once('-').and_then(|(after, last)| number(after).zip(number(last))).ok_or_else(
+        || {
+            let hint = "pass the `next` of the last reply, or no cursor";
+            Refusal::new(RefusalKind::Invalid, Problem::usage("the cursor is not valid", hint))
+        },
+    )
+}
+
+fn replay_batch(tx: &mut Transaction<'_>, chosen: &[ReplayChoice]) -> store::Result<Outcome> {
+    let mut outcome = Outcome::default();
+    for &ReplayChoice { id, seen_as } in chosen {
+        let Some(row) = tx.find(id)? else { continue };
+        match backlog::replay(row.state) {
+            Ok(_) if row.state.status == Status::Delivered && seen_as != Status::Delivered => {
+                outcome.refused.push((id, ReplayRefusal::DeliveredSince));
+            }
+            Ok(mut change) => {
+                if row.delivery.endpoint.as_ref().is_some_and(|name| tx.paused().contains(name)) {
+                    change.state.reason = Some(Reason::Paused);
+                }
+                tx.update(&row, &change)?;
+                outcome.count += 1;
+            }
+            Err(why) => outcome.refused.push((id, why)),
+        }
+    }
+    tx.request_backlog_scan();
+    Ok(outcome)
+}
