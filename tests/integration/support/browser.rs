@@ -1,7 +1,8 @@
 //! Headless Chromium, by WebDriver.
 
 use super::client::fetch;
-use super::{Process, Rig, Value, command, free_port, json, sorted, wait_for, wait_until};
+use super::samples::sorted;
+use super::{Process, Rig, Value, command, free_port, json, wait_for, wait_until};
 
 pub const ENTER: &str = "\u{e007}";
 pub const ESCAPE: &str = "\u{e00c}";

@@ -99,6 +99,12 @@ impl Receiver {
         Self::new(move |_| Answer::Status(status))
     }
 
+    pub fn checking(secret: &'static str) -> Self {
+        Self::new(move |request| {
+            Answer::Status(if request.is_signed_with(secret) { 200 } else { 401 })
+        })
+    }
+
     pub fn failing_first(count: usize) -> Self {
         Self::new(move |request| Answer::Status(if request.index < count { 500 } else { 200 }))
     }

@@ -172,7 +172,12 @@ impl Rig {
 
     /// Calls the admin API with its token.
     pub fn api(&self, method: &str, path: &str, body: Value) -> (u16, Value) {
-        super::client::call(method, &format!("{}api/{path}", self.admin()), super::TOKEN, body)
+        super::client::call(
+            method,
+            &format!("{}api/{path}", self.admin()),
+            super::samples::TOKEN,
+            body,
+        )
     }
 
     /// Makes a reward endpoint through the API, whose name is also its server's id. Returns the reply.

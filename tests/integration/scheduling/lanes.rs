@@ -1,3 +1,5 @@
+//! Limits on open requests.
+
 use std::time::Duration;
 
 use crate::support::*;
@@ -97,94 +99,4 @@ fn a_rate_limit_holds_through_the_backlog() {
                 >= Duration::from_millis(100) * request.index as u32
         );
     }
-}
-
-#[test]
-fn a_paused_endpoint_gets_nothing_also_across_a_restart() {
-    let receiver = Receiver::always(200);
-    let mut rig = Rig::running(&reward("srv", &receiver.url, "schedule = []\nconcurrency = 1"));
-    rig.cli("pause srv");
-    rig.publish(votes(20));
-    rig.wait_for(20, "pending");
-    rig.kill();
-    rig.start();
-    rig.publish([vote("later")]);
-    rig.wait_for(21, "pending");
-    assert_eq!(receiver.connections(), 0);
-    assert_eq!(brief(&rig.deliveries(), "reason attempts"), ["paused 0"; 21]);
-    assert_eq!(
-        brief(rig.json("status")[0]["endpoints"].as_array().unwrap(), "state paused_by"),
-        ["paused operator"]
-    );
-
-    rig.cli("resume srv");
-    rig.wait_for(21, "delivered");
-    assert_eq!(
-        (receiver.count(), &receiver.ids()[0]),
-        (21, &brief(&rig.deliveries(), "event_id")[0])
-    );
-}
-
-#[test]
-fn failures_in_a_row_pause_an_endpoint_and_raise_alerts() {
-    let receiver = Receiver::always(500);
-    let alerts = Receiver::always(500);
-    let watcher = endpoint("ops", "bluvo", &alerts.url, "events = ['hookhop.*']\nschedule = []");
-    let rig = Rig::running(
-        &(reward("srv", &receiver.url, "schedule = []\nconcurrency = 1\npause_after_failures = 3")
-            + &watcher),
-    );
-    rig.publish(votes(10));
-    rig.wait_for(3 + 2, "exhausted");
-    rig.wait_for(7, "pending");
-    assert_eq!(receiver.count(), 3);
-
-    receiver.answer(|request| Answer::Status(if request.index == 3 { 500 } else { 200 }));
-    rig.cli("resume srv");
-    rig.wait_for(6, "delivered");
-    let alerts: Vec<_> = alerts.requests().iter().map(Request::json).collect();
-    assert_eq!(
-        sorted(brief(&alerts, "event")),
-        ["hookhop.delivery.exhausted", "hookhop.endpoint.paused"]
-    );
-    assert!(alerts.iter().all(|alert| alert["data"]["endpoint"] == "srv"));
-}
-
-#[test]
-fn a_config_slip_keeps_a_waiting_retry_until_it_is_fixed() {
-    let receiver =
-        Receiver::new(
-            |request| if request.index == 0 { Answer::Hold(500) } else { Answer::Status(200) },
-        );
-    let endpoints = reward("srv", &receiver.url, "schedule = ['100ms']\ntimeout = '60s'");
-    let mut rig = Rig::running(&endpoints);
-    rig.publish([vote("h")]);
-    receiver.wait_for(1);
-    rig.configure("").reload();
-    receiver.release();
-    wait_until("the retry to be in the backlog", || {
-        brief(&rig.deliveries(), "status reason") == ["pending endpoint_unusable"]
-    });
-
-    rig.configure(&endpoints).reload();
-    rig.wait_for(1, "delivered");
-}
-
-#[test]
-fn a_resume_counts_also_while_the_daemon_lacks_the_endpoint() {
-    let receiver = Receiver::always(200);
-    let mut rig = Rig::new();
-    let endpoints = reward("srv", &receiver.url, "");
-    rig.configure(&endpoints).cli("pause srv");
-    rig.start();
-    rig.configure("").reload();
-    rig.configure(&endpoints).cli("resume srv");
-    // The daemon's next round on the log, with the config that it has.
-    let mark =
-        |rig: &Rig| rig.database().query_row("SELECT count(*) FROM ids", [], |row| row.get(0));
-    rig.publish(["junk"]);
-    wait_until("the daemon to see the resume", || mark(&rig) == Ok(1));
-    rig.reload();
-    rig.publish([vote("h")]);
-    rig.wait_for(1, "delivered");
 }

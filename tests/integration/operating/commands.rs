@@ -1,5 +1,4 @@
-use std::io::{BufRead, BufReader};
-use std::process::Stdio;
+//! What all commands share: exit codes, the config and the manual.
 
 use crate::support::*;
 
@@ -74,83 +73,6 @@ fn check_prints_a_config_that_means_the_same() {
     assert!(printed.contains("# 6 attempts over 8h 36m"), "{printed}");
     rig.write("config.toml", &printed);
     assert_eq!(rig.cli("check"), printed);
-}
-
-#[test]
-fn log_follows_from_before_the_first_start_and_across_a_restart() {
-    let mut rig = Rig::new();
-    let receiver = Receiver::always(200);
-    rig.configure(&reward("srv", &receiver.url, ""));
-    let follower = Process::start(&mut rig.command("log -f --json"), rig.path("follow.out"));
-    for id in ["first", "second"] {
-        rig.start();
-        rig.publish([vote(id)]);
-        follower.wait_for_line(&format!(r#""event_id":"{id}""#));
-        rig.finish();
-    }
-    assert_eq!(follower.output().matches("delivery_id").count(), 2);
-}
-
-#[test]
-fn json_and_the_views_have_the_same_fields_and_values() {
-    let receiver = Receiver::new(|_| Answer::Body(500, "no".into()));
-    let mut rig = Rig::running(&reward("srv", &receiver.url, "secret_file = 'config.toml'"));
-    rig.publish([vote("h"), "junk".into()]);
-    rig.wait_for(1, "failed");
-    rig.finish();
-    // Reading needs no secret.
-    rig.configure(&reward("srv", &receiver.url, "secret_file = 'absent'")).cli("status");
-
-    let views = [
-        (
-            "delivery_log",
-            rig.deliveries(),
-            "id endpoint event event_id username status reason attempts status_code next_attempt_at created_at updated_at",
-        ),
-        (
-            "attempt_log",
-            rig.attempts(),
-            "at delivery_id endpoint event event_id attempt status reason status_code duration_ms response error",
-        ),
-    ];
-    for (view, records, fields) in views {
-        let database = rig.database();
-        assert_eq!(
-            database
-                .prepare(&format!("SELECT * FROM {view}"))
-                .unwrap()
-                .column_names()
-                .collect::<Vec<_>>()
-                .join(" "),
-            fields
-        );
-        let pairs: Vec<_> = fields.split(' ').map(|field| format!("'{field}', {field}")).collect();
-        let rows: String = database
-            .query_row(
-                &format!("SELECT json_group_array(json_object({})) FROM {view}", pairs.join(", ")),
-                [],
-                |row| row.get(0),
-            )
-            .unwrap();
-        assert_eq!(serde_json::from_str::<Vec<Value>>(&rows).unwrap(), records);
-        assert_eq!(records.len(), 2);
-    }
-}
-
-#[test]
-fn a_closed_pipe_is_no_error() {
-    let rig = Rig::running("");
-    rig.publish(votes(600));
-    rig.wait_for(600, "skipped");
-    let mut log = rig
-        .command("log -n 0 --json")
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
-    BufReader::new(log.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-    let output = log.wait_with_output().unwrap();
-    assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
 }
 
 #[test]

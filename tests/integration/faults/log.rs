@@ -1,10 +1,8 @@
-use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+//! A log that is locked, full or lost.
+
+use rustix::process::{Resource, getrlimit};
 
 use crate::support::*;
-
-fn limit(rig: &Rig, resource: Resource, current: Option<u64>) {
-    prlimit(Some(rig.daemon().pid()), resource, Rlimit { current, ..getrlimit(resource) }).unwrap();
-}
 
 /// Each vote was sent once and counted once, and the fault had one line.
 fn assert_recovered(rig: &mut Rig, receiver: &Receiver, count: usize) {
@@ -44,29 +42,13 @@ fn a_locked_log_gives_the_messages_back_once_and_keeps_the_result_in_hand() {
 fn a_disk_that_takes_no_more_costs_no_event_and_no_attempt() {
     let receiver = Receiver::always(200);
     let mut rig = Rig::running(&reward("srv", &receiver.url, "schedule = []"));
-    limit(&rig, Resource::Fsize, Some(4096));
+    rig.daemon().limit(Resource::Fsize, Some(4096));
     rig.publish(votes(20));
     rig.daemon().wait_for_line("free some space");
     assert_eq!(receiver.count(), 0);
 
-    limit(&rig, Resource::Fsize, getrlimit(Resource::Fsize).current);
+    rig.daemon().limit(Resource::Fsize, getrlimit(Resource::Fsize).current);
     assert_recovered(&mut rig, &receiver, 20);
-}
-
-#[test]
-fn having_no_descriptors_costs_no_attempt() {
-    let receiver = Receiver::always(200);
-    let rig = Rig::running(
-        &(reward("srv", &receiver.url, "schedule = []")
-            + &reward("other", &receiver.url, "schedule = ['100ms']")),
-    );
-    limit(&rig, Resource::Nofile, Some(3));
-    rig.publish([vote("h")]);
-    rig.daemon().wait_for_line("could not open a connection");
-
-    limit(&rig, Resource::Nofile, getrlimit(Resource::Nofile).maximum);
-    rig.wait_for(1, "delivered");
-    assert_eq!(brief(&rig.deliveries(), "attempts"), ["1"]);
 }
 
 #[test]
@@ -131,35 +113,4 @@ fn a_repeat_that_fails_after_a_lost_log_leaves_its_delivery_delivered() {
     drop(let_repeat_fail);
     wait_until("the repeat's result", || rig.attempts().iter().any(|it| it["status_code"] == 500));
     assert_eq!(brief(&rig.deliveries(), "status"), ["delivered"]);
-}
-
-#[test]
-fn restore_puts_a_backup_in_place_after_a_crash_and_keeps_the_old_log() {
-    let receiver = Receiver::always(200);
-    let mut rig = Rig::running(&reward("srv", &receiver.url, ""));
-    rig.publish(votes(50));
-    rig.wait_for(50, "delivered");
-    rig.cli("backup copy.db");
-    rig.publish(votes(400).skip(50));
-    rig.wait_for(400, "delivered");
-    let (code, output) = rig.try_cli("restore copy.db");
-    assert!(code == 1 && output.contains("stop the daemon"), "{output}");
-    rig.kill();
-    assert!(rig.path("hookhop.db-wal").metadata().unwrap().len() > 0);
-
-    let whole = std::fs::read(rig.path("copy.db")).unwrap();
-    rig.write("cut.db", &whole[..whole.len() / 2]);
-    for unusable in ["cut.db", "config.toml", "absent.db"] {
-        assert_eq!(rig.try_cli(&format!("restore {unusable}")).0, 1);
-        assert_eq!(rig.count("delivered"), 400);
-    }
-
-    let output = rig.cli("restore copy.db");
-    let verdict = rig.database().query_row("PRAGMA integrity_check", [], |row| row.get(0));
-    assert_eq!((verdict, rig.deliveries().len()), (Ok("ok".to_owned()), 50));
-    let kept = output.split_once("kept as ").unwrap().1.split_once(';').unwrap().0;
-    assert_eq!(rig.json(&format!("deliveries -n 0 --db {kept}")).len(), 400);
-    rig.start();
-    rig.publish([vote("later")]);
-    wait_until("the next vote", || rig.try_cli("show later").1.contains("delivered"));
 }

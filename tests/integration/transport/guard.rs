@@ -1,3 +1,5 @@
+//! The address guard.
+
 use crate::support::*;
 
 const SPELLINGS: [&str; 11] = [

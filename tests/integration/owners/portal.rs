@@ -171,10 +171,6 @@ fn tests_are_limited_for_each_endpoint_whatever_the_link() {
     assert_eq!(test("b"), 200);
 }
 
-fn site(url: &str, events: &str) -> String {
-    endpoint("site", "bluvo", url, &format!("events = [{events}]"))
-}
-
 #[test]
 fn an_owners_edit_is_announced_and_outlasts_the_next_sync() {
     let [receiver, announcements] = [200, 200].map(Receiver::always);
@@ -194,56 +190,4 @@ fn an_owners_edit_is_announced_and_outlasts_the_next_sync() {
     rig.put_reward("srv", data["url"].as_str().unwrap(), json!({"protocol": data["protocol"]}));
     rig.cli("test srv");
     assert_eq!(receiver.requests()[0].target, "/T0ken-123");
-}
-
-#[test]
-fn an_outage_is_one_failing_and_one_recovered_also_across_restarts() {
-    let [receiver, announcements, old_alerts] = [500, 200, 200].map(Receiver::always);
-    let config =
-        site(&announcements.url, "'hookhop.endpoint.failing', 'hookhop.endpoint.recovered'")
-            + &endpoint("ops", "bluvo", &old_alerts.url, "events = ['hookhop.*', '*']")
-            + &reward("srv", &receiver.url, &format!("schedule = [{}]", "'200ms', ".repeat(100)))
-            + "[alerts]\nfailing_after = '1s'";
-    let mut rig = Rig::running(&config);
-    rig.publish(votes(3));
-    assert!(
-        announcements.wait_for(1)[0].at - receiver.requests()[0].at
-            >= std::time::Duration::from_millis(990)
-    );
-    rig.stop();
-    rig.start();
-    receiver.wait_for(receiver.count() + 6);
-    receiver.answer(|_| Answer::Status(200));
-    rig.wait_for(5, "delivered");
-    rig.finish();
-    let events: Vec<_> = announcements.requests().iter().map(Request::json).collect();
-    assert_eq!(brief(&events, "event"), ["hookhop.endpoint.failing", "hookhop.endpoint.recovered"]);
-    assert_eq!(
-        (events[0]["data"]["diagnosis"]["code"].as_str(), old_alerts.count()),
-        (Some("server_error"), 0)
-    );
-}
-
-#[test]
-fn a_probe_uses_no_attempt_and_resumes_only_an_automatic_pause() {
-    let receiver = Receiver::always(500);
-    let rig = Rig::running(&reward(
-        "srv",
-        &receiver.url,
-        "schedule = ['100ms']\npause_after_failures = 1\nprobe = '100ms'",
-    ));
-    rig.publish([vote("first")]);
-    receiver.wait_for(4);
-    rig.publish([vote("second")]);
-    assert_eq!(rig.json("show first")[0]["attempts"], 1);
-    receiver.answer(|_| Answer::Status(200));
-    rig.wait_for(2, "delivered");
-    assert_eq!(receiver.ids().iter().filter(|id| *id == "second").count(), 1);
-
-    receiver.answer(|_| Answer::Status(500));
-    rig.publish([vote("third")]);
-    let paused_by = || rig.json("status")[0]["endpoints"][0]["paused_by"].clone();
-    wait_until("the pause", || paused_by() == "failures");
-    rig.cli("pause srv");
-    assert_eq!(paused_by(), "operator");
 }

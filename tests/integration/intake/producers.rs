@@ -12,7 +12,8 @@ fn block<'a>(recipe: &'a str, language: &str) -> &'a str {
 
 #[test]
 fn each_recipe_in_the_docs_delivers_its_vote() {
-    let recipes: Vec<_> = include_str!("../../docs/producers.md").split("\n### ").skip(1).collect();
+    let recipes: Vec<_> =
+        include_str!("../../../docs/producers.md").split("\n### ").skip(1).collect();
     assert_eq!(recipes.len(), 10);
     let receiver = Receiver::always(200);
     let mut rig = Rig::running("");

@@ -1,63 +1,11 @@
+//! The admin listener, and who may use it.
+
 use crate::support::client::{fetch, get, get_json};
 use crate::support::*;
 
 fn post(url: &str) -> (u16, Value) {
     let (status, body) = fetch("POST", url, &[("authorization", &format!("Bearer {TOKEN}"))], None);
     (status, serde_json::from_str(&body).unwrap())
-}
-
-#[test]
-fn promtool_accepts_the_metrics_and_the_rules_and_no_label_names_an_endpoint() {
-    let receiver = Receiver::failing_first(1);
-    let many: String =
-        (0..10_000).map(|index| reward(&format!("crowd{index}"), &receiver.url, "")).collect();
-    let mut rig = Rig::new();
-    rig.write("crowd.inc", many);
-    rig.configure(&(reward("srv", &receiver.url, "") + ADMIN)).start();
-    rig.publish(votes(3));
-    rig.wait_for(2, "delivered");
-    rig.wait_for_depth(&rig.own("wait.1m"), 1);
-
-    let metrics = get(&format!("{}metrics", rig.admin()));
-    let depth = format!(r#"hookhop_queue_messages{{queue="{}"}} 1"#, rig.own("wait.1m"));
-    let samples = [
-        r#"hookhop_attempts_total{status="failed",reason="http_status"} 1"#,
-        "hookhop_request_duration_seconds_count 3",
-        "hookhop_broker_up 1",
-        r#"hookhop_endpoints{state="idle"} 10000"#,
-        &depth,
-    ];
-    for sample in samples {
-        assert!(metrics.lines().any(|line| line == sample), "{sample} is not in {metrics}");
-    }
-    assert!(metrics.lines().count() < 150 && !metrics.contains("crowd"));
-    rig.write("metrics", &metrics);
-    run(command("promtool")
-        .args(["check", "metrics"])
-        .stdin(std::fs::File::open(rig.path("metrics")).unwrap()));
-
-    let rules = format!("{ROOT}/prometheus/alerts.yml");
-    run(command("promtool").args(["check", "rules", &rules]));
-    for name in std::fs::read_to_string(rules)
-        .unwrap()
-        .split(|c: char| !c.is_alphanumeric() && c != '_')
-        .filter(|word| word.starts_with("hookhop_"))
-    {
-        assert!(metrics.contains(&format!("\n{name}")), "the rules use {name}");
-    }
-}
-
-#[test]
-fn readiness_follows_the_queues_and_health_does_not() {
-    let rig = Rig::running(ADMIN);
-    let probe = |path: &str| fetch("GET", &format!("{}{path}", rig.admin()), &[], None);
-    assert_eq!(probe("readyz").0, 200);
-    rig.broker.delete(&rig.queue);
-    wait_until(
-        "the queue to be missed",
-        || matches!(probe("readyz"), (503, why) if why.contains(&rig.queue)),
-    );
-    assert_eq!(probe("healthz"), (200, "ok\n".into()));
 }
 
 #[test]
@@ -296,27 +244,4 @@ fn an_action_refuses_a_blank_filter() {
         );
     }
     assert_eq!(rig.json("show h")[0]["run"], 1);
-}
-
-#[test]
-fn a_cursor_replays_each_delivery_once_though_they_fail_again() {
-    let receiver = Receiver::always(500);
-    let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = []") + ADMIN));
-    rig.publish(votes(1200));
-    rig.wait_for(1200, "exhausted");
-    let mut cursor = String::new();
-    let mut requests = 1200;
-    for expected in [500, 500, 200] {
-        let reply = post(&format!("{}api/replay?status=exhausted{cursor}", rig.admin())).1;
-        assert_eq!(
-            (&reply["replayed"], &reply["more"]),
-            (&json!(expected), &json!(expected == 500))
-        );
-        cursor = format!("&cursor={}", reply["next"].as_str().unwrap_or_default());
-        requests += expected;
-        receiver.wait_for(requests);
-        rig.wait_for(1200, "exhausted");
-    }
-    let ids = receiver.ids();
-    assert_eq!(sorted(ids[1200..].into()), sorted(ids[..1200].into()));
 }

@@ -1,3 +1,5 @@
+//! Two daemons and one prefix.
+
 use crate::support::*;
 
 fn sibling(of: &Rig, prefix: Option<&str>) -> Rig {

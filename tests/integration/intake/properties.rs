@@ -7,7 +7,9 @@ use crate::support::raw_publisher::{RawMessage, RawPublisher, long_string, short
 use crate::support::*;
 
 const HEADERS: u8 = 2;
+
 const MESSAGE_ID: u8 = 8;
+
 /// All but `expiration` and `user_id`, which the broker checks itself.
 const SHORT_STRINGS: [u8; 8] = [0, 1, 5, 6, MESSAGE_ID, 10, 12, 13];
 

@@ -234,23 +234,6 @@ fn a_secret_with_a_stray_space_is_used_as_it_is_with_a_warning() {
 }
 
 #[test]
-fn a_whsec_secret_with_spare_bits_signs_as_the_reference_library_verifies() {
-    let secret = "whsec_Ab3dEf6hIjAb3dEf6hIjAb3dEf6hIjAb3dEf6hIjk2N";
-    let receiver = Receiver::always(200);
-    let table = endpoint("e", "standard-webhooks", &receiver.url, &format!("secret = '{secret}'"));
-    Rig::new().configure(&table).cli("test e");
-    let request = &receiver.requests()[0];
-    let verify = "import sys, json, standardwebhooks as s; s.Webhook(sys.argv[1]).verify(sys.argv[2], json.loads(sys.argv[3]))";
-    run(command("python3").args([
-        "-c",
-        verify,
-        secret,
-        &request.body,
-        &json!(request.headers).to_string(),
-    ]));
-}
-
-#[test]
 fn a_vote_with_no_player_is_not_advised_to_be_replayed() {
     let rig = Rig::running(&reward("srv", "http://127.0.0.1:1/", ""));
     rig.publish([vote_for("srv", "h", " ")]);

@@ -1,3 +1,5 @@
+//! A referral's steps, in order.
+
 use crate::support::*;
 
 fn start_receive(rig: &Rig, arguments: &str) -> (Process, String) {

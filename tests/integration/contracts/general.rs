@@ -1,31 +1,18 @@
-//! Bluvo, XenForo and Standard Webhooks, and fan-out.
+//! Bluvo, XenForo and Standard Webhooks.
 
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use crate::support::broker::persistent;
 use crate::support::*;
 
-const DATA: &str = r#"{"z": 1.10,"a":12345678901234567890123, "m":[1e2,"\u00e9"]}"#;
 const OLD: &str = "whsec_MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw";
-const NEW: &str = "whsec_bmV3LXNlY3JldC1vZi0yNC1ieXRlcyEh";
-
-fn event(id: &str) -> String {
-    format!(
-        r#"{{"type":"wallet.updated","eventId":"{id}","timestamp":"2026-06-01T12:00:00Z","data":{DATA}}}"#
-    )
-}
-
-fn standard(url: &str, more: &str) -> String {
-    endpoint("standard", "standard-webhooks", url, &format!("secret = '{NEW}'\n{more}"))
-}
 
 #[test]
 fn the_standardwebhooks_package_verifies_under_both_secrets_of_a_rotation() {
     let receiver = Receiver::always(200);
     let rig = Rig::running(&standard(&receiver.url, &format!("previous_secret = '{OLD}'")));
-    rig.publish([event("e.1")]);
+    rig.publish([wallet_event("e.1")]);
     let request = receiver.wait_for(1).remove(0);
 
     let script = "import json, sys; from standardwebhooks import Webhook; Webhook(sys.argv[1]).verify(sys.argv[2], json.loads(sys.argv[3]))";
@@ -35,7 +22,7 @@ fn the_standardwebhooks_package_verifies_under_both_secrets_of_a_rotation() {
         python
     };
     run(&mut verify(OLD));
-    run(&mut verify(NEW));
+    run(&mut verify(WHSEC));
     assert!(
         String::from_utf8_lossy(
             &verify("whsec_b3RoZXItc2VjcmV0LW9mLTI0LWJ5dGVz").output().unwrap().stderr
@@ -45,7 +32,7 @@ fn the_standardwebhooks_package_verifies_under_both_secrets_of_a_rotation() {
     assert_eq!(
         request.body,
         format!(
-            r#"{{"type":"wallet.updated","timestamp":"2026-06-01T12:00:00.000Z","data":{DATA}}}"#
+            r#"{{"type":"wallet.updated","timestamp":"2026-06-01T12:00:00.000Z","data":{WALLET_DATA}}}"#
         )
     );
     assert!(!request.headers["webhook-id"].contains('.'));
@@ -55,7 +42,7 @@ fn the_standardwebhooks_package_verifies_under_both_secrets_of_a_rotation() {
 fn bluvos_first_gaps_are_one_two_and_four_seconds() {
     let receiver = Receiver::failing_first(3);
     let rig = Rig::running(&endpoint("bluvo", "bluvo", &receiver.url, ""));
-    rig.publish([event("e")]);
+    rig.publish([wallet_event("e")]);
     for queue in ["wait.1s", "wait.2s", "wait.4s"] {
         rig.wait_for_depth(&rig.own(queue), 1);
     }
@@ -68,7 +55,7 @@ fn bluvos_first_gaps_are_one_two_and_four_seconds() {
         assert_eq!(
             request.body,
             format!(
-                r#"{{"event":"wallet.updated","eventId":"e","timestamp":"2026-06-01T12:00:00.000Z","data":{DATA}}}"#
+                r#"{{"event":"wallet.updated","eventId":"e","timestamp":"2026-06-01T12:00:00.000Z","data":{WALLET_DATA}}}"#
             )
         );
     }
@@ -93,7 +80,7 @@ fn xenforos_four_attempts_carry_identical_bytes() {
         "schedule = ['400ms', '400ms', '400ms']\nevents = ['mc_dm_version.*']",
     ));
     rig.publish([format!(
-        r#"{{"content_type":"mc_dm_version","event":"publish","content_id":9,"data":{DATA}}}"#
+        r#"{{"content_type":"mc_dm_version","event":"publish","content_id":9,"data":{WALLET_DATA}}}"#
     )]);
     rig.wait_for(1, "exhausted");
 
@@ -101,7 +88,7 @@ fn xenforos_four_attempts_carry_identical_bytes() {
     assert_eq!(
         requests[0].body,
         format!(
-            r#"{{"content_type":"mc_dm_version","event":"publish","content_id":9,"data":{DATA}}}"#
+            r#"{{"content_type":"mc_dm_version","event":"publish","content_id":9,"data":{WALLET_DATA}}}"#
         )
     );
     assert_eq!(requests[0].headers["xf-webhook-secret"], SECRET);
@@ -117,87 +104,6 @@ fn xenforos_four_attempts_carry_identical_bytes() {
 }
 
 #[test]
-fn fan_out_sends_once_to_each_also_across_a_kill() {
-    let up = [Receiver::always(200), Receiver::always(200)];
-    let down = Receiver::new(|_| Answer::Hold(200));
-    let endpoints = [
-        endpoint("a", "bluvo", &up[0].url, "schedule = []"),
-        standard(&up[1].url, "schedule = []"),
-        endpoint("c", "xenforo", &down.url, "schedule = []\ntimeout = '60s'"),
-    ];
-    let mut rig = Rig::running(&endpoints.concat());
-    rig.publish([event("e")]);
-    rig.wait_for(2, "delivered");
-    down.wait_for(1);
-    rig.kill();
-    rig.wait_for_depth(&rig.queue, 1);
-
-    down.release();
-    rig.start();
-    rig.wait_for(3, "delivered");
-    rig.finish();
-    assert_eq!([up[0].count(), up[1].count(), down.count()], [1, 1, 2]);
-}
-
-#[test]
-fn a_wide_fan_out_reaches_every_endpoint_once() {
-    let receiver = Receiver::always(200);
-    let endpoints: String = (0..100)
-        .map(|index| {
-            endpoint(
-                &format!("e{index}"),
-                "bluvo",
-                &format!("{}/{index}", receiver.url),
-                "schedule = []",
-            )
-        })
-        .collect();
-    let mut rig = Rig::running(&endpoints);
-    rig.publish([event("e"), event("e")]);
-    rig.wait_for(100, "delivered");
-    rig.finish();
-    assert_eq!(
-        sorted(
-            receiver
-                .requests()
-                .iter()
-                .map(|request| request.target[1..].parse::<u32>().unwrap())
-                .collect()
-        ),
-        Vec::from_iter(0..100)
-    );
-}
-
-#[test]
-fn votes_reach_a_feed_only_by_name() {
-    let feed = Receiver::always(200);
-    let everything = Receiver::always(200);
-    let mut rig = Rig::running(
-        &(endpoint("feed", "bluvo", &feed.url, "events = ['heart.*']\nschedule = []")
-            + &endpoint("all", "bluvo", &everything.url, "schedule = []")),
-    );
-    rig.publish([vote("h").replace('}', r#","ip":"private","timestamp":1780300000}"#)]);
-    let data = json!({"event": "heart.counted", "server_id": "srv", "username": "Zoë😊", "heart_id": "h", "period": "2026-06", "timestamp": 1_780_300_000});
-    assert_eq!(feed.wait_for(1)[0].json()["data"], data);
-    rig.finish();
-    assert_eq!(everything.connections(), 0);
-}
-
-#[test]
-fn an_event_without_an_id_takes_the_message_id_or_gets_its_own() {
-    let receiver = Receiver::always(200);
-    let mut rig = Rig::running(&endpoint("all", "bluvo", &receiver.url, "schedule = []"));
-    let body = r#"{"type":"ping","id":7,"data":null}"#;
-    rig.broker.publish(&rig.queue, [body, body], &persistent().with_message_id("m1".into()));
-    rig.publish([body, body]);
-    rig.wait_for(3, "delivered");
-    rig.finish();
-
-    let ids = std::collections::BTreeSet::from_iter(receiver.ids());
-    assert!(receiver.count() == 3 && ids.len() == 3 && ids.contains("m1"), "{ids:?}");
-}
-
-#[test]
 fn retry_after_lengthens_a_gap_only_where_it_is_honoured() {
     let receiver = Receiver::new(|request| {
         if request.index == 0 {
@@ -207,7 +113,7 @@ fn retry_after_lengthens_a_gap_only_where_it_is_honoured() {
         }
     });
     let rig = Rig::running(&standard(&receiver.url, "schedule = ['1s']"));
-    rig.publish([event("e")]);
+    rig.publish([wallet_event("e")]);
     rig.wait_for(1, "delivered");
     assert!(
         receiver.count() == 2 && receiver.gaps()[0] >= Duration::from_secs(3),
@@ -240,7 +146,7 @@ fn retry_after_lengthens_a_gap_only_where_it_is_honoured() {
         )
     };
     let rig = Rig::running(&cases.iter().enumerate().map(to).collect::<String>());
-    rig.publish([event("e")]);
+    rig.publish([wallet_event("e")]);
     rig.wait_for(cases.len(), "failed");
     for (index, case) in cases.iter().enumerate() {
         let time = |record: &Value, field: &str| {
@@ -261,7 +167,7 @@ fn a_410_pauses_a_standard_webhooks_endpoint() {
     let receiver =
         Receiver::new(|request| Answer::Status(if request.index == 0 { 410 } else { 200 }));
     let rig = Rig::running(&standard(&receiver.url, "schedule = ['100ms']"));
-    rig.publish([event("e")]);
+    rig.publish([wallet_event("e")]);
     wait_until("the retry to be in the backlog", || {
         brief(&rig.deliveries(), "status reason") == ["pending paused"]
     });
@@ -278,7 +184,7 @@ fn receive_and_test_know_every_contract() {
     let mut rig = Rig::new();
     let receive = Process::start(
         &mut rig.command(&format!(
-            "receive --json --listen 127.0.0.1:0 --secret {SECRET} --secret {NEW}"
+            "receive --json --listen 127.0.0.1:0 --secret {SECRET} --secret {WHSEC}"
         )),
         rig.path("receive.out"),
     );
@@ -291,7 +197,7 @@ fn receive_and_test_know_every_contract() {
         "xenforo",
         "standard-webhooks",
     ] {
-        let right = if protocol == "standard-webhooks" { NEW } else { SECRET };
+        let right = if protocol == "standard-webhooks" { WHSEC } else { SECRET };
         for (secret, expected) in [(right, "delivered 200"), (OLD, "exhausted 401")] {
             let settings = format!("server_id = 'srv'\nverified = false\nsecret = '{secret}'");
             let (_, output) =
@@ -323,4 +229,21 @@ fn a_header_may_hold_any_letters() {
         ["xf-webhook-event", "xf-webhook-secret", "x-site"].map(|name| &headers[name]),
         ["créé", "clé", "Zoë"]
     );
+}
+
+#[test]
+fn a_whsec_secret_with_spare_bits_signs_as_the_reference_library_verifies() {
+    let secret = "whsec_Ab3dEf6hIjAb3dEf6hIjAb3dEf6hIjAb3dEf6hIjk2N";
+    let receiver = Receiver::always(200);
+    let table = endpoint("e", "standard-webhooks", &receiver.url, &format!("secret = '{secret}'"));
+    Rig::new().configure(&table).cli("test e");
+    let request = &receiver.requests()[0];
+    let verify = "import sys, json, standardwebhooks as s; s.Webhook(sys.argv[1]).verify(sys.argv[2], json.loads(sys.argv[3]))";
+    run(command("python3").args([
+        "-c",
+        verify,
+        secret,
+        &request.body,
+        &json!(request.headers).to_string(),
+    ]));
 }

@@ -1,3 +1,5 @@
+//! A broker that restarts, refuses or loses things.
+
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
@@ -23,34 +25,6 @@ fn assert_a_retry_gets_through(rig: &Rig, receiver: &Receiver, id: &str) {
 
 fn lines_with(rig: &Rig, words: &str) -> usize {
     rig.daemon().output().lines().filter(|line| line.contains(words)).count()
-}
-
-#[test]
-fn the_broker_reports_the_five_vote_queues() {
-    let (broker, _turn) = Broker::private();
-    let mut rig = Rig::on(broker, "classic");
-    rig.configure(&reward("srv", "", "")).start();
-
-    let listing = broker.ctl(&["list_queues", "name", "type", "arguments"]);
-    let waits: Vec<_> =
-        listing.lines().filter(|line| line.starts_with(&rig.own("wait."))).collect();
-    assert_eq!(waits.len(), 5);
-    for (name, ttl) in
-        [("1m", 60_000), ("5m", 300_000), ("30m", 1_800_000), ("2h", 7_200_000), ("6h", 21_600_000)]
-    {
-        let line = waits
-            .iter()
-            .find(|line| line.starts_with(&rig.own(&format!("wait.{name}\tquorum"))))
-            .unwrap();
-        for argument in [
-            &format!(r#"{{"x-message-ttl",{ttl}}}"#),
-            "at-least-once",
-            "reject-publish",
-            &rig.own("due"),
-        ] {
-            assert!(line.contains(argument), "{line}");
-        }
-    }
 }
 
 #[test]
@@ -303,4 +277,32 @@ fn a_message_whose_copy_is_refused_during_its_request_is_acked_at_the_result() {
     receiver.release();
     rig.wait_for(2, "delivered");
     wait_until("both acks", || rig.metric("hookhop_acks_total") == 2.0);
+}
+
+#[test]
+fn what_the_broker_refuses_for_its_size_ends_like_any_other_delivery() {
+    let (broker, _turn) = Broker::private();
+    let mut rig = Rig::on(broker, "classic");
+    let failing = Receiver::new(|request| match request.id().starts_with("registered") {
+        true => Answer::Status(500),
+        false => Answer::Body(200, r#"{"ok":true}"#.into()),
+    });
+    let alerts = Receiver::always(200);
+    let watcher = endpoint("ops", "bluvo", &alerts.url, "events = ['hookhop.*']");
+    rig.delivery_table += "\nmax_event_size = '8KiB'";
+    rig.configure(&(ingest(&failing.url, "") + &watcher + ADMIN));
+    let mut registered: Value = serde_json::from_str(&referral("registered", "t")).unwrap();
+    registered["referee_identity"] = "ë".repeat(1000).into();
+    rig.publish([registered.to_string(), referral("qualified", "t"), "x".repeat(9000)]);
+
+    broker.set_max_message_size(1500);
+    rig.start();
+    rig.wait_for(2, "exhausted");
+    wait_until("the later step", || failing.ids().contains(&"qualified-t".into()));
+    broker.set_max_message_size(16 << 20);
+    let reasons = alerts.wait_for(2).iter().map(|it| it.json()["data"].take()).collect::<Vec<_>>();
+    assert_eq!(brief(&reasons, "reason"), ["copy_refused"; 2]);
+    let counted = r#"hookhop_attempts_total{status="exhausted",reason="copy_refused"}"#;
+    assert_eq!(rig.metric(counted), 2.0);
+    rig.finish();
 }

@@ -154,38 +154,6 @@ fn a_large_event_for_many_endpoints_is_in_memory_once() {
     assert!(grown < 100.0, "{grown} MiB");
 }
 
-const WITHOUT_ID: &str = r#"{"type":"a.b","data":{}}"#;
-
-#[test]
-fn an_event_keeps_its_generated_id_while_the_log_is_locked() {
-    let receiver = Receiver::always(200);
-    let mut rig = Rig::running(&endpoint("all", "bluvo", &receiver.url, ""));
-    let other_program = rig.database();
-    other_program.execute_batch("BEGIN IMMEDIATE").unwrap();
-    rig.publish([WITHOUT_ID; 200]);
-    rig.daemon().wait_for_line("back to the broker");
-    drop(other_program);
-    rig.wait_for(200, "delivered");
-    rig.finish();
-    assert_eq!((rig.deliveries().len(), receiver.count()), (200, 200));
-}
-
-#[test]
-fn an_event_keeps_its_generated_id_across_a_stop_during_its_fan_out() {
-    let receiver = Receiver::always(200);
-    let endpoints: String =
-        (0..200).map(|n| endpoint(&format!("e{n}"), "bluvo", &receiver.url, "")).collect();
-    let mut rig = Rig::running(&endpoints);
-    rig.publish([WITHOUT_ID]);
-    receiver.wait_for(1);
-    rig.stop();
-    rig.start();
-    rig.wait_for(200, "delivered");
-    rig.finish();
-    let ids: std::collections::HashSet<_> = receiver.ids().into_iter().collect();
-    assert_eq!((ids.len(), receiver.count(), rig.deliveries().len()), (1, 200, 200));
-}
-
 #[test]
 fn log_follow_and_a_metric_show_the_wait() {
     let receiver = Receiver::always(200);
@@ -248,4 +216,24 @@ fn ten_thousand_waiting_deliveries_outlive_the_log() {
     rig.wait_for(10_000, "delivered");
     let arrived: std::collections::HashSet<_> = receiver.ids().drain(before..).collect();
     assert_eq!(arrived.len(), 10_000);
+}
+
+#[test]
+fn a_config_slip_keeps_a_waiting_retry_until_it_is_fixed() {
+    let receiver =
+        Receiver::new(
+            |request| if request.index == 0 { Answer::Hold(500) } else { Answer::Status(200) },
+        );
+    let endpoints = reward("srv", &receiver.url, "schedule = ['100ms']\ntimeout = '60s'");
+    let mut rig = Rig::running(&endpoints);
+    rig.publish([vote("h")]);
+    receiver.wait_for(1);
+    rig.configure("").reload();
+    receiver.release();
+    wait_until("the retry to be in the backlog", || {
+        brief(&rig.deliveries(), "status reason") == ["pending endpoint_unusable"]
+    });
+
+    rig.configure(&endpoints).reload();
+    rig.wait_for(1, "delivered");
 }

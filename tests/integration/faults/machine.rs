@@ -1,5 +1,7 @@
 //! Faults of this machine's clock and network, and of our proxy. None uses up an attempt.
 
+use rustix::process::{Resource, getrlimit};
+
 use crate::support::client::fetch;
 use crate::support::rig::HOOKHOP;
 use crate::support::*;
@@ -153,29 +155,17 @@ fn a_resolver_that_cannot_be_reached_is_our_fault() {
 }
 
 #[test]
-fn what_the_broker_refuses_for_its_size_ends_like_any_other_delivery() {
-    let (broker, _turn) = Broker::private();
-    let mut rig = Rig::on(broker, "classic");
-    let failing = Receiver::new(|request| match request.id().starts_with("registered") {
-        true => Answer::Status(500),
-        false => Answer::Body(200, r#"{"ok":true}"#.into()),
-    });
-    let alerts = Receiver::always(200);
-    let watcher = endpoint("ops", "bluvo", &alerts.url, "events = ['hookhop.*']");
-    rig.delivery_table += "\nmax_event_size = '8KiB'";
-    rig.configure(&(ingest(&failing.url, "") + &watcher + ADMIN));
-    let mut registered: Value = serde_json::from_str(&referral("registered", "t")).unwrap();
-    registered["referee_identity"] = "ë".repeat(1000).into();
-    rig.publish([registered.to_string(), referral("qualified", "t"), "x".repeat(9000)]);
+fn having_no_descriptors_costs_no_attempt() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(
+        &(reward("srv", &receiver.url, "schedule = []")
+            + &reward("other", &receiver.url, "schedule = ['100ms']")),
+    );
+    rig.daemon().limit(Resource::Nofile, Some(3));
+    rig.publish([vote("h")]);
+    rig.daemon().wait_for_line("could not open a connection");
 
-    broker.set_max_message_size(1500);
-    rig.start();
-    rig.wait_for(2, "exhausted");
-    wait_until("the later step", || failing.ids().contains(&"qualified-t".into()));
-    broker.set_max_message_size(16 << 20);
-    let reasons = alerts.wait_for(2).iter().map(|it| it.json()["data"].take()).collect::<Vec<_>>();
-    assert_eq!(brief(&reasons, "reason"), ["copy_refused"; 2]);
-    let counted = r#"hookhop_attempts_total{status="exhausted",reason="copy_refused"}"#;
-    assert_eq!(rig.metric(counted), 2.0);
-    rig.finish();
+    rig.daemon().limit(Resource::Nofile, getrlimit(Resource::Nofile).maximum);
+    rig.wait_for(1, "delivered");
+    assert_eq!(brief(&rig.deliveries(), "attempts"), ["1"]);
 }

@@ -1,0 +1,8 @@
+//! What each contract sends, and how it reads the reply.
+
+mod discord;
+mod general;
+mod postback;
+mod referral;
+mod reward;
+mod votifier;

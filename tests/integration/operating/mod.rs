@@ -1,0 +1,12 @@
+//! What an operator does, by command, API and page.
+
+mod admin_api;
+mod backup;
+mod commands;
+mod monitoring;
+mod page;
+mod reload;
+mod replay;
+mod search;
+mod service;
+mod status;
