@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::nginx::{Hosts, Nginx};
 use crate::report::Report;
+use crate::samples::{endpoints, real_vote};
 use crate::support::pki::Authority;
 use crate::support::*;
 use crate::{full_log, relay};
@@ -49,19 +50,6 @@ pub struct Drain {
 enum BenchReceiver {
     Nginx(Nginx),
     Own(Receiver),
-}
-
-pub fn real_vote(server: usize) -> String {
-    vote_for(
-        &format!("s{server}"),
-        &uuid::Uuid::new_v4().to_string(),
-        &format!("Player{}", fastrand::u32(..100_000)),
-    )
-}
-
-/// The endpoints `s0`, `s1` and so on.
-pub fn endpoints(urls: &[String], more: &str) -> String {
-    urls.iter().enumerate().map(|(server, url)| reward(&format!("s{server}"), url, more)).collect()
 }
 
 impl BenchReceiver {

@@ -4,9 +4,9 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use crate::drain::real_vote;
 use crate::registry::{millis, while_flooded};
 use crate::report::{Report, percentile};
+use crate::samples::real_vote;
 use crate::support::client::{call, get};
 use crate::support::*;
 
@@ -80,7 +80,7 @@ pub fn time_queries(report: &mut Report) {
     let [receiver, measured] = [200, 200].map(Receiver::always);
     rig.write(
         "all.inc",
-        crate::drain::endpoints(&vec![receiver.url.clone(); 10_000], "")
+        crate::samples::endpoints(&vec![receiver.url.clone(); 10_000], "")
             + &reward("srv", &measured.url, ""),
     );
     rig.configure(&format!("{ADMIN}{FOR_OWNERS}")).start();

@@ -73,7 +73,7 @@ impl Run {
         let urls: Vec<_> = (0..self.behaviours.len()).map(url).collect();
         let mut program = match sender {
             "relay" => relay::command(rig, urls, String::new(), relay::WIDE),
-            _ => rig.configure(&(crate::drain::endpoints(&urls, "") + ADMIN)).command("run"),
+            _ => rig.configure(&(crate::samples::endpoints(&urls, "") + ADMIN)).command("run"),
         };
         if self.by_name {
             program = resolver::with_own_resolver(rig, &program);

@@ -106,7 +106,7 @@ pub fn dead_hosts(report: &mut Report) {
         })
         .collect();
     let rig = Rig::running(&(endpoints + &reward("srv", &healthy.url, "")));
-    rig.publish((0..10_000).map(|index| crate::drain::real_vote(index % 200)));
+    rig.publish((0..10_000).map(|index| crate::samples::real_vote(index % 200)));
     let burst = Instant::now();
     rig.wait_for_depth(&rig.queue, 0);
     report.add(

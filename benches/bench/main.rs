@@ -12,6 +12,7 @@ mod registry;
 mod relay;
 mod report;
 mod resolver;
+mod samples;
 #[allow(dead_code, unused_imports, reason = "some of it is for the tests")]
 #[path = "../../tests/integration/support/mod.rs"]
 mod support;

@@ -5,10 +5,10 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use lapin::options::{BasicAckOptions, BasicQosOptions};
 
-use crate::drain::real_vote;
 use crate::latency::neighbours_delays;
 use crate::nginx::{Hosts, Nginx};
 use crate::report::{Report, percentile};
+use crate::samples::real_vote;
 use crate::support::broker::persistent;
 use crate::support::*;
 

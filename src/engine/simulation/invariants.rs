@@ -5,8 +5,8 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::broker::{Broker, Message};
-use super::scenario::{GAPS, Key, Receiver, SECOND, Scenario, WITNESS};
-use super::world::{key_of, now};
+use super::clock::now;
+use super::scenario::{GAPS, Key, Receiver, SECOND, Scenario, WITNESS, key_of};
 use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
 use crate::engine::intake::routing::QueueRole;
 use crate::store::Inspector;

@@ -3,6 +3,7 @@
 //! `invariants` judges it as it goes. `SIMULATION_SEEDS=1..1001` runs more seeds than the usual few.
 
 mod broker;
+mod clock;
 mod invariants;
 mod run;
 mod scenario;

@@ -9,10 +9,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::broker::{Broker, Message};
+use super::clock::{CLOCK_AHEAD, TIME_BASE, now, wall_clock};
 use super::scenario::{Happening, Scenario};
-use super::world::{
-    self, CLOCK_AHEAD, ModelReceivers, ModelWindow, TIME_BASE, WORLD, World, now, with,
-};
+use super::world::{self, ModelReceivers, ModelWindow, WORLD, World, with};
 use crate::broker::{AckHandle, IncomingMessage, Publisher};
 use crate::config::{Config, Secrets};
 use crate::delivery::{PauseCause, Status};
@@ -65,7 +64,7 @@ pub fn run(mut scenario: Scenario) {
         serial_free_at: Default::default(),
         broker_changed: Arc::default(),
     }));
-    SIMULATED_CLOCK.set(Some(world::wall_clock));
+    SIMULATED_CLOCK.set(Some(wall_clock));
     CLOCK_AHEAD.set(Duration::ZERO);
     let mut time = Duration::ZERO;
     let mut log_number = 0;

@@ -5,6 +5,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use serde_json::json;
 
+use crate::delivery::Delivery;
+use crate::event::Kind;
+
 pub const TIMEOUT: Duration = Duration::from_secs(10);
 pub const SECOND: Duration = Duration::from_secs(1);
 pub const GAPS: usize = 3;
@@ -302,4 +305,14 @@ impl Scenario {
         }
         text
     }
+}
+
+/// `None` for a message that had no endpoint.
+pub fn key_of(delivery: &Delivery) -> Option<Key> {
+    let event = delivery.event()?;
+    let number = match &event.kind {
+        Kind::Other(other) => other.data[1..].split_once(',')?.0,
+        _ => &event.id,
+    };
+    Some((delivery.endpoint.as_ref()?[1..].parse().ok()?, number.parse().ok()?))
 }

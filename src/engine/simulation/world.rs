@@ -1,23 +1,22 @@
 //! All that outlives a crash of the daemon, and the model's side of each of the daemon's edges.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::broker::{Broker, Message};
+use super::clock::now;
 use super::invariants::Invariants;
-use super::scenario::{Key, Receiver, Scenario, TIMEOUT};
+use super::scenario::{Receiver, Scenario, TIMEOUT, key_of};
 use crate::broker::{OwnQueue, Window};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::{AttemptDetail, CopyQueue, Delivery, FailureCause, Verdict};
 use crate::engine::Settings;
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::send::attempt::{Attempt, Sender};
-use crate::event::Kind;
-use crate::time::UnixMillis;
 use crate::transport::Reuse;
 
 pub struct World {
@@ -30,32 +29,10 @@ pub struct World {
 
 thread_local! {
     pub static WORLD: RefCell<Option<World>> = const { RefCell::new(None) };
-    /// Each life of the daemon has a clock of its own. This is the run's time at one of its instants.
-    pub static TIME_BASE: Cell<Option<(Duration, Instant)>> = const { Cell::new(None) };
-    pub static CLOCK_AHEAD: Cell<Duration> = const { Cell::new(Duration::ZERO) };
 }
 
 pub fn with<T>(work: impl FnOnce(&mut World) -> T) -> T {
     WORLD.with_borrow_mut(|world| work(world.as_mut().unwrap()))
-}
-
-/// Since the run began.
-pub fn now() -> Duration {
-    TIME_BASE.get().map_or(Duration::ZERO, |(time, instant)| time + instant.elapsed())
-}
-
-pub fn wall_clock() -> UnixMillis {
-    UnixMillis::from_seconds(1_800_000_000) + now() + CLOCK_AHEAD.get()
-}
-
-/// `None` for a message that had no endpoint.
-pub fn key_of(delivery: &Delivery) -> Option<Key> {
-    let event = delivery.event()?;
-    let number = match &event.kind {
-        Kind::Other(other) => other.data[1..].split_once(',')?.0,
-        _ => &event.id,
-    };
-    Some((delivery.endpoint.as_ref()?[1..].parse().ok()?, number.parse().ok()?))
 }
 
 pub struct ModelWindow {
