@@ -1,4 +1,4 @@
-//! Holds `src/` to the layout in `docs/architecture.md`.
+//! Holds the code to the layout in `docs/architecture.md`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -23,6 +23,8 @@ struct Module {
     imports: Vec<ModulePath>,
     /// A folder's `pub use` lines only pass names on, so they are followed and not counted.
     exports: BTreeMap<String, ModulePath>,
+    /// Files that are compiled only for tests. No layer binds them, and they may form no circle.
+    test_children: BTreeSet<String>,
 }
 
 fn is_for_tests(attributes: &[syn::Attribute]) -> bool {
@@ -56,15 +58,19 @@ impl Module {
 
 impl Visit<'_> for Module {
     fn visit_item_mod(&mut self, item: &syn::ItemMod) {
-        if item.content.is_none() && !is_for_tests(&item.attrs) {
-            self.children.insert(item.ident.to_string());
+        // The benchmark borrows the tests' support, which is checked with the tests.
+        if item.content.is_some() || item.attrs.iter().any(|it| it.path().is_ident("path")) {
+            return;
+        }
+        self.children.insert(item.ident.to_string());
+        if is_for_tests(&item.attrs) {
+            self.test_children.insert(item.ident.to_string());
         }
     }
 
     fn visit_item_use(&mut self, item: &syn::ItemUse) {
         for path in flatten(&item.tree, &[]) {
             let path = self.absolute(path);
-            assert!(path[0] != "crate" || path.last().unwrap() != "*", "{path:?}");
             if matches!(item.vis, syn::Visibility::Public(_)) && !self.children.is_empty() {
                 self.exports.insert(path.last().unwrap().clone(), path);
             } else {
@@ -84,23 +90,37 @@ impl Visit<'_> for Module {
     }
 }
 
-fn read_modules(path: ModulePath, all: &mut BTreeMap<ModulePath, Module>) {
-    let base = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(path[1..].join("/"));
+#[derive(Clone, Copy, PartialEq)]
+enum TestFiles {
+    Include,
+    LeaveOut,
+}
+
+type Modules = BTreeMap<ModulePath, Module>;
+
+fn read_modules(root: &str, path: ModulePath, tests: TestFiles, all: &mut Modules) {
+    let base = Path::new(env!("CARGO_MANIFEST_DIR")).join(root).join(path[1..].join("/"));
     let files = [base.join("main.rs"), base.join("mod.rs"), base.with_extension("rs")];
     let text = files.iter().find_map(|file| std::fs::read_to_string(file).ok()).unwrap();
     let mut module = Module { path: path.clone(), ..Module::default() };
     module.visit_file(&syn::parse_file(&text).unwrap());
     for child in &module.children {
-        read_modules([&path[..], std::slice::from_ref(child)].concat(), all);
+        if tests == TestFiles::Include || !module.test_children.contains(child) {
+            read_modules(root, [&path[..], std::slice::from_ref(child)].concat(), tests, all);
+        }
     }
     all.insert(path, module);
 }
 
-fn modules() -> BTreeMap<ModulePath, Module> {
+fn modules_of(root: &str, tests: TestFiles) -> Modules {
     let mut all = BTreeMap::new();
-    read_modules(vec!["crate".into()], &mut all);
-    assert!(all.len() > 50);
+    read_modules(root, vec!["crate".into()], tests, &mut all);
+    assert!(all.len() > 10);
     all
+}
+
+fn modules() -> Modules {
+    modules_of("src", TestFiles::LeaveOut)
 }
 
 /// The module that defines what `path` names. `None` for another crate's item, or for a folder.
@@ -125,6 +145,7 @@ fn imports_point_down_the_list() {
     };
     for module in modules().values() {
         for import in module.imports.iter().filter(|import| import[0] == "crate") {
+            assert_ne!(import.last().unwrap(), "*", "{:?} hides what it imports", module.path);
             assert!(place(import) >= place(&module.path), "{:?} imports {import:?}", module.path);
         }
     }
@@ -132,7 +153,12 @@ fn imports_point_down_the_list() {
 
 #[test]
 fn no_files_import_each_other_in_a_circle() {
-    let all = modules();
+    for root in ["src", "benches/bench", "tests/integration"] {
+        assert_no_circle(modules_of(root, TestFiles::Include));
+    }
+}
+
+fn assert_no_circle(all: Modules) {
     let mut left: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
     for (path, module) in &all {
         let imported = module.imports.iter().filter_map(|import| definer(&all, import));
@@ -162,5 +188,30 @@ fn each_outside_crate_stays_in_its_folder_and_decisions_do_no_io() {
                 module.path
             );
         }
+    }
+}
+
+#[test]
+fn commands_and_routes_change_nothing_by_themselves() {
+    let writers = ["Log", "Transaction", "Registry", "Editor", "restore", "write_backup"];
+    for module in modules().values().filter(|it| ["cli", "web"].contains(&layer(&it.path))) {
+        let mut of_stores = module.imports.iter().filter(|path| {
+            path.iter().take(2).any(|folder| ["store", "registry"].contains(&folder.as_str()))
+        });
+        let found = of_stores.find(|path| path.iter().any(|name| writers.contains(&name.as_str())));
+        assert_eq!(found, None, "{:?} should call manage/", module.path);
+    }
+}
+
+#[test]
+fn no_folder_has_more_than_sixteen_rust_files() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let mut folders = vec![root.join("src"), root.join("tests")];
+    while let Some(folder) = folders.pop() {
+        let paths: Vec<_> = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+        let files =
+            paths.iter().filter(|path| path.extension().is_some_and(|it| it == "rs")).count();
+        assert!(files <= 16 || folder.ends_with("cli"), "{} has {files}", folder.display());
+        folders.extend(paths.into_iter().filter(|path| path.is_dir()));
     }
 }

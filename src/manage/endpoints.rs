@@ -1,9 +1,15 @@
-//! Creates, changes and removes the registry's endpoints.
+//! Creates, changes and removes the registry's endpoints, and says how one endpoint is doing.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::manager::{Manager, Result};
+use super::overview::EndpointView;
+use crate::delivery::diagnosis::Diagnosis;
+use crate::endpoint::Endpoint;
 use crate::registry::{Change, Document, Editor, SaveMode, Saved, SyncOptions, Synced};
+use crate::store::EndpointRecord;
+use crate::time::UnixMillis;
 use crate::transport::precheck;
 
 impl Manager {
@@ -28,6 +34,26 @@ impl Manager {
     /// `source` is read on another thread, and an entry at a time, since it may be very large.
     pub async fn sync(&self, source: impl EndpointSource, options: SyncOptions) -> Result<Synced> {
         self.edit(move |editor| editor.sync(source.entries()?, options)).await
+    }
+
+    /// An endpoint's health, and its diagnosis in words. Results from before `since` are left out.
+    pub async fn health_of(
+        &self,
+        endpoint: Arc<Endpoint>,
+        since: Option<UnixMillis>,
+    ) -> Result<(EndpointView, Option<Diagnosis>)> {
+        self.read_log(move |reader| {
+            let mut record = reader.endpoint(&endpoint.name)?;
+            if record.last_at.map(|at| at.0) < since {
+                record = EndpointRecord { paused_by: record.paused_by, ..Default::default() };
+            }
+            let view = EndpointView::new(endpoint.name.to_string(), Some(&endpoint), record);
+            let last = reader.last_diagnosis(&endpoint.name)?;
+            let last = last.filter(|last| Some(last.code) == view.diagnosis);
+            let diagnosis = last.or(view.diagnosis.map(Into::into));
+            Ok((view, diagnosis))
+        })
+        .await
     }
 
     /// The last few, the newest first.

@@ -9,14 +9,12 @@ use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
-use super::manager::{Manager, Result};
 use crate::broker::{Connection, QueueLayout};
 use crate::config::Config;
-use crate::delivery::diagnosis::{Code, Diagnosis, Evidence, classify};
+use crate::delivery::diagnosis::{Code, Evidence, classify};
 use crate::delivery::{AttemptDetail, Status};
 use crate::endpoint::{DefinedIn, Endpoint};
 use crate::store::{self, EndpointRecord, Reader, Rfc3339};
-use crate::time::UnixMillis;
 
 const NAMES_IN_A_GROUP: usize = 10;
 
@@ -104,28 +102,6 @@ pub enum EndpointState {
     Idle,
 }
 
-impl Manager {
-    /// An endpoint's health, and its diagnosis in words. Results from before `since` are left out.
-    pub async fn health_of(
-        &self,
-        endpoint: Arc<Endpoint>,
-        since: Option<UnixMillis>,
-    ) -> Result<(EndpointView, Option<Diagnosis>)> {
-        self.read_log(move |reader| {
-            let mut record = reader.endpoint(&endpoint.name)?;
-            if record.last_at.map(|at| at.0) < since {
-                record = EndpointRecord { paused_by: record.paused_by, ..Default::default() };
-            }
-            let view = EndpointView::new(endpoint.name.to_string(), Some(&endpoint), record);
-            let last = reader.last_diagnosis(&endpoint.name)?;
-            let last = last.filter(|last| Some(last.code) == view.diagnosis);
-            let diagnosis = last.or(view.diagnosis.map(Into::into));
-            Ok((view, diagnosis))
-        })
-        .await
-    }
-}
-
 impl Overview {
     /// `reader` is `None` before the daemon's first start. With no config, the endpoints are
     /// those that the log knows. The caller fills in what the daemon and the broker say.
@@ -167,7 +143,7 @@ impl Overview {
 }
 
 impl EndpointView {
-    fn new(name: String, endpoint: Option<&Endpoint>, record: EndpointRecord) -> Self {
+    pub(super) fn new(name: String, endpoint: Option<&Endpoint>, record: EndpointRecord) -> Self {
         let state = state(endpoint, &record);
         // A log of format 1 has only the status.
         let last =

@@ -7,9 +7,6 @@ mod discord;
 pub mod key;
 mod mmolove;
 mod postback;
-mod referral;
-mod reward;
-mod reward_get;
 pub mod rsa;
 mod signing;
 mod standard_webhooks;
@@ -27,9 +24,9 @@ pub use contract::{
 pub use signing::SignatureError;
 
 pub static ALL: &[&Protocol] = &[
-    &reward::PROTOCOL,
-    &reward_get::PROTOCOL,
-    &referral::PROTOCOL,
+    &mmolove::reward::PROTOCOL,
+    &mmolove::reward_get::PROTOCOL,
+    &mmolove::referral::PROTOCOL,
     &bluvo::PROTOCOL,
     &xenforo::PROTOCOL,
     &standard_webhooks::PROTOCOL,

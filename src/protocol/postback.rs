@@ -1,10 +1,11 @@
 //! `postback`: a vote as a GET or a form, for a script that was written for another ranking site.
 
 use super::key::{BadValue, IfMissing, Key, Kind, any_text};
+use super::mmolove::reward;
 use super::template::{self, Fields, fill};
 use super::{
     Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError, SigningContext,
-    reward, signing,
+    signing,
 };
 use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;

@@ -194,7 +194,11 @@ fn every_documented_referral_reply() {
     ];
     for (status, body, verdict) in rows {
         let reply = Reply { status, body: body.clone(), complete: true, ..Reply::default() };
-        assert_eq!((referral::PROTOCOL.judge)(&reply, &SIGNER), verdict, "{status} {body}");
+        assert_eq!(
+            (mmolove::referral::PROTOCOL.judge)(&reply, &SIGNER),
+            verdict,
+            "{status} {body}"
+        );
     }
 }
 

@@ -4,7 +4,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
 
 use super::key::{Key, Kind, line};
-use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, reward, signing};
+use super::mmolove::reward;
+use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, signing};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{FailureCause, Verdict};
 use crate::event::Event;

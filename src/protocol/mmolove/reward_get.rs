@@ -1,9 +1,10 @@
 //! `mmolove-reward-get`: the older form of a vote, all in the URL's query.
 
-use super::{
-    Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, reward, signing,
-};
+use super::reward;
 use crate::event::Event;
+use crate::protocol::{
+    Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, signing,
+};
 
 pub const PROTOCOL: Protocol =
     Protocol { name: "mmolove-reward-get", build, verify, ..reward::PROTOCOL };

@@ -2,13 +2,13 @@
 
 use serde_json::Value;
 
-use super::key::{Key, Kind, text_if};
-use super::{
-    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SignatureError, SigningContext,
-    mmolove,
-};
+use super::signature;
 use crate::delivery::{Reason, Verdict};
 use crate::event::Event;
+use crate::protocol::key::{Key, Kind, text_if};
+use crate::protocol::{
+    Content, EventKinds, Protocol, ReceivedRequest, Reply, Request, SignatureError, SigningContext,
+};
 use crate::text::{NAME_RULE, is_name};
 
 const LABEL: &str = "sha256=";
@@ -21,7 +21,7 @@ pub const PROTOCOL: Protocol = Protocol {
     gaps: &[1, 4, 16, 64, 4 * 60, 20 * 60, 2 * 3600, 6 * 3600],
     honors_retry_after: true,
     keys: &[&KEY_ID],
-    headers: &[mmolove::SIGNATURE],
+    headers: &[signature::SIGNATURE],
     build,
     judge,
     verify,
@@ -30,9 +30,9 @@ pub const PROTOCOL: Protocol = Protocol {
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = event.data(signer.now).into_owned();
-    let mut signature = mmolove::sign(signer, LABEL, &body);
-    signature.extend(signer.values.text(&KEY_ID).into_iter().flat_map(|key_id| [",kid=", key_id]));
-    Request { headers: vec![(mmolove::SIGNATURE, signature)], content: Content::Json(body) }
+    let mut header = signature::sign(signer, LABEL, &body);
+    header.extend(signer.values.text(&KEY_ID).into_iter().flat_map(|key_id| [",kid=", key_id]));
+    Request { headers: vec![(signature::SIGNATURE, header)], content: Content::Json(body) }
 }
 
 /// Only the ingest endpoint's own documented words end a delivery. A proxy or a wrong URL in
@@ -73,8 +73,8 @@ fn is_bad_request(error: &str) -> bool {
 }
 
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
-    let header = (request.header)(mmolove::SIGNATURE)?;
-    (request.header)(mmolove::EVENT)
+    let header = (request.header)(signature::SIGNATURE)?;
+    (request.header)(signature::EVENT)
         .is_none()
-        .then(|| mmolove::verify(request, header, LABEL, secret))
+        .then(|| signature::verify(request, header, LABEL, secret))
 }

@@ -1,15 +1,15 @@
 //! `mmolove-reward`: a vote, to the game server that must reward it.
 
-use super::{
-    Content, EventKinds, Protocol, ReceivedRequest, Request, SignatureError, SigningContext,
-    mmolove,
-};
+use super::signature;
 use crate::event::Event;
+use crate::protocol::{
+    Content, EventKinds, Protocol, ReceivedRequest, Request, SignatureError, SigningContext,
+};
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "mmolove-reward",
     carries: EventKinds::Votes,
-    headers: &[mmolove::EVENT, mmolove::SIGNATURE],
+    headers: &[signature::EVENT, signature::SIGNATURE],
     build,
     verify,
     ..Protocol::USUAL
@@ -18,17 +18,17 @@ pub const PROTOCOL: Protocol = Protocol {
 pub fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = event.data(signer.now).into_owned();
     let headers = vec![
-        (mmolove::EVENT, event.name.clone()),
-        (mmolove::SIGNATURE, mmolove::sign(signer, "", &body)),
+        (signature::EVENT, event.name.clone()),
+        (signature::SIGNATURE, signature::sign(signer, "", &body)),
     ];
     Request { headers, content: Content::Json(body) }
 }
 
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
-    (request.header)(mmolove::EVENT)?;
-    Some(mmolove::verify(
+    (request.header)(signature::EVENT)?;
+    Some(signature::verify(
         request,
-        (request.header)(mmolove::SIGNATURE).unwrap_or_default(),
+        (request.header)(signature::SIGNATURE).unwrap_or_default(),
         "",
         secret,
     ))

@@ -1,7 +1,7 @@
 //! The signature header that MMOLove's votes and referrals share.
 
-use super::signing::{fresh, mac, same};
-use super::{ReceivedRequest, SignatureError, SigningContext};
+use crate::protocol::signing::{fresh, mac, same};
+use crate::protocol::{ReceivedRequest, SignatureError, SigningContext};
 
 pub const SIGNATURE: &str = "x-mmolove-signature";
 pub const EVENT: &str = "x-mmolove-event";
