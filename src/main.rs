@@ -13,6 +13,7 @@ mod fault;
 mod files;
 mod manage;
 mod mutex;
+mod named;
 mod progress;
 mod protocol;
 mod receiver;

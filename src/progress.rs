@@ -8,21 +8,29 @@ use indicatif::{ProgressBar, ProgressStyle};
 const REDRAW_EVERY: Duration = Duration::from_millis(150);
 
 /// `describe` is asked again for each redraw.
-pub fn show_while<T>(describe: impl Fn() -> String + Send, work: impl FnOnce() -> T) -> T {
+pub fn show_while<T>(describe: impl Fn() -> String + Sync, work: impl FnOnce() -> T) -> T {
+    let style = ProgressStyle::with_template("{spinner} {msg}, {elapsed}");
+    let bar =
+        ProgressBar::new_spinner().with_style(style.unwrap_or(ProgressStyle::default_spinner()));
+    let redraw = || {
+        bar.set_message(describe());
+        bar.tick();
+    };
+    let result = repeat_while(REDRAW_EVERY, redraw, work);
+    bar.finish_and_clear();
+    result
+}
+
+/// Calls `tick` on another thread after each `period`, until `work` is done.
+pub fn repeat_while<T>(period: Duration, tick: impl Fn() + Send, work: impl FnOnce() -> T) -> T {
     let (done, is_done) = mpsc::channel::<()>();
     std::thread::scope(|scope| {
         scope.spawn(move || {
-            let style = ProgressStyle::with_template("{spinner} {msg}, {elapsed}");
-            let bar = ProgressBar::new_spinner()
-                .with_style(style.unwrap_or(ProgressStyle::default_spinner()));
-            while is_done.recv_timeout(REDRAW_EVERY) == Err(RecvTimeoutError::Timeout) {
-                bar.set_message(describe());
-                bar.tick();
+            while is_done.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
+                tick();
             }
-            bar.finish_and_clear();
         });
-        let result = work();
-        drop(done);
-        result
+        let _ends_the_ticks = done;
+        work()
     })
 }

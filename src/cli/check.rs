@@ -149,11 +149,17 @@ async fn try_broker(
                 ));
             }
             match connection.depth(queue).await {
- Ok(depth) => findings.note(format!("ok: queue {queue:?} has {}", count(depth as usize, "message", "messages"))),
- Err(broker::Error::NotFound) if source.declare => findings.note(format!("ok: queue {queue:?} will be created")),
- Err(broker::Error::Denied(_)) => findings.warnings.push(format!("this user may not ask about queue {queue:?}; the right to read it is enough to run")),
- Err(error) => return Err(error.source_problem(&format!("consume queue {queue:?} on vhost {:?}", connection.vhost))),
-}
+                Ok(depth) => {
+                    let amount = count(depth as usize, "message", "messages");
+                    findings.note(format!("ok: queue {queue:?} has {amount}"));
+                }
+                Err(broker::Error::NotFound) if source.declare => findings.note(format!("ok: queue {queue:?} will be created")),
+                Err(broker::Error::Denied(_)) => findings.warnings.push(format!("this user may not ask about queue {queue:?}; the right to read it is enough to run")),
+                Err(error) => {
+                    let action = format!("consume queue {queue:?} on vhost {:?}", connection.vhost);
+                    return Err(error.source_problem(&action));
+                }
+            }
         }
         Ok::<_, Problem>(())
     };

@@ -22,15 +22,6 @@ pub struct Listing {
     pub printed: Cell<usize>,
 }
 
-struct Row<'a> {
-    at: UnixMillis,
-    id: DeliveryId,
-    /// The endpoint, the player and the event.
-    names: [&'a Option<String>; 3],
-    status: Status,
-    detail: [Option<String>; 3],
-}
-
 impl Listing {
     pub fn new(json: bool) -> Self {
         Self { json, width: screen_width().filter(|_| !json), printed: Cell::new(0) }
@@ -47,16 +38,7 @@ impl Listing {
             attempt.attempt.filter(|number| *number > 1).map(|number| format!("#{number}"));
         let detail = [attempt.status_code.map(|code| code.to_string()), why, number];
         let names = [&attempt.endpoint, &attempt.username, &attempt.event];
-        print_row(
-            width,
-            Row {
-                at: attempt.at.0,
-                id: attempt.delivery_id,
-                names,
-                status: attempt.status,
-                detail,
-            },
-        )
+        print_row(width, attempt.at.0, attempt.delivery_id, names, attempt.status, detail)
     }
 
     pub fn delivery(&self, delivery: &DeliveryRecord) -> bool {
@@ -68,16 +50,7 @@ impl Listing {
         let number = (delivery.attempts > 1).then(|| format!("#{}", delivery.attempts));
         let detail = [delivery.status_code.map(|code| code.to_string()), why, number];
         let names = [&delivery.endpoint, &delivery.username, &delivery.event];
-        print_row(
-            width,
-            Row {
-                at: delivery.created_at.0,
-                id: delivery.id,
-                names,
-                status: delivery.status,
-                detail,
-            },
-        )
+        print_row(width, delivery.created_at.0, delivery.id, names, delivery.status, detail)
     }
 
     fn begin_row(&self) -> Option<usize> {
@@ -101,14 +74,19 @@ fn short_time(at: UnixMillis) -> String {
     or_dash(time.get(part))
 }
 
-fn print_row(width: usize, row: Row<'_>) -> bool {
-    let [endpoint, player, event] = row.names.map(|name| text(name.as_deref()));
-    let detail = row.detail.into_iter().flatten().collect::<Vec<_>>().join(" ");
-    let id = format!("{:.SHORT_ID_DIGITS$}", row.id);
-    print_columns(
-        width,
-        [short_time(row.at), id, endpoint, player, event, status(row.status), detail],
-    )
+/// `names` are the endpoint, the player and the event.
+fn print_row(
+    width: usize,
+    at: UnixMillis,
+    id: DeliveryId,
+    names: [&Option<String>; 3],
+    state: Status,
+    detail: [Option<String>; 3],
+) -> bool {
+    let [endpoint, player, event] = names.map(|name| text(name.as_deref()));
+    let detail = detail.into_iter().flatten().collect::<Vec<_>>().join(" ");
+    let id = format!("{id:.SHORT_ID_DIGITS$}");
+    print_columns(width, [short_time(at), id, endpoint, player, event, status(state), detail])
 }
 
 fn print_columns(width: usize, cells: [String; 7]) -> bool {

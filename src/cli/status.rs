@@ -50,7 +50,7 @@ async fn from_daemon_or_files(file: &ConfigFile, detail: Detail) -> CommandResul
         }
         Err(problem) => {
             let mut overview = from_log(&path, None).map_err(|_| problem.clone())?;
-            overview.daemon.config_error = Some(problem.to_string());
+            overview.summary.daemon.config_error = Some(problem.to_string());
             Ok(overview)
         }
     }
@@ -62,7 +62,7 @@ fn from_log(path: &Path, config: Option<&Config>) -> CommandResult<Overview> {
         opened => opened.and_then(|reader| Overview::read(Some(&reader), config)),
     };
     let mut overview = overview.map_err(|error| error.problem("read", path))?;
-    overview.daemon.running = store::has_daemon(path);
+    overview.summary.daemon.running = store::has_daemon(path);
     Ok(overview)
 }
 
@@ -70,14 +70,13 @@ async fn ask_broker(config: &Config, overview: &mut Overview) {
     let connection = async { BrokerNodes::new(&config.broker)?.connect("status").await }.await;
     let connection =
         connection.inspect_err(|problem| print_note(format!("warning: {problem}"))).ok();
-    overview.queues = overview::queues(connection.as_ref(), config, &QueueLayout::of(config)).await;
+    overview.summary.queues =
+        overview::queues(connection.as_ref(), config, &QueueLayout::of(config)).await;
     let Some(connection) = connection else { return };
     for source in &config.sources {
         let flaws = connection.source_flaws(&source.queue).await.unwrap_or_default();
-        overview
-            .daemon
-            .warnings
-            .extend(flaws.iter().map(|flaw| flaw.problem(&source.queue).to_string()));
+        let warnings = flaws.iter().map(|flaw| flaw.problem(&source.queue).to_string());
+        overview.summary.daemon.warnings.extend(warnings);
     }
     connection.close().await;
 }

@@ -2,7 +2,7 @@
 
 use super::output::{count, fit, or_dash, screen_width, status};
 use crate::delivery::Status;
-use crate::manage::overview::{DaemonView, EndpointView, Overview, ProblemGroup};
+use crate::manage::overview::{DaemonView, EndpointView, Overview, ProblemGroup, Summary};
 use crate::text::printable;
 
 const MAX_PROBLEMS: usize = 8;
@@ -21,7 +21,7 @@ impl Detail {
     }
 }
 
-pub fn render(overview: &Overview, detail: Detail) -> String {
+pub fn render(Overview { summary: overview, endpoints }: &Overview, detail: Detail) -> String {
     let total = overview.endpoint_counts.values().sum::<i64>() as usize;
     let mut lines = vec![headline(&overview.daemon)];
     lines.extend(
@@ -42,13 +42,12 @@ pub fn render(overview: &Overview, detail: Detail) -> String {
         lines.push("\n`hookhop status --all` lists every endpoint, the worst first, and".into());
         lines.push("`hookhop show --endpoint NAME` says what to do about one.".into());
     } else if total > 0 {
-        let width =
-            overview.endpoints.iter().map(|it| it.name.chars().count()).fold(8, usize::max).min(40);
+        let width = endpoints.iter().map(|it| it.name.chars().count()).fold(8, usize::max).min(40);
         lines.push(format!(
             "\n{:width$}  {:14} {:>8}  Last result",
             "Endpoint", "State", "Failures"
         ));
-        lines.extend(overview.endpoints.iter().map(|endpoint| endpoint_line(endpoint, width)));
+        lines.extend(endpoints.iter().map(|endpoint| endpoint_line(endpoint, width)));
     }
     lines.extend(
         overview.daemon.warnings.iter().map(|warning| format!("\nwarning: {}", printable(warning))),
@@ -71,7 +70,7 @@ fn headline(daemon: &DaemonView) -> String {
     }
 }
 
-fn summary(overview: &Overview, detail: Detail) -> Vec<String> {
+fn summary(overview: &Summary, detail: Detail) -> Vec<String> {
     let counts = |statuses: [Status; 3]| {
         statuses
             .map(|it| format!("{} {it}", or_dash(overview.counts.get(&it.to_string()))))

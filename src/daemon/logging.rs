@@ -75,14 +75,8 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
         let level = *event.metadata().level();
         if self.journal {
             let priorities = [(Level::ERROR, 3), (Level::WARN, 4), (Level::INFO, 6)];
-            write!(
-                out,
-                "<{}>",
-                priorities
-                    .iter()
-                    .find(|(known, _)| *known == level)
-                    .map_or(7, |(_, priority)| *priority)
-            )?;
+            let known = priorities.iter().find(|(known, _)| *known == level);
+            write!(out, "<{}>", known.map_or(7, |(_, priority)| *priority))?;
         }
         match self.format {
             Format::Json => {

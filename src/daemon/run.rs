@@ -24,11 +24,11 @@ pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
     let work = async {
         parts.log.lock().await?;
         parts.start_work().await?;
-        Err(parts.session.stay_connected(&parts.shutdown).await)
+        Err(parts.monitor.readiness.session.stay_connected(&parts.shutdown).await)
     };
     let commands = async {
         systemd::ready();
-        let mut refusal = parts.consumers.refusal.subscribe();
+        let mut refusal = parts.monitor.readiness.consumers.refusal.subscribe();
         loop {
             tokio::select! {
                 signal = signals.next() => match signal {
@@ -52,7 +52,7 @@ fn status(parts: &Parts) -> String {
     if let Some(reason) = parts.monitor.readiness.not_ready_reasons().first() {
         return format!("Waiting: {reason}");
     }
-    let endpoints = parts.settings.get().config.endpoints.count();
+    let endpoints = parts.monitor.settings.get().config.endpoints.count();
     let plural = if endpoints == 1 { "" } else { "s" };
     let open_requests = parts.delivery.dispatcher.open_requests();
     format!("Delivering to {endpoints} endpoint{plural}; open requests: {open_requests}")
@@ -80,8 +80,8 @@ async fn stop(parts: &Parts) {
     let is_stuck = || log.fault.problem().or(parts.publisher.fault.problem()).is_some();
     wait_until(MAX_PUBLISH_WAIT, || shutdown.tasks_are_done() || is_stuck()).await;
     shutdown.enter(Phase::Closing);
-    wait_until(MAX_SETTLE_WAIT, || parts.consumers.have_all_ended()).await;
-    if let Some(connection) = parts.session.connection() {
+    wait_until(MAX_SETTLE_WAIT, || parts.monitor.readiness.consumers.have_all_ended()).await;
+    if let Some(connection) = parts.monitor.readiness.session.connection() {
         connection.close().await;
     }
     parts.publisher.close().await;

@@ -24,12 +24,9 @@ const OPERATORS_READS_AT_ONCE: usize = 2;
 
 /// What a reload or a stop has to reach. No part is ever handed this.
 pub struct Parts {
-    pub settings: CurrentSettings,
     pub log: Log,
     pub publisher: Publisher,
-    pub session: Arc<Session>,
     pub delivery: DeliveryParts,
-    pub consumers: Arc<Consumers>,
     pub monitor: Arc<Monitor>,
     pub registry: SharedRegistry,
     pub shutdown: Shutdown,
@@ -97,22 +94,14 @@ impl Parts {
             let state = AdminState { manager, monitor: monitor.clone(), portal, on_loopback };
             admin::start(table.listen, state).await?;
         }
-        Ok(Self {
-            settings,
-            log,
-            publisher,
-            session,
-            delivery,
-            consumers,
-            monitor,
-            registry,
-            shutdown,
-        })
+        Ok(Self { log, publisher, delivery, monitor, registry, shutdown })
     }
 
     /// To be called once the log is ours.
     pub async fn start_work(&self) -> Result<(), Problem> {
-        let Self { settings, log, session, delivery, consumers, shutdown, .. } = self;
+        let Self { log, delivery, monitor, shutdown, .. } = self;
+        let Readiness { session, consumers, .. } = &*monitor.readiness;
+        let settings = &monitor.settings;
         let config = &settings.get().config;
         if let Err(error) =
             control::listen(&config.audit.path, self.monitor.clone(), self.registry.clone())

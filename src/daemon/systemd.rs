@@ -1,6 +1,5 @@
 //! Tells systemd how the daemon is. Does nothing when it is not run by systemd.
 
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use sd_notify::NotifyState;
@@ -23,29 +22,15 @@ pub fn ready() {
 
 /// Keeps systemd from timing the start out for as long as `work` takes.
 pub fn with_more_time<T>(status: &str, work: impl FnOnce() -> T) -> T {
-    let (done, is_done) = mpsc::channel::<()>();
-    std::thread::scope(|scope| {
-        scope.spawn(move || {
-            loop {
-                notify(&[NotifyState::ExtendTimeoutUsec(30_000_000), NotifyState::Status(status)]);
-                if is_done.recv_timeout(REPORT_EVERY) != Err(RecvTimeoutError::Timeout) {
-                    break;
-                }
-            }
-        });
-        let result = work();
-        drop(done);
-        result
-    })
+    let extend =
+        || notify(&[NotifyState::ExtendTimeoutUsec(30_000_000), NotifyState::Status(status)]);
+    extend();
+    crate::progress::repeat_while(REPORT_EVERY, extend, work)
 }
 
 pub fn reloading() {
-    notify(
-        &[NotifyState::Reloading]
-            .into_iter()
-            .chain(NotifyState::monotonic_usec_now())
-            .collect::<Vec<_>>(),
-    );
+    let states = [NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now());
+    notify(&states.collect::<Vec<_>>());
 }
 
 pub fn stopping() {

@@ -1,32 +1,16 @@
 //! Where a delivery stands, and why. The spellings are released names.
 
-use serde::{Deserialize, Serialize};
-use strum::{Display, EnumString, IntoStaticStr, VariantArray};
+use crate::named::named_enum;
 
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    Hash,
-    Serialize,
-    Deserialize,
-    Display,
-    EnumString,
-    IntoStaticStr,
-    VariantArray,
-    utoipa::ToSchema,
-)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum Status {
-    Pending,
-    Sending,
-    Failed,
-    Delivered,
-    Exhausted,
-    Skipped,
+named_enum! {
+    pub enum Status {
+        Pending,
+        Sending,
+        Failed,
+        Delivered,
+        Exhausted,
+        Skipped,
+    }
 }
 
 impl Status {
@@ -35,118 +19,90 @@ impl Status {
     }
 }
 
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    Serialize,
-    Deserialize,
-    Display,
-    EnumString,
-    IntoStaticStr,
-    VariantArray,
-    utoipa::ToSchema,
-)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum Reason {
-    // Pending.
-    Paused,
-    EndpointBusy,
-    EndpointUnusable,
-    AwaitingEarlierEvent,
-    // Failed.
-    HttpStatus,
-    RequestFailed,
-    Interrupted,
-    // Delivered, for referrals.
-    Registered,
-    Qualified,
-    Duplicate,
-    FirstTouchConflict,
-    Test,
-    /// The contract has no reply that tells success from failure.
-    Unconfirmed,
-    /// Its message had no id and came a second time, so another row may be the same event.
-    Redelivered,
-    // Exhausted.
-    AttemptsUsed,
-    Rejected,
-    NoUsername,
-    Expired,
-    /// Its copy is larger than the broker allows, so it cannot wait for a retry.
-    CopyRefused,
-    // Skipped.
-    NoEndpoint,
-    NotConfigured,
-    NotVerified,
-    UnsafeUrl,
-    Malformed,
-    TooLarge,
-    /// A replay found endpoints for a message that had none; their deliveries carry on.
-    Rerouted,
-    /// `run --dry-run` would have sent it.
-    DryRun,
+named_enum! {
+    pub enum Reason {
+        // Pending.
+        Paused,
+        EndpointBusy,
+        EndpointUnusable,
+        AwaitingEarlierEvent,
+        // Failed.
+        HttpStatus,
+        RequestFailed,
+        Interrupted,
+        // Delivered, for referrals.
+        Registered,
+        Qualified,
+        Duplicate,
+        FirstTouchConflict,
+        Test,
+        /// The contract has no reply that tells success from failure.
+        Unconfirmed,
+        /// Its message had no id and came a second time, so another row may be the same event.
+        Redelivered,
+        // Exhausted.
+        AttemptsUsed,
+        Rejected,
+        NoUsername,
+        Expired,
+        /// Its copy is larger than the broker allows, so it cannot wait for a retry.
+        CopyRefused,
+        // Skipped.
+        NoEndpoint,
+        NotConfigured,
+        NotVerified,
+        UnsafeUrl,
+        Malformed,
+        TooLarge,
+        /// A replay found endpoints for a message that had none; their deliveries carry on.
+        Rerouted,
+        /// `run --dry-run` would have sent it.
+        DryRun,
+    }
 }
 
-/// Why a request got no reply. Stored, so that a diagnosis need not read error text.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Display, EnumString, IntoStaticStr)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum FailureCause {
-    UnsafeAddress,
-    Dns,
-    DnsTimeout,
-    Refused,
-    Unreachable,
-    Timeout,
-    Closed,
-    NotHttp,
-    /// A TCP server did not greet as its contract says.
-    NoGreeting,
-    /// It accepted the connection, and timed out without a greeting.
-    Silent,
-    PortIsPlain,
-    PortIsTls,
-    CertificateExpired,
-    CertificateUntrusted,
-    CertificateWrongName,
-    CertificateCommonNameOnly,
-    CertificateV1,
-    CertificateWeakKey,
-    TlsOldVersion,
-    TlsNoCommonCipher,
-    TlsClientCertificate,
-    TlsRenegotiation,
-    TlsName,
-    Tls,
-    /// An error that we do not recognise.
-    Other,
-    /// A fault of our own: no descriptor, port or route, or our resolver or proxy is down.
-    Local,
+named_enum! {
+    /// Why a request got no reply. Stored, so that a diagnosis need not read error text.
+    pub enum FailureCause {
+        UnsafeAddress,
+        Dns,
+        DnsTimeout,
+        Refused,
+        Unreachable,
+        Timeout,
+        Closed,
+        NotHttp,
+        /// A TCP server did not greet as its contract says.
+        NoGreeting,
+        /// It accepted the connection, and timed out without a greeting.
+        Silent,
+        PortIsPlain,
+        PortIsTls,
+        CertificateExpired,
+        CertificateUntrusted,
+        CertificateWrongName,
+        CertificateCommonNameOnly,
+        CertificateV1,
+        CertificateWeakKey,
+        TlsOldVersion,
+        TlsNoCommonCipher,
+        TlsClientCertificate,
+        TlsRenegotiation,
+        TlsName,
+        Tls,
+        /// An error that we do not recognise.
+        Other,
+        /// A fault of our own: no descriptor, port or route, or our resolver or proxy is down.
+        Local,
+    }
 }
 
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    Serialize,
-    Deserialize,
-    Display,
-    EnumString,
-    IntoStaticStr,
-    utoipa::ToSchema,
-)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum PauseCause {
-    Operator,
-    /// `pause_after_failures`.
-    Failures,
-    /// A 410.
-    Gone,
+named_enum! {
+    pub enum PauseCause {
+        Operator,
+        /// `pause_after_failures`.
+        Failures,
+        /// A 410.
+        Gone,
+    }
 }

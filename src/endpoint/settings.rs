@@ -10,29 +10,18 @@ use super::validate::spacing;
 use crate::delivery::scheduler::{LaneLimits, LaneSettings};
 use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
+use crate::named::named_enum;
 use crate::protocol::key::{IfMissing, Key, Values};
 use crate::protocol::{Protocol, SecretUse, SigningContext};
 use crate::secret::{Masker, SecretUrl, Secrets};
 use crate::time::UnixMillis;
 
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    Hash,
-    serde::Serialize,
-    serde::Deserialize,
-    utoipa::ToSchema,
-    strum::Display,
-)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum DefinedIn {
-    File,
-    /// Its URL may come from a stranger.
-    Api,
+named_enum! {
+    pub enum DefinedIn {
+        File,
+        /// Its URL may come from a stranger.
+        Api,
+    }
 }
 
 #[derive(Debug)]

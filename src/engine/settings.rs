@@ -1,6 +1,6 @@
 //! A config together with what is built from it. A reload swaps the whole.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -33,7 +33,6 @@ pub struct Settings {
     /// Set if only these endpoints differ from the settings of that revision.
     pub changed_since: Option<(Revision, Vec<Arc<str>>)>,
     pub(super) in_force_since: UnixMillis,
-    no_retries: Schedule,
 }
 
 /// The settings that are in force.
@@ -84,7 +83,6 @@ impl Settings {
             revision,
             changed_since: None,
             in_force_since: UnixMillis::now(),
-            no_retries: Schedule::default(),
         })
     }
 
@@ -99,7 +97,6 @@ impl Settings {
             revision,
             changed_since,
             in_force_since: UnixMillis::now(),
-            no_retries: Schedule::default(),
         })
     }
 
@@ -138,10 +135,10 @@ impl Settings {
     }
 
     pub(super) fn rules(&self, delivery: &Delivery, now: UnixMillis) -> RetryRules<'_> {
-        let (schedule, timeout) =
-            self.endpoint(delivery).map_or((&self.no_retries, Duration::ZERO), |endpoint| {
-                (&endpoint.schedule, endpoint.timeout)
-            });
+        static NO_RETRIES: LazyLock<Schedule> = LazyLock::new(Schedule::default);
+        let endpoint = self.endpoint(delivery);
+        let schedule = endpoint.map_or(&*NO_RETRIES, |endpoint| &endpoint.schedule);
+        let timeout = endpoint.map_or(Duration::ZERO, |endpoint| endpoint.timeout);
         RetryRules { now, schedule, timeout, wait_delays: &self.config.wait_delays }
     }
 

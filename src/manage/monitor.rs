@@ -7,7 +7,7 @@ use prometheus_client::metrics::{family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 
 use super::Reloader;
-use super::overview::{self, DaemonView, Overview};
+use super::overview::{self, DaemonView, Overview, Summary};
 use crate::engine::{CurrentSettings, Dispatcher, Metrics, Readiness};
 use crate::error::Problem;
 use crate::fault::Fault;
@@ -35,7 +35,8 @@ impl Monitor {
         let from_log =
             self.readers.read(move |reader| Overview::read(Some(reader), Some(&current.config)));
         let (from_log, queues) = tokio::join!(from_log, queues);
-        Ok(Overview { daemon: self.daemon(), queues, ..from_log? })
+        let Overview { summary, endpoints } = from_log?;
+        Ok(Overview { summary: Summary { daemon: self.daemon(), queues, ..summary }, endpoints })
     }
 
     /// In Prometheus's text format. If the log cannot be read, its gauges are left out.
@@ -56,7 +57,7 @@ impl Monitor {
         let config_ok = self.reloader.error().is_none().into();
         gauge("config_ok", "0 from a reload that failed until one succeeds", config_ok);
         gauge("open_requests", "Requests in flight", self.dispatcher.open_requests() as i64);
-        if let Ok(overview) = overview {
+        if let Ok(Overview { summary: overview, .. }) = overview {
             let age = overview.oldest_unfinished_at.map(|at| UnixMillis::now().since(at.0));
             let help = "Age of the oldest delivery that is not terminal";
             gauge("oldest_unfinished_age_seconds", help, age.unwrap_or_default().as_secs() as i64);
@@ -81,7 +82,7 @@ impl Monitor {
     }
 }
 
-fn add_counts(registry: &mut Registry, overview: Overview) {
+fn add_counts(registry: &mut Registry, overview: Summary) {
     let depth = |queue: overview::Queue| Some((queue.name, queue.messages?.into()));
     let depths = overview.queues.into_iter().filter_map(depth).collect();
     for (name, help, label, values) in [

@@ -3,23 +3,34 @@
 use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
+use tokio::time::timeout;
 
 use crate::broker::{Connection, QueueLayout};
 use crate::config::Config;
 use crate::delivery::diagnosis::{Code, Evidence, classify};
 use crate::delivery::{AttemptDetail, Status};
 use crate::endpoint::{DefinedIn, Endpoint};
+use crate::named::named_enum;
 use crate::store::{self, EndpointRecord, Reader, Rfc3339};
 
+const MAX_WAIT_FOR_DEPTH: Duration = Duration::from_secs(2);
 const NAMES_IN_A_GROUP: usize = 10;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Overview {
+    #[serde(flatten)]
+    pub summary: Summary,
+    /// The worst first.
+    pub endpoints: Vec<EndpointView>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Summary {
     #[serde(flatten)]
     pub daemon: DaemonView,
     pub counts: BTreeMap<String, i64>,
@@ -28,8 +39,6 @@ pub struct Overview {
     pub endpoint_counts: BTreeMap<String, i64>,
     /// The worst first.
     pub problems: Vec<ProblemGroup>,
-    /// The worst first.
-    pub endpoints: Vec<EndpointView>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
@@ -75,31 +84,16 @@ pub struct EndpointView {
     pub record: EndpointRecord,
 }
 
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Serialize,
-    Deserialize,
-    strum::Display,
-    strum::IntoStaticStr,
-    VariantArray,
-    utoipa::ToSchema,
-)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum EndpointState {
-    Paused,
-    Failing,
-    NotConfigured,
-    NotVerified,
-    Healthy,
-    /// Has had no request yet.
-    Idle,
+named_enum! {
+    pub enum EndpointState {
+        Paused,
+        Failing,
+        NotConfigured,
+        NotVerified,
+        Healthy,
+        /// Has had no request yet.
+        Idle,
+    }
 }
 
 impl Overview {
@@ -107,22 +101,13 @@ impl Overview {
     /// those that the log knows. The caller fills in what the daemon and the broker say.
     pub fn read(reader: Option<&Reader>, config: Option<&Config>) -> store::Result<Self> {
         let mut records = reader.map(Reader::endpoints).transpose()?.unwrap_or_default();
-        let mut endpoints: Vec<_> = match config {
-            Some(config) => {
-                let view = |one: &Arc<Endpoint>| {
-                    EndpointView::new(
-                        one.name.to_string(),
-                        Some(one),
-                        records.remove(&*one.name).unwrap_or_default(),
-                    )
-                };
-                config.endpoints.iter().map(view).collect()
-            }
-            None => records
-                .into_iter()
-                .map(|(name, record)| EndpointView::new(name, None, record))
-                .collect(),
-        };
+        let mut endpoints = Vec::new();
+        for endpoint in config.iter().flat_map(|config| config.endpoints.iter()) {
+            let record = records.remove(&*endpoint.name).unwrap_or_default();
+            endpoints.push(EndpointView::new(endpoint.name.to_string(), Some(endpoint), record));
+        }
+        let from_log = records.into_iter().filter(|_| config.is_none());
+        endpoints.extend(from_log.map(|(name, record)| EndpointView::new(name, None, record)));
         endpoints.sort_by(|a, b| a.rank().cmp(&b.rank()));
         let count = |status: &Status| {
             Ok((status.to_string(), reader.map_or(Ok(0), |reader| reader.count(*status))?))
@@ -130,15 +115,14 @@ impl Overview {
         let in_state = |state: &EndpointState| {
             (state.to_string(), endpoints.iter().filter(|view| view.state == *state).count() as i64)
         };
-        Ok(Self {
-            daemon: DaemonView::default(),
+        let summary = Summary {
             counts: Status::VARIANTS.iter().map(count).collect::<store::Result<_>>()?,
             oldest_unfinished_at: reader.map_or(Ok(None), Reader::oldest_unfinished)?.map(Rfc3339),
-            queues: Vec::new(),
             endpoint_counts: EndpointState::VARIANTS.iter().map(in_state).collect(),
             problems: group_by_diagnosis(&endpoints),
-            endpoints,
-        })
+            ..Summary::default()
+        };
+        Ok(Self { summary, endpoints })
     }
 }
 
@@ -223,14 +207,8 @@ pub async fn queues(
         .iter()
         .map(|source| source.queue.clone())
         .chain(layout.queues().filter(|_| !config.dry_run).map(|queue| layout.name(queue)));
-    let measure = async |name: String| {
-        let depth = async {
-            tokio::time::timeout(std::time::Duration::from_secs(2), connection?.depth(&name))
-                .await
-                .ok()?
-                .ok()
-        };
-        Queue { messages: depth.await, name }
-    };
+    let depth =
+        async |name: &str| timeout(MAX_WAIT_FOR_DEPTH, connection?.depth(name)).await.ok()?.ok();
+    let measure = async |name: String| Queue { messages: depth(&name).await, name };
     join_all(names.map(measure)).await
 }

@@ -5,37 +5,25 @@ use std::sync::Arc;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use rusqlite::{Connection, OptionalExtension};
-use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::error::Result;
 use super::file::{self, Registry};
 use crate::endpoint::{Endpoint, Endpoints};
+use crate::named::named_enum;
 use crate::secret::random_bytes;
 use crate::time::UnixMillis;
 
 /// A site may ask for a new one at each visit. Past this, those that expire first go.
 const MAX_LINKS_EACH: u32 = 1000;
 
-/// What a link allows besides looking.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    Serialize,
-    Deserialize,
-    utoipa::ToSchema,
-    strum::Display,
-    strum::EnumString,
-)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum Right {
-    Test,
-    Replay,
-    Edit,
+named_enum! {
+    /// What a link allows besides looking.
+    pub enum Right {
+        Test,
+        Replay,
+        Edit,
+    }
 }
 
 #[derive(Clone)]

@@ -43,54 +43,35 @@ pub struct DeliveryPage {
 impl ListingQuery {
     pub fn filter(&self) -> Result<Filter, ApiError> {
         let given = |value: &Option<String>| value.clone().filter(|value| !value.is_empty());
-        let bound = |value| {
-            given(value)
-                .map(|text| {
-                    parse_bound(&text).map_err(|hint| {
-                        ApiError::bad_request(format!("{text:?} is not a time"), hint)
-                    })
-                })
-                .transpose()
+        let not_a = |kind: &str, text: &str, hint| {
+            ApiError::bad_request(format!("{text:?} is not a {kind}"), hint)
         };
+        let time = |text: String| parse_bound(&text).map_err(|hint| not_a("time", &text, hint));
         let status = |name: &str| {
-            name.parse().map_err(|_| {
-                ApiError::bad_request(
-                    format!("{name:?} is not a status"),
-                    "use pending, sending, failed, delivered, exhausted or skipped",
-                )
-            })
+            let hint = "use pending, sending, failed, delivered, exhausted or skipped";
+            name.parse().map_err(|_| not_a("status", name, hint))
         };
+        let reason = |name: String| {
+            name.parse().map_err(|_| not_a("reason", &name, "docs/audit-log.md lists them"))
+        };
+        let statuses = self.status.iter().flat_map(|list| list.split_terminator(','));
         Ok(Filter {
             endpoint: given(&self.endpoint),
-            statuses: self
-                .status
-                .iter()
-                .flat_map(|list| list.split_terminator(','))
-                .map(status)
-                .collect::<Result<_, _>>()?,
+            statuses: statuses.map(status).collect::<Result<_, _>>()?,
             event: given(&self.event),
             event_id: given(&self.event_id),
             user: given(&self.user),
             search: given(&self.search),
             server_id: given(&self.server_id),
             token: given(&self.token),
-            reason: given(&self.reason)
-                .map(|name| {
-                    name.parse().map_err(|_| {
-                        ApiError::bad_request(
-                            format!("{name:?} is not a reason"),
-                            "docs/audit-log.md lists them",
-                        )
-                    })
-                })
-                .transpose()?,
+            reason: given(&self.reason).map(reason).transpose()?,
             tests: if self.failed_tests == Some(false) {
                 TestDeliveryFilter::OnlyDelivered
             } else {
                 TestDeliveryFilter::All
             },
-            since: bound(&self.since)?,
-            until: bound(&self.until)?,
+            since: given(&self.since).map(time).transpose()?,
+            until: given(&self.until).map(time).transpose()?,
         })
     }
 

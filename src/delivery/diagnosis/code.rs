@@ -1,16 +1,8 @@
 //! The diagnoses. A code is released and stored, so it never changes. Its words may.
 
-use serde::{Deserialize, Serialize};
-
 macro_rules! codes {
     ($($name:ident: $title:literal, $remedy:literal;)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema)]
-        #[derive(strum::Display, strum::EnumString, strum::IntoStaticStr, strum::VariantArray)]
-        #[serde(rename_all = "snake_case")]
-        #[strum(serialize_all = "snake_case")]
-        pub enum Code {
-            $($name),*
-        }
+        crate::named::named_enum! { pub enum Code { $($name),* } }
 
         impl Code {
             /// A few words, for a list.

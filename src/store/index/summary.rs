@@ -105,11 +105,11 @@ impl Summaries {
 
     fn write(sql: &Connection, table: Table, block: i64) -> Result<()> {
         let mut statement = sql.prepare_cached(match table {
- Table::Deliveries => "SELECT created_at, endpoint, event, username, event_id, NULL, NULL, ifnull(origin, body)
+            Table::Deliveries => "SELECT created_at, endpoint, event, username, event_id, NULL, NULL, ifnull(origin, body)
                 FROM deliveries WHERE seq >= ? AND seq < ?",
- Table::Attempts => "SELECT a.at, d.endpoint, d.event, d.username, d.event_id, a.status, a.reason, ifnull(d.origin, d.body)
+            Table::Attempts => "SELECT a.at, d.endpoint, d.event, d.username, d.event_id, a.status, a.reason, ifnull(d.origin, d.body)
                 FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.seq >= ? AND a.seq < ?",
- })?;
+        })?;
         let mut rows = statement.query([block * ROWS_PER_BLOCK, (block + 1) * ROWS_PER_BLOCK])?;
         let mut terms = Terms::default();
         let mut first = i64::MAX;

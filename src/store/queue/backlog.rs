@@ -40,7 +40,8 @@ pub struct OldestInBacklog {
 impl Transaction<'_> {
     /// The endpoint's silence so far, which a delivery stores as it joins the backlog.
     pub(in crate::store) fn silence_mark(&self, delivery: &Delivery) -> i64 {
-        delivery.endpoint.as_deref().map_or(0, |endpoint| self.cache.silences.total_ms(endpoint))
+        let silence = delivery.endpoint.as_ref().and_then(|name| self.cache.silences.get(name));
+        silence.map_or(0, |silence| silence.total_ms)
     }
 
     /// Makes maintenance look for backlogs, after a change that no lane was told of.

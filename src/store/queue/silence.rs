@@ -16,13 +16,13 @@ impl Transaction<'_> {
     /// Counts the time since the last such request, but no more than `most`.
     pub fn note_silence(&mut self, endpoint: &Arc<str>, most: Duration) -> Result<()> {
         let first = Silence { total_ms: 0, at_last_reply_ms: 0, counted_to: self.now - most };
-        let mut silence = self.cache.silences.0.get(endpoint).copied().unwrap_or(first);
+        let mut silence = self.cache.silences.get(endpoint).copied().unwrap_or(first);
         silence.total_ms += millis(self.now.since(silence.counted_to).min(most));
         self.save_silence(endpoint, Silence { counted_to: self.now, ..silence })
     }
 
     pub fn note_reply(&mut self, endpoint: &Arc<str>) -> Result<()> {
-        match self.cache.silences.0.get(endpoint).copied() {
+        match self.cache.silences.get(endpoint).copied() {
             Some(silence) if silence.at_last_reply_ms != silence.total_ms => self
                 .save_silence(endpoint, Silence { at_last_reply_ms: silence.total_ms, ..silence }),
             _ => Ok(()),
@@ -31,7 +31,7 @@ impl Transaction<'_> {
 
     /// How long this delivery has waited since its endpoint's last reply, by that endpoint's clock.
     pub fn waited_in_silence(&self, endpoint: &str, oldest: &OldestInBacklog) -> Duration {
-        let Some(silence) = self.cache.silences.0.get(endpoint) else { return Duration::ZERO };
+        let Some(silence) = self.cache.silences.get(endpoint) else { return Duration::ZERO };
         let since = oldest.silence_mark.max(silence.at_last_reply_ms);
         Duration::from_millis((silence.total_ms - since).try_into().unwrap_or(0))
     }
@@ -44,7 +44,7 @@ impl Transaction<'_> {
             at_last_reply_ms,
             counted_to
         ])?;
-        self.cache.silences.0.insert(endpoint.clone(), silence);
+        self.cache.silences.insert(endpoint.clone(), silence);
         Ok(())
     }
 }

@@ -22,7 +22,7 @@ pub struct Cache {
     pub health: Health,
     pub ids: IdIndex,
     pub backlogs: Backlogs,
-    pub silences: Silences,
+    pub silences: HashMap<Arc<str>, Silence>,
     /// The endpoints that have a row in `outages`.
     pub outages: HashSet<Arc<str>>,
     /// Open requests for referral steps that were sent before an earlier step had finished.
@@ -36,19 +36,6 @@ pub struct Backlogs {
     pub needs_scan: bool,
 }
 
-impl Backlogs {
-    /// Another process has written, perhaps a replay.
-    pub fn reload(&mut self, sql: &Connection) -> Result<()> {
-        let mut names = sql.prepare_cached("SELECT endpoint FROM backlogs")?;
-        self.announced = names.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?;
-        self.needs_scan = true;
-        Ok(())
-    }
-}
-
-#[derive(Default)]
-pub struct Silences(pub HashMap<Arc<str>, Silence>);
-
 /// How long an endpoint has been silent, in all and as of its last reply.
 #[derive(Clone, Copy)]
 pub struct Silence {
@@ -57,20 +44,23 @@ pub struct Silence {
     pub counted_to: UnixMillis,
 }
 
-impl Silences {
+impl Cache {
+    /// For a start, and after another process has written: perhaps a pause, a test or a replay.
     pub fn reload(&mut self, sql: &Connection) -> Result<()> {
-        let mut all = sql.prepare_cached(
-            "SELECT endpoint, total_ms, at_last_reply_ms, counted_to FROM silences",
-        )?;
-        let rows = all.query_map([], |row| {
+        let names = |select| -> rusqlite::Result<_> {
+            sql.prepare_cached(select)?.query_map([], |row| row.get(0))?.collect()
+        };
+        self.backlogs =
+            Backlogs { announced: names("SELECT endpoint FROM backlogs")?, needs_scan: true };
+        self.outages = names("SELECT endpoint FROM outages")?;
+        let select = "SELECT endpoint, total_ms, at_last_reply_ms, counted_to FROM silences";
+        let silence = |row: &rusqlite::Row<'_>| {
             let (endpoint, total_ms, at_last_reply_ms, counted_to) = row.try_into()?;
             Ok((endpoint, Silence { total_ms, at_last_reply_ms, counted_to }))
-        })?;
-        self.0 = rows.collect::<rusqlite::Result<_>>()?;
-        Ok(())
-    }
-
-    pub fn total_ms(&self, endpoint: &str) -> i64 {
-        self.0.get(endpoint).map_or(0, |silence| silence.total_ms)
+        };
+        self.silences =
+            sql.prepare_cached(select)?.query_map([], silence)?.collect::<rusqlite::Result<_>>()?;
+        self.ids.catch_up(sql)?;
+        self.health.reload_paused(sql)
     }
 }

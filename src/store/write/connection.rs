@@ -72,12 +72,6 @@ impl WriteConnection {
             self.cache.last_seq[table as usize] =
                 self.connection.query_row(&sql, [], |row| row.get(0))?;
         }
-        self.cache.ids.catch_up(&self.connection)?;
-        self.cache.backlogs.reload(&self.connection)?;
-        self.cache.silences.reload(&self.connection)?;
-        let mut outages = self.connection.prepare_cached("SELECT endpoint FROM outages")?;
-        self.cache.outages =
-            outages.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?;
-        self.cache.health.reload_paused(&self.connection)
+        self.cache.reload(&self.connection)
     }
 }

@@ -1,7 +1,5 @@
-//! Each endpoint's pause and last result, and the counts behind the chart.
-//!
-//! A pause is written at once. The rest is advisory and is written a few times a second, which
-//! saves a page write for each delivery.
+//! Each endpoint's last result, and the counts behind the chart. They are advisory, and so are
+//! written only a few times a second, which saves a page write for each delivery.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
@@ -10,7 +8,7 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OptionalExtension, params};
 
 use crate::delivery::diagnosis::Code;
-use crate::delivery::{AttemptEntry, PauseCause, Reason, Status};
+use crate::delivery::{AttemptEntry, Reason, Status};
 use crate::store::Result;
 use crate::store::schema::columns::StoredDelivery;
 use crate::time::UnixMillis;
@@ -20,7 +18,7 @@ const MAX_ENDPOINTS_PER_WRITE: usize = 256;
 
 #[derive(Default)]
 pub struct Health {
-    paused: Arc<HashSet<Arc<str>>>,
+    pub paused: Arc<HashSet<Arc<str>>>,
     endpoints: HashMap<Arc<str>, Results>,
     unwritten: VecDeque<Arc<str>>,
     activity: HashMap<(i64, Status), i64>,
@@ -53,38 +51,6 @@ impl Health {
         }
         self.paused = Arc::new(paused);
         Ok(())
-    }
-
-    pub fn paused(&self) -> &Arc<HashSet<Arc<str>>> {
-        &self.paused
-    }
-
-    /// Returns false if it was paused already. An operator's pause takes the place of an automatic one.
-    pub fn pause(&mut self, sql: &Connection, endpoint: &str, by: PauseCause) -> Result<bool> {
-        let change = "INSERT INTO endpoints (name, paused_by) VALUES (?, ?)
-            ON CONFLICT DO UPDATE SET paused_by = excluded.paused_by 
-            WHERE paused_by IS NULL OR excluded.paused_by = 'operator'";
-        let was_paused = self.paused.contains(endpoint);
-        Ok(self.change_pause(sql, change, params![endpoint, by])? && !was_paused)
-    }
-
-    /// Returns false if it was not paused.
-    pub fn resume(&mut self, sql: &Connection, endpoint: &str) -> Result<bool> {
-        let change = "UPDATE endpoints SET paused_by = NULL, consecutive_failures = 0 WHERE name = ? AND paused_by IS NOT NULL";
-        self.change_pause(sql, change, params![endpoint])
-    }
-
-    fn change_pause(
-        &mut self,
-        sql: &Connection,
-        change: &str,
-        params: &[&dyn rusqlite::ToSql],
-    ) -> Result<bool> {
-        let changed = sql.prepare_cached(change)?.execute(params)? > 0;
-        if changed {
-            self.reload_paused(sql)?;
-        }
-        Ok(changed)
     }
 
     /// Valid once a result for `endpoint` has been logged.

@@ -6,6 +6,7 @@ pub mod dry_run;
 pub mod durability;
 pub mod health;
 pub mod outages;
+pub mod pauses;
 pub mod retention;
 pub mod transaction;
 pub mod writer;

@@ -8,6 +8,10 @@ use crate::delivery::endpoint_events::Outage;
 use crate::store::{Result, Transaction};
 
 impl Transaction<'_> {
+    pub fn consecutive_failures(&self, endpoint: &str) -> u32 {
+        self.cache.health.consecutive_failures(endpoint)
+    }
+
     pub fn outage(&self, endpoint: &str) -> Result<Option<Outage>> {
         if !self.cache.outages.contains(endpoint) {
             return Ok(None);
@@ -34,24 +38,5 @@ impl Transaction<'_> {
         self.cache.outages.remove(endpoint);
         self.sql.prepare_cached("DELETE FROM outages WHERE endpoint = ?")?.execute([endpoint])?;
         Ok(())
-    }
-
-    pub fn paused_automatically(&self) -> Result<Vec<Arc<str>>> {
-        let mut select = self.sql.prepare_cached(
-            "SELECT name FROM endpoints WHERE paused_by IS NOT NULL AND paused_by <> 'operator'",
-        )?;
-        Ok(select.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
-    }
-
-    /// Returns false if it is not paused, or if an operator has paused it.
-    pub fn end_automatic_pause(&mut self, endpoint: &str) -> Result<bool> {
-        Ok(self.is_paused_automatically(endpoint)? && self.resume(endpoint)?)
-    }
-
-    pub fn is_paused_automatically(&self, endpoint: &str) -> Result<bool> {
-        Ok(self
-            .sql
-            .prepare_cached("SELECT 1 FROM endpoints WHERE name = ? AND paused_by <> 'operator'")?
-            .exists([endpoint])?)
     }
 }

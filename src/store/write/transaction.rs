@@ -1,12 +1,9 @@
 //! What a write transaction can do with deliveries.
 
-use std::collections::HashSet;
-use std::sync::Arc;
-
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::cache::Cache;
-use crate::delivery::{AttemptEntry, Delivery, DeliveryId, PauseCause, State, Status, Transition};
+use crate::delivery::{AttemptEntry, Delivery, DeliveryId, State, Status, Transition};
 use crate::store::Result;
 use crate::store::index::summary::Table;
 use crate::store::schema::columns::{self, Columns, StoredDelivery, insert_row, sql};
@@ -37,24 +34,6 @@ impl Transaction<'_> {
             Some(state) => Ok(Some(StoredDelivery { state, ..row.clone() })),
             None => self.find(row.delivery.id),
         }
-    }
-
-    pub fn paused(&self) -> &Arc<HashSet<Arc<str>>> {
-        self.cache.health.paused()
-    }
-
-    /// Returns false if it was paused already.
-    pub fn pause(&mut self, endpoint: &str, by: PauseCause) -> Result<bool> {
-        self.cache.health.pause(self.sql, endpoint, by)
-    }
-
-    /// Returns false if it was not paused.
-    pub fn resume(&mut self, endpoint: &str) -> Result<bool> {
-        self.cache.health.resume(self.sql, endpoint)
-    }
-
-    pub fn consecutive_failures(&self, endpoint: &str) -> u32 {
-        self.cache.health.consecutive_failures(endpoint)
     }
 
     /// How many requests of this delivery's run were answered with a 429.

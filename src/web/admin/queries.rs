@@ -1,7 +1,5 @@
 //! The routes that read the log and the daemon's state.
 
-use std::collections::BTreeMap;
-
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
@@ -13,8 +11,8 @@ use super::AdminState;
 use crate::delivery::diagnosis::Code;
 use crate::error::Refusal;
 use crate::manage::no_such_delivery;
-use crate::manage::overview::{DaemonView, EndpointView, Overview, ProblemGroup, Queue};
-use crate::store::{ActivityBucket, AttemptRecord, DeliveryHistory, Rfc3339};
+use crate::manage::overview::{EndpointView, Overview, Summary};
+use crate::store::{ActivityBucket, AttemptRecord, DeliveryHistory};
 use crate::time::UnixMillis;
 use crate::web::error::{ApiError, ApiResult};
 use crate::web::listing::{DEFAULT_LIMIT, DeliveryPage, ListingQuery};
@@ -90,32 +88,20 @@ pub async fn delivery(
 pub struct DaemonStatus {
     version: &'static str,
     prefix: String,
-    #[serde(flatten)]
-    daemon: DaemonView,
     has_portal: bool,
-    counts: BTreeMap<String, i64>,
-    oldest_unfinished_at: Option<Rfc3339>,
-    queues: Vec<Queue>,
-    endpoint_counts: BTreeMap<String, i64>,
-    problems: Vec<ProblemGroup>,
+    #[serde(flatten)]
+    summary: Summary,
 }
 
 /// The daemon's state, the counts, and the failing endpoints by diagnosis.
 #[utoipa::path(get, path = "/api/status", responses((status = 200, body = DaemonStatus)))]
 pub async fn status(State(admin): State<AdminState>) -> ApiResult<DaemonStatus> {
-    let Overview {
-        daemon, counts, oldest_unfinished_at, queues, endpoint_counts, problems, ..
-    } = admin.monitor.overview().await.map_err(Refusal::unavailable)?;
+    let summary = admin.monitor.overview().await.map_err(Refusal::unavailable)?.summary;
     Ok(Json(DaemonStatus {
         version: env!("CARGO_PKG_VERSION"),
         prefix: admin.monitor.readiness.session.layout().prefix.to_string(),
         has_portal: admin.portal.is_some(),
-        daemon,
-        counts,
-        oldest_unfinished_at,
-        queues,
-        endpoint_counts,
-        problems,
+        summary,
     }))
 }
 

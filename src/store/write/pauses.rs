@@ -1,0 +1,57 @@
+//! Which endpoints are paused, and by whom. A pause is written at once.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::transaction::Transaction;
+use crate::delivery::PauseCause;
+use crate::store::Result;
+
+impl Transaction<'_> {
+    pub fn paused(&self) -> &Arc<HashSet<Arc<str>>> {
+        &self.cache.health.paused
+    }
+
+    /// Returns false if it was paused already. An operator's pause replaces an automatic one.
+    pub fn pause(&mut self, endpoint: &str, by: PauseCause) -> Result<bool> {
+        let change = "INSERT INTO endpoints (name, paused_by) VALUES (?, ?)
+            ON CONFLICT DO UPDATE SET paused_by = excluded.paused_by
+            WHERE paused_by IS NULL OR excluded.paused_by = 'operator'";
+        let was_paused = self.paused().contains(endpoint);
+        Ok(self.change_pause(change, (endpoint, by))? && !was_paused)
+    }
+
+    /// Returns false if it was not paused.
+    pub fn resume(&mut self, endpoint: &str) -> Result<bool> {
+        let change = "UPDATE endpoints SET paused_by = NULL, consecutive_failures = 0
+            WHERE name = ? AND paused_by IS NOT NULL";
+        self.change_pause(change, [endpoint])
+    }
+
+    fn change_pause(&mut self, change: &str, params: impl rusqlite::Params) -> Result<bool> {
+        let changed = self.sql.prepare_cached(change)?.execute(params)? > 0;
+        if changed {
+            self.cache.health.reload_paused(self.sql)?;
+        }
+        Ok(changed)
+    }
+
+    pub fn paused_automatically(&self) -> Result<Vec<Arc<str>>> {
+        let mut select = self.sql.prepare_cached(
+            "SELECT name FROM endpoints WHERE paused_by IS NOT NULL AND paused_by <> 'operator'",
+        )?;
+        Ok(select.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
+    }
+
+    /// Returns false if it is not paused, or if an operator has paused it.
+    pub fn end_automatic_pause(&mut self, endpoint: &str) -> Result<bool> {
+        Ok(self.is_paused_automatically(endpoint)? && self.resume(endpoint)?)
+    }
+
+    pub fn is_paused_automatically(&self, endpoint: &str) -> Result<bool> {
+        Ok(self
+            .sql
+            .prepare_cached("SELECT 1 FROM endpoints WHERE name = ? AND paused_by <> 'operator'")?
+            .exists([endpoint])?)
+    }
+}
