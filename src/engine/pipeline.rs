@@ -77,15 +77,17 @@ impl Pipeline {
         window: &Arc<dyn Window>,
     ) -> AckState {
         let since = Instant::now();
+        let mut is_in_log = false;
         let committed = loop {
             let (admission, permit) = match &decided {
                 Some(admission) => (admission.clone(), None),
                 None => self.wait_for_turn(&incoming).await,
             };
-            if self.committer.shutdown.has_begun() || !window.is_open() {
+            if (self.committer.shutdown.has_begun() && !is_in_log) || !window.is_open() {
                 return AckState::Abandoned;
             }
             let committed = self.record(&incoming, admission, since).await;
+            is_in_log = true;
             match permit.filter(|_| committed.next == NextAction::Send) {
                 Some(permit) => break self.send(committed, permit, since, window).await,
                 None if committed.next == NextAction::Wait => sleep(POLL_INTERVAL).await,
