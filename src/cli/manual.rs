@@ -36,16 +36,19 @@ fn man_page(command: &clap::Command, page: &mut Vec<u8>) -> io::Result<()> {
     ] {
         render(&man, page)?;
     }
-    for subcommand in command.get_subcommands() {
-        let name = subcommand.get_name();
-        let about = subcommand.get_about().map(ToString::to_string).unwrap_or_default();
-        let mut options = Vec::new();
-        Man::new(subcommand.clone().disable_help_flag(true))
-            .render_options_section(&mut options)?;
-        let options = String::from_utf8_lossy(&options).replace(".SH ", ".SS ");
-        page.extend(
-            format!(".SH \"HOOKHOP {}\"\n{about}.\n{options}", name.to_uppercase()).bytes(),
-        );
-    }
+    add_commands("HOOKHOP", command, page)?;
     man.render_extra_section(page)
+}
+
+fn add_commands(parent: &str, below: &clap::Command, page: &mut Vec<u8>) -> io::Result<()> {
+    for command in below.get_subcommands() {
+        let name = format!("{parent} {}", command.get_name().to_uppercase());
+        let about = command.get_about().map(ToString::to_string).unwrap_or_default();
+        let mut options = Vec::new();
+        Man::new(command.clone().disable_help_flag(true)).render_options_section(&mut options)?;
+        let options = String::from_utf8_lossy(&options).replace(".SH ", ".SS ");
+        page.extend(format!(".SH \"{name}\"\n{about}.\n{options}").bytes());
+        add_commands(&name, command, page)?;
+    }
+    Ok(())
 }

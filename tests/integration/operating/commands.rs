@@ -75,29 +75,32 @@ fn check_prints_a_config_that_means_the_same() {
     assert_eq!(rig.cli("check"), printed);
 }
 
+/// Every command below `parent`, such as `endpoint` and `endpoint set`.
+fn commands(rig: &Rig, parent: &str) -> Vec<String> {
+    let help = rig.cli(&format!("{parent} --help"));
+    let listed = help.split("Commands:\n").nth(1).unwrap_or_default();
+    let lines = listed.lines().take_while(|line| !line.is_empty());
+    let names = lines.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
+    let names = names.filter(|name| !["", "help"].contains(name));
+    let paths = names.map(|name| format!("{parent} {name}").trim().to_owned());
+    paths.flat_map(|path| [commands(rig, &path), vec![path]].concat()).collect()
+}
+
 #[test]
 fn the_manual_covers_every_command_and_flag() {
     let rig = Rig::new();
-    let page = std::fs::read_to_string(format!("{ROOT}/docs/commands.md")).unwrap();
-    let help = rig.cli("--help");
-    let man = rig.cli("manual");
-    let listed =
-        help.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
-    for name in listed
-        .filter_map(|line| line.strip_prefix("  ")?.split(' ').next())
-        .filter(|name| !["", "help"].contains(name))
-    {
-        assert!(
-            page.contains(&format!("`{name}"))
-                && man.contains(&format!("HOOKHOP {}", name.to_uppercase())),
-            "{name}"
-        );
-        for flag in rig
-            .cli(&format!("{name} --help"))
-            .split_whitespace()
-            .filter(|word| word.starts_with("--") && *word != "--help")
-        {
-            assert!(page.contains(flag.trim_end_matches([',', '.'])), "{name} {flag}");
+    let page = include_str!("../../../docs/commands.md");
+    let man = rig.cli("manual").replace("\\-", "-");
+    let all = commands(&rig, "");
+    assert!(all.contains(&"endpoint set".into()), "{all:?}");
+    for name in all {
+        assert!(page.contains(&format!("`{name}")), "the page lacks {name}");
+        let heading = format!("\"HOOKHOP {}\"", name.to_uppercase());
+        assert!(man.contains(&heading), "the man page lacks {name}");
+        let help = rig.cli(&format!("{name} --help"));
+        for flag in help.split_whitespace().filter(|it| it.starts_with("--") && *it != "--help") {
+            let flag = flag.trim_end_matches([',', '.']);
+            assert!(page.contains(flag) && man.contains(flag), "{name} {flag}");
         }
     }
     assert!(rig.cli("manual --completions bash").contains("--dry-run"));
