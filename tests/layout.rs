@@ -7,7 +7,7 @@ use syn::visit::Visit;
 
 /// Imports point down this list.
 const LAYERS: &str = "main cli daemon receiver web manage engine broker transport store registry config endpoint \
-    protocol delivery event fault files progress error secret text time mutex";
+    protocol delivery event fault files progress error secret text time mutex named";
 const OWNERS: [(&str, &[&str]); 3] =
     [("lapin", &["broker"]), ("reqwest", &["transport"]), ("rusqlite", &["store", "registry"])];
 const WITHOUT_IO: [&str; 4] = ["endpoint", "protocol", "delivery", "event"];
@@ -128,6 +128,8 @@ fn definer<'a>(all: &'a BTreeMap<ModulePath, Module>, path: &[String]) -> Option
     let module = (1..=path.len()).rev().find_map(|length| all.get(&path[..length]))?;
     match path.get(module.path.len()).filter(|name| *name != "self") {
         Some(name) if module.exports.contains_key(name) => definer(all, &module.exports[name]),
+        // The benchmark's `support`, which is not read.
+        Some(name) if module.path.len() == 1 && name == "support" => None,
         None if !module.children.is_empty() => None,
         _ => Some(&module.path),
     }
@@ -171,7 +173,7 @@ fn assert_no_circle(all: Modules) {
     }) {
         left.remove(path);
     }
-    assert!(left.is_empty(), "{:?}", left.keys());
+    assert!(left.is_empty(), "{:?}", left.keys().map(|path| path.join("::")).collect::<Vec<_>>());
 }
 
 #[test]

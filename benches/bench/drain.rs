@@ -1,6 +1,7 @@
 //! How fast a backlog drains.
 
 use std::collections::HashSet;
+use std::path::Path;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -89,17 +90,22 @@ impl Drain {
         }
     }
 
-    pub fn run(&self, round: usize, report: &mut Report) {
+    pub fn run(&self, round: usize, beside: Option<&Path>, report: &mut Report) {
         let comparison = |report: &mut Report| match self.comparison {
             Comparison::None => None,
-            Comparison::Relay => Some(("relay", self.drain("relay", report))),
+            Comparison::Relay => Some(("relay", self.drain("relay", None, report))),
             Comparison::Baseline { votes, endpoints } => Some((
                 "baseline",
-                Self { endpoints, ..Self::new(self.name, votes) }.drain("baseline", report),
+                Self { endpoints, ..Self::new(self.name, votes) }.drain("baseline", None, report),
             )),
         };
         let before = round.is_multiple_of(2).then(|| comparison(report));
-        let rate = self.drain("hookhop", report);
+        let other = |report: &mut Report| beside.map(|it| self.drain("other", Some(it), report));
+        let other_before = round.is_multiple_of(2).then(|| other(report));
+        let rate = self.drain("hookhop", None, report);
+        if let Some(theirs) = other_before.unwrap_or_else(|| other(report)) {
+            report.add(self.name, "ratio to the other hookhop", rate / theirs);
+        }
         if let Some((name, theirs)) = before.unwrap_or_else(|| comparison(report)) {
             report.add(self.name, &format!("ratio to the {name}"), rate / theirs);
         }
@@ -131,9 +137,10 @@ impl Drain {
     }
 
     /// Returns deliveries a second.
-    fn drain(&self, name: &str, report: &mut Report) -> f64 {
+    fn drain(&self, name: &str, program: Option<&Path>, report: &mut Report) -> f64 {
         let is_hookhop = name != "relay";
         let mut rig = Rig::on(Broker::shared(), self.queue_kind);
+        rig.program = program.unwrap_or(&rig.program).to_owned();
         let authority = Authority::new();
         let receiver = self.receiver(&rig, &authority);
         let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };

@@ -85,6 +85,9 @@ struct Args {
     scenarios: Vec<String>,
     #[arg(long, default_value_t = 3)]
     rounds: usize,
+    /// Another hookhop, such as the last release, to run in turn with each drain
+    #[arg(long, value_name = "PROGRAM")]
+    beside: Option<std::path::PathBuf>,
     #[command(flatten)]
     load: internet::Load,
     /// Cargo passes this.
@@ -111,7 +114,7 @@ fn main() {
         DRAINS
             .iter()
             .filter(|drain| is_chosen(drain.name))
-            .for_each(|drain| drain.run(round, &mut report));
+            .for_each(|drain| drain.run(round, args.beside.as_deref(), &mut report));
         OTHERS
             .iter()
             .filter(|(name, _)| is_chosen(name))

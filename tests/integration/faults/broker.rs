@@ -274,9 +274,14 @@ fn a_message_whose_copy_is_refused_during_its_request_is_acked_at_the_result() {
     rig.publish([r#"{"type":"small"}"#]);
     rig.wait_for_depth(&rig.own("backlog"), 1);
     broker.set_max_message_size(16 << 20);
+    wait_until("the small one's ack", || rig.metric("hookhop_acks_total") >= 1.0);
+    let queues = broker.ctl(&["list_queues", "name", "messages_unacknowledged"]);
+    assert!(queues.contains(&format!("{}\t1\n", rig.queue)), "{queues}");
+
     receiver.release();
     rig.wait_for(2, "delivered");
     wait_until("both acks", || rig.metric("hookhop_acks_total") == 2.0);
+    assert_eq!(rig.metric(r#"hookhop_acks_total{at="terminal"}"#), 1.0);
 }
 
 #[test]

@@ -134,7 +134,7 @@ fn having_no_port_or_no_route_uses_no_attempt() {
         rig.configure(&(reward("srv", &receiver.url, "schedule = []") + ADMIN));
         // The first connection is the one to the broker.
         let mut strace = rig.strace(&format!("connect:error={errno}:when=2+"));
-        rig.launch(strace.args([HOOKHOP, "run"]));
+        rig.launch(strace.args([*HOOKHOP, "run"]));
         rig.publish([vote("h")]);
         wait_until_not_ready(&rig, "hookhop could not open a connection");
         rig.end_injected_fault();
@@ -149,7 +149,7 @@ fn a_resolver_that_cannot_be_reached_is_our_fault() {
     rig.configure(&reward("srv", "http://play.example.com/", ""));
     // No connection succeeds, so no query leaves this machine.
     let mut strace = rig.strace("connect:error=ENETUNREACH");
-    let output = strace.args([HOOKHOP, "test", "srv"]).output().unwrap().stdout;
+    let output = strace.args([*HOOKHOP, "test", "srv"]).output().unwrap().stdout;
     let output = String::from_utf8(output).unwrap();
     assert!(output.contains("this machine's resolver does not answer"), "{output}");
 }

@@ -189,7 +189,7 @@ fn a_migration_that_is_killed_at_any_write_loses_nothing() {
     for write in [2, 12, 20, 30] {
         let rig = with_format_1_log("http://127.0.0.1:9/");
         let mut strace = rig.strace(&format!("pwrite64:signal=KILL:when={write}"));
-        assert!(!strace.args([rig::HOOKHOP, "pause", "held"]).status().unwrap().success());
+        assert!(!strace.args([*rig::HOOKHOP, "pause", "held"]).status().unwrap().success());
         assert_holds(&rig.json("deliveries -n 0"), &expected);
         rig.cli("pause held");
         assert_eq!(format_of(&rig), 2);

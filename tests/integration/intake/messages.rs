@@ -92,7 +92,7 @@ fn bombs_are_refused_under_a_memory_cap() {
     let receiver = Receiver::new(|_| Answer::Endless(std::time::Duration::ZERO));
     let mut rig = Rig::new();
     rig.configure(&reward("srv", &receiver.url, ""));
-    rig.launch(command("bash").args(["-c", "ulimit -d 196608 && exec \"$0\" run", rig::HOOKHOP]));
+    rig.launch(command("bash").args(["-c", "ulimit -d 196608 && exec \"$0\" run", *rig::HOOKHOP]));
     // 230 MiB in 240 KiB.
     let inflating = gzip(&[b' '; 1 << 20]).repeat(230);
     assert!(inflating.len() < 256 << 10);

@@ -74,7 +74,18 @@ fn looking_at_a_missing_queue_does_not_create_it() {
     assert_eq!(rig.broker.look(&rig.queue), None);
 }
 
-/// RabbitMQ 3.10 has no default type, and there this shows that a producer can still declare it.
+#[test]
+fn a_producer_can_declare_a_source_queue_that_we_have_declared() {
+    let mut rig = Rig::new();
+    rig.broker.delete(&rig.queue);
+    rig.source_table = "declare = true".into();
+    rig.configure("").start();
+    let (queue, options) = (rig.queue.as_str().into(), QueueDeclareOptions::durable());
+    block_on(rig.broker.channel().queue_declare(queue, options, Default::default())).unwrap();
+}
+
+/// Our own queues are quorum queues on every broker. The source queue is one only where the vhost
+/// can have that as its default type, which 3.10 lacks.
 #[test]
 fn a_queue_that_we_declare_outlasts_any_number_of_redeliveries() {
     let (broker, _turn) = Broker::private();
@@ -91,18 +102,14 @@ fn a_queue_that_we_declare_outlasts_any_number_of_redeliveries() {
     rig.configure("").start();
     rig.stop();
 
-    rig.publish([vote("h")]);
-    for _ in 0..25 {
-        let channel = client.channel();
-        wait_for("the vote to be there still", || {
-            block_on(channel.basic_get(rig.queue.as_str().into(), Default::default())).unwrap()
-        });
-        block_on(channel.close(200, "OK".into())).unwrap();
-    }
-    if !has_default_types {
-        let channel = client.channel();
-        let options = QueueDeclareOptions::durable();
-        block_on(channel.queue_declare(rig.queue.as_str().into(), options, Default::default()))
-            .unwrap();
+    for queue in [rig.queue.clone(), rig.own("due"), rig.own("held")] {
+        client.publish(&queue, [vote("h")], &broker::persistent());
+        for _ in 0..25 {
+            let channel = client.channel();
+            wait_for(&format!("the message to be in {queue} still"), || {
+                block_on(channel.basic_get(queue.as_str().into(), Default::default())).unwrap()
+            });
+            block_on(channel.close(200, "OK".into())).unwrap();
+        }
     }
 }

@@ -89,7 +89,7 @@ fn a_replay_spares_what_was_delivered_while_it_asked() {
     rig.publish([vote("h")]);
     rig.wait_for(1, "pending");
     let on_a_terminal =
-        format!("import pty; pty.spawn([{:?}, 'replay', '--status', 'pending'])", rig::HOOKHOP);
+        format!("import pty; pty.spawn([{:?}, 'replay', '--status', 'pending'])", *rig::HOOKHOP);
     let mut python = command("python3");
     python
         .args(["-c", &on_a_terminal])

@@ -78,7 +78,7 @@ fn each_attempt_has_one_line_as_json_or_for_the_journal() {
     rig.launch(command("bash").args([
         "-c",
         "JOURNAL_STREAM=$(stat -c %d:%i daemon.out) exec \"$0\" run",
-        rig::HOOKHOP,
+        *rig::HOOKHOP,
     ]));
     rig.publish([vote("again"), "junk".into()]);
     rig.daemon().wait_for_line("\n<6>attempt delivery_id=");

@@ -79,7 +79,7 @@ fn a_low_descriptor_limit_lowers_the_cap() {
     let mut rig = Rig::new();
     let receiver = Receiver::always(200);
     rig.configure(&reward("s0", &receiver.url, "timeout = '60s'\nconcurrency = 200"));
-    rig.launch(command("bash").args(["-c", "ulimit -n 78 && exec \"$0\" run", rig::HOOKHOP]));
+    rig.launch(command("bash").args(["-c", "ulimit -n 78 && exec \"$0\" run", *rig::HOOKHOP]));
     assert_eq!(most_open(&mut rig, &receiver, 1), 10);
 }
 

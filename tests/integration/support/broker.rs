@@ -243,8 +243,9 @@ impl Broker {
         Some((found.message_count(), found.consumer_count()))
     }
 
+    #[track_caller]
     pub fn depth(&self, queue: &str) -> u32 {
-        self.look(queue).map_or(0, |(messages, _)| messages)
+        self.look(queue).unwrap_or_else(|| panic!("there is no queue {queue}")).0
     }
 
     pub fn take(&self, queue: &str) -> Option<Vec<u8>> {

@@ -3,19 +3,25 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::LazyLock;
 
 use rustix::process::Signal;
 use serde_json::Value;
 
 use super::broker::persistent;
-use super::{Broker, Process, command, run, wait_for, wait_until};
+use super::{Broker, Process, command, run, wait_until};
 
-pub const HOOKHOP: &str = env!("CARGO_BIN_EXE_hookhop");
+/// `TEST_HOOKHOP` names another build, such as the last release, to see a test fail on it.
+pub static HOOKHOP: LazyLock<&str> = LazyLock::new(|| {
+    std::env::var("TEST_HOOKHOP").map_or(env!("CARGO_BIN_EXE_hookhop"), |path| path.leak())
+});
 
 pub struct Rig {
     pub broker: &'static Broker,
     pub prefix: String,
     pub queue: String,
+    /// The hookhop to run.
+    pub program: PathBuf,
     /// The bodies of these tables. [`Rig::configure`] writes them.
     pub broker_table: String,
     pub source_table: String,
@@ -46,6 +52,7 @@ impl Rig {
             broker_table: format!("url = '{}'", broker.url),
             source_table: String::new(),
             delivery_table: "allow_networks = ['127.0.0.0/8']".into(),
+            program: PathBuf::from(*HOOKHOP),
             daemon: None,
             folder: tempfile::Builder::new().prefix("hookhop-test-").tempdir().unwrap(),
             queues: [queue.clone()].into(),
@@ -90,7 +97,7 @@ impl Rig {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut hookhop = command(HOOKHOP);
+        let mut hookhop = command(&self.program);
         hookhop.current_dir(self.folder.path()).args(arguments.split_whitespace());
         hookhop
     }
@@ -126,7 +133,7 @@ impl Rig {
     /// `fsync:error=EIO`. The trace goes to the file `trace`.
     pub fn start_with_wal_fault(&mut self, fault: &str) {
         let mut strace = self.strace(fault);
-        self.launch(strace.arg("-P").arg(self.path("hookhop.db-wal")).args([HOOKHOP, "run"]));
+        self.launch(strace.arg("-P").arg(self.path("hookhop.db-wal")).args([*HOOKHOP, "run"]));
         self.wait_until_consuming();
     }
 
@@ -200,7 +207,7 @@ impl Rig {
             .env("NO_COLOR", "1")
             .stdin(std::fs::File::open(self.path("typed")).unwrap());
         let output = script
-            .args(["-qc", &format!("stty cols 80 rows 24; {HOOKHOP} {arguments}"), "/dev/null"])
+            .args(["-qc", &format!("stty cols 80 rows 24; {} {arguments}", *HOOKHOP), "/dev/null"])
             .output();
         String::from_utf8(output.unwrap().stdout).unwrap().replace('\r', "")
     }
@@ -208,8 +215,9 @@ impl Rig {
     /// The sum of a metric's series whose name and labels start so.
     pub fn metric(&self, start: &str) -> f64 {
         let text = super::client::get(&format!("{}metrics", self.admin()));
-        let series = text.lines().filter(|line| line.starts_with(start));
-        series.map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).sum()
+        let series: Vec<_> = text.lines().filter(|line| line.starts_with(start)).collect();
+        assert!(!series.is_empty(), "there is no metric {start}");
+        series.iter().map(|line| line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()).sum()
     }
 
     pub fn kill(&mut self) {
@@ -245,34 +253,38 @@ impl Rig {
         self.json("deliveries -n 0").into_iter().rev().collect()
     }
 
+    /// `None` while the log cannot be read, as before the daemon has made it.
+    fn try_count(&self, status: &str) -> Option<usize> {
+        let output = self.command("status --db hookhop.db --json").output().unwrap();
+        let overview: Value = serde_json::from_slice(&output.stdout).ok()?;
+        Some(overview["counts"][status].as_u64().unwrap() as usize)
+    }
+
+    #[track_caller]
     pub fn count(&self, status: &str) -> usize {
-        let Ok(output) = self.command("status --db hookhop.db --json").output() else { return 0 };
-        serde_json::from_slice::<Value>(&output.stdout)
-            .map_or(0, |status_line| status_line["counts"][status].as_u64().unwrap() as usize)
+        self.try_count(status).expect("`hookhop status` has failed")
     }
 
     #[track_caller]
     pub fn wait_for(&self, count: usize, status: &str) {
-        wait_until(&format!("{count} {status}"), || self.count(status) == count);
+        wait_until(&format!("{count} {status}"), || self.try_count(status) == Some(count));
     }
 
     #[track_caller]
     pub fn wait_for_depth(&self, queue: &str, depth: u32) {
-        wait_until(&format!("{depth} messages in {queue}"), || self.broker.depth(queue) == depth);
+        wait_until(&format!("{depth} messages in {queue}"), || {
+            self.broker.look(queue).is_some_and(|(found, _)| found == depth)
+        });
     }
 
-    /// Stops the daemon when it has taken every source message, and shows that it acked them all.
+    /// Stops the daemon, and shows that it has acked every source message. A message that it has
+    /// not started on goes back at a stop, so the caller must first wait for each one's effect.
+    #[track_caller]
     pub fn finish(&mut self) {
-        wait_for("an empty source queue", || {
-            self.wait_for_depth(&self.queue, 0);
-            self.stop();
-            wait_until("the consumer to go", || self.broker.look(&self.queue).unwrap().1 == 0);
-            // A message that had not been started on goes back at a stop.
-            (self.broker.depth(&self.queue) == 0).then_some(()).or_else(|| {
-                self.start();
-                None
-            })
-        });
+        self.wait_for_depth(&self.queue, 0);
+        self.stop();
+        wait_until("the consumer to go", || self.broker.look(&self.queue).unwrap().1 == 0);
+        assert_eq!(self.broker.depth(&self.queue), 0, "source messages were not acked");
     }
 
     pub fn database(&self) -> rusqlite::Connection {
