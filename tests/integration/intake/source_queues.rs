@@ -84,8 +84,8 @@ fn a_producer_can_declare_a_source_queue_that_we_have_declared() {
     block_on(rig.broker.channel().queue_declare(queue, options, Default::default())).unwrap();
 }
 
-/// Our own queues are quorum queues on every broker. The source queue is one only where the vhost
-/// can have that as its default type, which 3.10 lacks.
+/// RabbitMQ 4 drops a message from a quorum queue that has no limit of its own. On 3.10 nothing
+/// would show a missing limit, so the arguments are read too.
 #[test]
 fn a_queue_that_we_declare_outlasts_any_number_of_redeliveries() {
     let (broker, _turn) = Broker::private();
@@ -102,6 +102,10 @@ fn a_queue_that_we_declare_outlasts_any_number_of_redeliveries() {
     rig.configure("").start();
     rig.stop();
 
+    let listed = broker.ctl(&["list_queues", "-p", &vhost, "name", "type", "arguments"]);
+    let quorum_queues: Vec<_> = listed.lines().filter(|line| line.contains("\tquorum\t")).collect();
+    let has_no_limit = |line: &&str| line.contains(r#"{"x-delivery-limit",2147483647}"#);
+    assert!(quorum_queues.len() >= 4 && quorum_queues.iter().all(has_no_limit), "{listed}");
     for queue in [rig.queue.clone(), rig.own("due"), rig.own("held")] {
         client.publish(&queue, [vote("h")], &broker::persistent());
         for _ in 0..25 {
