@@ -41,7 +41,8 @@ pub fn endpoint_from_json(
 ) -> Result<Endpoint, Problem> {
     let layers = Layers::of_endpoint(name, settings);
     let table = table_of(&Section::root(&layers).table("endpoints")?, name)?;
-    let is_only_for_files = |key: &&String| !API_KEYS.contains(&&***key) && FILE_KEYS.contains(key);
+    let is_only_for_files =
+        |key: &&String| !API_KEYS.contains(&key.as_str()) && FILE_KEYS.contains(key);
     if let Some(key) = settings.keys().find(is_only_for_files) {
         let what = "names a file or a variable, which only a config file may";
         return Err(table.bad(key, what, "give the value itself, as `secret` or `ca_pem`"));

@@ -15,7 +15,6 @@ use crate::error::Problem;
 const MAX_DRAIN_WAIT: Duration = Duration::from_secs(65);
 /// Once no request is open, only the log and the broker are waited for.
 const MAX_SETTLE_WAIT: Duration = Duration::from_secs(3);
-
 const MAX_PUBLISH_WAIT: Duration = Duration::from_secs(10);
 
 /// Runs until SIGTERM or SIGINT.

@@ -40,7 +40,6 @@ pub fn arrive(
     };
     match logged {
         None => proceed(rebuild(State::NEW, copy)),
-
         Some(row) if row.status != Status::Sending && knows_more(copy, &row) => {
             proceed(rebuild(row, copy))
         }

@@ -83,6 +83,7 @@ impl Pipeline {
                 Some(admission) => (admission.clone(), None),
                 None => self.wait_for_turn(&incoming).await,
             };
+            // Once the log knows the message, a stop lets it finish, or it would come back as a duplicate.
             if (self.committer.shutdown.has_begun() && !is_in_log) || !window.is_open() {
                 return AckState::Abandoned;
             }

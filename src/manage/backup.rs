@@ -12,7 +12,7 @@ pub fn refuse_existing(target: &Path) -> Result<(), Problem> {
 
 pub fn cannot_write(target: &Path, why: impl std::fmt::Display) -> Problem {
     let what = format!("cannot write the backup {}: {why}", target.display());
-    Problem::new(what, "name a new file, on a disk with room for the log")
+    Problem::new(what, "name a new file, on a disk with room for it")
 }
 
 /// Returns the copy's size.
@@ -58,7 +58,7 @@ impl<'a> Restore<'a> {
         }
     }
 
-    /// Both return where the old file is kept, if there was one.
+    /// Returns where the old file is kept, if there was one.
     pub fn replace_registry(&self, backup: &Path, path: &Path) -> Result<Option<PathBuf>, Problem> {
         Ok(registry::restore(backup, path)?)
     }

@@ -99,8 +99,8 @@ impl Manager {
         };
         let work = work(log.clone());
         self.run(async move {
-            let durably = async { (work.await, log.flush().await).0 };
-            log.fault.or_fail(durably).await.map_err(Refusal::unavailable)
+            let result = log.fault.or_fail(work).await.map_err(Refusal::unavailable)?;
+            log.fault.or_fail(log.flush()).await.map(|()| result).map_err(Refusal::unavailable)
         })
         .await
     }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::manager::{Manager, Result, no_such_delivery};
 use super::owner_limits::{Limits, OwnerAction};
 use super::pause_and_test::{PauseChange, Tested};
-use super::replay::Replayed;
+use super::replay::{Cursor, Replayed};
 use crate::config::Config;
 use crate::endpoint::keys;
 use crate::endpoint::url::{host_and_port, receiver_url};
@@ -25,18 +25,19 @@ const REWARD_FORMS: [&str; 2] = ["mmolove-reward", "mmolove-reward-get"];
 pub struct Owners {
     pub manager: Manager,
     links: Mutex<Links>,
-    limits: Mutex<Limits>,
+    limits: Arc<Mutex<Limits>>,
 }
 
 #[derive(Clone)]
 pub struct Owner {
     pub link: Link,
-    pub all: Arc<Owners>,
+    pub manager: Manager,
+    limits: Arc<Mutex<Limits>>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct OwnersEdit {
+pub struct EditRequest {
     url: Option<String>,
     protocol: Option<String>,
 }
@@ -47,14 +48,16 @@ impl Owners {
         // Their own, so that a flood of the portal does not keep the operator waiting.
         manager.readers = ReaderPool::new(&config.audit.path, 1);
         let links = Links::new(&config.registry.path).into();
-        Arc::new(Self { manager, links, limits: Mutex::default() })
+        Arc::new(Self { manager, links, limits: Arc::default() })
     }
 
     /// `None` unless the token is that of a live link.
-    pub fn find(self: &Arc<Self>, token: &str) -> Result<Option<Owner>> {
+    pub fn find(&self, token: &str) -> Result<Option<Owner>> {
         let config = self.manager.config()?;
         let link = locked(&self.links).find(token, &config.endpoints)?;
-        Ok(link.filter(|_| config.portal.is_some()).map(|link| Owner { link, all: self.clone() }))
+        let owner =
+            |link| Owner { link, manager: self.manager.clone(), limits: self.limits.clone() };
+        Ok(link.filter(|_| config.portal.is_some()).map(owner))
     }
 }
 
@@ -81,7 +84,7 @@ impl Owner {
 
     pub async fn history(&self, id: String) -> Result<DeliveryHistory> {
         let filter = self.own_deliveries(Filter::default()).ok_or_else(no_such_delivery)?;
-        let found = self.all.manager.read_log(move |reader| {
+        let found = self.manager.read_log(move |reader| {
             let record = reader.with_id(&id)?.filter(|record| record.endpoint == filter.endpoint);
             let Some(record) = record else { return Ok(None) };
             // The listing's own rule decides, so that the two cannot differ.
@@ -100,29 +103,29 @@ impl Owner {
             return Err(Refusal::conflict("this cannot be sent again", hint));
         }
         self.spend(OwnerAction::Replay, 1)?;
-        self.all.manager.replay_one(&history.delivery).await
+        self.manager.replay_one(&history.delivery).await
     }
 
-    pub async fn replay_since(&self, since: UnixMillis, cursor: Option<&str>) -> Result<Replayed> {
+    pub async fn replay_since(
+        &self,
+        since: UnixMillis,
+        cursor: Option<Cursor>,
+    ) -> Result<Replayed> {
         self.require(Right::Replay)?;
         let filter = self.own_deliveries(Filter { since: Some(since), ..Filter::default() });
         self.spend(OwnerAction::Replay, 1)?;
-        let part =
-            self.all.manager.choose_part(filter.ok_or_else(no_such_delivery)?, cursor).await?;
-        self.spend(OwnerAction::ReplayedDelivery, part.chosen.len())?;
-        self.all.manager.replay_part(part).await
+        let page = self.manager.choose_page(filter.ok_or_else(no_such_delivery)?, cursor).await?;
+        self.spend(OwnerAction::ReplayedDelivery, page.chosen.len())?;
+        self.manager.replay_page(page).await
     }
 
     pub async fn test(&self) -> Result<Tested> {
         self.require(Right::Test)?;
         self.spend(OwnerAction::Test, 1)?;
-        self.all.manager.test(&self.link.endpoint.name).await.map_err(|refusal| {
-            match refusal.kind {
-                RefusalKind::Unavailable => refusal,
-                _ => {
-                    Refusal::conflict("there is no usable URL or secret to test", "set both first")
-                }
-            }
+        let tested = self.manager.test(&self.link.endpoint.name).await;
+        tested.map_err(|refusal| match refusal.kind {
+            RefusalKind::Unavailable => refusal,
+            _ => Refusal::conflict("there is no usable URL or secret to test", "set both first"),
         })
     }
 
@@ -130,14 +133,14 @@ impl Owner {
         self.require(Right::Replay)?;
         self.spend(OwnerAction::Replay, 1)?;
         let name = &self.link.endpoint.name;
-        if self.all.manager.change_pause(name, PauseChange::EndAutomaticPause).await? {
+        if self.manager.change_pause(name, PauseChange::EndAutomaticPause).await? {
             return Ok(());
         }
         let hint = "if the site has paused them, ask the site";
         Err(Refusal::conflict("deliveries were not paused automatically", hint))
     }
 
-    pub async fn edit(&mut self, OwnersEdit { url, protocol }: OwnersEdit) -> Result<()> {
+    pub async fn edit(&mut self, EditRequest { url, protocol }: EditRequest) -> Result<()> {
         self.require(Right::Edit)?;
         let endpoint = &self.link.endpoint;
         let current = endpoint.protocol.name;
@@ -160,21 +163,18 @@ impl Owner {
         self.spend(OwnerAction::Edit, 1)?;
         let changes = [("url", url), ("protocol", protocol)].into_iter();
         let changes = changes.filter_map(|(key, value)| Some((key.to_owned(), value?.into())));
-        self.all
-            .manager
-            .save(endpoint.name.to_string(), SaveMode::Patch, changes.collect())
-            .await?;
-        self.link.endpoint = self.all.manager.endpoint(&endpoint.name).unwrap_or(endpoint.clone());
+        self.manager.save(endpoint.name.to_string(), SaveMode::Patch, changes.collect()).await?;
+        self.link.endpoint = self.manager.endpoint(&endpoint.name).unwrap_or(endpoint.clone());
         Ok(())
     }
 
     pub async fn rotate(&self) -> Result<String> {
         self.require(Right::Edit)?;
         self.spend(OwnerAction::Edit, 1)?;
-        self.all.manager.rotate(self.link.endpoint.name.to_string(), None, None).await
+        self.manager.rotate(self.link.endpoint.name.to_string(), None, None).await
     }
 
-    fn require(&self, right: Right) -> Result<()> {
+    pub fn require(&self, right: Right) -> Result<()> {
         if self.link.rights.contains(&right) {
             return Ok(());
         }
@@ -184,7 +184,7 @@ impl Owner {
 
     fn spend(&self, action: OwnerAction, count: usize) -> Result<()> {
         let name = &self.link.endpoint.name;
-        locked(&self.all.limits).take(name, action, count as u32, Instant::now()).map_err(|wait| {
+        locked(&self.limits).take(name, action, count as u32, Instant::now()).map_err(|wait| {
             let wait_seconds = wait.as_secs() + 1;
             let hint = format!("try again in {wait_seconds} s");
             let problem = Problem::new("that is too many in a short time", hint);

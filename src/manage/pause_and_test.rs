@@ -36,8 +36,10 @@ impl Manager {
             PauseChange::EndAutomaticPause => tx.end_automatic_pause(&endpoint),
         };
         let changed = self.write_log(|log| async move { log.write(write).await }).await?;
-        let verb = if change == PauseChange::Pause { "paused" } else { "resumed" };
-        tracing::info!(endpoint = name, "{verb} through the API");
+        if changed {
+            let verb = if change == PauseChange::Pause { "paused" } else { "resumed" };
+            tracing::info!(endpoint = name, by = <&str>::from(self.author), "{verb}");
+        }
         Ok(changed)
     }
 

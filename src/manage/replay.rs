@@ -10,7 +10,7 @@ use crate::store::{self, DeliveryRecord, Filter, Transaction};
 
 const REPLAYS_PER_COMMIT: usize = 256;
 /// One call of an API replays no more than this, and says when more remain.
-const REPLAYS_PER_PART: usize = 500;
+const REPLAYS_PER_PAGE: usize = 500;
 
 #[derive(Clone, Copy)]
 pub struct ReplayChoice {
@@ -20,7 +20,7 @@ pub struct ReplayChoice {
 }
 
 #[derive(Default)]
-pub struct Outcome {
+pub struct ReplayOutcome {
     pub count: usize,
     pub refused: Vec<(DeliveryId, ReplayRefusal)>,
 }
@@ -33,7 +33,14 @@ pub struct Replayed {
     next: Option<String>,
 }
 
-pub struct Part {
+/// `last` was the newest row when the replay began, so that it ends while deliveries keep failing.
+#[derive(Clone, Copy)]
+pub struct Cursor {
+    after: i64,
+    last: i64,
+}
+
+pub struct ReplayPage {
     pub chosen: Vec<ReplayChoice>,
     next: Option<String>,
 }
@@ -60,9 +67,9 @@ pub fn needing_replay(mut of_event: Vec<DeliveryRecord>) -> Vec<DeliveryRecord> 
 
 impl Manager {
     /// Puts the next run of each delivery that allows it into its backlog, where the daemon finds it.
-    pub async fn replay(&self, chosen: Vec<ReplayChoice>) -> Result<Outcome> {
+    pub async fn replay(&self, chosen: Vec<ReplayChoice>) -> Result<ReplayOutcome> {
         let replay_all = |log: store::Log| async move {
-            let mut all = Outcome::default();
+            let mut all = ReplayOutcome::default();
             for batch in chosen.chunks(REPLAYS_PER_COMMIT).map(<[_]>::to_vec) {
                 let outcome = log.write(move |tx| replay_batch(tx, &batch)).await;
                 all.count += outcome.count;
@@ -86,42 +93,43 @@ impl Manager {
         }
     }
 
-    /// The oldest matches after `cursor`. It holds the last row that was taken, and the newest row
-    /// when the replay began, so that the replay ends also while new deliveries keep failing.
-    pub async fn choose_part(&self, filter: Filter, cursor: Option<&str>) -> Result<Part> {
-        let bounds = cursor.map(parse_cursor).transpose()?;
+    /// The oldest matches after `cursor`.
+    pub async fn choose_page(&self, filter: Filter, cursor: Option<Cursor>) -> Result<ReplayPage> {
         self.read_log(move |reader| {
-            let (after, last) = bounds.unwrap_or((0, reader.newest()?));
+            let Cursor { after, last } =
+                cursor.unwrap_or(Cursor { after: 0, last: reader.newest()? });
             let is_in_bounds = |found: &store::Result<DeliveryRecord>| {
                 !found.as_ref().is_ok_and(|found| found.seq > last)
             };
             let found = reader.replayable(&filter, after)?.take_while(is_in_bounds);
-            let mut found = found.take(REPLAYS_PER_PART + 1).collect::<store::Result<Vec<_>>>()?;
-            let has_more = found.len() > REPLAYS_PER_PART;
-            found.truncate(REPLAYS_PER_PART);
+            let mut found = found.take(REPLAYS_PER_PAGE + 1).collect::<store::Result<Vec<_>>>()?;
+            let has_more = found.len() > REPLAYS_PER_PAGE;
+            found.truncate(REPLAYS_PER_PAGE);
             let next = found.last().filter(|_| has_more).map(|it| format!("{:x}-{last:x}", it.seq));
-            Ok(Part { chosen: found.iter().map(Into::into).collect(), next })
+            Ok(ReplayPage { chosen: found.iter().map(Into::into).collect(), next })
         })
         .await
     }
 
-    pub async fn replay_part(&self, Part { chosen, next }: Part) -> Result<Replayed> {
+    pub async fn replay_page(&self, ReplayPage { chosen, next }: ReplayPage) -> Result<Replayed> {
         Ok(Replayed { replayed: self.replay(chosen).await?.count, more: next.is_some(), next })
     }
 }
 
-fn parse_cursor(text: &str) -> Result<(i64, i64)> {
-    let number = |digits| i64::from_str_radix(digits, 16).ok();
-    text.split_once('-').and_then(|(after, last)| number(after).zip(number(last))).ok_or_else(
-        || {
-            let hint = "pass the `next` of the last reply, or no cursor";
-            Refusal::new(RefusalKind::Invalid, Problem::usage("the cursor is not valid", hint))
-        },
-    )
+impl Cursor {
+    pub fn parse(text: Option<&str>) -> Result<Option<Self>> {
+        let Some(text) = text else { return Ok(None) };
+        let number = |digits| i64::from_str_radix(digits, 16).ok();
+        let bounds = text.split_once('-').and_then(|(after, last)| number(after).zip(number(last)));
+        let hint = "pass the `next` of the last reply, or no cursor";
+        let problem = Problem::usage("the cursor is not valid", hint);
+        let (after, last) = bounds.ok_or(Refusal::new(RefusalKind::Invalid, problem))?;
+        Ok(Some(Self { after, last }))
+    }
 }
 
-fn replay_batch(tx: &mut Transaction<'_>, chosen: &[ReplayChoice]) -> store::Result<Outcome> {
-    let mut outcome = Outcome::default();
+fn replay_batch(tx: &mut Transaction<'_>, chosen: &[ReplayChoice]) -> store::Result<ReplayOutcome> {
+    let mut outcome = ReplayOutcome::default();
     for &ReplayChoice { id, seen_as } in chosen {
         let Some(row) = tx.find(id)? else { continue };
         match backlog::replay(row.state) {

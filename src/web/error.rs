@@ -13,7 +13,7 @@ pub struct ApiError {
     body: Box<ErrorBody>,
 }
 
-/// Rides on an error's response, for the portal, which logs it and shows other words.
+/// An error's real words, attached to its response. The portal logs them, and shows plainer ones.
 #[derive(Clone)]
 pub struct Cause(pub String);
 

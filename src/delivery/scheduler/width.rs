@@ -18,7 +18,6 @@ const RESTING_WIDTH: usize = 4;
 /// Differences in reply time below this prove nothing.
 const MIN_EVIDENCE: Duration = Duration::from_millis(20);
 const TIMEOUTS_BETWEEN_FAILED_TRIALS: u32 = 6;
-
 const REPLIES_AFTER_TIMEOUT: usize = 8;
 const CAUTION_AFTER_TIMEOUT: Duration = Duration::from_secs(3600);
 

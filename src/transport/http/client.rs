@@ -3,7 +3,6 @@
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, Weak};
 use std::task::Poll;
-
 use std::time::Duration;
 
 use rustls::ClientConfig;

@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::{AdminState, queries};
-use crate::manage::replay::Replayed;
+use crate::manage::replay::{Cursor, Replayed};
 use crate::manage::{PauseChange, Reloaded};
 use crate::store::DeliveryHistory;
 use crate::web::error::{ApiError, ApiResult};
@@ -29,8 +29,8 @@ pub async fn replay_matching(
 ) -> ApiResult<Replayed> {
     let listing = accept(listing)?;
     let filter = listing.filter_for_action()?;
-    let part = admin.manager.choose_part(filter, listing.cursor.as_deref()).await?;
-    Ok(Json(admin.manager.replay_part(part).await?))
+    let page = admin.manager.choose_page(filter, Cursor::parse(listing.cursor.as_deref())?).await?;
+    Ok(Json(admin.manager.replay_page(page).await?))
 }
 
 #[derive(Serialize, ToSchema)]

@@ -35,8 +35,8 @@ pub async fn require_link(
     let authorization =
         request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
     let (scheme, token) = authorization.and_then(|value| value.split_once(' ')).unwrap_or_default();
-    let is_bearer = scheme.eq_ignore_ascii_case("bearer");
-    match if is_bearer { portal.owners.find(token.trim()) } else { Ok(None) } {
+    let token = if scheme.eq_ignore_ascii_case("bearer") { token.trim() } else { "" };
+    match portal.owners.find(token) {
         Ok(Some(owner)) => {
             let turn = &portal.turns[usize::from(Sha256::digest(&*owner.link.endpoint.name)[0])];
             let _turn = if request.method().is_safe() { Some(turn.lock().await) } else { None };

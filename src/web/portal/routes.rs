@@ -1,4 +1,4 @@
-//! The portal's API. `access` has found the owner.
+//! The portal's API. `access` has found the owner. A missing right is reported before bad input.
 
 use axum::body::Body;
 use axum::extract::Path;
@@ -9,17 +9,18 @@ use serde_json::{Value, json};
 use super::views::{OwnersDelivery, OwnersEndpoint};
 use crate::error::Refusal;
 use crate::manage::owner::Owner;
-use crate::manage::replay::Replayed;
+use crate::manage::replay::{Cursor, Replayed};
+use crate::registry::Right;
 use crate::time::parse_bound;
 use crate::web::error::ApiResult;
 use crate::web::listing::{DeliveryPage, ListingQuery};
 use crate::web::request::{self, Parameters, accept};
 
 pub async fn endpoint(owner: Extension<Owner>) -> ApiResult<OwnersEndpoint> {
-    let Owner { link, all } = owner.0;
-    let health = all.manager.health_of(link.endpoint.clone(), link.endpoint.created_at);
+    let Owner { link, manager, .. } = owner.0;
+    let health = manager.health_of(link.endpoint.clone(), link.endpoint.created_at);
     let (view, diagnosis) = health.await?;
-    Ok(Json(OwnersEndpoint::new(&link, &*all.manager.config()?, view, diagnosis)))
+    Ok(Json(OwnersEndpoint::new(&link, &*manager.config()?, view, diagnosis)))
 }
 
 pub async fn deliveries(
@@ -30,7 +31,7 @@ pub async fn deliveries(
     let Some(filter) = owner.own_deliveries(listing.filter()?) else {
         return Ok(Json(DeliveryPage::default()));
     };
-    Ok(Json(owner.all.manager.read_log(move |reader| listing.deliveries(reader, &filter)).await?))
+    Ok(Json(owner.manager.read_log(move |reader| listing.deliveries(reader, &filter)).await?))
 }
 
 pub async fn delivery(owner: Extension<Owner>, id: Path<String>) -> ApiResult<OwnersDelivery> {
@@ -52,10 +53,11 @@ pub async fn replay_since(
     owner: Extension<Owner>,
     query: Parameters<Since>,
 ) -> ApiResult<Replayed> {
+    owner.require(Right::Replay)?;
     let Since { since, cursor } = accept(query)?;
     let since =
         parse_bound(&since).map_err(|hint| Refusal::invalid("since", "is not a time", hint))?;
-    Ok(Json(owner.replay_since(since, cursor.as_deref()).await?))
+    Ok(Json(owner.replay_since(since, Cursor::parse(cursor.as_deref())?).await?))
 }
 
 pub async fn test(owner: Extension<Owner>) -> ApiResult<OwnersDelivery> {
@@ -71,6 +73,7 @@ pub async fn resume(owner: Extension<Owner>) -> ApiResult<Value> {
 }
 
 pub async fn edit(mut owner: Extension<Owner>, body: Body) -> ApiResult<OwnersEndpoint> {
+    owner.require(Right::Edit)?;
     owner.edit(request::options(body).await?).await?;
     endpoint(owner).await
 }

@@ -119,6 +119,10 @@ fn no_route_shows_or_changes_anything_without_its_own_live_link_and_right() {
             "{reply}"
         );
     }
+    assert_eq!(portal(&rig, &only_looks, "POST", "replay?since=zz", NO_BODY).0, 403);
+    for _ in 0..30 {
+        assert_eq!(portal(&rig, &good, "POST", "replay?since=1d&cursor=zz", NO_BODY).0, 400);
+    }
     let newcomer = link(&rig, "reborn", all_rights());
     for (token, id) in [
         (&good, other.as_str()),
@@ -156,6 +160,7 @@ fn no_route_shows_or_changes_anything_without_its_own_live_link_and_right() {
         assert_eq!(fetch("GET", &(rig.portal() + path), &[], None).0, 404);
     }
     assert_eq!(everything(), before);
+    assert!(!rig.daemon().output().contains("resumed"));
 }
 
 #[test]
