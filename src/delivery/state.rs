@@ -63,6 +63,14 @@ impl Delivery {
         }
     }
 
+    pub fn server_id(&self) -> Option<&str> {
+        match (&self.payload, self.event()) {
+            (_, Some(event)) => event.server_id.as_deref(),
+            (Payload::Unrouted { labels, .. }, None) => labels.as_ref()?.server_id.as_deref(),
+            (Payload::Event(_), None) => None,
+        }
+    }
+
     /// For a referral: the sequence that it is part of, and its place there.
     pub fn sequence(&self) -> Option<(DeliveryId, Stage)> {
         let event = self.event()?;

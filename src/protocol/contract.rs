@@ -175,9 +175,10 @@ impl Protocol {
         match self.carries {
             EventKinds::Votes => Vote::test(server_id, now.month(), now),
             EventKinds::Referrals => Referral::test(server_id, id, now),
-            EventKinds::Anything => {
-                Other::event("hookhop.test", id, now, r#"{"test":true}"#.into())
-            }
+            EventKinds::Anything => Event {
+                server_id,
+                ..Other::event("hookhop.test", id, now, r#"{"test":true}"#.into())
+            },
         }
     }
 }

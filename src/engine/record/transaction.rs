@@ -39,6 +39,10 @@ impl<'a> EngineTransaction<'a, '_> {
         self.settings.rules(delivery, self.log.now)
     }
 
+    fn protocol(&self, delivery: &Delivery) -> Option<&'static str> {
+        self.settings.endpoint(delivery).map(|endpoint| endpoint.protocol.name)
+    }
+
     /// `of_lane` holds unless the config, a pause or an earlier referral step is in the way.
     pub(super) fn admission(&self, delivery: &Delivery, of_lane: &Admission) -> Result<Admission> {
         let Some(name) = &delivery.endpoint else { return Ok(of_lane.clone()) };
@@ -58,12 +62,17 @@ impl<'a> EngineTransaction<'a, '_> {
     }
 
     pub(super) fn insert(&mut self, delivery: &Delivery, change: Transition) -> Result<Committed> {
-        let row = self.log.insert(delivery, &change)?;
+        let row = self.log.insert(delivery, self.protocol(delivery), &change)?;
         self.note_effects(None, row, change)
     }
 
     pub(super) fn update(&mut self, row: &StoredDelivery, change: Transition) -> Result<Committed> {
         let updated = self.log.update(row, &change)?;
+        if change.next == NextAction::Send
+            && let Some(protocol) = self.protocol(&row.delivery)
+        {
+            self.log.set_protocol(row, protocol)?;
+        }
         self.note_effects(Some(row.state), updated, change)
     }
 

@@ -165,7 +165,7 @@ mod tests {
                     let text = format!("{:02x}0000000000{:012x}", rng.u8(..), rng.u64(..1 << 48));
                     let id = text.parse().unwrap();
                     assert!(tx.find(id)?.is_none());
-                    let row = tx.insert(&delivery(id), &Transition::stay(State::NEW))?;
+                    let row = tx.insert(&delivery(id), None, &Transition::stay(State::NEW))?;
                     assert_eq!(seq_of(tx.sql, id)?, Some(row.seq));
                     known.push(id);
                 }

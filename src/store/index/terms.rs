@@ -114,8 +114,7 @@ impl Terms {
     }
 }
 
-/// The `server_id` or the `token` in a delivery's stored JSON. They have no columns, which would
-/// have had to be filled in for every row of an older log.
+/// The `server_id` or the `token` in a delivery's stored JSON.
 pub fn stored_field<'a>(json: &'a [u8], quoted_key: &str) -> Option<Cow<'a, str>> {
     #[derive(Deserialize)]
     struct Text<'a>(#[serde(borrow)] Cow<'a, str>);

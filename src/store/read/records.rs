@@ -55,6 +55,8 @@ pub struct DeliveryRecord {
     pub next_attempt_at: Option<Rfc3339>,
     pub created_at: Rfc3339,
     pub updated_at: Rfc3339,
+    pub server_id: Option<String>,
+    pub protocol: Option<String>,
 }
 
 /// A row of the view `attempt_log`.
@@ -76,6 +78,8 @@ pub struct AttemptRecord {
     pub duration_ms: Option<u32>,
     pub response: Option<String>,
     pub error: Option<String>,
+    pub server_id: Option<String>,
+    pub protocol: Option<String>,
     #[serde(skip)]
     pub run: u32,
     #[serde(skip)]
@@ -135,13 +139,14 @@ columns!(EndpointRecord {
 });
 columns!(DeliveryRecord {
     seq, id, endpoint, event, event_id, username, status, reason, attempts, status_code,
-    next_attempt_at = "not_before", created_at, updated_at
+    next_attempt_at = "not_before", created_at, updated_at,
+    server_id = "d.server_id", protocol = "d.protocol"
 });
 // `d` is the attempt's delivery.
 columns!(AttemptRecord {
     seq, at, run, attempt, status, reason, status_code, duration_ms, response, error,
     delivery_id = "d.id", endpoint = "d.endpoint", event = "d.event", event_id = "d.event_id",
-    username = "d.username"
+    username = "d.username", server_id = "d.server_id", protocol = "d.protocol"
 } and detail: AttemptDetail);
 
 impl AttemptRecord {

@@ -10,8 +10,8 @@ use crate::delivery::{Reason, Status};
 use crate::event::normal_id;
 use crate::store::Result;
 use crate::store::index::summary::{self, ROWS_PER_BLOCK, Table};
-use crate::store::index::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind};
-use crate::store::schema::columns::Columns;
+use crate::store::index::terms::{Requirement, TOKEN_KEY, TermKind};
+use crate::store::schema::columns::{Columns, server_id_sql};
 use crate::text::fold;
 use crate::time::UnixMillis;
 
@@ -212,15 +212,10 @@ fn query<T: Columns>(
         filter.search.as_deref().map(|part| fold(part).into()),
     );
     require(&format!("{own}.reason = ?"), filter.reason.map(|reason| reason.to_string().into()));
-    for (key, value) in [
-        (SERVER_ID_KEY, filter.server_id.clone().map(normal_id)),
-        (TOKEN_KEY, filter.token.clone()),
-    ] {
-        require(
-            &format!("stored_field(ifnull(d.origin, d.body), '{key}') = ?"),
-            value.map(Value::from),
-        );
-    }
+    let server_id = filter.server_id.clone().map(|id| normal_id(id).into());
+    require(&format!("{} = ?", server_id_sql(format)), server_id);
+    let token = format!("stored_field(ifnull(d.origin, d.body), '{TOKEN_KEY}') = ?");
+    require(&token, filter.token.clone().map(Value::from));
     require(
         "(NOT d.one_shot OR d.status = ?)",
         (filter.tests == TestDeliveryFilter::OnlyDelivered)

@@ -15,6 +15,7 @@ use crate::delivery::{
     Reason, State, Status,
 };
 use crate::event::{Event, EventLabels, MessageOrigin, RawMessage};
+use crate::store::index::terms::SERVER_ID_KEY;
 use crate::time::UnixMillis;
 
 pub trait Columns: Sized {
@@ -33,11 +34,18 @@ pub trait Columns: Sized {
     fn select_list(table: &str, format: usize) -> String {
         let qualified = |name: &str| match file::value_if_missing(name, format) {
             Some(value) => value.to_owned(),
+            None if name == "d.server_id" => server_id_sql(format),
             None if name.contains('.') => name.to_owned(),
             None => format!("{table}.{name}"),
         };
         Self::names().into_iter().map(qualified).collect::<Vec<_>>().join(", ")
     }
+}
+
+/// The server of the delivery `d`. A row from before format 3 may have it only in its event.
+pub fn server_id_sql(format: usize) -> String {
+    let of_event = format!("stored_field(ifnull(d.origin, d.body), '{SERVER_ID_KEY}')");
+    if format < 3 { of_event } else { format!("ifnull(d.server_id, {of_event})") }
 }
 
 /// A field's column has its name, unless `= "name"` follows. `and` adds a field with columns of its own.

@@ -16,6 +16,7 @@ use crate::store::{Error, Result};
 const MIGRATIONS: &[M<'static>] = &[
     M::up(concat!("PRAGMA application_id = 1752131696;", include_str!("1.sql"))),
     M::up(include_str!("2.sql")),
+    M::up(include_str!("3.sql")),
 ];
 pub const FORMAT: usize = MIGRATIONS.len();
 /// The columns that readers select, the format that added each, and what an older log has for it.
@@ -25,6 +26,7 @@ const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
     ("diagnosis", 2, "NULL"),
     ("url", 2, "NULL"),
     ("last_diagnosis", 2, "NULL"),
+    ("d.protocol", 3, "NULL"),
 ];
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;

@@ -54,7 +54,12 @@ impl Transaction<'_> {
         self.cache.summaries.write_next(self.sql, self.cache.last_seq)
     }
 
-    pub fn insert(&mut self, delivery: &Delivery, change: &Transition) -> Result<StoredDelivery> {
+    pub fn insert(
+        &mut self,
+        delivery: &Delivery,
+        protocol: Option<&str>,
+        change: &Transition,
+    ) -> Result<StoredDelivery> {
         let seq = self.next_seq(Table::Deliveries);
         let [event, event_id, username] = delivery.labels();
         let (sequence, stage) =
@@ -63,6 +68,7 @@ impl Transaction<'_> {
         let mark = change.state.is_in_backlog().then(|| self.silence_mark(delivery));
         insert_row!(self.sql, "deliveries" {
             seq: seq, id: delivery.id, endpoint: delivery.endpoint,
+            server_id: delivery.server_id(), protocol: protocol,
             event: event, event_id: event_id, username: username, origin: origin, body: body,
             sequence: sequence, stage: stage, created_at: self.now, updated_at: self.now,
             ready_at: mark.map(|_| self.now), silence_mark: mark.unwrap_or(0)
@@ -97,6 +103,12 @@ impl Transaction<'_> {
         self.log(StoredDelivery { state: change.state, ..row.clone() }, &change.entries)
     }
 
+    pub fn set_protocol(&self, row: &StoredDelivery, protocol: &str) -> Result<()> {
+        let sql = "UPDATE deliveries SET protocol = ?1 WHERE seq = ?2 AND protocol IS NOT ?1";
+        self.sql.prepare_cached(sql)?.execute((protocol, row.seq))?;
+        Ok(())
+    }
+
     /// A new run may come with a corrected body.
     pub fn replace_payload(&mut self, row: &mut StoredDelivery, delivery: &Delivery) -> Result<()> {
         if row.delivery == *delivery {
@@ -104,10 +116,17 @@ impl Transaction<'_> {
         }
         let [name, id, username] = delivery.labels();
         let (origin, body) = columns::stored(&delivery.payload)?;
-        let sql = "UPDATE deliveries SET event = ?, event_id = ?, username = ?, origin = ?, body = ? WHERE seq = ?";
-        self.sql
-            .prepare_cached(sql)?
-            .execute(params![name, id, username, origin, body, row.seq])?;
+        let sql = "UPDATE deliveries SET event = ?, event_id = ?, username = ?, server_id = ?,
+            origin = ?, body = ? WHERE seq = ?";
+        self.sql.prepare_cached(sql)?.execute(params![
+            name,
+            id,
+            username,
+            delivery.server_id(),
+            origin,
+            body,
+            row.seq
+        ])?;
         row.delivery = delivery.clone();
         self.cache.summaries.forget(self.sql, row.seq)
     }

@@ -192,7 +192,7 @@ fn a_migration_that_is_killed_at_any_write_loses_nothing() {
         assert!(!strace.args([*rig::HOOKHOP, "pause", "held"]).status().unwrap().success());
         assert_holds(&rig.json("deliveries -n 0"), &expected);
         rig.cli("pause held");
-        assert_eq!(format_of(&rig), 2);
+        assert_eq!(format_of(&rig), 3);
         assert_holds(&rig.json("deliveries -n 0"), &expected);
     }
 }
@@ -207,7 +207,7 @@ fn a_migration_that_must_wait_is_not_called_done() {
     assert!(!rig.daemon().output().contains("upgraded"));
     drop(other_program);
     rig.wait_until_consuming();
-    assert_eq!(format_of(&rig), 2);
+    assert_eq!(format_of(&rig), 3);
 }
 
 #[test]

@@ -1,0 +1,33 @@
+-- A delivery belongs to a server. Older rows that were delivered keep a NULL, so that the upgrade
+-- does not rewrite the whole file. Readers find their server in the stored event.
+ALTER TABLE deliveries ADD COLUMN server_id TEXT;
+ALTER TABLE deliveries ADD COLUMN protocol TEXT; -- its endpoint's, as of its last request
+ALTER TABLE deliveries ADD COLUMN probed INTEGER NOT NULL DEFAULT 0;
+
+UPDATE deliveries INDEXED BY deliveries_undelivered
+SET server_id = CASE WHEN origin IS NULL THEN json_extract(CAST(body AS TEXT), '$.server_id')
+        ELSE ifnull(json_extract(origin, '$.event.server_id'), json_extract(origin, '$.labels.server_id')) END
+WHERE status <> 'delivered';
+CREATE INDEX deliveries_by_server ON deliveries (server_id)
+WHERE status = 'pending' OR status = 'failed' OR status = 'skipped';
+
+DROP VIEW delivery_log;
+CREATE VIEW delivery_log AS
+SELECT id, endpoint, event, event_id, username, status, reason, attempts, status_code,
+    strftime('%Y-%m-%dT%H:%M:%fZ', not_before / 1000.0, 'unixepoch') AS next_attempt_at,
+    strftime('%Y-%m-%dT%H:%M:%fZ', created_at / 1000.0, 'unixepoch') AS created_at,
+    strftime('%Y-%m-%dT%H:%M:%fZ', updated_at / 1000.0, 'unixepoch') AS updated_at,
+    ifnull(server_id, CASE WHEN origin IS NULL THEN json_extract(CAST(body AS TEXT), '$.server_id')
+        ELSE ifnull(json_extract(origin, '$.event.server_id'), json_extract(origin, '$.labels.server_id')) END) AS server_id,
+    protocol
+FROM deliveries;
+
+DROP VIEW attempt_log;
+CREATE VIEW attempt_log AS
+SELECT strftime('%Y-%m-%dT%H:%M:%fZ', a.at / 1000.0, 'unixepoch') AS at,
+    d.id AS delivery_id, d.endpoint, d.event, d.event_id, a.attempt, a.status, a.reason,
+    a.status_code, a.duration_ms, a.response, a.error,
+    ifnull(d.server_id, CASE WHEN d.origin IS NULL THEN json_extract(CAST(d.body AS TEXT), '$.server_id')
+        ELSE ifnull(json_extract(d.origin, '$.event.server_id'), json_extract(d.origin, '$.labels.server_id')) END) AS server_id,
+    d.protocol
+FROM attempts a JOIN deliveries d ON d.seq = a.delivery;
