@@ -28,6 +28,11 @@ impl DeliveryId {
         }
     }
 
+    /// For an event whose usual id belongs to an event of the server that had this name before.
+    pub fn after_handover(self, server_id: &str) -> Self {
+        Self::derive([b"handover", &self.0, server_id.as_bytes()])
+    }
+
     pub fn of_unreadable(raw: &RawMessage) -> Self {
         let message_id = raw.origin.message_id.as_deref().unwrap_or_default();
         Self::derive([

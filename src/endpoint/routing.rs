@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rpds::HashTrieMapSync;
 
 use super::Endpoint;
+use crate::delivery::Delivery;
 use crate::delivery::endpoint_events::ONLY_BY_NAME;
 use crate::error::{Problem, nearest};
 use crate::event::{Event, Kind};
@@ -121,6 +122,17 @@ impl Endpoints {
                 .into_iter()
                 .flatten()
                 .any(|it| it.protocol.carries == needed && wants(it, event))
+    }
+
+    /// The endpoint of this delivery's name, unless that name is another server's now.
+    pub fn of_delivery(&self, delivery: &Delivery) -> Option<&Arc<Endpoint>> {
+        self.get(delivery.endpoint.as_deref()?).filter(|it| it.serves(delivery.server_id()))
+    }
+
+    /// The same, if routing still gives it this event.
+    pub fn receiver_of(&self, delivery: &Delivery) -> Option<&Arc<Endpoint>> {
+        let event = delivery.event()?;
+        self.of_delivery(delivery).filter(|endpoint| wants(endpoint, event))
     }
 
     pub fn route(&self, event: &Event) -> Vec<&Arc<Endpoint>> {

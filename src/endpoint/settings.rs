@@ -85,6 +85,11 @@ impl Endpoint {
         self.values.secret(&keys::SECRET)
     }
 
+    /// An endpoint with no server of its own serves all.
+    pub fn serves(&self, server_id: Option<&str>) -> bool {
+        self.server_id.is_none() || self.server_id.as_deref() == server_id
+    }
+
     pub fn events(&self) -> &[String] {
         self.values.texts(&keys::EVENTS).unwrap_or_default()
     }
@@ -147,24 +152,13 @@ impl Endpoint {
         })
     }
 
-    /// What the config and the contract say to a request for `event`.
+    /// What the config and the contract say to a request for an event that routing gives to it.
     pub fn admission(&self, event: &Event) -> Admission {
         let refuse = |reason, words: &str| {
             Admission::Refuse(reason, format!("endpoints.{}: {words}", self.name))
         };
         match &self.flaw {
             Some(flaw) => refuse(Reason::NotConfigured, flaw),
-            None if !self.protocol.can_carry(event) => {
-                refuse(Reason::NotConfigured, "its protocol cannot carry this event")
-            }
-            // A site may give the name to another server while deliveries wait.
-            None if self.source == DefinedIn::Api
-                && self.server_id.is_some()
-                && event.server_id.is_some()
-                && event.server_id != self.server_id =>
-            {
-                refuse(Reason::NotConfigured, "it is another server's now")
-            }
             None if !self.verified => refuse(Reason::NotVerified, "it is not verified"),
             None => self.protocol.gives_up_on(event).map_or(Admission::Open, Admission::GiveUp),
         }

@@ -95,8 +95,8 @@ impl Pipeline {
                 None => break committed,
             }
         };
-        let state = self.copies.publish_copy_if_needed(committed).await.row.state;
-        AckState::Logged { id: incoming.delivery.id, state, copy: incoming.copy() }
+        let row = self.copies.publish_copy_if_needed(committed).await.row;
+        AckState::Logged { id: row.delivery.id, state: row.state, copy: incoming.copy() }
     }
 
     /// Waits a second at most. With no permit, the delivery joins its endpoint's backlog.

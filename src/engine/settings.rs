@@ -101,12 +101,12 @@ impl Settings {
     }
 
     pub(super) fn endpoint(&self, delivery: &Delivery) -> Option<&Endpoint> {
-        self.config.endpoints.get(delivery.endpoint.as_deref()?).map(|endpoint| &**endpoint)
+        self.config.endpoints.of_delivery(delivery).map(|endpoint| &**endpoint)
     }
 
     /// What the config and the contract say to a request for this delivery.
     pub(super) fn admission(&self, delivery: &Delivery) -> Admission {
-        match self.endpoint(delivery).zip(delivery.event()) {
+        match self.config.endpoints.receiver_of(delivery).zip(delivery.event()) {
             Some((endpoint, event)) => match (endpoint.admission(event), &endpoint.url) {
                 (Admission::Open, Some(url)) if self.config.dry_run => {
                     Admission::Refuse(Reason::DryRun, format!("would send it to {url}"))
@@ -115,10 +115,11 @@ impl Settings {
             },
             None => {
                 let name = delivery.endpoint.as_deref().unwrap_or_default();
-                Admission::Refuse(
-                    Reason::NoEndpoint,
-                    format!("endpoints.{name} is not in the config"),
-                )
+                let what = match self.config.endpoints.get(name) {
+                    Some(_) => "no longer takes this event",
+                    None => "is not in the config",
+                };
+                Admission::Refuse(Reason::NoEndpoint, format!("endpoints.{name} {what}"))
             }
         }
     }

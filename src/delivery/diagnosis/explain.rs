@@ -112,7 +112,7 @@ pub fn advise(diagnosis: &Diagnosis, reason: Option<Reason>, endpoint: &str) -> 
             format!("The endpoint is paused. `hookhop resume {endpoint}` releases its deliveries.")
         }
         (Code::NotConfigured, Some(Reason::EndpointUnusable)) => {
-            format!("endpoints.{endpoint} is gone, unverified, or lacks a URL or secret. Restore it and reload.")
+            format!("endpoints.{endpoint} is gone, unverified, lacks a URL or secret, or no longer takes this event. Restore it and reload. If its server has a new endpoint, a replay sends it there.")
         }
         (Code::NotConfigured, _) => format!("Give endpoints.{endpoint} a usable url and secret, and reload."),
         (Code::NotVerified, _) => format!("Set endpoints.{endpoint}.verified = true, and reload."),

@@ -44,9 +44,13 @@ impl EngineTransaction<'_, '_> {
         of_lane: &Admission,
         if_busy: IfBusy,
     ) -> Result<Committed> {
-        let delivery = &incoming.delivery;
+        let delivery = &mut incoming.delivery.clone();
         let rules = self.rules(delivery);
-        let logged = self.log.find(delivery.id)?;
+        let logged = match self.settings.endpoint(delivery) {
+            Some(endpoint) if endpoint.server_id.is_none() => self.log.find(delivery.id)?,
+            _ if delivery.endpoint.is_none() => self.log.find(delivery.id)?,
+            _ => self.log.find_for_server(delivery)?,
+        };
         let body_differs = logged.as_ref().is_some_and(|row| {
             row.delivery.event().map(|event| &event.kind)
                 != delivery.event().map(|event| &event.kind)

@@ -2,7 +2,10 @@
 
 use super::{Committed, EngineTransaction};
 use crate::delivery::scheduler::RequestEnd;
-use crate::delivery::{self, Delivery, PauseCause, State, Status, Transition, Verdict, backlog};
+use crate::delivery::{
+    self, Admission, Delivery, FailureCause, PauseCause, State, Status, Transition, Verdict,
+    backlog,
+};
 use crate::endpoint::{Endpoint, keys};
 use crate::engine::send::attempt::Attempt;
 use crate::store::{Result, StoredDelivery};
@@ -39,6 +42,12 @@ impl EngineTransaction<'_, '_> {
         let mut verdict = attempt.verdict;
         if let (Verdict::Throttled(_), Some(row)) = (verdict, &current) {
             verdict = verdict.after_throttles(self.log.count_throttles(row)?);
+        }
+        if verdict == Verdict::StaleConnection
+            && self.admission(&sent.delivery, &Admission::Open)? != Admission::Open
+        {
+            // It may not be sent again at once, so it joins the backlog.
+            verdict = Verdict::NoReply(FailureCause::Local);
         }
         let mut change = delivery::settle(state, verdict, attempt.detail.clone(), &rules);
         if attempt.repeats_own_fault {

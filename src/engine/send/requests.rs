@@ -52,6 +52,9 @@ impl Requests {
                 return self.committer.commit_event(size, priority, settle).await;
             }
             committed = self.committer.commit_event(size, priority, settle).await;
+            if committed.next != NextAction::Send {
+                return committed;
+            }
             reuse = Reuse::Never;
         }
     }

@@ -25,6 +25,18 @@ impl Transaction<'_> {
         self.cache.ids.find(self.sql, id)
     }
 
+    /// For an endpoint that has a server. Two servers may give their events the same id, so
+    /// `delivery` gets another id if the row with its own is another server's.
+    pub fn find_for_server(&self, delivery: &mut Delivery) -> Result<Option<StoredDelivery>> {
+        match self.find(delivery.id)? {
+            Some(row) if row.delivery.server_id() != delivery.server_id() => {
+                delivery.id = delivery.id.after_handover(delivery.server_id().unwrap_or_default());
+                self.find(delivery.id)
+            }
+            found => Ok(found),
+        }
+    }
+
     /// The row as it is now, or `None` if the log has been replaced by one that lacks it.
     pub fn refresh(&self, row: &StoredDelivery) -> Result<Option<StoredDelivery>> {
         let state = || State::select_list("deliveries", FORMAT);
