@@ -45,7 +45,8 @@ impl Manager {
         self.read_log(move |reader| {
             let mut record = reader.endpoint(&endpoint.name)?;
             if record.last_at.map(|at| at.0) < since {
-                record = EndpointRecord { paused_by: record.paused_by, ..Default::default() };
+                let EndpointRecord { paused_by, for_server, .. } = record;
+                record = EndpointRecord { paused_by, for_server, ..Default::default() };
             }
             let view = EndpointView::new(endpoint.name.to_string(), Some(&endpoint), record);
             let last = reader.last_diagnosis(&endpoint.name)?;

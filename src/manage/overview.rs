@@ -127,7 +127,15 @@ impl Overview {
 }
 
 impl EndpointView {
-    pub(super) fn new(name: String, endpoint: Option<&Endpoint>, record: EndpointRecord) -> Self {
+    pub(super) fn new(
+        name: String,
+        endpoint: Option<&Endpoint>,
+        mut record: EndpointRecord,
+    ) -> Self {
+        let server = endpoint.map(|endpoint| endpoint.server_id.as_deref().unwrap_or_default());
+        if record.for_server.as_deref().zip(server).is_some_and(|(then, now)| then != now) {
+            record = EndpointRecord::default();
+        }
         let state = state(endpoint, &record);
         // A log of format 1 has only the status.
         let last =

@@ -14,7 +14,6 @@ use crate::endpoint::keys;
 use crate::endpoint::url::{host_and_port, receiver_url};
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::mutex::locked;
-use crate::protocol::EventKinds;
 use crate::registry::{Author, Link, Links, Right, SaveMode};
 use crate::store::{DeliveryHistory, Filter, Order, ReaderPool};
 use crate::time::UnixMillis;
@@ -62,13 +61,10 @@ impl Owners {
 }
 
 impl Owner {
-    /// Narrows `filter` to this endpoint, without what an earlier one of the same name has left.
+    /// Narrows `filter` to this endpoint, without what another server has left under its name.
     pub fn own_deliveries(&self, filter: Filter) -> Option<Filter> {
         let endpoint = &self.link.endpoint;
-        let own_server = endpoint
-            .server_id
-            .as_ref()
-            .filter(|_| endpoint.protocol.carries != EventKinds::Anything);
+        let own_server = endpoint.server_id.as_ref();
         let asks_for_another = filter
             .endpoint
             .as_ref()
@@ -77,7 +73,8 @@ impl Owner {
         (!asks_for_another).then(|| Filter {
             endpoint: Some(endpoint.name.to_string()),
             server_id: own_server.cloned().or(filter.server_id),
-            since: filter.since.max(endpoint.created_at),
+            // With no server to go by, an earlier endpoint of this name may have been anybody's.
+            since: filter.since.max(endpoint.created_at.filter(|_| own_server.is_none())),
             ..filter
         })
     }

@@ -29,11 +29,14 @@ pub struct Tested {
 impl Manager {
     /// Returns false if that changed nothing.
     pub async fn change_pause(&self, name: &str, change: PauseChange) -> Result<bool> {
-        let endpoint = self.endpoint(name)?.name.clone();
-        let write = move |tx: &mut Transaction<'_>| match change {
-            PauseChange::Pause => tx.pause(&endpoint, PauseCause::Operator),
-            PauseChange::Resume => tx.resume(&endpoint),
-            PauseChange::EndAutomaticPause => tx.end_automatic_pause(&endpoint),
+        let endpoint = self.endpoint(name)?;
+        let write = move |tx: &mut Transaction<'_>| {
+            tx.assign_name(&endpoint.name, endpoint.server_id.as_deref())?;
+            match change {
+                PauseChange::Pause => tx.pause(&endpoint.name, PauseCause::Operator),
+                PauseChange::Resume => tx.resume(&endpoint.name),
+                PauseChange::EndAutomaticPause => tx.end_automatic_pause(&endpoint.name),
+            }
         };
         let changed = self.write_log(|log| async move { log.write(write).await }).await?;
         if changed {

@@ -238,9 +238,14 @@ impl Editor<'_> {
         }
         let endpoint = endpoint_from_json(name, &new).map_err(invalid)?;
         (self.check)(self.config, &endpoint).map_err(invalid)?;
-        let save = "INSERT INTO endpoints (name, created_at, settings) VALUES (?, ?, ?)
-            ON CONFLICT DO UPDATE SET settings = excluded.settings";
-        self.tx.prepare_cached(save)?.execute((name, self.now.0, self.codec.encode(name, json)))?;
+        // With another server it is another endpoint, and the old one's links end.
+        let old_server =
+            old.and_then(|old| endpoint_from_json(name, old).ok()).map(|it| it.server_id);
+        let is_handed_over = old_server.is_some_and(|old| old != endpoint.server_id);
+        let save = "INSERT INTO endpoints (name, created_at, settings) VALUES (?1, ?2, ?3)
+            ON CONFLICT DO UPDATE SET settings = ?3, created_at = iif(?4, ?2, created_at)";
+        let values = (name, self.now.0, self.codec.encode(name, json), is_handed_over);
+        self.tx.prepare_cached(save)?.execute(values)?;
         let action = if old.is_some() { "updated" } else { "created" };
         self.record(name, action, &merge::changed_keys(old.unwrap_or(&Document::new()), &new))?;
         Ok(Saved { created: old.is_none(), changed: true, secret })

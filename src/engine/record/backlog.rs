@@ -64,7 +64,7 @@ impl EngineTransaction<'_, '_> {
 
     /// `None` while the endpoint is paused.
     fn decide_on_oldest(
-        &self,
+        &mut self,
         endpoint: &str,
         oldest: &OldestInBacklog,
     ) -> Result<Option<Transition>> {

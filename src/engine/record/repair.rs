@@ -1,5 +1,8 @@
 //! The transactions for deliveries that a crash, a lost copy or a wrong clock has left standing.
 
+use std::collections::HashSet;
+use std::sync::Arc;
+
 use super::EngineTransaction;
 use crate::delivery::{Status, backlog};
 use crate::store::Result;
@@ -20,6 +23,12 @@ impl EngineTransaction<'_, '_> {
             self.update(row, backlog::interrupted(row.state, &self.rules(&row.delivery)))?;
         }
         Ok(rows.last().map(|row| row.seq))
+    }
+
+    /// Moves pauses with the names that have changed hands. Returns the endpoints that are paused.
+    pub fn follow_settings(&mut self) -> Result<Arc<HashSet<Arc<str>>>> {
+        self.log.names_with_a_pause()?.iter().try_for_each(|name| self.assign_name(name))?;
+        Ok(self.log.paused().clone())
     }
 
     pub fn close_abandoned_tests(&mut self) -> Result<()> {

@@ -21,6 +21,8 @@ impl EngineTransaction<'_, '_> {
     pub fn settle(&mut self, begun: &Committed, attempt: &Attempt) -> Result<Committed> {
         let sent = &begun.row;
         let current = self.log.refresh(sent)?;
+        let name = sent.delivery.endpoint.as_deref().unwrap_or_default();
+        self.assign_name(name)?;
         if let Some(row) = &current
             && row.state.status == Status::Delivered
             && !matches!(attempt.verdict, Verdict::Delivered(_))
@@ -66,14 +68,12 @@ impl EngineTransaction<'_, '_> {
             let next = delivery::NextAction::Publish(delivery::CopyQueue::Safety);
             committed = self.update(row, Transition { next, ..backlog::wake(row.state) })?;
         }
-        if let Some(endpoint) = settings.endpoint(&sent.delivery)
-            && was_counted
-            && !state.one_shot
-        {
-            self.update_silence(endpoint, attempt)?;
-            self.pause_if_failing(endpoint, &committed.row, attempt)?;
-        }
-        if let Some(endpoint) = settings.endpoint(&sent.delivery).filter(|_| was_counted) {
+        // The result says nothing of whoever has the name now, if that is another server.
+        if let Some(endpoint) = self.settings.endpoint(&sent.delivery).filter(|_| was_counted) {
+            if !state.one_shot {
+                self.update_silence(endpoint, attempt)?;
+                self.pause_if_failing(endpoint, &committed.row, attempt)?;
+            }
             self.update_outage(endpoint, &committed.row, attempt)?;
         }
         Ok(committed)

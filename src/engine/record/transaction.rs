@@ -44,7 +44,11 @@ impl<'a> EngineTransaction<'a, '_> {
     }
 
     /// `of_lane` holds unless the config, a pause or an earlier referral step is in the way.
-    pub(super) fn admission(&self, delivery: &Delivery, of_lane: &Admission) -> Result<Admission> {
+    pub(super) fn admission(
+        &mut self,
+        delivery: &Delivery,
+        of_lane: &Admission,
+    ) -> Result<Admission> {
         let Some(name) = &delivery.endpoint else { return Ok(of_lane.clone()) };
         let of_config = self.settings.admission(delivery);
         if of_config != Admission::Open {
@@ -55,10 +59,19 @@ impl<'a> EngineTransaction<'a, '_> {
         {
             return Ok(Admission::Wait(Reason::AwaitingEarlierEvent));
         }
+        self.assign_name(name)?;
         if self.log.paused().contains(name) {
             return Ok(Admission::Wait(Reason::Paused));
         }
         Ok(of_lane.clone())
+    }
+
+    /// Tells the log which server has this name now. A name that nobody has stays with its last.
+    pub fn assign_name(&mut self, name: &str) -> Result<()> {
+        match self.settings.config.endpoints.get(name) {
+            Some(endpoint) => self.log.assign_name(&endpoint.name, endpoint.server_id.as_deref()),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn insert(&mut self, delivery: &Delivery, change: Transition) -> Result<Committed> {

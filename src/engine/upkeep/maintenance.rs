@@ -45,6 +45,10 @@ impl Maintenance {
         while let Some(after) = cursor {
             cursor = self.committer.commit(move |tx| tx.close_interrupted(after)).await;
         }
+        let assign_all = |tx: &mut EngineTransaction<'_, '_>| {
+            tx.log.names_without_server()?.iter().try_for_each(|name| tx.assign_name(name))
+        };
+        self.committer.commit(assign_all).await;
         tokio::spawn(self.clone().watch_log());
         tokio::spawn(self.clone().scan_backlogs());
         tokio::spawn(self.clone().handle_deliveries_without_lane());
@@ -72,6 +76,8 @@ impl Maintenance {
     async fn scan_backlogs(self: Arc<Self>) {
         let mut changes = self.committer.settings.subscribe();
         loop {
+            let paused = self.committer.commit(|tx| tx.follow_settings()).await;
+            self.committer.dispatcher.set_pauses(&paused);
             for endpoint in self.committer.log.write(|tx| tx.endpoints_with_backlog()).await {
                 self.committer.dispatcher.backlog_grew(&endpoint);
             }

@@ -117,6 +117,8 @@ pub struct EndpointRecord {
     pub last_status_code: Option<u16>,
     #[serde(skip)]
     pub last_diagnosis: Option<Code>,
+    #[serde(skip)]
+    pub for_server: Option<String>,
 }
 
 /// Lines of the attempt log in one span of time, by status.
@@ -135,7 +137,8 @@ columns!(EndpointRecord {
     last_at,
     last_status,
     last_status_code,
-    last_diagnosis
+    last_diagnosis,
+    for_server
 });
 columns!(DeliveryRecord {
     seq, id, endpoint, event, event_id, username, status, reason, attempts, status_code,

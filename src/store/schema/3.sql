@@ -31,3 +31,12 @@ SELECT strftime('%Y-%m-%dT%H:%M:%fZ', a.at / 1000.0, 'unixepoch') AS at,
         ELSE ifnull(json_extract(d.origin, '$.event.server_id'), json_extract(d.origin, '$.labels.server_id')) END) AS server_id,
     d.protocol
 FROM attempts a JOIN deliveries d ON d.seq = a.delivery;
+
+-- Whose pause and failures these are: '' for an endpoint with no server, and NULL if not yet known.
+ALTER TABLE endpoints ADD COLUMN for_server TEXT;
+CREATE TABLE pauses_of_former_servers (
+    name TEXT NOT NULL,
+    for_server TEXT NOT NULL,
+    paused_by TEXT NOT NULL,
+    PRIMARY KEY (name, for_server)
+) WITHOUT ROWID;

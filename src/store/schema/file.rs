@@ -27,6 +27,7 @@ const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
     ("url", 2, "NULL"),
     ("last_diagnosis", 2, "NULL"),
     ("d.protocol", 3, "NULL"),
+    ("for_server", 3, "NULL"),
 ];
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;

@@ -61,6 +61,7 @@ impl Cache {
         self.silences =
             sql.prepare_cached(select)?.query_map([], silence)?.collect::<rusqlite::Result<_>>()?;
         self.ids.catch_up(sql)?;
+        self.health.servers.clear();
         self.health.reload_paused(sql)
     }
 }

@@ -19,6 +19,8 @@ const MAX_ENDPOINTS_PER_WRITE: usize = 256;
 #[derive(Default)]
 pub struct Health {
     pub paused: Arc<HashSet<Arc<str>>>,
+    /// Some of the column `for_server`.
+    pub servers: HashMap<Arc<str>, String>,
     endpoints: HashMap<Arc<str>, Results>,
     unwritten: VecDeque<Arc<str>>,
     activity: HashMap<(i64, Status), i64>,
@@ -53,6 +55,10 @@ impl Health {
         Ok(())
     }
 
+    pub fn forget(&mut self, endpoint: &str) {
+        self.endpoints.remove(endpoint);
+    }
+
     /// Valid once a result for `endpoint` has been logged.
     pub fn consecutive_failures(&self, endpoint: &str) -> u32 {
         self.endpoints.get(endpoint).map_or(0, |results| results.consecutive_failures)
@@ -76,6 +82,11 @@ impl Health {
         else {
             return Ok(());
         };
+        let server = self.servers.get(name).filter(|server| !server.is_empty());
+        if server.is_some_and(|server| row.delivery.server_id() != Some(server)) {
+            // The name went to another server while this request was open.
+            return Ok(());
+        }
         let is_new = !self.endpoints.contains_key(name);
         let results = self.endpoints.entry(name.clone()).or_default();
         if entry.status == Status::Delivered {

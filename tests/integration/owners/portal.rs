@@ -89,7 +89,7 @@ fn no_route_shows_or_changes_anything_without_its_own_live_link_and_right() {
     let only_looks = link(&rig, "mine", json!({"allow": []}));
     rig.api("DELETE", "endpoints/revoked/links", NO_BODY);
     rig.api("DELETE", "endpoints/reborn", NO_BODY);
-    rig.put_reward("reborn", &receiver.url, NO_BODY);
+    rig.put_reward("reborn", &receiver.url, json!({"server_id": "another"}));
     rig.cli("pause mine");
     let everything = || (rig.deliveries(), rig.json("endpoint show mine"), receiver.count());
     let before = everything();
