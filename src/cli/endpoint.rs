@@ -209,12 +209,12 @@ async fn replay_kept(
     if let Err(store::Error::Absent) = Reader::open(&config.audit.path) {
         return Ok(());
     }
-    let kept = manager.kept_for(config, endpoint).await?;
+    let kept = manager.offer_kept_events(endpoint, since).await?;
     let amount = |number| count(number, "kept event", "kept events");
-    if let Some(since) = since {
-        print_note(format!("replayed {}", amount(manager.replay_kept(&kept, since).await?)));
-    } else if !kept.is_empty() {
-        let kept = amount(kept.len());
+    if since.is_some() {
+        print_note(format!("replayed {}", amount(kept.replayed)));
+    } else if kept.replayable > 0 {
+        let kept = amount(kept.replayable);
         print_note(format!("it can take {kept}; --replay-since 7d sends those of the last week"));
     }
     Ok(())

@@ -12,10 +12,8 @@ use crate::delivery::Status;
 use crate::error::Problem;
 use crate::manage::Manager;
 use crate::manage::held::HeldQueue;
-use crate::manage::replay::{ReplayChoice, needing_replay};
+use crate::manage::replay::{ReplayChoice, ReplayOutcome, needing_replay};
 use crate::store::{self, DeliveryRecord, Filter, Reader};
-
-const BATCH: usize = 2048;
 
 #[derive(clap::Args)]
 #[command(after_help = "Without --status, filters take only exhausted and skipped deliveries.\n\n\
@@ -112,16 +110,12 @@ async fn replay(config: Config, ids: &[ReplayChoice]) -> CommandResult {
     let log = config.audit.path.clone();
     let manager = Manager::in_command(config, print_note);
     let bar = ProgressBar::new(ids.len() as u64);
-    let mut replayed = 0;
-    for batch in ids.chunks(BATCH) {
-        let done = manager.replay(batch.to_vec()).await?;
-        for (id, why) in &done.refused {
-            bar.suspend(|| print_note(format!("error: cannot replay {id}: {why}")));
-        }
-        replayed += done.count;
-        bar.inc(batch.len() as u64);
-    }
+    let advance = bar.clone();
+    let done =
+        manager.replay_with_progress(ids.to_vec(), move |size| advance.inc(size as u64)).await;
     bar.finish_and_clear();
+    let ReplayOutcome { count: replayed, refused } = done?;
+    refused.iter().for_each(|(id, why)| print_note(format!("error: cannot replay {id}: {why}")));
     if replayed > 0 && !store::has_daemon(&log) {
         print_note(
             "warning: no daemon is running; the replay is in the log, and the daemon starts it when it can",

@@ -34,8 +34,12 @@ pub fn replay(state: State) -> Result<Transition, ReplayRefusal> {
         (Status::Sending, _) => Err(ReplayRefusal::InFlight),
         (_, Some(Reason::TooLarge)) => Err(ReplayRefusal::Held),
         (_, Some(Reason::Rerouted)) => Err(ReplayRefusal::Rerouted),
-        _ => Ok(Transition::stay(state.next_run()).outdate_copy()),
+        _ => Ok(next_run(state)),
     }
+}
+
+pub fn next_run(state: State) -> Transition {
+    Transition::stay(state.next_run()).outdate_copy()
 }
 
 /// Puts a waiting delivery into the backlog. A retry's copy then serves as its safety copy.

@@ -54,7 +54,7 @@ named_enum! {
         UnsafeUrl,
         Malformed,
         TooLarge,
-        /// A replay found endpoints for a message that had none; their deliveries carry on.
+        /// A replay found an endpoint for an event that had none, or had lost its own.
         Rerouted,
         /// `run --dry-run` would have sent it.
         DryRun,

@@ -10,7 +10,7 @@ use crate::delivery::Delivery;
 use crate::delivery::endpoint_events::ONLY_BY_NAME;
 use crate::error::{Problem, nearest};
 use crate::event::{Event, Kind};
-use crate::protocol::EventKinds;
+use crate::protocol::{self, EventKinds};
 
 const MAX_NAMES_COMPARED: usize = 10_000;
 
@@ -110,7 +110,7 @@ impl Endpoints {
 
     /// Whether this is a vote or a referral that its server has no endpoint for, on a site that
     /// delivers such events to servers. A general endpoint that takes it rewards nobody.
-    pub fn lacks_own_endpoint(&self, event: &Event) -> bool {
+    fn lacks_own_endpoint(&self, event: &Event) -> bool {
         let needed = match event.kind {
             Kind::Vote(_) => EventKinds::Votes,
             Kind::Referral(_) => EventKinds::Referrals,
@@ -133,6 +133,28 @@ impl Endpoints {
     pub fn receiver_of(&self, delivery: &Delivery) -> Option<&Arc<Endpoint>> {
         let event = delivery.event()?;
         self.of_delivery(delivery).filter(|endpoint| wants(endpoint, event))
+    }
+
+    /// The server's endpoints that do the job of an earlier one with this protocol. So a vote that
+    /// waited for a chat message never becomes a second reward.
+    pub fn successors(&self, event: &Event, protocol: Option<&str>) -> Vec<&Arc<Endpoint>> {
+        let earlier = protocol.and_then(protocol::named);
+        let mut found = self.route(event);
+        found.retain(|endpoint| {
+            let does_the_same = match earlier {
+                Some(earlier) if earlier.carries == EventKinds::Anything => {
+                    earlier.name == endpoint.protocol.name
+                }
+                _ => endpoint.protocol.carries != EventKinds::Anything,
+            };
+            does_the_same && endpoint.server_id.is_some()
+        });
+        found
+    }
+
+    /// Whether this event must be kept for a replay, since an endpoint for it is missing.
+    pub fn must_keep(&self, event: &Event) -> bool {
+        self.lacks_own_endpoint(event) || self.route(event).is_empty()
     }
 
     pub fn route(&self, event: &Event) -> Vec<&Arc<Endpoint>> {

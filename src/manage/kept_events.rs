@@ -1,55 +1,75 @@
-//! The skipped events that an endpoint can take now that it is set up.
+//! The events that an endpoint can take now that it is set up: those that were skipped, and those
+//! that wait for an endpoint which its server no longer has.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::manager::{Manager, Result};
-use crate::config::Config;
 use crate::delivery::{Admission, Reason, Status};
-use crate::endpoint::Endpoint;
-use crate::store::{self, DeliveryRecord, Filter, Order, Reader};
+use crate::endpoint::{Endpoint, Endpoints};
+use crate::store::{self, DeliveryRecord, Reader};
 use crate::time::UnixMillis;
 
-impl Manager {
-    pub async fn kept_for(
-        &self,
-        config: Arc<Config>,
-        endpoint: Arc<Endpoint>,
-    ) -> Result<Vec<DeliveryRecord>> {
-        self.read_log(move |reader| find(reader, &config, &endpoint)).await
-    }
+pub struct KeptEvents {
+    pub replayable: usize,
+    pub replayed: usize,
+}
 
-    /// Replays those that arrived at `since` or later, and returns how many.
-    pub async fn replay_kept(&self, kept: &[DeliveryRecord], since: UnixMillis) -> Result<usize> {
-        let chosen = kept.iter().filter(|it| it.created_at.0 >= since).map(Into::into);
-        Ok(self.replay(chosen.collect()).await?.count)
+impl Manager {
+    /// Counts them, and replays those that arrived at `since` or later.
+    pub async fn offer_kept_events(
+        &self,
+        endpoint: Arc<Endpoint>,
+        since: Option<UnixMillis>,
+    ) -> Result<KeptEvents> {
+        if since.is_some() {
+            // Waits for a transaction that may still be skipping events under the old settings.
+            self.write_log(|log| async move { log.write(|_| Ok(())).await }).await?;
+        }
+        let config = self.config()?;
+        let kept = self.read_log(move |reader| find(reader, &config.endpoints, &endpoint)).await?;
+        let is_chosen =
+            |record: &&DeliveryRecord| since.is_some_and(|at| record.created_at.0 >= at);
+        let chosen: Vec<_> = kept.iter().filter(is_chosen).map(Into::into).collect();
+        let replayed = if chosen.is_empty() { 0 } else { self.replay(chosen).await?.count };
+        Ok(KeptEvents { replayable: kept.len(), replayed })
     }
 }
 
 fn find(
     reader: &Reader,
-    config: &Config,
+    endpoints: &Endpoints,
     endpoint: &Endpoint,
 ) -> store::Result<Vec<DeliveryRecord>> {
-    let skipped = |reason| Filter {
-        statuses: vec![Status::Skipped],
-        reason: Some(reason),
-        ..Filter::default()
-    };
-    let own = |reason| Filter { endpoint: Some(endpoint.name.to_string()), ..skipped(reason) };
-    let of_server = Filter { server_id: endpoint.server_id.clone(), ..skipped(Reason::NoEndpoint) };
+    let is_it = |other: &&Arc<Endpoint>| other.name == endpoint.name;
     let mut kept = Vec::new();
-    for filter in [of_server, own(Reason::NotConfigured), own(Reason::NotVerified)] {
-        for record in reader.deliveries(&filter, Order::After(0))? {
-            let record = record?;
-            let Some(row) = reader.row(record.seq)? else { continue };
-            let Some(event) = row.delivery.event() else { continue };
-            let is_for_another =
-                row.delivery.endpoint.as_ref().is_some_and(|it| *it != endpoint.name);
-            let is_routed = config.endpoints.route(event).iter().any(|it| it.name == endpoint.name);
-            if is_routed && !is_for_another && endpoint.admission(event) == Admission::Open {
-                kept.push(record);
-            }
+    let mut events = HashSet::new();
+    reader.skipped_or_waiting(endpoint.server_id.as_deref(), |record| {
+        let has_its_name = record.endpoint.as_deref() == Some(&endpoint.name);
+        let lacked_setup = matches!(
+            record.reason,
+            Some(Reason::NoEndpoint | Reason::NotConfigured | Reason::NotVerified)
+        );
+        if !lacked_setup && (has_its_name || record.status == Status::Skipped) {
+            return Ok(());
         }
-    }
+        let Some(row) = reader.row(record.seq)? else { return Ok(()) };
+        let Some(event) = row.delivery.event() else { return Ok(()) };
+        let can_reach_it = if has_its_name || record.endpoint.is_none() {
+            endpoints.route(event).iter().any(is_it)
+        } else {
+            endpoints.receiver_of(&row.delivery).is_none()
+                && endpoints.successors(event, record.protocol.as_deref()).iter().any(is_it)
+                && !reader.has_delivery_to(&endpoint.name, event)?
+        };
+        // One event may have been kept twice, under two names.
+        if can_reach_it
+            && endpoint.admission(event) == Admission::Open
+            && events.insert(event.duplicate_key().map(str::to_owned))
+        {
+            kept.push(record);
+        }
+        Ok(())
+    })?;
     Ok(kept)
 }

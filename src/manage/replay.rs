@@ -3,9 +3,12 @@
 use serde::Serialize;
 
 use super::manager::{Manager, Result, no_such_delivery};
+use crate::config::Config;
 use crate::delivery::backlog::{self, ReplayRefusal};
 use crate::delivery::{DeliveryId, Reason, Status};
+use crate::engine::record::move_to_successors;
 use crate::error::{Problem, Refusal, RefusalKind};
+use crate::event::Stage;
 use crate::store::{self, DeliveryRecord, Filter, Transaction};
 
 const REPLAYS_PER_COMMIT: usize = 256;
@@ -17,6 +20,8 @@ pub struct ReplayChoice {
     pub id: DeliveryId,
     /// Its status when it was chosen.
     pub seen_as: Status,
+    /// For a step of a referral.
+    pub stage: Option<Stage>,
 }
 
 #[derive(Default)]
@@ -47,7 +52,8 @@ pub struct ReplayPage {
 
 impl From<&DeliveryRecord> for ReplayChoice {
     fn from(record: &DeliveryRecord) -> Self {
-        Self { id: record.id, seen_as: record.status }
+        let stage = record.event.as_deref().and_then(|name| name.parse().ok());
+        Self { id: record.id, seen_as: record.status, stage }
     }
 }
 
@@ -68,10 +74,27 @@ pub fn needing_replay(mut of_event: Vec<DeliveryRecord>) -> Vec<DeliveryRecord> 
 impl Manager {
     /// Puts the next run of each delivery that allows it into its backlog, where the daemon finds it.
     pub async fn replay(&self, chosen: Vec<ReplayChoice>) -> Result<ReplayOutcome> {
+        self.replay_with_progress(chosen, |_| {}).await
+    }
+
+    /// `progress` gets the size of each batch that is done.
+    pub async fn replay_with_progress(
+        &self,
+        mut chosen: Vec<ReplayChoice>,
+        progress: impl Fn(usize) + Send + 'static,
+    ) -> Result<ReplayOutcome> {
+        // A later step waits only for the earlier ones that have started.
+        chosen.sort_by_key(|choice| choice.stage.map(|stage| stage as u8));
+        // A command may lack the registry's key. Each delivery then stays with its endpoint's name.
+        let config = self.config().ok();
         let replay_all = |log: store::Log| async move {
             let mut all = ReplayOutcome::default();
             for batch in chosen.chunks(REPLAYS_PER_COMMIT).map(<[_]>::to_vec) {
-                let outcome = log.write(move |tx| replay_batch(tx, &batch)).await;
+                let size = batch.len();
+                let config = config.clone();
+                let outcome =
+                    log.write(move |tx| replay_batch(tx, config.as_deref(), &batch)).await;
+                progress(size);
                 all.count += outcome.count;
                 all.refused.extend(outcome.refused);
             }
@@ -128,9 +151,13 @@ impl Cursor {
     }
 }
 
-fn replay_batch(tx: &mut Transaction<'_>, chosen: &[ReplayChoice]) -> store::Result<ReplayOutcome> {
+fn replay_batch(
+    tx: &mut Transaction<'_>,
+    config: Option<&Config>,
+    chosen: &[ReplayChoice],
+) -> store::Result<ReplayOutcome> {
     let mut outcome = ReplayOutcome::default();
-    for &ReplayChoice { id, seen_as } in chosen {
+    for &ReplayChoice { id, seen_as, .. } in chosen {
         let Some(row) = tx.find(id)? else { continue };
         match backlog::replay(row.state) {
             Ok(_) if row.state.status == Status::Delivered && seen_as != Status::Delivered => {
@@ -140,7 +167,10 @@ fn replay_batch(tx: &mut Transaction<'_>, chosen: &[ReplayChoice]) -> store::Res
                 if row.delivery.endpoint.as_ref().is_some_and(|name| tx.paused().contains(name)) {
                     change.state.reason = Some(Reason::Paused);
                 }
-                tx.update(&row, &change)?;
+                let endpoints = config.map(|config| &config.endpoints);
+                if !endpoints.map_or(Ok(false), |all| move_to_successors(tx, all, &row))? {
+                    tx.update(&row, &change)?;
+                }
                 outcome.count += 1;
             }
             Err(why) => outcome.refused.push((id, why)),

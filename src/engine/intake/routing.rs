@@ -87,7 +87,7 @@ pub fn route(
     }
     let event = Arc::new(event);
     let deliveries = deliveries(config, &event);
-    let lacks_endpoint = deliveries.is_empty() || config.endpoints.lacks_own_endpoint(&event);
+    let lacks_endpoint = config.endpoints.must_keep(&event);
     Routed {
         skip: lacks_endpoint.then(|| unrouted(raw, event, id_is_generated, deliveries.len())),
         deliveries,

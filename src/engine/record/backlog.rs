@@ -35,6 +35,11 @@ impl EngineTransaction<'_, '_> {
                 break;
             }
             let oldest = self.log.oldest(&head)?;
+            // A replayed message that is yet to be routed may be an earlier step of this referral.
+            if oldest.row.delivery.sequence().is_some() && self.reroute_one()? {
+                passed_over += head.size;
+                continue;
+            }
             let Some(change) = self.decide_on_oldest(endpoint, &oldest)? else { break };
             let committed = self.update(&oldest.row, change)?;
             if committed.next == NextAction::Send {

@@ -1,6 +1,6 @@
 //! The transactions for a message that has come, and for a copy that has been published.
 
-use super::{Committed, EngineTransaction};
+use super::{Committed, EngineTransaction, move_to_successors};
 use crate::delivery::{
     self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition, backlog,
 };
@@ -70,7 +70,12 @@ impl EngineTransaction<'_, '_> {
         }
         let Some(mut row) = logged else {
             change.state.redelivered = incoming.redelivered;
-            return self.insert(delivery, change);
+            let committed = self.insert(delivery, change)?;
+            if committed.row.state.reason == Some(Reason::NoEndpoint) {
+                // Its endpoint has been renamed since it was routed.
+                move_to_successors(self.log, &self.settings.config.endpoints, &committed.row)?;
+            }
+            return Ok(committed);
         };
         let is_skipped_again = delivery.endpoint.is_none() && !change.entries.is_empty();
         if change.state.progress.run > row.state.progress.run || is_skipped_again {

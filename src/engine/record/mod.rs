@@ -10,9 +10,11 @@ mod outage;
 mod repair;
 mod request;
 mod reroute;
+mod successors;
 mod transaction;
 
 pub use backlog::BacklogRead;
 pub use committer::{Committer, commit};
 pub use message::{IfBusy, Incoming};
+pub use successors::move_to_successors;
 pub use transaction::{Committed, Effects, EngineTransaction};

@@ -49,7 +49,12 @@ impl<'a> EngineTransaction<'a, '_> {
         delivery: &Delivery,
         of_lane: &Admission,
     ) -> Result<Admission> {
-        let Some(name) = &delivery.endpoint else { return Ok(of_lane.clone()) };
+        let Some(name) = &delivery.endpoint else {
+            // Its endpoint was made after it was routed, and a `replay_since` may have missed it.
+            let must_keep = |event| self.settings.config.endpoints.must_keep(event);
+            let has_endpoint_now = delivery.event().is_some_and(|event| !must_keep(event));
+            return Ok(if has_endpoint_now { Admission::JoinBacklog } else { of_lane.clone() });
+        };
         let of_config = self.settings.admission(delivery);
         if of_config != Admission::Open {
             return Ok(of_config);

@@ -206,7 +206,7 @@ async fn play(
         Happening::Replay => {
             let rows = with(|world| world.invariants.log.as_ref().unwrap().given_up());
             with(|world| rows.iter().for_each(|row| world.invariants.replayed(&row.delivery)));
-            let choose = |id| ReplayChoice { id, seen_as: Status::Exhausted };
+            let choose = |id| ReplayChoice { id, seen_as: Status::Exhausted, stage: None };
             let registry = SharedRegistry::new(current.clone());
             let manager = Manager::in_daemon(registry, log.clone(), ReaderPool::new(path, 1));
             manager.replay(rows.iter().map(|row| choose(row.delivery.id)).collect()).await.unwrap();

@@ -43,6 +43,12 @@ pub fn seq_of(sql: &Connection, id: DeliveryId) -> Result<Option<i64>> {
     Ok(sql.prepare_cached(query)?.query_row((key(id), id), |row| row.get(0)).optional()?)
 }
 
+/// Quicker than [`seq_of`], and may miss the rows of the last seconds.
+pub fn indexed_seq_of(sql: &Connection, id: DeliveryId) -> Result<Option<i64>> {
+    let query = "SELECT seq FROM ids CROSS JOIN deliveries USING (seq) WHERE key = ? AND id = ?";
+    Ok(sql.prepare_cached(query)?.query_row((key(id), id), |row| row.get(0)).optional()?)
+}
+
 /// As [`seq_of`], for the first 12 digits of an id or more. `None` also if they fit several.
 pub fn seq_of_start(sql: &Connection, start: &str) -> Result<Option<i64>> {
     let padded = format!("{start:0<24}").parse().ok().filter(|_| start.len() >= SHORT_ID_DIGITS);

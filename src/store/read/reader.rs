@@ -10,9 +10,9 @@ use rusqlite::{Connection, OptionalExtension};
 use super::records::Rfc3339;
 use super::search::Search;
 use crate::delivery::diagnosis::{self, Diagnosis};
-use crate::delivery::{Payload, Reason, Status, backlog};
+use crate::delivery::{DeliveryId, Payload, Reason, Status, backlog};
 use crate::error::Problem;
-use crate::event::{normal_id, suggest};
+use crate::event::{Event, normal_id, suggest};
 use crate::store::index::ids;
 use crate::store::index::summary::Table;
 use crate::store::index::terms::stored_field;
@@ -163,6 +163,41 @@ impl Reader {
             .deliveries(&Filter { statuses, ..filter.clone() }, Order::After(after))?
             .map(if_allowed)
             .filter_map(Result::transpose))
+    }
+
+    /// A server's skipped and waiting deliveries, oldest first. With no server, all skipped ones.
+    pub fn skipped_or_waiting(
+        &self,
+        server_id: Option<&str>,
+        mut visit: impl FnMut(DeliveryRecord) -> Result<()>,
+    ) -> Result<()> {
+        if server_id.is_none() || self.format < 3 {
+            let waiting = server_id.iter().flat_map(|_| [Status::Pending, Status::Failed]);
+            let statuses = waiting.chain([Status::Skipped]).collect();
+            let filter =
+                Filter { statuses, server_id: server_id.map(Into::into), ..Filter::default() };
+            return self.deliveries(&filter, Order::After(0))?.try_for_each(|found| visit(found?));
+        }
+        let columns = DeliveryRecord::select_list("d", self.format);
+        let mut select = self.sql.prepare_cached(&format!(
+            "SELECT {columns} FROM deliveries d INDEXED BY deliveries_by_server WHERE server_id = ?
+             AND (status = 'pending' OR status = 'failed' OR status = 'skipped') ORDER BY seq"
+        ))?;
+        select.query_map([server_id], DeliveryRecord::read)?.try_for_each(|found| visit(found?))
+    }
+
+    /// One that has been moved on to another endpoint does not count, and the newest may be missed.
+    pub fn has_delivery_to(&self, endpoint: &str, event: &Event) -> Result<bool> {
+        let usual = DeliveryId::of_event(Some(endpoint), event);
+        for id in [usual, usual.after_handover(event.server_id.as_deref().unwrap_or_default())] {
+            let Some(seq) = ids::indexed_seq_of(&self.sql, id)? else { return Ok(false) };
+            if let Some(row) = self.row(seq)?
+                && row.delivery.server_id() == event.server_id.as_deref()
+            {
+                return Ok(row.state.reason != Some(Reason::Rerouted));
+            }
+        }
+        Ok(false)
     }
 
     /// The seq of the newest delivery.

@@ -115,6 +115,13 @@ impl Transaction<'_> {
         self.log(StoredDelivery { state: change.state, ..row.clone() }, &change.entries)
     }
 
+    /// `None` for a row from before format 3, and for one with no endpoint.
+    pub fn protocol_of(&self, row: &StoredDelivery) -> Result<Option<String>> {
+        let mut select =
+            self.sql.prepare_cached("SELECT protocol FROM deliveries WHERE seq = ?")?;
+        Ok(select.query_row([row.seq], |row| row.get(0))?)
+    }
+
     pub fn set_protocol(&self, row: &StoredDelivery, protocol: &str) -> Result<()> {
         let sql = "UPDATE deliveries SET protocol = ?1 WHERE seq = ?2 AND protocol IS NOT ?1";
         self.sql.prepare_cached(sql)?.execute((protocol, row.seq))?;

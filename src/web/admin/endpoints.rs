@@ -50,7 +50,7 @@ pub struct SavedEndpoint {
     #[schema(value_type = ShownSettings)]
     settings: Document,
     warning: Option<String>,
-    /// How many skipped events it could take. Null if the log cannot be read.
+    /// How many skipped or waiting events it could take. Null if the log cannot be read.
     replayable: Option<usize>,
     /// How many of those `replay_since` has sent.
     replayed: usize,
@@ -123,12 +123,9 @@ async fn save(
     settings.extend(saved.secret.map(|secret| ("secret".to_owned(), secret.into())));
     let warning = endpoint.warning();
     // A fault of the log does not fail the reply, which may hold the only copy of a secret.
-    let kept = manager.kept_for(manager.config()?, endpoint).await.ok();
-    let replayed = match kept.as_ref().zip(since) {
-        Some((kept, since)) => manager.replay_kept(kept, since).await.unwrap_or(0),
-        None => 0,
-    };
-    let replayable = kept.map(|kept| kept.len());
+    let kept = manager.offer_kept_events(endpoint, since).await.ok();
+    let replayed = kept.as_ref().map_or(0, |kept| kept.replayed);
+    let replayable = kept.map(|kept| kept.replayable);
     let status = if saved.created { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, Json(SavedEndpoint { settings, warning, replayable, replayed })))
 }
