@@ -1,6 +1,6 @@
 //! Which endpoints an event goes to.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use rpds::HashTrieMapSync;
@@ -23,7 +23,8 @@ pub struct Endpoints {
     /// The rest, by the exact names that they take and by what their patterns start with.
     by_event: Index,
     by_prefix: Index,
-    carrying: HashMap<EventKinds, usize>,
+    /// What the site has had endpoints for. Removing the last one may be a mistake, so this stays.
+    expected: HashSet<EventKinds>,
 }
 
 type Index = HashTrieMapSync<String, Vec<Arc<Endpoint>>>;
@@ -33,7 +34,7 @@ impl Endpoints {
     pub fn insert(&mut self, endpoint: Endpoint) {
         self.remove(&endpoint.name);
         let endpoint = Arc::new(endpoint);
-        *self.carrying.entry(endpoint.protocol.carries).or_default() += 1;
+        self.expected.insert(endpoint.protocol.carries);
         self.for_each_key(&endpoint, |index, key| match index.get_mut(key) {
             Some(list) => list.push(endpoint.clone()),
             None => index.insert_mut(key.to_owned(), vec![endpoint.clone()]),
@@ -44,7 +45,6 @@ impl Endpoints {
     pub fn remove(&mut self, name: &str) {
         let Some(endpoint) = self.get(name).cloned() else { return };
         self.by_name.remove_mut(name);
-        *self.carrying.entry(endpoint.protocol.carries).or_default() -= 1;
         self.for_each_key(&endpoint, |index, key| {
             let Some(list) = index.get_mut(key) else { return };
             list.retain(|other| !Arc::ptr_eq(other, &endpoint));
@@ -64,6 +64,14 @@ impl Endpoints {
                 None => change(&mut self.by_event, pattern),
             }
         }
+    }
+
+    pub fn expected_kinds(&self) -> impl Iterator<Item = EventKinds> {
+        self.expected.iter().copied()
+    }
+
+    pub fn expect(&mut self, kinds: impl IntoIterator<Item = EventKinds>) {
+        self.expected.extend(kinds);
     }
 
     pub fn count(&self) -> usize {
@@ -117,7 +125,7 @@ impl Endpoints {
             Kind::Other(_) => return false,
         };
         let of_server = event.server_id.as_ref().and_then(|id| self.by_server.get(id));
-        self.carrying.get(&needed) > Some(&0)
+        self.expected.contains(&needed)
             && !of_server
                 .into_iter()
                 .flatten()

@@ -11,6 +11,7 @@ use crate::delivery::scheduler::{LaneSettings, SharedLimits};
 use crate::delivery::{Admission, Delivery, Reason, RetryRules, Schedule};
 use crate::endpoint::Endpoint;
 use crate::error::{Problem, Refusal};
+use crate::protocol::EventKinds;
 use crate::registry::{Registry, Revision};
 use crate::time::UnixMillis;
 use crate::transport::HttpClient;
@@ -25,6 +26,7 @@ const MAX_REQUEST_BYTES: usize = 20 << 20;
 /// An open request holds its event, and the bytes that are sent for it.
 pub const EVENT_MEMORY_FACTOR: usize = 2;
 
+#[derive(Clone)]
 pub struct Settings {
     pub config: Arc<Config>,
     pub http: Arc<HttpClient>,
@@ -58,11 +60,23 @@ impl CurrentSettings {
 
     pub fn replace(&self, mut settings: Settings) {
         settings.in_force_since = UnixMillis::now();
+        let before = self.get();
+        Arc::make_mut(&mut settings.config)
+            .endpoints
+            .expect(before.config.endpoints.expected_kinds());
         let old = self.current.send_replace(Arc::new(settings));
         // Open requests keep the old client alive.
         if !Arc::ptr_eq(&old.http, &self.get().http) {
             old.http.stop_keeping_connections();
         }
+    }
+
+    /// For a start, with the kinds of event that the site had endpoints for before.
+    pub(super) async fn expect(&self, kinds: Vec<EventKinds>) {
+        let _turn = self.turn_to_change().await;
+        let mut settings = Settings::clone(&self.get());
+        Arc::make_mut(&mut settings.config).endpoints.expect(kinds);
+        self.replace(settings);
     }
 
     pub fn subscribe(&self) -> watch::Receiver<Arc<Settings>> {

@@ -58,7 +58,9 @@ pub struct NotSent {
     pub words: &'static str,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// The log stores these names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub enum EventKinds {
     Votes,
     Referrals,

@@ -25,8 +25,11 @@ impl EngineTransaction<'_, '_> {
         Ok(rows.last().map(|row| row.seq))
     }
 
-    /// Moves pauses with the names that have changed hands. Returns the endpoints that are paused.
+    /// Notes what the endpoints carry, and which names have changed hands.
+    /// Returns the endpoints that are paused.
     pub fn follow_settings(&mut self) -> Result<Arc<HashSet<Arc<str>>>> {
+        let mut kinds = self.settings.config.endpoints.expected_kinds();
+        kinds.try_for_each(|kind| self.log.expect(kind))?;
         self.log.names_with_a_pause()?.iter().try_for_each(|name| self.assign_name(name))?;
         Ok(self.log.paused().clone())
     }

@@ -49,6 +49,8 @@ impl Maintenance {
             tx.log.names_without_server()?.iter().try_for_each(|name| tx.assign_name(name))
         };
         self.committer.commit(assign_all).await;
+        let expected = self.committer.log.write(|tx| tx.expected_kinds()).await;
+        self.committer.settings.expect(expected).await;
         tokio::spawn(self.clone().watch_log());
         tokio::spawn(self.clone().scan_backlogs());
         tokio::spawn(self.clone().handle_deliveries_without_lane());

@@ -4,6 +4,7 @@ pub mod cache;
 pub mod connection;
 pub mod dry_run;
 pub mod durability;
+mod expected;
 mod handover;
 pub mod health;
 pub mod outages;
