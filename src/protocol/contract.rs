@@ -118,6 +118,8 @@ pub struct Reply {
     pub body: String,
     /// False when the body was cut short, by the receiver or by our limits.
     pub complete: bool,
+    /// It is not complete because the time ran out.
+    pub timed_out: bool,
     /// What is wrong with its headers. The status counts all the same.
     pub flaw: Option<&'static str>,
     pub location: Option<String>,

@@ -8,6 +8,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustls::{AlertDescription, CertificateError, PeerIncompatible};
 
+use super::deadline::Deadline;
 use super::names::LookupError;
 use super::own_fault;
 use super::resolver::ResolveError;
@@ -23,15 +24,39 @@ pub struct Failure {
     pub is_stale_connection: bool,
     /// No byte of the request was sent.
     pub(super) was_connecting: bool,
+    /// The whole request was sent, and the time ran out with no answer and no close.
+    pub may_have_run: bool,
 }
 
 impl Failure {
     pub(super) fn new(cause: FailureCause, words: impl Into<String>) -> Self {
-        Self { cause, words: words.into(), is_stale_connection: false, was_connecting: false }
+        Self {
+            cause,
+            words: words.into(),
+            is_stale_connection: false,
+            was_connecting: false,
+            may_have_run: false,
+        }
     }
 
     pub(super) fn timeout(after: Duration) -> Self {
         Self::new(FailureCause::Timeout, format!("timeout: no reply within {}", format_span(after)))
+    }
+
+    pub(super) fn of_stall() -> Self {
+        Self::new(
+            FailureCause::Local,
+            "hookhop stood still, as in a paused VM, during this request",
+        )
+    }
+
+    /// While we stand still, our other timers run out and receivers give up on us.
+    pub(super) fn unless_stalled(self, deadline: &Deadline) -> Self {
+        use FailureCause::*;
+        let may_be_ours = matches!(self.cause, Timeout | DnsTimeout | Closed)
+            && !self.may_have_run
+            && !self.is_stale_connection;
+        if may_be_ours && deadline.has_stalled() { Self::of_stall() } else { self }
     }
 
     pub(super) fn is_unanswered(&self) -> bool {

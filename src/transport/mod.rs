@@ -3,6 +3,7 @@
 
 mod algorithms;
 pub mod certificate;
+mod deadline;
 mod endpoint_tls;
 mod failure;
 mod guard;

@@ -1,9 +1,11 @@
 //! One exchange over plain TCP: a greeting, one packet, and a reply, within bounds of time and size.
 
+use std::time::Duration;
+
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::time::{Instant, timeout_at};
 
 use super::Failure;
+use super::deadline::Deadline;
 use super::http::{HttpClient, Stream};
 use crate::delivery::FailureCause;
 use crate::endpoint::Endpoint;
@@ -22,7 +24,8 @@ enum LineEnd {
 
 pub struct Greeted {
     stream: BufReader<Stream>,
-    deadline: Instant,
+    deadline: Deadline,
+    timeout: Duration,
     pub greeting: String,
 }
 
@@ -33,14 +36,20 @@ impl Greeted {
         endpoint: &Endpoint,
         starts: &str,
     ) -> Result<Self, Failure> {
-        let deadline = Instant::now() + endpoint.timeout;
-        let stream = client.open_tcp(endpoint, deadline).await?;
+        let deadline = Deadline::after(endpoint.timeout);
+        let opened = client.open_tcp(endpoint, &deadline).await;
+        let stream = opened.map_err(|failure| failure.unless_stalled(&deadline))?;
         let mut this = Self {
             stream: BufReader::with_capacity(512, stream),
             deadline,
+            timeout: endpoint.timeout,
             greeting: String::new(),
         };
         let (line, end) = this.line().await;
+        // The server may have closed meanwhile, and version 1 would take that for success.
+        if this.deadline.has_stalled() {
+            return Err(Failure::of_stall());
+        }
         let may_be_greeting =
             line.bytes().zip(starts.bytes()).all(|(found, expected)| found == expected);
         let (cause, words) = match end {
@@ -64,13 +73,14 @@ impl Greeted {
         Err(Failure::new(cause, words))
     }
 
-    /// A reply that is not `complete` did not come in time. An empty one is a close.
+    /// The reply has a whole timeout of its own. An empty one is a close, unless it has `timed_out`.
     pub async fn send(mut self, packet: &[u8]) -> Result<Reply, Failure> {
+        self.deadline = Deadline::after(self.timeout);
         let write = async {
             self.stream.write_all(packet).await?;
             self.stream.flush().await
         };
-        if !matches!(timeout_at(self.deadline, write).await, Ok(Ok(()))) {
+        if !matches!(self.deadline.limit(write).await, Some(Ok(()))) {
             return Err(Failure::new(
                 FailureCause::Closed,
                 "connection closed before the packet was sent",
@@ -79,18 +89,19 @@ impl Greeted {
         let (body, end) = self.line().await;
         let flaw = (end == LineEnd::Reset && body.is_empty())
             .then_some("the connection was reset before a reply");
-        Ok(Reply { flaw, body, complete: end != LineEnd::Timeout, ..Reply::default() })
+        let timed_out = end == LineEnd::Timeout;
+        Ok(Reply { flaw, body, complete: !timed_out, timed_out, ..Reply::default() })
     }
 
     async fn line(&mut self) -> (String, LineEnd) {
         let mut bytes = Vec::new();
         let mut limited = (&mut self.stream).take(MAX_LINE_BYTES as u64);
-        let end = match timeout_at(self.deadline, limited.read_until(b'\n', &mut bytes)).await {
-            Err(_) => LineEnd::Timeout,
-            Ok(Err(_)) => LineEnd::Reset,
-            Ok(_) if bytes.ends_with(b"\n") => LineEnd::Whole,
-            Ok(_) if bytes.len() == MAX_LINE_BYTES => LineEnd::TooLong,
-            Ok(_) => LineEnd::Closed,
+        let end = match self.deadline.limit(limited.read_until(b'\n', &mut bytes)).await {
+            None => LineEnd::Timeout,
+            Some(Err(_)) => LineEnd::Reset,
+            Some(_) if bytes.ends_with(b"\n") => LineEnd::Whole,
+            Some(_) if bytes.len() == MAX_LINE_BYTES => LineEnd::TooLong,
+            Some(_) => LineEnd::Closed,
         };
         (String::from_utf8_lossy(&bytes).trim().to_owned(), end)
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rustls::ClientConfig;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep};
 use url::Url;
 
 use super::connect::{self, NetworkPath, Stream};
@@ -21,12 +21,14 @@ use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::Problem;
 use crate::mutex::locked;
 use crate::protocol::{Reply, Request};
+use crate::transport::deadline::Deadline;
 use crate::transport::endpoint_tls::EndpointTls;
 use crate::transport::resolver::{ResolveError, Resolver, literal_address};
 use crate::transport::{Failure, names};
 
 /// A connection that closes later than this after our request was not closed for being idle.
 const STALE_WITHIN: Duration = Duration::from_secs(2);
+const REQUEST_TIMEOUT: u16 = 408;
 
 pub struct HttpClient {
     pub tls: EndpointTls,
@@ -84,7 +86,9 @@ impl HttpClient {
         if let Some(proxy) = &self.proxy {
             proxy.check_if_it_was_down().await?;
         }
-        let result = self.send_bytes(endpoint, url, &bytes, reuse).await;
+        let deadline = Deadline::after(endpoint.timeout);
+        let result = self.send_bytes(endpoint, url, &bytes, reuse, &deadline).await;
+        let result = result.map_err(|failure| failure.unless_stalled(&deadline));
         let may_be_the_proxy = match &result {
             Ok(reply) => reply.status == proxy::LOGIN_REQUIRED,
             Err(failure) => failure.was_connecting || failure.is_unanswered(),
@@ -101,9 +105,8 @@ impl HttpClient {
         url: &Url,
         bytes: &[u8],
         reuse: Reuse,
+        deadline: &Deadline,
     ) -> Result<Reply, Failure> {
-        let started = Instant::now();
-        let deadline = started + endpoint.timeout;
         let tls = self
             .tls
             .of(endpoint)
@@ -121,15 +124,15 @@ impl HttpClient {
         let idle = if reuse == Reuse::Allowed { locked(&self.pool).take(&key) } else { None };
         let (connection, received) = match idle {
             Some(mut connection) => {
-                let received =
-                    exchange(&mut connection.stream, bytes, ConnectionAge::Reused, deadline);
-                let received = received.await.map_err(|why| {
-                    let mut failure = failure_of(why, endpoint.timeout);
-                    failure.is_stale_connection =
-                        failure.cause == FailureCause::Closed && started.elapsed() < STALE_WITHIN;
-                    failure
-                })?;
-                (connection, received)
+                let received = exchange(
+                    &mut connection.stream,
+                    bytes,
+                    ConnectionAge::Reused,
+                    deadline,
+                    endpoint.timeout,
+                );
+                let received = received.await;
+                (connection, unless_stale(received, deadline.elapsed())?)
             }
             None => {
                 let opening = self.on_new_connection(endpoint, url, &tls.client, bytes, deadline);
@@ -142,7 +145,7 @@ impl HttpClient {
                 (connection, received)
             }
         };
-        connection.counted.replied(started.elapsed());
+        connection.counted.replied(deadline.elapsed());
         if received.allows_reuse {
             locked(&self.pool).put(key, connection, std::time::Instant::now());
         }
@@ -152,28 +155,26 @@ impl HttpClient {
     pub async fn open_tcp(
         &self,
         endpoint: &Endpoint,
-        deadline: Instant,
+        deadline: &Deadline,
     ) -> Result<Stream, Failure> {
         let url = Url::parse(&format!("http://{}", endpoint.host))
             .map_err(|error| Failure::of_chain(&error))?;
         let tls = &self.tls.usual.client;
         let Some(proxy) = &self.proxy else {
-            let path = NetworkPath::Direct(
-                self.resolver(endpoint).permitted_addresses(&url, deadline).await?,
-            );
-            let opening = connect::open(&url, path, tls, deadline.duration_since(Instant::now()));
-            let opened = timeout_at(deadline, opening)
-                .await
-                .unwrap_or(Err(Failure::timeout(endpoint.timeout)));
+            let path = self.direct_path(endpoint, &url, deadline).await?;
+            let opening = connect::open(&url, path, tls, deadline.ends() - Instant::now());
+            let opened =
+                deadline.limit(opening).await.unwrap_or(Err(Failure::timeout(endpoint.timeout)));
             return opened.inspect_err(|_| names::forget(url.host_str().unwrap_or_default()));
         };
         self.check_before_proxy(endpoint, &url, deadline).await?;
-        proxy.check_if_it_was_down().await?;
-        let opened = timeout_at(deadline, proxy.tunnel(&endpoint.host))
+        deadline.watch(proxy.check_if_it_was_down()).await?;
+        let opened = deadline
+            .limit(proxy.tunnel(&endpoint.host))
             .await
             .unwrap_or(Err(Failure::timeout(endpoint.timeout)));
         if opened.as_ref().is_err_and(Failure::is_unanswered) {
-            proxy.check().await?;
+            deadline.watch(proxy.check()).await?;
         }
         opened
     }
@@ -185,16 +186,27 @@ impl HttpClient {
         }
     }
 
+    async fn direct_path(
+        &self,
+        endpoint: &Endpoint,
+        url: &Url,
+        deadline: &Deadline,
+    ) -> Result<NetworkPath<'static>, Failure> {
+        let lookup = self.resolver(endpoint).permitted_addresses(url, deadline.ends());
+        Ok(NetworkPath::Direct(deadline.watch(lookup).await?))
+    }
+
     async fn check_before_proxy(
         &self,
         endpoint: &Endpoint,
         url: &Url,
-        deadline: Instant,
+        deadline: &Deadline,
     ) -> Result<(), Failure> {
         if self.proxy_resolves && literal_address(url).is_none() {
             return Ok(());
         }
-        self.resolver(endpoint).check_all(url, deadline).await.map_err(before_proxy)
+        let lookup = self.resolver(endpoint).check_all(url, deadline.ends());
+        deadline.watch(lookup).await.map_err(before_proxy)
     }
 
     async fn on_new_connection(
@@ -203,27 +215,25 @@ impl HttpClient {
         url: &Url,
         tls: &ClientConfig,
         bytes: &[u8],
-        deadline: Instant,
+        deadline: &Deadline,
     ) -> Result<(Connection, Received), Failure> {
         let timeout = endpoint.timeout;
         let path = match &self.proxy {
             Some(proxy) => NetworkPath::Proxy(&proxy.url),
-            None => NetworkPath::Direct(
-                self.resolver(endpoint).permitted_addresses(url, deadline).await?,
-            ),
+            None => self.direct_path(endpoint, url, deadline).await?,
         };
         let counted = locked(&self.pool).origin(&endpoint.host).count_connection();
         let first_request = async {
-            let limit = deadline.duration_since(Instant::now());
+            let limit = deadline.ends() - Instant::now();
             let opening = connect::open(url, path, tls, limit);
-            let opened =
-                timeout_at(deadline, opening).await.unwrap_or(Err(Failure::timeout(timeout)));
+            let opened = deadline.limit(opening).await.unwrap_or(Err(Failure::timeout(timeout)));
             let mut stream = opened.map_err(|failure| {
                 names::forget(url.host_str().unwrap_or_default());
                 Failure { was_connecting: true, ..failure }
             })?;
-            let received = exchange(&mut stream, bytes, ConnectionAge::New, deadline).await;
-            Ok::<_, Failure>((stream, received.map_err(|why| failure_of(why, timeout))?))
+            let received =
+                exchange(&mut stream, bytes, ConnectionAge::New, deadline, timeout).await?;
+            Ok::<_, Failure>((stream, received))
         };
         let make_way = async {
             sleep(counted.first_reply_limit(timeout)).await;
@@ -249,6 +259,19 @@ fn before_proxy(error: ResolveError) -> Failure {
     failure
 }
 
+/// For a connection that was kept open. A receiver ends an idle one by closing it, or with a 408.
+fn unless_stale(result: Result<Received, Failure>, took: Duration) -> Result<Received, Failure> {
+    let failure = match result {
+        _ if took >= STALE_WITHIN => return result,
+        Ok(received) if received.reply.status == REQUEST_TIMEOUT => {
+            Failure::new(FailureCause::Closed, "the idle connection was ended with a 408")
+        }
+        Err(failure) if failure.cause == FailureCause::Closed => failure,
+        _ => return result,
+    };
+    Err(Failure { is_stale_connection: true, ..failure })
+}
+
 fn failure_of(why: NoReply, timeout: Duration) -> Failure {
     match why {
         NoReply::Timeout => Failure::timeout(timeout),
@@ -269,8 +292,9 @@ async fn exchange(
     stream: &mut Stream,
     request: &[u8],
     age: ConnectionAge,
-    deadline: Instant,
-) -> Result<Received, NoReply> {
+    deadline: &Deadline,
+    timeout: Duration,
+) -> Result<Received, Failure> {
     let (reader, mut writer) = tokio::io::split(stream);
     let mut is_written = false;
     let write = async {
@@ -282,11 +306,15 @@ async fn exchange(
         })
         .await
     };
-    let mut received = tokio::select! {
+    let received = tokio::select! {
         biased;
-        received = reply::read(reader, age, deadline) => received?,
+        received = reply::read(reader, age, deadline) => received,
         never = write => never,
     };
+    let mut received = received.map_err(|why| Failure {
+        may_have_run: is_written && matches!(why, NoReply::Timeout),
+        ..failure_of(why, timeout)
+    })?;
     received.allows_reuse &= is_written;
     Ok(received)
 }

@@ -5,11 +5,11 @@ use std::io;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt};
-use tokio::time::{Instant, timeout_at};
 
 use super::body::MAX_BODY_BYTES;
 use super::head::{self, Framing, Head, StatusLine};
 use crate::protocol::Reply;
+use crate::transport::deadline::Deadline;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_INTERIM_REPLIES: usize = 16;
@@ -43,41 +43,41 @@ pub enum ConnectionAge {
 pub async fn read(
     stream: impl AsyncRead + Unpin,
     age: ConnectionAge,
-    deadline: Instant,
+    deadline: &Deadline,
 ) -> Result<Received, NoReply> {
     let mut input = Input { stream, bytes: Vec::new(), deadline };
     let had_stray_bytes = age == ConnectionAge::Reused && input.skip_stray_bytes().await?;
     let Head { mut reply, framing, format, allows_reuse } = input.final_head().await?;
     let mut body = Vec::new();
-    reply.complete = input.body(framing, &mut body).await.is_ok();
+    let end = input.body(framing, &mut body).await;
+    reply.complete = end.is_ok();
+    reply.timed_out = matches!(end, Err(NoReply::Timeout));
     body.truncate(MAX_BODY_BYTES);
     reply.body = format.text(body);
     let is_clean = reply.complete && input.bytes.is_empty() && !had_stray_bytes;
     Ok(Received { reply, allows_reuse: allows_reuse && is_clean })
 }
 
-struct Input<R> {
+struct Input<'a, R> {
     stream: R,
     /// Read, and not yet used.
     bytes: Vec<u8>,
-    deadline: Instant,
+    deadline: &'a Deadline,
 }
 
-impl<R: AsyncRead + Unpin> Input<R> {
+impl<R: AsyncRead + Unpin> Input<'_, R> {
     async fn fill(&mut self) -> Result<(), NoReply> {
         self.bytes.reserve(1024);
-        match timeout_at(self.deadline, self.stream.read_buf(&mut self.bytes)).await {
-            Err(_) => Err(NoReply::Timeout),
-            Ok(Ok(0)) => Err(NoReply::Closed),
+        match self.deadline.limit(self.stream.read_buf(&mut self.bytes)).await {
+            None => Err(NoReply::Timeout),
+            Some(Ok(0)) => Err(NoReply::Closed),
             // Many servers close TLS without saying so first.
-            Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => Err(NoReply::Closed),
-            Ok(Err(error)) => Err(NoReply::Io(error)),
-            Ok(Ok(_)) => Ok(()),
+            Some(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Err(NoReply::Closed)
+            }
+            Some(Err(error)) => Err(NoReply::Io(error)),
+            Some(Ok(_)) => Ok(()),
         }
-    }
-
-    fn wait_at_most(&mut self, limit: Duration) {
-        self.deadline = self.deadline.min(Instant::now() + limit);
     }
 
     /// The last reply may have been longer than it said. Returns whether it was.
@@ -104,7 +104,7 @@ impl<R: AsyncRead + Unpin> Input<R> {
                 self.take_head().await?;
                 continue;
             }
-            self.wait_at_most(MAX_BODY_WAIT);
+            self.deadline.leave_at_most(MAX_BODY_WAIT);
             let flaw = match self.take_head().await {
                 Ok(bytes) => return Ok(head::parse(status, &bytes)),
                 Err(NoReply::NotHttp) => "the reply's headers are too large",
@@ -165,7 +165,7 @@ impl<R: AsyncRead + Unpin> Input<R> {
             Framing::Chunked => return self.take_chunks(body).await,
             Framing::UntilClose => usize::MAX,
             Framing::Unclear(most) => {
-                self.wait_at_most(MAX_UNCLEAR_BODY_WAIT);
+                self.deadline.leave_at_most(MAX_UNCLEAR_BODY_WAIT);
                 most
             }
         };
@@ -233,7 +233,7 @@ mod tests {
         let (ours, mut theirs) = tokio::io::duplex(piece);
         let bytes = bytes.to_vec();
         runtime.spawn(async move { theirs.write_all(&bytes).await });
-        let deadline = Instant::now() + Duration::from_secs(60);
+        let deadline = &Deadline::after(Duration::from_secs(60));
         let Received { reply, allows_reuse } = runtime.block_on(read(ours, age, deadline)).ok()?;
         Some((reply.status, reply.body, reply.complete, allows_reuse))
     }
