@@ -16,8 +16,10 @@ use crate::manage::replay::{ReplayChoice, ReplayOutcome, needing_replay};
 use crate::store::{self, DeliveryRecord, Filter, Reader};
 
 #[derive(clap::Args)]
-#[command(after_help = "Without --status, filters take only exhausted and skipped deliveries.\n\n\
-    Examples:\n  hookhop replay 3f9c2a7d41b08e65c7d1a2f0\n  hookhop replay --status exhausted --endpoint my-server --since 1d")]
+#[command(
+    after_help = "Without --status, filters take only exhausted and skipped deliveries.\nThey take those in doubt only with --reason in_doubt.\n\n\
+    Examples:\n  hookhop replay 3f9c2a7d41b08e65c7d1a2f0\n  hookhop replay --status exhausted --endpoint my-server --since 1d"
+)]
 pub struct Args {
     /// Delivery ids, or event ids
     #[arg(value_name = "ID", conflicts_with = "FilterArgs")]

@@ -10,7 +10,7 @@ pub const MAX_RETRY_AFTER: Duration = Duration::from_secs(6 * 3600);
 /// Delays from which any `Retry-After` can be built in a few dozen hops.
 const RETRY_AFTER_DELAYS: [u64; 4] = [1, 16, 4 * 60, 2 * 3600];
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Schedule(Arc<[Duration]>);
 
 impl Schedule {

@@ -21,6 +21,8 @@ pub enum Verdict {
     /// Retry, and pause the endpoint.
     Gone,
     NoReply(FailureCause),
+    /// The receiver has probably run it, and would run a retry too.
+    InDoubt,
     /// The receiver closed an idle connection just as it was reused.
     StaleConnection,
 }
@@ -70,6 +72,9 @@ pub fn settle(
         Verdict::Delivered(reason) => {
             let reason = reason.or(state.redelivered.then_some(Reason::Redelivered));
             count(change, detail, |change| change.finish(Status::Delivered, reason))
+        }
+        Verdict::InDoubt => {
+            count(change, detail, |change| change.finish(Status::Exhausted, Some(Reason::InDoubt)))
         }
         Verdict::Rejected => {
             count(change, detail, |change| change.finish(Status::Exhausted, Some(Reason::Rejected)))

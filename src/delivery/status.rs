@@ -45,6 +45,8 @@ named_enum! {
         Rejected,
         NoUsername,
         Expired,
+        /// It was sent whole and got no answer, and its receiver cannot spot a repeat.
+        InDoubt,
         /// Its copy is larger than the broker allows, so it cannot wait for a retry.
         CopyRefused,
         // Skipped.

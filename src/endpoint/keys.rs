@@ -35,6 +35,7 @@ keys! { LAST:
     RATE_LIMIT = Key::new("rate_limit", Kind::Text(rate));
     HONOR_RETRY_AFTER = Key::new("honor_retry_after", Kind::Flag)
         .or(|usual| Value::Flag(usual.honors_retry_after));
+    RETRY_IN_DOUBT = Key::new("retry_in_doubt", Kind::Flag);
     PAUSE_AFTER_FAILURES = Key::new("pause_after_failures", Kind::Number(1_000_000));
     PROBE = Key::new("probe", Kind::Span("30d"));
     HEADERS = Key::new("headers", Kind::Table(any_text, |_| true));

@@ -98,6 +98,11 @@ impl Endpoint {
         self.values.flag(&keys::HONOR_RETRY_AFTER) == Some(true)
     }
 
+    pub fn retries_in_doubt(&self) -> bool {
+        let usual = || (self.protocol.retries_in_doubt)(&self.values);
+        self.values.flag(&keys::RETRY_IN_DOUBT).unwrap_or_else(usual)
+    }
+
     /// The first of these keys with a secret that the contract cannot use, and why not.
     pub fn bad_secret<'k>(&self, among: &[&'k Key]) -> Option<(&'k Key, &'static str)> {
         let flaw = |key| self.protocol.secret.flaw(Some(self.values.secret(key)?), &self.values);
@@ -138,7 +143,9 @@ impl Endpoint {
 
     /// The longest time from one request's end to the next one's, while deliveries wait.
     pub fn slowest_turn(&self) -> Duration {
-        self.timeout.max(self.limits.spacing.unwrap_or_default())
+        let hold = self.schedule.gaps().iter().max().filter(|_| !self.retries_in_doubt());
+        let turn = self.timeout + hold.copied().unwrap_or_default();
+        turn.max(self.limits.spacing.unwrap_or_default())
     }
 
     /// `None` if no request can be made to it.
@@ -149,6 +156,7 @@ impl Endpoint {
             url_hash: BuildHasherDefault::<DefaultHasher>::new().hash_one(url.0.as_str()),
             limits: self.limits,
             timeout: self.timeout,
+            schedule: self.schedule.clone(),
         })
     }
 

@@ -20,6 +20,8 @@ pub struct Protocol {
     pub gaps: &'static [u64],
     pub timeout: Duration,
     pub honors_retry_after: bool,
+    /// The default of the key `retry_in_doubt`, given the endpoint's other keys.
+    pub retries_in_doubt: fn(&Values) -> bool,
     pub secret: SecretUse,
     /// The endpoint keys that only this contract reads.
     pub keys: &'static [&'static Key],
@@ -149,6 +151,7 @@ impl Protocol {
         gaps: &[60, 5 * 60, 30 * 60, 2 * 3600, 6 * 3600],
         timeout: Duration::from_secs(10),
         honors_retry_after: false,
+        retries_in_doubt: |_| true,
         secret: SecretUse::Text,
         keys: &[],
         events_of_server: &["*"],

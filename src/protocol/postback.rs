@@ -26,6 +26,7 @@ pub const PROTOCOL: Protocol = Protocol {
     secret: SecretUse::Placeholder(&PARAMS),
     keys: &[&METHOD, &PARAMS, &EXPECT],
     headers: &[],
+    retries_in_doubt: |values| values.table(&PARAMS).any(|(_, text)| text.contains("{heart_id}")),
     build,
     judge,
     diagnose,
@@ -61,7 +62,11 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
 /// PHP's `die()` still answers 200.
 fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
     let is_expected = signer.values.text(&EXPECT).is_none_or(|text| reply.body.contains(text));
-    if reply.is_success() && is_expected { Verdict::Delivered(None) } else { Verdict::Retry }
+    match reply.is_success() {
+        true if is_expected => Verdict::Delivered(None),
+        true if reply.timed_out => Verdict::InDoubt,
+        _ => Verdict::Retry,
+    }
 }
 
 fn diagnose(reply: &Reply) -> Option<Code> {

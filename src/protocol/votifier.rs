@@ -6,8 +6,8 @@ use serde_json::Value;
 use super::key::{Key, Kind, line};
 use super::mmolove::reward;
 use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, signing};
+use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;
-use crate::delivery::{FailureCause, Verdict};
 use crate::event::Event;
 use crate::event::json::ObjectWriter;
 
@@ -28,6 +28,7 @@ pub const PROTOCOL: Protocol = Protocol {
     name: "votifier",
     keys: &[&SERVICE_NAME],
     headers: &[],
+    retries_in_doubt: |_| false,
     wire: wire(packet),
     build,
     judge,
@@ -84,7 +85,7 @@ pub(super) fn judge(reply: &Reply, _: &SigningContext<'_>) -> Verdict {
     match serde_json::from_str::<Value>(&reply.body) {
         Ok(answer) if answer["status"] == "ok" => Verdict::Delivered(None),
         Ok(_) if diagnose(reply) == Some(Code::VotifierBadUsername) => Verdict::Rejected,
-        Err(_) if !reply.complete => Verdict::NoReply(FailureCause::Timeout),
+        Err(_) if reply.timed_out => Verdict::InDoubt,
         _ => Verdict::Retry,
     }
 }

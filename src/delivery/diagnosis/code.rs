@@ -58,6 +58,8 @@ codes! {
         "There is no route to the host. Check its address, and any firewall on the way.";
     Timeout: "no reply in time",
         "The server did not answer in time. Check that its firewall lets the request in, and make the script answer before it does slow work.";
+    InDoubt: "sent, but not answered",
+        "The server got the whole vote and did not answer in time, so the player was probably rewarded. It is not sent again by itself, since that could reward twice. Ask the player first, and make the server answer sooner.";
     ClosedEarly: "closed without a reply",
         "The server closed the connection without answering. Check its error log.";
     NotHttp: "reply is not HTTP",

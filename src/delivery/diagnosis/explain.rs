@@ -63,6 +63,7 @@ fn of_reason(reason: Reason) -> Option<Code> {
         Reason::Interrupted => Code::Interrupted,
         Reason::NoUsername => Code::NoUsername,
         Reason::Expired => Code::Expired,
+        Reason::InDoubt => Code::InDoubt,
         Reason::CopyRefused | Reason::TooLarge => Code::TooLarge,
         Reason::NoEndpoint => Code::NoEndpoint,
         Reason::NotVerified => Code::NotVerified,
@@ -138,6 +139,9 @@ fn operators_option(code: Code) -> Option<&'static str> {
         }
         Code::TlsClientCertificate => "The endpoint's client_cert_file presents one.",
         Code::Timeout => "Or raise the endpoint's timeout.",
+        Code::InDoubt => {
+            "Or raise the endpoint's timeout. If a second reward does no harm, set retry_in_doubt = true."
+        }
         Code::RateLimited => "The endpoint's rate_limit spaces its requests.",
         _ => return None,
     })

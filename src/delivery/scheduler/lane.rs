@@ -1,61 +1,22 @@
 //! One endpoint's lane: its open requests, what waits for it, and when it has room.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::doubts::Doubts;
+use super::lane_settings::{LaneSettings, RequestEnd, SLOW_AFTER};
 use super::limits::{Pace, PlaceInLine, SMALL_REQUEST_BYTES, Share};
 use super::width::{Sample, Width};
 use crate::delivery::DeliveryId;
 
 /// The longest that a delivery waits with its message unacked. After that it joins the backlog.
 pub const MAX_LANE_WAIT: Duration = Duration::from_secs(1);
-/// A lane is slow while its last reply took, or its oldest open request has taken, longer.
-pub const SLOW_AFTER: Duration = Duration::from_secs(1);
 /// A request that is this much later than usual may be the first of many slow ones.
 const LATE_BY: Duration = Duration::from_millis(100);
 /// Timers fire late. A rate limit may catch up by this much, or it would fall short of its rate.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
 const MIN_FAULT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_FAULT_PAUSE: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LaneLimits {
-    pub concurrency: usize,
-    /// The least time between two requests.
-    pub spacing: Option<Duration>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct LaneSettings {
-    pub host: Arc<str>,
-    /// Changes with the URL. What was learnt of the old receiver is then forgotten.
-    pub url_hash: u64,
-    pub limits: LaneLimits,
-    pub timeout: Duration,
-}
-
-/// How a request ended, as far as its lane cares.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RequestEnd {
-    /// The turn was not used.
-    NotMade,
-    /// A fault of our own prevented it.
-    OwnFault,
-    Replied(Duration),
-    /// It ended early with no reply.
-    Failed(Duration),
-    TimedOut,
-    /// The receiver wants no request for this long.
-    Throttled(Duration),
-}
-
-impl RequestEnd {
-    /// Whether it kept its lane for long and got no reply, as one to a host that is off does.
-    pub fn is_silence(self) -> bool {
-        self == Self::TimedOut || matches!(self, Self::Failed(took) if took > SLOW_AFTER)
-    }
-}
 
 /// A delivery that waits for its lane with its message unacked. `W` is how to answer it.
 pub struct Waiter<W> {
@@ -104,6 +65,7 @@ pub struct Lane<W> {
     pub timer: Option<Instant>,
     /// Zero unless the last request was prevented by a fault of our own.
     pub fault_pause: Duration,
+    pub doubts: Doubts,
     width: Width,
     last_took: Duration,
     /// When a request last ended, or the first of the open ones began.
@@ -128,6 +90,7 @@ impl<W> Lane<W> {
             place_in_line: None,
             timer: None,
             fault_pause: Duration::ZERO,
+            doubts: Doubts::default(),
             width: Width::new(),
             last_took: Duration::ZERO,
             last_activity: now,
@@ -144,6 +107,7 @@ impl<W> Lane<W> {
             self.outdated.extend(self.open.drain(..));
             self.busy_until = self.last_activity;
             self.width = Width::new();
+            self.doubts = Doubts::default();
             self.last_took = Duration::ZERO;
             self.fault_pause = Duration::ZERO;
         }
@@ -196,20 +160,29 @@ impl<W> Lane<W> {
     /// A lane that is short of turns gives them all to its backlog, so that the oldest go first.
     pub fn sends_newcomers_to_backlog(&self) -> bool {
         let is_short_of_turns =
-            self.pace == Pace::Slow || self.spacing().is_some() || !self.fault_pause.is_zero();
+            self.pace == Pace::Slow || self.spacing().is_some() || self.is_held_back();
         is_short_of_turns && self.backlog_reads > 0
     }
 
-    /// When the rate limit and the pause after a fault of our own allow the next request.
+    /// It then makes one request at a time.
+    fn is_held_back(&self) -> bool {
+        !self.fault_pause.is_zero() || self.doubts.held_until().is_some()
+    }
+
+    /// When the rate limit and any hold allow the next request.
     fn earliest_start(&self, now: Instant) -> Instant {
         let by_rate = self.last_rate_slot.zip(self.spacing()).map(|(last, gap)| last + gap);
-        by_rate.unwrap_or(now).max(self.last_activity + self.fault_pause).max(self.busy_until)
+        by_rate
+            .max(self.doubts.held_until())
+            .unwrap_or(now)
+            .max(self.last_activity + self.fault_pause)
+            .max(self.busy_until)
     }
 
     /// When the next request may start. `None` while that depends on an open one's end.
     pub fn room_at(&self, now: Instant) -> Option<Instant> {
         let open = self.open.len();
-        if open >= self.concurrency() || (open > 0 && !self.fault_pause.is_zero()) {
+        if open >= self.concurrency() || (open > 0 && self.is_held_back()) {
             return None;
         }
         let Some(beyond_width) = open.checked_sub(self.width.allowed()) else {
@@ -295,6 +268,9 @@ impl<W> Lane<W> {
         let request = self.open.remove(self.open.iter().position(is_it)?)?;
         self.move_trials_up(end, now);
         self.learn(&request, end, now);
+        if let Some(settings) = &self.settings {
+            self.doubts.request_ended(end, settings, now);
+        }
         self.width.cap_at(self.concurrency());
         Some(request.share)
     }
@@ -356,7 +332,7 @@ impl<W> Lane<W> {
                 self.width.failed(took, timeout);
                 took
             }
-            RequestEnd::TimedOut => {
+            RequestEnd::TimedOut | RequestEnd::InDoubt => {
                 self.width.timed_out(timeout, now);
                 self.busy_until = self.busy_until.max(now + request.leftover);
                 timeout

@@ -6,7 +6,9 @@ use std::collections::{BinaryHeap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::lane::{Lane, LaneSettings, MAX_LANE_WAIT, RequestEnd, Waiter};
+use super::doubts::Doubts;
+use super::lane::{Lane, MAX_LANE_WAIT, Waiter};
+use super::lane_settings::{LaneSettings, RequestEnd};
 use super::limits::{Pace, SMALL_REQUEST_BYTES, SharedLimits, Usage};
 use crate::delivery::Reason;
 
@@ -144,6 +146,15 @@ impl<W> Scheduler<W> {
         // Lanes that a shared limit kept waiting come before the one that has just had a turn.
         self.serve_lines(&share.host, now);
         self.advance(&request.endpoint, now);
+    }
+
+    /// A request from outside the lane, such as a test, has got through.
+    pub fn receiver_is_back(&mut self, endpoint: &Arc<str>, now: Instant) {
+        let lane = self.lanes.get_mut(endpoint);
+        if let Some(lane) = lane.filter(|lane| lane.doubts.held_until().is_some()) {
+            lane.doubts = Doubts::default();
+            self.advance(endpoint, now);
+        }
     }
 
     pub fn time_passed(&mut self, now: Instant) {

@@ -2,13 +2,16 @@
 //! `lane`, whose `width` follows its receiver's replies. `limits` are what the lanes share, and
 //! `machine` is the state machine over all of them: events go in, and actions come out.
 
+mod doubts;
 mod lane;
+mod lane_settings;
 mod limits;
 mod machine;
 #[cfg(test)]
 mod tests;
 mod width;
 
-pub use lane::{LaneLimits, LaneSettings, MAX_LANE_WAIT, RequestEnd, SLOW_AFTER, Waiter};
+pub use lane::{MAX_LANE_WAIT, Waiter};
+pub use lane_settings::{LaneLimits, LaneSettings, RequestEnd, SLOW_AFTER};
 pub use limits::SharedLimits;
 pub use machine::{Action, BacklogLeft, RequestId, Scheduler};

@@ -20,6 +20,7 @@ fn settings(host: &str) -> LaneSettings {
         url_hash: 0,
         limits: LaneLimits { concurrency: 16, spacing: None },
         timeout: TIMEOUT,
+        schedule: Default::default(),
     }
 }
 

@@ -27,6 +27,10 @@ impl EngineTransaction<'_, '_> {
         if row.state.status == Status::Delivered {
             let Some(outage) = before else { return Ok(()) };
             self.log.end_outage(&endpoint.name)?;
+            if row.state.one_shot {
+                // Its lane has not seen this reply, and may be holding its backlog.
+                self.log.request_backlog_scan();
+            }
             if outage.is_announced {
                 self.queue_event(about.recovered(routing::new_event_id(), outage, now), endpoint)?;
             }

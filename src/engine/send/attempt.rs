@@ -43,6 +43,7 @@ impl Attempt {
             Verdict::NoReply(
                 FailureCause::Timeout | FailureCause::DnsTimeout | FailureCause::Silent,
             ) => RequestEnd::TimedOut,
+            Verdict::InDoubt => RequestEnd::InDoubt,
             Verdict::Throttled(pause) => RequestEnd::Throttled(pause),
             Verdict::NoReply(_) => RequestEnd::Failed(took),
             _ => RequestEnd::Replied(took),
@@ -156,6 +157,15 @@ pub async fn make(
             diagnosed(of_failure(endpoint, &failure), endpoint, &Reply::default(), None)
         }
     };
+    if attempt.verdict == Verdict::InDoubt {
+        if endpoint.retries_in_doubt() || event.is_test() {
+            let has_status = attempt.detail.status_code.is_some();
+            attempt.verdict =
+                if has_status { Verdict::Retry } else { Verdict::NoReply(FailureCause::Timeout) };
+        } else {
+            attempt.detail.diagnosis = Some(Code::InDoubt);
+        }
+    }
     attempt.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
     attempt
 }
@@ -205,6 +215,8 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> 
 fn of_failure(endpoint: &Endpoint, failure: &Failure) -> Attempt {
     let verdict = if failure.is_stale_connection {
         Verdict::StaleConnection
+    } else if failure.may_have_run {
+        Verdict::InDoubt
     } else {
         Verdict::NoReply(failure.cause)
     };

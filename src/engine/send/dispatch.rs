@@ -147,6 +147,10 @@ impl Dispatcher {
         }
     }
 
+    pub fn receiver_is_back(&self, endpoint: &Arc<str>) {
+        self.with_scheduler(|scheduler, now| scheduler.receiver_is_back(endpoint, now));
+    }
+
     pub fn set_pauses(&self, paused: &Arc<HashSet<Arc<str>>>) {
         self.with_scheduler(|scheduler, now| scheduler.pauses_changed(paused, now));
     }

@@ -13,6 +13,7 @@ use crate::delivery::scheduler::BacklogLeft;
 use crate::engine::Lease;
 use crate::engine::record::{Committer, EngineTransaction};
 use crate::engine::send::copies::Copies;
+use crate::store::Transaction;
 use crate::time::UnixMillis;
 
 /// A command writes its resume or replay to the log, and the daemon sees it within this time.
@@ -80,9 +81,15 @@ impl Maintenance {
         loop {
             let paused = self.committer.commit(|tx| tx.follow_settings()).await;
             self.committer.dispatcher.set_pauses(&paused);
-            for endpoint in self.committer.log.write(|tx| tx.endpoints_with_backlog()).await {
-                self.committer.dispatcher.backlog_grew(&endpoint);
-            }
+            let read = |tx: &mut Transaction<'_>| {
+                let backlogs = tx.endpoints_with_backlog()?;
+                let mut not_failing = backlogs.clone();
+                not_failing.retain(|endpoint| !tx.has_outage(endpoint));
+                Ok((backlogs, not_failing))
+            };
+            let (backlogs, not_failing) = self.committer.log.write(read).await;
+            not_failing.iter().for_each(|name| self.committer.dispatcher.receiver_is_back(name));
+            backlogs.iter().for_each(|name| self.committer.dispatcher.backlog_grew(name));
             self.scan_done.notify_one();
             tokio::select! {
                 biased;

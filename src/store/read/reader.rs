@@ -143,7 +143,7 @@ impl Reader {
     }
 
     /// What a replay by filter takes, oldest first: exhausted and skipped deliveries, unless the filter
-    /// asks for others by status.
+    /// asks for others by status. Those in doubt must be asked for by their reason.
     pub fn replayable(
         &self,
         filter: &Filter,
@@ -152,8 +152,12 @@ impl Reader {
         let given_up = [Status::Exhausted, Status::Skipped];
         let statuses =
             if filter.statuses.is_empty() { given_up.into() } else { filter.statuses.clone() };
-        let if_allowed = |delivery: Result<DeliveryRecord>| {
+        let takes_doubts = filter.reason == Some(Reason::InDoubt);
+        let if_allowed = move |delivery: Result<DeliveryRecord>| {
             let delivery = delivery?;
+            if delivery.reason == Some(Reason::InDoubt) && !takes_doubts {
+                return Ok(None);
+            }
             Ok(self
                 .row(delivery.seq)?
                 .is_some_and(|row| backlog::replay(row.state).is_ok())

@@ -12,8 +12,12 @@ impl Transaction<'_> {
         self.cache.health.consecutive_failures(endpoint)
     }
 
+    pub fn has_outage(&self, endpoint: &str) -> bool {
+        self.cache.outages.contains(endpoint)
+    }
+
     pub fn outage(&self, endpoint: &str) -> Result<Option<Outage>> {
-        if !self.cache.outages.contains(endpoint) {
+        if !self.has_outage(endpoint) {
             return Ok(None);
         }
         let mut select = self.sql.prepare_cached(
