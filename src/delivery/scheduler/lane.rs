@@ -313,6 +313,7 @@ impl<W> Lane<W> {
                 }
                 let was_overtaken = request.overtaken_at.is_some_and(|at| now - at > took / 10);
                 let sample = Sample {
+                    silence: took.min(now - self.last_activity),
                     was_overtaken,
                     started,
                     took,

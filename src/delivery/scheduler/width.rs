@@ -8,6 +8,9 @@
 //!
 //! If replies are so uneven and so near the timeout that no such trial could show anything, the lane
 //! goes by the fastest, and widens when replies overtake each other. One timeout ends that for an hour.
+//!
+//! A quick receiver that now and then answers nothing for a long time may have one worker. Until its
+//! replies overtake each other, it gets only as many requests as could all stall it so, and still finish.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -18,6 +21,7 @@ const RESTING_WIDTH: usize = 4;
 /// Differences in reply time below this prove nothing.
 const MIN_EVIDENCE: Duration = Duration::from_millis(20);
 const TIMEOUTS_BETWEEN_FAILED_TRIALS: u32 = 6;
+const REPLIES_TO_FORGET_STALL: usize = 200;
 const REPLIES_AFTER_TIMEOUT: usize = 8;
 const CAUTION_AFTER_TIMEOUT: Duration = Duration::from_secs(3600);
 
@@ -29,6 +33,8 @@ pub struct Sample {
     pub filled_lane: bool,
     /// How many other requests were answered while it was open.
     pub replies_meanwhile: usize,
+    /// How long the receiver had answered nothing before this reply.
+    pub silence: Duration,
     /// A later request was answered well before it, which no serial receiver does.
     pub was_overtaken: bool,
     /// For a trial: how long a serial receiver would have kept it waiting.
@@ -53,6 +59,29 @@ pub struct Width {
     timed_out_at: Option<Instant>,
     /// The receiver itself is uneven: that was seen where waiting at the receiver cannot explain it.
     is_uneven: bool,
+    stall: Stall,
+}
+
+/// The receiver's longest recent silence.
+#[derive(Clone, Copy, Default)]
+struct Stall {
+    length: Duration,
+    replies_since: usize,
+    /// Replies have overtaken each other, so a slow request does not hold up the rest.
+    is_harmless: bool,
+}
+
+impl Stall {
+    fn observe(&mut self, sample: &Sample) {
+        self.replies_since += 1;
+        self.is_harmless |= sample.was_overtaken;
+        if sample.silence >= self.length / 2 {
+            self.length = self.length.max(sample.silence);
+            self.replies_since = 0;
+        } else if self.replies_since > REPLIES_TO_FORGET_STALL {
+            self.length = sample.silence;
+        }
+    }
 }
 
 /// How long a request may wait at the receiver and still finish in time.
@@ -74,6 +103,7 @@ impl Width {
             no_trial_before: None,
             timed_out_at: None,
             is_uneven: false,
+            stall: Stall::default(),
         }
     }
 
@@ -149,6 +179,16 @@ impl Width {
     }
 
     pub fn replied(&mut self, sample: &Sample, has_waiting: bool, timeout: Duration) {
+        self.follow_pace(sample, has_waiting, timeout);
+        self.stall.observe(sample);
+        let is_usually_quick = self.fastest_reply().is_some_and(|it| it * 4 < self.stall.length);
+        if is_usually_quick && !self.stall.is_harmless {
+            let fitting = (timeout * 9 / 10).div_duration_f64(self.stall.length) as usize;
+            self.cap_at(fitting.max(1));
+        }
+    }
+
+    fn follow_pace(&mut self, sample: &Sample, has_waiting: bool, timeout: Duration) {
         let now = sample.started + sample.took;
         if self.narrowed_at.is_some_and(|at| sample.started < at) {
             return;
@@ -222,6 +262,7 @@ impl Width {
         self.narrow(self.allowed / 2, now);
         self.no_trial_before = Some(now + timeout * 2);
         self.timed_out_at = Some(now);
+        self.stall.is_harmless = false;
     }
 
     /// Takes the worst case, in which every open request adds as much delay as this one had.
@@ -239,6 +280,7 @@ impl Width {
             narrowed_at: Some(now),
             no_trial_before: self.no_trial_before,
             timed_out_at: self.timed_out_at,
+            stall: self.stall,
             ..Self::new()
         };
     }
