@@ -11,8 +11,8 @@ use crate::config::Config;
 use crate::engine::Phase;
 use crate::error::Problem;
 
-/// Longer than the longest request timeout.
-const MAX_DRAIN_WAIT: Duration = Duration::from_secs(65);
+/// Longer than the longest request, in which a greeting and a reply may each take a whole timeout.
+const MAX_DRAIN_WAIT: Duration = Duration::from_secs(125);
 /// Once no request is open, only the log and the broker are waited for.
 const MAX_SETTLE_WAIT: Duration = Duration::from_secs(3);
 const MAX_PUBLISH_WAIT: Duration = Duration::from_secs(10);

@@ -117,7 +117,6 @@ impl Parts {
                 "this is a dry run: it sends nothing, and it removes the messages that it reads from their queues"
             );
         } else {
-            tokio::spawn(engine::probe_forever(delivery.pipeline.clone()));
             tokio::spawn(engine::recover_backlogs(
                 log.clone(),
                 session.clone(),

@@ -84,7 +84,12 @@ pub fn settle(
 
 /// A probe that fails uses no attempt, and its delivery goes on waiting.
 pub fn probe_failed(state: State, detail: AttemptDetail) -> Transition {
-    Transition::stay(state).log_uncounted(reason_for(&detail), detail).pend(Some(Reason::Paused))
+    let change = if detail.cause == Some(FailureCause::Local) {
+        Transition::stay(state).log_interruption(detail)
+    } else {
+        Transition::stay(State { probed: true, ..state }).log_uncounted(reason_for(&detail), detail)
+    };
+    change.pend(Some(Reason::Paused))
 }
 
 /// After a lost log, two requests can be open for one delivery. If the other has delivered it,

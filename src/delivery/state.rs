@@ -116,6 +116,8 @@ pub struct State {
     pub one_shot: bool,
     /// See [`Reason::Redelivered`].
     pub redelivered: bool,
+    /// It has been sent as a probe in this run, and will not be again.
+    pub probed: bool,
 }
 
 /// The settings that a decision depends on, and the time.
@@ -189,6 +191,7 @@ impl State {
         unusable_since: None,
         one_shot: false,
         redelivered: false,
+        probed: false,
     };
 
     /// A test that failed is no delivery that was given up, so the counts leave it out.

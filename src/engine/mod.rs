@@ -18,7 +18,7 @@ mod upkeep;
 pub use metrics::Metrics;
 pub use parts::DeliveryParts;
 pub use pipeline::Pipeline;
-pub use send::{attempt::Network, dispatch::Dispatcher, probes::probe_forever};
+pub use send::{attempt::Network, dispatch::Dispatcher};
 pub use session::consumers::{Consumers, StartOrReload};
 pub use session::{connection::Session, lease::Lease, readiness::Readiness};
 pub use settings::{CurrentSettings, Settings, add_registry};

@@ -8,6 +8,7 @@ use super::intake::unpack::Unpacker;
 use super::record::Committer;
 use super::send::attempt::Sender;
 use super::send::copies::Copies;
+use super::send::probes::probe_forever;
 use super::send::requests::Requests;
 use super::upkeep::maintenance::Maintenance;
 use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, Shutdown};
@@ -44,6 +45,7 @@ impl DeliveryParts {
             lease: lease.clone(),
         });
         tokio::spawn(requests.clone().serve_backlogs(backlog_turns));
+        tokio::spawn(probe_forever(requests.clone()));
         let maintenance = Arc::new(Maintenance::new(committer.clone(), copies.clone(), lease));
         let pipeline = Arc::new(Pipeline {
             unpacker: Unpacker {

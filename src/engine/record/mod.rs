@@ -7,6 +7,7 @@ mod committer;
 mod log_lines;
 mod message;
 mod outage;
+mod probe;
 mod repair;
 mod request;
 mod reroute;

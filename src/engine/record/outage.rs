@@ -1,11 +1,11 @@
-//! The transactions about an endpoint that keeps failing: its events, and its probes.
+//! The transactions about an endpoint that keeps failing: the events that announce it.
 
 use std::sync::Arc;
 
-use super::{Committed, EngineTransaction};
+use super::EngineTransaction;
 use crate::delivery::diagnosis::diagnose;
 use crate::delivery::endpoint_events::{EventSubject, Outage};
-use crate::delivery::{self, Admission, Reason, Status, Verdict};
+use crate::delivery::{Status, Verdict};
 use crate::endpoint::Endpoint;
 use crate::engine::intake::routing;
 use crate::engine::send::attempt::Attempt;
@@ -60,49 +60,5 @@ impl EngineTransaction<'_, '_> {
             self.log.request_backlog_scan();
         }
         self.add_to_backlogs(deliveries)
-    }
-
-    /// Starts the oldest delivery of an endpoint that is paused automatically.
-    pub fn begin_probe(&mut self, endpoint: &str) -> Result<Option<Committed>> {
-        let Some(head) = self.log.head_of_backlog(Some(endpoint))? else { return Ok(None) };
-        let oldest = self.log.oldest(&head)?;
-        if !self.log.is_paused_automatically(endpoint)? {
-            return Ok(None);
-        }
-        let admission = match self.admission(&oldest.row.delivery, &Admission::Open)? {
-            Admission::Wait(Reason::Paused) => Admission::Open,
-            other => other,
-        };
-        let committed = self.update(&oldest.row, self.admit_from_backlog(&oldest, &admission))?;
-        Ok((admission == Admission::Open).then_some(committed))
-    }
-
-    /// Returns whether that has resumed the endpoint.
-    pub fn settle_probe(
-        &mut self,
-        endpoint: &str,
-        begun: &Committed,
-        attempt: &Attempt,
-    ) -> Result<bool> {
-        // A rejection is an answer, so it also shows that the receiver is back.
-        if matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected) {
-            self.settle(begun, attempt)?;
-            self.log.request_backlog_scan();
-            return self.log.end_automatic_pause(endpoint);
-        }
-        if let Some(row) =
-            self.log.refresh(&begun.row)?.filter(|row| row.state.status == Status::Sending)
-        {
-            let row =
-                self.update(&row, delivery::probe_failed(row.state, attempt.detail.clone()))?.row;
-            let is_receivers_fault =
-                attempt.verdict != Verdict::NoReply(delivery::FailureCause::Local);
-            if let Some(endpoint) =
-                begun.settings.endpoint(&row.delivery).filter(|_| is_receivers_fault)
-            {
-                self.update_outage(endpoint, &row, attempt)?;
-            }
-        }
-        Ok(false)
     }
 }

@@ -172,7 +172,11 @@ pub async fn make(
 
 /// For a request that a fault of our own prevents.
 pub fn not_made(why: &str) -> Attempt {
-    Attempt::new(Verdict::NoReply(FailureCause::Local), AttemptDetail::error(why))
+    let cause = FailureCause::Local;
+    Attempt::new(
+        Verdict::NoReply(cause),
+        AttemptDetail { cause: Some(cause), ..AttemptDetail::error(why) },
+    )
 }
 
 fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> Attempt {

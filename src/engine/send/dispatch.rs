@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout_at;
 
 use crate::delivery::scheduler::{
@@ -14,6 +14,8 @@ use crate::delivery::{Delivery, Reason};
 use crate::engine::settings::EVENT_MEMORY_FACTOR;
 use crate::engine::{CurrentSettings, Lease, Shutdown};
 use crate::mutex::locked;
+
+const MAX_OPEN_PROBES: usize = 64;
 
 type Answer = oneshot::Sender<Result<RequestId, Reason>>;
 
@@ -25,6 +27,8 @@ pub struct Dispatcher {
     /// Each entry counts as an open request, so the scheduler's limits bound this channel.
     backlog_turns: mpsc::UnboundedSender<RequestId>,
     timer_changed: Notify,
+    /// Probes are for paused endpoints, so they do not go through a lane.
+    probe_places: Arc<Semaphore>,
 }
 
 /// Permission to make one request. Dropping it frees its place in the lane.
@@ -50,8 +54,15 @@ impl Dispatcher {
         let (backlog_turns, turns) = mpsc::unbounded_channel();
         let scheduler = Mutex::new(Scheduler::new(settings.get().shared_limits()));
         let timer_changed = Notify::new();
-        let this =
-            Arc::new(Self { scheduler, settings, lease, shutdown, backlog_turns, timer_changed });
+        let this = Arc::new(Self {
+            scheduler,
+            settings,
+            lease,
+            shutdown,
+            backlog_turns,
+            timer_changed,
+            probe_places: Arc::new(Semaphore::new(MAX_OPEN_PROBES)),
+        });
         tokio::spawn(this.clone().tick_forever());
         tokio::spawn(this.clone().watch_settings());
         (this.clone(), BacklogTurns(this, turns))
@@ -155,8 +166,13 @@ impl Dispatcher {
         self.with_scheduler(|scheduler, now| scheduler.pauses_changed(paused, now));
     }
 
+    pub fn place_for_probe(&self) -> Option<OwnedSemaphorePermit> {
+        self.probe_places.clone().try_acquire_owned().ok()
+    }
+
     pub fn open_requests(&self) -> usize {
-        locked(&self.scheduler).open_requests()
+        let probes = MAX_OPEN_PROBES - self.probe_places.available_permits();
+        locked(&self.scheduler).open_requests() + probes
     }
 }
 

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::attempt::{self, Sender};
+use super::attempt::{self, Attempt, Sender};
 use super::copies::Copies;
 use super::dispatch::{BacklogTurns, SendPermit};
 use crate::delivery::scheduler::RequestEnd;
@@ -33,11 +33,7 @@ impl Requests {
         let size = committed.row.delivery.size();
         let mut reuse = Reuse::Allowed;
         loop {
-            let mut attempt = if self.lease.is_held() {
-                self.sender.send(&committed.settings, &committed.row.delivery, reuse).await
-            } else {
-                attempt::not_made("hookhop lost its hold on the prefix, and sent nothing")
-            };
+            let mut attempt = self.make(&committed, reuse).await;
             let end = attempt.request_end();
             attempt.repeats_own_fault = end == RequestEnd::OwnFault && permit.follows_own_fault;
             // A failure may pause the endpoint, which the next delivery must see.
@@ -57,6 +53,13 @@ impl Requests {
             }
             reuse = Reuse::Never;
         }
+    }
+
+    pub(super) async fn make(&self, begun: &Committed, reuse: Reuse) -> Attempt {
+        if !self.lease.is_held() {
+            return attempt::not_made("hookhop lost its hold on the prefix, and sent nothing");
+        }
+        self.sender.send(&begun.settings, &begun.row.delivery, reuse).await
     }
 
     /// Awaits a request that has no unacked message, and publishes the copy for its retry.

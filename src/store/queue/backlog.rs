@@ -55,7 +55,21 @@ impl Transaction<'_> {
 
     /// With no endpoint, it is a replayed message that has yet to be routed.
     pub fn head_of_backlog(&self, endpoint: Option<&str>) -> Result<Option<BacklogHead>> {
-        let sql = in_backlog!("SELECT seq", "endpoint IS ? ORDER BY silence_mark, seq LIMIT 2");
+        self.head(
+            in_backlog!("SELECT seq", "endpoint IS ? ORDER BY silence_mark, seq LIMIT 2"),
+            endpoint,
+        )
+    }
+
+    pub fn next_to_probe(&self, endpoint: &str) -> Result<Option<BacklogHead>> {
+        let sql = in_backlog!(
+            "SELECT seq",
+            "endpoint IS ? AND NOT probed ORDER BY silence_mark, seq LIMIT 2"
+        );
+        self.head(sql, Some(endpoint))
+    }
+
+    fn head(&self, sql: &str, endpoint: Option<&str>) -> Result<Option<BacklogHead>> {
         let mut select = self.sql.prepare_cached(sql)?;
         let mut seqs = select.query_map([endpoint], |row| row.get::<_, i64>(0))?;
         let Some(seq) = seqs.next().transpose()? else { return Ok(None) };

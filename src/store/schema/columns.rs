@@ -102,7 +102,7 @@ pub(in crate::store) use {columns, insert_row, select_rows, sql};
 columns!(Progress { run, attempts, copy, not_before });
 columns!(State {
     status, reason, confirmed, status_code, interruptions, duplicates, overdue_at, unusable_since,
-    one_shot, redelivered
+    one_shot, redelivered, probed
 } and progress: Progress);
 columns!(AttemptEntry { run, attempt, status, reason } and detail: AttemptDetail);
 columns!(AttemptDetail {

@@ -26,6 +26,7 @@ const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
     ("diagnosis", 2, "NULL"),
     ("url", 2, "NULL"),
     ("last_diagnosis", 2, "NULL"),
+    ("probed", 3, "0"),
     ("d.protocol", 3, "NULL"),
     ("for_server", 3, "NULL"),
 ];

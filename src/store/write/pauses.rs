@@ -48,6 +48,14 @@ impl Transaction<'_> {
         Ok(self.is_paused_automatically(endpoint)? && self.resume(endpoint)?)
     }
 
+    /// Whether the endpoint's last request timed out.
+    pub fn was_last_silent(&mut self, endpoint: &str) -> Result<bool> {
+        self.cache.health.write(self.sql, usize::MAX)?;
+        let sql =
+            "SELECT 1 FROM endpoints WHERE name = ? AND last_diagnosis IN ('timeout', 'in_doubt')";
+        Ok(self.sql.prepare_cached(sql)?.exists([endpoint])?)
+    }
+
     pub fn is_paused_automatically(&self, endpoint: &str) -> Result<bool> {
         Ok(self
             .sql

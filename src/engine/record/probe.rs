@@ -1,0 +1,59 @@
+//! The transactions around a probe of an endpoint that was paused automatically.
+
+use std::sync::Arc;
+
+use super::{Committed, EngineTransaction};
+use crate::delivery::{self, Admission, Delivery, FailureCause, Reason, Status, Verdict};
+use crate::engine::intake::routing::new_event_id;
+use crate::engine::send::attempt::Attempt;
+use crate::store::Result;
+
+impl EngineTransaction<'_, '_> {
+    /// Starts the oldest waiting delivery that has not been a probe, or else a test. Nothing is sent
+    /// while nothing waits.
+    pub fn begin_probe(&mut self, name: &str) -> Result<Option<Committed>> {
+        self.assign_name(name)?;
+        let Some(endpoint) = self.settings.config.endpoints.get(name) else { return Ok(None) };
+        if !self.log.is_paused_automatically(name)?
+            || endpoint.lane_settings().is_none()
+            || self.log.head_of_backlog(Some(name))?.is_none()
+        {
+            return Ok(None);
+        }
+        let would_end_in_doubt = !endpoint.retries_in_doubt() && self.log.was_last_silent(name)?;
+        let Some(head) = self.log.next_to_probe(name)?.filter(|_| !would_end_in_doubt) else {
+            let server_id = endpoint.server_id.clone();
+            let event = endpoint.protocol.test_event(server_id, new_event_id(), self.log.now);
+            let test = Delivery::routed(endpoint.name.clone(), Arc::new(event));
+            return self.begin_test(&test).map(Some);
+        };
+        let oldest = self.log.oldest(&head)?;
+        let admission = match self.admission(&oldest.row.delivery, &Admission::Open)? {
+            Admission::Wait(Reason::Paused) => Admission::Open,
+            other => other,
+        };
+        let committed = self.update(&oldest.row, self.admit_from_backlog(&oldest, &admission))?;
+        Ok((admission == Admission::Open).then_some(committed))
+    }
+
+    /// Returns whether that has resumed the endpoint.
+    pub fn settle_probe(&mut self, begun: &Committed, attempt: &Attempt) -> Result<bool> {
+        let endpoint = self.settings.endpoint(&begun.row.delivery);
+        // A rejection is an answer, so it also shows that the receiver is back.
+        let is_back = matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected);
+        if is_back || attempt.verdict == Verdict::InDoubt || begun.row.state.one_shot {
+            self.settle(begun, attempt)?;
+            let Some(endpoint) = endpoint.filter(|_| is_back) else { return Ok(false) };
+            self.log.request_backlog_scan();
+            return self.log.end_automatic_pause(&endpoint.name);
+        }
+        let open = self.log.refresh(&begun.row)?.filter(|row| row.state.status == Status::Sending);
+        let Some(row) = open else { return Ok(false) };
+        let row = self.update(&row, delivery::probe_failed(row.state, attempt.detail.clone()))?.row;
+        let is_own_fault = attempt.verdict == Verdict::NoReply(FailureCause::Local);
+        if let Some(endpoint) = endpoint.filter(|_| !is_own_fault) {
+            self.update_outage(endpoint, &row, attempt)?;
+        }
+        Ok(false)
+    }
+}
