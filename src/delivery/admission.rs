@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{AttemptDetail, Reason, RetryRules, State, Status, Transition};
 
 /// How long a delivery waits for its endpoint to be set up again.
-pub(super) const UNUSABLE_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
+pub const UNUSABLE_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Whether a request may be made now.
 #[derive(Clone, Debug, PartialEq, Eq)]

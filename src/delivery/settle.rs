@@ -23,6 +23,8 @@ pub enum Verdict {
     NoReply(FailureCause),
     /// The receiver has probably run it, and would run a retry too.
     InDoubt,
+    /// The address guard refused a delivery that is older than the settings. It waits.
+    Blocked,
     /// The receiver closed an idle connection just as it was reused.
     StaleConnection,
 }
@@ -48,13 +50,11 @@ pub fn settle(
     match verdict {
         Verdict::StaleConnection => change.log_interruption(detail).send(rules),
         Verdict::NoReply(FailureCause::Local) if !state.one_shot => {
-            let change = change.log_interruption(detail).pend(Some(Reason::Interrupted));
-            if state.confirmed { change } else { change.publish(rules) }
+            back_to_backlog(change.log_interruption(detail), Reason::Interrupted, rules)
         }
-        Verdict::Throttled(_) if !state.one_shot => {
-            let change =
-                change.log_uncounted(Reason::HttpStatus, detail).pend(Some(Reason::EndpointBusy));
-            if state.confirmed { change } else { change.publish(rules) }
+        Verdict::Throttled(_) | Verdict::Blocked if !state.one_shot => {
+            let change = change.log_uncounted(reason_for(&detail), detail);
+            back_to_backlog(change, Reason::EndpointBusy, rules)
         }
         Verdict::NoReply(FailureCause::UnsafeAddress) if !state.has_tried() => {
             change.finish(Status::Skipped, Some(Reason::UnsafeUrl)).log(None, detail)
@@ -62,7 +62,7 @@ pub fn settle(
         Verdict::NoReply(_) => {
             count(change, detail, |change| fail(change, Reason::RequestFailed, None, rules))
         }
-        Verdict::Retry | Verdict::Gone | Verdict::Throttled(_) => {
+        Verdict::Retry | Verdict::Gone | Verdict::Throttled(_) | Verdict::Blocked => {
             let reason = reason_for(&detail);
             count(change, detail, |change| fail(change, reason, None, rules))
         }
@@ -97,6 +97,11 @@ pub fn probe_failed(state: State, detail: AttemptDetail) -> Transition {
 pub fn repeat_failed(delivered: State, detail: AttemptDetail) -> Transition {
     let logged = Transition::stay(delivered).log_uncounted(reason_for(&detail), detail);
     Transition { state: delivered, ..logged }
+}
+
+fn back_to_backlog(change: Transition, reason: Reason, rules: &RetryRules<'_>) -> Transition {
+    let change = change.pend(Some(reason));
+    if change.state.confirmed { change } else { change.publish(rules) }
 }
 
 fn reason_for(failure: &AttemptDetail) -> Reason {

@@ -229,7 +229,7 @@ impl State {
         Self { progress, duplicates: self.duplicates, redelivered: self.redelivered, ..Self::NEW }
     }
 
-    pub(super) fn has_tried(&self) -> bool {
+    pub fn has_tried(&self) -> bool {
         self.progress.attempts > 0 || self.interruptions > 0
     }
 

@@ -41,7 +41,8 @@ impl EngineTransaction<'_, '_> {
                 continue;
             }
             let Some(change) = self.decide_on_oldest(endpoint, &oldest)? else { break };
-            let committed = self.update(&oldest.row, change)?;
+            let mut committed = self.update(&oldest.row, change)?;
+            committed.has_waited |= oldest.ready_at <= self.settings.in_force_since;
             if committed.next == NextAction::Send {
                 read.found = Some((committed, self.log.now.since(oldest.ready_at)));
                 read.size = head.size;

@@ -1,6 +1,8 @@
 //! The transactions around a request: a test's start, and any request's result.
 
 use super::{Committed, EngineTransaction};
+use crate::delivery::admission::UNUSABLE_FOR;
+use crate::delivery::endpoint_events::Outage;
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{
     self, Admission, Delivery, FailureCause, PauseCause, State, Status, Transition, Verdict,
@@ -41,18 +43,9 @@ impl EngineTransaction<'_, '_> {
             &begun.settings
         };
         let rules = settings.rules(&sent.delivery, self.log.now);
-        let mut verdict = attempt.verdict;
-        if let (Verdict::Throttled(_), Some(row)) = (verdict, &current) {
-            verdict = verdict.after_throttles(self.log.count_throttles(row)?);
-        }
-        if verdict == Verdict::StaleConnection
-            && self.admission(&sent.delivery, &Admission::Open)? != Admission::Open
-        {
-            // It may not be sent again at once, so it joins the backlog.
-            verdict = Verdict::NoReply(FailureCause::Local);
-        }
+        let verdict = self.final_verdict(attempt.verdict, current.as_ref().unwrap_or(sent))?;
         let mut change = delivery::settle(state, verdict, attempt.detail.clone(), &rules);
-        if attempt.repeats_own_fault {
+        if attempt.repeats_own_fault && change.state.status == Status::Pending {
             change.entries.clear();
         }
         let was_counted = change.state.progress.attempts > state.progress.attempts;
@@ -69,14 +62,35 @@ impl EngineTransaction<'_, '_> {
             committed = self.update(row, Transition { next, ..backlog::wake(row.state) })?;
         }
         // The result says nothing of whoever has the name now, if that is another server.
-        if let Some(endpoint) = self.settings.endpoint(&sent.delivery).filter(|_| was_counted) {
-            if !state.one_shot {
+        if let Some(endpoint) = self.settings.endpoint(&sent.delivery)
+            && (was_counted || verdict == Verdict::Blocked)
+        {
+            if was_counted && !state.one_shot {
                 self.update_silence(endpoint, attempt)?;
                 self.pause_if_failing(endpoint, &committed.row, attempt)?;
             }
             self.update_outage(endpoint, &committed.row, attempt)?;
         }
         Ok(committed)
+    }
+
+    /// What the log and the present settings make of a request's verdict.
+    fn final_verdict(&mut self, verdict: Verdict, row: &StoredDelivery) -> Result<Verdict> {
+        let name = row.delivery.endpoint.as_deref().unwrap_or_default();
+        let has_lasted = |outage: Outage| self.log.now.since(outage.since) > UNUSABLE_FOR;
+        Ok(match verdict {
+            Verdict::Throttled(_) => verdict.after_throttles(self.log.count_throttles(row)?),
+            Verdict::Blocked if self.log.outage(name)?.is_some_and(has_lasted) => {
+                Verdict::NoReply(FailureCause::UnsafeAddress)
+            }
+            // It may not be sent again at once, so it joins the backlog.
+            Verdict::StaleConnection
+                if self.admission(&row.delivery, &Admission::Open)? != Admission::Open =>
+            {
+                Verdict::NoReply(FailureCause::Local)
+            }
+            _ => verdict,
+        })
     }
 
     fn update_silence(&mut self, endpoint: &Endpoint, attempt: &Attempt) -> Result<()> {

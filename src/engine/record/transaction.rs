@@ -32,6 +32,8 @@ pub struct Committed {
     pub next: NextAction,
     /// What the decision was made under. The request uses the same.
     pub settings: Arc<Settings>,
+    /// It has had an attempt, or waited under earlier settings, so a slip in these must not end it.
+    pub has_waited: bool,
 }
 
 impl<'a> EngineTransaction<'a, '_> {
@@ -133,6 +135,7 @@ impl<'a> EngineTransaction<'a, '_> {
             }
         }
         self.effects.attempts.extend(change.entries.into_iter().map(|entry| (row.clone(), entry)));
-        Ok(Committed { row, next: change.next, settings: self.settings.clone() })
+        let has_waited = row.state.has_tried();
+        Ok(Committed { row, next: change.next, settings: self.settings.clone(), has_waited })
     }
 }

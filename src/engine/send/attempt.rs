@@ -39,7 +39,7 @@ impl Attempt {
         let took = Duration::from_millis(self.detail.duration_ms.unwrap_or(0).into());
         match self.verdict {
             Verdict::StaleConnection => RequestEnd::NotMade,
-            Verdict::NoReply(FailureCause::Local) => RequestEnd::OwnFault,
+            Verdict::NoReply(FailureCause::Local) | Verdict::Blocked => RequestEnd::OwnFault,
             Verdict::NoReply(
                 FailureCause::Timeout | FailureCause::DnsTimeout | FailureCause::Silent,
             ) => RequestEnd::TimedOut,

@@ -8,7 +8,7 @@ use super::attempt::{self, Attempt, Sender};
 use super::copies::Copies;
 use super::dispatch::{BacklogTurns, SendPermit};
 use crate::delivery::scheduler::RequestEnd;
-use crate::delivery::{NextAction, Verdict};
+use crate::delivery::{FailureCause, NextAction, Verdict};
 use crate::engine::Lease;
 use crate::engine::record::{BacklogRead, Committed, Committer, EngineTransaction};
 use crate::store::WritePriority;
@@ -34,6 +34,11 @@ impl Requests {
         let mut reuse = Reuse::Allowed;
         loop {
             let mut attempt = self.make(&committed, reuse).await;
+            if attempt.verdict == Verdict::NoReply(FailureCause::UnsafeAddress)
+                && committed.has_waited
+            {
+                attempt.verdict = Verdict::Blocked;
+            }
             let end = attempt.request_end();
             attempt.repeats_own_fault = end == RequestEnd::OwnFault && permit.follows_own_fault;
             // A failure may pause the endpoint, which the next delivery must see.
