@@ -43,10 +43,16 @@ impl DeliveryParts {
             committer: committer.clone(),
             copies: copies.clone(),
             lease: lease.clone(),
+            open: Default::default(),
         });
         tokio::spawn(requests.clone().serve_backlogs(backlog_turns));
         tokio::spawn(probe_forever(requests.clone()));
-        let maintenance = Arc::new(Maintenance::new(committer.clone(), copies.clone(), lease));
+        let maintenance = Arc::new(Maintenance::new(
+            committer.clone(),
+            copies.clone(),
+            lease,
+            requests.open.clone(),
+        ));
         let pipeline = Arc::new(Pipeline {
             unpacker: Unpacker {
                 committer: committer.clone(),

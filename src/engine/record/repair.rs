@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::EngineTransaction;
-use crate::delivery::{Status, backlog};
+use crate::delivery::{DeliveryId, Status, backlog};
 use crate::store::Result;
 use crate::time::UnixMillis;
 
@@ -32,6 +32,11 @@ impl EngineTransaction<'_, '_> {
         kinds.try_for_each(|kind| self.log.expect(kind))?;
         self.log.names_with_a_pause()?.iter().try_for_each(|name| self.assign_name(name))?;
         Ok(self.log.paused().clone())
+    }
+
+    pub fn close_lost_request(&mut self, id: DeliveryId) -> Result<()> {
+        let Some(row) = self.log.find(id)? else { return Ok(()) };
+        self.update(&row, backlog::interrupted(row.state, &self.rules(&row.delivery))).map(drop)
     }
 
     pub fn close_abandoned_tests(&mut self) -> Result<()> {

@@ -3,5 +3,6 @@
 pub mod attempt;
 pub mod copies;
 pub mod dispatch;
+pub mod open;
 pub mod probes;
 pub mod requests;

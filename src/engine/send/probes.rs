@@ -58,6 +58,7 @@ async fn probe(requests: Arc<Requests>, endpoint: Arc<str>) {
     let Some(begun) = requests.committer.commit(move |tx| tx.begin_probe(&name)).await else {
         return;
     };
+    let _open = requests.open.add(begun.row.delivery.id);
     let attempt = requests.make(&begun, Reuse::Never).await;
     let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle_probe(&begun, &attempt);
     if requests.committer.commit(settle).await {

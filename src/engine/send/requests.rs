@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::attempt::{self, Attempt, Sender};
 use super::copies::Copies;
 use super::dispatch::{BacklogTurns, SendPermit};
+use super::open::OpenDeliveries;
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{FailureCause, NextAction, Verdict};
 use crate::engine::Lease;
@@ -19,6 +20,7 @@ pub struct Requests {
     pub committer: Arc<Committer>,
     pub copies: Arc<Copies>,
     pub lease: Lease,
+    pub open: OpenDeliveries,
 }
 
 impl Requests {
@@ -31,6 +33,7 @@ impl Requests {
     ) -> Committed {
         self.committer.metrics.observe_delay(waited);
         let size = committed.row.delivery.size();
+        let _open = self.open.add(committed.row.delivery.id);
         let mut reuse = Reuse::Allowed;
         loop {
             let mut attempt = self.make(&committed, reuse).await;

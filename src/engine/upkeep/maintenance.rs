@@ -1,6 +1,7 @@
 //! The work on the log that no message and no lane starts. Each loop writes only when it finds
 //! something to do, and in batches small enough that deliveries hardly wait.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use crate::delivery::scheduler::BacklogLeft;
 use crate::engine::Lease;
 use crate::engine::record::{Committer, EngineTransaction};
 use crate::engine::send::copies::Copies;
+use crate::engine::send::open::OpenDeliveries;
 use crate::store::Transaction;
 use crate::time::UnixMillis;
 
@@ -21,6 +23,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Lets deliveries use the log's writer between two batches of a long job.
 pub(super) const PAUSE_BETWEEN_BATCHES: Duration = Duration::from_millis(5);
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
+const SENDING_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 const SCAN_INTERVAL: Duration = Duration::from_secs(60);
 /// After an outage, overdue copies get this long to arrive before they count as lost.
 const CATCH_UP_TIME: Duration = Duration::from_secs(15);
@@ -31,13 +34,26 @@ pub struct Maintenance {
     committer: Arc<Committer>,
     copies: Arc<Copies>,
     lease: Lease,
+    open: OpenDeliveries,
     scan_wanted: Notify,
     scan_done: Notify,
 }
 
 impl Maintenance {
-    pub fn new(committer: Arc<Committer>, copies: Arc<Copies>, lease: Lease) -> Self {
-        Self { committer, copies, lease, scan_wanted: Notify::new(), scan_done: Notify::new() }
+    pub fn new(
+        committer: Arc<Committer>,
+        copies: Arc<Copies>,
+        lease: Lease,
+        open: OpenDeliveries,
+    ) -> Self {
+        Self {
+            committer,
+            copies,
+            lease,
+            open,
+            scan_wanted: Notify::new(),
+            scan_done: Notify::new(),
+        }
     }
 
     /// To be called once the log is ours, and before any message is taken.
@@ -57,6 +73,7 @@ impl Maintenance {
         tokio::spawn(self.clone().handle_deliveries_without_lane());
         tokio::spawn(self.clone().rescue_or_expire_overdue());
         tokio::spawn(self.clone().publish_missing_copies());
+        tokio::spawn(self.clone().close_rows_without_request());
     }
 
     /// Notices pauses and replays that commands have written, and updates the log's indexes.
@@ -172,6 +189,22 @@ impl Maintenance {
             if overdue.found + planned > 0 {
                 pause = PAUSE_BETWEEN_BATCHES;
             }
+        }
+    }
+
+    /// A row must lack its request in two rounds, since a request starts just after its commit.
+    async fn close_rows_without_request(self: Arc<Self>) {
+        let mut suspects = HashSet::new();
+        loop {
+            sleep(SENDING_CHECK_INTERVAL).await;
+            let open = self.open.clone();
+            let check = move |tx: &mut EngineTransaction<'_, '_>| {
+                let mut found = tx.log.sending_ids()?;
+                found.retain(|(id, _)| !open.contains(*id));
+                found.intersection(&suspects).try_for_each(|(id, _)| tx.close_lost_request(*id))?;
+                Ok(found)
+            };
+            suspects = self.committer.commit(check).await;
         }
     }
 

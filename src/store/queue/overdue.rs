@@ -1,7 +1,9 @@
 //! Finds the unfinished deliveries that nothing else will move on. Each query returns one batch.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
+use crate::delivery::DeliveryId;
 use crate::store::schema::columns::select_rows;
 use crate::store::{Result, StoredDelivery, Transaction};
 use crate::time::UnixMillis;
@@ -18,6 +20,15 @@ impl Transaction<'_> {
              WHERE status = 'sending' AND status <> 'delivered' AND seq > ? ORDER BY seq"
         );
         self.first_batch(sql, [after_seq])
+    }
+
+    /// All `sending` rows but tests, each with a time that differs from request to request.
+    pub fn sending_ids(&self) -> Result<HashSet<(DeliveryId, Option<i64>)>> {
+        let mut select = self.sql.prepare_cached(
+            "SELECT id, overdue_at FROM deliveries INDEXED BY deliveries_undelivered
+             WHERE status = 'sending' AND status <> 'delivered' AND NOT one_shot",
+        )?;
+        Ok(select.query_map([], |row| row.try_into())?.collect::<rusqlite::Result<_>>()?)
     }
 
     /// Tests whose process has ended without a result.
