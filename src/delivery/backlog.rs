@@ -76,7 +76,7 @@ pub fn rescue(state: State, rules: &RetryRules<'_>) -> Transition {
     change.pend(Some(Reason::EndpointBusy)).outdate_copy()
 }
 
-/// For a wait that was planned while the clock was far ahead. It starts again from now.
+/// For a wait that was planned while the clock was far off. It starts again from now.
 pub fn restart_wait(mut state: State, rules: &RetryRules<'_>) -> Transition {
     let gap = rules.schedule.gap_after(state.progress.attempts).unwrap_or_default();
     if state.status == Status::Failed {

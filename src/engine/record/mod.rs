@@ -17,5 +17,6 @@ mod transaction;
 pub use backlog::BacklogRead;
 pub use committer::{Committer, commit};
 pub use message::{IfBusy, Incoming};
+pub use repair::MAX_CLOCK_CORRECTION;
 pub use successors::move_to_successors;
 pub use transaction::{Committed, Effects, EngineTransaction};

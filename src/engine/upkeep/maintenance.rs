@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::delivery::clock::CautiousClock;
 use crate::delivery::scheduler::BacklogLeft;
 use crate::engine::Lease;
-use crate::engine::record::{Committer, EngineTransaction};
+use crate::engine::record::{Committer, EngineTransaction, MAX_CLOCK_CORRECTION};
 use crate::engine::send::copies::Copies;
 use crate::engine::send::open::OpenDeliveries;
 use crate::store::Transaction;
@@ -71,7 +71,8 @@ impl Maintenance {
         tokio::spawn(self.clone().watch_log());
         tokio::spawn(self.clone().scan_backlogs());
         tokio::spawn(self.clone().handle_deliveries_without_lane());
-        tokio::spawn(self.clone().rescue_or_expire_overdue());
+        let last_checked = self.committer.commit(|tx| tx.last_checked_time()).await;
+        tokio::spawn(self.clone().rescue_or_expire_overdue(last_checked));
         tokio::spawn(self.clone().publish_missing_copies());
         tokio::spawn(self.clone().close_rows_without_request());
     }
@@ -154,9 +155,14 @@ impl Maintenance {
         }
     }
 
-    async fn rescue_or_expire_overdue(self: Arc<Self>) {
-        let mut clock =
-            CautiousClock::new(UnixMillis::now(), Instant::now().into_std(), BELIEVE_CLOCK_AFTER);
+    async fn rescue_or_expire_overdue(self: Arc<Self>, last_checked: Option<UnixMillis>) {
+        let mut clock = CautiousClock::after_downtime(
+            last_checked,
+            MAX_CLOCK_CORRECTION,
+            UnixMillis::now(),
+            Instant::now().into_std(),
+            BELIEVE_CLOCK_AFTER,
+        );
         let mut working_since = Instant::now();
         let mut last_round = Instant::now();
         let mut pause = REPAIR_INTERVAL;

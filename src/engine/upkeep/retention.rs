@@ -19,7 +19,9 @@ pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdo
     let mut reloads = settings.subscribe();
     loop {
         let now = clock.read(UnixMillis::now(), Instant::now().into_std());
-        log.write(move |tx| tx.save_trusted_time(now)).await;
+        if !clock.may_be_behind(Instant::now().into_std()) {
+            log.write(move |tx| tx.save_trusted_time(now)).await;
+        }
         if shutdown.has_begun() {
             return;
         }

@@ -48,6 +48,23 @@ impl Transaction<'_> {
         self.first_batch(sql, [time])
     }
 
+    /// Every delivery that was overdue at this time has been dealt with.
+    pub fn overdue_checked_to(&self) -> Result<Option<UnixMillis>> {
+        Ok(self.saved_number("overdue_checked_to")?.map(UnixMillis))
+    }
+
+    /// It never goes back, and writes nothing while the log is at rest.
+    pub fn note_overdue_checked_to(&self, time: UnixMillis) -> Result<()> {
+        let rows = self.cache.last_seq.iter().sum();
+        if self.saved_number("overdue_checked_rows")? != Some(rows)
+            && self.overdue_checked_to()? <= Some(time)
+        {
+            self.save_number("overdue_checked_rows", rows)?;
+            self.save_number("overdue_checked_to", time.0)?;
+        }
+        Ok(())
+    }
+
     pub fn planned_by_a_wrong_clock(&self) -> Result<Vec<StoredDelivery>> {
         let sql = select_rows!(
             "INDEXED BY deliveries_waiting
