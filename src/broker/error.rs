@@ -27,6 +27,10 @@ pub enum Error {
         "an old hookhop that gives no sign of life holds it, or held it on a broker node that is down"
     )]
     LockedByOldVersion,
+    #[error(
+        "a daemon with another audit log has held it since this log did, so this log would send again what that one has delivered"
+    )]
+    HeldByLaterLog,
     #[error("the broker cancelled the consumer")]
     Cancelled,
     #[error("the broker refused the message")]
@@ -126,6 +130,9 @@ impl Error {
             Self::Locked => "give each instance its own broker.prefix and audit.path",
             Self::LockedByOldVersion => {
                 "stop that daemon, or give each instance its own broker.prefix. If it is gone, start that node again, or run `rabbitmqctl delete_queue --force PREFIX.lock`"
+            }
+            Self::HeldByLaterLog => {
+                "run the daemon with that other log. If it is lost, move this log and its -wal file away and start again: a new log takes over what waits in RabbitMQ"
             }
             Self::Refused => "look for a policy that limits the length of that queue",
             Self::TooLarge(_) => "raise max_message_size in RabbitMQ's config",

@@ -8,6 +8,9 @@
 //! The first release knows only the exclusive queue `<prefix>.lock`, and answers no challenge. We take
 //! that too, with `<prefix>.lock.marker` beside it. The two live and die together, so a lock
 //! without a marker is that release's, and counts as live.
+//!
+//! The durable exchange `<prefix>.log.N` says that N logs have held the prefix, one after another.
+//! It takes no right but to configure, and no queue of the vhost's limit.
 
 use std::time::Duration;
 
@@ -66,6 +69,23 @@ impl<'a> PrefixLock<'a> {
         self.delete_challenge(self.slot.ok_or(Error::Locked)?).await?;
         if self.old_lock_due.is_some_and(|due| due <= Instant::now()) {
             self.take_old_lock().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn has_had_generation(&self, generation: i64) -> Result<bool> {
+        let look = ExchangeDeclareOptions { passive: true, ..Default::default() };
+        match self.declare_exchange(&format!("log.{generation}"), look).await {
+            Err(Error::NotFound) => Ok(false),
+            found => found.map(|()| true),
+        }
+    }
+
+    /// Also notes the earlier ones, which a broker that was set up anew has forgotten.
+    pub async fn note_generation(&self, generation: i64) -> Result<()> {
+        let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
+        for each in 1..=generation {
+            self.declare_exchange(&format!("log.{each}"), durable).await?;
         }
         Ok(())
     }
@@ -154,7 +174,11 @@ impl<'a> PrefixLock<'a> {
     }
 
     async fn declare_challenge(&self, slot: usize, options: ExchangeDeclareOptions) -> Result<()> {
-        let name = self.name(&format!("challenge.{slot}")).into();
+        self.declare_exchange(&format!("challenge.{slot}"), options).await
+    }
+
+    async fn declare_exchange(&self, suffix: &str, options: ExchangeDeclareOptions) -> Result<()> {
+        let name = self.name(suffix).into();
         let declare = |channel: lapin::Channel| async move {
             channel.exchange_declare(name, ExchangeKind::Fanout, options, Default::default()).await
         };

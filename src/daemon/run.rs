@@ -23,7 +23,12 @@ pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
     let work = async {
         parts.log.lock().await?;
         parts.start_work().await?;
-        Err(parts.monitor.readiness.session.stay_connected(&parts.shutdown).await)
+        Err(parts
+            .monitor
+            .readiness
+            .session
+            .stay_connected(parts.log.clone(), &parts.shutdown)
+            .await)
     };
     let commands = async {
         systemd::ready();

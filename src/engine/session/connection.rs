@@ -6,11 +6,13 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
+use super::generation::Generation;
 use super::lease::Lease;
 use crate::broker::{BrokerNodes, Connection, Error, MAX_LEASE, PrefixLock, QueueLayout};
 use crate::engine::{CurrentSettings, Shutdown};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
+use crate::store::Log;
 
 pub struct Session {
     /// The broker and the prefix that the daemon started with. A reload does not change them.
@@ -25,7 +27,14 @@ pub struct Session {
 enum SessionEnd {
     /// The connection failed or ended, and a new one may do better.
     Lost(Problem),
-    PrefixInUse(Problem),
+    /// Another live daemon has the prefix, or has had it since our log did.
+    Refused(Problem),
+}
+
+/// What the daemon knows of the prefix, from one connection to the next.
+struct Tenure {
+    has_begun: bool,
+    generation: Generation,
 }
 
 impl Session {
@@ -62,16 +71,17 @@ impl Session {
         }
     }
 
-    /// Returns only when another live daemon has our prefix.
-    pub async fn stay_connected(&self, shutdown: &Shutdown) -> Problem {
+    /// Returns only when the prefix cannot be ours.
+    pub async fn stay_connected(&self, log: Log, shutdown: &Shutdown) -> Problem {
         let mut backoff = Backoff::default();
-        let mut has_held_prefix = false;
+        let mut tenure =
+            Tenure { has_begun: false, generation: Generation::new(log, &self.prefix) };
         loop {
             let since = Instant::now();
             let problem = match self.nodes.connect("consumer").await {
-                Ok(connection) => match self.use_once(connection, &mut has_held_prefix).await {
+                Ok(connection) => match self.use_once(connection, &mut tenure).await {
                     SessionEnd::Lost(problem) => problem,
-                    SessionEnd::PrefixInUse(problem) => return problem,
+                    SessionEnd::Refused(problem) => return problem,
                 },
                 Err(problem) => problem,
             };
@@ -83,16 +93,16 @@ impl Session {
         }
     }
 
-    async fn use_once(&self, connection: Connection, has_held_prefix: &mut bool) -> SessionEnd {
+    async fn use_once(&self, connection: Connection, tenure: &mut Tenure) -> SessionEnd {
         let connection = Arc::new(connection);
         if self.settings.get().config.dry_run {
             return SessionEnd::Lost(self.serve_dry_run(connection).await);
         }
         let mut lock = PrefixLock::new(&connection, &self.prefix);
-        let end = match self.take_prefix(&mut lock, *has_held_prefix).await {
+        let end = match self.take_prefix(&mut lock, tenure).await {
             Ok(()) => {
-                *has_held_prefix = true;
-                SessionEnd::Lost(self.serve(&connection, &mut lock).await)
+                tenure.has_begun = true;
+                self.serve(&connection, &mut lock, &mut tenure.generation).await
             }
             Err(failed) => failed,
         };
@@ -116,19 +126,22 @@ impl Session {
     async fn take_prefix(
         &self,
         lock: &mut PrefixLock<'_>,
-        has_held_it: bool,
+        tenure: &mut Tenure,
     ) -> Result<(), SessionEnd> {
         let action = format!("take the prefix {:?}", self.prefix);
         let deadline = Instant::now() + self.nodes.dead_connection_timeout();
         loop {
-            let problem = match self.lease.renew(lock).await {
+            let problem = match self.lease.renew(lock, &mut tenure.generation).await {
                 Ok(()) => return Ok(()),
                 Err(error @ (Error::Locked | Error::LockedByOldVersion)) => error.problem(&action),
+                Err(error @ Error::HeldByLaterLog) => {
+                    return Err(SessionEnd::Refused(error.problem(&action)));
+                }
                 Err(error) => return Err(SessionEnd::Lost(error.problem(&action))),
             };
-            if !has_held_it && Instant::now() > deadline {
+            if !tenure.has_begun && Instant::now() > deadline {
                 let what = format!("another hookhop is running with the prefix {:?}", self.prefix);
-                return Err(SessionEnd::PrefixInUse(Problem { what, ..problem }));
+                return Err(SessionEnd::Refused(Problem { what, ..problem }));
             }
             self.fault.raise(problem);
             // Jitter, so that two daemons that started together do not keep colliding.
@@ -137,18 +150,26 @@ impl Session {
         }
     }
 
-    async fn serve(&self, connection: &Arc<Connection>, lock: &mut PrefixLock<'_>) -> Problem {
+    async fn serve(
+        &self,
+        connection: &Arc<Connection>,
+        lock: &mut PrefixLock<'_>,
+        generation: &mut Generation,
+    ) -> SessionEnd {
         let error = tokio::select! {
             biased;
             error = connection.lost() => error,
-            error = self.lease.keep(lock) => error,
-            problem = self.keep_queues_declared(connection) => return problem,
+            error = self.lease.keep(lock, generation) => error,
+            problem = self.keep_queues_declared(connection) => return SessionEnd::Lost(problem),
         };
+        let keep_prefix = format!("keep the prefix {:?}", self.prefix);
+        let stay_connected = format!("stay connected to the broker at {}", connection.node);
         match error {
+            Error::HeldByLaterLog => SessionEnd::Refused(error.problem(&keep_prefix)),
             Error::Locked | Error::LockedByOldVersion => {
-                error.problem(&format!("keep the prefix {:?}", self.prefix))
+                SessionEnd::Lost(error.problem(&keep_prefix))
             }
-            _ => error.problem(&format!("stay connected to the broker at {}", connection.node)),
+            _ => SessionEnd::Lost(error.problem(&stay_connected)),
         }
     }
 

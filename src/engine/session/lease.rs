@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
+use super::generation::Generation;
 use crate::broker::{Error, PrefixLock};
 
 /// Expires unless it is renewed, so a daemon that was frozen or cut off stops sending by itself.
@@ -37,9 +38,13 @@ impl Lease {
     }
 
     /// Renews the lease for as long as `lock` is ours, and says why it no longer is.
-    pub async fn keep(&self, lock: &mut PrefixLock<'_>) -> Error {
+    pub(super) async fn keep(
+        &self,
+        lock: &mut PrefixLock<'_>,
+        generation: &mut Generation,
+    ) -> Error {
         loop {
-            if let Err(error) = self.renew(lock).await {
+            if let Err(error) = self.renew(lock, generation).await {
                 return error;
             }
             sleep(self.span / 4).await;
@@ -47,13 +52,18 @@ impl Lease {
     }
 
     /// Takes the lock if the lease has run out, since another daemon may have it by now.
-    pub async fn renew(&self, lock: &mut PrefixLock<'_>) -> Result<(), Error> {
+    pub(super) async fn renew(
+        &self,
+        lock: &mut PrefixLock<'_>,
+        generation: &mut Generation,
+    ) -> Result<(), Error> {
         let mut asked_at = Instant::now();
         if self.is_held() {
             lock.renew().await?;
         }
         if !self.is_held() {
             asked_at = lock.take().await?;
+            generation.claim(lock).await?;
         }
         self.valid_until.send_replace(asked_at + self.span);
         Ok(())

@@ -2,5 +2,6 @@
 
 pub mod connection;
 pub mod consumers;
+mod generation;
 pub mod lease;
 pub mod readiness;

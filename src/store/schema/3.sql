@@ -40,3 +40,6 @@ CREATE TABLE pauses_of_former_servers (
     paused_by TEXT NOT NULL,
     PRIMARY KEY (name, for_server)
 ) WITHOUT ROWID;
+
+-- A log that has been used is not new, and so may be stale. See `write/generation.rs`.
+INSERT INTO totals (name, count) SELECT 'generation:', 0 WHERE EXISTS (SELECT 1 FROM deliveries);

@@ -6,6 +6,7 @@ use super::file;
 use crate::files::PartialCopy;
 use crate::progress;
 use crate::store::queue::backlog::COPIES_CHECKED;
+use crate::store::write::generation::GENERATION;
 use crate::store::{Reader, Result};
 
 /// Writes a consistent copy to `target`, and returns its size.
@@ -19,7 +20,11 @@ pub fn restore(backup: &Reader, path: &Path) -> Result<Option<PathBuf>> {
     let _no_daemon = file::lock(path)?;
     let copy = copy_of(backup, path)?;
     // The broker may hold a backlog that the backup does not know.
-    file::connect(&copy.path)?.execute("DELETE FROM totals WHERE name = ?", [COPIES_CHECKED])?;
+    let mut sql = file::connect(&copy.path)?;
+    file::migrate(&mut sql)?;
+    let forget = "DELETE FROM totals WHERE name = ? OR name GLOB ? || '*'";
+    sql.execute(forget, [COPIES_CHECKED, GENERATION])?;
+    drop(sql);
     Ok(copy.replace_database()?)
 }
 

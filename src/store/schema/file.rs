@@ -131,18 +131,23 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
                 bytesize::ByteSize(beside(path, "-wal").metadata().map_or(0, |wal| wal.len()))
             )
         };
-        let mut migrate = || Migrations::from_slice(MIGRATIONS).to_latest(&mut connection);
-        let migrated =
-            if found == 0 { migrate() } else { crate::progress::show_while(describe, migrate) };
-        // Another process may have got there first.
-        if let (Err(error), true) = (migrated, version(&connection)? < FORMAT) {
-            return Err(match error {
-                rusqlite_migration::Error::RusqliteError { err, .. } => err.into(),
-                other => std::io::Error::other(other).into(),
-            });
+        if found == 0 {
+            migrate(&mut connection)?;
+        } else {
+            crate::progress::show_while(describe, || migrate(&mut connection))?;
         }
     }
     Ok(connection)
+}
+
+pub fn migrate(connection: &mut Connection) -> Result<()> {
+    match Migrations::from_slice(MIGRATIONS).to_latest(connection) {
+        Ok(()) => Ok(()),
+        // Another process has got there first.
+        Err(_) if version(connection)? == FORMAT => Ok(()),
+        Err(rusqlite_migration::Error::RusqliteError { err, .. }) => Err(err.into()),
+        Err(other) => Err(std::io::Error::other(other).into()),
+    }
 }
 
 pub fn open_to_read(path: &Path) -> Result<Connection> {

@@ -5,6 +5,7 @@ pub mod connection;
 pub mod dry_run;
 pub mod durability;
 mod expected;
+pub mod generation;
 mod handover;
 pub mod health;
 pub mod outages;

@@ -262,6 +262,10 @@ impl Broker {
         block_on(self.channel().queue_purge(queue.into(), QueuePurgeOptions::default())).unwrap();
     }
 
+    pub fn delete_exchange(&self, name: &str) {
+        block_on(self.channel().exchange_delete(name.into(), Default::default())).unwrap();
+    }
+
     pub fn delete(&self, queue: &str) {
         block_on(self.channel().queue_delete(queue.into(), QueueDeleteOptions::default())).unwrap();
     }

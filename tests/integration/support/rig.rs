@@ -299,6 +299,7 @@ impl Drop for Rig {
         self.daemon = None;
         if !std::thread::panicking() {
             self.queues.iter().for_each(|queue| self.broker.delete(queue));
+            (1..4).for_each(|n| self.broker.delete_exchange(&self.own(&format!("log.{n}"))));
         }
     }
 }

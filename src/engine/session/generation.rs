@@ -1,0 +1,42 @@
+//! Keeps a stale log off the prefix: one that has missed the time of another log there.
+
+use crate::broker::{Error, PrefixLock};
+use crate::store::Log;
+
+pub struct Generation {
+    log: Log,
+    prefix: String,
+    /// Once it is known, it holds also for a log that is deleted under the daemon.
+    own: Option<i64>,
+}
+
+impl Generation {
+    pub fn new(log: Log, prefix: &str) -> Self {
+        Self { log, prefix: prefix.to_owned(), own: None }
+    }
+
+    /// To be called each time that the lock is taken, before anything is sent.
+    pub async fn claim(&mut self, lock: &PrefixLock<'_>) -> Result<(), Error> {
+        let prefix = self.prefix.clone();
+        let known = match self.own {
+            Some(own) => Some(own),
+            None => self.log.write(move |tx| tx.generation(&prefix)).await,
+        };
+        let mut own = known.unwrap_or(1);
+        if known.is_none() {
+            while lock.has_had_generation(own).await? {
+                own += 1;
+            }
+        } else if lock.has_had_generation(own + 1).await? {
+            return Err(Error::HeldByLaterLog);
+        }
+        let own = own.max(1);
+        if known != Some(own) {
+            let prefix = self.prefix.clone();
+            self.log.write(move |tx| tx.save_generation(&prefix, own)).await;
+            self.log.sync().await;
+        }
+        self.own = Some(own);
+        lock.note_generation(own).await
+    }
+}
