@@ -83,7 +83,9 @@ impl Parts {
             log_fault: log.fault.clone(),
         });
         let registry = SharedRegistry::new(settings.clone());
-        let manager = Manager::in_daemon(registry.clone(), log.clone(), monitor.readers.clone());
+        let mut manager =
+            Manager::in_daemon(registry.clone(), log.clone(), monitor.readers.clone());
+        manager.rival = Some(session.rival.clone());
         let mut portal = None;
         if let Some(table) = &first.config.portal {
             let owners = Owners::new(manager.clone(), &first.config);

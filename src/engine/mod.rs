@@ -20,7 +20,7 @@ pub use parts::DeliveryParts;
 pub use pipeline::Pipeline;
 pub use send::{attempt::Network, dispatch::Dispatcher};
 pub use session::consumers::{Consumers, StartOrReload};
-pub use session::{connection::Session, lease::Lease, readiness::Readiness};
+pub use session::{connection::Session, lease::Lease, readiness::Readiness, rival::Rival};
 pub use settings::{CurrentSettings, Settings, add_registry};
 pub use shutdown::{Phase, Shutdown};
 pub use upkeep::{lost_log::recover_backlogs, retention::prune_forever};

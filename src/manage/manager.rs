@@ -9,7 +9,7 @@ use super::SharedRegistry;
 use super::control::{self, Request};
 use crate::config::Config;
 use crate::endpoint::Endpoint;
-use crate::engine::{CurrentSettings, Settings, add_registry};
+use crate::engine::{CurrentSettings, Rival, Settings, add_registry};
 use crate::error::{Problem, Refusal};
 use crate::registry::{Author, Registry};
 use crate::store::{self, Log, Reader, ReaderPool};
@@ -21,6 +21,8 @@ pub struct Manager {
     pub(super) author: Author,
     pub(super) readers: ReaderPool,
     process: Process,
+    /// `None` in a command.
+    pub rival: Option<Rival>,
     log: Arc<OnceLock<Log>>,
     /// Actions run here, so that they end even if their caller hangs up.
     runtime: Handle,
@@ -41,7 +43,7 @@ impl Manager {
     pub fn in_daemon(registry: SharedRegistry, log: Log, readers: ReaderPool) -> Self {
         let process = Process::Daemon(registry);
         let log = Arc::new(log.into());
-        Self { author: Author::Api, readers, process, log, runtime: Handle::current() }
+        Self { author: Author::Api, readers, process, rival: None, log, runtime: Handle::current() }
     }
 
     /// `config` is that of the files alone.
@@ -49,7 +51,14 @@ impl Manager {
         let readers = ReaderPool::new(&config.audit.path, 1);
         let process = Process::Command { config: config.into(), warn };
         let log = Arc::default();
-        Self { author: Author::Command, readers, process, log, runtime: Handle::current() }
+        Self {
+            author: Author::Command,
+            readers,
+            process,
+            rival: None,
+            log,
+            runtime: Handle::current(),
+        }
     }
 
     /// With the registry's endpoints as they are now.
@@ -90,6 +99,7 @@ impl Manager {
         &self,
         work: impl FnOnce(Log) -> F,
     ) -> Result<T> {
+        self.refuse_if_unused().await?;
         let log = match self.log.get() {
             Some(log) => log.clone(),
             None => {
@@ -125,6 +135,7 @@ impl Manager {
         &self,
         work: impl FnOnce(&mut Registry, &Config) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.refuse_if_unused().await?;
         let (config, warn) = match self.process.clone() {
             Process::Daemon(registry) => {
                 return self.run(async move { registry.write(work).await }).await;
@@ -141,6 +152,11 @@ impl Manager {
             warn(format!("warning: the change is saved, but {problem}"));
         }
         Ok(result)
+    }
+
+    pub(super) async fn refuse_if_unused(&self) -> Result<()> {
+        let Some(rival) = &self.rival else { return Ok(()) };
+        rival.refuse_changes().await.map_err(Refusal::unavailable)
     }
 
     async fn run<T: Send + 'static>(

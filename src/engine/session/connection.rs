@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::generation::Generation;
 use super::lease::Lease;
+use super::rival::Rival;
 use crate::broker::{BrokerNodes, Connection, Error, MAX_LEASE, PrefixLock, QueueLayout};
 use crate::engine::{CurrentSettings, Shutdown};
 use crate::error::Problem;
@@ -21,6 +22,7 @@ pub struct Session {
     settings: CurrentSettings,
     connection: watch::Sender<Option<Arc<Connection>>>,
     pub lease: Lease,
+    pub rival: Rival,
     pub fault: Fault,
 }
 
@@ -42,6 +44,7 @@ impl Session {
         Self {
             prefix: settings.get().config.broker.prefix.as_str().into(),
             lease: Lease::new(nodes.safe_silence().min(MAX_LEASE)),
+            rival: Rival::default(),
             connection: watch::Sender::new(None),
             fault: Fault::new("the broker is back"),
             nodes,
@@ -88,6 +91,7 @@ impl Session {
             if shutdown.has_begun() {
                 return std::future::pending().await;
             }
+            self.rival.cannot_be_seen();
             self.fault.raise(problem);
             backoff.wait_after_run(since).await;
         }
@@ -102,6 +106,7 @@ impl Session {
         let end = match self.take_prefix(&mut lock, tenure).await {
             Ok(()) => {
                 tenure.has_begun = true;
+                self.rival.is_absent();
                 self.serve(&connection, &mut lock, &mut tenure.generation).await
             }
             Err(failed) => failed,
@@ -114,6 +119,7 @@ impl Session {
 
     /// A dry run sends nothing, so it needs neither the prefix nor its queues.
     async fn serve_dry_run(&self, connection: Arc<Connection>) -> Problem {
+        self.rival.is_absent();
         self.fault.clear();
         self.connection.send_replace(Some(connection.clone()));
         let error = connection.lost().await;
@@ -139,6 +145,7 @@ impl Session {
                 }
                 Err(error) => return Err(SessionEnd::Lost(error.problem(&action))),
             };
+            self.rival.has_the_prefix();
             if !tenure.has_begun && Instant::now() > deadline {
                 let what = format!("another hookhop is running with the prefix {:?}", self.prefix);
                 return Err(SessionEnd::Refused(Problem { what, ..problem }));
@@ -167,6 +174,7 @@ impl Session {
         match error {
             Error::HeldByLaterLog => SessionEnd::Refused(error.problem(&keep_prefix)),
             Error::Locked | Error::LockedByOldVersion => {
+                self.rival.has_the_prefix();
                 SessionEnd::Lost(error.problem(&keep_prefix))
             }
             _ => SessionEnd::Lost(error.problem(&stay_connected)),

@@ -5,3 +5,4 @@ pub mod consumers;
 mod generation;
 pub mod lease;
 pub mod readiness;
+pub mod rival;
