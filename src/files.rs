@@ -85,6 +85,14 @@ impl PartialCopy {
     }
 }
 
+/// Undoes [`PartialCopy::replace_database`], which returned `kept`.
+pub fn put_back(target: &Path, kept: Option<&Path>) -> io::Result<()> {
+    let Some(kept) = kept else { return fs::remove_file(target) };
+    allow_missing(fs::rename(beside(kept, "-wal"), beside(target, "-wal")))?;
+    fs::rename(kept, beside(target, ""))?;
+    sync_folder_of(target)
+}
+
 impl Drop for PartialCopy {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);

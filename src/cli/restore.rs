@@ -1,10 +1,12 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use super::args::{CommandResult, ConfigFile, LogFile};
-use super::output::print_line;
+use super::output::{count, print_line};
 use crate::config::Secrets;
-use crate::manage::backup::Restore;
+use crate::manage::backup::{self, Restored};
+use crate::time::{UnixMillis, format_span};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,20 +21,48 @@ pub struct Args {
 
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let log = args.database.path(config)?;
-    let restore = Restore::verify(&args.file, &log)?;
-    if let Some(copy) = &args.registry {
-        let path = config.load(Secrets::Skip)?.registry.path;
-        let kept = restore.replace_registry(copy, &path)?;
-        print_line(format!("restored {} from {}", path.display(), copy.display()));
-        if let Some(kept) = kept {
-            print_line(format!("the old registry is kept as {}", kept.display()));
-        }
+    let settings = match &args.registry {
+        Some(_) => Some(config.load(Secrets::Skip)?.registry),
+        None => None,
+    };
+    let registry = args.registry.as_deref().zip(settings.as_ref());
+    let restored = backup::restore(&args.file, &log, registry)?;
+    if let Some((copy, settings)) = registry {
+        print_line(format!("restored {} from {}", settings.path.display(), copy.display()));
     }
-    let kept = restore.replace_log()?;
+    if let Some(kept) = &restored.old_registry {
+        print_line(format!("the old registry is kept as {}", kept.display()));
+    }
+    if restored.has_ended_all_links {
+        print_line("all links have ended, since the old registry cannot say which were revoked");
+    }
     print_line(format!("restored {} from {}", log.display(), args.file.display()));
-    if let Some(kept) = kept {
+    if let Some(kept) = &restored.old_log {
         let kept = kept.display();
         print_line(format!("the old log is kept as {kept}; delete it when you no longer need it"));
     }
+    print_age_and_repeats(&restored);
     Ok(ExitCode::SUCCESS)
+}
+
+fn print_age_and_repeats(restored: &Restored) {
+    print_line(match restored.as_of {
+        Some(time) => {
+            let age = UnixMillis::now().since(time).as_secs();
+            let unit = [24 * 3600, 3600, 60].into_iter().find(|unit| age >= 2 * unit).unwrap_or(1);
+            let age = format_span(Duration::from_secs((age / unit * unit).max(1)));
+            format!("the backup is {age} old: its newest entry is from {time}")
+        }
+        None => "the backup has no deliveries".into(),
+    });
+    let unfinished = count(restored.unfinished as usize, "delivery", "deliveries");
+    print_line(if restored.has_old_results {
+        format!(
+            "0 deliveries may be sent again, since the old log's results are kept; {unfinished} of the backup will go on"
+        )
+    } else {
+        format!(
+            "warning: the old log cannot be read, so {unfinished} that had not ended in the backup may be sent again, and so may later ones whose copies still wait in RabbitMQ"
+        )
+    });
 }

@@ -7,6 +7,8 @@ use super::{AttemptDetail, Reason, RetryRules, State, Status, Transition};
 /// How long a delivery waits for its endpoint to be set up again.
 pub const UNUSABLE_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
+pub const ENDED_BEFORE_RESTORE: &str = "it ended so in the log that a restore has replaced";
+
 /// Whether a request may be made now.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Admission {
@@ -46,4 +48,9 @@ pub fn skip(state: State, reason: Reason, words: &str) -> Transition {
     Transition::stay(state)
         .finish(Status::Skipped, Some(reason))
         .log(None, AttemptDetail::error(words))
+}
+
+/// For a delivery that is new to a restored log, and that had ended in the replaced one.
+pub fn ended_before_restore(ended: State) -> Transition {
+    Transition::stay(ended).log(None, AttemptDetail::error(ENDED_BEFORE_RESTORE))
 }

@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::error::Problem;
-use crate::registry;
+use crate::config::RegistrySettings;
+use crate::error::{Problem, Refusal};
 use crate::store::{self, Reader};
+use crate::time::UnixMillis;
+use crate::{files, registry};
 
 pub fn refuse_existing(target: &Path) -> Result<(), Problem> {
     if target.symlink_metadata().is_ok() { Err(cannot_write(target, "it exists")) } else { Ok(()) }
@@ -32,46 +34,61 @@ pub fn copy_registry(registry: &Path, target: &Path) -> Result<bool, Problem> {
     Ok(exists)
 }
 
-/// A backup of the log that has been read through.
-pub struct Restore<'a> {
-    backup: Reader,
-    log: &'a Path,
+pub struct Restored {
+    /// Of the backup's newest entry.
+    pub as_of: Option<UnixMillis>,
+    /// Whether the results of the replaced log are all kept.
+    pub has_old_results: bool,
+    pub unfinished: i64,
+    pub has_ended_all_links: bool,
+    /// Where the replaced files are kept, if there were any.
+    pub old_log: Option<PathBuf>,
+    pub old_registry: Option<PathBuf>,
 }
 
-impl<'a> Restore<'a> {
-    pub fn verify(backup: &Path, log: &'a Path) -> Result<Self, Problem> {
-        let reader = Reader::open(backup).and_then(|reader| reader.verify().map(|()| reader));
-        let backup = reader.map_err(|error| {
-            let (why, hint) = match error {
-                store::Error::Newer { .. } => (error.to_string(), "upgrade hookhop"),
-                store::Error::Absent => ("it is missing or empty".into(), "check its path"),
-                _ => (error.to_string(), "name a whole backup that `hookhop backup` made"),
-            };
-            let what = format!("cannot read the backup {}: {why}", backup.display());
-            Problem::new(what, format!("{hint}; the log was left as it is"))
-        })?;
-        let restore = Self { backup, log };
-        if store::has_daemon(log) {
-            Err(restore.problem(&store::Error::InUse))
-        } else {
-            Ok(restore)
-        }
-    }
-
-    /// Returns where the old file is kept, if there was one.
-    pub fn replace_registry(&self, backup: &Path, path: &Path) -> Result<Option<PathBuf>, Problem> {
-        Ok(registry::restore(backup, path)?)
-    }
-
-    pub fn replace_log(&self) -> Result<Option<PathBuf>, Problem> {
-        store::restore(&self.backup, self.log).map_err(|error| self.problem(&error))
-    }
-
-    fn problem(&self, error: &store::Error) -> Problem {
-        let mut problem = error.problem("replace", self.log);
+/// Replaces the log, and the registry if a backup of it is given: both, or neither.
+pub fn restore(
+    backup: &Path,
+    log: &Path,
+    registry: Option<(&Path, &RegistrySettings)>,
+) -> Result<Restored, Problem> {
+    let cannot_replace = |error: store::Error| {
+        let mut problem = error.problem("replace", log);
         if let store::Error::InUse = error {
             problem.hint = "stop the daemon first: systemctl stop hookhop".into();
         }
         problem
+    };
+    let store::RestoredLog { copy, as_of, has_old_results, unfinished, no_daemon: _lock } =
+        store::prepare_restore(&read_through(backup)?, log).map_err(cannot_replace)?;
+    let mut old_registry = None;
+    let mut has_ended_all_links = false;
+    if let Some((backup, settings)) = registry {
+        let prepared = registry::prepare_restore(backup, settings).map_err(|refusal| {
+            let hint = format!("{}; nothing was changed", refusal.problem.hint);
+            Problem { hint, ..*refusal.problem }
+        })?;
+        has_ended_all_links = !prepared.knows_links;
+        old_registry = prepared.copy.replace_database().map_err(Refusal::from)?;
     }
+    let old_log = copy.replace_database().map_err(|error| {
+        if let Some((_, settings)) = registry {
+            let _ = files::put_back(&settings.path, old_registry.as_deref());
+        }
+        cannot_replace(error.into())
+    })?;
+    Ok(Restored { as_of, has_old_results, unfinished, has_ended_all_links, old_log, old_registry })
+}
+
+fn read_through(backup: &Path) -> Result<Reader, Problem> {
+    let reader = Reader::open(backup).and_then(|reader| reader.verify().map(|()| reader));
+    reader.map_err(|error| {
+        let (why, hint) = match error {
+            store::Error::Newer { .. } => (error.to_string(), "upgrade hookhop"),
+            store::Error::Absent => ("it is missing or empty".into(), "check its path"),
+            _ => (error.to_string(), "name a whole backup that `hookhop backup` made"),
+        };
+        let what = format!("cannot read the backup {}: {why}", backup.display());
+        Problem::new(what, format!("{hint}; the log was left as it is"))
+    })
 }

@@ -1,6 +1,6 @@
-//! The registry's file: its version, its key, and its backups.
+//! The registry's file: its version and its key.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
@@ -10,12 +10,12 @@ use super::error::{Result, unusable};
 use super::merge::Document;
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
-use crate::files::{self, PartialCopy};
+use crate::files;
 
 const VERSION: u32 = 1;
 /// "hohr".
 const APPLICATION_ID: i32 = 1_752_131_698;
-const MODE: u32 = 0o600;
+pub(super) const MODE: u32 = 0o600;
 /// Longer than the largest sync takes.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -37,7 +37,7 @@ impl Registry {
     }
 
     pub fn create(settings: &RegistrySettings) -> Result<Self> {
-        let codec = Codec(settings.key_file.as_deref().map(read_key).transpose()?);
+        let codec = Codec::new(settings)?;
         files::create(&settings.path, MODE)?;
         let mut sql = connect(&settings.path)?;
         let is_new = version(&sql)? == 0;
@@ -82,6 +82,10 @@ impl Registry {
 }
 
 impl Codec {
+    pub(super) fn new(settings: &RegistrySettings) -> Result<Self> {
+        Ok(Self(settings.key_file.as_deref().map(read_key).transpose()?))
+    }
+
     /// False while there is a key that the file does not use yet. Fails for a wrong or a missing key.
     pub(super) fn is_in_use(&self, sql: &Connection) -> Result<bool> {
         let sealed: Option<Vec<u8>> = sql
@@ -152,24 +156,4 @@ pub(super) fn version(sql: &Connection) -> Result<u32> {
     } else {
         Ok(version)
     }
-}
-
-/// What is encrypted stays so, and needs no key here.
-pub fn write_backup(registry: &Path, target: &Path) -> Result<()> {
-    Ok(copy_of(registry, target)?.finish()?)
-}
-
-/// The daemon must be down. Returns where the old registry is kept, if there was one.
-pub fn restore(backup: &Path, registry: &Path) -> Result<Option<PathBuf>> {
-    Ok(copy_of(backup, registry)?.replace_database()?)
-}
-
-fn copy_of(source: &Path, target: &Path) -> Result<PartialCopy> {
-    let sql = connect(source)?;
-    if version(&sql)? == 0 {
-        return Err(unusable("that file is empty", "name a registry"));
-    }
-    let copy = PartialCopy::new(target, MODE)?;
-    sql.execute("VACUUM INTO ?", [copy.path.to_string_lossy()])?;
-    Ok(copy)
 }

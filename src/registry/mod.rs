@@ -1,6 +1,7 @@
 //! The endpoints that are made through the API, in a SQLite file of their own, so that the audit log
 //! holds no secret. `edit` changes them, `load` adds them to a config, and `links` are the portal's.
 
+mod backup;
 mod cipher;
 mod edit;
 mod error;
@@ -9,8 +10,9 @@ mod links;
 mod load;
 mod merge;
 
+pub use backup::{prepare_restore, write_backup};
 pub use edit::{Author, Editor, SaveMode, Saved, SyncOptions, Synced};
-pub use file::{Registry, restore, write_backup};
+pub use file::Registry;
 pub use links::{Link, Links, Right};
 pub use load::{Change, Revision};
 pub use merge::Document;

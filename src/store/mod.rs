@@ -18,7 +18,7 @@ pub use read::records::{
 };
 pub use read::search::{Filter, Order, TestDeliveryFilter};
 pub use read::{pool::ReaderPool, reader::Reader};
-pub use schema::backup::{restore, write_backup};
+pub use schema::backup::{RestoredLog, prepare_restore, write_backup};
 pub use schema::columns::StoredDelivery;
 pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, needs_migration};
 pub use write::durability::{Synced, blocking};

@@ -2,7 +2,8 @@
 
 use super::{Committed, EngineTransaction, move_to_successors};
 use crate::delivery::{
-    self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition, backlog,
+    self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition,
+    admission, backlog,
 };
 use crate::store::{Result, StoredDelivery};
 
@@ -28,6 +29,13 @@ impl Incoming {
         Self { delivery, arrival: Arrival::Source, redelivered: false }
     }
 
+    fn run(&self) -> u32 {
+        match self.arrival {
+            Arrival::Source => 1,
+            Arrival::Copy(progress) => progress.run,
+        }
+    }
+
     /// Which copy the message is.
     pub fn copy(&self) -> u32 {
         match self.arrival {
@@ -51,6 +59,12 @@ impl EngineTransaction<'_, '_> {
             _ if delivery.endpoint.is_none() => self.log.find(delivery.id)?,
             _ => self.log.find_for_server(delivery)?,
         };
+        if logged.is_none()
+            && let Some(ended) = self.log.result_before_restore(delivery.id)?
+            && ended.progress.run >= incoming.run()
+        {
+            return self.insert(delivery, admission::ended_before_restore(ended));
+        }
         let body_differs = logged.as_ref().is_some_and(|row| {
             row.delivery.event().map(|event| &event.kind)
                 != delivery.event().map(|event| &event.kind)

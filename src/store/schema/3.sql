@@ -43,3 +43,14 @@ CREATE TABLE pauses_of_former_servers (
 
 -- A log that has been used is not new, and so may be stale. See `write/generation.rs`.
 INSERT INTO totals (name, count) SELECT 'generation:', 0 WHERE EXISTS (SELECT 1 FROM deliveries);
+
+-- What the log that a restore replaced knew of later deliveries, whose copies may still come.
+CREATE TABLE results_before_restore (
+    id TEXT PRIMARY KEY,
+    status TEXT NOT NULL,
+    reason TEXT,
+    run INTEGER NOT NULL,
+    attempts INTEGER NOT NULL,
+    ended_at INTEGER NOT NULL
+) WITHOUT ROWID;
+CREATE INDEX results_by_age ON results_before_restore (ended_at);

@@ -1,13 +1,33 @@
-//! Makes a backup of the log, and puts one in its place.
+//! Makes a backup of the log, and prepares one to take its place.
 
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::path::Path;
+use std::time::Duration;
+
+use rusqlite::Connection;
 
 use super::file;
+use crate::delivery::admission::ENDED_BEFORE_RESTORE;
 use crate::files::PartialCopy;
 use crate::progress;
 use crate::store::queue::backlog::COPIES_CHECKED;
 use crate::store::write::generation::GENERATION;
 use crate::store::{Reader, Result};
+use crate::time::UnixMillis;
+
+/// Results from this long before the backup are taken over too, in case the clock has moved.
+const CLOCK_MARGIN: Duration = Duration::from_secs(3600);
+
+/// A copy of a backup that is ready to replace the log. No daemon can start while it exists.
+pub struct RestoredLog {
+    pub copy: PartialCopy,
+    /// Of the backup's newest entry.
+    pub as_of: Option<UnixMillis>,
+    /// Whether the old log could be read to its end, so that all of its results are kept.
+    pub has_old_results: bool,
+    pub unfinished: i64,
+    pub no_daemon: File,
+}
 
 /// Writes a consistent copy to `target`, and returns its size.
 pub fn write_backup(log: &Reader, target: &Path) -> Result<u64> {
@@ -15,17 +35,55 @@ pub fn write_backup(log: &Reader, target: &Path) -> Result<u64> {
     Ok(target.metadata()?.len())
 }
 
-/// Replaces the log at `path`. Returns where the old one is kept, if there was one.
-pub fn restore(backup: &Reader, path: &Path) -> Result<Option<PathBuf>> {
-    let _no_daemon = file::lock(path)?;
+/// Changes nothing at `path` yet.
+pub fn prepare_restore(backup: &Reader, path: &Path) -> Result<RestoredLog> {
+    let no_daemon = file::lock(path)?;
     let copy = copy_of(backup, path)?;
-    // The broker may hold a backlog that the backup does not know.
     let mut sql = file::connect(&copy.path)?;
     file::migrate(&mut sql)?;
+    let tx = sql.transaction()?;
+    // It counts as a new log: the broker may hold a backlog that it does not know.
     let forget = "DELETE FROM totals WHERE name = ? OR name GLOB ? || '*'";
-    sql.execute(forget, [COPIES_CHECKED, GENERATION])?;
-    drop(sql);
-    Ok(copy.replace_database()?)
+    tx.execute(forget, [COPIES_CHECKED, GENERATION])?;
+    let newest = "SELECT max(updated_at) FROM deliveries";
+    let as_of: Option<UnixMillis> = tx.query_row(newest, [], |row| row.get(0))?;
+    let since = as_of.map_or(UnixMillis(0), |time| time - CLOCK_MARGIN);
+    let has_old_results = take_over_results(path, since, &tx)?;
+    tx.execute_batch(
+        &include_str!("restore.sql").replace(":words", &format!("'{ENDED_BEFORE_RESTORE}'")),
+    )?;
+    let count = "SELECT ifnull(sum(count), 0) + (SELECT count(*) FROM deliveries
+        WHERE status = 'sending' AND status <> 'delivered') FROM totals WHERE name IN ('pending', 'failed')";
+    let unfinished = tx.query_row(count, [], |row| row.get(0))?;
+    tx.commit()?;
+    Ok(RestoredLog { copy, as_of, has_old_results, unfinished, no_daemon })
+}
+
+/// Takes as many as can be read from a damaged log. Returns whether that was all of them.
+fn take_over_results(old_log: &Path, since: UnixMillis, new: &Connection) -> Result<bool> {
+    let Ok(old) = file::open_to_read(old_log) else { return Ok(false) };
+    let mut selects = vec![
+        "SELECT id, status, reason, run, attempts, updated_at FROM deliveries
+         WHERE (status IN ('delivered', 'exhausted') OR reason = 'rerouted') AND updated_at >= ?
+         AND endpoint IS NOT NULL AND NOT one_shot ORDER BY seq DESC",
+    ];
+    if file::version(&old).is_ok_and(|format| format >= 3) {
+        selects.insert(0, "SELECT * FROM results_before_restore WHERE ended_at >= ?");
+    }
+    let mut insert =
+        new.prepare("REPLACE INTO results_before_restore VALUES (?, ?, ?, ?, ?, ?)")?;
+    for select in selects {
+        let Ok(mut select) = old.prepare(select) else { return Ok(false) };
+        let Ok(rows) = select.query_map([since], |row| row.try_into()) else { return Ok(false) };
+        for row in rows {
+            let Ok(row): rusqlite::Result<(String, String, Option<String>, i64, i64, i64)> = row
+            else {
+                return Ok(false);
+            };
+            insert.execute(row)?;
+        }
+    }
+    Ok(true)
 }
 
 fn copy_of(log: &Reader, target: &Path) -> Result<PartialCopy> {

@@ -21,6 +21,7 @@ pub struct Cache {
     pub totals: HashMap<&'static str, i64>,
     pub health: Health,
     pub ids: IdIndex,
+    pub has_results_before_restore: bool,
     pub backlogs: Backlogs,
     pub silences: HashMap<Arc<str>, Silence>,
     /// The endpoints that have a row in `outages`.
@@ -60,6 +61,8 @@ impl Cache {
         };
         self.silences =
             sql.prepare_cached(select)?.query_map([], silence)?.collect::<rusqlite::Result<_>>()?;
+        self.has_results_before_restore =
+            sql.prepare_cached("SELECT 1 FROM results_before_restore")?.exists([])?;
         self.ids.catch_up(sql)?;
         self.health.servers.clear();
         self.health.reload_paused(sql)

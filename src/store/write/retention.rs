@@ -30,6 +30,12 @@ impl Transaction<'_> {
             self.cache.ids.forget(self.sql, *id, *seq)?;
             self.count(&State { status: *status, one_shot: *one_shot, ..State::NEW }, -1);
         }
+        let forget = "DELETE FROM results_before_restore WHERE id IN
+            (SELECT id FROM results_before_restore WHERE ended_at < ? LIMIT ?)";
+        if self.sql.prepare_cached(forget)?.execute((cutoff, ROWS_PER_PRUNE_BATCH))? > 0 {
+            self.reclaim_space(cutoff)?;
+            return Ok(Some(cursor));
+        }
         if !old.is_empty() {
             self.reclaim_space(cutoff)?;
         }

@@ -3,7 +3,7 @@
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::cache::Cache;
-use crate::delivery::{AttemptEntry, Delivery, DeliveryId, State, Status, Transition};
+use crate::delivery::{AttemptEntry, Delivery, DeliveryId, Progress, State, Status, Transition};
 use crate::store::Result;
 use crate::store::index::summary::Table;
 use crate::store::schema::columns::{self, Columns, StoredDelivery, insert_row, sql};
@@ -35,6 +35,19 @@ impl Transaction<'_> {
             }
             found => Ok(found),
         }
+    }
+
+    /// How this delivery ended in the log that a restore has replaced.
+    pub fn result_before_restore(&self, id: DeliveryId) -> Result<Option<State>> {
+        if !self.cache.has_results_before_restore {
+            return Ok(None);
+        }
+        let sql = "SELECT status, reason, run, attempts FROM results_before_restore WHERE id = ?";
+        let found = self.sql.prepare_cached(sql)?.query_row([id], |row| row.try_into());
+        Ok(found.optional()?.map(|(status, reason, run, attempts)| {
+            let progress = Progress { run, attempts, ..State::NEW.progress };
+            State { status, reason, progress, ..State::NEW }
+        }))
     }
 
     /// The row as it is now, or `None` if the log has been replaced by one that lacks it.
