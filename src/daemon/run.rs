@@ -76,6 +76,8 @@ async fn stop(parts: &Parts) {
     systemd::stopping();
     tracing::info!(open_requests = dispatcher.open_requests(), "stopping");
     shutdown.enter(Phase::Draining);
+    // The last chance to notice that the registry's file is lost.
+    let _ = timeout(MAX_SETTLE_WAIT, parts.registry.refresh()).await;
     dispatcher.tick();
     wait_until(MAX_DRAIN_WAIT, || dispatcher.open_requests() == 0 || log.fault.problem().is_some())
         .await;

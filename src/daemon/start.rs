@@ -16,6 +16,7 @@ use crate::engine::{
 use crate::error::Problem;
 use crate::manage::owner::Owners;
 use crate::manage::{Manager, Monitor, Reloader, SharedRegistry, control};
+use crate::registry::rescue;
 use crate::store::{self, Log, LogUse, ReaderPool};
 use crate::web::admin::{self, AdminState};
 use crate::web::portal;
@@ -35,6 +36,14 @@ pub struct Parts {
 impl Parts {
     pub async fn new(config: Config) -> Result<Self, Problem> {
         let nodes = BrokerNodes::new(&config.broker)?;
+        if !config.dry_run
+            && !store::has_daemon(&config.audit.path)
+            && rescue::adopt_saved_endpoints(&config.registry.path)?
+        {
+            tracing::warn!(
+                "the registry's file was lost, so the endpoints that the last daemon saved are in its place; all links have ended"
+            );
+        }
         let settings = CurrentSettings::new(Settings::new(config)?);
         let first = settings.get();
         first.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -45,7 +54,9 @@ impl Parts {
         let publisher = Publisher::start(nodes.clone(), QueueLayout::of(&first.config));
         let session = Arc::new(Session::new(nodes, settings.clone()));
         let network = Network::new();
-        let faults = vec![log.fault.clone(), publisher.fault.clone(), network.fault.clone()];
+        let registry = SharedRegistry::new(settings.clone());
+        let faults = [&log.fault, &publisher.fault, &network.fault, &registry.lost_file];
+        let faults = faults.map(Clone::clone).into();
         let delivery = DeliveryParts::new(
             settings.clone(),
             log.clone(),
@@ -71,7 +82,7 @@ impl Parts {
             shutdown: shutdown.clone(),
             faults,
         });
-        let reloader = Arc::new(Reloader::new(settings.clone(), consumers.clone()));
+        let reloader = Arc::new(Reloader::new(registry.clone(), consumers.clone()));
         let readers = ReaderPool::new(&first.config.audit.path, OPERATORS_READS_AT_ONCE);
         let monitor = Arc::new(Monitor {
             settings: settings.clone(),
@@ -82,7 +93,6 @@ impl Parts {
             dispatcher: delivery.dispatcher.clone(),
             log_fault: log.fault.clone(),
         });
-        let registry = SharedRegistry::new(settings.clone());
         let mut manager =
             Manager::in_daemon(registry.clone(), log.clone(), monitor.readers.clone());
         manager.rival = Some(session.rival.clone());

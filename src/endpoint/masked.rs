@@ -21,6 +21,19 @@ impl Endpoint {
         keys::ALL.iter().map(|key| (key.name, self.masked_value(key))).collect()
     }
 
+    /// What is set, with nothing masked, as the registry would store it.
+    pub fn unmasked_json(&self) -> Map<String, Json> {
+        let unmasked = |(key, value): &(&Key, Value)| {
+            let json = match value {
+                Value::Secret(_) => json!(self.values.secret(key)),
+                Value::Table(_) => self.values.table(key).collect(),
+                _ => self.masked_value(key),
+            };
+            (key.name.to_owned(), json)
+        };
+        self.values.0.iter().map(unmasked).collect()
+    }
+
     fn masked_value(&self, key: &Key) -> Json {
         if let Kind::Table(_, is_secret) = key.kind {
             let entry = |(name, text)| (name, if is_secret(text) { MASK } else { text });

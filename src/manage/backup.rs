@@ -77,6 +77,7 @@ pub fn restore(
         }
         cannot_replace(error.into())
     })?;
+    registry.inspect(|(_, settings)| registry::rescue::discard_saved_endpoints(&settings.path));
     Ok(Restored { as_of, has_old_results, unfinished, has_ended_all_links, old_log, old_registry })
 }
 

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
+use super::SharedRegistry;
 use crate::config::{Config, Secrets};
 use crate::engine::{Consumers, CurrentSettings, Settings, StartOrReload};
 use crate::error::Problem;
@@ -12,6 +13,7 @@ use crate::store;
 
 pub struct Reloader {
     settings: CurrentSettings,
+    registry: SharedRegistry,
     consumers: Arc<Consumers>,
     last: Mutex<Option<Result<Reloaded, Problem>>>,
 }
@@ -28,15 +30,19 @@ pub struct Reloaded {
 }
 
 impl Reloader {
-    pub fn new(settings: CurrentSettings, consumers: Arc<Consumers>) -> Self {
-        Self { settings, consumers, last: Mutex::default() }
+    pub fn new(registry: SharedRegistry, consumers: Arc<Consumers>) -> Self {
+        Self { settings: registry.settings.clone(), registry, consumers, last: Mutex::default() }
     }
 
     /// The new config is in force when this returns. A bad one changes nothing.
     pub async fn reload(&self) -> Result<Reloaded, Problem> {
+        // If the registry's file is lost, a reload would drop its endpoints.
+        let _ = self.registry.refresh().await;
+        let lost_registry = self.registry.lost_file.problem();
         let _turn = self.settings.turn_to_change().await;
         let old = self.settings.get();
         let load = move || {
+            lost_registry.map_or(Ok(()), Err)?;
             let mut config = Config {
                 dry_run: old.config.dry_run,
                 ..Config::load(&old.config.path, Secrets::Read)?

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use crate::config::Config;
 use crate::delivery::endpoint_events;
-use crate::engine::CurrentSettings;
 use crate::engine::intake::routing;
 use crate::engine::record::{self, EngineTransaction};
+use crate::engine::{CurrentSettings, Settings};
 use crate::error::Refusal;
 use crate::fault::Fault;
 use crate::mutex::locked;
-use crate::registry::Registry;
+use crate::registry::{Registry, Revision, lost_file, rescue};
 use crate::store::{self, Log, WritePriority};
 
 /// For a change by a command that could not tell the daemon.
@@ -22,6 +22,8 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 pub struct SharedRegistry {
     pub(super) settings: CurrentSettings,
     open: Arc<Mutex<Option<Opened>>>,
+    /// Raised while the file is not the one that the endpoints in memory came from.
+    pub lost_file: Fault,
 }
 
 struct Opened {
@@ -37,7 +39,11 @@ enum IfMissing {
 
 impl SharedRegistry {
     pub fn new(settings: CurrentSettings) -> Self {
-        Self { settings, open: Arc::default() }
+        Self {
+            settings,
+            open: Arc::default(),
+            lost_file: Fault::new("the registry's file is back"),
+        }
     }
 
     pub(super) async fn write<T: Send + 'static>(
@@ -56,7 +62,7 @@ impl SharedRegistry {
     }
 
     /// Takes in what another process has changed.
-    pub(super) async fn refresh(&self) -> Result<(), Refusal> {
+    pub async fn refresh(&self) -> Result<(), Refusal> {
         self.if_exists(|_| Ok(())).await
     }
 
@@ -73,6 +79,7 @@ impl SharedRegistry {
             let settings = this.settings.get();
             let table = &settings.config.registry;
             let mut open = locked(&this.open);
+            this.check_file(open.as_ref(), &settings)?;
             if open.as_ref().is_none_or(|opened| opened.key_file != table.key_file) {
                 let registry = if if_missing == IfMissing::Create {
                     Some(Registry::create(table)?)
@@ -92,6 +99,27 @@ impl SharedRegistry {
         .await
     }
 
+    fn check_file(&self, opened: Option<&Opened>, settings: &Settings) -> Result<(), Refusal> {
+        let path = &settings.config.registry.path;
+        let is_whole = match opened {
+            Some(opened) => opened.registry.is_whole(path, settings.revision),
+            None => {
+                let has_content = path.metadata().is_ok_and(|file| file.len() > 0);
+                has_content || settings.revision == Revision::default()
+            }
+        };
+        if is_whole {
+            if self.lost_file.problem().is_some() {
+                rescue::discard_saved_endpoints(path);
+                self.lost_file.clear();
+            }
+            return Ok(());
+        }
+        let saved = rescue::save_endpoints(&settings.config);
+        self.lost_file.raise(lost_file(path).into());
+        saved.and(Err(lost_file(path)))
+    }
+
     pub async fn watch_forever(self, log: Log) {
         let fault = Fault::new("the registry can be read again");
         let mut changes = self.settings.subscribe();
@@ -102,6 +130,8 @@ impl SharedRegistry {
             let was_reloaded = !std::mem::replace(&mut client, current).ptr_eq(&client);
             match self.catch_up(&log, was_reloaded).await {
                 Ok(()) => fault.clear(),
+                Err(refusal)
+                    if self.lost_file.problem().is_some_and(|it| it == *refusal.problem) => {}
                 Err(refusal) => fault.raise(refusal.into()),
             }
             let _ = tokio::time::timeout(POLL_INTERVAL, changes.changed()).await;

@@ -1,12 +1,14 @@
 //! The registry's file: its version and its key.
 
+use std::cell::Cell;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::cipher::Cipher;
-use super::error::{Result, unusable};
+use super::error::{Result, lost_file, rescue_path, unusable};
 use super::merge::Document;
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
@@ -22,6 +24,9 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Registry {
     pub(super) sql: Connection,
     pub(super) codec: Codec,
+    /// Of its file, when that was last looked at.
+    pub(super) inode: u64,
+    pub(super) length: Cell<u64>,
 }
 
 /// How settings are stored.
@@ -30,7 +35,7 @@ pub(super) struct Codec(Option<Cipher>);
 impl Registry {
     /// `None` if nothing has been put in it yet.
     pub fn open(settings: &RegistrySettings) -> Result<Option<Self>> {
-        if settings.path.try_exists()? {
+        if settings.path.try_exists()? || rescue_path(&settings.path).exists() {
             return Self::create(settings).map(Some);
         }
         settings.key_file.as_deref().map(read_key).transpose().map(|_| None)
@@ -38,6 +43,9 @@ impl Registry {
 
     pub fn create(settings: &RegistrySettings) -> Result<Self> {
         let codec = Codec::new(settings)?;
+        if rescue_path(&settings.path).exists() {
+            return Err(lost_file(&settings.path));
+        }
         files::create(&settings.path, MODE)?;
         let mut sql = connect(&settings.path)?;
         let is_new = version(&sql)? == 0;
@@ -54,7 +62,8 @@ impl Registry {
             }
             tx.commit()?;
         }
-        let mut registry = Self { sql, codec };
+        let inode = settings.path.metadata()?.ino();
+        let mut registry = Self { sql, codec, inode, length: Cell::new(0) };
         if !registry.codec.is_in_use(&registry.sql)? {
             registry.encrypt_all()?;
         }

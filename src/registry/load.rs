@@ -14,7 +14,7 @@ use crate::time::UnixMillis;
 const MAX_CHANGES_SHOWN: u32 = 10;
 
 /// The number of the last change that a config has taken in.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd)]
 pub struct Revision(i64);
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]

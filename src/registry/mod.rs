@@ -9,9 +9,11 @@ mod file;
 mod links;
 mod load;
 mod merge;
+pub mod rescue;
 
 pub use backup::{prepare_restore, write_backup};
 pub use edit::{Author, Editor, SaveMode, Saved, SyncOptions, Synced};
+pub use error::lost_file;
 pub use file::Registry;
 pub use links::{Link, Links, Right};
 pub use load::{Change, Revision};
