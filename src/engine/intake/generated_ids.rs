@@ -1,7 +1,7 @@
-//! Remembers the id that each unacked message with none of its own was given. If the broker takes
-//! the message back and hands it out again, it gets the same one.
+//! Remembers the id that each message with none of its own was given. If the broker takes the message
+//! back and hands it out again, it gets the same one. That holds also after its ack, which may be lost.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
 use super::routing::new_event_id;
@@ -12,9 +12,20 @@ use crate::mutex::locked;
 /// Past this many, those are forgotten whose message another consumer may have taken.
 const MAX_REMEMBERED: usize = 20_000;
 
-/// By the hash of the message. Equal messages are separate events, so each has an entry.
+/// More than the acks that a lost connection can take with it.
+const MAX_ACKED_REMEMBERED: usize = 20_000;
+
 #[derive(Default)]
-pub struct GeneratedIds(Mutex<HashMap<DeliveryId, Vec<Entry>>>);
+pub struct GeneratedIds(Mutex<Remembered>);
+
+#[derive(Default)]
+struct Remembered {
+    /// By the hash of the message. Equal messages are separate events, so each has an entry.
+    unacked: HashMap<DeliveryId, Vec<Entry>>,
+    /// `None` for a message that has had an equal one, since a redelivery could be either.
+    acked: HashMap<DeliveryId, Option<Entry>>,
+    oldest_acked_first: VecDeque<DeliveryId>,
+}
 
 struct Entry {
     id: String,
@@ -32,13 +43,19 @@ pub struct GeneratedId {
 impl GeneratedIds {
     pub fn id_for(&self, message: &IncomingMessage, window: &Arc<dyn Window>) -> GeneratedId {
         let hash = DeliveryId::of_unreadable(&message.raw);
-        let mut all = locked(&self.0);
-        if all.len() > MAX_REMEMBERED {
-            all.retain(|_, entries| entries.iter().any(|entry| entry.window.is_open()));
+        let Remembered { unacked, acked, .. } = &mut *locked(&self.0);
+        if unacked.len() > MAX_REMEMBERED {
+            unacked.retain(|_, entries| entries.iter().any(|entry| entry.window.is_open()));
         }
-        let entries = all.entry(hash).or_default();
+        let entries = unacked.entry(hash).or_default();
         let is_its_own = |entry: &Entry| message.redelivered && !entry.window.is_open();
-        let known = entries.iter().position(is_its_own).map(|place| entries.swap_remove(place));
+        let mut known = entries.iter().position(is_its_own).map(|place| entries.swap_remove(place));
+        if known.is_none() && acked.get(&hash).is_some_and(|it| it.as_ref().is_some_and(is_its_own))
+        {
+            known = acked.remove(&hash).flatten();
+        } else if let Some(earlier) = acked.get_mut(&hash) {
+            *earlier = None;
+        }
         // Keep the first answer: the rows that must carry it may not have been written yet.
         let may_be_second = known.as_ref().map_or(message.redelivered, |known| known.may_be_second);
         let id = known.map_or_else(new_event_id, |known| known.id);
@@ -46,13 +63,20 @@ impl GeneratedIds {
         GeneratedId { hash, id, may_be_second }
     }
 
-    /// For a message that is being acked. Keeping its id could merge an equal message into it.
-    pub fn forget(&self, generated: &GeneratedId) {
-        let mut all = locked(&self.0);
-        let Some(entries) = all.get_mut(&generated.hash) else { return };
-        entries.retain(|entry| entry.id != generated.id);
-        if entries.is_empty() {
-            all.remove(&generated.hash);
+    pub fn note_ack(&self, generated: &GeneratedId) {
+        let Remembered { unacked, acked, oldest_acked_first } = &mut *locked(&self.0);
+        let hash = generated.hash;
+        let Some(mut entries) = unacked.remove(&hash) else { return };
+        let own = entries.extract_if(.., |entry| entry.id == generated.id).next();
+        let has_equals = !entries.is_empty() || acked.contains_key(&hash);
+        if !entries.is_empty() {
+            unacked.insert(hash, entries);
+        }
+        if acked.insert(hash, own.filter(|_| !has_equals)).is_none() {
+            oldest_acked_first.push_back(hash);
+        }
+        if oldest_acked_first.len() > MAX_ACKED_REMEMBERED {
+            oldest_acked_first.pop_front().map(|oldest| acked.remove(&oldest));
         }
     }
 }
