@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::output::text;
 use crate::config::Config;
 use crate::delivery::{Admission, Delivery, Reason};
-use crate::engine::intake::routing::{self, Receipt, Routed};
+use crate::engine::intake::routing::{self, Receipt};
 use crate::event::{RawMessage, suggest};
 use crate::protocol::{Content, SecretUse, SigningContext};
 use crate::secret::MASK;
@@ -32,10 +32,10 @@ pub struct Plan {
 }
 
 pub fn plan(config: &Config, raw: &RawMessage) -> Vec<Plan> {
-    let Routed { deliveries, skip, .. } =
-        routing::route(config, raw, Receipt::First, routing::new_event_id);
+    let routed = routing::route(config, raw, Receipt::First, routing::new_event_id);
+    let deliveries = routed.deliveries(config);
     let requests = deliveries.iter().filter_map(|delivery| Plan::of_request(config, delivery));
-    let skipped = skip.map(|skip| Plan {
+    let skipped = routed.skip.map(|skip| Plan {
         reason: Some(skip.reason),
         error: Some(skip.words),
         suggested_source: suggest::source_lines(raw),

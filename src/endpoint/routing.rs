@@ -118,7 +118,7 @@ impl Endpoints {
 
     /// Whether this is a vote or a referral that its server has no endpoint for, on a site that
     /// delivers such events to servers. A general endpoint that takes it rewards nobody.
-    fn lacks_own_endpoint(&self, event: &Event) -> bool {
+    pub fn lacks_own_endpoint(&self, event: &Event) -> bool {
         let needed = match event.kind {
             Kind::Vote(_) => EventKinds::Votes,
             Kind::Referral(_) => EventKinds::Referrals,

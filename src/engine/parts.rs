@@ -3,8 +3,10 @@
 
 use std::sync::Arc;
 
+use tokio::sync::Semaphore;
+
 use super::intake::direct_to_backlog::DirectToBacklog;
-use super::intake::unpack::Unpacker;
+use super::intake::unpack::{MAX_UNPACKED_DELIVERIES, Unpacker};
 use super::record::Committer;
 use super::send::attempt::Sender;
 use super::send::copies::Copies;
@@ -58,6 +60,7 @@ impl DeliveryParts {
                 committer: committer.clone(),
                 publisher,
                 generated_ids: Default::default(),
+                room: Semaphore::new(MAX_UNPACKED_DELIVERIES),
             },
             direct: DirectToBacklog::new(committer.clone(), copies.clone()),
             committer,

@@ -35,7 +35,7 @@ pub struct Pipeline {
 impl Pipeline {
     pub async fn handle(&self, message: IncomingMessage, role: QueueRole, handle: AckHandle) {
         let window = &handle.window;
-        let Unpacked { deliveries, undeliverable, mut states, generated_id } =
+        let Unpacked { deliveries, undeliverable, mut states, generated_id, room: _room } =
             self.unpacker.unpack(message, role, window).await;
 
         let room = self.direct.room_on_fast_path(deliveries.len());

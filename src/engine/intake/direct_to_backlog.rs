@@ -6,15 +6,14 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
 
+use super::unpack::NARROW_FAN_OUT;
 use crate::broker::Window;
 use crate::delivery::Admission;
 use crate::delivery::ack::AckState;
 use crate::engine::record::{Committed, Committer, EngineTransaction, IfBusy, Incoming};
 use crate::engine::send::copies::Copies;
 
-/// An event for up to this many endpoints always takes the fast path.
-const NARROW_FAN_OUT: usize = 8;
-/// The deliveries of wider events that may be on the fast path together.
+/// The deliveries of wide events that may be on the fast path together.
 const MAX_WIDE_DELIVERIES: usize = 4096;
 /// Few enough that a vote's commit or copy never waits long behind them.
 const MAX_BYTES_AT_ONCE: usize = 1 << 20;

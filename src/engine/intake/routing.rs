@@ -28,8 +28,9 @@ impl QueueRole {
 
 #[derive(Default)]
 pub struct Routed {
-    pub deliveries: Vec<Delivery>,
-
+    /// `None` if the message cannot be read.
+    pub event: Option<Arc<Event>>,
+    pub endpoints: usize,
     /// The row that keeps the message for a replay.
     pub skip: Option<Skip>,
 }
@@ -86,11 +87,16 @@ pub fn route(
         tracing::warn!(event = event.name, event_id = event.id, "{warning}");
     }
     let event = Arc::new(event);
-    let deliveries = deliveries(config, &event);
-    let lacks_endpoint = config.endpoints.must_keep(&event);
-    Routed {
-        skip: lacks_endpoint.then(|| unrouted(raw, event, id_is_generated, deliveries.len())),
-        deliveries,
+    let endpoints = config.endpoints.route(&event).len();
+    let must_keep = endpoints == 0 || config.endpoints.lacks_own_endpoint(&event);
+    let skip = must_keep.then(|| unrouted(raw, event.clone(), id_is_generated, endpoints));
+    Routed { event: Some(event), endpoints, skip }
+}
+
+impl Routed {
+    /// `config` is the one that routed it.
+    pub fn deliveries(&self, config: &Config) -> Vec<Delivery> {
+        self.event.as_ref().map(|event| deliveries(config, event)).unwrap_or_default()
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::sync::{Semaphore, SemaphorePermit};
+
 use super::generated_ids::{GeneratedId, GeneratedIds};
 use super::held::{self, UndeliverableRow};
 use super::routing::{self, QueueRole, Receipt};
@@ -12,20 +14,28 @@ use crate::delivery::{Arrival, DeliveryId};
 use crate::engine::record::{Committer, Incoming};
 use crate::event::RawMessage;
 
+/// An event for up to this many endpoints never waits for room.
+pub const NARROW_FAN_OUT: usize = 8;
+/// The deliveries of wider events that may be in memory together. One event counts as half at most.
+pub const MAX_UNPACKED_DELIVERIES: usize = 16_384;
+
 pub struct Unpacker {
     pub committer: Arc<Committer>,
     pub publisher: Publisher,
     pub generated_ids: GeneratedIds,
+    pub room: Semaphore,
 }
 
 #[derive(Default)]
-pub struct Unpacked {
+pub struct Unpacked<'a> {
     pub deliveries: Vec<Incoming>,
     /// The row that keeps a message which lacks an endpoint, or could not be read.
     pub undeliverable: Option<UndeliverableRow>,
     /// What has been settled already.
     pub states: Vec<AckState>,
     pub generated_id: Option<GeneratedId>,
+    /// To be kept for as long as the deliveries are.
+    pub room: Option<SemaphorePermit<'a>>,
 }
 
 impl Unpacker {
@@ -34,7 +44,7 @@ impl Unpacker {
         message: IncomingMessage,
         role: QueueRole,
         window: &Arc<dyn Window>,
-    ) -> Unpacked {
+    ) -> Unpacked<'_> {
         if role == QueueRole::Source || message.forwarded {
             self.source_message(message, window).await
         } else {
@@ -42,7 +52,11 @@ impl Unpacker {
         }
     }
 
-    async fn source_message(&self, message: IncomingMessage, window: &Arc<dyn Window>) -> Unpacked {
+    async fn source_message(
+        &self,
+        message: IncomingMessage,
+        window: &Arc<dyn Window>,
+    ) -> Unpacked<'_> {
         let receipt = match message.row {
             Some(row) => Receipt::ReplayOf(row),
             None if message.redelivered => Receipt::Redelivery,
@@ -54,12 +68,17 @@ impl Unpacker {
             Receipt::ReplayOf(row) => row.as_event_id(),
             _ => generated_id.insert(self.generated_ids.id_for(&message, window)).id.clone(),
         };
-        let routed = routing::route(
-            &self.committer.settings.get().config,
-            &message.raw,
-            receipt,
-            generate_id,
-        );
+        let config = self.committer.settings.get().config.clone();
+        let routed = routing::route(&config, &message.raw, receipt, generate_id);
+        let mut room = None;
+        if routed.endpoints > NARROW_FAN_OUT {
+            let wanted = routed.endpoints.min(MAX_UNPACKED_DELIVERIES / 2);
+            room = Box::pin(self.room.acquire_many(wanted as u32)).await.ok();
+            if self.committer.shutdown.has_begun() || !window.is_open() {
+                return Unpacked { states: vec![AckState::Abandoned], ..Unpacked::default() };
+            }
+        }
+        let deliveries = routed.deliveries(&config);
         if message.forwarded {
             let row = message.row.unwrap_or_else(|| DeliveryId::of_unreadable(&message.raw));
             if routed.skip.as_ref().is_none_or(|skip| skip.delivery.id != row) {
@@ -67,17 +86,17 @@ impl Unpacker {
             }
         }
         let undeliverable = match routed.skip {
-            Some(skip) if self.committer.settings.get().config.dry_run => Some(skip.into()),
+            Some(skip) if config.dry_run => Some(skip.into()),
             Some(skip) => Some(Box::pin(held::skipped(&self.publisher, skip, message.raw)).await),
             None => None,
         };
         let redelivered = generated_id.as_ref().is_some_and(|id| id.may_be_second);
         let incoming = |delivery| Incoming { delivery, arrival: Arrival::Source, redelivered };
-        let deliveries = routed.deliveries.into_iter().map(incoming).collect();
-        Unpacked { deliveries, undeliverable, states: Vec::new(), generated_id }
+        let deliveries = deliveries.into_iter().map(incoming).collect();
+        Unpacked { deliveries, undeliverable, states: Vec::new(), generated_id, room }
     }
 
-    async fn copy(&self, raw: RawMessage) -> Unpacked {
+    async fn copy(&self, raw: RawMessage) -> Unpacked<'_> {
         let mut unpacked = Unpacked::default();
         match Envelope::open(&raw.bytes) {
             Ok(Envelope { progress, delivery }) => {

@@ -16,7 +16,7 @@ impl EngineTransaction<'_, '_> {
         let id = row.delivery.id;
         let routed =
             routing::route(&self.settings.config, &raw, Receipt::ReplayOf(id), || id.as_event_id());
-        self.add_to_backlogs(routed.deliveries)?;
+        self.add_to_backlogs(routed.deliveries(&self.settings.config))?;
         let Some(mut skip) = routed.skip else { return self.close_rerouted(&row).map(|()| true) };
         // Its message is in this row, and not in the held queue.
         if skip.reason == Reason::TooLarge {
