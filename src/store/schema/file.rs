@@ -34,7 +34,9 @@ const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
 const APPLICATION_ID: i32 = 1_752_131_696;
 /// Its owner writes it, and its group may read it.
 pub const MODE: u32 = 0o640;
-const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+pub const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
+/// Well below the 128 MiB that the docs promise, since a commit or a short reader may take it past.
+pub const MAX_WAL_BYTES: u64 = 96 << 20;
 
 /// Whether this process has the file from [`lock`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,8 +120,9 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
     // Commits do not fsync. `durability` does that before any ack, and checkpoints too.
     connection.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0;
-         PRAGMA journal_size_limit = 134217728; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;",
+         PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;",
     )?;
+    connection.pragma_update(None, "journal_size_limit", MAX_WAL_BYTES as i64)?;
     connection.set_prepared_statement_cache_capacity(96);
     plan_statements_once(&connection)?;
     // A backup is not in WAL mode, and the switch creates no `-wal` until the next read.

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use rusqlite::Connection;
 
 use super::cache::Cache;
+use super::wal_limit::WalLimit;
 use crate::store::index::summary::Table;
 use crate::store::schema::file;
 use crate::store::{Result, Transaction};
@@ -17,6 +18,7 @@ pub struct WriteConnection {
     connection: Connection,
     data_version: Option<i64>,
     cache: Cache,
+    wal_limit: WalLimit,
 }
 
 impl WriteConnection {
@@ -28,6 +30,7 @@ impl WriteConnection {
             connection,
             data_version: None,
             cache: Cache::default(),
+            wal_limit: WalLimit::new(path),
         })
     }
 
@@ -41,6 +44,7 @@ impl WriteConnection {
         &mut self,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<()>,
     ) -> Result<bool> {
+        self.wal_limit.enforce(&self.connection)?;
         self.connection.prepare_cached("BEGIN IMMEDIATE")?.execute([])?;
         let changes_before = self.connection.total_changes();
         self.catch_up()?;

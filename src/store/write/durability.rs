@@ -11,8 +11,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::wal_limit;
 use crate::fault::{Backoff, Fault};
 use crate::mutex::locked;
 use crate::store::schema::file;
@@ -21,6 +22,8 @@ use crate::store::{Error, Result};
 /// The least time between two fsyncs. It delays acks only.
 const SYNC_SPACING: Duration = Duration::from_millis(20);
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
+const IDLE_AFTER: Duration = Duration::from_secs(3);
+const MAX_IDLE_WAL_BYTES: u64 = 4 << 20;
 /// Past this many pages, the writer is held for a moment so that the WAL can start over.
 const MAX_WAL_PAGES: i64 = 8192;
 
@@ -190,10 +193,11 @@ impl Durability {
 
     async fn checkpoint_forever(self: Arc<Self>) {
         loop {
-            self.checkpoint_wanted.notified().await;
+            let is_idle = timeout(IDLE_AFTER, self.checkpoint_wanted.notified()).await.is_err();
+            let work = if is_idle { Self::shrink_wal } else { Self::checkpoint };
             sleep(CHECKPOINT_EVERY).await;
             let this = self.clone();
-            if let Err(error) = blocking(move || this.checkpoint()).await {
+            if let Err(error) = blocking(move || work(&this)).await {
                 self.checkpoint_failed(&error);
             }
         }
@@ -206,6 +210,16 @@ impl Durability {
         } else {
             tracing::debug!("{}", error.problem("checkpoint", &self.path));
         }
+    }
+
+    fn shrink_wal(&self) -> Result<()> {
+        let size =
+            locked(&self.wal).as_ref().and_then(|wal| wal.metadata().ok()).map(|it| it.len());
+        if size > Some(MAX_IDLE_WAL_BYTES) {
+            let connection = file::connect(&self.path)?;
+            self.with_write_lock(|| wal_limit::try_to_empty(&connection))?;
+        }
+        Ok(())
     }
 
     fn checkpoint(&self) -> Result<()> {

@@ -12,4 +12,5 @@ pub mod outages;
 pub mod pauses;
 pub mod retention;
 pub mod transaction;
+mod wal_limit;
 pub mod writer;
