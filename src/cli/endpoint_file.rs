@@ -3,14 +3,16 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use serde::de::IgnoredAny;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::endpoint::keys;
 use crate::error::Refusal;
 use crate::event::{json, unpack};
 use crate::manage::EndpointSource;
 use crate::protocol::key::Kind;
-use crate::registry::Document;
+use crate::registry::{Document, MAX_ENDPOINTS, MAX_ENTRY_BYTES};
 use crate::text;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
@@ -123,31 +125,65 @@ pub fn typed(key: &str, text: &str) -> Value {
     }
 }
 
+fn too_many() -> String {
+    format!("it has more than {MAX_ENDPOINTS} entries, which is the most that the registry takes")
+}
+
 fn json_rows(text: &str) -> Result<Rows, String> {
     let text = text.replace('\u{feff}', "");
-    let mut objects = Vec::new();
-    for value in serde_json::Deserializer::from_str(&text).into_iter::<Value>() {
-        let mut value =
-            value.map_err(|error| format!("line {} is not valid JSON", error.line()))?;
-        if let Some(inner) = value.get_mut("endpoints") {
-            value = inner.take();
-        }
-        match value {
-            Value::Array(list) => objects.extend(list),
-            Value::Object(by_name) if by_name.values().all(Value::is_object) => {
-                for (name, mut settings) in by_name {
-                    settings["name"] = name.into();
-                    objects.push(settings);
-                }
-            }
-            one => objects.push(one),
+    // Found as text first, so that a file which is too large is refused before it fills the memory.
+    let mut entries = Vec::new();
+    for value in serde_json::Deserializer::from_str(&text).into_iter::<&RawValue>() {
+        let value = value.map_err(|error| format!("line {} is not valid JSON", error.line()))?;
+        add_json_entries(value.get(), &mut entries)?;
+        if entries.len() > MAX_ENDPOINTS {
+            return Err(too_many());
         }
     }
-    let row = |(index, value): (usize, Value)| match value {
-        Value::Object(row) => Ok((format!("entry {}", index + 1), row)),
-        _ => Err(format!("entry {} is not an object", index + 1)),
+    let row = |(index, (name, text)): (usize, (Option<String>, &str))| {
+        let place = format!("entry {}", index + 1);
+        if text.len() > MAX_ENTRY_BYTES {
+            return Err(format!("{place} is larger than 256 KiB"));
+        }
+        let mut row: Document =
+            serde_json::from_str(text).map_err(|_| format!("{place} is not an object"))?;
+        row.extend(name.map(|name| ("name".to_owned(), name.into())));
+        Ok((place, row))
     };
-    objects.into_iter().enumerate().map(row).collect()
+    entries.into_iter().enumerate().map(row).collect()
+}
+
+/// Each entry's text, with its name if that stands outside it.
+fn add_json_entries<'a>(
+    text: &'a str,
+    entries: &mut Vec<(Option<String>, &'a str)>,
+) -> Result<(), String> {
+    if json::count_members(text, 1) > MAX_ENDPOINTS {
+        return Err(too_many());
+    }
+    if text.starts_with('[') {
+        // Its elements take no memory here.
+        let length = serde_json::from_str::<Vec<IgnoredAny>>(text).map_or(0, |list| list.len());
+        if length > MAX_ENDPOINTS {
+            return Err(too_many());
+        }
+        let list: Vec<&RawValue> = serde_json::from_str(text).unwrap_or_default();
+        entries.extend(list.into_iter().map(|element| (None, element.get())));
+        return Ok(());
+    }
+    let Ok(object) = json::Object::parse(text) else {
+        entries.push((None, text));
+        return Ok(());
+    };
+    let members: Vec<_> = object.into_members().collect();
+    if let Some((_, inner)) = members.iter().find(|(key, _)| key == "endpoints") {
+        add_json_entries(inner, entries)?;
+    } else if members.iter().all(|(_, value)| value.starts_with('{')) {
+        entries.extend(members.into_iter().map(|(name, value)| (Some(name), value)));
+    } else {
+        entries.push((None, text));
+    }
+    Ok(())
 }
 
 fn records(text: &str, separator: u8) -> impl Iterator<Item = csv::StringRecord> {
@@ -179,6 +215,9 @@ fn cell_text(cell: &str) -> String {
 
 fn table_rows(text: &str) -> Result<Rows, String> {
     let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    if let Some(index) = text.lines().position(|line| line.len() > MAX_ENTRY_BYTES) {
+        return Err(format!("line {} is longer than 256 KiB", index + 1));
+    }
     let (separator, header_index, header) = find_header(&text)
         .ok_or("it has no header row with columns such as name, protocol, server_id and url")?;
     let columns: Vec<_> = header.iter().map(cell_text).collect();
@@ -188,6 +227,13 @@ fn table_rows(text: &str) -> Result<Rows, String> {
         .find(|key| columns.iter().filter(|it| known_key(it) == Some(key)).count() > 1)
     {
         return Err(format!("it has two columns for {twice}"));
+    }
+    let has_values = |record: &csv::StringRecord| record.iter().any(|cell| !cell.is_empty());
+    let most_rows = MAX_ENDPOINTS + 2 * MAX_ROWS_ABOVE_HEADER;
+    if text.lines().count() > most_rows
+        && records(&text, separator).filter(has_values).nth(most_rows).is_some()
+    {
+        return Err(too_many());
     }
     let mut rows = Vec::new();
     for record in records(&text, separator).skip(header_index + 1) {

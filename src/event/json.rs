@@ -63,6 +63,21 @@ impl<'a> Object<'a> {
     }
 }
 
+/// How many members the objects down to this depth have in all, without parsing. The outermost is at 1.
+pub fn count_members(text: &str, at_depth: usize) -> usize {
+    let mut depth = 0_usize;
+    let mut members = 0;
+    for (_, byte) in outside_strings(text) {
+        match byte {
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' => depth = depth.saturating_sub(1),
+            b':' if depth <= at_depth => members += 1,
+            _ => {}
+        }
+    }
+    members
+}
+
 /// A name without its style: in lower case, and with nothing between its words.
 pub fn letters(name: &str) -> impl Iterator<Item = u8> {
     name.bytes().filter(|byte| !b"_- ".contains(byte)).map(|byte| byte.to_ascii_lowercase())

@@ -16,6 +16,9 @@ use crate::time::UnixMillis;
 
 pub const MAX_ENDPOINTS: usize = 500_000;
 const MAX_SETTINGS_BYTES: usize = 64 << 10;
+/// For the text of one endpoint in a request or a file, which may have spaces and escapes.
+pub const MAX_ENTRY_BYTES: usize = 256 << 10;
+const MAX_NAME_BYTES: usize = 256;
 const MAX_CHANGES_KEPT: i64 = 1_000_000;
 const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);
 
@@ -182,6 +185,10 @@ impl Editor<'_> {
         let mut synced = Synced::default();
         let mut seen = HashSet::new();
         for (name, settings) in entries {
+            if name.len() > MAX_NAME_BYTES {
+                let what = format!("{:?}... is far too long", crate::text::first(&name, 40));
+                return Err(Refusal::invalid("name", &what, "shorten it"));
+            }
             let saved = if seen.insert(name.clone()) {
                 settings.and_then(|it| self.sync_one(&name, it))
             } else {
@@ -304,7 +311,7 @@ fn invalid(problem: Problem) -> Refusal {
     )
 }
 
-fn too_many() -> Refusal {
+pub fn too_many() -> Refusal {
     Refusal::conflict(
         format!("there can be at most {MAX_ENDPOINTS} endpoints"),
         "remove some, or use several instances",

@@ -12,7 +12,9 @@ mod merge;
 pub mod rescue;
 
 pub use backup::{prepare_restore, write_backup};
-pub use edit::{Author, Editor, SaveMode, Saved, SyncOptions, Synced};
+pub use edit::{
+    Author, Editor, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, Saved, SyncOptions, Synced, too_many,
+};
 pub use error::lost_file;
 pub use file::Registry;
 pub use links::{Link, Links, Right};

@@ -10,10 +10,13 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
+use tokio_io_timeout::TimeoutStream;
 
 use crate::error::Problem;
 
 const HEADER_READ_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a client that has stopped reading.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(10 * 60);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(70);
 
@@ -42,11 +45,13 @@ pub async fn serve(listener: TcpListener, router: axum::Router, max_connections:
             continue;
         };
         let _ = stream.set_nodelay(true);
+        let mut stream = TimeoutStream::new(stream);
+        stream.set_write_timeout(Some(WRITE_TIMEOUT));
         let service = TowerToHyperService::new(router.clone());
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEADER_READ_TIMEOUT)
-            .serve_connection(TokioIo::new(stream), service);
+            .serve_connection(TokioIo::new(Box::pin(stream)), service);
         tokio::spawn(async move {
             let mut connection = std::pin::pin!(connection);
             if timeout(MAX_CONNECTION_AGE, &mut connection).await.is_err() {

@@ -16,11 +16,13 @@ use super::AdminState;
 use super::schema::{EndpointSettings, ShownSettings};
 use crate::delivery::diagnosis::Diagnosis;
 use crate::error::{Problem, Refusal, RefusalKind};
-use crate::event::json::Object;
+use crate::event::json::{Object, count_members};
 use crate::manage::EndpointSource;
 use crate::manage::links::{LinkRequest, NewLink};
 use crate::manage::overview::EndpointState;
-use crate::registry::{Change, Document, SaveMode, SyncOptions, Synced};
+use crate::registry::{
+    Change, Document, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, SyncOptions, Synced, too_many,
+};
 use crate::store::EndpointRecord;
 use crate::time::{parse_bound, parse_span};
 use crate::web::error::{ApiError, ApiResult};
@@ -223,10 +225,18 @@ impl EndpointSource for SyncBody {
             Cow::Borrowed(text) => text,
             Cow::Owned(text) => self.decoded.get_or_init(|| text),
         };
+        // One more is `endpoints` itself.
+        if count_members(text, 2) > MAX_ENDPOINTS + 1 {
+            return Err(too_many());
+        }
         let set = Object::parse(text.trim()).ok().and_then(|body| body.get("endpoints").ok()?);
         let set = set.ok_or_else(not_a_set)?;
         let set = Object::parse(if set == "[]" { "{}" } else { set }).map_err(|_| not_a_set())?;
         Ok(set.into_members().map(|(name, text)| {
+            if text.len() > MAX_ENTRY_BYTES {
+                let what = "has an entry that is larger than 256 KiB";
+                return (name, Err(Refusal::invalid("endpoints", what, "shorten it")));
+            }
             let settings = request::parse_document(text).ok_or_else(|| {
                 let what = format!("`endpoints.{name}` is not an object");
                 Refusal::new(RefusalKind::Invalid, Problem::usage(what, "give its settings"))
