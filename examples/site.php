@@ -45,9 +45,18 @@ function endpointPath(string $name): string
 /** Also sends last week's votes that had nowhere to go. Returns a new endpoint's secret: show it to the owner now. */
 function save(string $name, string $serverId, string $url): ?string
 {
-    $settings = ['protocol' => 'mmolove-reward', 'server_id' => $serverId, 'url' => $url];
+    $path = endpointPath($name) . '?replay_since=7d';
+    $settings = ['server_id' => $serverId, 'url' => $url];
+    try {
+        // A PUT would reset each key that it leaves out, such as `verified`.
+        return callHookhop('PATCH', $path, $settings)['secret'] ?? null;
+    } catch (RuntimeException $refusal) {
+        if ($refusal->getCode() !== 404) {
+            throw $refusal;
+        }
+    }
 
-    return callHookhop('PUT', endpointPath($name) . '?replay_since=7d', $settings)['secret'] ?? null;
+    return callHookhop('PUT', $path, ['protocol' => 'mmolove-reward'] + $settings)['secret'] ?? null;
 }
 
 /** A test that fails is no refusal: the reply says what the owner must fix. */

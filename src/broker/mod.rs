@@ -22,5 +22,5 @@ pub use lock::{MAX_LEASE, PrefixLock};
 pub use message::{IncomingMessage, OutgoingMessage};
 pub use publisher::Publisher;
 pub use queues::{OwnQueue, QueueLayout};
-pub use source::SourceFlaw;
+pub use source::{SourceFlaw, poller_notice, uncounted_consumers};
 pub use window::Window;

@@ -46,19 +46,41 @@ impl SourceFlaw {
     }
 }
 
+/// A consumer that polls with `basic.get`, as Symfony Messenger does, is not counted as one.
+pub fn poller_notice(queue: &str) -> String {
+    format!(
+        "a sender that polls queue {queue:?} with basic.get, as Symfony Messenger does, cannot be seen from here; hint: such a poller shows as a \"Get\" rate on the queue's management page"
+    )
+}
+
+pub fn uncounted_consumers(queue: &str) -> String {
+    format!(
+        "the broker will not say whether queue {queue:?} has another consumer; hint: run `rabbitmqctl list_queues name consumers`"
+    )
+}
+
 impl Connection {
-    /// For a queue that is known to be missing. It gets the vhost's default type, so that a
-    /// producer can declare it too, unless that type would drop messages.
-    pub async fn create_source(&self, queue: &str) -> Result<()> {
+    /// For a queue that is known to be missing. It gets the vhost's default type and no arguments, so
+    /// that a producer can declare it too. Only a stream will not do. Returns a warning, if there is one.
+    pub async fn create_source(&self, queue: &str) -> Result<Option<Problem>> {
         let create = |arguments| self.declare(queue, QueueDeclareOptions::durable(), arguments);
-        match create(no_delivery_limit()).await {
-            // Only a quorum queue takes that argument.
-            Err(Error::Mismatch(words)) if words.ends_with("rabbit_stream_queue") => {
-                create(quorum_arguments()).await.map(drop)
-            }
-            Err(Error::Mismatch(_)) => create(FieldTable::default()).await.map(drop),
-            created => created.map(drop),
+        // No type takes both arguments, and the refusal names the default type.
+        let mut impossible = no_delivery_limit();
+        impossible.insert("x-max-age".into(), AMQPValue::LongString("1D".into()));
+        let refusal = match create(impossible).await {
+            Err(Error::Mismatch(words)) => words,
+            other => return other.map(|_| None),
+        };
+        if refusal.ends_with("rabbit_stream_queue") {
+            return create(quorum_arguments()).await.map(|_| None);
         }
+        create(FieldTable::default()).await?;
+        Ok(refusal.ends_with("rabbit_quorum_queue").then(|| {
+            Problem::new(
+                format!("queue {queue:?} was created as a quorum queue, which on RabbitMQ 4 drops a message after 20 redeliveries"),
+                "raise its delivery-limit with a policy, as docs/queues.md shows",
+            )
+        }))
     }
 
     /// A new exchange that routes every key to `queue`, for [`Self::delete_exchange`] to remove.
@@ -107,13 +129,17 @@ impl Connection {
         let _ = self.call(delete).await;
     }
 
-    /// `None` if it is missing, or if we may not ask.
+    /// `None` if the broker will not say. A missing queue has none.
     pub async fn consumer_count(&self, queue: &str) -> Option<u32> {
         let options = QueueDeclareOptions { passive: true, ..Default::default() };
         let ask = |channel: lapin::Channel| async move {
             channel.queue_declare(queue.into(), options, FieldTable::default()).await
         };
-        Some(self.call(ask).await.ok()?.consumer_count())
+        match self.call(ask).await {
+            Ok(found) => Some(found.consumer_count()),
+            Err(Error::NotFound) => Some(0),
+            Err(_) => None,
+        }
     }
 
     /// As far as our rights let us find out. A missing queue has none.

@@ -143,8 +143,11 @@ async fn try_broker(
                     _ => findings.warnings.push(flaw.problem(queue).to_string()),
                 }
             }
-            let others = connection.consumer_count(queue).await.unwrap_or(0);
-            if others > u32::from(store::has_daemon(&config.audit.path)) {
+            let consumers = connection.consumer_count(queue).await;
+            findings.note(format!("note: {}", broker::poller_notice(queue)));
+            if consumers.is_none() {
+                findings.warnings.push(broker::uncounted_consumers(queue));
+            } else if consumers > Some(store::has_daemon(&config.audit.path).into()) {
                 findings.warnings.push(format!("queue {queue:?} has another consumer; hint: unless that is another hookhop, stop the other consumer, or it keeps some or all of the messages"
                 ));
             }

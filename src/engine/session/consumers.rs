@@ -7,7 +7,9 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
-use crate::broker::{Connection, Consumer, Error, OwnQueue, SourceFlaw};
+use crate::broker::{
+    Connection, Consumer, Error, OwnQueue, SourceFlaw, poller_notice, uncounted_consumers,
+};
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::upkeep::lost_log::RECHECK_PREFETCH;
 use crate::engine::{CurrentSettings, Phase, Pipeline, Session, Shutdown};
@@ -209,19 +211,24 @@ impl QueueReader {
         if flaws.contains(&SourceFlaw::Stream) {
             return Err(Stop::Unfit(SourceFlaw::Stream.problem(&self.queue)));
         }
-        if self.all.settings.get().config.dry_run
-            && connection.consumer_count(&self.queue).await > Some(0)
-        {
-            return Err(Stop::Unfit(Problem::config(
-                format!(
-                    "queue {:?} has another consumer, and a dry run would take its messages away",
-                    self.queue
-                ),
-                "bind a second queue to the same exchange, and name that in sources.queue",
-            )));
-        }
-        let warnings: Vec<_> =
+        let mut warnings: Vec<_> =
             flaws.iter().map(|flaw| flaw.problem(&self.queue).to_string()).collect();
+        if self.all.settings.get().config.dry_run {
+            match connection.consumer_count(&self.queue).await {
+                Some(0) => {}
+                None => warnings.push(uncounted_consumers(&self.queue)),
+                Some(_) => {
+                    return Err(Stop::Unfit(Problem::config(
+                        format!(
+                            "queue {:?} has another consumer, and a dry run would take its messages away",
+                            self.queue
+                        ),
+                        "bind a second queue to the same exchange, and name that in sources.queue",
+                    )));
+                }
+            }
+            warnings.push(poller_notice(&self.queue));
+        }
         if let Some(status) = locked(&self.all.statuses).get_mut(&self.queue)
             && status.warnings != warnings
         {
@@ -243,7 +250,8 @@ impl QueueReader {
                 connection.declare_own(&self.all.session.layout(), queue).await?;
             }
             (Err(Error::NotFound), None) if may_create => {
-                connection.create_source(&self.queue).await?;
+                let warning = connection.create_source(&self.queue).await?;
+                warning.inspect(|warning| tracing::warn!("{warning}"));
             }
             (started, _) => return started,
         }
