@@ -53,12 +53,13 @@ impl EngineTransaction<'_, '_> {
         if_busy: IfBusy,
     ) -> Result<Committed> {
         let delivery = &mut incoming.delivery.clone();
-        let rules = self.rules(delivery);
         let logged = match self.settings.endpoint(delivery) {
             Some(endpoint) if endpoint.server_id.is_none() => self.log.find(delivery.id)?,
             _ if delivery.endpoint.is_none() => self.log.find(delivery.id)?,
+            Some(_) if incoming.arrival == Arrival::Source => self.find_under_any_name(delivery)?,
             _ => self.log.find_for_server(delivery)?,
         };
+        let rules = self.rules(delivery);
         if logged.is_none()
             && let Some(ended) = self.log.result_before_restore(delivery.id)?
             && ended.progress.run >= incoming.run()

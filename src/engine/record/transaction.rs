@@ -57,6 +57,7 @@ impl<'a> EngineTransaction<'a, '_> {
             let has_endpoint_now = delivery.event().is_some_and(|event| !must_keep(event));
             return Ok(if has_endpoint_now { Admission::JoinBacklog } else { of_lane.clone() });
         };
+        self.assign_name(name)?;
         let of_config = self.settings.admission(delivery);
         if of_config != Admission::Open {
             return Ok(of_config);
@@ -66,7 +67,6 @@ impl<'a> EngineTransaction<'a, '_> {
         {
             return Ok(Admission::Wait(Reason::AwaitingEarlierEvent));
         }
-        self.assign_name(name)?;
         if self.log.paused().contains(name) {
             return Ok(Admission::Wait(Reason::Paused));
         }

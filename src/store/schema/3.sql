@@ -54,3 +54,10 @@ CREATE TABLE results_before_restore (
     ended_at INTEGER NOT NULL
 ) WITHOUT ROWID;
 CREATE INDEX results_by_age ON results_before_restore (ended_at);
+
+-- Every name that each server's endpoints have had. A delivery's id follows from the name.
+CREATE TABLE names_of_servers (
+    server_id TEXT NOT NULL,
+    name TEXT NOT NULL,
+    PRIMARY KEY (server_id, name)
+) WITHOUT ROWID;

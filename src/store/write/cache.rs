@@ -21,6 +21,7 @@ pub struct Cache {
     pub totals: HashMap<&'static str, i64>,
     pub health: Health,
     pub ids: IdIndex,
+    pub names_of_servers: HashMap<String, Arc<[Arc<str>]>>,
     pub has_results_before_restore: bool,
     pub backlogs: Backlogs,
     pub silences: HashMap<Arc<str>, Silence>,
@@ -65,6 +66,7 @@ impl Cache {
             sql.prepare_cached("SELECT 1 FROM results_before_restore")?.exists([])?;
         self.ids.catch_up(sql)?;
         self.health.servers.clear();
+        self.names_of_servers.clear();
         self.health.reload_paused(sql)
     }
 }

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use rusqlite::OptionalExtension;
+use rusqlite::{OptionalExtension, Params};
 
 use crate::store::{Result, Transaction};
 
@@ -27,13 +27,29 @@ impl Transaction<'_> {
                 self.sql.prepare_cached(sql)?.execute((name, server))?;
             }
         }
+        if let Some(server_id) = server_id {
+            let sql = "INSERT OR IGNORE INTO names_of_servers (server_id, name) VALUES (?, ?)";
+            self.sql.prepare_cached(sql)?.execute((server_id, name))?;
+            self.cache.names_of_servers.remove(server_id);
+        }
         self.cache.health.servers.insert(name.clone(), server.to_owned());
         Ok(())
     }
 
+    /// Those that its endpoints have now, and have had.
+    pub fn names_of(&mut self, server_id: &str) -> Result<Arc<[Arc<str>]>> {
+        if let Some(names) = self.cache.names_of_servers.get(server_id) {
+            return Ok(names.clone());
+        }
+        let sql = "SELECT name FROM names_of_servers WHERE server_id = ?";
+        let names: Arc<[_]> = self.names(sql, [server_id])?.into();
+        self.cache.names_of_servers.insert(server_id.to_owned(), names.clone());
+        Ok(names)
+    }
+
     /// Those that an older format has left.
     pub fn names_without_server(&self) -> Result<Vec<Arc<str>>> {
-        self.names("SELECT name FROM endpoints WHERE for_server IS NULL")
+        self.names("SELECT name FROM endpoints WHERE for_server IS NULL", [])
     }
 
     /// Of their present server, or of a former one.
@@ -41,12 +57,13 @@ impl Transaction<'_> {
         self.names(
             "SELECT name FROM endpoints WHERE paused_by IS NOT NULL
              UNION ALL SELECT name FROM pauses_of_former_servers",
+            [],
         )
     }
 
-    fn names(&self, sql: &str) -> Result<Vec<Arc<str>>> {
+    fn names(&self, sql: &str, params: impl Params) -> Result<Vec<Arc<str>>> {
         let mut select = self.sql.prepare_cached(sql)?;
-        Ok(select.query_map([], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
+        Ok(select.query_map(params, |row| row.get(0))?.collect::<rusqlite::Result<_>>()?)
     }
 
     fn hand_over(&mut self, name: &str, server: &str) -> Result<()> {
