@@ -21,6 +21,8 @@ pub use read::{pool::ReaderPool, reader::Reader};
 pub use schema::backup::{RestoredLog, prepare_restore, write_backup};
 pub use schema::columns::StoredDelivery;
 pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, needs_migration};
+#[cfg(test)]
+pub use write::durability::SIMULATED_DISK;
 pub use write::durability::{Synced, blocking};
 pub use write::writer::{Log, WritePriority};
 pub use write::{dry_run::LogUse, transaction::Transaction};

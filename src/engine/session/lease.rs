@@ -21,8 +21,8 @@ impl Lease {
     }
 
     #[cfg(test)]
-    pub fn held_for(span: Duration) -> Self {
-        Self { span, valid_until: watch::Sender::new(Instant::now() + span) }
+    pub fn extend(&self) {
+        self.valid_until.send_replace(Instant::now() + self.span);
     }
 
     pub fn is_held(&self) -> bool {

@@ -1,4 +1,4 @@
-//! The seven invariants, judged by what the model broker, the receivers and the log's file hold,
+//! The nine invariants, judged by what the model broker, the receivers and the log's file hold,
 //! and never by what the daemon believes. Each failure starts with its invariant's name.
 
 use std::collections::{HashMap, HashSet};
@@ -6,22 +6,26 @@ use std::time::Duration;
 
 use super::broker::{Broker, Message};
 use super::clock::now;
-use super::scenario::{GAPS, Key, Receiver, SECOND, Scenario, WITNESS, key_of};
+use super::scenario::{GAPS, Key, NEW_OWNERS_PATH, Receiver, SECOND, Scenario, WITNESS, key_of};
 use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
 use crate::engine::intake::routing::QueueRole;
 use crate::store::Inspector;
 
 /// A lane may hold back this long for its receiver's sake, or wait as long for a shared limit.
 const LONGEST_WAIT_FOR_SHARE: Duration = Duration::from_secs(45);
+const LONGEST_GAP: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct History {
     ids: HashSet<DeliveryId>,
+    /// Requests that the receiver has accepted, or that ended in doubt.
     accepted: usize,
     requests: usize,
     publishes: usize,
-    /// Crashes, lost logs and replays that may each explain more requests.
-    excuses: usize,
+    /// Replays, lost logs and second ids, each of which may start its schedule again.
+    restarts: usize,
+    /// Requests that a crash or a stale connection left with no result.
+    interruptions: usize,
     is_open: bool,
     lost_its_copy: bool,
     /// Its source message last came while its endpoint was not in the config, and so was skipped.
@@ -43,7 +47,8 @@ pub struct Invariants {
     pub log: Option<Inspector>,
     deliveries: HashMap<Key, History>,
     lanes: HashMap<usize, Lane>,
-    paused_at: HashMap<usize, Duration>,
+    /// By endpoint and server, since a pause stays with the server.
+    paused_at: HashMap<(usize, Option<String>), Duration>,
     changed_at: HashMap<usize, Duration>,
     /// The witness's messages that have been handed over, and not yet been sent.
     witness_waits: HashMap<Key, Duration>,
@@ -51,6 +56,8 @@ pub struct Invariants {
     /// Crashes, lost channels, lags and the like, which may each cause a publish.
     upsets: usize,
     last_crash: Option<Duration>,
+    /// The end of the last freeze, or of the last time without the lease.
+    stood_still_until: Duration,
 }
 
 impl Invariants {
@@ -74,7 +81,7 @@ impl Invariants {
         for key in &message.keys {
             let history = self.deliveries.entry(*key).or_default();
             if message.role == QueueRole::Source {
-                history.was_not_routed = !scenario.endpoints[key.0].is_configured;
+                history.was_not_routed = !scenario.endpoints[key.0].takes_its_events();
             }
             if key.0 == WITNESS && due_to_be_sent && !history.is_open && !message.redelivered {
                 self.witness_waits.insert(*key, now());
@@ -111,6 +118,25 @@ impl Invariants {
         );
     }
 
+    /// `path` is that of the URL to which the request goes.
+    pub fn check_receiver(&self, key: Key, path: &str, scenario: &Scenario) {
+        assert!(path != NEW_OWNERS_PATH, "Right receiver: {key:?} went to the name's new owner");
+        assert!(
+            scenario.endpoints[key.0].takes_its_events()
+                || !self.is_long_ago(self.changed_at.get(&key.0)),
+            "Right receiver: routing no longer gives {key:?} to its endpoint"
+        );
+    }
+
+    /// Whether a decision from before this time must have been carried out by now.
+    fn is_long_ago(&self, time: Option<&Duration>) -> bool {
+        time.is_none_or(|time| now() > self.stood_still_until.max(*time) + SECOND / 2)
+    }
+
+    fn paused_since(&self, index: usize, scenario: &Scenario) -> Option<&Duration> {
+        self.paused_at.get(&(index, scenario.endpoints[index].server(index)))
+    }
+
     pub fn request_started(&mut self, key: Key, delivery: &Delivery, scenario: &Scenario) {
         let at = now();
         let endpoint = &scenario.endpoints[key.0];
@@ -128,30 +154,41 @@ impl Invariants {
         let history = self.deliveries.entry(key).or_default();
         history.ids.insert(delivery.id);
         history.requests += 1;
-        let is_repeat = history.accepted > 0 || history.is_open || history.requests > GAPS + 1;
-        assert!(!is_repeat || history.excuses > 0, "Safety: {key:?} is repeated at {at:?}");
+        let runs = 1 + history.restarts;
+        let allowed =
+            runs * (GAPS + 1 + usize::from(endpoint.has_probes())) + history.interruptions;
+        assert!(
+            history.requests <= allowed,
+            "Bounded repeats: {key:?} is sent too often at {at:?}"
+        );
+        assert!(
+            history.accepted + usize::from(history.is_open) < runs + history.interruptions,
+            "Bounded repeats: {key:?} has arrived before, and is sent at {at:?}"
+        );
         history.is_open = true;
         self.witness_waits.remove(&key);
 
         self.open_bytes += 2 * delivery.size();
         assert!(self.open_bytes <= 24 << 20, "Bounded memory: {} bytes are open", self.open_bytes);
 
-        let is_long_ago = |time: Option<&Duration>| time.is_none_or(|time| at > *time + SECOND / 2);
         assert!(
-            self.paused_at.get(&key.0).is_none_or(|since| !is_long_ago(Some(since))),
+            self.paused_since(key.0, scenario).is_none_or(|since| !self.is_long_ago(Some(since))),
             "Current settings: {key:?} is paused"
         );
+        // A probe goes past the lane, and a freeze can bunch requests whose turns were apart.
+        let has_limits = self.is_long_ago(self.changed_at.get(&key.0)) && !endpoint.has_probes();
+        let undisturbed_from =
+            self.last_crash.unwrap_or_default().max(self.stood_still_until + SECOND);
         let lane = self.lanes.entry(key.0).or_default();
         lane.open += 1;
-        let last_start = lane.last_start.replace(at).filter(|last| Some(*last) > self.last_crash);
-        if is_long_ago(self.changed_at.get(&key.0)) {
-            assert!(endpoint.is_configured, "Current settings: {key:?} has no endpoint");
+        let last_start = lane.last_start.replace(at).filter(|last| *last > undisturbed_from);
+        if has_limits {
             assert!(
                 lane.open <= endpoint.concurrency,
                 "Current settings: {key:?} is past its concurrency"
             );
             if let Some(last) = last_start {
-                let gap = at - last + Duration::from_millis(10);
+                let gap = at - last + Duration::from_millis(10) + 4 * scenario.slowest_commit;
                 assert!(
                     gap >= endpoint.spacing(),
                     "Current settings: {key:?} is past its rate at {at:?}"
@@ -169,7 +206,9 @@ impl Invariants {
     ) {
         let history = self.deliveries.entry(key).or_default();
         history.is_open = false;
-        history.accepted += usize::from(matches!(verdict, Verdict::Delivered(_)));
+        history.accepted +=
+            usize::from(matches!(verdict, Verdict::Delivered(_) | Verdict::InDoubt));
+        history.interruptions += usize::from(verdict == Verdict::StaleConnection);
         self.open_bytes -= 2 * delivery.size();
         let lane = self.lanes.entry(key.0).or_default();
         lane.open -= 1;
@@ -189,11 +228,17 @@ impl Invariants {
     /// To be called often while the daemon runs.
     pub fn check_waits(&mut self, scenario: &Scenario, broker: &Broker) {
         let at = now();
+        if at <= self.stood_still_until + SECOND {
+            self.witness_waits.clear();
+            self.lanes.values_mut().for_each(|lane| lane.idle_since = at);
+            return;
+        }
         for (key, since) in &self.witness_waits {
             assert!(at - *since <= SECOND, "Isolation: {key:?} has waited since {since:?}");
         }
         if let Some(ready_at) = broker.first_ready_at(QueueRole::Source) {
-            let is_stuck = ready_at > Duration::ZERO && at > ready_at + 8 * SECOND;
+            let is_stuck =
+                ready_at > Duration::ZERO && at > ready_at.max(self.stood_still_until) + 8 * SECOND;
             assert!(!is_stuck, "Isolation: the source queue has stood since {ready_at:?}");
         }
         let waiting: HashSet<usize> = self
@@ -211,27 +256,38 @@ impl Invariants {
             || self.lanes.values().map(|lane| lane.open).sum::<usize>() * 2 > scenario.max_open
             || self.open_bytes > 8 << 20;
         for (index, endpoint) in scenario.endpoints.iter().enumerate() {
+            let is_paused = self.paused_since(index, scenario).is_some();
             let lane = self.lanes.entry(index).or_default();
-            if lane.open > 0 || !waiting.contains(&index) || self.paused_at.contains_key(&index) {
+            if lane.open > 0 || !waiting.contains(&index) || is_paused {
                 lane.idle_since = at;
             }
-            let may_hold_back =
-                is_crowded || !matches!(endpoint.receiver, Receiver::Quick | Receiver::Flaky);
+            let may_hold_back = is_crowded
+                || !matches!(
+                    endpoint.receiver,
+                    Receiver::Quick | Receiver::Flaky | Receiver::DownUntil(_)
+                );
             let limit = if may_hold_back { LONGEST_WAIT_FOR_SHARE } else { 3 * SECOND };
+            let hold = if endpoint.can_end_in_doubt() { LONGEST_GAP } else { Duration::ZERO };
             assert!(
-                at - lane.idle_since <= limit + endpoint.spacing(),
+                at - lane.idle_since <= limit + hold + endpoint.spacing(),
                 "Progress: e{index} has stood since {:?}: {endpoint:?}",
                 lane.idle_since
             );
         }
     }
 
-    pub fn set_paused(&mut self, endpoint: usize, is_paused: bool) {
+    pub fn set_paused(&mut self, index: usize, is_paused: bool, scenario: &Scenario) {
+        let endpoint = (index, scenario.endpoints[index].server(index));
         if is_paused {
             self.paused_at.entry(endpoint).or_insert(now());
         } else {
             self.paused_at.remove(&endpoint);
         }
+    }
+
+    pub fn stands_still_until(&mut self, time: Duration) {
+        self.upset();
+        self.stood_still_until = self.stood_still_until.max(time);
     }
 
     pub fn reconfigured(&mut self, endpoint: usize) {
@@ -258,7 +314,7 @@ impl Invariants {
         self.upset();
         if let Some(key) = key_of(delivery) {
             let history = self.deliveries.entry(key).or_default();
-            history.excuses += 1;
+            history.restarts += 1;
             // Its message is long gone, so only the log has it.
             history.lost_its_copy = true;
         }
@@ -271,12 +327,12 @@ impl Invariants {
         self.lanes.values_mut().for_each(|lane| lane.open = 0);
         for id in self.log().sending() {
             let sent = self.deliveries.values_mut().filter(|history| history.ids.contains(&id));
-            sent.for_each(|history| history.excuses += 1);
+            sent.for_each(|history| history.interruptions += 1);
         }
         // An event with no id may be given a second one.
         let with_many = broker.unacked.values().filter(|message| message.keys.len() > 1);
         for key in with_many.flat_map(|message| &message.keys) {
-            self.deliveries.entry(*key).or_default().excuses += 1;
+            self.deliveries.entry(*key).or_default().restarts += 1;
         }
         self.deliveries.values_mut().for_each(|history| history.is_open = false);
     }
@@ -284,7 +340,7 @@ impl Invariants {
     pub fn lost_log(&mut self) {
         self.paused_at.clear();
         for history in self.deliveries.values_mut() {
-            history.excuses += 1;
+            history.restarts += 1;
             history.is_written_off |= history.lost_its_copy;
         }
     }

@@ -12,7 +12,7 @@ use super::broker::{Broker, Message};
 use super::clock::{CLOCK_AHEAD, TIME_BASE, now, wall_clock};
 use super::scenario::{Happening, Scenario};
 use super::world::{self, ModelReceivers, ModelWindow, WORLD, World, with};
-use crate::broker::{AckHandle, IncomingMessage, Publisher};
+use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
 use crate::config::{Config, Secrets};
 use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::routing::QueueRole;
@@ -20,7 +20,7 @@ use crate::engine::{CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, S
 use crate::event::{MessageOrigin, RawMessage};
 use crate::manage::replay::ReplayChoice;
 use crate::manage::{Manager, SharedRegistry};
-use crate::store::{Inspector, Log, ReaderPool};
+use crate::store::{self, Inspector, Log, ReaderPool, SIMULATED_DISK, Transaction};
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
 
 /// The longest chain to the slowest receiver ends within this. A dead one's must expire to do so.
@@ -62,9 +62,11 @@ pub fn run(mut scenario: Scenario) {
         scenario,
         invariants: Default::default(),
         serial_free_at: Default::default(),
+        lease_lost_until: Duration::ZERO,
         broker_changed: Arc::default(),
     }));
     SIMULATED_CLOCK.set(Some(wall_clock));
+    SIMULATED_DISK.set(Some(world::disk_delay));
     CLOCK_AHEAD.set(Duration::ZERO);
     let mut time = Duration::ZERO;
     let mut log_number = 0;
@@ -97,22 +99,23 @@ async fn live(path: &Path, script: &mut Script) -> Ending {
     let current = CurrentSettings::new(settings(path));
     let log = Log::open(path).unwrap();
     with(|world| world.invariants.log = Some(Inspector::open(path)));
+    let lease = Lease::new(MAX_LEASE);
     let DeliveryParts { pipeline, maintenance, .. } = DeliveryParts::new(
         current.clone(),
         log.clone(),
         Publisher::model(world::take_copy),
         Box::new(ModelReceivers),
-        Lease::held_for(10 * END_BY),
+        lease.clone(),
         Shutdown::default(),
     );
     maintenance.start().await;
-
+    tokio::spawn(keep_lease(lease.clone()));
     tokio::spawn(consume(pipeline));
     let mut checked_at = now();
     loop {
         assert!(!HAS_PANICKED.get(), "a task has failed, as printed above");
         while let Some((_, happening)) = script.pop_front_if(|(at, _)| *at <= now()) {
-            if let Some(ending) = play(happening, &log, &current, path).await {
+            if let Some(ending) = play(happening, &log, &current, &lease, path).await {
                 return ending;
             }
         }
@@ -127,6 +130,15 @@ async fn live(path: &Path, script: &mut Script) -> Ending {
         }
         let next = script.front().map_or(Duration::MAX, |(at, _)| *at);
         sleep(next.min(checked_at + CHECK_INTERVAL).saturating_sub(now())).await;
+    }
+}
+
+async fn keep_lease(lease: Lease) {
+    loop {
+        if with(|world| world.lease_lost_until) <= now() {
+            lease.extend();
+        }
+        sleep(CHECK_INTERVAL).await;
     }
 }
 
@@ -153,6 +165,7 @@ async fn play(
     happening: Happening,
     log: &Log,
     current: &CurrentSettings,
+    lease: &Lease,
     path: &Path,
 ) -> Option<Ending> {
     match happening {
@@ -162,12 +175,24 @@ async fn play(
             world.broker.publish(message, now());
         }),
         Happening::Pause(index) => {
-            log.write(move |tx| tx.pause(&format!("e{index}"), PauseCause::Operator)).await;
-            with(|world| world.invariants.set_paused(index, true));
+            set_paused(log, index, |tx, name| tx.pause(name, PauseCause::Operator)).await;
+            with(|world| world.invariants.set_paused(index, true, &world.scenario));
         }
         Happening::Resume(index) => {
-            with(|world| world.invariants.set_paused(index, false));
-            log.write(move |tx| tx.resume(&format!("e{index}"))).await;
+            with(|world| world.invariants.set_paused(index, false, &world.scenario));
+            set_paused(log, index, |tx, name| tx.resume(name)).await;
+        }
+        Happening::Freeze(span) => {
+            with(|world| world.invariants.stands_still_until(now() + span));
+            tokio::time::advance(span).await;
+        }
+        Happening::LoseLease(span) => {
+            lease.give_up();
+            with(|world| {
+                world.lease_lost_until = world.lease_lost_until.max(now() + span);
+                world.invariants.stands_still_until(world.lease_lost_until);
+                world.broker.close_channels();
+            });
         }
         Happening::Reconfigure(index, endpoint) => {
             with(|world| {
@@ -216,6 +241,17 @@ async fn play(
     None
 }
 
+async fn set_paused(
+    log: &Log,
+    index: usize,
+    change: fn(&mut Transaction<'_>, &str) -> store::Result<bool>,
+) {
+    let name = Arc::from(format!("e{index}"));
+    let server = with(|world| world.scenario.endpoints[index].server(index));
+    log.write(move |tx| tx.assign_name(&name, server.as_deref()).and_then(|()| change(tx, &name)))
+        .await;
+}
+
 /// Hands messages over while their window has room.
 async fn consume(pipeline: Arc<Pipeline>) {
     let changed = with(|world| world.broker_changed.clone());
@@ -237,7 +273,8 @@ async fn consume(pipeline: Arc<Pipeline>) {
 }
 
 fn ready_at(world: &World, role: QueueRole) -> Option<Duration> {
-    world.broker.first_ready_at(role).filter(|_| world.broker.has_room(role))
+    let ready_at = world.broker.first_ready_at(role).filter(|_| world.broker.has_room(role))?;
+    Some(ready_at.max(world.lease_lost_until))
 }
 
 fn hand_over(world: &mut World, role: QueueRole) -> (IncomingMessage, AckHandle) {

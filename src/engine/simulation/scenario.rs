@@ -10,6 +10,7 @@ use crate::event::Kind;
 
 pub const TIMEOUT: Duration = Duration::from_secs(10);
 pub const SECOND: Duration = Duration::from_secs(1);
+pub const NEW_OWNERS_PATH: &str = "/newcomer";
 pub const GAPS: usize = 3;
 /// Nothing new happens after this, and all that is left must end.
 pub const LOAD_TIME: Duration = Duration::from_secs(120);
@@ -24,6 +25,8 @@ pub enum Receiver {
     TurnsSlow(Duration),
     Serial(Duration),
     Dead,
+    /// Quick. It answers 500 until this time, and to some votes for ever. Its endpoint has probes.
+    DownUntil(Duration),
 }
 
 #[derive(Clone, Debug)]
@@ -34,6 +37,8 @@ pub struct Endpoint {
     pub per_minute: Option<u32>,
     pub concurrency: usize,
     pub is_configured: bool,
+    /// Its name is another server's, or for a general endpoint, it takes other events.
+    pub is_handed_over: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -53,6 +58,10 @@ pub enum Happening {
     LoseCopies,
     ClockAhead(Duration),
     Replay,
+    /// The process stands still, and the world goes on.
+    Freeze(Duration),
+    /// The prefix is not the daemon's for this long.
+    LoseLease(Duration),
 }
 
 /// An endpoint's index, and an event's number.
@@ -64,6 +73,7 @@ pub struct Scenario {
     pub prefetch: usize,
     pub max_open: usize,
     pub max_open_per_host: usize,
+    pub slowest_commit: Duration,
     pub script: Vec<(Duration, Happening)>,
     events: usize,
 }
@@ -90,6 +100,7 @@ impl Endpoint {
             protocol: match index {
                 INGEST => "mmolove-referral",
                 _ if GENERAL.contains(&index) => "bluvo",
+                _ if receiver == Receiver::Dead && index.is_multiple_of(2) => "postback",
                 _ => "mmolove-reward",
             },
             receiver,
@@ -97,7 +108,26 @@ impl Endpoint {
             per_minute: (index != WITNESS && rng.u8(..8) == 0).then(|| rng.u32(60..1200)),
             concurrency: if index == WITNESS || rng.bool() { 16 } else { rng.usize(1..16) },
             is_configured: true,
+            is_handed_over: false,
         }
+    }
+
+    pub fn takes_its_events(&self) -> bool {
+        self.is_configured && !self.is_handed_over
+    }
+
+    pub fn has_probes(&self) -> bool {
+        matches!(self.receiver, Receiver::DownUntil(_))
+    }
+
+    /// Its receiver cannot spot a repeat.
+    pub fn can_end_in_doubt(&self) -> bool {
+        self.protocol == "postback"
+    }
+
+    pub fn server(&self, index: usize) -> Option<String> {
+        let start = if self.is_handed_over { "newcomer" } else { "e" };
+        (!GENERAL.contains(&index)).then(|| format!("{start}{index}"))
     }
 
     /// The least time between two requests.
@@ -115,6 +145,7 @@ impl Scenario {
             prefetch: [50, 200, 1000][rng.usize(..3)],
             max_open: if count > 100 || rng.bool() { 4000 } else { 200 },
             max_open_per_host: [128, 256][rng.usize(..2)],
+            slowest_commit: Duration::from_millis([0, 4, 20][rng.usize(..3)]),
             script: Vec::new(),
             events: 0,
             rng,
@@ -129,6 +160,8 @@ impl Scenario {
             this.add_general_events(count, at, 0);
         }
         this.add_trouble();
+        this.add_handovers();
+        this.add_probed_endpoint();
         if seed.is_multiple_of(3) {
             this.add_slow_crowd();
         }
@@ -188,6 +221,40 @@ impl Scenario {
         }
     }
 
+    /// Each comes while votes or events wait for their first attempt, or for a retry.
+    fn add_handovers(&mut self) {
+        for _ in 0..3 {
+            let at = self.any_time();
+            let later = at + self.any_time() / 2;
+            let index = self.rng.usize(GENERAL.start..self.endpoints.len().min(60));
+            let endpoint = self.endpoints[index].clone();
+            if !GENERAL.contains(&index) {
+                self.votes(20, at.saturating_sub(SECOND / 10), index);
+            }
+            let handed_over = Endpoint { is_handed_over: true, ..endpoint.clone() };
+            self.script.push((at, Happening::Reconfigure(index, handed_over)));
+            self.script.push((later, Happening::Reconfigure(index, endpoint)));
+            // A pause stays with the old server, so a resume meanwhile did not end it.
+            self.script.push((later, Happening::Resume(index)));
+        }
+    }
+
+    fn add_probed_endpoint(&mut self) {
+        let index = self.endpoints.len();
+        let began = self.any_time() / 2;
+        self.endpoints.push(Endpoint {
+            protocol: "mmolove-reward",
+            receiver: Receiver::DownUntil(began + 60 * SECOND),
+            host: index,
+            per_minute: None,
+            concurrency: 16,
+            is_configured: true,
+            is_handed_over: false,
+        });
+        let count = self.rng.usize(4..30);
+        self.votes(count, began, index);
+    }
+
     /// Slow endpoints with more votes than a limit that they share with the witness has room for.
     fn add_slow_crowd(&mut self) {
         let shares_host = self.endpoints.len() > 100 || self.rng.bool();
@@ -206,6 +273,7 @@ impl Scenario {
                 per_minute: None,
                 concurrency: 16,
                 is_configured: true,
+                is_handed_over: false,
             });
             // One after another, since nothing can tell that a lane is slow in its first second.
             self.votes(15, began + place * SECOND / 4, index);
@@ -241,7 +309,7 @@ impl Scenario {
             let later = at + self.any_time() / 2;
             let index = self.rng.usize(1..self.endpoints.len().min(60));
             let endpoint = self.endpoints[index].clone();
-            let (now, then) = match self.rng.u8(..16) {
+            let (now, then) = match self.rng.u8(..20) {
                 0..=2 => (Happening::Pause(index), Some(Happening::Resume(index))),
                 3 | 4 => {
                     let removed = Endpoint { is_configured: false, ..endpoint.clone() };
@@ -271,6 +339,8 @@ impl Scenario {
                     let year = Duration::from_secs(365 * 24 * 3600);
                     (Happening::ClockAhead(year), Some(Happening::ClockAhead(Duration::ZERO)))
                 }
+                15 | 16 => (Happening::Freeze(self.any_time() / 6), None),
+                17 | 18 => (Happening::LoseLease(self.any_time() / 4), None),
                 _ => (Happening::Replay, None),
             };
             // A change to an endpoint shows only if it has votes, from before and from after.
@@ -294,12 +364,21 @@ impl Scenario {
             self.endpoints.iter().enumerate().filter(|(_, it)| it.is_configured)
         {
             let Endpoint { protocol, host, concurrency, .. } = endpoint;
+            let path = if endpoint.is_handed_over { NEW_OWNERS_PATH } else { "/" };
             text += &format!(
-                "[endpoints.e{index}]\nprotocol = '{protocol}'\nurl = 'http://h{host}.example/'\nsecret = 's'\n\
+                "[endpoints.e{index}]\nprotocol = '{protocol}'\nurl = 'http://h{host}.example{path}'\nsecret = 's'\n\
                  concurrency = {concurrency}\ntimeout = '10s'\nschedule = ['1s', '20s', '1m']\n"
             );
-            if !GENERAL.contains(&index) {
-                text += &format!("server_id = 'e{index}'\n");
+            match endpoint.server(index) {
+                Some(server) => text += &format!("server_id = '{server}'\n"),
+                None if endpoint.is_handed_over => text += "events = ['other.*']\n",
+                None => {}
+            }
+            if endpoint.has_probes() {
+                text += "pause_after_failures = 3\nprobe = '2s'\n";
+            }
+            if endpoint.can_end_in_doubt() {
+                text += "params = { player = '{username}' }\n";
             }
             text.extend(endpoint.per_minute.map(|rate| format!("rate_limit = '{rate}/m'\n")));
         }
@@ -307,7 +386,7 @@ impl Scenario {
     }
 }
 
-/// `None` for a message that had no endpoint.
+/// `None` for a message that had no endpoint, and for a test.
 pub fn key_of(delivery: &Delivery) -> Option<Key> {
     let event = delivery.event()?;
     let number = match &event.kind {

@@ -24,6 +24,7 @@ pub struct World {
     pub broker: Broker,
     pub invariants: Invariants,
     pub serial_free_at: HashMap<usize, Duration>,
+    pub lease_lost_until: Duration,
     pub broker_changed: std::sync::Arc<tokio::sync::Notify>,
 }
 
@@ -82,23 +83,27 @@ pub struct ModelReceivers;
 impl Sender for ModelReceivers {
     fn send<'a>(
         &'a self,
-        _: &'a Settings,
+        settings: &'a Settings,
         delivery: &'a Delivery,
-        _: Reuse,
+        reuse: Reuse,
     ) -> BoxFuture<'a, Attempt> {
         Box::pin(async move {
-            let key = key_of(delivery).unwrap();
-            let (needs, accepts) = with(|world| {
-                world.invariants.request_started(key, delivery, &world.scenario);
-                world.work_for(key.0)
-            });
-            let took = needs.min(TIMEOUT);
-            sleep(took).await;
-            let verdict = match accepts {
-                _ if needs >= TIMEOUT => Verdict::NoReply(FailureCause::Timeout),
-                true => Verdict::Delivered(None),
-                false => Verdict::Retry,
+            let name = delivery.endpoint.as_deref().unwrap();
+            let Some(key) = key_of(delivery) else {
+                let (_, verdict) = with(|world| world.answer(name[1..].parse().unwrap(), 1, reuse));
+                return Attempt::new(verdict, AttemptDetail::default());
             };
+            let url = &settings.config.endpoints.get(name).unwrap().url.as_ref().unwrap().0;
+            let (took, verdict) = with(|world| {
+                assert!(
+                    now() >= world.lease_lost_until,
+                    "Bounded repeats: {key:?} has a second sender"
+                );
+                world.invariants.check_receiver(key, url.path(), &world.scenario);
+                world.invariants.request_started(key, delivery, &world.scenario);
+                world.answer(key.0, key.1, reuse)
+            });
+            sleep(took).await;
             with(|world| world.invariants.request_ended(key, delivery, verdict, &world.scenario));
             let duration_ms = Some(took.as_millis() as u32);
             Attempt::new(verdict, AttemptDetail { duration_ms, ..AttemptDetail::default() })
@@ -106,9 +111,30 @@ impl Sender for ModelReceivers {
     }
 }
 
+pub fn disk_delay() -> Duration {
+    with(|world| world.scenario.slowest_commit.mul_f64(world.scenario.rng.f64().powi(3)))
+}
+
 impl World {
+    /// How long a request takes, and how it ends.
+    fn answer(&mut self, index: usize, event: usize, reuse: Reuse) -> (Duration, Verdict) {
+        let (needs, accepts) = self.work_for(index, event);
+        let endpoint = &self.scenario.endpoints[index];
+        let may_be_stale = endpoint.receiver == Receiver::Flaky
+            && endpoint.per_minute.is_none()
+            && reuse == Reuse::Allowed;
+        let verdict = match accepts {
+            _ if needs >= TIMEOUT && endpoint.can_end_in_doubt() => Verdict::InDoubt,
+            _ if needs >= TIMEOUT => Verdict::NoReply(FailureCause::Timeout),
+            true => Verdict::Delivered(None),
+            false if may_be_stale && self.scenario.rng.u8(..4) == 0 => Verdict::StaleConnection,
+            false => Verdict::Retry,
+        };
+        (needs.min(TIMEOUT), verdict)
+    }
+
     /// How long the receiver takes, and whether it accepts.
-    fn work_for(&mut self, endpoint: usize) -> (Duration, bool) {
+    fn work_for(&mut self, endpoint: usize, event: usize) -> (Duration, bool) {
         let quick = Duration::from_millis(self.scenario.rng.u64(20..120));
         match self.scenario.endpoints[endpoint].receiver {
             Receiver::Flaky => (quick, self.scenario.rng.bool()),
@@ -120,6 +146,7 @@ impl World {
                 *free_at = now().max(*free_at) + each;
                 (*free_at - now(), true)
             }
+            Receiver::DownUntil(at) => (quick, now() > at && !event.is_multiple_of(3)),
             Receiver::Dead => (Duration::MAX, false),
         }
     }

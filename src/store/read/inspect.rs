@@ -38,7 +38,7 @@ impl Inspector {
     }
 
     pub fn all_rows(&self) -> Vec<StoredDelivery> {
-        self.rows(select_rows!("WHERE endpoint IS NOT NULL"), [])
+        self.rows(select_rows!("WHERE endpoint IS NOT NULL AND NOT one_shot"), [])
     }
 
     pub fn given_up(&self) -> Vec<StoredDelivery> {
@@ -57,8 +57,10 @@ impl Inspector {
         self.values(sql, [])[0]
     }
 
+    /// Without those that have paused themselves.
     pub fn endpoints_with_backlog(&self) -> Vec<String> {
         let sql = "SELECT DISTINCT endpoint FROM deliveries WHERE status = 'pending' AND endpoint IS NOT NULL
+                   AND endpoint NOT IN (SELECT name FROM endpoints WHERE paused_by = 'failures')
                    AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event'";
         self.values(sql, [])
     }

@@ -50,10 +50,21 @@ pub struct Durability {
     write_lock: Mutex<()>,
 }
 
+#[cfg(test)]
+thread_local! {
+    /// Says how long each piece of blocking work takes in the simulation.
+    pub static SIMULATED_DISK: std::cell::Cell<Option<fn() -> Duration>> = const { std::cell::Cell::new(None) };
+}
+
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     if cfg!(test) {
         // The simulation must take the same course for the same seed, so it has no second thread.
-        return work();
+        let done = work();
+        #[cfg(test)]
+        if let Some(delay) = SIMULATED_DISK.get().map(|delay| delay()).filter(|it| !it.is_zero()) {
+            sleep(delay).await;
+        }
+        return done;
     }
     match tokio::task::spawn_blocking(work).await {
         Ok(done) => done,
