@@ -43,7 +43,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    stop_grace_period: 90s
+    stop_grace_period: 150s
     restart: unless-stopped
 
   receiver:
