@@ -2,6 +2,7 @@
 
 mod discord;
 mod general;
+mod in_doubt;
 mod postback;
 mod referral;
 mod reward;

@@ -204,3 +204,31 @@ fn receive_plays_both_versions() {
             .contains(r#""serviceName":"hookhop""#)
     );
 }
+
+#[test]
+fn the_reply_has_a_whole_timeout_after_a_late_greeting() {
+    let url = server(|stream| {
+        std::thread::sleep(Duration::from_millis(2000));
+        greet(stream)?;
+        std::thread::sleep(Duration::from_millis(1500));
+        stream.write_all(b"{\"status\":\"ok\"}\n")
+    });
+    let rig = Rig::running(&votifier(&url, "timeout = '3s'\nschedule = []"));
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "delivered");
+}
+
+#[test]
+fn a_server_that_takes_a_vote_and_stays_silent_gets_it_once() {
+    let (packets, received) = mpsc::channel();
+    let url = server(move |stream| {
+        let _ = packets.send(greet(stream)?);
+        stream.read(&mut [0]).map(drop)
+    });
+    let rig = Rig::running(&votifier(&url, "timeout = '1s'\nschedule = ['100ms', '100ms']"));
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "exhausted");
+    let history = rig.json("show h").remove(0);
+    assert_eq!((&history["reason"], received.try_iter().count()), (&json!("in_doubt"), 1));
+    assert!(history["diagnosis"]["message"].as_str().unwrap().contains("probably rewarded"));
+}

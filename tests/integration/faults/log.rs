@@ -114,3 +114,19 @@ fn a_repeat_that_fails_after_a_lost_log_leaves_its_delivery_delivered() {
     wait_until("the repeat's result", || rig.attempts().iter().any(|it| it["status_code"] == 500));
     assert_eq!(brief(&rig.deliveries(), "status"), ["delivered"]);
 }
+
+#[test]
+fn a_sending_row_that_has_no_request_is_found_without_a_restart() {
+    let receiver = Receiver::always(200);
+    let rig = Rig::running(&reward("srv", &receiver.url, ""));
+    rig.cli("pause srv");
+    rig.publish([vote("h")]);
+    rig.wait_for_depth(&rig.own("backlog"), 1);
+    // What a commit leaves that reports a failure, and takes effect all the same.
+    let survive = "UPDATE deliveries SET status = 'sending', reason = NULL;
+                   UPDATE totals SET count = 0 WHERE name = 'pending'";
+    rig.database().execute_batch(survive).unwrap();
+    rig.cli("resume srv");
+    rig.wait_for(1, "delivered");
+    assert_eq!(brief(&rig.attempts(), "reason"), ["interrupted", "-"]);
+}

@@ -1,6 +1,6 @@
 //! Faults of this machine's clock and network, and of our proxy. None uses up an attempt.
 
-use rustix::process::{Resource, getrlimit};
+use rustix::process::{Resource, Signal, getrlimit};
 
 use crate::support::client::fetch;
 use crate::support::rig::HOOKHOP;
@@ -11,8 +11,8 @@ fn set_clock(rig: &Rig, offset: &str) {
     std::fs::rename(rig.path("clock.new"), rig.path("clock")).unwrap();
 }
 
-fn start_with_fake_clock(rig: &mut Rig) {
-    set_clock(rig, "+0");
+fn start_with_fake_clock(rig: &mut Rig, offset: &str) {
+    set_clock(rig, offset);
     let library = run(command("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
     let mut daemon = rig.command("run");
     daemon.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", rig.path("clock"));
@@ -25,7 +25,7 @@ fn a_clock_that_is_a_year_ahead_for_a_while_stops_no_retry_and_prunes_nothing_yo
     let mut rig = Rig::new();
     let endpoints = reward("srv", &receiver.url, "schedule = ['2s', '2s']");
     rig.configure(&format!("{endpoints}[audit]\nretention = '30d'"));
-    start_with_fake_clock(&mut rig);
+    start_with_fake_clock(&mut rig, "+0");
     rig.publish([vote("before")]);
     rig.wait_for(1, "delivered");
 
@@ -53,7 +53,7 @@ fn a_clock_that_is_a_year_behind_for_a_while_moves_no_retry() {
     let mut rig = Rig::new();
     let waiting = reward("srv", &receiver.url, "schedule = ['6h']");
     rig.configure(&(waiting + &reward("lost", &receiver.url, "schedule = ['5s']")));
-    start_with_fake_clock(&mut rig);
+    start_with_fake_clock(&mut rig, "+0");
     rig.publish([vote("before")]);
     rig.wait_for(1, "failed");
     let planned = rig.deliveries()[0]["next_attempt_at"].clone();
@@ -67,6 +67,67 @@ fn a_clock_that_is_a_year_behind_for_a_while_moves_no_retry() {
     let before = rig.deliveries().into_iter().find(|row| row["event_id"] == "before").unwrap();
     assert!(planned.is_string());
     assert_eq!(before["next_attempt_at"], planned);
+}
+
+/// Returns when the daemon has rescued a retry, and so has looked at all waiting deliveries.
+fn wait_for_a_rescue(rig: &Rig, id: &str) {
+    rig.publish([vote_for("lost", id, "Al")]);
+    let status =
+        || rig.json(&format!("deliveries --event-id {id}")).pop().map(|row| row["status"].clone());
+    wait_until("the first attempt", || status().is_some_and(|status| status == "failed"));
+    rig.wait_for_depth(&rig.own("wait.2s"), 1);
+    rig.broker.purge(&rig.own("wait.2s"));
+    wait_until("the rescue", || status().unwrap() == "exhausted");
+}
+
+#[test]
+fn a_start_with_the_clock_a_year_off_sends_no_retry_early_and_expires_nothing() {
+    let check = |offset: &str| {
+        let [receiver, others] = [500, 500].map(Receiver::always);
+        let mut rig = Rig::new();
+        let endpoints = reward("srv", &receiver.url, "schedule = ['6h']")
+            + &reward("lost", &others.url, "schedule = ['2s']")
+            + &reward("clock", &others.url, "schedule = ['18s']");
+        rig.configure(&(reward("gone", &receiver.url, "") + &endpoints)).cli("pause gone");
+        rig.start();
+        rig.publish([vote("retry"), vote_for("gone", "unusable", "Al")]);
+        rig.wait_for(1, "failed");
+        rig.wait_for(1, "pending");
+        rig.stop();
+
+        rig.configure(&endpoints);
+        start_with_fake_clock(&mut rig, offset);
+        // Its retry comes after the daemon has begun to look for overdue deliveries.
+        rig.publish([vote_for("clock", "timer", "Al"), vote("planned meanwhile")]);
+        others.wait_for(2);
+        rig.stop();
+        rig.start();
+        wait_for_a_rescue(&rig, "lost");
+        assert_eq!(receiver.count(), 2, "{offset}");
+        assert_eq!(rig.json("show unusable")[0]["status"], "pending", "{offset}");
+    };
+    std::thread::scope(|scope| {
+        for offset in ["-365d", "+365d"] {
+            scope.spawn(move || check(offset));
+        }
+    });
+}
+
+#[test]
+fn replies_that_came_while_the_daemon_was_frozen_count() {
+    let receiver = Receiver::new(|_| Answer::Hold(200));
+    let servers = || (0..20).map(|number| format!("s{number}"));
+    let more = "timeout = '3s'\nschedule = ['100ms']";
+    let rig =
+        Rig::running(&servers().map(|it| reward(&it, &receiver.url, more)).collect::<String>());
+    rig.publish(servers().map(|server| vote_for(&server, "h", "Al")));
+    let last_request = receiver.wait_for(20)[19].at;
+    rig.daemon().signal(Signal::STOP);
+    receiver.release();
+    wait_until("the timeouts to pass", || last_request.elapsed().as_secs() >= 4);
+    rig.daemon().signal(Signal::CONT);
+    rig.wait_for(20, "delivered");
+    assert_eq!((receiver.count(), rig.attempts().len()), (20, 20));
 }
 
 fn wait_until_not_ready(rig: &Rig, words: &str) {

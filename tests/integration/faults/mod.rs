@@ -2,5 +2,7 @@
 
 mod broker;
 mod broker_setup;
+mod limits;
 mod log;
 mod machine;
+mod registry;

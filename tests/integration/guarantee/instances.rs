@@ -112,3 +112,66 @@ fn a_frozen_holder_is_replaced_and_sends_nothing_when_it_wakes() {
     frozen.daemon().wait_for_line("cannot take the prefix");
     assert_eq!(before.count(), 1);
 }
+
+/// A daemon with a backlog that it is slow to send, and another with the same prefix.
+fn slow_holder_and_sibling(receiver: &Receiver) -> [Rig; 2] {
+    let mut first = Rig::new();
+    first.broker_table = format!("url = '{}?heartbeat=1'", first.broker.url);
+    first.configure(&reward("srv", &receiver.url, "rate_limit = '1/m'")).start();
+    first.publish(votes(20));
+    first.wait_for(19, "pending");
+    first.wait_for_depth(&first.own("backlog"), 19);
+    let mut second = sibling(&first, Some(&first.prefix));
+    second.configure(&reward("srv", &receiver.url, ""));
+    [first, second]
+}
+
+#[test]
+fn a_frozen_daemon_that_another_has_replaced_exits_in_place_of_taking_the_prefix_back() {
+    let receiver = Receiver::always(200);
+    let [mut first, mut second] = slow_holder_and_sibling(&receiver);
+    first.daemon().signal(rustix::process::Signal::STOP);
+    second.start();
+    second.wait_for(19, "delivered");
+    first.daemon().signal(rustix::process::Signal::CONT);
+    first.daemon().wait_for_line("cannot take the prefix");
+    second.stop();
+    assert_eq!(first.exit_code(), Some(1));
+    assert!(first.daemon().output().contains("move this log"));
+    assert_eq!(receiver.count(), 20);
+}
+
+#[test]
+fn a_log_that_has_missed_another_holders_time_is_refused_until_it_is_restored() {
+    let receiver = Receiver::always(200);
+    let [mut first, mut second] = slow_holder_and_sibling(&receiver);
+    first.kill();
+    second.start();
+    second.wait_for(19, "delivered");
+    second.stop();
+
+    let mut daemon = first.configure(&reward("srv", &receiver.url, "")).command("run");
+    first.launch(&mut daemon);
+    assert_eq!((first.exit_code(), receiver.count()), (Some(1), 20));
+    second.start();
+    second.stop();
+
+    second.cli("backup copy.db");
+    first.cli(&format!("restore {}", second.path("copy.db").display()));
+    first.start();
+    first.publish([vote("later")]);
+    receiver.wait_for(21);
+    assert_eq!(receiver.ids()[20], "later");
+}
+
+#[test]
+fn a_daemon_that_waits_for_the_prefix_refuses_changes() {
+    let first = Rig::running("");
+    let mut second = sibling(&first, Some(&first.prefix));
+    let mut daemon = second.configure(&format!("{ADMIN}{FOR_OWNERS}")).command("run");
+    second.launch(&mut daemon);
+    let settings = json!({"protocol": "bluvo", "url": "http://127.0.0.1:1/"});
+    let (status, reply) = second.api("PUT", "endpoints/feed", settings);
+    assert!(status == 503 && reply.to_string().contains("prefix"), "{status} {reply}");
+    assert_eq!(second.api("GET", "endpoints/feed", Value::Null).0, 404);
+}

@@ -118,6 +118,9 @@ fn a_dry_run_keeps_away_from_a_live_queue_a_real_log_and_the_prefix() {
     trial.wait_for(1, "skipped");
     assert_eq!((brief(&trial.attempts(), "reason"), receiver.count()), (vec!["dry_run".into()], 1));
     assert_eq!(live.broker.look(&live.own("due")).unwrap().1, 1);
+    for output in [trial.daemon().output(), trial.try_cli("check --connect").1] {
+        assert!(output.contains("basic.get") && output.contains("management page"), "{output}");
+    }
     trial.finish();
     assert!(trial.try_cli("run").1.contains("is a dry run's"));
     live.stop();

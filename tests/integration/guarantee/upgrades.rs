@@ -245,3 +245,50 @@ fn what_format_1_left_in_the_log_and_in_its_queues_is_sent_once() {
         ["last", "other", "parked", "registered-t", "unrouted", "waiting"]
     );
 }
+
+/// The last release was killed with requests open, retries waiting, a backlog, a referral half done,
+/// and votes kept. Its endpoints are in the registry.
+#[test]
+fn work_that_was_in_flight_in_format_2_is_finished_once() {
+    let folder = PathBuf::from(format!("{ROOT}/tests/fixtures/format-2/in-flight"));
+    let receiver = Receiver::new(|_| Answer::Body(200, r#"{"ok":true}"#.into()));
+    let mut rig = Rig::new();
+    std::fs::copy(folder.join("log.db"), rig.path("hookhop.db")).unwrap();
+    std::fs::copy(folder.join("registry.db"), rig.path("hookhop-endpoints.db")).unwrap();
+    rig.write("key", "k".repeat(32));
+    rig.configure(&format!("[audit]\nretention = 'forever'\n{ADMIN}{FOR_OWNERS}key_file = 'key'"));
+    let servers = brief(&rig.deliveries(), "server_id");
+    rig.cli("pause paused");
+    assert_eq!(format_of(&rig), 3);
+    assert_holds(&rig.attempts(), &lines(folder.join("attempts.jsonl")));
+    assert_holds(&rig.json("deliveries -n 0"), &lines(folder.join("deliveries.jsonl")));
+    let database = rig.database();
+    let mut view = database.prepare("SELECT server_id FROM delivery_log").unwrap();
+    let in_view: Vec<String> = view.query_map([], |row| row.get(0)).unwrap().flatten().collect();
+    assert_eq!(in_view, servers);
+
+    for name in ["done", "open", "retry", "paused", "ingest"] {
+        rig.cli(&format!("endpoint set {name} --url {}", receiver.url));
+    }
+    rig.cli("check --connect");
+    let copies = std::fs::read_to_string(folder.join("messages.jsonl")).unwrap();
+    rig.broker.publish(&rig.own("due"), copies.lines(), &persistent());
+    rig.publish([vote_for("open", "open", "Zoë😊")]);
+    for server in ["kept", "gone"] {
+        let settings = format!("--protocol mmolove-reward --server-id {server} --secret {SECRET}");
+        rig.cli(&format!(
+            "endpoint set new-{server} {settings} --url {} --replay-since 2000-01-01",
+            receiver.url
+        ));
+    }
+    rig.start();
+    rig.cli("resume paused");
+    rig.wait_for(8, "delivered");
+    rig.wait_for_depth(&rig.own("due"), 0);
+    rig.finish();
+    assert_eq!(
+        sorted(receiver.ids()),
+        ["gone", "kept", "open", "paused", "qualified-t", "registered-t", "retry"]
+    );
+    assert!(receiver.requests().iter().all(|request| request.is_signed_with(SECRET)));
+}

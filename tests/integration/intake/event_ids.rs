@@ -1,6 +1,7 @@
 //! Events that come with no id of their own.
 
 use crate::support::broker::persistent;
+use crate::support::relay::Relay;
 use crate::support::*;
 
 #[test]
@@ -45,4 +46,23 @@ fn an_event_keeps_its_generated_id_across_a_stop_during_its_fan_out() {
     rig.finish();
     let ids: std::collections::HashSet<_> = receiver.ids().into_iter().collect();
     assert_eq!((ids.len(), receiver.count(), rig.deliveries().len()), (1, 200, 200));
+}
+
+#[test]
+fn an_event_keeps_its_generated_id_when_its_ack_is_lost() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::new();
+    let relay = Relay::to(rig.broker);
+    rig.broker_table = format!("url = '{}'", relay.url);
+    rig.configure(&endpoint("all", "bluvo", &receiver.url, "")).start();
+    let event = |number| json!({"type": "a.b", "data": number}).to_string();
+    relay.drop_acks();
+    rig.publish((0..100).map(event));
+    rig.wait_for(100, "delivered");
+    wait_until("the acks", || relay.dropped_acks() > 0);
+    relay.cut();
+    rig.publish([event(100)]);
+    wait_until("the next event", || receiver.requests().iter().any(|it| it.json()["data"] == 100));
+    rig.finish();
+    assert_eq!((rig.deliveries().len(), receiver.count()), (101, 101));
 }

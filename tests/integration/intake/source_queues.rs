@@ -74,14 +74,28 @@ fn looking_at_a_missing_queue_does_not_create_it() {
     assert_eq!(rig.broker.look(&rig.queue), None);
 }
 
-#[test]
-fn a_producer_can_declare_a_source_queue_that_we_have_declared() {
-    let mut rig = Rig::new();
-    rig.broker.delete(&rig.queue);
+/// A daemon that has created its source queue, on a new vhost with this default type.
+fn declaring_on_vhost(broker: &Broker, default_type: &str) -> (Rig, String) {
+    let vhost = format!("vhost-{}", fastrand::u64(..));
+    broker.ctl(&["add_vhost", &vhost, "--default-queue-type", default_type]);
+    broker.ctl(&["set_permissions", "-p", &vhost, "guest", ".*", ".*", ".*"]);
+    let client = Box::leak(Box::new(Broker::at(broker.url.replace("%2f", &vhost))));
+    let mut rig = Rig::on(client, "classic");
+    client.delete(&rig.queue);
     rig.source_table = "declare = true".into();
     rig.configure("").start();
-    let (queue, options) = (rig.queue.as_str().into(), QueueDeclareOptions::durable());
-    block_on(rig.broker.channel().queue_declare(queue, options, Default::default())).unwrap();
+    (rig, vhost)
+}
+
+#[test]
+fn a_producer_can_declare_a_source_queue_that_we_have_declared() {
+    let (broker, _turn) = Broker::private();
+    for default_type in ["classic", "quorum"] {
+        let (rig, _) = declaring_on_vhost(broker, default_type);
+        let (queue, options) = (rig.queue.as_str().into(), QueueDeclareOptions::durable());
+        block_on(rig.broker.channel().queue_declare(queue, options, Default::default())).unwrap();
+        assert_eq!(rig.daemon().output().contains("delivery-limit"), default_type == "quorum");
+    }
 }
 
 /// RabbitMQ 4 drops a message from a quorum queue that has no limit of its own. On 3.10 nothing
@@ -89,17 +103,9 @@ fn a_producer_can_declare_a_source_queue_that_we_have_declared() {
 #[test]
 fn a_queue_that_we_declare_outlasts_any_number_of_redeliveries() {
     let (broker, _turn) = Broker::private();
-    let vhost = format!("vhost-{}", fastrand::u64(..));
-    let has_default_types = broker.ctl(&["help", "add_vhost"]).contains("default-queue-type");
-    let default_type =
-        if has_default_types { &["--default-queue-type", "quorum"][..] } else { &[] };
-    broker.ctl(&[&["add_vhost", &vhost], default_type].concat());
-    broker.ctl(&["set_permissions", "-p", &vhost, "guest", ".*", ".*", ".*"]);
-    let client = Box::leak(Box::new(Broker::at(broker.url.replace("%2f", &vhost))));
-    let mut rig = Rig::on(client, "classic");
-    client.delete(&rig.queue);
-    rig.source_table = "declare = true".into();
-    rig.configure("").start();
+    // The source is then a quorum queue of our choosing.
+    let (mut rig, vhost) = declaring_on_vhost(broker, "stream");
+    let client = rig.broker;
     rig.stop();
 
     let listed = broker.ctl(&["list_queues", "-p", &vhost, "name", "type", "arguments"]);

@@ -1,5 +1,6 @@
 //! Copies of the log, and pruning it.
 
+use crate::support::portal::{link, portal};
 use crate::support::*;
 
 #[test]
@@ -68,4 +69,86 @@ fn a_backup_of_a_live_log_is_whole() {
     assert!(delivered >= 50);
     assert_eq!(rig.json("log -n 0 --db copy.db").len(), delivered);
     assert_eq!(rig.json("status --db copy.db")[0]["counts"]["delivered"], delivered);
+}
+
+#[test]
+fn a_restore_sends_nothing_again_that_the_replaced_log_has_delivered() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::running(&reward("srv", &receiver.url, ""));
+    rig.cli("pause srv");
+    rig.publish(votes(20));
+    rig.wait_for(20, "pending");
+    rig.cli("backup copy.db");
+    rig.publish(votes(50).skip(20));
+    rig.wait_for_depth(&rig.own("backlog"), 50);
+    rig.cli("resume srv");
+    rig.wait_for(50, "delivered");
+    rig.finish();
+
+    // The second restore replaces a log that knows most results only from the first.
+    for _ in 0..2 {
+        let output = rig.cli("restore copy.db");
+        assert!(
+            output.contains(" old: ") && output.contains("0 deliveries may be sent again"),
+            "{output}"
+        );
+    }
+    assert_eq!([rig.count("delivered"), rig.count("pending")], [20, 0]);
+    rig.cli("resume srv");
+    rig.start();
+    rig.wait_for(50, "delivered");
+    assert_eq!(receiver.count(), 50);
+
+    rig.stop();
+    rig.write("hookhop.db", "not a database any more");
+    let output = rig.cli("restore copy.db");
+    assert!(output.contains("20 deliveries that had not ended"), "{output}");
+}
+
+#[test]
+fn a_restored_registry_revives_no_link() {
+    let mut rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}"));
+    let tokens = ["kept", "revoked"].map(|name| {
+        rig.put_reward(name, "http://127.0.0.1:1/", Value::Null);
+        link(&rig, name, Value::Null)
+    });
+    rig.cli("backup copy.db --registry endpoints.db");
+    rig.api("DELETE", "endpoints/revoked/links", Value::Null);
+    for (loses_registry, expected) in [(false, [200, 401]), (true, [401, 401])] {
+        rig.stop();
+        if loses_registry {
+            std::fs::remove_file(rig.path("hookhop-endpoints.db")).unwrap();
+        }
+        let output = rig.cli("restore copy.db --registry endpoints.db");
+        assert_eq!(output.contains("all links have ended"), loses_registry);
+        rig.start();
+        let status = |token| portal(&rig, token, "GET", "endpoint", Value::Null).0;
+        assert_eq!([status(&tokens[0]), status(&tokens[1])], expected);
+    }
+}
+
+#[test]
+fn a_registry_backup_that_cannot_be_used_replaces_neither_file() {
+    let with_key = |key: &str| {
+        let mut rig = Rig::new();
+        rig.write("key", key.repeat(32));
+        rig.configure(&format!("{FOR_OWNERS}key_file = 'key'"));
+        rig.cli(&format!("endpoint set {key} --protocol bluvo --url http://127.0.0.1:1/"));
+        rig.cli(&format!("pause {key}"));
+        rig.cli("backup copy.db --registry endpoints.db");
+        rig
+    };
+    let [rig, other] = ["a", "b"].map(with_key);
+    rig.cli("resume a");
+    std::fs::copy(other.path("endpoints.db"), rig.path("other-key.db")).unwrap();
+    let whole = std::fs::read(rig.path("endpoints.db")).unwrap();
+    rig.write("cut.db", &whole[..whole.len() / 2]);
+    for (file, cause) in
+        [("other-key.db", "key_file"), ("cut.db", "cut short"), ("copy.db", "not a registry")]
+    {
+        let (code, output) = rig.try_cli(&format!("restore copy.db --registry {file}"));
+        assert!(code != 0 && output.contains(cause) && !output.contains("sudo"), "{output}");
+        let endpoints = rig.json("status")[0]["endpoints"].clone();
+        assert_eq!(brief(endpoints.as_array().unwrap(), "name state"), ["a idle"]);
+    }
 }

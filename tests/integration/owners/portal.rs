@@ -4,24 +4,10 @@ use std::sync::{Arc, Mutex};
 
 use crate::support::browser::{Browser, ENTER};
 use crate::support::client::{call, fetch};
+use crate::support::portal::{all_rights, link, portal};
 use crate::support::*;
 
 const NO_BODY: Value = Value::Null;
-
-fn link(rig: &Rig, name: &str, request: Value) -> String {
-    rig.api("POST", &format!("endpoints/{name}/links"), request).1["token"]
-        .as_str()
-        .unwrap()
-        .to_owned()
-}
-
-fn all_rights() -> Value {
-    json!({"allow": ["test", "replay", "edit"]})
-}
-
-fn portal(rig: &Rig, token: &str, method: &str, path: &str, body: Value) -> (u16, Value) {
-    call(method, &format!("{}api/{path}", rig.portal()), token, body)
-}
 
 #[test]
 fn in_another_sites_frame_an_owner_sees_why_rotates_tests_and_replays() {

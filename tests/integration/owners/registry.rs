@@ -305,6 +305,10 @@ fn the_php_example_saves_tests_rotates_and_syncs() {
     site(&["sync", "set.json"]);
     assert!(site(&["test", "srv"]).contains("delivered") && site(&["link", "new"]).contains('#'));
     assert!(receiver.requests()[0].is_signed_with(secret.split_whitespace().last().unwrap()));
+
+    rig.cli("endpoint set srv verified=false");
+    site(&["save", "srv", "srv", &receiver.url]);
+    assert_eq!(rig.json("endpoint show srv")[0]["verified"], false);
 }
 
 #[test]

@@ -110,10 +110,12 @@ fn a_probe_uses_no_attempt_and_resumes_only_an_automatic_pause() {
     ));
     rig.publish([vote("first")]);
     receiver.wait_for(4);
-    rig.publish([vote("second")]);
     assert_eq!(rig.json("show first")[0]["attempts"], 1);
     receiver.answer(|_| Answer::Status(200));
-    rig.wait_for(2, "delivered");
+    rig.publish([vote("second")]);
+    wait_until("both votes", || {
+        rig.json("deliveries --event heart.counted --status delivered").len() == 2
+    });
     assert_eq!(receiver.ids().iter().filter(|id| *id == "second").count(), 1);
 
     receiver.answer(|_| Answer::Status(500));
@@ -122,4 +124,61 @@ fn a_probe_uses_no_attempt_and_resumes_only_an_automatic_pause() {
     wait_until("the pause", || paused_by() == "failures");
     rig.cli("pause srv");
     assert_eq!(paused_by(), "operator");
+}
+
+const PROBED: &str = "schedule = ['1m']\npause_after_failures = 1\nprobe = '100ms'";
+
+/// Fails a first vote, which then waits for its retry and has paused its endpoint.
+fn pause_by_failure(rig: &Rig, servers: &[String]) {
+    rig.publish(servers.iter().map(|server| vote_for(server, "pauses it", "Al")));
+    rig.wait_for(servers.len(), "failed");
+}
+
+#[test]
+fn probes_move_past_a_vote_that_always_fails() {
+    let receiver =
+        Receiver::new(|request| Answer::Status(if request.id() == "good" { 200 } else { 404 }));
+    let rig = Rig::running(&reward("srv", &receiver.url, PROBED));
+    pause_by_failure(&rig, &["srv".into()]);
+    rig.publish([vote("bad")]);
+    let is_test = |request: &Request| request.json()["event"] == "heart.test";
+    wait_until("two tests", || receiver.requests().iter().filter(|it| is_test(it)).count() >= 2);
+    assert_eq!(receiver.ids().iter().filter(|id| *id == "bad").count(), 1);
+    rig.publish([vote("good")]);
+    rig.wait_for(1, "delivered");
+    rig.daemon().wait_for_line("the endpoint is resumed");
+}
+
+#[test]
+fn endpoints_that_hang_do_not_keep_another_from_its_probe() {
+    let [hanging, well] = [500, 500].map(Receiver::always);
+    let mut servers: Vec<_> = (0..200).map(|number| format!("s{number}")).collect();
+    let more = format!("{PROBED}\ntimeout = '2s'");
+    let endpoints: String = servers.iter().map(|it| reward(it, &hanging.url, &more)).collect();
+    let rig = Rig::running(&(endpoints + &reward("zzz", &well.url, PROBED)));
+    servers.push("zzz".into());
+    pause_by_failure(&rig, &servers);
+    hanging.answer(|_| Answer::Hold(500));
+    rig.publish(servers[..200].iter().map(|server| vote_for(server, "waits", "Al")));
+    hanging.wait_for(200 + 3 * 64);
+    well.answer(|_| Answer::Status(200));
+    rig.publish([vote_for("zzz", "waits", "Al")]);
+    rig.wait_for(1, "delivered");
+}
+
+#[test]
+fn a_stop_waits_for_a_probe() {
+    let receiver = Receiver::always(500);
+    let mut rig =
+        Rig::running(&reward("srv", &receiver.url, &format!("{PROBED}\ntimeout = '30s'")));
+    pause_by_failure(&rig, &["srv".into()]);
+    receiver.answer(|_| {
+        // Longer than a stop waits for anything but a request.
+        std::thread::sleep(std::time::Duration::from_secs(18));
+        Answer::Status(200)
+    });
+    rig.publish([vote("probe")]);
+    receiver.wait_for(2);
+    rig.stop();
+    assert_eq!(rig.count("delivered"), 1);
 }

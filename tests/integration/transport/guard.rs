@@ -55,19 +55,33 @@ fn every_spelling_of_loopback_is_refused_until_it_is_allowed() {
 }
 
 #[test]
-fn after_a_first_attempt_a_refusal_is_a_failed_attempt() {
-    let receiver = Receiver::new(|_| Answer::Hold(500));
-    let endpoints = reward("srv", &receiver.url, "schedule = ['100ms']\ntimeout = '60s'");
+fn a_retry_and_a_backlog_outlast_a_slip_in_allow_networks() {
+    let receiver =
+        Receiver::new(
+            |request| if request.index == 0 { Answer::Hold(500) } else { Answer::Status(200) },
+        );
+    let endpoints = reward("srv", &receiver.url, "schedule = ['100ms']\ntimeout = '60s'")
+        + &reward("paused", &receiver.url, "");
     let mut rig = Rig::running(&endpoints);
-    rig.publish([vote("h")]);
+    rig.cli("pause paused");
+    rig.publish((0..20).map(|id| vote_for("paused", &id.to_string(), "Al")).chain([vote("h")]));
     receiver.wait_for(1);
-    rig.delivery_table.clear();
+    rig.wait_for(20, "pending");
+    let allowed = std::mem::take(&mut rig.delivery_table);
     rig.configure(&endpoints).reload();
     receiver.release();
-    rig.wait_for(1, "exhausted");
-
-    assert!(rig.attempts()[1]["error"].as_str().unwrap().contains("allow_networks"));
+    rig.cli("resume paused");
+    for name in ["srv", "paused"] {
+        wait_until("a refusal", || {
+            rig.cli(&format!("log --endpoint {name} --json")).contains("allow_networks")
+        });
+    }
     assert_eq!(receiver.count(), 1);
+
+    rig.delivery_table = allowed;
+    rig.configure(&endpoints).reload();
+    rig.wait_for(21, "delivered");
+    assert_eq!(receiver.count(), 22);
 }
 
 #[test]

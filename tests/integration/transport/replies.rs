@@ -344,3 +344,17 @@ fn an_endpoints_ca_file_serves_it_alone_also_while_its_connection_is_open() {
     rig.wait_for(1, "exhausted");
     assert_eq!(receiver.ids(), ["trusting"]);
 }
+
+#[test]
+fn a_408_on_a_connection_that_was_kept_open_is_sent_again_at_once() {
+    let receiver = Receiver::new(|request| match request.index {
+        1 => Answer::Close(b"HTTP/1.1 408 Request Timeout\r\nConnection: close\r\n\r\n".into()),
+        _ => Answer::Status(200),
+    });
+    let rig = Rig::running(&reward("srv", &receiver.url, "schedule = []"));
+    for count in 1..=2 {
+        rig.publish([vote(&count.to_string())]);
+        rig.wait_for(count, "delivered");
+    }
+    assert_eq!(brief(&rig.attempts(), "attempt reason"), ["1 -", "1 interrupted", "1 -"]);
+}
