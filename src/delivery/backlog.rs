@@ -34,12 +34,22 @@ pub fn replay(state: State) -> Result<Transition, ReplayRefusal> {
         (Status::Sending, _) => Err(ReplayRefusal::InFlight),
         (_, Some(Reason::TooLarge)) => Err(ReplayRefusal::Held),
         (_, Some(Reason::Rerouted)) => Err(ReplayRefusal::Rerouted),
-        _ => Ok(next_run(state)),
+        _ => Ok(Transition::stay(state.next_run()).outdate_copy()),
     }
 }
 
-pub fn next_run(state: State) -> Transition {
-    Transition::stay(state.next_run()).outdate_copy()
+/// For a delivery that comes from its server's former endpoint. `earlier` is a row that it has here.
+pub fn moved_in(earlier: Option<State>) -> Transition {
+    wake(earlier.map_or(State::NEW, State::next_run)).outdate_copy()
+}
+
+/// It ends in a new run, so that a copy from the old one can never start it again.
+pub fn moved_out(state: State, successors: &str) -> Transition {
+    let words = format!("moved to {successors}, which its server has now");
+    Transition::stay(state.next_run())
+        .outdate_copy()
+        .finish(Status::Skipped, Some(Reason::Rerouted))
+        .log(None, AttemptDetail::error(words))
 }
 
 /// Puts a waiting delivery into the backlog. A retry's copy then serves as its safety copy.

@@ -23,7 +23,7 @@ pub enum Verdict {
     NoReply(FailureCause),
     /// The receiver has probably run it, and would run a retry too.
     InDoubt,
-    /// The address guard refused a delivery that is older than the settings. It waits.
+    /// The address guard refused a delivery that has had an attempt, or is older than the settings. It waits.
     Blocked,
     /// The receiver closed an idle connection just as it was reused.
     StaleConnection,
@@ -52,8 +52,18 @@ pub fn settle(
         Verdict::NoReply(FailureCause::Local) if !state.one_shot => {
             back_to_backlog(change.log_interruption(detail), Reason::Interrupted, rules)
         }
-        Verdict::Throttled(_) | Verdict::Blocked if !state.one_shot => {
-            let change = change.log_uncounted(reason_for(&detail), detail);
+        Verdict::Blocked if !state.one_shot => {
+            // From now on it counts as tried, so that the next refusal does not skip it either.
+            let tried =
+                Transition::stay(State { interruptions: state.interruptions.max(1), ..state });
+            back_to_backlog(
+                tried.log_uncounted(Reason::RequestFailed, detail),
+                Reason::EndpointBusy,
+                rules,
+            )
+        }
+        Verdict::Throttled(_) if !state.one_shot => {
+            let change = change.log_uncounted(Reason::HttpStatus, detail);
             back_to_backlog(change, Reason::EndpointBusy, rules)
         }
         Verdict::NoReply(FailureCause::UnsafeAddress) if !state.has_tried() => {

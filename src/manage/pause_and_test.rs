@@ -31,7 +31,7 @@ impl Manager {
     pub async fn change_pause(&self, name: &str, change: PauseChange) -> Result<bool> {
         let endpoint = self.endpoint(name)?;
         let write = move |tx: &mut Transaction<'_>| {
-            tx.assign_name(&endpoint.name, endpoint.server_id.as_deref())?;
+            tx.assign_name(&endpoint)?;
             match change {
                 PauseChange::Pause => tx.pause(&endpoint.name, PauseCause::Operator),
                 PauseChange::Resume => tx.resume(&endpoint.name),

@@ -3,6 +3,9 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::routing::new_event_id;
 use crate::broker::{IncomingMessage, Window};
@@ -14,6 +17,8 @@ const MAX_REMEMBERED: usize = 20_000;
 
 /// More than the acks that a lost connection can take with it.
 const MAX_ACKED_REMEMBERED: usize = 20_000;
+/// An older ack has arrived, and an equal message is then another event.
+const ACK_MAY_BE_LOST_FOR: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub struct GeneratedIds(Mutex<Remembered>);
@@ -23,7 +28,7 @@ struct Remembered {
     /// By the hash of the message. Equal messages are separate events, so each has an entry.
     unacked: HashMap<DeliveryId, Vec<Entry>>,
     /// `None` for a message that has had an equal one, since a redelivery could be either.
-    acked: HashMap<DeliveryId, Option<Entry>>,
+    acked: HashMap<DeliveryId, Option<(Instant, Entry)>>,
     oldest_acked_first: VecDeque<DeliveryId>,
 }
 
@@ -50,9 +55,11 @@ impl GeneratedIds {
         let entries = unacked.entry(hash).or_default();
         let is_its_own = |entry: &Entry| message.redelivered && !entry.window.is_open();
         let mut known = entries.iter().position(is_its_own).map(|place| entries.swap_remove(place));
-        if known.is_none() && acked.get(&hash).is_some_and(|it| it.as_ref().is_some_and(is_its_own))
-        {
-            known = acked.remove(&hash).flatten();
+        let may_be_lost = |(at, entry): &(Instant, Entry)| {
+            at.elapsed() < ACK_MAY_BE_LOST_FOR && is_its_own(entry)
+        };
+        if known.is_none() && acked.get(&hash).and_then(Option::as_ref).is_some_and(may_be_lost) {
+            known = acked.remove(&hash).flatten().map(|(_, entry)| entry);
         } else if let Some(earlier) = acked.get_mut(&hash) {
             *earlier = None;
         }
@@ -72,7 +79,10 @@ impl GeneratedIds {
         if !entries.is_empty() {
             unacked.insert(hash, entries);
         }
-        if acked.insert(hash, own.filter(|_| !has_equals)).is_none() {
+        if acked
+            .insert(hash, own.filter(|_| !has_equals).map(|own| (Instant::now(), own)))
+            .is_none()
+        {
             oldest_acked_first.push_back(hash);
         }
         if oldest_acked_first.len() > MAX_ACKED_REMEMBERED {

@@ -13,7 +13,7 @@ use crate::event::Event;
 use crate::store::{Result, StoredDelivery};
 
 impl EngineTransaction<'_, '_> {
-    /// For a counted attempt. A test can end an outage, and cannot begin one.
+    /// For a result that says something of the receiver. A test can end an outage, and cannot begin one.
     pub(super) fn update_outage(
         &mut self,
         endpoint: &Endpoint,

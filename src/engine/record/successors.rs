@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::EngineTransaction;
-use crate::delivery::{Delivery, Payload, Reason, State, Status, Transition, admission, backlog};
+use crate::delivery::{Delivery, Payload, Reason, State, Status, backlog};
 use crate::endpoint::Endpoints;
 use crate::store::{Result, StoredDelivery, Transaction};
 
@@ -19,7 +19,10 @@ impl EngineTransaction<'_, '_> {
         if own.as_ref().is_some_and(|row| row.state.reason != Some(Reason::Rerouted)) {
             return Ok(own);
         }
-        let Some(former) = self.find_under_former_name(delivery)? else { return Ok(own) };
+        let endpoints = &self.settings.config.endpoints;
+        let Some(former) = find_under_former_name(self.log, endpoints, delivery, None)? else {
+            return Ok(own);
+        };
         let is_fixable = matches!(former.state.reason, Some(Reason::NoUsername | Reason::Rejected));
         match former.state.status {
             Status::Delivered | Status::Exhausted | Status::Sending if !is_fixable => {
@@ -29,37 +32,48 @@ impl EngineTransaction<'_, '_> {
             }
             Status::Exhausted => Ok(own),
             _ => {
-                move_to_successors(self.log, &self.settings.config.endpoints, &former)?;
+                move_to_successors(self.log, endpoints, &former)?;
                 self.log.find(delivery.id)
             }
         }
     }
-
-    fn find_under_former_name(&mut self, delivery: &Delivery) -> Result<Option<StoredDelivery>> {
-        let (Payload::Event(event), Some(server)) = (&delivery.payload, delivery.server_id())
-        else {
-            return Ok(None);
-        };
-        let endpoints = &self.settings.config.endpoints;
-        let is_its_name = |name: &Arc<str>| delivery.endpoint.as_ref() == Some(name);
-        for name in self.log.names_of(server)?.iter().filter(|name| !is_its_name(name)) {
-            let mut former = Delivery::routed(name.clone(), event.clone());
-            if endpoints.receiver_of(&former).is_none()
-                && let Some(row) = self.log.find_for_server(&mut former)?
-                && row.state.reason != Some(Reason::Rerouted)
-            {
-                let successors =
-                    endpoints.successors(event, self.log.protocol_of(&row)?.as_deref());
-                if successors.iter().any(|endpoint| is_its_name(&endpoint.name)) {
-                    return Ok(Some(row));
-                }
-            }
-        }
-        Ok(None)
-    }
 }
 
-/// Returns false if its own endpoint still takes it, or if no other one lacks it.
+/// The same event's row under a name that the server no longer has for it, and whose job `delivery`'s
+/// endpoint does now. `except` is a row that does not count.
+fn find_under_former_name(
+    log: &mut Transaction<'_>,
+    endpoints: &Endpoints,
+    delivery: &Delivery,
+    except: Option<i64>,
+) -> Result<Option<StoredDelivery>> {
+    let (Payload::Event(event), Some(server)) = (&delivery.payload, delivery.server_id()) else {
+        return Ok(None);
+    };
+    let is_its_name = |name: &Arc<str>| delivery.endpoint.as_ref() == Some(name);
+    let mut found = Vec::new();
+    for name in log.names_of(server)?.iter().filter(|name| !is_its_name(name)) {
+        let mut former = Delivery::routed(name.clone(), event.clone());
+        if endpoints.receiver_of(&former).is_none()
+            && let Some(row) = log.find_for_server(&mut former)?
+            && row.state.reason != Some(Reason::Rerouted)
+            && Some(row.seq) != except
+        {
+            let successors = endpoints.successors(event, log.protocol_of(&row)?.as_deref());
+            if successors.iter().any(|endpoint| is_its_name(&endpoint.name)) {
+                found.push(row);
+            }
+        }
+    }
+    Ok(found.into_iter().max_by_key(|row| may_have_arrived(&row.state)))
+}
+
+fn may_have_arrived(state: &State) -> bool {
+    matches!(state.status, Status::Delivered | Status::Sending)
+        || state.reason == Some(Reason::InDoubt)
+}
+
+/// Returns false if it stays: its own endpoint still takes it, or each successor has the event already.
 pub fn move_to_successors(
     log: &mut Transaction<'_>,
     endpoints: &Endpoints,
@@ -72,13 +86,18 @@ pub fn move_to_successors(
     let mut names = Vec::new();
     for endpoint in endpoints.successors(event, log.protocol_of(row)?.as_deref()) {
         let mut delivery = Delivery::routed(endpoint.name.clone(), event.clone());
-        let protocol = Some(endpoint.protocol.name);
-        log.assign_name(&endpoint.name, endpoint.server_id.as_deref())?;
+        let other = find_under_former_name(log, endpoints, &delivery, Some(row.seq))?;
+        if other.is_some_and(|other| may_have_arrived(&other.state)) {
+            continue;
+        }
+        log.assign_name(endpoint)?;
         match log.find_for_server(&mut delivery)? {
-            None => log.insert(&delivery, protocol, &Transition::stay(State::NEW))?,
+            None => {
+                log.insert(&delivery, Some(endpoint.protocol.name), &backlog::moved_in(None))?
+            }
             // The server has gone back to a name that it had before.
             Some(earlier) if earlier.state.reason == Some(Reason::Rerouted) => {
-                log.update(&earlier, &backlog::next_run(earlier.state))?
+                log.update(&earlier, &backlog::moved_in(Some(earlier.state)))?
             }
             Some(_) => continue,
         };
@@ -87,10 +106,7 @@ pub fn move_to_successors(
     if names.is_empty() {
         return Ok(false);
     }
-    let words = format!("moved to {}, which its server has now", names.join(" and "));
-    // A new run, so that a copy from the old one can never start it again.
-    let closed = admission::skip(backlog::next_run(row.state).state, Reason::Rerouted, &words);
-    log.update(row, &closed)?;
+    log.update(row, &backlog::moved_out(row.state, &names.join(" and ")))?;
     if let Some((sequence, _)) = row.delivery.sequence() {
         for step in log.steps_free_to_go(sequence)? {
             log.update(&step, &backlog::wake(step.state))?;

@@ -76,7 +76,7 @@ impl<'a> EngineTransaction<'a, '_> {
     /// Tells the log which server has this name now. A name that nobody has stays with its last.
     pub fn assign_name(&mut self, name: &str) -> Result<()> {
         match self.settings.config.endpoints.get(name) {
-            Some(endpoint) => self.log.assign_name(&endpoint.name, endpoint.server_id.as_deref()),
+            Some(endpoint) => self.log.assign_name(endpoint),
             None => Ok(()),
         }
     }

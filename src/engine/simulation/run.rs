@@ -13,7 +13,7 @@ use super::clock::{CLOCK_AHEAD, TIME_BASE, now, wall_clock};
 use super::scenario::{Happening, Scenario};
 use super::world::{self, ModelReceivers, ModelWindow, WORLD, World, with};
 use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
-use crate::config::{Config, Secrets};
+use crate::config::{Config, Secrets, endpoint_from_json};
 use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::{CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, Shutdown};
@@ -246,10 +246,14 @@ async fn set_paused(
     index: usize,
     change: fn(&mut Transaction<'_>, &str) -> store::Result<bool>,
 ) {
-    let name = Arc::from(format!("e{index}"));
+    let name = format!("e{index}");
     let server = with(|world| world.scenario.endpoints[index].server(index));
-    log.write(move |tx| tx.assign_name(&name, server.as_deref()).and_then(|()| change(tx, &name)))
-        .await;
+    // Built here, since the config may lack it just now.
+    let settings = serde_json::json!({"protocol": "bluvo", "server_id": server});
+    let mut settings = settings.as_object().unwrap().clone();
+    settings.retain(|_, value| !value.is_null());
+    let endpoint = endpoint_from_json(&name, &settings).unwrap();
+    log.write(move |tx| tx.assign_name(&endpoint).and_then(|()| change(tx, &name))).await;
 }
 
 /// Hands messages over while their window has room.

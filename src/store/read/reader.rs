@@ -16,7 +16,7 @@ use crate::event::{Event, normal_id, suggest};
 use crate::store::index::ids;
 use crate::store::index::summary::Table;
 use crate::store::index::terms::stored_field;
-use crate::store::schema::columns::Columns;
+use crate::store::schema::columns::{Columns, PROTOCOL_SQL};
 use crate::store::schema::file;
 use crate::store::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
@@ -182,7 +182,8 @@ impl Reader {
                 Filter { statuses, server_id: server_id.map(Into::into), ..Filter::default() };
             return self.deliveries(&filter, Order::After(0))?.try_for_each(|found| visit(found?));
         }
-        let columns = DeliveryRecord::select_list("d", self.format);
+        let columns =
+            DeliveryRecord::select_list("d", self.format).replace("d.protocol", PROTOCOL_SQL);
         let mut select = self.sql.prepare_cached(&format!(
             "SELECT {columns} FROM deliveries d INDEXED BY deliveries_by_server WHERE server_id = ?
              AND (status = 'pending' OR status = 'failed' OR status = 'skipped') ORDER BY seq"

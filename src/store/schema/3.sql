@@ -59,5 +59,6 @@ CREATE INDEX results_by_age ON results_before_restore (ended_at);
 CREATE TABLE names_of_servers (
     server_id TEXT NOT NULL,
     name TEXT NOT NULL,
+    protocol TEXT NOT NULL, -- the first that it had, which stands in for a delivery's NULL
     PRIMARY KEY (server_id, name)
 ) WITHOUT ROWID;

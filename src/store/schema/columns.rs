@@ -42,6 +42,11 @@ pub trait Columns: Sized {
     }
 }
 
+/// The protocol of the delivery `d`. An older row has none, and nor has one whose endpoint was gone.
+pub const PROTOCOL_SQL: &str = "ifnull(d.protocol, (SELECT protocol FROM names_of_servers
+    WHERE name = d.endpoint AND server_id = ifnull(d.server_id,
+        iif(d.origin IS NULL, CAST(d.body AS TEXT) ->> 'server_id', NULL))))";
+
 /// The server of the delivery `d`. A row from before format 3 may have it only in its event.
 pub fn server_id_sql(format: usize) -> String {
     let of_event = format!("stored_field(ifnull(d.origin, d.body), '{SERVER_ID_KEY}')");

@@ -5,11 +5,14 @@ use std::sync::Arc;
 
 use rusqlite::{OptionalExtension, Params};
 
+use crate::endpoint::Endpoint;
 use crate::store::{Result, Transaction};
 
 impl Transaction<'_> {
     /// To be called before a pause or a result is written under this name.
-    pub fn assign_name(&mut self, name: &Arc<str>, server_id: Option<&str>) -> Result<()> {
+    pub fn assign_name(&mut self, endpoint: &Endpoint) -> Result<()> {
+        let name = &endpoint.name;
+        let server_id = endpoint.server_id.as_deref();
         let server = server_id.unwrap_or_default();
         if self.cache.health.servers.get(name).is_some_and(|known| known == server) {
             return Ok(());
@@ -28,15 +31,15 @@ impl Transaction<'_> {
             }
         }
         if let Some(server_id) = server_id {
-            let sql = "INSERT OR IGNORE INTO names_of_servers (server_id, name) VALUES (?, ?)";
-            self.sql.prepare_cached(sql)?.execute((server_id, name))?;
+            let sql = "INSERT OR IGNORE INTO names_of_servers (server_id, name, protocol) VALUES (?, ?, ?)";
+            self.sql.prepare_cached(sql)?.execute((server_id, name, endpoint.protocol.name))?;
             self.cache.names_of_servers.remove(server_id);
         }
         self.cache.health.servers.insert(name.clone(), server.to_owned());
         Ok(())
     }
 
-    /// Those that its endpoints have now, and have had.
+    /// The names that this server's endpoints have now, and have had.
     pub fn names_of(&mut self, server_id: &str) -> Result<Arc<[Arc<str>]>> {
         if let Some(names) = self.cache.names_of_servers.get(server_id) {
             return Ok(names.clone());
@@ -47,7 +50,7 @@ impl Transaction<'_> {
         Ok(names)
     }
 
-    /// Those that an older format has left.
+    /// The names whose pause and failures an older format has recorded with no server.
     pub fn names_without_server(&self) -> Result<Vec<Arc<str>>> {
         self.names("SELECT name FROM endpoints WHERE for_server IS NULL", [])
     }

@@ -6,7 +6,7 @@ use super::cache::Cache;
 use crate::delivery::{AttemptEntry, Delivery, DeliveryId, Progress, State, Status, Transition};
 use crate::store::Result;
 use crate::store::index::summary::Table;
-use crate::store::schema::columns::{self, Columns, StoredDelivery, insert_row, sql};
+use crate::store::schema::columns::{self, Columns, PROTOCOL_SQL, StoredDelivery, insert_row, sql};
 use crate::store::schema::file::FORMAT;
 use crate::time::UnixMillis;
 
@@ -128,10 +128,10 @@ impl Transaction<'_> {
         self.log(StoredDelivery { state: change.state, ..row.clone() }, &change.entries)
     }
 
-    /// `None` for a row from before format 3, and for one with no endpoint.
+    /// `None` if neither the row nor the record of its server's names has it.
     pub fn protocol_of(&self, row: &StoredDelivery) -> Result<Option<String>> {
-        let mut select =
-            self.sql.prepare_cached("SELECT protocol FROM deliveries WHERE seq = ?")?;
+        let sql = sql!("SELECT {PROTOCOL_SQL} FROM deliveries d WHERE seq = ?");
+        let mut select = self.sql.prepare_cached(sql)?;
         Ok(select.query_row([row.seq], |row| row.get(0))?)
     }
 

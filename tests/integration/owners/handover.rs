@@ -290,3 +290,19 @@ fn a_vote_that_comes_again_after_a_rename_is_known() {
     rig.finish();
     assert_eq!(sorted(receiver.ids()), ["delivered", "new", "waiting"]);
 }
+
+#[test]
+fn a_vote_that_one_of_two_reward_endpoints_has_delivered_does_not_move_to_their_successor() {
+    let receiver = Receiver::always(200);
+    let both = named("a", "srv", &receiver.url, "") + &named("b", "srv", &receiver.url, "");
+    let mut rig = Rig::running(&both);
+    rig.cli("pause b");
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "delivered");
+    rig.wait_for(1, "pending");
+    rig.configure(&named("c", "srv", &receiver.url, "")).reload();
+    rig.cli("replay --status pending --yes");
+    rig.publish([vote("later")]);
+    wait_until("the next vote", || receiver.ids().contains(&"later".into()));
+    assert_eq!(brief(&rig.json("deliveries --endpoint c"), "event_id"), ["later"]);
+}

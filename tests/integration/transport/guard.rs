@@ -76,7 +76,9 @@ fn a_retry_and_a_backlog_outlast_a_slip_in_allow_networks() {
             rig.cli(&format!("log --endpoint {name} --json")).contains("allow_networks")
         });
     }
-    assert_eq!(receiver.count(), 1);
+    let slipped_at = std::time::Instant::now();
+    wait_until("several more refusals", || slipped_at.elapsed().as_secs() >= 2);
+    assert_eq!([receiver.count(), rig.count("skipped"), rig.count("exhausted")], [1, 0, 0]);
 
     rig.delivery_table = allowed;
     rig.configure(&endpoints).reload();
