@@ -27,7 +27,7 @@ function callHookhop(string $method, string $path, array $body = []): array
         throw new RuntimeException(error_get_last()['message'] ?? "cannot reach $url");
     }
     $status = (int) explode(' ', stream_get_meta_data($stream)['wrapper_data'][0])[1];
-    $reply = json_decode((string) stream_get_contents($stream), true);
+    $reply = $status === 204 ? [] : json_decode((string) stream_get_contents($stream), true);
     fclose($stream);
     if ($status >= 300 || !is_array($reply)) {
         $error = $reply['error'] ?? "unexpected reply with the status $status";
@@ -45,18 +45,28 @@ function endpointPath(string $name): string
 /** Also sends last week's votes that had nowhere to go. Returns a new endpoint's secret: show it to the owner now. */
 function save(string $name, string $serverId, string $url): ?string
 {
-    $path = endpointPath($name) . '?replay_since=7d';
+    $path = endpointPath($name);
     $settings = ['server_id' => $serverId, 'url' => $url];
-    try {
+    $existing = find($name);
+    if ($existing !== null && strcasecmp($existing['server_id'] ?? '', $serverId) === 0) {
         // A PUT would reset each key that it leaves out, such as `verified`.
-        return callHookhop('PATCH', $path, $settings)['secret'] ?? null;
-    } catch (RuntimeException $refusal) {
-        if ($refusal->getCode() !== 404) {
-            throw $refusal;
-        }
+        return callHookhop('PATCH', "$path?replay_since=7d", $settings)['secret'] ?? null;
+    }
+    if ($existing !== null) {
+        // The name was another server's, whose secret must not stay.
+        callHookhop('DELETE', $path);
     }
 
-    return callHookhop('PUT', $path, ['protocol' => 'mmolove-reward'] + $settings)['secret'] ?? null;
+    return callHookhop('PUT', "$path?replay_since=7d", ['protocol' => 'mmolove-reward'] + $settings)['secret'] ?? null;
+}
+
+function find(string $name): ?array
+{
+    try {
+        return callHookhop('GET', endpointPath($name));
+    } catch (RuntimeException $refusal) {
+        return $refusal->getCode() === 404 ? null : throw $refusal;
+    }
 }
 
 /** A test that fails is no refusal: the reply says what the owner must fix. */

@@ -132,7 +132,7 @@ impl Error {
                 "stop that daemon, or give each instance its own broker.prefix. If it is gone, start that node again, or run `rabbitmqctl delete_queue --force PREFIX.lock`"
             }
             Self::HeldByLaterLog => {
-                "run the daemon with that other log. If it is lost, move this log and its -wal file away and start again: a new log takes over what waits in RabbitMQ"
+                "run the daemon with that other log. If that one delivered nothing, `hookhop backup` this log and `hookhop restore` it. If it is lost, move this log and its -wal file away and start again: a new log takes over what waits in RabbitMQ"
             }
             Self::Refused => "look for a policy that limits the length of that queue",
             Self::TooLarge(_) => "raise max_message_size in RabbitMQ's config",

@@ -61,7 +61,8 @@ pub fn uncounted_consumers(queue: &str) -> String {
 
 impl Connection {
     /// For a queue that is known to be missing. It gets the vhost's default type and no arguments, so
-    /// that a producer can declare it too. Only a stream will not do. Returns a warning, if there is one.
+    /// that a producer can declare it too. If that type is a stream, it is a quorum queue.
+    /// Returns a warning, if there is one.
     pub async fn create_source(&self, queue: &str) -> Result<Option<Problem>> {
         let create = |arguments| self.declare(queue, QueueDeclareOptions::durable(), arguments);
         // No type takes both arguments, and the refusal names the default type.

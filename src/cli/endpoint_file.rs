@@ -16,6 +16,8 @@ use crate::registry::{Document, MAX_ENDPOINTS, MAX_ENTRY_BYTES};
 use crate::text;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
+/// Each takes up to 150 bytes once it is parsed, however short its text.
+const MAX_JSON_VALUES: usize = 5_000_000;
 const MAX_ROWS_ABOVE_HEADER: usize = 30;
 
 pub struct Entry {
@@ -139,6 +141,9 @@ fn json_rows(text: &str) -> Result<Rows, String> {
         if entries.len() > MAX_ENDPOINTS {
             return Err(too_many());
         }
+    }
+    if json::count_values(&text) > MAX_JSON_VALUES {
+        return Err(format!("it has more than {MAX_JSON_VALUES} values"));
     }
     let row = |(index, (name, text)): (usize, (Option<String>, &str))| {
         let place = format!("entry {}", index + 1);

@@ -55,6 +55,12 @@ fn print_age_and_repeats(restored: &Restored) {
         }
         None => "the backup has no deliveries".into(),
     });
+    if restored.given_up_since > 0 {
+        let given_up = count(restored.given_up_since as usize, "delivery", "deliveries");
+        print_line(format!(
+            "only the old log has the events of {given_up} that it gave up since; `deliveries --db` lists them"
+        ));
+    }
     let unfinished = count(restored.unfinished as usize, "delivery", "deliveries");
     print_line(if restored.has_old_results {
         format!(
@@ -62,7 +68,7 @@ fn print_age_and_repeats(restored: &Restored) {
         )
     } else {
         format!(
-            "warning: the old log cannot be read, so {unfinished} that had not ended in the backup may be sent again, and so may later ones whose copies still wait in RabbitMQ"
+            "warning: the old log cannot be read or does not go on from this backup, so {unfinished} that had not ended in the backup may be sent again, and so may later ones whose copies still wait in RabbitMQ"
         )
     });
 }

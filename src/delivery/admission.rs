@@ -7,7 +7,7 @@ use super::{AttemptDetail, Reason, RetryRules, State, Status, Transition};
 /// How long a delivery waits for its endpoint to be set up again.
 pub const UNUSABLE_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
-pub const ENDED_BEFORE_RESTORE: &str = "it ended so in the log that a restore has replaced";
+pub const ENDED_BEFORE_RESTORE: &str = "this result was taken over from the old log at a restore";
 
 /// Whether a request may be made now.
 #[derive(Clone, Debug, PartialEq, Eq)]

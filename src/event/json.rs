@@ -78,6 +78,11 @@ pub fn count_members(text: &str, at_depth: usize) -> usize {
     members
 }
 
+/// About how many values a document has, without parsing it.
+pub fn count_values(text: &str) -> usize {
+    outside_strings(text).filter(|(_, byte)| b",[{".contains(byte)).count()
+}
+
 /// A name without its style: in lower case, and with nothing between its words.
 pub fn letters(name: &str) -> impl Iterator<Item = u8> {
     name.bytes().filter(|byte| !b"_- ".contains(byte)).map(|byte| byte.to_ascii_lowercase())

@@ -40,6 +40,7 @@ pub struct Restored {
     /// Whether the results of the replaced log are all kept.
     pub has_old_results: bool,
     pub unfinished: i64,
+    pub given_up_since: i64,
     pub has_ended_all_links: bool,
     /// Where the replaced files are kept, if there were any.
     pub old_log: Option<PathBuf>,
@@ -59,8 +60,14 @@ pub fn restore(
         }
         problem
     };
-    let store::RestoredLog { copy, as_of, has_old_results, unfinished, no_daemon: _lock } =
-        store::prepare_restore(&read_through(backup)?, log).map_err(cannot_replace)?;
+    let store::RestoredLog {
+        copy,
+        as_of,
+        has_old_results,
+        unfinished,
+        given_up_since,
+        no_daemon: _lock,
+    } = store::prepare_restore(&read_through(backup)?, log).map_err(cannot_replace)?;
     let mut old_registry = None;
     let mut has_ended_all_links = false;
     if let Some((backup, settings)) = registry {
@@ -78,7 +85,15 @@ pub fn restore(
         cannot_replace(error.into())
     })?;
     registry.inspect(|(_, settings)| registry::rescue::discard_saved_endpoints(&settings.path));
-    Ok(Restored { as_of, has_old_results, unfinished, has_ended_all_links, old_log, old_registry })
+    Ok(Restored {
+        as_of,
+        has_old_results,
+        unfinished,
+        given_up_since,
+        has_ended_all_links,
+        old_log,
+        old_registry,
+    })
 }
 
 fn read_through(backup: &Path) -> Result<Reader, Problem> {

@@ -70,7 +70,7 @@ impl Manager {
     /// Returns how many there were.
     pub async fn revoke_links(&self, name: &str) -> Result<usize> {
         let endpoint = self.endpoint(name)?;
-        self.refuse_if_unused().await?;
+        self.refuse_if_prefix_is_taken().await?;
         self.with_existing_registry(move |registry| registry.revoke_links(&endpoint.name)).await
     }
 }

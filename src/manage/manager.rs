@@ -99,7 +99,7 @@ impl Manager {
         &self,
         work: impl FnOnce(Log) -> F,
     ) -> Result<T> {
-        self.refuse_if_unused().await?;
+        self.refuse_if_prefix_is_taken().await?;
         let log = match self.log.get() {
             Some(log) => log.clone(),
             None => {
@@ -135,7 +135,7 @@ impl Manager {
         &self,
         work: impl FnOnce(&mut Registry, &Config) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.refuse_if_unused().await?;
+        self.refuse_if_prefix_is_taken().await?;
         let (config, warn) = match self.process.clone() {
             Process::Daemon(registry) => {
                 return self.run(async move { registry.write(work).await }).await;
@@ -154,7 +154,7 @@ impl Manager {
         Ok(result)
     }
 
-    pub(super) async fn refuse_if_unused(&self) -> Result<()> {
+    pub(super) async fn refuse_if_prefix_is_taken(&self) -> Result<()> {
         let Some(rival) = &self.rival else { return Ok(()) };
         rival.refuse_changes().await.map_err(Refusal::unavailable)
     }

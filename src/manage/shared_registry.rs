@@ -115,7 +115,7 @@ impl SharedRegistry {
             }
             return Ok(());
         }
-        let saved = rescue::save_endpoints(&settings.config);
+        let saved = rescue::save_endpoints(&settings.config, settings.revision);
         self.lost_file.raise(lost_file(path).into());
         saved.and(Err(lost_file(path)))
     }

@@ -15,7 +15,7 @@ const MAX_CHANGES_SHOWN: u32 = 10;
 
 /// The number of the last change that a config has taken in.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd)]
-pub struct Revision(i64);
+pub struct Revision(pub(super) i64);
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Change {
@@ -40,7 +40,7 @@ impl OwnersEdit {
     }
 }
 
-fn newest(sql: &Connection) -> Result<Revision> {
+pub(super) fn newest(sql: &Connection) -> Result<Revision> {
     Ok(Revision(
         sql.prepare_cached("SELECT ifnull(max(revision), 0) FROM changes")?
             .query_row([], |row| row.get(0))?,

@@ -6,8 +6,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::error::{Result, rescue_path};
-use super::file::{MODE, Registry};
-use super::load::Revision;
+use super::file::{MODE, Registry, connect};
+use super::load::{Revision, newest};
 use crate::config::{Config, RegistrySettings};
 use crate::endpoint::DefinedIn;
 use crate::files::PartialCopy;
@@ -34,7 +34,7 @@ impl Registry {
 }
 
 /// Does nothing if they have been saved already.
-pub fn save_endpoints(config: &Config) -> Result<()> {
+pub fn save_endpoints(config: &Config, revision: Revision) -> Result<()> {
     let target = rescue_path(&config.registry.path);
     if target.try_exists()? {
         return Ok(());
@@ -49,6 +49,9 @@ pub fn save_endpoints(config: &Config) -> Result<()> {
         tx.prepare_cached("INSERT INTO endpoints (name, created_at, settings) VALUES (?, ?, ?)")?
             .execute((&endpoint.name, created_at, registry.codec.encode(&endpoint.name, json)))?;
     }
+    let note = "INSERT INTO changes (revision, at, name, action, keys, author, needs_event)
+        VALUES (?, 0, '', 'rescued', '', '', 0)";
+    tx.execute(note, [revision.0])?;
     tx.commit()?;
     registry.sql.execute_batch("PRAGMA journal_mode = DELETE")?;
     drop(registry);
@@ -60,10 +63,16 @@ pub fn discard_saved_endpoints(registry: &Path) {
     let _ = fs::remove_file(rescue_path(registry));
 }
 
-/// For a start. Returns whether there were any.
+/// For a start. Returns whether they have taken the registry's place.
 pub fn adopt_saved_endpoints(registry: &Path) -> Result<bool> {
     let saved = rescue_path(registry);
     if !saved.try_exists()? {
+        return Ok(false);
+    }
+    let revision = |path| connect(path).and_then(|sql| newest(&sql)).ok();
+    if revision(registry) >= revision(&saved) {
+        // The operator has put the real file back.
+        fs::remove_file(saved)?;
         return Ok(false);
     }
     let copy = PartialCopy::new(registry, MODE)?;

@@ -34,8 +34,8 @@ enum SessionEnd {
 }
 
 /// What the daemon knows of the prefix, from one connection to the next.
-struct Tenure {
-    has_begun: bool,
+struct PrefixHistory {
+    has_held_it: bool,
     generation: Generation,
 }
 
@@ -77,12 +77,12 @@ impl Session {
     /// Returns only when the prefix cannot be ours.
     pub async fn stay_connected(&self, log: Log, shutdown: &Shutdown) -> Problem {
         let mut backoff = Backoff::default();
-        let mut tenure =
-            Tenure { has_begun: false, generation: Generation::new(log, &self.prefix) };
+        let mut history =
+            PrefixHistory { has_held_it: false, generation: Generation::new(log, &self.prefix) };
         loop {
             let since = Instant::now();
             let problem = match self.nodes.connect("consumer").await {
-                Ok(connection) => match self.use_once(connection, &mut tenure).await {
+                Ok(connection) => match self.use_once(connection, &mut history).await {
                     SessionEnd::Lost(problem) => problem,
                     SessionEnd::Refused(problem) => return problem,
                 },
@@ -97,17 +97,17 @@ impl Session {
         }
     }
 
-    async fn use_once(&self, connection: Connection, tenure: &mut Tenure) -> SessionEnd {
+    async fn use_once(&self, connection: Connection, history: &mut PrefixHistory) -> SessionEnd {
         let connection = Arc::new(connection);
         if self.settings.get().config.dry_run {
             return SessionEnd::Lost(self.serve_dry_run(connection).await);
         }
         let mut lock = PrefixLock::new(&connection, &self.prefix);
-        let end = match self.take_prefix(&mut lock, tenure).await {
+        let end = match self.take_prefix(&mut lock, history).await {
             Ok(()) => {
-                tenure.has_begun = true;
+                history.has_held_it = true;
                 self.rival.is_absent();
-                self.serve(&connection, &mut lock, &mut tenure.generation).await
+                self.serve(&connection, &mut lock, &mut history.generation).await
             }
             Err(failed) => failed,
         };
@@ -132,12 +132,12 @@ impl Session {
     async fn take_prefix(
         &self,
         lock: &mut PrefixLock<'_>,
-        tenure: &mut Tenure,
+        history: &mut PrefixHistory,
     ) -> Result<(), SessionEnd> {
         let action = format!("take the prefix {:?}", self.prefix);
         let deadline = Instant::now() + self.nodes.dead_connection_timeout();
         loop {
-            let problem = match self.lease.renew(lock, &mut tenure.generation).await {
+            let problem = match self.lease.renew(lock, &mut history.generation).await {
                 Ok(()) => return Ok(()),
                 Err(error @ (Error::Locked | Error::LockedByOldVersion)) => error.problem(&action),
                 Err(error @ Error::HeldByLaterLog) => {
@@ -146,7 +146,7 @@ impl Session {
                 Err(error) => return Err(SessionEnd::Lost(error.problem(&action))),
             };
             self.rival.has_the_prefix();
-            if !tenure.has_begun && Instant::now() > deadline {
+            if !history.has_held_it && Instant::now() > deadline {
                 let what = format!("another hookhop is running with the prefix {:?}", self.prefix);
                 return Err(SessionEnd::Refused(Problem { what, ..problem }));
             }

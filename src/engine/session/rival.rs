@@ -1,5 +1,5 @@
 //! Whether another daemon has our prefix. Nothing is then delivered from our files, so a change to
-//! them would be lost on its author.
+//! them would have no effect.
 
 use std::time::Duration;
 

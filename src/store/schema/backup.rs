@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
-use rusqlite::Connection;
+use rusqlite::{Connection, OptionalExtension};
 
 use super::file;
 use crate::delivery::admission::ENDED_BEFORE_RESTORE;
@@ -23,9 +23,11 @@ pub struct RestoredLog {
     pub copy: PartialCopy,
     /// Of the backup's newest entry.
     pub as_of: Option<UnixMillis>,
-    /// Whether the old log could be read to its end, so that all of its results are kept.
+    /// Whether the old log goes on from the backup and could be read whole, so that no result is missing.
     pub has_old_results: bool,
     pub unfinished: i64,
+    /// Given up since the backup, which lacks their events.
+    pub given_up_since: i64,
     pub no_daemon: File,
 }
 
@@ -55,11 +57,13 @@ pub fn prepare_restore(backup: &Reader, path: &Path) -> Result<RestoredLog> {
     let count = "SELECT ifnull(sum(count), 0) + (SELECT count(*) FROM deliveries
         WHERE status = 'sending' AND status <> 'delivered') FROM totals WHERE name IN ('pending', 'failed')";
     let unfinished = tx.query_row(count, [], |row| row.get(0))?;
+    let count = "SELECT count(*) FROM results_before_restore WHERE status = 'exhausted'";
+    let given_up_since = tx.query_row(count, [], |row| row.get(0))?;
     tx.commit()?;
-    Ok(RestoredLog { copy, as_of, has_old_results, unfinished, no_daemon })
+    Ok(RestoredLog { copy, as_of, has_old_results, unfinished, given_up_since, no_daemon })
 }
 
-/// Takes as many as can be read from a damaged log. Returns whether that was all of them.
+/// Takes as many as can be read from a damaged log. Returns whether no result can be missing.
 fn take_over_results(old_log: &Path, since: UnixMillis, new: &Connection) -> Result<bool> {
     let Ok(old) = file::open_to_read(old_log) else { return Ok(false) };
     let mut selects = vec![
@@ -83,7 +87,17 @@ fn take_over_results(old_log: &Path, since: UnixMillis, new: &Connection) -> Res
             insert.execute(row)?;
         }
     }
-    Ok(true)
+    goes_on_from(&old, new)
+}
+
+/// False for a log that was begun after the backup's own was lost.
+fn goes_on_from(old: &Connection, backup: &Connection) -> Result<bool> {
+    let newest = "SELECT seq, id FROM deliveries ORDER BY seq DESC LIMIT 1";
+    let newest = backup.query_row(newest, [], |row| row.try_into()).optional()?;
+    let Some((seq, id)): Option<(i64, String)> = newest else { return Ok(true) };
+    // If later rows are there and this one is not, it has been pruned.
+    let next = "SELECT seq > ?1 OR id = ?2 FROM deliveries WHERE seq >= ?1 ORDER BY seq LIMIT 1";
+    Ok(old.query_row(next, (seq, id), |row| row.get(0)).unwrap_or(false))
 }
 
 fn copy_of(log: &Reader, target: &Path) -> Result<PartialCopy> {

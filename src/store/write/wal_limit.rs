@@ -56,7 +56,15 @@ impl WalLimit {
 /// Returns false if another connection is in the way.
 pub fn try_to_empty(sql: &Connection) -> Result<bool> {
     sql.busy_timeout(MAX_WAIT_FOR_READER)?;
-    let is_busy = sql.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get::<_, bool>(0));
+    let started = Instant::now();
+    let checkpoint = || sql.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.try_into());
+    let mut outcome: rusqlite::Result<(bool, i64, i64)> = checkpoint();
+    // This is the answer while another checkpoint runs, and SQLite does not wait for that.
+    while matches!(outcome, Ok((true, -1, _))) && started.elapsed() < BUSY_TIMEOUT {
+        std::thread::sleep(Duration::from_millis(5));
+        outcome = checkpoint();
+    }
     sql.busy_timeout(BUSY_TIMEOUT)?;
-    Ok(!is_busy?)
+    let (is_busy, ..) = outcome?;
+    Ok(!is_busy)
 }

@@ -100,9 +100,15 @@ fn a_restore_sends_nothing_again_that_the_replaced_log_has_delivered() {
     assert_eq!(receiver.count(), 50);
 
     rig.stop();
-    rig.write("hookhop.db", "not a database any more");
-    let output = rig.cli("restore copy.db");
-    assert!(output.contains("20 deliveries that had not ended"), "{output}");
+    for starts_anew in [false, true] {
+        rig.write("hookhop.db", "not a database any more");
+        if starts_anew {
+            std::fs::remove_file(rig.path("hookhop.db")).unwrap();
+            rig.cli("pause srv");
+        }
+        let output = rig.cli("restore copy.db");
+        assert!(output.contains("20 deliveries that had not ended"), "{output}");
+    }
 }
 
 #[test]

@@ -309,6 +309,7 @@ fn the_php_example_saves_tests_rotates_and_syncs() {
     rig.cli("endpoint set srv verified=false");
     site(&["save", "srv", "srv", &receiver.url]);
     assert_eq!(rig.json("endpoint show srv")[0]["verified"], false);
+    assert!(site(&["save", "srv", "another", &receiver.url]).len() >= 64, "it has a new secret");
 }
 
 #[test]
