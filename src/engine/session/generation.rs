@@ -1,7 +1,13 @@
 //! Keeps a stale log off the prefix: one that has missed the time of another log there.
 
+use std::time::Duration;
+
+use tokio::time::timeout;
+
 use crate::broker::{Error, PrefixLock};
 use crate::store::Log;
+
+const MAX_WAIT_FOR_SYNC: Duration = Duration::from_secs(1);
 
 pub struct Generation {
     log: Log,
@@ -35,7 +41,8 @@ impl Generation {
         if known != Some(own) {
             let prefix = self.prefix.clone();
             self.log.write(move |tx| tx.save_generation(&prefix, own)).await;
-            self.log.sync().await;
+            // A disk that cannot sync must not keep the daemon from connecting.
+            let _ = timeout(MAX_WAIT_FOR_SYNC, self.log.sync()).await;
         }
         self.own = Some(own);
         lock.note_generation(own).await

@@ -70,10 +70,9 @@ fn a_clock_that_is_a_year_behind_for_a_while_moves_no_retry() {
 }
 
 /// Returns when the daemon has rescued a retry, and so has looked at all waiting deliveries.
-fn wait_for_a_rescue(rig: &Rig, id: &str) {
-    rig.publish([vote_for("lost", id, "Al")]);
-    let status =
-        || rig.json(&format!("deliveries --event-id {id}")).pop().map(|row| row["status"].clone());
+fn wait_for_a_rescue(rig: &Rig) {
+    rig.publish([vote_for("lost", "h", "Al")]);
+    let status = || rig.json("deliveries --endpoint lost").pop().map(|row| row["status"].clone());
     wait_until("the first attempt", || status().is_some_and(|status| status == "failed"));
     rig.wait_for_depth(&rig.own("wait.2s"), 1);
     rig.broker.purge(&rig.own("wait.2s"));
@@ -102,7 +101,7 @@ fn a_start_with_the_clock_a_year_off_sends_no_retry_early_and_expires_nothing() 
         others.wait_for(2);
         rig.stop();
         rig.start();
-        wait_for_a_rescue(&rig, "lost");
+        wait_for_a_rescue(&rig);
         assert_eq!(receiver.count(), 2, "{offset}");
         assert_eq!(rig.json("show unusable")[0]["status"], "pending", "{offset}");
     };

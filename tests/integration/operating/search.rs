@@ -34,12 +34,12 @@ fn json_and_the_views_have_the_same_fields_and_values() {
         (
             "delivery_log",
             rig.deliveries(),
-            "id endpoint event event_id username status reason attempts status_code next_attempt_at created_at updated_at",
+            "id endpoint event event_id username status reason attempts status_code next_attempt_at created_at updated_at server_id protocol",
         ),
         (
             "attempt_log",
             rig.attempts(),
-            "at delivery_id endpoint event event_id attempt status reason status_code duration_ms response error",
+            "at delivery_id endpoint event event_id attempt status reason status_code duration_ms response error server_id protocol",
         ),
     ];
     for (view, records, fields) in views {
