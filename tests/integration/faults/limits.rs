@@ -105,7 +105,7 @@ fn an_import_of_too_many_rows_is_refused_in_bounded_memory() {
 fn clients_that_never_read_are_dropped() {
     let rig = Rig::running(ADMIN);
     let address: SocketAddr = rig.admin()["http://".len()..].trim_end_matches('/').parse().unwrap();
-    let requests = format!("GET /api/openapi.json HTTP/1.1\r\nHost: {address}\r\n\r\n").repeat(400);
+    let requests = format!("GET /app.js HTTP/1.1\r\nHost: {address}\r\n\r\n").repeat(2000);
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
     socket.set_recv_buffer_size(4096).unwrap();
     socket.connect(&address.into()).unwrap();
