@@ -58,6 +58,8 @@ pub struct Invariants {
     last_crash: Option<Duration>,
     /// The end of the last freeze, or of the last time without the lease.
     stood_still_until: Duration,
+    /// What has piled up in the source queue meanwhile may take as long again to pass a small window.
+    catches_up_until: Duration,
 }
 
 impl Invariants {
@@ -238,7 +240,7 @@ impl Invariants {
         }
         if let Some(ready_at) = broker.first_ready_at(QueueRole::Source) {
             let is_stuck =
-                ready_at > Duration::ZERO && at > ready_at.max(self.stood_still_until) + 8 * SECOND;
+                ready_at > Duration::ZERO && at > ready_at.max(self.catches_up_until) + 8 * SECOND;
             assert!(!is_stuck, "Isolation: the source queue has stood since {ready_at:?}");
         }
         let waiting: HashSet<usize> = self
@@ -288,6 +290,7 @@ impl Invariants {
     pub fn stands_still_until(&mut self, time: Duration) {
         self.upset();
         self.stood_still_until = self.stood_still_until.max(time);
+        self.catches_up_until = self.catches_up_until.max(time) + (time - now());
     }
 
     pub fn reconfigured(&mut self, endpoint: usize) {

@@ -103,9 +103,11 @@ impl Sender for ModelReceivers {
                 world.invariants.request_started(key, delivery, &world.scenario);
                 world.answer(key.0, key.1, reuse)
             });
+            let started = now();
             sleep(took).await;
             with(|world| world.invariants.request_ended(key, delivery, verdict, &world.scenario));
-            let duration_ms = Some(took.as_millis() as u32);
+            // As the real sender measures it, with any freeze.
+            let duration_ms = Some((now() - started).as_millis() as u32);
             Attempt::new(verdict, AttemptDetail { duration_ms, ..AttemptDetail::default() })
         })
     }
