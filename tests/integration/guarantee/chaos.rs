@@ -213,8 +213,7 @@ fn nothing_is_lost_misdirected_unlogged_or_repeated_without_cause() {
                 ));
                 let frozen_at = receiver.count();
                 rig.daemon().signal(Signal::CONT);
-                site.save_all(&rig);
-                rig.publish([vote_for("s0", &format!("after-freeze-{round}"), "Al")]);
+                rig.publish([referral("registered", &format!("after-freeze-{round}"))]);
                 wait_for_requests(frozen_at + 1);
             }
         }
