@@ -27,6 +27,8 @@ struct History {
     /// Requests that a crash or a stale connection left with no result.
     interruptions: usize,
     is_open: bool,
+    /// Its next request goes out at once, in the same turn.
+    met_stale_connection: bool,
     lost_its_copy: bool,
     /// Its source message last came while its endpoint was not in the config, and so was skipped.
     was_not_routed: bool,
@@ -168,6 +170,7 @@ impl Invariants {
             "Bounded repeats: {key:?} has arrived before, and is sent at {at:?}"
         );
         history.is_open = true;
+        let is_same_turn = std::mem::take(&mut history.met_stale_connection);
         self.witness_waits.remove(&key);
 
         self.open_bytes += 2 * delivery.size();
@@ -183,7 +186,8 @@ impl Invariants {
             self.last_crash.unwrap_or_default().max(self.stood_still_until + SECOND);
         let lane = self.lanes.entry(key.0).or_default();
         lane.open += 1;
-        let last_start = lane.last_start.replace(at).filter(|last| *last > undisturbed_from);
+        let last_start = if is_same_turn { None } else { lane.last_start.replace(at) };
+        let last_start = last_start.filter(|last| *last > undisturbed_from);
         if has_limits {
             assert!(
                 lane.open <= endpoint.concurrency,
@@ -210,7 +214,8 @@ impl Invariants {
         history.is_open = false;
         history.accepted +=
             usize::from(matches!(verdict, Verdict::Delivered(_) | Verdict::InDoubt));
-        history.interruptions += usize::from(verdict == Verdict::StaleConnection);
+        history.met_stale_connection = verdict == Verdict::StaleConnection;
+        history.interruptions += usize::from(history.met_stale_connection);
         self.open_bytes -= 2 * delivery.size();
         let lane = self.lanes.entry(key.0).or_default();
         lane.open -= 1;
