@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rusqlite::{Connection, ErrorCode};
 
-use super::error::Result;
+use super::error::{CANNOT_USE, Result};
 use super::file::{self, Codec, MODE};
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
@@ -64,7 +64,7 @@ fn open_whole(path: &Path) -> std::result::Result<Connection, String> {
     match file::version(&sql) {
         Ok(0) => Err("it is empty".into()),
         Ok(_) => Ok(sql),
-        Err(refusal) => Err(refusal.problem.what),
+        Err(refusal) => Err(refusal.problem.what.trim_start_matches(CANNOT_USE).into()),
     }
 }
 

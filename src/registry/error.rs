@@ -7,8 +7,10 @@ use crate::files::beside;
 
 pub type Result<T> = std::result::Result<T, Refusal>;
 
+pub const CANNOT_USE: &str = "cannot use the registry: ";
+
 pub fn unusable(why: impl std::fmt::Display, hint: &str) -> Refusal {
-    Refusal::unavailable(Problem::new(format!("cannot use the registry: {why}"), hint))
+    Refusal::unavailable(Problem::new(format!("{CANNOT_USE}{why}"), hint))
 }
 
 const CHECK_THE_FILE: &str = "check that registry.path is a registry that this user may write (try sudo), and that its disk has room";
