@@ -157,6 +157,7 @@ impl Endpoint {
             limits: self.limits,
             timeout: self.timeout,
             schedule: self.schedule.clone(),
+            retries_in_doubt: self.retries_in_doubt(),
         })
     }
 

@@ -321,7 +321,9 @@ impl<W> Lane<W> {
                     replies_meanwhile,
                     overlap,
                 };
-                self.width.replied(&sample, self.has_work(), timeout);
+                if let Some(settings) = &self.settings {
+                    self.width.replied(&sample, self.has_work(), settings);
+                }
                 took
             }
             RequestEnd::Throttled(pause) => {

@@ -23,6 +23,7 @@ pub struct LaneSettings {
     pub limits: LaneLimits,
     pub timeout: Duration,
     pub schedule: Schedule,
+    pub retries_in_doubt: bool,
 }
 
 /// How a request ended, as far as its lane cares.

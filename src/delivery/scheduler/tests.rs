@@ -21,6 +21,7 @@ fn settings(host: &str) -> LaneSettings {
         limits: LaneLimits { concurrency: 16, spacing: None },
         timeout: TIMEOUT,
         schedule: Default::default(),
+        retries_in_doubt: true,
     }
 }
 

@@ -15,12 +15,16 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::lane_settings::LaneSettings;
+
 const REMEMBERED_REPLIES: usize = 16;
 /// A lane widens to this even with nothing waiting, so that one hung request does not stop it.
 const RESTING_WIDTH: usize = 4;
 /// Differences in reply time below this prove nothing.
 const MIN_EVIDENCE: Duration = Duration::from_millis(20);
 const TIMEOUTS_BETWEEN_FAILED_TRIALS: u32 = 6;
+/// Where a timeout ends a vote in doubt, a lane widens slowly, so that it sees a stall in time.
+const REPLIES_FOR_EACH_CAREFUL_STEP: usize = 16;
 const REPLIES_TO_FORGET_STALL: usize = 200;
 const REPLIES_AFTER_TIMEOUT: usize = 8;
 const CAUTION_AFTER_TIMEOUT: Duration = Duration::from_secs(3600);
@@ -66,6 +70,7 @@ pub struct Width {
 #[derive(Clone, Copy, Default)]
 struct Stall {
     length: Duration,
+    replies: usize,
     replies_since: usize,
     /// Replies have overtaken each other, so a slow request does not hold up the rest.
     is_harmless: bool,
@@ -73,6 +78,7 @@ struct Stall {
 
 impl Stall {
     fn observe(&mut self, sample: &Sample) {
+        self.replies += 1;
         self.replies_since += 1;
         self.is_harmless |= sample.was_overtaken;
         if sample.silence >= self.length / 2 {
@@ -178,11 +184,17 @@ impl Width {
         Some(in_time_if(slowest)).max(self.no_trial_before)
     }
 
-    pub fn replied(&mut self, sample: &Sample, has_waiting: bool, timeout: Duration) {
+    pub fn replied(&mut self, sample: &Sample, has_waiting: bool, settings: &LaneSettings) {
+        let timeout = settings.timeout;
         self.follow_pace(sample, has_waiting, timeout);
         self.stall.observe(sample);
         let is_usually_quick = self.fastest_reply().is_some_and(|it| it * 4 < self.stall.length);
-        if is_usually_quick && !self.stall.is_harmless {
+        // One worker may also pick its requests out of order, so overtaking is no proof.
+        let is_harmless = self.stall.is_harmless && settings.retries_in_doubt;
+        if !settings.retries_in_doubt {
+            self.cap_at(2 + self.stall.replies / REPLIES_FOR_EACH_CAREFUL_STEP);
+        }
+        if is_usually_quick && !is_harmless {
             let fitting = (timeout * 9 / 10).div_duration_f64(self.stall.length) as usize;
             self.cap_at(fitting.max(1));
         }
