@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout_at;
@@ -15,6 +15,8 @@ use crate::engine::settings::EVENT_MEMORY_FACTOR;
 use crate::engine::{CurrentSettings, Lease, Shutdown};
 use crate::mutex::locked;
 
+/// Maintenance runs the scheduler four times a second, so a longer gap means that the process stood still.
+const MIN_STALL: Duration = Duration::from_millis(500);
 const MAX_OPEN_PROBES: usize = 64;
 
 type Answer = oneshot::Sender<Result<RequestId, Reason>>;
@@ -27,6 +29,7 @@ pub struct Dispatcher {
     /// Each entry counts as an open request, so the scheduler's limits bound this channel.
     backlog_turns: mpsc::UnboundedSender<RequestId>,
     timer_changed: Notify,
+    last_run: Mutex<Instant>,
     /// Probes are for paused endpoints, so they do not go through a lane.
     probe_places: Arc<Semaphore>,
 }
@@ -61,6 +64,7 @@ impl Dispatcher {
             shutdown,
             backlog_turns,
             timer_changed,
+            last_run: Mutex::new(tokio::time::Instant::now().into_std()),
             probe_places: Arc::new(Semaphore::new(MAX_OPEN_PROBES)),
         });
         tokio::spawn(this.clone().tick_forever());
@@ -72,6 +76,9 @@ impl Dispatcher {
         let now = tokio::time::Instant::now().into_std();
         let mut scheduler = locked(&self.scheduler);
         let timer = scheduler.next_timer();
+        if now - std::mem::replace(&mut *locked(&self.last_run), now) > MIN_STALL {
+            scheduler.stood_still();
+        }
         scheduler.set_may_send(self.lease.is_held() && !self.shutdown.has_begun(), now);
         event(&mut scheduler, now);
         // Sending on these channels fails only at shutdown.
