@@ -175,8 +175,10 @@ impl Width {
         if self.is_cautious(now) && self.is_too_uneven_for_trial(timeout) {
             return None;
         }
-        let in_time_if =
-            |took: Duration| replaced + took.saturating_sub(tolerable_wait(took, timeout));
+        // Two requests that start together may arrive in either order, which would look like overtaking.
+        let in_time_if = |took: Duration| {
+            replaced + took.saturating_sub(tolerable_wait(took, timeout)).max(took / 20)
+        };
         if self.may_risk_timeout(timeout, now) {
             // With uneven replies a trial can look delayed by chance, so `no_trial_before` is ignored.
             return self.fastest_reply().map(in_time_if);
