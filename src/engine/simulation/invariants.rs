@@ -14,6 +14,8 @@ use crate::store::Inspector;
 /// A lane may hold back this long for its receiver's sake, or wait as long for a shared limit.
 const LONGEST_WAIT_FOR_SHARE: Duration = Duration::from_secs(45);
 const LONGEST_GAP: Duration = Duration::from_secs(60);
+/// A copy that a freeze has delayed waits out the rest of its gap in the queues of 20 s and 1 s.
+const HOPS_OF_LATE_COPY: usize = 2 + 19;
 
 #[derive(Default)]
 struct History {
@@ -114,7 +116,10 @@ impl Invariants {
         history.publishes += 1;
         let rounds = now().as_secs() as usize / 3600;
         // For each request: to join the backlog, to leave the window, and to wait for a retry.
-        let allowed = (1 + rounds + 3 * history.requests) * (1 + self.upsets);
+        let mut allowed = (1 + rounds + 3 * history.requests) * (1 + self.upsets);
+        if !self.stood_still_until.is_zero() {
+            allowed += HOPS_OF_LATE_COPY;
+        }
         assert!(
             history.publishes <= allowed,
             "Quiet: {key:?} was published {} times",
