@@ -32,7 +32,7 @@ struct History {
     /// Its next request goes out at once, in the same turn.
     met_stale_connection: bool,
     lost_its_copy: bool,
-    /// Its source message last came while its endpoint was not in the config, and so was skipped.
+    /// Its source message was last routed while its endpoint was not in the config, and so was skipped.
     was_not_routed: bool,
     /// It ended in a log that has been lost since, or was lost together with its copy.
     is_written_off: bool,
@@ -82,16 +82,21 @@ impl Invariants {
         of_key.map(|row| row.state.status).collect()
     }
 
-    pub fn handed_over(&mut self, message: &Message, scenario: &Scenario) {
+    pub fn handed_over(&mut self, message: &Message) {
         let due_to_be_sent = message.role != QueueRole::Recheck;
         for key in &message.keys {
             let history = self.deliveries.entry(*key).or_default();
-            if message.role == QueueRole::Source {
-                history.was_not_routed = !scenario.endpoints[key.0].takes_its_events();
-            }
             if key.0 == WITNESS && due_to_be_sent && !history.is_open && !message.redelivered {
                 self.witness_waits.insert(*key, now());
             }
+        }
+    }
+
+    /// The config may have changed since the message was handed over.
+    pub fn is_being_routed(&mut self, keys: &[Key], scenario: &Scenario) {
+        for key in keys {
+            self.deliveries.entry(*key).or_default().was_not_routed =
+                !scenario.endpoints[key.0].takes_its_events();
         }
     }
 

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::broker::{Broker, Message};
 use super::clock::{CLOCK_AHEAD, TIME_BASE, now, wall_clock};
-use super::scenario::{Happening, Scenario};
+use super::scenario::{Happening, Key, Scenario};
 use super::world::{self, ModelReceivers, ModelWindow, WORLD, World, with};
 use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
 use crate::config::{Config, Secrets, endpoint_from_json};
@@ -267,9 +267,14 @@ async fn consume(pipeline: Arc<Pipeline>) {
                     next = next.min(ready_at);
                     break;
                 }
-                let (message, handle) = with(|world| hand_over(world, role));
+                let (message, keys, handle) = with(|world| hand_over(world, role));
                 let pipeline = pipeline.clone();
-                tokio::spawn(async move { pipeline.handle(message, role, handle).await });
+                tokio::spawn(async move {
+                    if role == QueueRole::Source {
+                        with(|world| world.invariants.is_being_routed(&keys, &world.scenario));
+                    }
+                    pipeline.handle(message, role, handle).await
+                });
             }
         }
         let _ = timeout(next - now(), changed.notified()).await;
@@ -281,9 +286,9 @@ fn ready_at(world: &World, role: QueueRole) -> Option<Duration> {
     Some(ready_at.max(world.lease_lost_until))
 }
 
-fn hand_over(world: &mut World, role: QueueRole) -> (IncomingMessage, AckHandle) {
+fn hand_over(world: &mut World, role: QueueRole) -> (IncomingMessage, Vec<Key>, AckHandle) {
     let (tag, message) = world.broker.hand_over(role).unwrap();
-    world.invariants.handed_over(&message, &world.scenario);
+    world.invariants.handed_over(&message);
     let origin = MessageOrigin::new("votes", UnixMillis::now());
     let incoming = IncomingMessage {
         raw: RawMessage { origin, bytes: message.body },
@@ -292,5 +297,9 @@ fn hand_over(world: &mut World, role: QueueRole) -> (IncomingMessage, AckHandle)
         row: None,
         redelivered: message.redelivered,
     };
-    (incoming, AckHandle::new(tag, Arc::new(ModelWindow { role, epoch: world.broker.epoch })))
+    (
+        incoming,
+        message.keys,
+        AckHandle::new(tag, Arc::new(ModelWindow { role, epoch: world.broker.epoch })),
+    )
 }
