@@ -18,6 +18,7 @@ mod progress;
 mod protocol;
 mod receiver;
 mod registry;
+mod replica;
 mod secret;
 mod store;
 mod text;

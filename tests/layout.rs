@@ -6,10 +6,14 @@ use std::path::Path;
 use syn::visit::Visit;
 
 /// Imports point down this list.
-const LAYERS: &str = "main cli daemon receiver web manage engine broker transport store registry config endpoint \
+const LAYERS: &str = "main cli daemon receiver web manage engine cluster broker transport store registry replica config endpoint \
     protocol delivery event fault files progress error secret text time mutex named";
-const OWNERS: [(&str, &[&str]); 3] =
-    [("lapin", &["broker"]), ("reqwest", &["transport"]), ("rusqlite", &["store", "registry"])];
+const OWNERS: [(&str, &[&str]); 4] = [
+    ("lapin", &["broker"]),
+    ("tokio_postgres", &["cluster"]),
+    ("reqwest", &["transport"]),
+    ("rusqlite", &["store", "registry", "replica"]),
+];
 const WITHOUT_IO: [&str; 4] = ["endpoint", "protocol", "delivery", "event"];
 const IO: [&str; 5] = ["tokio", "tracing", "std::fs", "std::net", "std::process"];
 
