@@ -75,5 +75,6 @@ fn link_hashes(sql: &Connection) -> rusqlite::Result<HashSet<Vec<u8>>> {
 fn copy_of(source: &Connection, target: &Path) -> Result<PartialCopy> {
     let copy = PartialCopy::new(target, MODE)?;
     source.execute("VACUUM INTO ?", [copy.path.to_string_lossy()])?;
+    super::replica::leave_cluster(&copy.path)?;
     Ok(copy)
 }

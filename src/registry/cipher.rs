@@ -12,7 +12,10 @@ use crate::secret::random_bytes;
 const MIN_KEY_BYTES: usize = 32;
 const MAX_KEY_BYTES: u64 = 4096;
 
-pub struct Cipher(LessSafeKey);
+pub struct Cipher {
+    key: LessSafeKey,
+    fingerprints: ring::hmac::Key,
+}
 
 impl Cipher {
     pub fn from_file(path: &Path) -> Result<Self, Problem> {
@@ -35,14 +38,16 @@ impl Cipher {
         if key.len() < MIN_KEY_BYTES {
             return Err(unusable(&"it is shorter than 32 bytes"));
         }
+        let fingerprints =
+            ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &[b"fingerprint", key].concat());
         let key = UnboundKey::new(&CHACHA20_POLY1305, &Sha256::digest(key))
             .map_err(|error| unusable(&error))?;
-        Ok(Self(LessSafeKey::new(key)))
+        Ok(Self { key: LessSafeKey::new(key), fingerprints })
     }
 
     pub fn seal(&self, name: &str, mut bytes: Vec<u8>) -> Vec<u8> {
         let nonce = random_bytes::<NONCE_LEN>();
-        self.0
+        self.key
             .seal_in_place_append_tag(
                 Nonce::assume_unique_for_key(nonce),
                 Aad::from(name),
@@ -52,11 +57,21 @@ impl Cipher {
         [&nonce[..], &bytes].concat()
     }
 
+    /// Whether this is the key that made a registry's `key_check`.
+    pub fn has_sealed(&self, key_check: &[u8]) -> bool {
+        self.open("", key_check).is_some()
+    }
+
+    /// Equal for equal texts, and says nothing of them to whoever lacks the key.
+    pub fn fingerprint(&self, text: &[u8]) -> String {
+        hex::encode(ring::hmac::sign(&self.fingerprints, text))
+    }
+
     pub fn open(&self, name: &str, sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, bytes) = sealed.split_first_chunk()?;
         let mut bytes = bytes.to_vec();
         Some(
-            self.0
+            self.key
                 .open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(name), &mut bytes)
                 .ok()?
                 .to_vec(),

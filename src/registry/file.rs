@@ -12,7 +12,7 @@ use super::error::{Result, lost_file, rescue_path, unusable};
 use super::merge::Document;
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
-use crate::files;
+use crate::{files, replica};
 
 const VERSION: u32 = 1;
 /// "hohr".
@@ -62,6 +62,10 @@ impl Registry {
             }
             tx.commit()?;
         }
+        if codec.0.is_some() && codec.is_in_use(&sql).is_err() && !replica::is_joined(&sql)? {
+            // A machine that was refused by a cluster for its key has an empty file with that key.
+            sql.execute("DELETE FROM key_check WHERE NOT EXISTS (SELECT 1 FROM changes)", [])?;
+        }
         let inode = settings.path.metadata()?.ino();
         let mut registry = Self { sql, codec, inode, length: Cell::new(0) };
         if !registry.codec.is_in_use(&registry.sql)? {
@@ -103,7 +107,7 @@ impl Codec {
             .optional()?;
         let what = match (&self.0, sealed) {
             (cipher, None) => return Ok(cipher.is_none()),
-            (Some(cipher), Some(sealed)) if cipher.open("", &sealed).is_some() => return Ok(true),
+            (Some(cipher), Some(sealed)) if cipher.has_sealed(&sealed) => return Ok(true),
             (Some(_), Some(_)) => {
                 "`registry.key_file` is not the key that the registry is encrypted with"
             }

@@ -1,5 +1,6 @@
 //! The portal's links. Only a hash of each token is kept.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -37,6 +38,7 @@ pub struct Link {
 pub struct Links {
     path: PathBuf,
     sql: Option<Connection>,
+    inode: Option<u64>,
 }
 
 fn identity(endpoint: &Endpoint) -> String {
@@ -88,12 +90,15 @@ impl Registry {
 
 impl Links {
     pub fn new(path: &Path) -> Self {
-        Self { path: path.to_owned(), sql: None }
+        Self { path: path.to_owned(), sql: None, inode: None }
     }
 
     /// `None` for a token that is unknown, revoked or expired, or whose endpoint is gone.
     pub fn find(&mut self, token: &str, endpoints: &Endpoints) -> Result<Option<Link>> {
-        if self.sql.is_none() && self.path.try_exists()? {
+        // A cluster fills a new file in the place of a lost one.
+        let inode = self.path.metadata().ok().map(|file| file.ino());
+        if inode.is_some() && (self.sql.is_none() || inode != self.inode) {
+            self.inode = inode;
             let sql = file::connect(&self.path)?;
             self.sql = (file::version(&sql)? > 0).then_some(sql);
         }

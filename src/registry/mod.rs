@@ -9,9 +9,11 @@ mod file;
 mod links;
 mod load;
 mod merge;
+mod replica;
 pub mod rescue;
 
 pub use backup::{prepare_restore, write_backup};
+pub use cipher::Cipher;
 pub use edit::{
     Author, Editor, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, Saved, SyncOptions, Synced, too_many,
 };
@@ -20,3 +22,4 @@ pub use file::Registry;
 pub use links::{Link, Links, Right};
 pub use load::{Change, Revision};
 pub use merge::Document;
+pub use replica::{RegistryFormat, leave_cluster};

@@ -1,0 +1,66 @@
+//! The registry as one copy in a cluster. Settings are copied as they are stored: encrypted.
+
+use std::path::{Path, PathBuf};
+
+use rusqlite::Connection;
+
+use super::error::{Result, unusable};
+use super::file::{self, Registry};
+use crate::config::RegistrySettings;
+use crate::error::{Problem, Refusal};
+use crate::replica::{self, CopiedTable, Format};
+
+/// With the key's check first, a half-filled file never looks unencrypted. With the endpoints before
+/// the changes, whoever sees a revision has its endpoints.
+const COPIED: &[CopiedTable] = &[
+    CopiedTable::whole("key_check"),
+    CopiedTable::whole("endpoints"),
+    CopiedTable::whole("links"),
+    CopiedTable::whole("changes"),
+];
+
+pub struct RegistryFormat(pub RegistrySettings);
+
+impl Format for RegistryFormat {
+    fn path(&self) -> PathBuf {
+        self.0.path.clone()
+    }
+
+    fn connect(&self) -> std::result::Result<Connection, Problem> {
+        Ok(Registry::create(&self.0)?.sql)
+    }
+
+    fn upgrade(&self) -> std::result::Result<(), Problem> {
+        Ok(())
+    }
+
+    fn copied_tables(&self) -> &'static [CopiedTable] {
+        COPIED
+    }
+
+    fn content_query(&self) -> &'static str {
+        "SELECT 1 FROM endpoints UNION ALL SELECT 1 FROM links"
+    }
+
+    fn problem(&self, error: rusqlite::Error) -> Problem {
+        Refusal::from(error).into()
+    }
+}
+
+/// Does nothing if there is no such file, or if it is in no cluster.
+pub fn leave_cluster(path: &Path) -> Result<()> {
+    if !path.try_exists()? {
+        return Ok(());
+    }
+    let mut sql = file::connect(path)?;
+    if file::version(&sql).is_err() || !replica::is_joined(&sql)? {
+        return Ok(());
+    }
+    let tx = sql.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
+    if replica::is_partial(&tx)? {
+        let hint = "let its daemon catch up with the cluster first, or use another machine's files";
+        return Err(unusable("it has only a part of its cluster's rows", hint));
+    }
+    replica::leave(&tx)?;
+    Ok(tx.commit()?)
+}
