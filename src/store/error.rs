@@ -26,6 +26,10 @@ pub enum Error {
     InUse,
     #[error("it has an older format, and a running daemon has it open")]
     InUseByOlder,
+    #[error("it has only a part of its cluster's rows")]
+    Partial,
+    #[error("it was deleted or replaced while this machine led its cluster")]
+    Replaced,
 }
 
 /// SQLite's message without the statement that rusqlite adds.
@@ -78,6 +82,10 @@ impl Error {
             (Self::InUseByOlder, _) => {
                 "restart the daemon, which upgrades the log, or wait until it has"
             }
+            (Self::Partial, _) => {
+                "let its daemon catch up with the cluster first, or use another machine's files"
+            }
+            (Self::Replaced, _) => "nothing is lost: hookhop fills a new one from PostgreSQL",
             (Self::InUse, _) => "give each instance its own audit.path and broker.prefix",
             (_, Some(DatabaseBusy | DatabaseLocked)) => {
                 "end the other program's transaction on the file"

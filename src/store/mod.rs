@@ -20,9 +20,13 @@ pub use read::search::{Filter, Order, TestDeliveryFilter};
 pub use read::{pool::ReaderPool, reader::Reader};
 pub use schema::backup::{RestoredLog, prepare_restore, write_backup};
 pub use schema::columns::StoredDelivery;
-pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, needs_migration};
+pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, lock, needs_migration};
+#[cfg(test)]
+pub use schema::replica::REBUILT_TABLES;
+pub use schema::replica::{LogFormat, is_in_cluster, leave_cluster, refuse_partial};
+pub use write::copying::Copying;
 #[cfg(test)]
 pub use write::durability::SIMULATED_DISK;
 pub use write::durability::{Synced, blocking};
 pub use write::writer::{Log, WritePriority};
-pub use write::{dry_run::LogUse, transaction::Transaction};
+pub use write::{dry_run::LogUse, transaction::Held, transaction::Transaction};

@@ -30,7 +30,7 @@ pub struct IdIndex {
 }
 
 /// The id's first 48 bits. Stored, so part of the format.
-fn key(id: DeliveryId) -> i64 {
+pub fn key(id: DeliveryId) -> i64 {
     let [a, b, c, d, e, f, ..] = id.bytes();
     i64::from_be_bytes([a, b, c, d, e, f, 0, 0]) >> 16
 }
@@ -62,6 +62,19 @@ pub fn seq_of_start(sql: &Connection, start: &str) -> Result<Option<i64>> {
         .query_map((key(padded), start), |row| row.get(0))?
         .collect::<rusqlite::Result<_>>()?;
     Ok(found.first().copied().filter(|_| found.len() == 1))
+}
+
+/// For a standby, whose connection has the function `id_key`. The mark goes back if rows were dropped.
+pub fn index_up_to(sql: &Connection, last_seq: i64) -> rusqlite::Result<()> {
+    let select = "SELECT ifnull((SELECT count FROM totals WHERE name = 'ids'), 0)";
+    let mark: i64 = sql.prepare_cached(select)?.query_row([], |row| row.get(0))?;
+    if mark == last_seq {
+        return Ok(());
+    }
+    let insert =
+        "INSERT OR IGNORE INTO ids SELECT id_key(id), seq FROM deliveries WHERE seq > ? ORDER BY 1";
+    sql.execute(insert, [mark])?;
+    sql.execute("REPLACE INTO totals (name, count) VALUES ('ids', ?)", [last_seq]).map(drop)
 }
 
 impl IdIndex {

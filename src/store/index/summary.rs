@@ -4,12 +4,11 @@
 //! each full block of rows gets one summary, and a search reads only the blocks that may match.
 //! A block with no summary is always read, so a missing one costs time and never a result.
 
-use rusqlite::{Connection, OptionalExtension, params};
+use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use strum::VariantArray;
 
 use super::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind, Terms, stored_field};
-use crate::store::Result;
 use crate::time::UnixMillis;
 
 pub const ROWS_PER_BLOCK: i64 = 1024;

@@ -64,6 +64,10 @@ impl Reader {
         })
     }
 
+    pub fn generation(&self, prefix: &str) -> Result<Option<i64>> {
+        crate::store::write::generation::read(&self.sql, prefix)
+    }
+
     /// The start of a statement that selects attempts, as `a`.
     fn select_attempts(&self) -> String {
         let columns = AttemptRecord::select_list("a", self.format);

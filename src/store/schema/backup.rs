@@ -104,5 +104,6 @@ fn copy_of(log: &Reader, target: &Path) -> Result<PartialCopy> {
     let copy = PartialCopy::new(target, file::MODE)?;
     let describe = || format!("copying the log: {}", bytesize::ByteSize(copy.size()));
     progress::show_while(describe, || log.copy_into(&copy.path))?;
+    super::replica::leave_cluster(&copy.path)?;
     Ok(copy)
 }

@@ -144,7 +144,11 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
 }
 
 pub fn migrate(connection: &mut Connection) -> Result<()> {
-    match Migrations::from_slice(MIGRATIONS).to_latest(connection) {
+    // Each machine of a cluster migrates its own copy, so those changes are not tracked.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false)?;
+    let migrated = Migrations::from_slice(MIGRATIONS).to_latest(connection);
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, true)?;
+    match migrated {
         Ok(()) => Ok(()),
         // Another process has got there first.
         Err(_) if version(connection)? == FORMAT => Ok(()),

@@ -57,6 +57,11 @@ impl WriteConnection {
         Ok(self.connection.total_changes() != changes_before)
     }
 
+    /// The seq after which the last commit's deliveries must be copied before they are sent.
+    pub fn take_hold(&mut self) -> Option<i64> {
+        self.cache.held_after_seq.take()
+    }
+
     /// Commands such as `pause` and `test` write from other processes.
     fn catch_up(&mut self) -> Result<()> {
         let version = Some(

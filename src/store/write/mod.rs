@@ -2,6 +2,7 @@
 
 pub mod cache;
 pub mod connection;
+pub mod copying;
 pub mod dry_run;
 pub mod durability;
 mod expected;

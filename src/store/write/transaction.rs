@@ -20,6 +20,13 @@ pub struct Transaction<'a> {
     pub now: UnixMillis,
 }
 
+#[derive(Clone, Copy)]
+pub enum Held {
+    /// Those that the transaction goes on to insert.
+    NewDeliveries,
+    AllDeliveries,
+}
+
 impl Transaction<'_> {
     pub fn find(&self, id: DeliveryId) -> Result<Option<StoredDelivery>> {
         self.cache.ids.find(self.sql, id)
@@ -69,6 +76,17 @@ impl Transaction<'_> {
         Ok(count.query_row((row.seq, row.state.progress.run), |row| row.get(0))?)
     }
 
+    /// In a cluster, these leave their backlog only once this transaction has been copied. Else the
+    /// next leader could send them again under another id, or without the change that released them.
+    pub fn copy_before_sending(&mut self, which: Held) {
+        let after = match which {
+            Held::NewDeliveries => self.cache.last_seq[Table::Deliveries as usize],
+            Held::AllDeliveries => 0,
+        };
+        let held = &mut self.cache.held_after_seq;
+        *held = Some(held.map_or(after, |held| held.min(after)));
+    }
+
     /// Adds some of the newest ids to their index.
     pub fn write_ids(&mut self) -> Result<()> {
         self.cache.ids.sweep(self.sql)
@@ -76,7 +94,7 @@ impl Transaction<'_> {
 
     /// Writes one missing summary. Returns false when there is none left to write.
     pub fn summarise(&mut self) -> Result<bool> {
-        self.cache.summaries.write_next(self.sql, self.cache.last_seq)
+        Ok(self.cache.summaries.write_next(self.sql, self.cache.last_seq)?)
     }
 
     pub fn insert(
@@ -160,7 +178,7 @@ impl Transaction<'_> {
             row.seq
         ])?;
         row.delivery = delivery.clone();
-        self.cache.summaries.forget(self.sql, row.seq)
+        Ok(self.cache.summaries.forget(self.sql, row.seq)?)
     }
 
     /// The first rows of a query: one batch, and at least one row.

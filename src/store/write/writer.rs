@@ -9,11 +9,13 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use super::connection::WriteConnection;
+use super::copying::Copying;
 use super::durability::{Durability, Synced, blocking};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
 use crate::store::schema::file::{self, Locking};
-use crate::store::{Result, Transaction};
+use crate::store::schema::replica::is_in_cluster;
+use crate::store::{Error, Result, Transaction};
 
 const MAX_JOBS_PER_COMMIT: usize = 512;
 const MAX_LOW_PRIORITY_JOBS: usize = 48;
@@ -30,6 +32,8 @@ pub struct Log {
 struct LogFile {
     path: Box<Path>,
     lock: OnceLock<File>,
+    /// Set on a cluster's leader.
+    copying: Option<Copying>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,9 +73,13 @@ impl<F: Fn(&mut Transaction<'_>) -> Result<T> + Send, T: Send> Job for Call<F, T
 impl Log {
     /// Fails only for what waiting cannot mend, such as a newer format.
     pub fn open(path: &Path) -> std::result::Result<Self, Problem> {
+        Self::open_with(path, None)
+    }
+
+    pub fn open_with(path: &Path, copying: Option<Copying>) -> std::result::Result<Self, Problem> {
         let fault = Fault::new("the audit log can be written again");
         let durability = Durability::start(path, fault.clone());
-        let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new() });
+        let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new(), copying });
         let connection = match connect(&file, &durability) {
             Ok(connection) => Some(connection),
             Err(error) if error.is_temporary() => None,
@@ -127,15 +135,36 @@ impl Log {
         }
     }
 
-    /// Waits until everything committed so far survives a power loss.
+    /// Waits until everything committed so far survives a power loss, and in a cluster, the machine's.
     pub async fn sync(&self) -> Synced {
+        match self.copying() {
+            Some(copying) => {
+                Box::pin(async { tokio::join!(self.sync_to_disk(), copying.wait()).0 }).await
+            }
+            None => self.sync_to_disk().await,
+        }
+    }
+
+    pub async fn sync_to_disk(&self) -> Synced {
         self.durability.sync().await
+    }
+
+    pub fn copying(&self) -> Option<&Copying> {
+        self.file.copying.as_ref()
+    }
+
+    /// To be called between reading a delivery from a backlog and sending it. In a cluster, what put
+    /// it there may have to be copied first: see [`Transaction::copy_before_sending`].
+    pub async fn wait_if_held(&self, seq: i64) {
+        if let Some(copying) = self.copying().filter(|copying| copying.is_held(seq)) {
+            copying.wait().await;
+        }
     }
 
     /// Also writes the endpoints' health and the chart's counts, which otherwise wait a moment.
     pub async fn flush(&self) {
         self.write(|tx| tx.cache.health.write(tx.sql, usize::MAX)).await;
-        self.sync().await;
+        self.sync_to_disk().await;
     }
 
     /// Leaves everything in the main file, so that copying that alone copies the log.
@@ -230,10 +259,17 @@ fn commit(
         .filter(|connection| !connection.was_replaced())
         .map_or_else(|| connect(file, durability), Ok)?;
     let wrote = connection.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
+    if let Some((copying, seq)) = file.copying.as_ref().zip(connection.take_hold()) {
+        copying.hold_deliveries_after(seq);
+    }
     Ok((connection, wrote))
 }
 
 fn connect(file: &LogFile, durability: &Durability) -> Result<WriteConnection> {
+    // An empty log in its place would have nothing copied, and yet allow acks.
+    if file.copying.is_some() && !is_in_cluster(&file.path) {
+        return Err(Error::Replaced);
+    }
     let locking = if file.lock.get().is_some() { Locking::Held } else { Locking::NotHeld };
     let connection = WriteConnection::open(&file.path, locking)?;
     durability.open_wal()?;
