@@ -9,7 +9,7 @@ use crate::delivery::{DeliveryId, Reason, Status};
 use crate::engine::record::move_to_successors;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::Stage;
-use crate::store::{self, DeliveryRecord, Filter, Transaction};
+use crate::store::{self, DeliveryRecord, Filter, Held, Transaction};
 
 const REPLAYS_PER_COMMIT: usize = 256;
 /// One call of an API replays no more than this, and says when more remain.
@@ -177,5 +177,6 @@ fn replay_batch(
         }
     }
     tx.request_backlog_scan();
+    tx.copy_before_sending(Held::AllDeliveries);
     Ok(outcome)
 }

@@ -12,6 +12,7 @@ use crate::delivery::Admission;
 use crate::delivery::ack::AckState;
 use crate::engine::record::{Committed, Committer, EngineTransaction, IfBusy, Incoming};
 use crate::engine::send::copies::Copies;
+use crate::store::Held;
 
 /// The deliveries of wide events that may be on the fast path together.
 const MAX_WIDE_DELIVERIES: usize = 4096;
@@ -70,6 +71,7 @@ impl DirectToBacklog {
             if window.as_ref().is_some_and(|window| !window.is_open() || shutdown.has_begun()) {
                 return Ok(None);
             }
+            tx.log.copy_before_sending(Held::NewDeliveries);
             let arrive = |one| tx.arrive(one, &Admission::JoinBacklog, IfBusy::PublishCopy);
             part.iter().map(arrive).collect::<Result<Vec<_>, _>>().map(Some)
         };

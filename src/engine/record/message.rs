@@ -5,7 +5,7 @@ use crate::delivery::{
     self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition,
     admission, backlog,
 };
-use crate::store::{Result, StoredDelivery};
+use crate::store::{Held, Result, StoredDelivery};
 
 /// A delivery, and the message that has brought it.
 #[derive(Clone)]
@@ -101,6 +101,7 @@ impl EngineTransaction<'_, '_> {
 
     /// For deliveries that no message carries. Maintenance gives them copies if they have to wait.
     pub fn add_to_backlogs(&mut self, deliveries: Vec<Delivery>) -> Result<()> {
+        self.log.copy_before_sending(Held::NewDeliveries);
         for incoming in deliveries.into_iter().map(Incoming::from_source) {
             self.arrive(&incoming, &Admission::JoinBacklog, IfBusy::Wait)?;
         }
