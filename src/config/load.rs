@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::cluster::ClusterSettings;
 use super::endpoint;
 use super::layers::Layers;
 use super::owners::{AlertSettings, PortalSettings, RegistrySettings};
@@ -29,6 +30,7 @@ pub(super) const TABLES: &[&str] = &[
     "alerts",
     "registry",
     "portal",
+    "cluster",
     "endpoints",
 ];
 const DEFAULT_PATHS: [&str; 2] = ["config.toml", "/etc/hookhop/config.toml"];
@@ -44,6 +46,7 @@ pub struct Config {
     pub alerts: AlertSettings,
     pub registry: RegistrySettings,
     pub portal: Option<PortalSettings>,
+    pub cluster: Option<ClusterSettings>,
     /// Those of the files. `registry` adds its own.
     pub endpoints: Endpoints,
     pub wait_delays: WaitDelays,
@@ -130,15 +133,17 @@ impl Config {
                 crate::time::format_span(longest_wait)
             ));
         }
+        let registry = RegistrySettings::read(&root, &audit.path)?;
         Ok(Self {
             path: path.to_owned(),
             delivery: DeliverySettings::read(&root)?,
             admin: AdminSettings::read(&root, secrets)?,
             alerts: AlertSettings::read(&root)?,
-            registry: RegistrySettings::read(&root, &audit.path)?,
+            cluster: ClusterSettings::read(&root, &registry, secrets)?,
             portal: PortalSettings::read(&root)?,
             dry_run: false,
             audit,
+            registry,
             wait_delays,
             broker,
             sources,

@@ -245,6 +245,7 @@ fn the_reference_lists_exactly_the_keys_that_exist() {
         ("alerts", super::owners::AlertSettings::KEYS),
         ("registry", super::RegistrySettings::KEYS),
         ("portal", super::owners::PortalSettings::KEYS),
+        ("cluster", super::ClusterSettings::KEYS),
         ("endpoints", &endpoint_keys),
     ];
     assert_eq!(tables.map(|(name, _)| name), TABLES[1..]);

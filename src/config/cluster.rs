@@ -1,0 +1,112 @@
+//! The table that makes a daemon one machine of a cluster.
+
+use std::path::PathBuf;
+
+use secrecy::ExposeSecret;
+use url::Url;
+
+use super::owners::RegistrySettings;
+use super::section::Section;
+use crate::endpoint::url::login_flaw;
+use crate::endpoint::validate::label;
+use crate::error::Problem;
+use crate::secret::{SecretUrl, Secrets};
+
+const MAX_NAME_BYTES: usize = 255;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClusterSettings {
+    /// A URL for each host. An error only when secrets were skipped and `url_file` cannot be read.
+    pub hosts: Result<Vec<SecretUrl>, Problem>,
+    pub ca_file: Option<PathBuf>,
+    pub name: String,
+    /// The registry's, which a cluster cannot do without.
+    pub key_file: PathBuf,
+}
+
+impl ClusterSettings {
+    pub(super) const KEYS: &[&str] = &["url", "url_file", "ca_file", "name"];
+
+    pub(super) fn read(
+        root: &Section<'_>,
+        registry: &RegistrySettings,
+        secrets: Secrets,
+    ) -> Result<Option<Self>, Problem> {
+        if !root.has("cluster") {
+            return Ok(None);
+        }
+        let table = root.table("cluster")?.expecting(Self::KEYS)?;
+        let hosts = match Self::hosts(&table) {
+            Err(problem) if secrets == Secrets::Read || !table.has("url_file") => {
+                return Err(problem);
+            }
+            hosts => hosts,
+        };
+        let key_file = registry.key_file.clone().ok_or_else(|| {
+            root.bad(
+                "cluster",
+                "needs `registry.key_file`, so that PostgreSQL sees no secret",
+                "make a key with `openssl rand -hex 32`, and give every machine the same one",
+            )
+        })?;
+        let name = |text: &str| label(text).filter(|it| (1..=MAX_NAME_BYTES).contains(&it.len()));
+        let name = table.parsed("name", "a short name such as \"hooks-a\"", name)?;
+        let name = name.unwrap_or_else(host_name);
+        Ok(Some(Self { hosts, ca_file: table.path("ca_file")?, name, key_file }))
+    }
+
+    fn hosts(table: &Section<'_>) -> Result<Vec<SecretUrl>, Problem> {
+        let text = table.secret("url", Secrets::Read)?;
+        let hosts = text.as_ref().and_then(|text| url_for_each_host(text.expose_secret().trim()));
+        hosts.ok_or_else(|| {
+            table.bad(
+                if table.has("url_file") { "url_file" } else { "url" },
+                if text.is_some() { "is not a PostgreSQL URL" } else { "is missing or empty" },
+                "write postgresql://USER:PASSWORD@HOST1,HOST2:5432/DATABASE, and percent-encode / # ? @ % in the password",
+            )
+        })
+    }
+}
+
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+fn url_for_each_host(text: &str) -> Option<Vec<SecretUrl>> {
+    let (scheme, rest) = text.split_once("://")?;
+    let (authority, tail) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    let (login, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
+    let path = tail.split('?').next().unwrap_or_default();
+    // An unescaped `/` or `?` in the password pushes the `@` out of the authority.
+    let has_stray_login = path.contains('@') || (login.is_empty() && tail.contains('@'));
+    if !matches!(scheme, "postgresql" | "postgres") || has_stray_login || tail.contains('#') {
+        return None;
+    }
+    let of_host = |host: &str| {
+        let text = format!("{scheme}://{login}{}{tail}", host.trim());
+        let url: Url = text.parse().ok()?;
+        login_flaw(&text, &url).is_none().then_some(SecretUrl(url))
+    };
+    hosts.split(',').map(of_host).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_host_gets_the_login_the_database_and_the_options() {
+        let urls = url_for_each_host("postgres://me:a,b%40@one:5433,[::1]/db?sslmode=require");
+        let urls: Vec<_> = urls.unwrap().iter().map(|url| url.0.to_string()).collect();
+        let expected = ["one:5433", "[::1]"]
+            .map(|host| format!("postgres://me:a,b%40@{host}/db?sslmode=require"));
+        assert_eq!(urls, expected);
+    }
+
+    #[test]
+    fn a_password_that_breaks_the_url_is_not_taken_for_a_host() {
+        for password in ["12/34", "12?34", "12#34", "%ff"] {
+            assert_eq!(url_for_each_host(&format!("postgres://me:{password}@host/db")), None);
+        }
+    }
+}
