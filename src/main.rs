@@ -2,6 +2,7 @@
 
 mod broker;
 mod cli;
+mod cluster;
 mod config;
 mod daemon;
 mod delivery;

@@ -44,13 +44,20 @@ pub struct Trust {
     authorities: Vec<(Arc<WebPkiServerVerifier>, Scope)>,
     /// Trusted when a server presents that very certificate.
     listed: Vec<Arc<[ListedCertificate]>>,
+    trusts_any: bool,
 }
 
 impl Trust {
     pub fn system() -> Self {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        Self { authorities: Vec::new(), listed: Vec::new() }.with_roots(roots, Scope::Everyone)
+        Self { authorities: Vec::new(), listed: Vec::new(), trusts_any: false }
+            .with_roots(roots, Scope::Everyone)
+    }
+
+    /// Only for PostgreSQL's `sslmode=prefer`, which would do without TLS too.
+    pub fn any_certificate() -> Self {
+        Self { authorities: Vec::new(), listed: Vec::new(), trusts_any: true }
     }
 
     /// For certificates that all endpoints trust. Whoever has the key of a root can sign for any
@@ -125,6 +132,9 @@ impl ServerCertVerifier for Trust {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let _ = SAW_CERTIFICATE.try_with(|saw| saw.set(true));
+        if self.trusts_any {
+            return Ok(ServerCertVerified::assertion());
+        }
         let mut all_listed = self.listed.iter().flat_map(|file| file.iter());
         if let Some(listed) = all_listed.find(|listed| listed.der == *certificate) {
             listed.check_dates(now)?;

@@ -1,0 +1,28 @@
+//! What can go wrong in a cluster, sorted by what the daemon does about it.
+
+use crate::error::Problem;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug)]
+pub enum Error {
+    /// Waiting may mend it.
+    Database(Problem),
+    /// One of this machine's files cannot be used.
+    File(Problem),
+    /// Another daemon has led since our epoch began.
+    Superseded { leader: String },
+    /// This daemon cannot be a part of the cluster, and exits.
+    Refused(Problem),
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Database(problem) | Error::File(problem) | Error::Refused(problem) => problem,
+            Error::Superseded { leader } => {
+                Problem::new(format!("{leader} has taken over"), "this machine becomes a standby")
+            }
+        }
+    }
+}

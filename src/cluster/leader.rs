@@ -1,0 +1,227 @@
+//! Copies a leader's changes to PostgreSQL, one transaction a round, for as long as its epoch lasts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::database::{ClusterRow, Database, FileId};
+use super::error::{Error, Result};
+use super::files::Files;
+use super::history::{self, Plan, Stored};
+use super::status::ClusterStatus;
+use crate::error::Problem;
+use crate::replica::Replica;
+use crate::store::Copying;
+
+/// Longer rounds cost less for each row, and delay only acks.
+const MIN_ROUND_SPACING: Duration = Duration::from_millis(50);
+const MAX_ROUND_SPACING: Duration = Duration::from_millis(200);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+const MIN_TIME_TO_CONNECT: Duration = Duration::from_secs(1);
+const NOTE_CONFIRMED_EVERY: Duration = Duration::from_secs(60);
+/// A standby that is away for more changes than this is filled anew.
+const DELETIONS_KEPT_FOR: i64 = 5_000_000;
+const DELETIONS_FORGOTTEN_AT_ONCE: i64 = 20_000;
+
+pub struct Leader<D> {
+    database: D,
+    files: Files,
+    status: Arc<ClusterStatus>,
+    pub copying: Copying,
+    epoch: i64,
+    history: String,
+    /// The highest position of each file that PostgreSQL has had.
+    confirmed: [i64; 2],
+    noted_confirmed_at: Instant,
+    /// When PostgreSQL last took rows, or a commit.
+    written_at: Instant,
+}
+
+pub enum StepDown {
+    /// Another machine leads, or our files are gone, so nothing that we record can matter.
+    AtOnce(Problem),
+    /// We may be the next leader too, so open requests should be recorded.
+    CannotWrite(Problem),
+    Exit(Problem),
+}
+
+impl StepDown {
+    /// A leader that cannot write for this long makes way for one that can.
+    pub const AFTER: Duration = Duration::from_secs(10);
+}
+
+impl<D: Database> Leader<D> {
+    pub(super) fn new(
+        database: D,
+        files: Files,
+        status: Arc<ClusterStatus>,
+        row: &ClusterRow,
+        history: String,
+    ) -> Self {
+        Self {
+            copying: Copying::new(row.epoch_id.clone(), status.fault.clone()),
+            epoch: row.epoch,
+            confirmed: [0; 2],
+            noted_confirmed_at: Instant::now(),
+            written_at: Instant::now(),
+            database,
+            files,
+            status,
+            history,
+        }
+    }
+
+    /// Returns when this daemon can lead no longer.
+    pub async fn keep_copying(&mut self, holds_prefix: impl Fn() -> bool) -> StepDown {
+        loop {
+            let began_at = Instant::now();
+            let copied = self.copy(holds_prefix()).await;
+            if let Err(error) = self.files.check_in_place() {
+                return StepDown::AtOnce(error.into());
+            }
+            match copied {
+                Ok(()) => {
+                    let [soonest, latest] =
+                        [MIN_ROUND_SPACING, MAX_ROUND_SPACING].map(|it| began_at + it);
+                    self.copying.next_round_is_due(soonest, latest).await;
+                }
+                Err(Error::Database(problem) | Error::File(problem)) => {
+                    self.status.fault.raise(problem.clone());
+                    if self.written_at.elapsed() >= StepDown::AFTER {
+                        return StepDown::CannotWrite(problem);
+                    }
+                    sleep(RETRY_PAUSE).await;
+                }
+                Err(error @ Error::Superseded { .. }) => return StepDown::AtOnce(error.into()),
+                Err(Error::Refused(problem)) => return StepDown::Exit(problem),
+            }
+        }
+    }
+
+    /// From now on the files take no change. What has not been copied stays in them.
+    pub async fn end_epoch(mut self) {
+        self.copying.end_epoch();
+        self.database.disconnect();
+        for file in FileId::BOTH {
+            let confirmed = self.confirmed[file as usize];
+            // If this fails, the standby does it before it follows.
+            let _ = self.files.with(file, move |file| file.end_epoch(confirmed)).await;
+        }
+    }
+
+    /// One round.
+    pub(super) async fn copy(&mut self, holds_prefix: bool) -> Result<()> {
+        let round = self.copying.begin_round();
+        let written = self.write(holds_prefix).await;
+        self.status.show_progress(None);
+        if written.is_err() {
+            self.database.disconnect();
+            let stop_reading = |file: &mut Replica| {
+                file.stop_reading();
+                Ok(())
+            };
+            self.files.with_each(stop_reading).await?;
+        }
+        let row = written?;
+        // What was committed to a file that has taken its place is not in this round.
+        self.files.check_in_place()?;
+        self.copying.confirm(round);
+        self.status.fault.clear();
+        self.written_at = Instant::now();
+        self.note_confirmed(&row).await;
+        Ok(())
+    }
+
+    async fn write(&mut self, holds_prefix: bool) -> Result<ClusterRow> {
+        // After a freeze there is still time for one try.
+        let limit =
+            StepDown::AFTER.saturating_sub(self.written_at.elapsed()).max(MIN_TIME_TO_CONNECT);
+        let mut row = self.database.begin_write(limit).await?;
+        if row.epoch_id != self.copying.epoch_id() {
+            if !(row.epoch < self.epoch && holds_prefix && self.goes_on_from(&row).await?) {
+                return Err(Error::Superseded { leader: row.leader });
+            }
+            tracing::warn!(
+                "PostgreSQL has lost this leader's epoch, so its changes are copied again"
+            );
+            row.epoch = self.epoch;
+            row.epoch_id = self.copying.epoch_id().to_owned();
+            row.leader = self.status.name.clone();
+        }
+        for file in FileId::BOTH {
+            self.write_file(file, &mut row).await?;
+        }
+        row.history = Some(self.history.clone());
+        row.holds_prefix = holds_prefix;
+        self.database.commit(&row).await?;
+        Ok(row)
+    }
+
+    /// Whether our files have all that PostgreSQL has, as when it has gone back to an earlier time.
+    async fn goes_on_from(&self, row: &ClusterRow) -> Result<bool> {
+        let Some(history) = &row.history else { return Ok(true) };
+        for (file, local) in FileId::BOTH.into_iter().zip(self.files.states().await?) {
+            let epochs = self.database.epochs(file).await?;
+            let stored = Stored { history, file: row.files[file as usize], epochs: &epochs };
+            if history::plan(&local, stored) != Plan::Keep {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Begins at PostgreSQL's own position, so a round is safe to repeat, and a lost one is made up for.
+    async fn write_file(&mut self, file: FileId, row: &mut ClusterRow) -> Result<()> {
+        let stored = &mut row.files[file as usize];
+        let theirs = row.history.is_some().then_some(stored.position);
+        let tables = self.files.tables(file);
+        let first_part = move |file: &mut Replica| {
+            let mut cursor = file.begin_reading(theirs)?;
+            Ok((file.read_part(&mut cursor)?, cursor))
+        };
+        let (mut part, mut cursor) = self.files.with(file, first_part).await?;
+        let name = <&str>::from(file);
+        if cursor.reads_everything {
+            tracing::info!("uploading the {name} to PostgreSQL");
+            self.database.delete_all(file, &tables).await?;
+            stored.deletions_kept_after = cursor.position;
+        }
+        let mut rows = 0;
+        loop {
+            self.database.write(file, &tables, &part).await?;
+            if cursor.is_done() {
+                break;
+            }
+            rows += part.len();
+            self.written_at = Instant::now();
+            if cursor.reads_everything {
+                let words = format!("uploading the {name} to PostgreSQL: {rows} rows so far");
+                self.status.show_progress(Some(words));
+            }
+            let next_part = move |file: &mut Replica| Ok((file.read_part(&mut cursor)?, cursor));
+            (part, cursor) = self.files.with(file, next_part).await?;
+        }
+        stored.position = cursor.position;
+        let forget_to = stored.deletions_kept_after + DELETIONS_FORGOTTEN_AT_ONCE;
+        if forget_to < stored.position - DELETIONS_KEPT_FOR {
+            self.database.forget_deletions(file, forget_to).await?;
+            stored.deletions_kept_after = forget_to;
+        }
+        Ok(())
+    }
+
+    /// Seldom, since the log's writer reads its state again after another connection's commit.
+    async fn note_confirmed(&mut self, row: &ClusterRow) {
+        let is_due = self.noted_confirmed_at.elapsed() > NOTE_CONFIRMED_EVERY;
+        for file in FileId::BOTH {
+            let position = row.files[file as usize].position;
+            let has_grown =
+                std::mem::replace(&mut self.confirmed[file as usize], position) < position;
+            if has_grown && is_due {
+                self.noted_confirmed_at = Instant::now();
+                let _ = self.files.with(file, move |file| file.note_confirmed(position)).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Finds the one host of `cluster.url` that takes writes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+use tokio_postgres::Client;
+use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::error::{failed, is_unreachable, silent};
+use crate::cluster::error::Result;
+use crate::config::Config;
+use crate::error::Problem;
+use crate::secret::SecretUrl;
+use crate::transport::tls::Trust;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const DEFAULT_PORT: u16 = 5432;
+
+#[derive(Clone)]
+pub struct PostgresHosts {
+    hosts: Arc<[tokio_postgres::Config]>,
+    tls: MakeRustlsConnect,
+    pub(super) prefix: String,
+}
+
+pub struct Connected {
+    pub client: Client,
+    /// `host:port`, with no credentials.
+    pub address: String,
+    task: JoinHandle<std::result::Result<(), tokio_postgres::Error>>,
+}
+
+impl Drop for Connected {
+    /// The task would otherwise wait for the answer to a call that was given up.
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl PostgresHosts {
+    pub fn new(config: &Config) -> std::result::Result<Self, Problem> {
+        let no_table = || Problem::config("the config has no [cluster]", "add that table");
+        let settings = config.cluster.as_ref().ok_or_else(no_table)?;
+        let prefix = config.broker.prefix.clone();
+        let mut hosts = Vec::new();
+        for url in settings.hosts.as_ref().map_err(Clone::clone)? {
+            let mut host = parse(url)?;
+            if settings.ca_file.is_some() && host.get_ssl_mode() == SslMode::Prefer {
+                host.ssl_mode(SslMode::Require);
+            }
+            if host.get_application_name().is_none() {
+                host.application_name(format!("hookhop {prefix} {}", settings.name));
+            }
+            host.target_session_attrs(TargetSessionAttrs::ReadWrite);
+            hosts.push(host);
+        }
+        let trust = match &settings.ca_file {
+            Some(path) => Trust::system().with_own("cluster.ca_file", path)?,
+            None if hosts.iter().any(|it| it.get_ssl_mode() == SslMode::Require) => Trust::system(),
+            None => Trust::any_certificate(),
+        };
+        let tls = MakeRustlsConnect::new(trust.client_config(None)?);
+        Ok(Self { hosts: hosts.into(), tls, prefix })
+    }
+
+    /// Tries all at once, so that a host that hangs does not hide the others.
+    pub(super) async fn connect(&self) -> Result<Connected> {
+        let mut tries: FuturesUnordered<_> =
+            self.hosts.iter().map(|it| self.connect_to(it)).collect();
+        let mut worst = None;
+        while let Some(tried) = tries.next().await {
+            match tried {
+                Ok(connected) => return Ok(connected),
+                // A refusal says more than a host that is down, or is a replica.
+                Err(error) if worst.as_ref().is_none_or(is_unreachable) => worst = Some(error),
+                Err(_) => {}
+            }
+        }
+        Err(worst.unwrap_or_else(|| silent("connect to PostgreSQL")))
+    }
+
+    async fn connect_to(&self, host: &tokio_postgres::Config) -> Result<Connected> {
+        let port = host.get_ports().first().unwrap_or(&DEFAULT_PORT);
+        let address = match host.get_hosts().first() {
+            Some(Host::Tcp(name)) => format!("{name}:{port}"),
+            Some(Host::Unix(folder)) => folder.display().to_string(),
+            None => "its address".into(),
+        };
+        let action = format!("connect to PostgreSQL at {address}");
+        let connecting = timeout(CONNECT_TIMEOUT, host.connect(self.tls.clone())).await;
+        let (client, connection) =
+            connecting.map_err(|_| silent(&action))?.map_err(|error| failed(&action, &error))?;
+        Ok(Connected { client, address, task: tokio::spawn(connection) })
+    }
+}
+
+fn parse(url: &SecretUrl) -> std::result::Result<tokio_postgres::Config, Problem> {
+    // We check the certificate and its name whenever TLS is required, which is all that these ask.
+    let text = (url.0.as_str())
+        .replace("sslmode=verify-full", "sslmode=require")
+        .replace("sslmode=verify-ca", "sslmode=require");
+    text.parse().map_err(|error: tokio_postgres::Error| {
+        let why = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
+        Problem::config(
+            format!("`cluster.url` cannot be used: {why}"),
+            "sslmode may be disable, prefer, require or verify-full, and a CA goes in cluster.ca_file",
+        )
+    })
+}

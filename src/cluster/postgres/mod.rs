@@ -1,0 +1,14 @@
+//! The real PostgreSQL: connecting, its schema, and the statements behind `Database`.
+
+mod database;
+mod error;
+mod hosts;
+mod members;
+mod rows;
+mod schema;
+mod session;
+mod text;
+
+pub use database::Postgres;
+pub use hosts::PostgresHosts;
+pub use members::Member;
