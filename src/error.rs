@@ -64,6 +64,8 @@ pub enum RefusalKind {
     },
     /// A fault of our own.
     Unavailable,
+    /// Only the cluster's leader can do it.
+    Standby,
 }
 
 impl Refusal {

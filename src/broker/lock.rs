@@ -12,6 +12,7 @@
 //! The durable exchange `<prefix>.log.N` says that N logs have held the prefix, one after another.
 //! It takes no right but to configure, and no queue of the vhost's limit.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use lapin::ExchangeKind;
@@ -31,16 +32,16 @@ const SLOTS: usize = 8;
 /// Long, because the broker writes a log line for each try that it refuses.
 const OLD_LOCK_RETRY: Duration = Duration::from_secs(5);
 
-pub struct PrefixLock<'a> {
-    connection: &'a Connection,
-    prefix: &'a str,
+pub struct PrefixLock {
+    pub connection: Arc<Connection>,
+    prefix: Arc<str>,
     slot: Option<usize>,
     /// `None` once `<prefix>.lock` and its marker are ours.
     old_lock_due: Option<Instant>,
 }
 
-impl<'a> PrefixLock<'a> {
-    pub fn new(connection: &'a Connection, prefix: &'a str) -> Self {
+impl PrefixLock {
+    pub fn new(connection: Arc<Connection>, prefix: Arc<str>) -> Self {
         Self { connection, prefix, slot: None, old_lock_due: Some(Instant::now()) }
     }
 
@@ -131,6 +132,12 @@ impl<'a> PrefixLock<'a> {
                 break;
             }
             sleep(CHALLENGE_POLL).await;
+            // One that has ended since will never answer, and need not.
+            for slot in std::mem::take(&mut others) {
+                if self.is_taken(&format!("holder.{slot}")).await? {
+                    others.push(slot);
+                }
+            }
         }
         Ok(alive_at)
     }

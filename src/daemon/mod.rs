@@ -2,6 +2,7 @@
 //! the parts of `engine` and `web` together, and holds no delivery logic.
 
 pub mod logging;
+mod member;
 mod run;
 mod signals;
 mod start;

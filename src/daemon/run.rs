@@ -1,103 +1,106 @@
 //! Runs the daemon, and reloads or stops it when a signal says so.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use futures_util::FutureExt;
+use tokio::sync::watch;
+use tokio::time::timeout;
 
 use super::signals::{Signal, Signals};
-use super::start::Parts;
-use super::systemd;
+use super::start::{Parts, open_log};
+use super::{member, systemd};
 use crate::config::Config;
-use crate::engine::Phase;
+use crate::engine::Engine;
 use crate::error::Problem;
+use crate::manage::overview::ClusterRole;
+use crate::manage::{Monitor, in_cluster};
 
-/// Longer than the longest request, in which a greeting and a reply may each take a whole timeout.
-const MAX_DRAIN_WAIT: Duration = Duration::from_secs(125);
-/// Once no request is open, only the log and the broker are waited for.
-const MAX_SETTLE_WAIT: Duration = Duration::from_secs(3);
-const MAX_PUBLISH_WAIT: Duration = Duration::from_secs(10);
+const MAX_WAIT_FOR_REGISTRY: Duration = Duration::from_secs(3);
 
 /// Runs until SIGTERM or SIGINT.
 pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
-    let parts = Parts::new(config).await?;
-    let work = async {
-        parts.log.lock().await?;
-        parts.start_work().await?;
-        Err(parts
-            .monitor
-            .readiness
-            .session
-            .stay_connected(parts.log.clone(), &parts.shutdown)
-            .await)
+    if config.dry_run && config.cluster.is_some() {
+        let hint = "give it a config with no [cluster], and with an audit.path of its own";
+        return Err(Problem::config("a dry run cannot be a part of a cluster", hint));
+    }
+    let parts = Parts::new(config)?;
+    let (stop, must_stop) = watch::channel(false);
+    let work = match parts.monitor.role.cluster.clone() {
+        Some(status) => member::start(&parts, status, must_stop)?.boxed_local(),
+        None => {
+            let engine = parts.add_engine(open_log(&parts.config().audit.path)?);
+            run_alone(&parts, engine, must_stop).boxed_local()
+        }
     };
     let commands = async {
+        parts.start_listeners().await?;
         systemd::ready();
-        let mut refusal = parts.monitor.readiness.consumers.refusal.subscribe();
-        loop {
-            tokio::select! {
-                signal = signals.next() => match signal {
-                    Signal::Reload => reload(&parts).await,
-                    Signal::Stop => break,
-                },
-                _ = refusal.changed() => break,
-            }
+        while signals.next().await == Signal::Reload {
+            systemd::reloading();
+            // The outcome is logged, and `status` shows it.
+            let _ = parts.monitor.reloader.reload().await;
+            systemd::ready();
         }
-        stop(&parts).await;
-        refusal.borrow().clone().map_or(Ok(()), Err)
+        systemd::stopping();
+        tracing::info!(open_requests = parts.monitor.open_requests(), "stopping");
+        stop.send_replace(true);
+        std::future::pending().await
+    };
+    tokio::select! {
+        biased;
+        failed = commands => failed,
+        ended = work => ended.inspect(|()| tracing::info!("stopped")),
+        never = systemd::report_forever(&parts.monitor.role, || status(&parts.monitor)) => never,
+    }
+}
+
+async fn run_alone(
+    parts: &Parts,
+    engine: Arc<Engine>,
+    mut must_stop: watch::Receiver<bool>,
+) -> Result<(), Problem> {
+    let work = async {
+        engine.log.lock().await?;
+        in_cluster::leave(&parts.config())?;
+        parts.listen_for_commands();
+        parts.start_engine(&engine).await?;
+        let shutdown = &engine.readiness.shutdown;
+        Err(parts.monitor.session.stay_connected(engine.log.clone(), shutdown, None).await)
+    };
+    let stop = async {
+        let outcome = tokio::select! {
+            _ = must_stop.wait_for(|must| *must) => Ok(()),
+            refusal = engine.refusal() => Err(refusal),
+        };
+        engine.begin_stop();
+        // The last chance to notice that the registry's file is lost.
+        let _ = timeout(MAX_WAIT_FOR_REGISTRY, parts.registry.refresh()).await;
+        engine.stop().await;
+        outcome
     };
     tokio::select! {
         ended = work => ended,
-        ended = commands => ended,
-        never = systemd::report_forever(&parts.log, || status(&parts)) => never,
+        ended = stop => ended,
     }
 }
 
-fn status(parts: &Parts) -> String {
-    if let Some(reason) = parts.monitor.readiness.not_ready_reasons().first() {
-        return format!("Waiting: {reason}");
-    }
-    let endpoints = parts.monitor.settings.get().config.endpoints.count();
+fn status(monitor: &Monitor) -> String {
+    let cluster = monitor.cluster();
+    let obstacle = monitor.obstacles().into_iter().next();
+    let endpoints = monitor.settings.get().config.endpoints.count();
     let plural = if endpoints == 1 { "" } else { "s" };
-    let open_requests = parts.delivery.dispatcher.open_requests();
-    format!("Delivering to {endpoints} endpoint{plural}; open requests: {open_requests}")
-}
-
-async fn reload(parts: &Parts) {
-    systemd::reloading();
-    // The outcome is logged, and `status` shows it.
-    let _ = parts.monitor.reloader.reload().await;
-    systemd::ready();
-}
-
-/// Lets open requests finish and be recorded. Whatever has not started goes back to the broker.
-async fn stop(parts: &Parts) {
-    let Parts { log, shutdown, .. } = parts;
-    let dispatcher = &parts.delivery.dispatcher;
-    systemd::stopping();
-    tracing::info!(open_requests = dispatcher.open_requests(), "stopping");
-    shutdown.enter(Phase::Draining);
-    // The last chance to notice that the registry's file is lost.
-    let _ = timeout(MAX_SETTLE_WAIT, parts.registry.refresh()).await;
-    dispatcher.tick();
-    wait_until(MAX_DRAIN_WAIT, || dispatcher.open_requests() == 0 || log.fault.problem().is_some())
-        .await;
-    wait_until(MAX_SETTLE_WAIT, || shutdown.tasks_are_done()).await;
-    // An event that has just been given an id must be acked, or the next start gives it another.
-    let is_stuck = || log.fault.problem().or(parts.publisher.fault.problem()).is_some();
-    wait_until(MAX_PUBLISH_WAIT, || shutdown.tasks_are_done() || is_stuck()).await;
-    shutdown.enter(Phase::Closing);
-    wait_until(MAX_SETTLE_WAIT, || parts.monitor.readiness.consumers.have_all_ended()).await;
-    if let Some(connection) = parts.monitor.readiness.session.connection() {
-        connection.close().await;
-    }
-    parts.publisher.close().await;
-    let _ = timeout(MAX_SETTLE_WAIT, log.close()).await;
-    tracing::info!("stopped");
-}
-
-async fn wait_until(limit: Duration, is_done: impl Fn() -> bool) {
-    let deadline = Instant::now() + limit;
-    while !is_done() && Instant::now() < deadline {
-        sleep(Duration::from_millis(10)).await;
+    let open_requests = monitor.open_requests();
+    let work = match obstacle {
+        Some(reason) => format!("Waiting: {reason}"),
+        None if cluster.role == Some(ClusterRole::Standby) => "Ready to take over".into(),
+        None => {
+            format!("Delivering to {endpoints} endpoint{plural}; open requests: {open_requests}")
+        }
+    };
+    match cluster.role {
+        Some(ClusterRole::Leader) => format!("Leader. {work}. {cluster}"),
+        Some(ClusterRole::Standby) => format!("Standby. {work}. {cluster}"),
+        None => work,
     }
 }

@@ -1,10 +1,11 @@
 //! Tells systemd how the daemon is. Does nothing when it is not run by systemd.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
 
-use crate::store::Log;
+use crate::engine::Role;
 use crate::text::printable;
 
 const REPORT_EVERY: Duration = Duration::from_secs(2);
@@ -39,21 +40,29 @@ pub fn stopping() {
 
 /// Feeds the watchdog only after a round trip through the scheduler, the log's writer and its
 /// fsync, unless the log has a fault that it is already reporting and retrying.
-pub async fn report_forever<Never>(log: &Log, status: impl Fn() -> String) -> Never {
+pub async fn report_forever<Never>(role: &Role, status: impl Fn() -> String) -> Never {
     if std::env::var_os("NOTIFY_SOCKET").is_none() {
         return std::future::pending().await;
     }
     let period =
         sd_notify::watchdog_enabled().map_or(REPORT_EVERY, |limit| (limit / 4).min(REPORT_EVERY));
     loop {
-        let round_trip = async {
-            log.write(|_| Ok(())).await;
-            log.sync().await;
-        };
-        tokio::select! {
-            biased;
-            _ = log.fault.lasted(Duration::ZERO) => {}
-            () = round_trip => {}
+        if let Some(engine) = role.engine() {
+            let round_trip = async {
+                engine.log.write(|_| Ok(())).await;
+                engine.log.sync_to_disk().await;
+            };
+            let has_stopped_leading = async {
+                while role.engine().is_some_and(|current| Arc::ptr_eq(&current, &engine)) {
+                    tokio::time::sleep(period).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                _ = engine.log.fault.lasted(Duration::ZERO) => {}
+                () = round_trip => {}
+                () = has_stopped_leading => {}
+            }
         }
         notify(&[NotifyState::Watchdog, NotifyState::Status(&printable(&status()))]);
         tokio::time::sleep(period).await;

@@ -19,7 +19,6 @@ use crate::store::Log;
 
 pub struct DeliveryParts {
     pub dispatcher: Arc<Dispatcher>,
-    pub metrics: Metrics,
     pub pipeline: Arc<Pipeline>,
     pub maintenance: Arc<Maintenance>,
 }
@@ -32,13 +31,14 @@ impl DeliveryParts {
         publisher: Publisher,
         sender: Box<dyn Sender>,
         lease: Lease,
+        metrics: Metrics,
         shutdown: Shutdown,
     ) -> Self {
-        let metrics = Metrics::new();
+        let lease = lease.with_copying(log.copying());
         let (dispatcher, backlog_turns) =
             Dispatcher::start(settings.clone(), lease.clone(), shutdown.clone());
         let committer =
-            Arc::new(Committer::new(log, settings, dispatcher.clone(), metrics.clone(), shutdown));
+            Arc::new(Committer::new(log, settings, dispatcher.clone(), metrics, shutdown));
         let copies = Arc::new(Copies::new(publisher.clone(), committer.clone()));
         let requests = Arc::new(Requests {
             sender,
@@ -67,6 +67,6 @@ impl DeliveryParts {
             requests,
             copies,
         });
-        Self { dispatcher, metrics, pipeline, maintenance }
+        Self { dispatcher, pipeline, maintenance }
     }
 }

@@ -9,7 +9,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard, watch};
 use crate::config::Config;
 use crate::delivery::scheduler::{LaneSettings, SharedLimits};
 use crate::delivery::{Admission, Delivery, Reason, RetryRules, Schedule};
-use crate::endpoint::Endpoint;
+use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::{Problem, Refusal};
 use crate::protocol::EventKinds;
 use crate::registry::{Registry, Revision};
@@ -114,6 +114,14 @@ impl Settings {
         })
     }
 
+    /// With the registry read anew, and with no connection of the old settings.
+    pub fn renewed(&self) -> Result<Self, Problem> {
+        let mut config = Config { warnings: Vec::new(), ..Config::clone(&self.config) };
+        let of_api = self.config.endpoints.iter().filter(|it| it.source == DefinedIn::Api);
+        of_api.for_each(|endpoint| config.endpoints.remove(&endpoint.name));
+        Self::new(config)
+    }
+
     pub(super) fn endpoint(&self, delivery: &Delivery) -> Option<&Endpoint> {
         self.config.endpoints.of_delivery(delivery).map(|endpoint| &**endpoint)
     }
@@ -173,6 +181,7 @@ impl Settings {
         let portal = |config: &Config| config.portal.as_ref().map(|portal| portal.listen);
         let changes = [
             ("[broker]", new.broker != old.broker),
+            ("[cluster]", new.cluster != old.cluster),
             ("audit.path", new.audit.path != old.audit.path),
             ("admin.listen", listen(new) != listen(old)),
             ("portal.listen", portal(new) != portal(old)),

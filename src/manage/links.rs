@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::manager::{Manager, Result};
 use crate::endpoint::DefinedIn;
 use crate::error::Refusal;
-use crate::registry::{Link, Right};
+use crate::registry::{Link, Registry, Right};
 use crate::time::{UnixMillis, parse_span};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(366 * 24 * 3600);
@@ -70,7 +70,9 @@ impl Manager {
     /// Returns how many there were.
     pub async fn revoke_links(&self, name: &str) -> Result<usize> {
         let endpoint = self.endpoint(name)?;
-        self.refuse_if_prefix_is_taken().await?;
-        self.with_existing_registry(move |registry| registry.revoke_links(&endpoint.name)).await
+        let epoch = self.begin_change().await?;
+        let revoke = move |registry: &Registry| registry.revoke_links(&endpoint.name);
+        let revoked = self.with_existing_registry(revoke).await?;
+        self.finish_change(epoch).await.map(|()| revoked)
     }
 }

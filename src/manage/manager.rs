@@ -7,9 +7,10 @@ use tokio::runtime::Handle;
 
 use super::SharedRegistry;
 use super::control::{self, Request};
+use super::in_cluster::{self, may_not_be_saved, nothing_was_changed};
 use crate::config::Config;
 use crate::endpoint::Endpoint;
-use crate::engine::{CurrentSettings, Rival, Settings, add_registry};
+use crate::engine::{CurrentSettings, Engine, Settings, add_registry};
 use crate::error::{Problem, Refusal};
 use crate::registry::{Author, Registry};
 use crate::store::{self, Log, Reader, ReaderPool};
@@ -21,10 +22,9 @@ pub struct Manager {
     pub(super) author: Author,
     pub(super) readers: ReaderPool,
     process: Process,
-    /// `None` in a command.
-    pub rival: Option<Rival>,
+    /// A command's own.
     log: Arc<OnceLock<Log>>,
-    /// Actions run here, so that they end even if their caller hangs up.
+    /// Actions run here or in the engine, so that they end even if their caller hangs up.
     runtime: Handle,
 }
 
@@ -40,24 +40,37 @@ pub fn no_such_delivery() -> Refusal {
 }
 
 impl Manager {
-    pub fn in_daemon(registry: SharedRegistry, log: Log, readers: ReaderPool) -> Self {
-        let process = Process::Daemon(registry);
-        let log = Arc::new(log.into());
-        Self { author: Author::Api, readers, process, rival: None, log, runtime: Handle::current() }
+    pub fn in_daemon(registry: SharedRegistry, readers: ReaderPool) -> Self {
+        Self::new(Author::Api, Process::Daemon(registry), readers)
     }
 
     /// `config` is that of the files alone.
     pub fn in_command(config: Config, warn: fn(String)) -> Self {
         let readers = ReaderPool::new(&config.audit.path, 1);
-        let process = Process::Command { config: config.into(), warn };
-        let log = Arc::default();
-        Self {
-            author: Author::Command,
-            readers,
-            process,
-            rival: None,
-            log,
-            runtime: Handle::current(),
+        Self::new(Author::Command, Process::Command { config: config.into(), warn }, readers)
+    }
+
+    fn new(author: Author, process: Process, readers: ReaderPool) -> Self {
+        Self { author, readers, process, log: Arc::default(), runtime: Handle::current() }
+    }
+
+    /// For the simulation, which has no engine.
+    #[cfg(test)]
+    pub fn with_log(self, log: Log) -> Self {
+        Self { log: Arc::new(log.into()), ..self }
+    }
+
+    fn engine(&self) -> Option<Arc<Engine>> {
+        match &self.process {
+            Process::Daemon(registry) => registry.role.engine(),
+            Process::Command { .. } => None,
+        }
+    }
+
+    pub fn refuse_on_standby(&self) -> Result<()> {
+        match &self.process {
+            Process::Daemon(registry) => registry.role.refuse_on_standby(),
+            Process::Command { .. } => Ok(()),
         }
     }
 
@@ -99,20 +112,23 @@ impl Manager {
         &self,
         work: impl FnOnce(Log) -> F,
     ) -> Result<T> {
-        self.refuse_if_prefix_is_taken().await?;
-        let log = match self.log.get() {
-            Some(log) => log.clone(),
-            None => {
+        let epoch = self.begin_change().await?;
+        let log = match (self.engine(), self.log.get()) {
+            (Some(engine), _) => engine.log.clone(),
+            (None, Some(log)) => log.clone(),
+            (None, None) => {
+                self.refuse_on_standby()?;
                 let opened = Log::open(&self.readers.path).map_err(Refusal::unavailable)?;
                 self.log.get_or_init(|| opened).clone()
             }
         };
         let work = work(log.clone());
-        self.run(async move {
+        let written = self.run(async move {
             let result = log.fault.or_fail(work).await.map_err(Refusal::unavailable)?;
             log.fault.or_fail(log.flush()).await.map(|()| result).map_err(Refusal::unavailable)
-        })
-        .await
+        });
+        let result = written.await?;
+        self.finish_change(epoch).await.map(|()| result)
     }
 
     /// With no registry yet, the result is the default one.
@@ -135,7 +151,7 @@ impl Manager {
         &self,
         work: impl FnOnce(&mut Registry, &Config) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.refuse_if_prefix_is_taken().await?;
+        let epoch = self.begin_change().await?;
         let (config, warn) = match self.process.clone() {
             Process::Daemon(registry) => {
                 return self.run(async move { registry.write(work).await }).await;
@@ -145,6 +161,7 @@ impl Manager {
         let mut registry = Registry::create(&config.registry)?;
         let before = registry.revision()?;
         let result = work(&mut registry, &config)?;
+        self.finish_change(epoch).await?;
         if registry.revision().ok() != Some(before)
             && let Some(Err(problem)) =
                 control::ask::<()>(&config.audit.path, Request::Refresh).await
@@ -154,16 +171,57 @@ impl Manager {
         Ok(result)
     }
 
-    pub(super) async fn refuse_if_prefix_is_taken(&self) -> Result<()> {
-        let Some(rival) = &self.rival else { return Ok(()) };
-        rival.refuse_changes().await.map_err(Refusal::unavailable)
+    /// Refuses a change that could reach no delivery. In a cluster, it returns the epoch's id.
+    pub(super) async fn begin_change(&self) -> Result<Option<String>> {
+        if let Some(engine) = self.engine().filter(|engine| engine.log.copying().is_none()) {
+            engine.readiness.session.rival.refuse_changes().await.map_err(Refusal::unavailable)?;
+        }
+        self.wait_until_copied().await.map_err(nothing_was_changed)
+    }
+
+    /// A later epoch may have dropped the change, so it must be the same.
+    pub(super) async fn finish_change(&self, epoch: Option<String>) -> Result<()> {
+        if epoch.is_none() {
+            return Ok(());
+        }
+        match self.wait_until_copied().await {
+            Ok(current) if current == epoch => Ok(()),
+            Ok(_) => Err(may_not_be_saved(Problem::new("the leader has changed", ""))),
+            Err(refusal) => Err(may_not_be_saved(refusal.into())),
+        }
+    }
+
+    pub(super) async fn wait_until_copied(&self) -> Result<Option<String>> {
+        let config = match &self.process {
+            Process::Daemon(registry) => return registry.role.wait_until_copied().await,
+            Process::Command { config, .. } => config,
+        };
+        let log = &config.audit.path;
+        if config.cluster.is_none() && !store::is_in_cluster(log) {
+            return Ok(None);
+        }
+        match control::ask(log, Request::WaitUntilCopied).await {
+            Some(answer) => answer.map_err(Refusal::unavailable),
+            None if config.cluster.is_some() => Err(in_cluster::daemon_is_down(config).await),
+            None => Err(Refusal::unavailable(Problem::new(
+                format!(
+                    "the audit log {} belongs to a cluster, and the config has none",
+                    log.display()
+                ),
+                "put [cluster] back, or start the daemon without it to leave the cluster",
+            ))),
+        }
     }
 
     async fn run<T: Send + 'static>(
         &self,
         action: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        let stopping = |_| Refusal::unavailable(Problem::new("hookhop is stopping", "try again"));
-        self.runtime.spawn(action).await.map_err(stopping)?
+        let runtime = self.engine().map_or(self.runtime.clone(), |engine| engine.runtime.clone());
+        let cut_short = |_| {
+            let what = "hookhop has stopped, or has stopped leading";
+            Refusal::unavailable(Problem::new(what, "try again"))
+        };
+        runtime.spawn(action).await.map_err(cut_short)?
     }
 }

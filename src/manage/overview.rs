@@ -11,6 +11,7 @@ use strum::VariantArray;
 use tokio::time::timeout;
 
 use crate::broker::{Connection, QueueLayout};
+use crate::cluster::StandbyView;
 use crate::config::Config;
 use crate::delivery::diagnosis::{Code, Evidence, classify};
 use crate::delivery::{AttemptDetail, Status};
@@ -47,12 +48,31 @@ pub struct DaemonView {
     /// `None` if the daemon was not asked.
     pub ready: Option<bool>,
     pub dry_run: bool,
-    /// Why it is not ready.
+    /// Why it is not ready, or on a standby, why it could not take over.
     pub obstacles: Vec<String>,
     /// Why the last reload failed, or why the config cannot be read.
     pub config_error: Option<String>,
     /// What may lose events, though the daemon works.
     pub warnings: Vec<String>,
+    #[serde(flatten)]
+    pub cluster: ClusterView,
+}
+
+/// Empty with no cluster.
+#[derive(Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct ClusterView {
+    /// `None` also if the daemon is not running.
+    pub role: Option<ClusterRole>,
+    pub leader: Option<String>,
+    #[serde(default)]
+    pub standbys: Vec<StandbyView>,
+}
+
+named_enum! {
+    pub enum ClusterRole {
+        Leader,
+        Standby,
+    }
 }
 
 /// The endpoints that have one diagnosis.
@@ -93,6 +113,19 @@ named_enum! {
         Healthy,
         /// Has had no request yet.
         Idle,
+    }
+}
+
+impl std::fmt::Display for ClusterView {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.leader {
+            Some(leader) => write!(f, "{leader} leads")?,
+            None => f.write_str("no leader")?,
+        }
+        for StandbyView { name, lag_seconds } in &self.standbys {
+            write!(f, "; {name} is a standby, {lag_seconds} s behind")?;
+        }
+        if self.standbys.is_empty() { f.write_str("; no standby") } else { Ok(()) }
     }
 }
 

@@ -121,7 +121,7 @@ impl Owner {
         self.spend(OwnerAction::Test, 1)?;
         let tested = self.manager.test(&self.link.endpoint.name).await;
         tested.map_err(|refusal| match refusal.kind {
-            RefusalKind::Unavailable => refusal,
+            RefusalKind::Unavailable | RefusalKind::Standby => refusal,
             _ => Refusal::conflict("there is no usable URL or secret to test", "set both first"),
         })
     }

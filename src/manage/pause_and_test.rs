@@ -8,7 +8,7 @@ use crate::engine::intake::routing::new_event_id;
 use crate::engine::record::{self, EngineTransaction};
 use crate::engine::send::attempt;
 use crate::error::Refusal;
-use crate::store::{DeliveryHistory, Transaction, WritePriority};
+use crate::store::{DeliveryHistory, Held, Log, Transaction, WritePriority};
 use crate::time::UnixMillis;
 use crate::transport::Reuse;
 
@@ -32,6 +32,7 @@ impl Manager {
         let endpoint = self.endpoint(name)?;
         let write = move |tx: &mut Transaction<'_>| {
             tx.assign_name(&endpoint)?;
+            tx.copy_before_sending(Held::AllDeliveries);
             match change {
                 PauseChange::Pause => tx.pause(&endpoint.name, PauseCause::Operator),
                 PauseChange::Resume => tx.resume(&endpoint.name),
@@ -59,14 +60,20 @@ impl Manager {
         let event = endpoint.protocol.test_event(server_id, new_event_id(), UnixMillis::now());
         let delivery = Delivery::routed(endpoint.name.clone(), Arc::new(event));
         let id = delivery.id.to_string();
-        let send = |log| async move {
+        let manager = self.clone();
+        let send = |log: Log| async move {
             let begin = move |tx: &mut EngineTransaction<'_, '_>| tx.begin_test(&delivery);
             let (begun, _) =
                 record::commit(&log, settings.clone(), WritePriority::Normal, begin).await;
+            // The test's id is one that we made, so a cluster must have it first.
+            let is_copied = manager.wait_until_copied().await.is_ok();
             let mut request = String::new();
             let shown = Some(&mut request);
-            let attempt =
-                attempt::make(&begun.settings, &begun.row.delivery, Reuse::Never, shown).await;
+            let attempt = if is_copied {
+                attempt::make(&begun.settings, &begun.row.delivery, Reuse::Never, shown).await
+            } else {
+                attempt::not_made("hookhop could not write to PostgreSQL, and sent nothing")
+            };
             let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&begun, &attempt);
             record::commit(&log, settings, WritePriority::Normal, settle).await;
             request

@@ -10,12 +10,17 @@ use crate::error::{Problem, Refusal, RefusalKind};
 pub struct ApiError {
     status: StatusCode,
     retry_after_seconds: Option<u64>,
+    /// Its words name no file and no setting.
+    is_for_anyone: bool,
     body: Box<ErrorBody>,
 }
 
 /// An error's real words, attached to its response. The portal logs them, and shows plainer ones.
 #[derive(Clone)]
-pub struct Cause(pub String);
+pub struct Cause {
+    pub words: String,
+    pub is_for_anyone: bool,
+}
 
 pub type ApiResult<T> = Result<Json<T>, ApiError>;
 
@@ -34,8 +39,8 @@ pub struct ErrorBody {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let retry_after = self.retry_after_seconds.map(|seconds| [(header::RETRY_AFTER, seconds)]);
-        (self.status, retry_after, Extension(Cause(self.body.error.clone())), Json(self.body))
-            .into_response()
+        let cause = Cause { words: self.body.error.clone(), is_for_anyone: self.is_for_anyone };
+        (self.status, retry_after, Extension(cause), Json(self.body)).into_response()
     }
 }
 
@@ -44,6 +49,7 @@ impl ApiError {
         Self {
             status,
             retry_after_seconds: None,
+            is_for_anyone: false,
             body: Box::new(ErrorBody {
                 error: problem.what,
                 hint: problem.hint,
@@ -66,9 +72,10 @@ impl From<Refusal> for ApiError {
             RefusalKind::TooMany { .. } => StatusCode::TOO_MANY_REQUESTS,
             RefusalKind::NotFound => StatusCode::NOT_FOUND,
             RefusalKind::Conflict => StatusCode::CONFLICT,
-            RefusalKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            RefusalKind::Unavailable | RefusalKind::Standby => StatusCode::SERVICE_UNAVAILABLE,
         };
         let mut error = Self::new(status, *refusal.problem);
+        error.is_for_anyone = refusal.kind == RefusalKind::Standby;
         error.body.endpoint = refusal.endpoint;
         if let RefusalKind::TooMany { wait_seconds } = refusal.kind {
             error.retry_after_seconds = Some(wait_seconds);

@@ -4,6 +4,7 @@
 pub mod admin;
 mod assets;
 mod error;
+mod leader_only;
 mod listing;
 pub mod portal;
 mod request;

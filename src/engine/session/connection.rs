@@ -17,10 +17,10 @@ use crate::store::Log;
 
 pub struct Session {
     /// The broker and the prefix that the daemon started with. A reload does not change them.
-    nodes: BrokerNodes,
-    prefix: Arc<str>,
+    pub nodes: BrokerNodes,
+    pub(super) prefix: Arc<str>,
     settings: CurrentSettings,
-    connection: watch::Sender<Option<Arc<Connection>>>,
+    pub(super) connection: watch::Sender<Option<Arc<Connection>>>,
     pub lease: Lease,
     pub rival: Rival,
     pub fault: Fault,
@@ -57,7 +57,7 @@ impl Session {
         QueueLayout { prefix: self.prefix.clone(), wait_delays }
     }
 
-    /// The connection, while it is up and holds the prefix.
+    /// The connection, while it is up and holds the prefix. A standby's holds none.
     pub fn connection(&self) -> Option<Arc<Connection>> {
         self.connection.borrow().clone()
     }
@@ -74,15 +74,24 @@ impl Session {
         }
     }
 
-    /// Returns only when the prefix cannot be ours.
-    pub async fn stay_connected(&self, log: Log, shutdown: &Shutdown) -> Problem {
+    /// Returns only when the prefix cannot be ours. A new leader has taken it already.
+    pub async fn stay_connected(
+        &self,
+        log: Log,
+        shutdown: &Shutdown,
+        mut taken: Option<PrefixLock>,
+    ) -> Problem {
         let mut backoff = Backoff::default();
-        let mut history =
-            PrefixHistory { has_held_it: false, generation: Generation::new(log, &self.prefix) };
+        let generation = Generation::new(log, &self.prefix);
+        let mut history = PrefixHistory { has_held_it: taken.is_some(), generation };
         loop {
             let since = Instant::now();
-            let problem = match self.nodes.connect("consumer").await {
-                Ok(connection) => match self.use_once(connection, &mut history).await {
+            let lock = match taken.take() {
+                Some(lock) => Ok(lock),
+                None => self.connect().await.map(|it| PrefixLock::new(it, self.prefix.clone())),
+            };
+            let problem = match lock {
+                Ok(lock) => match self.use_once(lock, &mut history).await {
                     SessionEnd::Lost(problem) => problem,
                     SessionEnd::Refused(problem) => return problem,
                 },
@@ -97,12 +106,23 @@ impl Session {
         }
     }
 
-    async fn use_once(&self, connection: Connection, history: &mut PrefixHistory) -> SessionEnd {
-        let connection = Arc::new(connection);
+    /// Gives up the prefix, and with it every message that is not acked.
+    pub async fn disconnect(&self) {
+        self.lease.give_up();
+        if let Some(connection) = self.connection.send_replace(None) {
+            connection.close().await;
+        }
+    }
+
+    pub(super) async fn connect(&self) -> Result<Arc<Connection>, Problem> {
+        self.nodes.connect("consumer").await.map(Arc::new)
+    }
+
+    async fn use_once(&self, mut lock: PrefixLock, history: &mut PrefixHistory) -> SessionEnd {
+        let connection = lock.connection.clone();
         if self.settings.get().config.dry_run {
             return SessionEnd::Lost(self.serve_dry_run(connection).await);
         }
-        let mut lock = PrefixLock::new(&connection, &self.prefix);
         let end = match self.take_prefix(&mut lock, history).await {
             Ok(()) => {
                 history.has_held_it = true;
@@ -131,7 +151,7 @@ impl Session {
     /// found dead, so it is waited for.
     async fn take_prefix(
         &self,
-        lock: &mut PrefixLock<'_>,
+        lock: &mut PrefixLock,
         history: &mut PrefixHistory,
     ) -> Result<(), SessionEnd> {
         let action = format!("take the prefix {:?}", self.prefix);
@@ -160,7 +180,7 @@ impl Session {
     async fn serve(
         &self,
         connection: &Arc<Connection>,
-        lock: &mut PrefixLock<'_>,
+        lock: &mut PrefixLock,
         generation: &mut Generation,
     ) -> SessionEnd {
         let error = tokio::select! {

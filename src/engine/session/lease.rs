@@ -7,29 +7,43 @@ use tokio::time::{Instant, sleep};
 
 use super::generation::Generation;
 use crate::broker::{Error, PrefixLock};
+use crate::store::Copying;
 
 /// Expires unless it is renewed, so a daemon that was frozen or cut off stops sending by itself.
 #[derive(Clone)]
 pub struct Lease {
     span: Duration,
     valid_until: watch::Sender<Instant>,
+    /// In a cluster, PostgreSQL must have confirmed our epoch too.
+    copying: Option<Copying>,
 }
 
 impl Lease {
     pub fn new(span: Duration) -> Self {
-        Self { span, valid_until: watch::Sender::new(Instant::now()) }
+        Self { span, valid_until: watch::Sender::new(Instant::now()), copying: None }
+    }
+
+    pub fn with_copying(&self, copying: Option<&Copying>) -> Self {
+        Self { copying: copying.cloned(), ..self.clone() }
     }
 
     #[cfg(test)]
     pub fn extend(&self) {
-        self.valid_until.send_replace(Instant::now() + self.span);
+        self.count_from(Instant::now());
     }
 
     pub fn is_held(&self) -> bool {
+        self.holds_prefix() && self.copying.as_ref().is_none_or(Copying::allows_requests)
+    }
+
+    pub fn holds_prefix(&self) -> bool {
         Instant::now() < *self.valid_until.borrow()
     }
 
     pub async fn held(&self) {
+        if let Some(copying) = &self.copying {
+            copying.wait_until_requests_are_allowed().await;
+        }
         let _ = self.valid_until.subscribe().wait_for(|until| Instant::now() < *until).await;
     }
 
@@ -38,11 +52,7 @@ impl Lease {
     }
 
     /// Renews the lease for as long as `lock` is ours, and says why it no longer is.
-    pub(super) async fn keep(
-        &self,
-        lock: &mut PrefixLock<'_>,
-        generation: &mut Generation,
-    ) -> Error {
+    pub(super) async fn keep(&self, lock: &mut PrefixLock, generation: &mut Generation) -> Error {
         loop {
             if let Err(error) = self.renew(lock, generation).await {
                 return error;
@@ -51,21 +61,41 @@ impl Lease {
         }
     }
 
+    /// As [`Self::keep`], for a daemon whose log is not open yet. It cannot take the lock again.
+    pub async fn keep_without_log(&self, lock: &mut PrefixLock) -> Error {
+        loop {
+            sleep(self.span / 4).await;
+            let asked_at = Instant::now();
+            match lock.renew().await {
+                Ok(()) if self.holds_prefix() => self.count_from(asked_at),
+                Ok(()) => return Error::Locked,
+                Err(error) => return error,
+            }
+        }
+    }
+
     /// Takes the lock if the lease has run out, since another daemon may have it by now.
     pub(super) async fn renew(
         &self,
-        lock: &mut PrefixLock<'_>,
+        lock: &mut PrefixLock,
         generation: &mut Generation,
     ) -> Result<(), Error> {
         let mut asked_at = Instant::now();
-        if self.is_held() {
+        if self.holds_prefix() {
             lock.renew().await?;
         }
-        if !self.is_held() {
+        let has_run_out = !self.holds_prefix();
+        if has_run_out {
             asked_at = lock.take().await?;
+        }
+        if has_run_out || !generation.is_claimed() {
             generation.claim(lock).await?;
         }
-        self.valid_until.send_replace(asked_at + self.span);
+        self.count_from(asked_at);
         Ok(())
+    }
+
+    pub(super) fn count_from(&self, time: Instant) {
+        self.valid_until.send_replace(time + self.span);
     }
 }

@@ -6,3 +6,4 @@ mod generation;
 pub mod lease;
 pub mod readiness;
 pub mod rival;
+mod standby;

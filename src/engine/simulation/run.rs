@@ -16,7 +16,7 @@ use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
 use crate::config::{Config, Secrets, endpoint_from_json};
 use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::routing::QueueRole;
-use crate::engine::{CurrentSettings, DeliveryParts, Lease, Pipeline, Settings, Shutdown};
+use crate::engine::{CurrentSettings, DeliveryParts, Lease, Metrics, Pipeline, Settings, Shutdown};
 use crate::event::{MessageOrigin, RawMessage};
 use crate::manage::replay::ReplayChoice;
 use crate::manage::{Manager, SharedRegistry};
@@ -106,6 +106,7 @@ async fn live(path: &Path, script: &mut Script) -> Ending {
         Publisher::model(world::take_copy),
         Box::new(ModelReceivers),
         lease.clone(),
+        Metrics::new(),
         Shutdown::default(),
     );
     maintenance.start().await;
@@ -232,8 +233,9 @@ async fn play(
             let rows = with(|world| world.invariants.log.as_ref().unwrap().given_up());
             with(|world| rows.iter().for_each(|row| world.invariants.replayed(&row.delivery)));
             let choose = |id| ReplayChoice { id, seen_as: Status::Exhausted, stage: None };
-            let registry = SharedRegistry::new(current.clone());
-            let manager = Manager::in_daemon(registry, log.clone(), ReaderPool::new(path, 1));
+            let registry = SharedRegistry::new(current.clone(), Default::default());
+            let manager =
+                Manager::in_daemon(registry, ReaderPool::new(path, 1)).with_log(log.clone());
             manager.replay(rows.iter().map(|row| choose(row.delivery.id)).collect()).await.unwrap();
         }
     }

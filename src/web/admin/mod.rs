@@ -21,7 +21,7 @@ pub use state::AdminState;
 
 use super::assets::{self, Asset};
 use super::error::{self, ApiError};
-use super::server;
+use super::{leader_only, server};
 use crate::error::Problem;
 
 const MAX_CONNECTIONS: usize = 128;
@@ -77,6 +77,10 @@ fn router(admin: AdminState) -> Router {
             )
         })
         .layer(Extension(Arc::new(schema::document(&described))))
+        .layer(middleware::from_fn_with_state(
+            admin.manager.clone(),
+            leader_only::refuse_on_standby,
+        ))
         .layer(middleware::map_response(error::as_json))
         .layer(middleware::from_fn_with_state(admin.clone(), access::guard))
         .with_state(admin)

@@ -27,7 +27,7 @@ pub async fn health() -> &'static str {
 /// Whether it consumes every queue with no fault.
 #[utoipa::path(get, path = "/readyz", responses((status = 200, body = String), (status = 503, body = String)))]
 pub async fn readiness(State(admin): State<AdminState>) -> (StatusCode, String) {
-    match admin.monitor.readiness.not_ready_reasons().as_slice() {
+    match admin.monitor.not_ready_reasons().as_slice() {
         [] => (StatusCode::OK, "ready\n".into()),
         reasons => (StatusCode::SERVICE_UNAVAILABLE, reasons.join("\n") + "\n"),
     }
@@ -99,7 +99,7 @@ pub async fn status(State(admin): State<AdminState>) -> ApiResult<DaemonStatus> 
     let summary = admin.monitor.overview().await.map_err(Refusal::unavailable)?.summary;
     Ok(Json(DaemonStatus {
         version: env!("CARGO_PKG_VERSION"),
-        prefix: admin.monitor.readiness.session.layout().prefix.to_string(),
+        prefix: admin.monitor.session.layout().prefix.to_string(),
         has_portal: admin.portal.is_some(),
         summary,
     }))

@@ -58,8 +58,10 @@ pub async fn hide_own_faults(response: Response) -> Response {
     if !response.status().is_server_error() {
         return response;
     }
-    if let Some(Cause(cause)) = response.extensions().get() {
-        tracing::warn!("the portal could not answer: {cause}");
+    match response.extensions().get::<Cause>() {
+        Some(cause) if cause.is_for_anyone => return response,
+        Some(cause) => tracing::warn!("the portal could not answer: {}", cause.words),
+        None => {}
     }
     let problem = Problem::new("this is not available right now", "try again in a minute");
     ApiError::new(StatusCode::SERVICE_UNAVAILABLE, problem).into_response()

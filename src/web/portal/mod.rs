@@ -15,7 +15,7 @@ use axum::{Router, middleware};
 
 use super::assets::{self, Asset};
 use super::error::{self, ApiError};
-use super::server;
+use super::{leader_only, server};
 use crate::error::Problem;
 use crate::manage::owner::Owners;
 
@@ -57,6 +57,7 @@ pub async fn start(address: SocketAddr, owners: Arc<Owners>) -> Result<SocketAdd
 }
 
 fn router(owners: Arc<Owners>) -> Router {
+    let manager = owners.manager.clone();
     let portal = access::PortalState::new(owners);
     let api = Router::new()
         .route("/api/endpoint", get(routes::endpoint).patch(routes::edit))
@@ -75,6 +76,7 @@ fn router(owners: Arc<Owners>) -> Router {
                 Problem::usage("there is no such page", "use the link that the site gave you"),
             )
         })
+        .layer(middleware::from_fn_with_state(manager, leader_only::refuse_on_standby))
         .layer(middleware::map_response(access::hide_own_faults))
         .layer(middleware::map_response(error::as_json))
         .layer(middleware::map_response_with_state(portal.clone(), access::add_security_headers))

@@ -18,8 +18,8 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Monitor, SharedRegistry};
 use crate::error::Problem;
+use crate::manage::{Monitor, SharedRegistry};
 use crate::store;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -38,6 +38,8 @@ pub enum Request {
     Reload,
     /// A command has changed the registry.
     Refresh,
+    /// Before and after a command's change, in a cluster.
+    WaitUntilCopied,
 }
 
 impl Request {
@@ -80,14 +82,15 @@ async fn exchange<T: DeserializeOwned>(
     Ok(serde_json::from_slice(&answer)?)
 }
 
-/// To be called once the log is ours.
-pub fn listen(log: &Path, monitor: Arc<Monitor>, registry: SharedRegistry) -> io::Result<()> {
+/// To be called once the log is ours. Returns the note that it has left beside the log.
+pub fn listen(log: &Path, monitor: Arc<Monitor>, registry: SharedRegistry) -> io::Result<String> {
     let name = format!("hookhop-{}", uuid::Uuid::new_v4().simple());
     let key: Arc<str> = uuid::Uuid::new_v4().simple().to_string().into();
     let listener = net::UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
     listener.set_nonblocking(true)?;
     let listener = UnixListener::from_std(listener)?;
-    store::leave_daemon_note(log, &format!("{name} {key}"))?;
+    let note = format!("{name} {key}");
+    store::leave_daemon_note(log, &note)?;
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     tokio::spawn(async move {
         while let Ok(place) = places.clone().acquire_owned().await {
@@ -99,7 +102,7 @@ pub fn listen(log: &Path, monitor: Arc<Monitor>, registry: SharedRegistry) -> io
             tokio::spawn(async move { (serving.await, place) });
         }
     });
-    Ok(())
+    Ok(note)
 }
 
 async fn serve(
@@ -128,6 +131,9 @@ async fn serve(
             "use sudo",
         ))),
         Request::Refresh => serde_json::to_vec(&registry.refresh().await.map_err(Problem::from)),
+        Request::WaitUntilCopied => {
+            serde_json::to_vec(&monitor.role.wait_until_copied().await.map_err(Problem::from))
+        }
         Request::Reload => serde_json::to_vec(&monitor.reloader.reload().await),
     };
     timeout(ANSWER_TIMEOUT, stream.write_all(&answer?)).await?

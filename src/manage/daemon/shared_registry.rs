@@ -8,9 +8,10 @@ use crate::config::Config;
 use crate::delivery::endpoint_events;
 use crate::engine::intake::routing;
 use crate::engine::record::{self, EngineTransaction};
-use crate::engine::{CurrentSettings, Settings};
-use crate::error::Refusal;
+use crate::engine::{CurrentSettings, Role, Settings};
+use crate::error::{Problem, Refusal};
 use crate::fault::Fault;
+use crate::manage::in_cluster::may_not_be_saved;
 use crate::mutex::locked;
 use crate::registry::{Registry, Revision, lost_file, rescue};
 use crate::store::{self, Log, WritePriority};
@@ -20,7 +21,8 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct SharedRegistry {
-    pub(super) settings: CurrentSettings,
+    pub(in crate::manage) settings: CurrentSettings,
+    pub(in crate::manage) role: Role,
     open: Arc<Mutex<Option<Opened>>>,
     /// Raised while the file is not the one that the endpoints in memory came from.
     pub lost_file: Fault,
@@ -38,15 +40,16 @@ enum IfMissing {
 }
 
 impl SharedRegistry {
-    pub fn new(settings: CurrentSettings) -> Self {
+    pub fn new(settings: CurrentSettings, role: Role) -> Self {
         Self {
             settings,
+            role,
             open: Arc::default(),
             lost_file: Fault::new("the registry's file is back"),
         }
     }
 
-    pub(super) async fn write<T: Send + 'static>(
+    pub(in crate::manage) async fn write<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Registry, &Config) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
@@ -54,7 +57,7 @@ impl SharedRegistry {
         Ok(done.expect("the registry was created"))
     }
 
-    pub(super) async fn if_exists<T: Default + Send + 'static>(
+    pub(in crate::manage) async fn if_exists<T: Default + Send + 'static>(
         &self,
         work: impl FnOnce(&Registry) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
@@ -66,7 +69,18 @@ impl SharedRegistry {
         self.if_exists(|_| Ok(())).await
     }
 
-    /// All of it runs on another thread, so a caller that hangs up cannot stop it halfway.
+    /// For a cluster's registry whose file is new, or has lost revisions that it had.
+    pub async fn load_anew(&self) -> Result<(), Problem> {
+        let _turn = self.settings.turn_to_change().await;
+        let this = self.clone();
+        store::blocking(move || {
+            *locked(&this.open) = None;
+            this.settings.get().renewed().map(|settings| this.settings.replace(settings))
+        })
+        .await
+    }
+
+    /// In a cluster, a change is in force only once it is copied. `write` fails if it cannot be.
     async fn with<T: Send + 'static>(
         &self,
         if_missing: IfMissing,
@@ -74,8 +88,7 @@ impl SharedRegistry {
     ) -> Result<Option<T>, Refusal> {
         let turn = self.settings.turn_to_change().await;
         let this = self.clone();
-        store::blocking(move || {
-            let _turn = turn;
+        let done = store::blocking(move || -> Result<_, Refusal> {
             let settings = this.settings.get();
             let table = &settings.config.registry;
             let mut open = locked(&this.open);
@@ -91,12 +104,21 @@ impl SharedRegistry {
             }
             let Some(Opened { registry, .. }) = open.as_mut() else { return Ok(None) };
             let result = work(registry, &settings.config)?;
-            if registry.revision()? != settings.revision {
-                this.settings.replace(settings.updated(registry)?);
-            }
-            Ok(Some(result))
-        })
-        .await
+            let has_changed = registry.revision()? != settings.revision;
+            let updated = if has_changed { Some(settings.updated(registry)?) } else { None };
+            Ok(Some((result, updated, turn)))
+        });
+        let Some((result, updated, _turn)) = done.await? else { return Ok(None) };
+        let is_write = if_missing == IfMissing::Create;
+        if (is_write || (updated.is_some() && self.role.copying().is_some()))
+            && let Err(refusal) = self.role.wait_until_copied().await
+        {
+            return if is_write { Err(may_not_be_saved(refusal.into())) } else { Ok(Some(result)) };
+        }
+        if let Some(updated) = updated {
+            self.settings.replace(updated);
+        }
+        Ok(Some(result))
     }
 
     fn check_file(&self, opened: Option<&Opened>, settings: &Settings) -> Result<(), Refusal> {
@@ -108,7 +130,8 @@ impl SharedRegistry {
                 has_content || settings.revision == Revision::default()
             }
         };
-        if is_whole {
+        // A cluster fills a lost file from PostgreSQL.
+        if is_whole || self.role.cluster.is_some() {
             if self.lost_file.problem().is_some() {
                 rescue::discard_saved_endpoints(path);
                 self.lost_file.clear();

@@ -1,20 +1,19 @@
 //! Reads the config again, and remembers what went wrong until a reload succeeds.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use serde::{Deserialize, Serialize};
 
-use super::SharedRegistry;
 use crate::config::{Config, Secrets};
-use crate::engine::{Consumers, CurrentSettings, Settings, StartOrReload};
+use crate::engine::{CurrentSettings, Settings, StartOrReload};
 use crate::error::Problem;
+use crate::manage::SharedRegistry;
 use crate::mutex::locked;
 use crate::store;
 
 pub struct Reloader {
     settings: CurrentSettings,
     registry: SharedRegistry,
-    consumers: Arc<Consumers>,
     last: Mutex<Option<Result<Reloaded, Problem>>>,
 }
 
@@ -30,8 +29,8 @@ pub struct Reloaded {
 }
 
 impl Reloader {
-    pub fn new(registry: SharedRegistry, consumers: Arc<Consumers>) -> Self {
-        Self { settings: registry.settings.clone(), registry, consumers, last: Mutex::default() }
+    pub fn new(registry: SharedRegistry) -> Self {
+        Self { settings: registry.settings.clone(), registry, last: Mutex::default() }
     }
 
     /// The new config is in force when this returns. A bad one changes nothing.
@@ -41,6 +40,7 @@ impl Reloader {
         let lost_registry = self.registry.lost_file.problem();
         let _turn = self.settings.turn_to_change().await;
         let old = self.settings.get();
+        let old_revision = old.revision;
         let load = move || {
             lost_registry.map_or(Ok(()), Err)?;
             let mut config = Config {
@@ -55,14 +55,24 @@ impl Reloader {
             reloaded.warnings.extend(has_moved_registry.then(|| needs_restart("registry.path")));
             Ok((reloaded, new))
         };
-        let outcome = store::blocking(load).await.map(|(reloaded, new)| {
+        let mut loaded = store::blocking(load).await;
+        if let Some(copying) = self.registry.role.copying()
+            && loaded.as_ref().is_ok_and(|(_, new)| new.revision != old_revision)
+        {
+            // It has read a change that is not in force yet.
+            loaded = copying.wait_or_fail().await.and(loaded);
+        }
+        let outcome = loaded.map(|(reloaded, new)| {
             new.config
                 .warnings
                 .iter()
                 .chain(&reloaded.warnings)
                 .for_each(|it| tracing::warn!("{it}"));
             self.settings.replace(new);
-            self.consumers.start_missing(StartOrReload::Reload);
+            if let Some(engine) = self.registry.role.engine() {
+                let _in_its_runtime = engine.runtime.enter();
+                engine.readiness.consumers.start_missing(StartOrReload::Reload);
+            }
             tracing::info!(endpoints = reloaded.endpoints, "reloaded the config");
             reloaded
         });
