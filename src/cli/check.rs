@@ -4,11 +4,14 @@ use super::args::{CommandResult, ConfigFile};
 use super::config_text;
 use super::output::{count, print_line, print_note, screen_width};
 use crate::broker::{self, BrokerNodes, QueueLayout, SourceFlaw};
+use crate::cluster::{self, ClusterStatus, PostgresHosts, Seen};
 use crate::config::{Config, Secrets};
 use crate::endpoint::DefinedIn;
 use crate::engine::Settings;
 use crate::error::Problem;
+use crate::manage::overview::ClusterView;
 use crate::store::{self, Reader};
+use crate::text::printable;
 use crate::transport::certificate::Role;
 
 /// On a terminal, more than these are only counted.
@@ -17,7 +20,7 @@ const MAX_WARNINGS_SHOWN: usize = 6;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Also try the broker, the queues and the audit log
+    /// Also try the broker, the queues, the audit log and a cluster's PostgreSQL
     #[arg(long)]
     connect: bool,
     /// Print only warnings and errors
@@ -29,6 +32,8 @@ pub struct Args {
 struct Findings {
     quiet: bool,
     warnings: Vec<String>,
+    /// A cluster's leader is a consumer that is meant to be there.
+    has_leader: bool,
 }
 
 impl Findings {
@@ -56,7 +61,12 @@ impl Findings {
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let Settings { config, http, .. } = Settings::new(config.load(Secrets::Read)?)?;
     let nodes = BrokerNodes::new(&config.broker)?;
-    let mut findings = Findings { quiet: args.quiet, warnings: config.warnings.clone() };
+    let cluster = config.cluster.as_ref().map(ClusterStatus::new).transpose()?;
+    if cluster.is_some() {
+        PostgresHosts::new(&config)?;
+    }
+    let mut findings =
+        Findings { quiet: args.quiet, warnings: config.warnings.clone(), has_leader: false };
     if !args.quiet {
         print_config(&config);
     }
@@ -79,6 +89,9 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     if args.connect {
         outcome = async {
             try_log(&config, &findings)?;
+            if let Some(cluster) = &cluster {
+                try_cluster(&config, cluster, &mut findings).await?;
+            }
             try_broker(&config, &nodes, &mut findings).await
         }
         .await;
@@ -124,6 +137,24 @@ fn try_log(config: &Config, findings: &Findings) -> CommandResult<()> {
     Ok(())
 }
 
+async fn try_cluster(
+    config: &Config,
+    own: &ClusterStatus,
+    findings: &mut Findings,
+) -> CommandResult<()> {
+    let Seen { members, address, is_founded } = cluster::look(config, Some(own)).await?;
+    findings.note(format!("ok: connected to PostgreSQL at {address}"));
+    findings.has_leader = members.leader.is_some();
+    findings.note(if is_founded {
+        let view = ClusterView { role: None, leader: members.leader, standbys: members.standbys };
+        format!("ok: the registry's key is the cluster's: {}", printable(&view.to_string()))
+    } else {
+        "ok: this prefix has no cluster yet; its first leader will upload its files".into()
+    });
+    findings.warnings.extend(members.warnings);
+    Ok(())
+}
+
 async fn try_broker(
     config: &Config,
     nodes: &BrokerNodes,
@@ -147,7 +178,9 @@ async fn try_broker(
             findings.note(format!("note: {}", broker::poller_notice(queue)));
             if consumers.is_none() {
                 findings.warnings.push(broker::uncounted_consumers(queue));
-            } else if consumers > Some(store::has_daemon(&config.audit.path).into()) {
+            } else if consumers
+                > Some((store::has_daemon(&config.audit.path) || findings.has_leader).into())
+            {
                 findings.warnings.push(format!("queue {queue:?} has another consumer; hint: unless that is another hookhop, stop the other consumer, or it keeps some or all of the messages"
                 ));
             }

@@ -76,6 +76,13 @@ pub fn print_tables(config: &Config) {
             ("key_file", path(&registry.key_file)),
         ],
     );
+    if let Some(cluster) = &config.cluster {
+        let urls = texts(cluster.hosts.iter().flatten());
+        table(
+            "\n[cluster]",
+            &[("url", urls), ("ca_file", path(&cluster.ca_file)), ("name", json!(cluster.name))],
+        );
+    }
     table("\n[alerts]", &[("failing_after", json!(format_span(config.alerts.failing_after)))]);
     if let Some(portal) = &config.portal {
         table(

@@ -5,7 +5,9 @@ use std::time::Duration;
 use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{count, print_line};
 use crate::config::Secrets;
+use crate::error::Problem;
 use crate::manage::backup::{self, Restored};
+use crate::store;
 use crate::time::{UnixMillis, format_span};
 
 #[derive(clap::Args)]
@@ -21,6 +23,16 @@ pub struct Args {
 
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let log = args.database.path(config)?;
+    let is_in_cluster = match args.database.db {
+        Some(_) => store::is_in_cluster(&log),
+        None => config.load(Secrets::Skip).is_ok_and(|config| config.cluster.is_some()),
+    };
+    if is_in_cluster {
+        return Err(Problem::new(
+            "this machine is in a cluster, which fills its files from PostgreSQL",
+            "to go back to a backup all the same, see \"Starting a cluster over\" in docs/cluster.md; nothing was changed",
+        ));
+    }
     let settings = match &args.registry {
         Some(_) => Some(config.load(Secrets::Skip)?.registry),
         None => None,

@@ -5,9 +5,10 @@ use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{print_note, record};
 use super::status_text::{self, Detail};
 use crate::broker::{BrokerNodes, QueueLayout};
+use crate::cluster;
 use crate::config::{self, Config, Secrets};
 use crate::manage::control::{self, Request};
-use crate::manage::overview::{self, Overview};
+use crate::manage::overview::{self, DaemonView, Overview};
 use crate::store::{self, Reader};
 
 #[derive(clap::Args)]
@@ -46,6 +47,9 @@ async fn from_daemon_or_files(file: &ConfigFile, detail: Detail) -> CommandResul
             }
             let mut overview = from_log(&config.audit.path, Some(&config))?;
             ask_broker(&config, &mut overview).await;
+            if config.cluster.is_some() {
+                ask_cluster(&config, &mut overview.summary.daemon).await;
+            }
             Ok(overview)
         }
         Err(problem) => {
@@ -79,4 +83,15 @@ async fn ask_broker(config: &Config, overview: &mut Overview) {
         overview.summary.daemon.warnings.extend(warnings);
     }
     connection.close().await;
+}
+
+async fn ask_cluster(config: &Config, daemon: &mut DaemonView) {
+    match cluster::look(config, None).await {
+        Ok(seen) => {
+            daemon.cluster.leader = seen.members.leader;
+            daemon.cluster.standbys = seen.members.standbys;
+            daemon.warnings.extend(seen.members.warnings);
+        }
+        Err(problem) => print_note(format!("warning: {problem}")),
+    }
 }

@@ -2,7 +2,9 @@
 
 use super::output::{count, fit, or_dash, screen_width, status};
 use crate::delivery::Status;
-use crate::manage::overview::{DaemonView, EndpointView, Overview, ProblemGroup, Summary};
+use crate::manage::overview::{
+    ClusterRole, DaemonView, EndpointView, Overview, ProblemGroup, Summary,
+};
 use crate::text::printable;
 
 const MAX_PROBLEMS: usize = 8;
@@ -28,6 +30,11 @@ pub fn render(Overview { summary: overview, endpoints }: &Overview, detail: Deta
         overview.daemon.config_error.iter().map(|error| format!("The config is broken: {error}")),
     );
     lines.push(String::new());
+    let cluster = &overview.daemon.cluster;
+    if cluster.role.is_some() || cluster.leader.is_some() || !cluster.standbys.is_empty() {
+        let members = cluster.to_string().replace("; ", &format!("\n{:12}", ""));
+        lines.extend(format!("Cluster     {members}").lines().map(|line| printable(line).into()));
+    }
     lines.extend(summary(overview, detail));
     if !overview.problems.is_empty() {
         let shown = if detail == Detail::Everything { usize::MAX } else { MAX_PROBLEMS };
@@ -57,15 +64,30 @@ pub fn render(Overview { summary: overview, endpoints }: &Overview, detail: Deta
 
 fn headline(daemon: &DaemonView) -> String {
     match daemon {
+        DaemonView { running: false, cluster, .. } if cluster.leader.is_some() => {
+            "This machine's daemon is not running.".into()
+        }
         DaemonView { running: false, .. } => {
             "The daemon is not running. Events wait in their queues.".into()
         }
         DaemonView { ready: None, .. } => "The daemon is running.".into(),
+        DaemonView { cluster, obstacles, .. } if cluster.role == Some(ClusterRole::Standby) => {
+            match obstacles.as_slice() {
+                [] => "The daemon is a standby, and is ready to take over.".into(),
+                all => format!(
+                    "The daemon is a standby, but cannot take over now: {}",
+                    printable(&all.join("; "))
+                ),
+            }
+        }
         DaemonView { ready: Some(false), obstacles, .. } => format!(
             "The daemon is running, but not delivering: {}",
             printable(&obstacles.join("; "))
         ),
         DaemonView { dry_run: true, .. } => "The daemon is in a dry run, and sends nothing.".into(),
+        DaemonView { cluster, .. } if cluster.role.is_some() => {
+            "The daemon is the leader, and is delivering.".into()
+        }
         _ => "The daemon is running and delivering.".into(),
     }
 }
