@@ -11,7 +11,8 @@ import { ApiError, call } from "./http.js";
  * @typedef {{version: string, prefix: string, ready: boolean, dry_run: boolean, has_portal: boolean,
  *   obstacles: string[], config_error: ?string, warnings: string[], problems: ProblemGroup[],
  *   counts: Record<import("./deliveries.js").Status, number>, queues: Queue[],
- *   endpoint_counts: Record<string, number>}} Overview
+ *   endpoint_counts: Record<string, number>, role: ?("leader" | "standby"), leader: ?string,
+ *   standbys: {name: string, lag_seconds: number}[]}} Overview
  * @typedef {"delivered" | "failed" | "exhausted" | "skipped"} Outcome
  * @typedef {{bucket_seconds: number, buckets: ({at: string} & Record<Outcome, number>)[]}} Activity
  */

@@ -69,8 +69,12 @@ function showHealth(tone, word, obstacles) {
 /** @type {(overview: Overview) => void} */
 function showOverview(overview) {
   const broken = overview.config_error ? [`The last reload failed, and the old config is in use: ${overview.config_error}`] : [];
-  const word = overview.dry_run ? "Dry run" : "Live";
-  showHealth(overview.ready ? "ok" : "fail", overview.ready ? word : "Not delivering", [...overview.obstacles, ...broken, ...overview.warnings]);
+  const notes = [...overview.obstacles, ...broken, ...overview.warnings];
+  if (overview.role === "standby") showHealth(overview.obstacles.length ? "fail" : "ok", "Standby", notes);
+  else if (!overview.ready) showHealth("fail", "Not delivering", notes);
+  else if (overview.role === "leader") showHealth("ok", "Leader", notes);
+  else showHealth("ok", overview.dry_run ? "Dry run" : "Live", notes);
+  Object.assign(byId("cluster"), { hidden: !overview.role, textContent: views.cluster(overview) });
   render(byId("tiles"), views.tiles(overview.counts));
   render(byId("problems"), views.problems(overview.problems));
   byId("problems-card").hidden = overview.problems.length === 0;

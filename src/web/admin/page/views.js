@@ -86,3 +86,13 @@ export function queues(all) {
   const rows = all.map(({ name, messages }) => h("tr", {}, ...cells(h("code", {}, name), messages === null ? "unknown" : number(messages))));
   return table("queues", ["Queue", "Messages waiting"], rows, "No queues.");
 }
+
+/** @type {(overview: import("./api.js").Overview) => string} */
+export function cluster({ role, leader, standbys }) {
+  const others = standbys.map(({ name, lag_seconds }) => `${name} is a standby, ${lag_seconds} s behind.`);
+  return [
+    leader ? `${leader} leads.` : "There is no leader.",
+    ...(others.length ? others : ["There is no standby."]),
+    ...(role === "standby" ? ["This machine is a standby, so make changes on the leader."] : []),
+  ].join(" ");
+}
