@@ -95,6 +95,12 @@ need_rabbitmq() {
     need "${RABBITMQ_BIN:-/usr/lib/rabbitmq/bin}/rabbitmq-server:rabbitmq-server"
 }
 
+need_postgres() {
+    "$root/scripts/postgres" bin >/dev/null 2>&1 && return
+    echo "Debian may start its own postgresql service. Nothing here uses that one."
+    need postgres:postgresql
+}
+
 # wait_until SECONDS COMMAND...
 wait_until() {
     local deadline=$((SECONDS + $1))

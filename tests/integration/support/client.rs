@@ -4,6 +4,11 @@ use std::sync::LazyLock;
 
 use super::{Value, block_on, pki};
 
+static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
+    let builder = reqwest::Client::builder().tls_backend_preconfigured(pki::client_config(None));
+    builder.no_proxy().timeout(std::time::Duration::from_secs(90)).build().unwrap()
+});
+
 pub fn fetch(
     method: &str,
     url: &str,
@@ -19,11 +24,6 @@ pub fn fetch_text(
     headers: &[(&str, &str)],
     body: String,
 ) -> (u16, String) {
-    static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
-        let builder =
-            reqwest::Client::builder().tls_backend_preconfigured(pki::client_config(None));
-        builder.no_proxy().timeout(std::time::Duration::from_secs(90)).build().unwrap()
-    });
     let request = headers
         .iter()
         .fold(CLIENT.request(method.parse().unwrap(), url), |request, (name, value)| {
@@ -56,4 +56,12 @@ pub fn call(method: &str, url: &str, token: &str, body: Value) -> (u16, Value) {
         Some(body).filter(|it| !it.is_null()),
     );
     (status, serde_json::from_str(&reply).unwrap_or_default())
+}
+
+/// The status, or `None` if the server is down or slow.
+pub fn try_call(method: &str, url: &str, token: &str, body: &Value) -> Option<u16> {
+    let request = CLIENT.request(method.parse().unwrap(), url).bearer_auth(token);
+    let body = if body.is_null() { String::new() } else { body.to_string() };
+    let request = request.body(body).timeout(std::time::Duration::from_secs(3));
+    block_on(async { request.send().await }).ok().map(|response| response.status().as_u16())
 }

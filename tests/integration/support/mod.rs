@@ -3,9 +3,11 @@
 pub mod broker;
 pub mod browser;
 pub mod client;
+pub mod cluster;
 pub mod nginx;
 pub mod pki;
 pub mod portal;
+pub mod postgres;
 mod process;
 pub mod raw_publisher;
 pub mod receiver;

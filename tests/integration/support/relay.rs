@@ -1,4 +1,4 @@
-//! Stands between hookhop and the broker, to lose acks as a connection does when it breaks.
+//! Stands between hookhop and a server, to lose what a connection loses when it breaks.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -78,5 +78,61 @@ impl Shared {
                 server.write_all(&[&head[..], &rest].concat())?;
             }
         }
+    }
+}
+
+/// A network path to a server that can be cut, so that nothing passes and neither end is told.
+pub struct Cable {
+    pub address: String,
+    is_cut: Arc<AtomicBool>,
+}
+
+impl Cable {
+    pub fn to(server: &str) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let this =
+            Self { address: listener.local_addr().unwrap().to_string(), is_cut: Arc::default() };
+        let (server, is_cut) = (server.to_owned(), this.is_cut.clone());
+        std::thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                let Ok(server) = TcpStream::connect(&server) else { continue };
+                for ends in [[&client, &server], [&server, &client]] {
+                    let [from, to] = ends.map(|socket| socket.try_clone().unwrap());
+                    let is_cut = is_cut.clone();
+                    std::thread::spawn(move || Self::pass(from, to, &is_cut));
+                }
+            }
+        });
+        this
+    }
+
+    pub fn cut(&self) {
+        self.is_cut.store(true, SeqCst);
+    }
+
+    /// What was sent meanwhile arrives now, as TCP has it.
+    pub fn mend(&self) {
+        self.is_cut.store(false, SeqCst);
+    }
+
+    fn pass(mut from: TcpStream, mut to: TcpStream, is_cut: &AtomicBool) {
+        let _ = to.set_nodelay(true);
+        let mut bytes = vec![0; 64 << 10];
+        loop {
+            let count = from.read(&mut bytes).unwrap_or(0);
+            while is_cut.load(SeqCst) {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+            }
+            if count == 0 || to.write_all(&bytes[..count]).is_err() {
+                let _ = to.shutdown(Shutdown::Both);
+                return;
+            }
+        }
+    }
+}
+
+impl Drop for Cable {
+    fn drop(&mut self) {
+        self.mend();
     }
 }

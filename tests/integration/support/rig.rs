@@ -61,6 +61,14 @@ impl Rig {
         }
     }
 
+    /// Another machine with the same prefix and source queue.
+    pub fn twin(&self) -> Self {
+        let mut twin = Self::on(self.broker, "classic");
+        twin.prefix = self.prefix.clone();
+        twin.queue = self.queue.clone();
+        twin
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
