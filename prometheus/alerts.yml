@@ -27,7 +27,7 @@ groups:
           runbook: docs/runbook.md#the-log-cannot-be-written
 
       - alert: HookhopNotReady
-        expr: hookhop_ready == 0 and hookhop_broker_up == 1 and hookhop_log_up == 1
+        expr: hookhop_ready == 0 and hookhop_broker_up == 1 and hookhop_log_up == 1 unless hookhop_leader == 0 unless hookhop_cluster_up == 0
         for: 5m
         labels: { severity: critical }
         annotations:
@@ -81,3 +81,28 @@ groups:
         annotations:
           summary: Retries did not come back from the broker, and were sent from the log. Look for a purge, or a policy on hookhop's queues.
           runbook: docs/runbook.md#the-broker-loses-retries
+
+      # These three are for a cluster. Give each shard's machines a label `shard` when you scrape them.
+      - alert: HookhopNoLeader
+        expr: max by (job, shard) (hookhop_leader) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: No machine leads, so nothing is sent. `hookhop status` says why a standby cannot take over.
+          runbook: docs/runbook.md#a-cluster-has-no-leader
+
+      - alert: HookhopNoStandby
+        expr: (hookhop_standbys == 0 or min without (standby) (hookhop_standby_lag_seconds) > 60) and hookhop_leader == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: No standby is ready to take over from {{ $labels.instance }}.
+          runbook: docs/runbook.md#a-cluster-has-no-standby
+
+      - alert: HookhopPostgresDown
+        expr: hookhop_cluster_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: hookhop on {{ $labels.instance }} cannot copy to or from PostgreSQL. /readyz says why.
+          runbook: docs/runbook.md#postgresql-is-down
