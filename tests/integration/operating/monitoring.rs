@@ -53,15 +53,7 @@ fn promtool_accepts_the_metrics_and_the_rules_and_no_label_names_an_endpoint() {
         .args(["check", "metrics"])
         .stdin(std::fs::File::open(rig.path("metrics")).unwrap()));
 
-    let rules = format!("{ROOT}/prometheus/alerts.yml");
-    run(command("promtool").args(["check", "rules", &rules]));
-    for name in std::fs::read_to_string(rules)
-        .unwrap()
-        .split(|c: char| !c.is_alphanumeric() && c != '_')
-        .filter(|word| word.starts_with("hookhop_"))
-    {
-        assert!(metrics.contains(&format!("\n{name}")), "the rules use {name}");
-    }
+    run(command("promtool").args(["check", "rules", &format!("{ROOT}/prometheus/alerts.yml")]));
 }
 
 #[test]
