@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use crate::cluster::Standby;
 use crate::nginx::{Hosts, Nginx};
 use crate::report::Report;
 use crate::samples::{endpoints, real_vote};
@@ -17,7 +18,7 @@ use crate::{full_log, relay};
 pub enum Comparison {
     None,
     Relay,
-    /// hookhop with an empty log, and so many votes and endpoints.
+    /// hookhop with an empty log and no cluster, and so many votes and endpoints.
     Baseline {
         votes: usize,
         endpoints: usize,
@@ -43,6 +44,7 @@ pub struct Drain {
     pub endpoints: usize,
     pub target: Target,
     pub on_full_log: bool,
+    pub in_cluster: bool,
     pub comparison: Comparison,
     /// The number that the relay is fastest with.
     pub relays_open_requests: usize,
@@ -85,6 +87,7 @@ impl Drain {
             endpoints: 1,
             target: Target::Plain,
             on_full_log: false,
+            in_cluster: false,
             comparison: Comparison::Relay,
             relays_open_requests: 16,
         }
@@ -144,14 +147,21 @@ impl Drain {
         let authority = Authority::new();
         let receiver = self.receiver(&rig, &authority);
         let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };
+        let mut standby =
+            self.in_cluster.then(|| Standby::beside(&mut rig, &endpoints(&receiver.urls(), "")));
         rig.publish((0..self.votes).map(|index| real_vote(index % self.endpoints)));
-        let mut program = if is_hookhop {
+        let mut program = if self.in_cluster {
+            rig.command("run")
+        } else if is_hookhop {
             self.hookhop(&mut rig, &receiver.urls(), &authority)
         } else {
             relay::command(&rig, receiver.urls(), authority.pem(), self.relays_open_requests)
         };
         let launched = Instant::now();
         rig.launch(&mut program);
+        if let Some(standby) = &mut standby {
+            standby.start(&rig);
+        }
         if self.times_start_and_reload(name) {
             rig.wait_until_consuming();
             report.add(self.name, "start, ms", launched.elapsed().as_secs_f64() * 1e3);
@@ -173,6 +183,9 @@ impl Drain {
         if is_hookhop {
             rig.wait_for(already + self.votes, "delivered");
             assert_eq!(receiver.count(), requests);
+            if let Some(standby) = &mut standby {
+                standby.finish(&rig, self.name, report);
+            }
             self.follow_up(name, &mut rig, report);
         }
         rate

@@ -15,20 +15,20 @@ const ROWS: usize = 5_000_000;
 /// Links the full log into `rig`, and returns how many deliveries it holds.
 pub fn attach(rig: &Rig) -> usize {
     static LOG: OnceLock<std::path::PathBuf> = OnceLock::new();
-    std::os::unix::fs::symlink(LOG.get_or_init(build), rig.path("hookhop.db")).unwrap();
+    std::os::unix::fs::symlink(LOG.get_or_init(|| build(ROWS)), rig.path("hookhop.db")).unwrap();
     // Back into the page cache, which the last round's queries have emptied.
     let mut file = std::fs::File::open(rig.path("hookhop.db")).unwrap();
     std::io::copy(&mut file, &mut std::io::sink()).unwrap();
     rig.count("delivered")
 }
 
-/// Multiplies one real delivery, over the past 58 days, 10,000 endpoints and 100,000 players.
-fn build() -> std::path::PathBuf {
-    eprintln!("building a log of {ROWS} attempts");
+/// Multiplies one real delivery, over as many past seconds, 10,000 endpoints and 100,000 players.
+pub fn build(rows: usize) -> std::path::PathBuf {
+    eprintln!("building a log of {rows} attempts");
     let mut rig = Rig::new();
     let receiver = Receiver::always(200);
     // The broker's folder is deleted when the benchmark ends.
-    let path = Broker::shared().scratch().join("full.db");
+    let path = Broker::shared().scratch().join(format!("log-{}.db", fastrand::u32(..)));
     rig.configure(&format!(
         "{}[audit]\npath = '{}'",
         reward("s0", &receiver.url, ""),
@@ -45,19 +45,19 @@ fn build() -> std::path::PathBuf {
     log.create_scalar_function("key_of", 1, Default::default(), key).unwrap();
     log.execute_batch(&format!(
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -1000000;
-         WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < {ROWS})
+         WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < {rows})
          INSERT INTO deliveries (seq, id, endpoint, event, event_id, username, sequence, stage, status, reason, run, attempts, copy, not_before,
              confirmed, status_code, interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at, updated_at, origin, body)
          SELECT i, lower(hex(randomblob(12))), 's' || (i * 7919 % 10000), event, lower(hex(randomblob(18))),
              'Player' || abs(random() % 100000), sequence, stage, status, reason, run, attempts, copy, not_before, confirmed, status_code,
-             interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at - ({ROWS} - i) * 1000, updated_at - ({ROWS} - i) * 1000, origin,
+             interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at - ({rows} - i) * 1000, updated_at - ({rows} - i) * 1000, origin,
             CAST(replace(body, '\"s0\"', '\"s' || (i * 7919 % 10000) || '\"') AS BLOB) FROM (SELECT * FROM deliveries LIMIT 1), n;
          INSERT INTO attempts (seq, delivery, at, run, attempt, status, status_code, duration_ms, response)
              SELECT seq, seq, updated_at, 1, 1, status, 200, 20, 'ok' FROM deliveries WHERE seq > 1;
          INSERT OR IGNORE INTO ids (key, seq) SELECT key_of(id), seq FROM deliveries;
-         REPLACE INTO totals (name, count) VALUES ('ids', {ROWS});
+         REPLACE INTO totals (name, count) VALUES ('ids', {rows});
          REPLACE INTO activity (minute, status, count) SELECT at / 60000, 'delivered', count(*) FROM attempts GROUP BY 1;
-         UPDATE totals SET count = {ROWS} WHERE name = 'delivered'; PRAGMA journal_mode = WAL;"
+         UPDATE totals SET count = {rows} WHERE name = 'delivered'; PRAGMA journal_mode = WAL;"
     ))
     .unwrap();
     rig.start();
@@ -66,7 +66,7 @@ fn build() -> std::path::PathBuf {
             as usize
     };
     wait_up_to(Duration::from_secs(900), "the summaries", || {
-        (summaries() == 2 * (ROWS / 1024)).then_some(())
+        (summaries() == 2 * (rows / 1024)).then_some(())
     });
     rig.stop();
     path

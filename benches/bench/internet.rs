@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::cluster::Standby;
 use crate::hosts::{self, Behaviour, Hosts, QUICK};
 use crate::latency::pace;
 use crate::report::{Report, percentile};
@@ -14,10 +15,10 @@ const BACKLOG_NOISE: i64 = 5;
 /// What `--rate` and `--seconds` change.
 #[derive(Clone, Copy, clap::Args)]
 pub struct Load {
-    /// Votes a second in `internet` and `names` [default: 3000 and 1000]
+    /// Votes a second in `internet`, `cluster-internet` and `names` [default: 3000, 1500 and 1000]
     #[arg(long)]
     rate: Option<u32>,
-    /// How long those two run
+    /// How long those run
     #[arg(long, default_value_t = 180)]
     seconds: u32,
     /// Leave the relay out of them
@@ -29,12 +30,18 @@ struct Run {
     scenario: &'static str,
     behaviours: Vec<Behaviour>,
     by_name: bool,
+    in_cluster: bool,
     per_second: u32,
     seconds: u32,
 }
 
 pub fn internet(load: Load, report: &mut Report) {
     Run::mixed("internet", load.rate.unwrap_or(3000), load).with_relay(load, report);
+}
+
+pub fn in_cluster(load: Load, report: &mut Report) {
+    let run = Run::mixed("cluster-internet", load.rate.unwrap_or(1500), load);
+    Run { in_cluster: true, ..run }.measure("hookhop", report);
 }
 
 pub fn names(load: Load, report: &mut Report) {
@@ -46,15 +53,28 @@ pub fn names(load: Load, report: &mut Report) {
 pub fn slowdown(_: Load, report: &mut Report) {
     let mut behaviours = vec![Behaviour::TurnsSlow(Duration::from_secs(10)); 150];
     behaviours.extend([QUICK; 10]);
-    let run =
-        Run { scenario: "slowdown", behaviours, by_name: false, per_second: 224, seconds: 45 };
+    let run = Run {
+        scenario: "slowdown",
+        behaviours,
+        by_name: false,
+        in_cluster: false,
+        per_second: 224,
+        seconds: 45,
+    };
     run.measure("hookhop", report);
 }
 
 impl Run {
     fn mixed(scenario: &'static str, per_second: u32, load: Load) -> Self {
         let behaviours = (0..2000).map(hosts::internet_mix).collect();
-        Self { scenario, behaviours, by_name: false, per_second, seconds: load.seconds }
+        Self {
+            scenario,
+            behaviours,
+            by_name: false,
+            in_cluster: false,
+            per_second,
+            seconds: load.seconds,
+        }
     }
 
     fn with_relay(self, load: Load, report: &mut Report) {
@@ -65,27 +85,34 @@ impl Run {
         }
     }
 
-    fn launch(&self, sender: &str, rig: &mut Rig, port: u16) {
+    fn launch(&self, sender: &str, rig: &mut Rig, port: u16) -> Option<Standby> {
         let url = |host| match self.by_name {
             true => format!("http://{}:{port}/vote", resolver::name(host)),
             false => format!("http://{}:{port}/vote", hosts::address(host)),
         };
         let urls: Vec<_> = (0..self.behaviours.len()).map(url).collect();
+        let endpoints = crate::samples::endpoints(&urls, "");
+        let mut standby = self.in_cluster.then(|| Standby::beside(rig, &endpoints));
         let mut program = match sender {
+            _ if self.in_cluster => rig.command("run"),
             "relay" => relay::command(rig, urls, String::new(), relay::WIDE),
-            _ => rig.configure(&(crate::samples::endpoints(&urls, "") + ADMIN)).command("run"),
+            _ => rig.configure(&(endpoints + ADMIN)).command("run"),
         };
         if self.by_name {
             program = resolver::with_own_resolver(rig, &program);
         }
         rig.launch(&mut program);
         wait_until("a consumer", || rig.broker.look(&rig.queue).unwrap().1 > 0);
+        if let Some(standby) = &mut standby {
+            standby.start(rig);
+        }
+        standby
     }
 
     fn measure(&self, sender: &str, report: &mut Report) {
         let hosts = Hosts::start(&self.behaviours);
         let mut rig = Rig::new();
-        self.launch(sender, &mut rig, hosts.port);
+        let mut standby = self.launch(sender, &mut rig, hosts.port);
         // Read now, while the daemon's output is short.
         let has_metrics = sender == "hookhop" && !rig.admin().is_empty();
         let votes = self.per_second * self.seconds;
@@ -147,6 +174,9 @@ impl Run {
         );
         add("peak memory, MiB", rig.daemon().memory("VmHWM"));
         drop(arrivals);
+        if let Some(standby) = &mut standby {
+            standby.finish(&rig, self.scenario, report);
+        }
         if has_metrics {
             report.add_early_acks(self.scenario, &rig);
         }

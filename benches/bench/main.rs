@@ -1,5 +1,6 @@
 //! Runs hookhop and a bare relay in turns against one broker. Start it with `scripts/bench`.
 
+mod cluster;
 mod drain;
 mod full_log;
 mod hosts;
@@ -26,7 +27,7 @@ use report::Report;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const DRAINS: [Drain; 11] = [
+const DRAINS: [Drain; 12] = [
     Drain::new("classic", 50_000),
     Drain { queue_kind: "quorum", ..Drain::new("quorum", 50_000) },
     Drain { target: Target::Tls, ..Drain::new("tls", 50_000) },
@@ -58,6 +59,11 @@ const DRAINS: [Drain; 11] = [
         relays_open_requests: 256,
         ..Drain::new("slow", 10_000)
     },
+    Drain {
+        in_cluster: true,
+        comparison: Comparison::Baseline { votes: 50_000, endpoints: 1 },
+        ..Drain::new("cluster", 50_000)
+    },
     Drain::new("100k", 100_000),
     Drain {
         comparison: Comparison::Baseline { votes: 50_000, endpoints: 1 },
@@ -66,10 +72,12 @@ const DRAINS: [Drain; 11] = [
 ];
 
 type Scenario = (&'static str, fn(internet::Load, &mut Report));
-const OTHERS: [Scenario; 10] = [
+const OTHERS: [Scenario; 12] = [
     ("registry", |_, report| registry::run(report)),
     ("queries", |_, report| full_log::time_queries(report)),
     ("internet", internet::internet),
+    ("cluster-internet", internet::in_cluster),
+    ("fill", |_, report| cluster::fill(report)),
     ("names", internet::names),
     ("slowdown", internet::slowdown),
     ("paused", |_, report| paused::run(report)),

@@ -17,7 +17,7 @@ pub fn percentile(mut values: Vec<f64>, fraction: f64) -> f64 {
 
 impl Report {
     pub fn add(&mut self, scenario: &'static str, measure: &str, value: f64) {
-        eprintln!("{scenario:12}{measure:62}{:>9}", round(value));
+        eprintln!("{scenario:18}{measure:62}{:>9}", round(value));
         match self.0.iter_mut().find(|row| (row.0, row.1.as_str()) == (scenario, measure)) {
             Some(row) => row.2.push(value),
             None => self.0.push((scenario, measure.into(), vec![value])),
@@ -31,11 +31,11 @@ impl Report {
     }
 
     pub fn print(&self) {
-        println!("\n{:12}{:62}{:>9}   spread", "scenario", "measure", "median");
+        println!("\n{:18}{:62}{:>9}   spread", "scenario", "measure", "median");
         for (scenario, measure, values) in &self.0 {
             let [least, median, most] =
                 [0.0, 0.5, 1.0].map(|fraction| round(percentile(values.clone(), fraction)));
-            println!("{scenario:12}{measure:62}{median:>9}   {least} to {most}");
+            println!("{scenario:18}{measure:62}{median:>9}   {least} to {most}");
         }
     }
 }
