@@ -13,6 +13,8 @@ mod pull;
 mod standby;
 mod status;
 
+#[cfg(test)]
+pub use database::{ClusterRow, Database, FileId, Rows, Snapshot};
 pub use error::Error;
 pub use files::Files;
 pub use leader::{Leader, StepDown};

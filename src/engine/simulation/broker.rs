@@ -114,6 +114,10 @@ impl Broker {
         queue.extend(all.map(|((_, number), message)| ((Duration::ZERO, number), message)));
     }
 
+    pub fn redelivered(&self) -> impl Iterator<Item = &Message> {
+        self.queues.iter().flat_map(BTreeMap::values).filter(|message| message.redelivered)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.unacked.is_empty() && self.queues.iter().all(BTreeMap::is_empty)
     }

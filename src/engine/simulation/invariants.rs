@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::broker::{Broker, Message};
 use super::clock::now;
+use super::postgres::Server;
 use super::scenario::{GAPS, Key, NEW_OWNERS_PATH, Receiver, SECOND, Scenario, WITNESS, key_of};
 use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
 use crate::engine::intake::routing::QueueRole;
@@ -29,6 +30,8 @@ struct History {
     /// Requests that a crash or a stale connection left with no result.
     interruptions: usize,
     is_open: bool,
+    /// Of this leader's requests.
+    ends: Vec<Duration>,
     /// Its next request goes out at once, in the same turn.
     met_stale_connection: bool,
     lost_its_copy: bool,
@@ -71,15 +74,15 @@ impl Invariants {
         self.log.as_ref().unwrap()
     }
 
-    fn statuses(&self, key: Key) -> Vec<Status> {
+    fn statuses(&self, key: Key) -> Vec<(DeliveryId, Status)> {
         let ids = self.deliveries.get(&key).into_iter().flat_map(|history| &history.ids);
-        let known: Vec<_> = ids.filter_map(|id| self.log().status(*id)).collect();
+        let known: Vec<_> = ids.filter_map(|id| Some((*id, self.log().status(*id)?))).collect();
         if !known.is_empty() {
             return known;
         }
         let rows = self.log().rows_of(&format!("e{}", key.0));
         let of_key = rows.iter().filter(|row| key_of(&row.delivery) == Some(key));
-        of_key.map(|row| row.state.status).collect()
+        of_key.map(|row| (row.delivery.id, row.state.status)).collect()
     }
 
     pub fn handed_over(&mut self, message: &Message) {
@@ -100,14 +103,23 @@ impl Invariants {
         }
     }
 
-    pub fn acked(&mut self, message: &Message, broker: &Broker) {
+    pub fn acked(&mut self, message: &Message, broker: &Broker, postgres: Option<&Server>) {
         for key in &message.keys {
             if !broker.carries(*key) && !self.deliveries[key].lost_its_copy {
                 let statuses = self.statuses(*key);
-                let is_safe = statuses.iter().any(|status| status.is_terminal())
-                    || (message.role == QueueRole::Source && self.deliveries[key].was_not_routed);
-                assert!(is_safe, "Safety: {key:?} left the broker as {statuses:?} at {:?}", now());
-                self.deliveries.entry(*key).or_default().is_written_off = true;
+                let has_ended = |(id, status): &(DeliveryId, Status)| {
+                    let kept = postgres.map_or(Some(*status), |postgres| postgres.status(*id));
+                    kept.is_some_and(Status::is_terminal)
+                };
+                let history = self.deliveries.entry(*key).or_default();
+                let was_skipped = message.role == QueueRole::Source && history.was_not_routed;
+                assert!(
+                    was_skipped || statuses.iter().any(has_ended),
+                    "Safety: {key:?} left the broker as {statuses:?} at {:?}",
+                    now()
+                );
+                // A cluster never loses its log.
+                history.is_written_off |= was_skipped || postgres.is_none();
             }
             // It was surplus, or else has been sent.
             if self.upsets > 0 {
@@ -222,6 +234,7 @@ impl Invariants {
     ) {
         let history = self.deliveries.entry(key).or_default();
         history.is_open = false;
+        history.ends.push(now());
         history.accepted +=
             usize::from(matches!(verdict, Verdict::Delivered(_) | Verdict::InDoubt));
         history.met_stale_connection = verdict == Verdict::StaleConnection;
@@ -304,8 +317,13 @@ impl Invariants {
 
     pub fn stands_still_until(&mut self, time: Duration) {
         self.upset();
+        self.is_not_delivering_for(time - now());
+    }
+
+    pub fn is_not_delivering_for(&mut self, span: Duration) {
+        let time = now() + span;
         self.stood_still_until = self.stood_still_until.max(time);
-        self.catches_up_until = self.catches_up_until.max(time) + (time - now());
+        self.catches_up_until = self.catches_up_until.max(time) + span;
     }
 
     pub fn reconfigured(&mut self, endpoint: usize) {
@@ -339,16 +357,29 @@ impl Invariants {
     }
 
     pub fn crashed(&mut self, broker: &Broker) {
-        self.upset();
-        self.last_crash = Some(now());
-        self.open_bytes = 0;
-        self.lanes.values_mut().for_each(|lane| lane.open = 0);
         for id in self.log().sending() {
             let sent = self.deliveries.values_mut().filter(|history| history.ids.contains(&id));
             sent.for_each(|history| history.interruptions += 1);
         }
+        self.forget_process(broker.unacked.values());
+    }
+
+    /// A request may be repeated if it was open at the leader's loss, or ended within a second of that.
+    pub fn leader_changed(&mut self, broker: &Broker, lost_at: Duration) {
+        for history in self.deliveries.values_mut() {
+            let recent = history.ends.drain(..).filter(|end| *end + SECOND >= lost_at).count();
+            history.interruptions += recent + usize::from(history.is_open);
+        }
+        self.forget_process(broker.redelivered());
+    }
+
+    fn forget_process<'a>(&mut self, unacked: impl Iterator<Item = &'a Message>) {
+        self.upset();
+        self.last_crash = Some(now());
+        self.open_bytes = 0;
+        self.lanes.values_mut().for_each(|lane| lane.open = 0);
         // An event with no id may be given a second one.
-        let with_many = broker.unacked.values().filter(|message| message.keys.len() > 1);
+        let with_many = unacked.filter(|message| message.keys.len() > 1);
         for key in with_many.flat_map(|message| &message.keys) {
             self.deliveries.entry(*key).or_default().restarts += 1;
         }

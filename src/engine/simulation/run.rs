@@ -1,15 +1,17 @@
-//! One run: starts the daemon's parts, plays the script, and starts them again after each crash.
+//! A run on one machine: starts the daemon's parts, plays the script, and starts them again after each crash.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
+use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::broker::{Broker, Message};
+use super::broker::Broker;
 use super::clock::{CLOCK_AHEAD, TIME_BASE, now, wall_clock};
+use super::cluster::Cluster;
 use super::scenario::{Happening, Key, Scenario};
 use super::world::{self, ModelReceivers, ModelWindow, WORLD, World, with};
 use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
@@ -24,13 +26,13 @@ use crate::store::{self, Inspector, Log, ReaderPool, SIMULATED_DISK, Transaction
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
 
 /// The longest chain to the slowest receiver ends within this. A dead one's must expire to do so.
-const END_BY: Duration = Duration::from_secs(3400);
-const CHECK_INTERVAL: Duration = Duration::from_millis(400);
+pub const END_BY: Duration = Duration::from_secs(3400);
+pub const CHECK_INTERVAL: Duration = Duration::from_millis(400);
 
-type Script = VecDeque<(Duration, Happening)>;
+pub type Script = VecDeque<(Duration, Happening)>;
 
 #[derive(PartialEq)]
-enum Ending {
+pub enum Ending {
     Crashed,
     LostLog,
     Done,
@@ -52,11 +54,11 @@ fn notice_panics() {
     });
 }
 
-pub fn run(mut scenario: Scenario) {
+pub fn set_up(mut scenario: Scenario, cluster: Option<Cluster>) -> (TempDir, Script) {
     notice_panics();
     // In memory if possible, since a run makes thousands of fsyncs.
     let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-    let mut script = Script::from(std::mem::take(&mut scenario.script));
+    let script = Script::from(std::mem::take(&mut scenario.script));
     WORLD.set(Some(World {
         broker: Broker::new(scenario.prefetch),
         scenario,
@@ -64,10 +66,17 @@ pub fn run(mut scenario: Scenario) {
         serial_free_at: Default::default(),
         lease_lost_until: Duration::ZERO,
         broker_changed: Arc::default(),
+        term: 0,
+        cluster,
     }));
     SIMULATED_CLOCK.set(Some(wall_clock));
     SIMULATED_DISK.set(Some(world::disk_delay));
     CLOCK_AHEAD.set(Duration::ZERO);
+    (folder, script)
+}
+
+pub fn run(scenario: Scenario) {
+    let (folder, mut script) = set_up(scenario, None);
     let mut time = Duration::ZERO;
     let mut log_number = 0;
     loop {
@@ -88,46 +97,91 @@ pub fn run(mut scenario: Scenario) {
     }
 }
 
-fn settings(log: &Path) -> Settings {
+pub fn config(log: &Path) -> Config {
     let path = log.with_file_name("config.toml");
-    std::fs::write(&path, with(|world| world.scenario.config())).unwrap();
-    Settings::new(Config::load(&path, Secrets::Read).unwrap()).unwrap()
+    let folder = log.parent().unwrap();
+    let mut text = with(|world| world.scenario.config());
+    if with(|world| world.cluster.is_some()) {
+        std::fs::create_dir_all(folder).unwrap();
+        std::fs::write(folder.join("key"), "k".repeat(32)).unwrap();
+        let name = folder.file_name().unwrap();
+        text += &format!(
+            "[registry]\nkey_file = 'key'\n[cluster]\nurl = 'postgres://model'\nname = {name:?}"
+        );
+    }
+    std::fs::write(&path, text).unwrap();
+    Config::load(&path, Secrets::Read).unwrap()
+}
+
+/// The parts that deliver, for one life of the daemon or one term as a leader.
+pub struct Daemon {
+    path: PathBuf,
+    settings: CurrentSettings,
+    pub log: Log,
+    pub lease: Lease,
+    pub shutdown: Shutdown,
+    pub parts: DeliveryParts,
+}
+
+impl Daemon {
+    pub fn new(path: &Path, log: Log) -> Self {
+        let settings = CurrentSettings::new(Settings::new(config(path)).unwrap());
+        with(|world| world.invariants.log = Some(Inspector::open(path)));
+        let lease = Lease::new(MAX_LEASE);
+        let shutdown = Shutdown::default();
+        let parts = DeliveryParts::new(
+            settings.clone(),
+            log.clone(),
+            Publisher::model(world::take_copy),
+            Box::new(ModelReceivers { term: with(|world| world.term) }),
+            lease.clone(),
+            Metrics::new(),
+            shutdown.clone(),
+        );
+        Self { path: path.into(), settings, log, lease, shutdown, parts }
+    }
+
+    pub async fn start(&self) {
+        self.parts.maintenance.start().await;
+        if with(|world| world.cluster.is_none()) {
+            tokio::spawn(keep_lease(self.lease.clone()));
+        }
+        tokio::spawn(consume(self.parts.pipeline.clone()));
+    }
+
+    /// Returns true when everything has ended, and the end has been checked.
+    pub async fn check(&self, script_is_over: bool) -> bool {
+        assert!(!HAS_PANICKED.get(), "a task has failed, as printed above");
+        with(|world| world.invariants.check_waits(&world.scenario, &world.broker));
+        let unfinished = with(|world| world.invariants.log.as_ref().unwrap().unfinished());
+        if script_is_over && unfinished == 0 && finish(&self.log).await {
+            return true;
+        }
+        assert!(now() < END_BY, "Termination: {unfinished} deliveries have not ended");
+        false
+    }
+
+    pub async fn play(&self, happening: Happening) -> Option<Ending> {
+        play(happening, &self.log, &self.settings, &self.lease, &self.path).await
+    }
 }
 
 /// One life of the daemon.
 async fn live(path: &Path, script: &mut Script) -> Ending {
-    let current = CurrentSettings::new(settings(path));
-    let log = Log::open(path).unwrap();
-    with(|world| world.invariants.log = Some(Inspector::open(path)));
-    let lease = Lease::new(MAX_LEASE);
-    let DeliveryParts { pipeline, maintenance, .. } = DeliveryParts::new(
-        current.clone(),
-        log.clone(),
-        Publisher::model(world::take_copy),
-        Box::new(ModelReceivers),
-        lease.clone(),
-        Metrics::new(),
-        Shutdown::default(),
-    );
-    maintenance.start().await;
-    tokio::spawn(keep_lease(lease.clone()));
-    tokio::spawn(consume(pipeline));
+    let daemon = Daemon::new(path, Log::open(path).unwrap());
+    daemon.start().await;
     let mut checked_at = now();
     loop {
-        assert!(!HAS_PANICKED.get(), "a task has failed, as printed above");
         while let Some((_, happening)) = script.pop_front_if(|(at, _)| *at <= now()) {
-            if let Some(ending) = play(happening, &log, &current, &lease, path).await {
+            if let Some(ending) = daemon.play(happening).await {
                 return ending;
             }
         }
         if now() >= checked_at + CHECK_INTERVAL {
             checked_at = now();
-            with(|world| world.invariants.check_waits(&world.scenario, &world.broker));
-            let unfinished = with(|world| world.invariants.log.as_ref().unwrap().unfinished());
-            if script.is_empty() && unfinished == 0 && finish(&log).await {
+            if daemon.check(script.is_empty()).await {
                 return Ending::Done;
             }
-            assert!(now() < END_BY, "Termination: {unfinished} deliveries have not ended");
         }
         let next = script.front().map_or(Duration::MAX, |(at, _)| *at);
         sleep(next.min(checked_at + CHECK_INTERVAL).saturating_sub(now())).await;
@@ -170,11 +224,7 @@ async fn play(
     path: &Path,
 ) -> Option<Ending> {
     match happening {
-        Happening::Publish { body, keys } => with(|world| {
-            let message =
-                Message { role: QueueRole::Source, body: body.into(), keys, redelivered: false };
-            world.broker.publish(message, now());
-        }),
+        Happening::Publish { body, keys } => with(|world| world.publish(body, keys)),
         Happening::Pause(index) => {
             set_paused(log, index, |tx, name| tx.pause(name, PauseCause::Operator)).await;
             with(|world| world.invariants.set_paused(index, true, &world.scenario));
@@ -200,7 +250,7 @@ async fn play(
                 world.scenario.endpoints[index] = endpoint;
                 world.invariants.reconfigured(index);
             });
-            current.replace(settings(path));
+            current.replace(Settings::new(config(path)).unwrap());
         }
         Happening::Crash | Happening::CrashAndLoseLog => {
             let loses_log = matches!(happening, Happening::CrashAndLoseLog);
@@ -260,8 +310,8 @@ async fn set_paused(
 
 /// Hands messages over while their window has room.
 async fn consume(pipeline: Arc<Pipeline>) {
-    let changed = with(|world| world.broker_changed.clone());
-    loop {
+    let (changed, term) = with(|world| (world.broker_changed.clone(), world.term));
+    while with(|world| world.term) == term {
         let mut next = Duration::from_secs(3600) + now();
         for role in [QueueRole::Source, QueueRole::Due, QueueRole::Recheck] {
             while let Some(ready_at) = with(|world| ready_at(world, role)) {
@@ -284,6 +334,9 @@ async fn consume(pipeline: Arc<Pipeline>) {
 }
 
 fn ready_at(world: &World, role: QueueRole) -> Option<Duration> {
+    if world.cluster.as_ref().is_some_and(|cluster| !cluster.may_consume()) {
+        return None;
+    }
     let ready_at = world.broker.first_ready_at(role).filter(|_| world.broker.has_room(role))?;
     Some(ready_at.max(world.lease_lost_until))
 }

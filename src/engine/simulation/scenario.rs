@@ -1,5 +1,6 @@
 //! What a seed stands for: endpoints, receivers, and everything that happens to them.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -62,6 +63,38 @@ pub enum Happening {
     Freeze(Duration),
     /// The prefix is not the daemon's for this long.
     LoseLease(Duration),
+}
+
+/// What happens to a cluster, and for how long.
+#[derive(Clone, Copy, Debug)]
+pub enum Trouble {
+    KillLeader(Duration),
+    DestroyLeader(Duration),
+    DestroyStandby(Duration),
+    FreezeLeader(Duration),
+    /// It wakes with a lease on the prefix that is not true, so only its epoch stops it.
+    FreezeLeaderAndFreeLock(Duration),
+    CutLeaderFromBroker(Duration),
+    CutLeaderFromPostgres(Duration),
+    StopPostgres(Duration),
+    /// It comes back without its last commits.
+    FailPostgresOver(Duration),
+}
+
+impl Trouble {
+    pub fn span(self) -> Duration {
+        use Trouble::*;
+        let (KillLeader(span)
+        | DestroyLeader(span)
+        | DestroyStandby(span)
+        | FreezeLeader(span)
+        | FreezeLeaderAndFreeLock(span)
+        | CutLeaderFromBroker(span)
+        | CutLeaderFromPostgres(span)
+        | StopPostgres(span)
+        | FailPostgresOver(span)) = self;
+        span
+    }
 }
 
 /// An endpoint's index, and an event's number.
@@ -167,6 +200,33 @@ impl Scenario {
         }
         this.script.sort_by_key(|(at, _)| *at);
         this
+    }
+
+    /// They take the place of the happenings that end or halt a single daemon.
+    pub fn take_troubles_for_cluster(&mut self) -> VecDeque<(Duration, Trouble)> {
+        use Happening::*;
+        use Trouble::*;
+        self.script
+            .retain(|(_, it)| !matches!(it, Crash | CrashAndLoseLog | Freeze(_) | LoseLease(_)));
+        let mut kinds = [
+            KillLeader,
+            DestroyLeader,
+            DestroyStandby,
+            FreezeLeader,
+            FreezeLeaderAndFreeLock,
+            CutLeaderFromBroker,
+            CutLeaderFromPostgres,
+            StopPostgres,
+            FailPostgresOver,
+        ];
+        self.rng.shuffle(&mut kinds);
+        let mut at = Duration::ZERO;
+        let trouble = |kind: fn(Duration) -> Trouble| {
+            let span = if self.rng.bool() { self.any_time() / 24 } else { self.any_time() / 6 };
+            at += self.any_time() / 4;
+            (at, kind(span))
+        };
+        kinds.into_iter().map(trouble).collect()
     }
 
     fn any_time(&mut self) -> Duration {

@@ -9,8 +9,9 @@ use tokio::time::sleep;
 
 use super::broker::{Broker, Message};
 use super::clock::now;
+use super::cluster::Cluster;
 use super::invariants::Invariants;
-use super::scenario::{Receiver, Scenario, TIMEOUT, key_of};
+use super::scenario::{Key, Receiver, Scenario, TIMEOUT, key_of};
 use crate::broker::{OwnQueue, Window};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::{AttemptDetail, CopyQueue, Delivery, FailureCause, Verdict};
@@ -26,6 +27,9 @@ pub struct World {
     pub serial_free_at: HashMap<usize, Duration>,
     pub lease_lost_until: Duration,
     pub broker_changed: std::sync::Arc<tokio::sync::Notify>,
+    /// Counts a cluster's leaders.
+    pub term: u64,
+    pub cluster: Option<Cluster>,
 }
 
 thread_local! {
@@ -34,6 +38,10 @@ thread_local! {
 
 pub fn with<T>(work: impl FnOnce(&mut World) -> T) -> T {
     WORLD.with_borrow_mut(|world| work(world.as_mut().unwrap()))
+}
+
+pub fn cluster<T>(work: impl FnOnce(&mut Cluster) -> T) -> T {
+    with(|world| work(world.cluster.as_mut().unwrap()))
 }
 
 pub struct ModelWindow {
@@ -54,7 +62,11 @@ impl Window for ModelWindow {
         if self.is_open() {
             with(|world| {
                 let message = world.broker.ack(tag);
-                world.invariants.acked(&message, &world.broker);
+                world.invariants.acked(
+                    &message,
+                    &world.broker,
+                    world.cluster.as_ref().map(|it| &it.postgres),
+                );
                 world.broker_changed.notify_one();
             });
         }
@@ -78,7 +90,9 @@ pub async fn take_copy(queue: OwnQueue, body: Vec<u8>) {
     pause().await;
 }
 
-pub struct ModelReceivers;
+pub struct ModelReceivers {
+    pub term: u64,
+}
 
 impl Sender for ModelReceivers {
     fn send<'a>(
@@ -96,7 +110,7 @@ impl Sender for ModelReceivers {
             let url = &settings.config.endpoints.get(name).unwrap().url.as_ref().unwrap().0;
             let (took, verdict) = with(|world| {
                 assert!(
-                    now() >= world.lease_lost_until,
+                    now() >= world.lease_lost_until && self.term == world.term,
                     "Bounded repeats: {key:?} has a second sender"
                 );
                 world.invariants.check_receiver(key, url.path(), &world.scenario);
@@ -105,7 +119,11 @@ impl Sender for ModelReceivers {
             });
             let started = now();
             sleep(took).await;
-            with(|world| world.invariants.request_ended(key, delivery, verdict, &world.scenario));
+            if with(|world| world.term) == self.term {
+                with(|world| {
+                    world.invariants.request_ended(key, delivery, verdict, &world.scenario)
+                });
+            }
             // As the real sender measures it, with any freeze.
             let duration_ms = Some((now() - started).as_millis() as u32);
             Attempt::new(verdict, AttemptDetail { duration_ms, ..AttemptDetail::default() })
@@ -118,6 +136,22 @@ pub fn disk_delay() -> Duration {
 }
 
 impl World {
+    pub fn publish(&mut self, body: String, keys: Vec<Key>) {
+        let message =
+            Message { role: QueueRole::Source, body: body.into(), keys, redelivered: false };
+        self.broker.publish(message, now());
+        self.broker_changed.notify_one();
+    }
+
+    /// `last_copied_at` is when the former leader last committed to PostgreSQL.
+    pub fn begin_term(&mut self, last_copied_at: Duration) {
+        self.term += 1;
+        self.broker.close_channels();
+        self.invariants.leader_changed(&self.broker, last_copied_at);
+        // A frozen leader may still wait on the old one, and would take the next one's wake-up.
+        self.broker_changed = Default::default();
+    }
+
     /// How long a request takes, and how it ends.
     fn answer(&mut self, index: usize, event: usize, reuse: Reuse) -> (Duration, Verdict) {
         let (needs, accepts) = self.work_for(index, event);

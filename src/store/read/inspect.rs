@@ -73,6 +73,16 @@ impl Inspector {
         !self.values::<bool>(sql, [ids::seq_of(&self.0, id).unwrap()]).is_empty()
     }
 
+    /// Each row as text, in the order of the key.
+    pub fn whole_table(&self, table: &str) -> Vec<String> {
+        let mut select = self.0.prepare(&format!("SELECT * FROM {table} ORDER BY 1")).unwrap();
+        let columns = select.column_count();
+        let rows = select.query_map([], |row| {
+            Ok((0..columns).map(|place| format!("{:?}", row.get_ref(place))).collect())
+        });
+        rows.unwrap().map(Result::unwrap).collect()
+    }
+
     /// Changes with each commit that has written something.
     pub fn data_version(&self) -> i64 {
         self.values("PRAGMA data_version", [])[0]
