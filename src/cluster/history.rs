@@ -91,6 +91,7 @@ mod tests {
             confirmed: 0,
             changes_kept_after: 0,
             is_whole: true,
+            has_led_last: false,
             epochs: epochs(text),
         };
         change(&mut joined);

@@ -21,6 +21,8 @@ use crate::store::Copying;
 const LEADER_MAY_BE_SILENT_FOR: Duration = Duration::from_millis(600);
 /// PostgreSQL may come back without its last commits, which only the last leader surely has.
 const LAST_LEADERS_HEAD_START: Duration = Duration::from_secs(3);
+/// For a database that has nothing of the cluster, the last leader may first need a new URL.
+const HEAD_START_FOR_FOUNDING: Duration = Duration::from_secs(20);
 /// For clocks that run at different speeds.
 const CLOCK_MARGIN: Duration = Duration::from_millis(100);
 const UPDATE_INDEXES_EVERY: Duration = Duration::from_secs(3);
@@ -77,7 +79,8 @@ impl<D: Database> Standby<D> {
         let began_at = Instant::now();
         let caught_up = self.try_to_catch_up().await;
         match &caught_up {
-            Ok(_) => self.status.note_caught_up(began_at),
+            Ok(CaughtUp { founding: Founding::Done, .. }) => self.status.note_caught_up(began_at),
+            Ok(_) => self.status.note_behind(),
             Err(_) => {
                 self.database.disconnect();
                 self.may_lead_from = None;
@@ -158,9 +161,17 @@ impl<D: Database> Standby<D> {
         let row = &snapshot.row;
         let now = Instant::now();
         let has_leader = row.holds_prefix && row.age < LEADER_MAY_BE_SILENT_FOR;
-        let is_new = local.iter().all(|file| file.joined.is_none()) && founding != Founding::Done;
-        let may_lead_from = self.may_lead_from.get_or_insert(now + LAST_LEADERS_HEAD_START);
-        if has_leader || is_new || row.leader == self.status.name {
+        let may_be_newest = match &local[FileId::Log as usize].joined {
+            Some(log) => log.has_led_last,
+            None => founding != Founding::Done,
+        };
+        let head_start = if founding == Founding::Done {
+            LAST_LEADERS_HEAD_START
+        } else {
+            HEAD_START_FOR_FOUNDING
+        };
+        let may_lead_from = self.may_lead_from.get_or_insert(now + head_start);
+        if has_leader || may_be_newest {
             *may_lead_from = now;
         }
         Ok(CaughtUp { should_try_to_lead: !has_leader && *may_lead_from <= now, founding })
@@ -228,7 +239,8 @@ impl<D: Database> Standby<D> {
     /// Whether these files could become the cluster's, of which PostgreSQL has nothing.
     fn founding(&self, [registry, log]: &[FileState; 2]) -> Result<Founding> {
         let is_partial = |file: &FileState| file.joined.as_ref().is_some_and(|it| !it.is_whole);
-        let has_lost_registry = log.joined.is_some() && registry.joined.is_none();
+        let has_history = |file: &FileState| file.joined.as_ref().is_some_and(|it| it.position > 0);
+        let has_lost_registry = has_history(log) && !has_history(registry);
         if is_partial(registry) || is_partial(log) || has_lost_registry {
             return Err(Error::Database(Problem::new(
                 "PostgreSQL has nothing for this prefix, and this machine has only a part of the cluster's files",

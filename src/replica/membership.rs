@@ -27,6 +27,8 @@ pub struct Joined {
     pub changes_kept_after: i64,
     /// False while it has only some of the changes after `position`.
     pub is_whole: bool,
+    /// Its newest changes were made here, and not taken from PostgreSQL.
+    pub has_led_last: bool,
     /// The newest first.
     pub epochs: Vec<EpochStart>,
 }
@@ -63,12 +65,18 @@ pub(super) fn version(sql: &Connection) -> Result<i64> {
 
 pub(super) fn read(sql: &Connection) -> Result<Joined> {
     let mut select = sql.prepare_cached(
-        "SELECT history, confirmed, changes_kept_after, is_whole,
+        "SELECT history, confirmed, changes_kept_after, is_whole, position,
             max(position, is_whole * ifnull((SELECT max(position) FROM changed_rows), 0))
          FROM cluster_state",
     )?;
-    let (history, confirmed, kept_after, is_whole, position): (_, _, i64, _, i64) =
-        select.query_row([], |row| row.try_into())?;
+    let (history, confirmed, kept_after, is_whole, followed_to, position): (
+        _,
+        _,
+        i64,
+        _,
+        i64,
+        i64,
+    ) = select.query_row([], |row| row.try_into())?;
     let mut select = sql.prepare_cached(
         "SELECT id, first_position FROM epochs WHERE first_position <= ? ORDER BY 2 DESC LIMIT ?",
     )?;
@@ -81,6 +89,7 @@ pub(super) fn read(sql: &Connection) -> Result<Joined> {
         confirmed,
         changes_kept_after: kept_after.max(position - CHANGES_KEPT),
         is_whole,
+        has_led_last: position > followed_to,
         epochs: epochs.collect::<Result<_>>()?,
     })
 }

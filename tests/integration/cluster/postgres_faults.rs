@@ -186,6 +186,26 @@ fn the_leader_uploads_everything_to_a_database_that_was_emptied() {
 }
 
 #[test]
+fn only_the_last_leader_founds_the_cluster_again_at_once() {
+    let receiver = Receiver::always(200);
+    let endpoint = reward("srv", &receiver.url, "");
+    let mut pair = Pair::running(&endpoint);
+    pair.b.stop();
+    pair.a.publish(votes(3));
+    pair.a.wait_for(3, "delivered");
+    pair.a.finish();
+    pair.database = Postgres::shared().new_database();
+    let Pair { a, b, database } = &mut pair;
+    b.join("b", &database.url, &endpoint);
+    b.launch(&mut b.command("run"));
+    let has_been_looking = "SELECT 1 FROM pg_stat_activity
+        WHERE datname = current_database() AND usename = 'hookhop' AND backend_start < now() - interval '5 s' LIMIT 1";
+    wait_until("longer than the usual head start", || database.query(has_been_looking) == "1");
+    a.join("a", &database.url, &endpoint).start();
+    b.wait_for(3, "delivered");
+}
+
+#[test]
 fn of_several_hosts_it_finds_the_one_that_takes_writes() {
     let [database, read_only] = [(); 2].map(|()| Postgres::shared().new_database());
     let hanging = Cable::to(database.server.address());
