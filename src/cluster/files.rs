@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::database::FileId;
+use super::database::{ClusterRow, FileId};
 use super::error::{Error, Result};
 use crate::config::Config;
 use crate::error::Problem;
@@ -39,9 +39,13 @@ impl Files {
         blocking(move || locked(&files).iter_mut().try_for_each(work)).await.map_err(Error::File)
     }
 
-    pub(super) async fn states(&self) -> Result<[FileState; 2]> {
-        let registry = self.with(FileId::Registry, |file| file.state()).await?;
-        Ok([registry, self.with(FileId::Log, |file| file.state()).await?])
+    /// For a comparison with PostgreSQL's copies.
+    pub(super) async fn states(&self, row: &ClusterRow) -> Result<[FileState; 2]> {
+        let [registry, log] = FileId::BOTH.map(|id| {
+            let theirs = row.files[id as usize].position;
+            self.with(id, move |file| file.state(theirs))
+        });
+        Ok([registry.await?, log.await?])
     }
 
     pub(super) fn tables(&self, file: FileId) -> Arc<[Table]> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::database::{ClusterRow, Database, FileId};
 use super::error::{Error, Result};
@@ -18,8 +18,8 @@ use crate::store::Copying;
 const MIN_ROUND_SPACING: Duration = Duration::from_millis(50);
 const MAX_ROUND_SPACING: Duration = Duration::from_millis(200);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+const MAX_WAIT_FOR_FILES: Duration = Duration::from_secs(3);
 const MIN_TIME_TO_CONNECT: Duration = Duration::from_secs(1);
-const NOTE_CONFIRMED_EVERY: Duration = Duration::from_secs(60);
 /// A standby that is away for more changes than this is filled anew.
 const DELETIONS_KEPT_FOR: i64 = 5_000_000;
 const DELETIONS_FORGOTTEN_AT_ONCE: i64 = 20_000;
@@ -33,7 +33,6 @@ pub struct Leader<D> {
     history: String,
     /// The highest position of each file that PostgreSQL has had.
     confirmed: [i64; 2],
-    noted_confirmed_at: Instant,
     /// When PostgreSQL last took rows, or a commit.
     written_at: Instant,
 }
@@ -63,7 +62,6 @@ impl<D: Database> Leader<D> {
             copying: Copying::new(row.epoch_id.clone(), status.fault.clone()),
             epoch: row.epoch,
             confirmed: [0; 2],
-            noted_confirmed_at: Instant::now(),
             written_at: Instant::now(),
             database,
             files,
@@ -103,11 +101,8 @@ impl<D: Database> Leader<D> {
     pub async fn end_epoch(mut self) {
         self.copying.end_epoch();
         self.database.disconnect();
-        for file in FileId::BOTH {
-            let confirmed = self.confirmed[file as usize];
-            // If this fails, the standby does it before it follows.
-            let _ = self.files.with(file, move |file| file.end_epoch(confirmed)).await;
-        }
+        // If this fails, the standby does it before it follows.
+        let _ = timeout(MAX_WAIT_FOR_FILES, self.files.with_each(|file| file.end_epoch())).await;
     }
 
     /// One round.
@@ -126,10 +121,10 @@ impl<D: Database> Leader<D> {
         let row = written?;
         // What was committed to a file that has taken its place is not in this round.
         self.files.check_in_place()?;
+        self.note_confirmed(&row).await?;
         self.copying.confirm(round);
         self.status.fault.clear();
         self.written_at = Instant::now();
-        self.note_confirmed(&row).await;
         Ok(())
     }
 
@@ -161,7 +156,7 @@ impl<D: Database> Leader<D> {
     /// Whether our files have all that PostgreSQL has, as when it has gone back to an earlier time.
     async fn goes_on_from(&self, row: &ClusterRow) -> Result<bool> {
         let Some(history) = &row.history else { return Ok(true) };
-        for (file, local) in FileId::BOTH.into_iter().zip(self.files.states().await?) {
+        for (file, local) in FileId::BOTH.into_iter().zip(self.files.states(row).await?) {
             let epochs = self.database.epochs(file).await?;
             let stored = Stored { history, file: row.files[file as usize], epochs: &epochs };
             if history::plan(&local, stored) != Plan::Keep {
@@ -211,17 +206,17 @@ impl<D: Database> Leader<D> {
         Ok(())
     }
 
-    /// Seldom, since the log's writer reads its state again after another connection's commit.
-    async fn note_confirmed(&mut self, row: &ClusterRow) {
-        let is_due = self.noted_confirmed_at.elapsed() > NOTE_CONFIRMED_EVERY;
+    async fn note_confirmed(&mut self, row: &ClusterRow) -> Result<()> {
         for file in FileId::BOTH {
             let position = row.files[file as usize].position;
-            let has_grown =
-                std::mem::replace(&mut self.confirmed[file as usize], position) < position;
-            if has_grown && is_due {
-                self.noted_confirmed_at = Instant::now();
-                let _ = self.files.with(file, move |file| file.note_confirmed(position)).await;
+            if std::mem::replace(&mut self.confirmed[file as usize], position) < position {
+                let note = move |file: &mut Replica| {
+                    file.note_confirmed(position);
+                    Ok(())
+                };
+                self.files.with(file, note).await?;
             }
         }
+        Ok(())
     }
 }

@@ -106,7 +106,8 @@ impl<D: Database> Standby<D> {
         self.database.end_stuck_write().await?;
         let mut row = self.database.begin_write(StepDown::AFTER).await?;
         let mut quiet_for = Copying::LEASE + CLOCK_MARGIN;
-        if row.epoch == 0 && self.files.states().await?.iter().all(|file| file.joined.is_none()) {
+        if row.epoch == 0 && self.files.states(&row).await?.iter().all(|file| file.joined.is_none())
+        {
             quiet_for = Duration::ZERO;
         }
         row.epoch += 1;
@@ -122,7 +123,7 @@ impl<D: Database> Standby<D> {
                 Problem::new("PostgreSQL lost the cluster just now", "hookhop tries again");
             return Err(Error::Database(problem));
         }
-        let [registry, log] = self.files.states().await?.map(|file| file.joined);
+        let [registry, log] = self.files.states(&row).await?.map(|file| file.joined);
         let own_history = log.or(registry).map(|it| it.history).filter(|it| !it.is_empty());
         let history = own_history.unwrap_or_else(|| uuid::Uuid::new_v4().to_string());
         let (own_history, epoch_id) = (history.clone(), row.epoch_id.clone());
@@ -143,7 +144,7 @@ impl<D: Database> Standby<D> {
 
     async fn try_to_catch_up(&mut self) -> Result<CaughtUp> {
         let snapshot = self.database.begin_read().await?;
-        let local = self.files.states().await?;
+        let local = self.files.states(&snapshot.row).await?;
         let founding = match &snapshot.row.history {
             Some(history) => self.pull(&snapshot, history, &local).await.map(|()| Founding::Done),
             None => self.founding(&local),
@@ -202,7 +203,8 @@ impl<D: Database> Standby<D> {
         for (file, plan, stored) in planned.into_iter().filter(|(_, plan, _)| *plan != Plan::Keep) {
             let name = <&str>::from(file);
             if history::drops_confirmed(&local[file as usize], stored) {
-                let kept = self.files.with(file, |file| file.keep_copy()).await?;
+                let label = stored.epochs.first().map(|epoch| epoch.id.clone()).unwrap_or_default();
+                let kept = self.files.with(file, move |file| file.keep_copy(&label)).await?;
                 tracing::error!(
                     "PostgreSQL has lost changes that this machine's {name} has, and another machine has led since; hint: they are kept in {}",
                     kept.display()

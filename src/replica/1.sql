@@ -4,11 +4,10 @@ CREATE TABLE cluster_state (
     version INTEGER NOT NULL,
     history TEXT NOT NULL, -- a random id, which all copies of one cluster share
     position INTEGER NOT NULL, -- a leader's changes go on past it, in `changed_rows`
-    confirmed INTEGER NOT NULL, -- PostgreSQL has had at least this position
     changes_kept_after INTEGER NOT NULL,
     is_whole INTEGER NOT NULL -- 0 while it has only some of the changes after `position`
 );
-INSERT INTO cluster_state VALUES (1, '', 0, 0, 0, 1);
+INSERT INTO cluster_state VALUES (1, '', 0, 0, 1);
 
 CREATE TABLE changed_rows (position INTEGER PRIMARY KEY, of_table TEXT NOT NULL, key1, key2);
 CREATE TRIGGER cluster_forgets_old_changes AFTER INSERT ON changed_rows WHEN new.position % 1024 = 0 BEGIN

@@ -1,6 +1,7 @@
 //! The cluster's own connection to one of the two files.
 
-use std::os::unix::fs::MetadataExt;
+use std::fs::File;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -10,8 +11,7 @@ use rusqlite::config::DbConfig;
 use super::membership::{self, FileState};
 use super::table::{CopiedTable, EPOCHS, Table};
 use crate::error::Problem;
-use crate::files::PartialCopy;
-use crate::time::UnixMillis;
+use crate::files::{PartialCopy, beside};
 
 /// What differs between the log and the registry.
 pub trait Format: Send {
@@ -52,7 +52,7 @@ pub struct Replica {
 }
 
 impl Replica {
-    /// Changes nothing in a file that exists.
+    /// Changes nothing in a file that has joined no cluster.
     pub fn open(format: Box<dyn Format>) -> Result<Self, Problem> {
         let sql = format.connect()?;
         let inode = inode_of(&*format);
@@ -67,6 +67,10 @@ impl Replica {
         if version > membership::VERSION {
             let what = format!("{} has been in a newer hookhop's cluster", this.path().display());
             return Err(Problem::new(what, "upgrade hookhop; the file was left as it is"));
+        }
+        // A leader that was killed has left it open to changes.
+        if this.explained(membership::is_joined)? {
+            this.explained(membership::refuse_changes)?;
         }
         Ok(this)
     }
@@ -84,11 +88,18 @@ impl Replica {
         inode_of(&*self.format) != self.inode
     }
 
-    pub fn state(&self) -> Result<FileState, Problem> {
+    /// For a comparison with a copy at the position `theirs`.
+    pub fn state(&self, theirs: i64) -> Result<FileState, Problem> {
         self.explained(|sql| {
             let has_content = sql.prepare_cached(self.format.content_query())?.exists([])?;
-            let joined = membership::is_joined(sql)?.then(|| membership::read(sql)).transpose()?;
-            Ok(FileState { has_content, joined })
+            if !membership::is_joined(sql)? {
+                return Ok(FileState { has_content, joined: None });
+            }
+            let mut joined = membership::read(sql, theirs)?;
+            if joined.has_led_last {
+                joined.confirmed = joined.confirmed.max(self.confirmed_as_leader().unwrap_or(0));
+            }
+            Ok(FileState { has_content, joined: Some(joined) })
         })
     }
 
@@ -125,27 +136,44 @@ impl Replica {
     /// Lets other connections change the file, as a new part of `history`.
     pub fn begin_epoch(&mut self, history: &str, id: &str) -> Result<(), Problem> {
         self.join()?;
+        if !self.explained(|sql| membership::read(sql, 0))?.has_led_last {
+            self.note_confirmed(0);
+        }
         self.transact(|sql| membership::begin_epoch(sql, history, id))
     }
 
-    pub fn end_epoch(&self, confirmed: i64) -> Result<(), Problem> {
-        self.note_confirmed(confirmed)?;
+    pub fn end_epoch(&self) -> Result<(), Problem> {
         self.transact(membership::refuse_changes)
     }
 
-    pub fn note_confirmed(&self, position: i64) -> Result<(), Problem> {
-        let update = "UPDATE cluster_state SET confirmed = ?1 WHERE confirmed < ?1";
-        self.transact(|sql| sql.execute(update, [position]).map(drop))
+    /// In a file of its own, since a commit here would make the log's writer read its state again.
+    /// It only decides whether a copy is kept before changes are dropped, so it needs no fsync.
+    pub fn note_confirmed(&self, position: i64) {
+        let file =
+            File::options().write(true).create(true).truncate(false).open(self.confirmed_path());
+        let _ = file.and_then(|file| file.write_all_at(&position.to_be_bytes(), 0));
+    }
+
+    fn confirmed_as_leader(&self) -> Option<i64> {
+        let mut bytes = [0; 8];
+        File::open(self.confirmed_path()).ok()?.read_exact_at(&mut bytes, 0).ok()?;
+        Some(i64::from_be_bytes(bytes))
+    }
+
+    fn confirmed_path(&self) -> PathBuf {
+        beside(&self.path(), "-confirmed")
     }
 
     pub fn update_indexes(&self) -> Result<(), Problem> {
         self.transact(|sql| self.format.update_indexes(sql))
     }
 
-    /// Writes a plain copy beside the file, and returns its path.
-    pub fn keep_copy(&self) -> Result<PathBuf, Problem> {
-        let target =
-            crate::files::beside(&self.path(), &format!(".before-rejoin-{}", UnixMillis::now().0));
+    /// Writes a plain copy beside the file, once for each `label`, and returns its path.
+    pub fn keep_copy(&self, label: &str) -> Result<PathBuf, Problem> {
+        let target = beside(&self.path(), &format!(".before-rejoin-{label}"));
+        if target.exists() {
+            return Ok(target);
+        }
         let cannot_write = |error| {
             Problem::new(format!("cannot write {}: {error}", target.display()), "free some space")
         };

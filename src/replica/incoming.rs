@@ -38,11 +38,11 @@ impl Replica {
                 for name in self.tables.iter().map(|table| table.name).chain(["changed_rows"]) {
                     sql.execute(&format!("DELETE FROM {name}"), [])?;
                 }
-                let update = "UPDATE cluster_state SET history = ?, position = 0, confirmed = 0, is_whole = 0";
+                let update = "UPDATE cluster_state SET history = ?, position = 0, is_whole = 0";
                 sql.execute(update, [history])?;
             }
             Step::BeginAfter(position) => {
-                let update = "UPDATE cluster_state SET position = ?1, confirmed = ?1, is_whole = 0";
+                let update = "UPDATE cluster_state SET position = ?1, is_whole = 0";
                 sql.prepare_cached(update)?.execute([position])?;
             }
             Step::Rows(rows) => self.write_rows(sql, rows)?,
@@ -68,7 +68,7 @@ impl Replica {
             self.format.update_indexes(sql)?;
             self.format.watch_indexes(sql)?;
         }
-        let update = "UPDATE cluster_state SET position = ?1, confirmed = ?1, is_whole = 1";
+        let update = "UPDATE cluster_state SET position = ?1, is_whole = 1";
         sql.prepare_cached(update)?.execute([position])?;
         let forget = "DELETE FROM changed_rows WHERE position <= ?";
         sql.prepare_cached(forget)?.execute([position - CHANGES_KEPT]).map(drop)

@@ -63,30 +63,25 @@ pub(super) fn version(sql: &Connection) -> Result<i64> {
     sql.query_row("SELECT version FROM cluster_state", [], |row| row.get(0))
 }
 
-pub(super) fn read(sql: &Connection) -> Result<Joined> {
+/// Leaves out the epochs that begin past `theirs`, which that copy cannot share.
+pub(super) fn read(sql: &Connection, theirs: i64) -> Result<Joined> {
     let mut select = sql.prepare_cached(
-        "SELECT history, confirmed, changes_kept_after, is_whole, position,
+        "SELECT history, changes_kept_after, is_whole, position,
             max(position, is_whole * ifnull((SELECT max(position) FROM changed_rows), 0))
          FROM cluster_state",
     )?;
-    let (history, confirmed, kept_after, is_whole, followed_to, position): (
-        _,
-        _,
-        i64,
-        _,
-        i64,
-        i64,
-    ) = select.query_row([], |row| row.try_into())?;
+    let (history, kept_after, is_whole, followed_to, position): (_, i64, _, i64, i64) =
+        select.query_row([], |row| row.try_into())?;
     let mut select = sql.prepare_cached(
         "SELECT id, first_position FROM epochs WHERE first_position <= ? ORDER BY 2 DESC LIMIT ?",
     )?;
-    let epochs = select.query_map([position, MAX_EPOCHS_COMPARED], |row| {
+    let epochs = select.query_map([position.min(theirs), MAX_EPOCHS_COMPARED], |row| {
         Ok(EpochStart { id: row.get(0)?, first_position: row.get(1)? })
     })?;
     Ok(Joined {
         history,
         position,
-        confirmed,
+        confirmed: followed_to,
         changes_kept_after: kept_after.max(position - CHANGES_KEPT),
         is_whole,
         has_led_last: position > followed_to,
@@ -135,7 +130,7 @@ pub(super) fn refuse_changes(sql: &Connection) -> Result<()> {
 }
 
 pub(super) fn begin_epoch(sql: &Connection, history: &str, id: &str) -> Result<()> {
-    let first = read(sql)?.position + 1;
+    let first = read(sql, 0)?.position + 1;
     sql.execute("UPDATE cluster_state SET history = ?", [history])?;
     sql.execute("INSERT INTO epochs VALUES (?, ?)", (first, id))?;
     sql.execute("INSERT INTO changed_rows VALUES (?1, 'epochs', ?1, NULL)", [first])?;

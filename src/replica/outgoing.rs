@@ -38,7 +38,7 @@ impl Replica {
         self.explained(|sql| {
             end_transaction(sql)?;
             sql.execute_batch("BEGIN")?;
-            let ours = membership::read(sql)?;
+            let ours = membership::read(sql, 0)?;
             let listed = theirs.filter(|it| (ours.changes_kept_after..=ours.position).contains(it));
             let next = listed.map_or(Next::Rows { table: 0, after_key: None }, Next::ChangesAfter);
             Ok(Cursor { position: ours.position, reads_everything: listed.is_none(), next })

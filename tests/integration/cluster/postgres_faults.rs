@@ -151,25 +151,37 @@ fn a_new_leader_copies_again_what_it_has_lost() {
     server.stop();
 }
 
-#[test]
-fn confirmed_changes_that_must_be_dropped_are_kept_in_a_copy() {
+/// `a` or `b` comes back with what PostgreSQL has lost, after the other has led with empty files.
+fn keeps_a_copy_of_what_it_drops(choose: fn(&mut Pair) -> [&mut Rig; 2]) {
     let receiver = Receiver::always(200);
     let mut pair = with_lost_commits(&receiver);
     let server = pair.database.server;
-    pair.b.stop();
-    pair.a.destroy();
     server.crash();
+    let [returning, destroyed] = choose(&mut pair);
+    returning.kill();
+    destroyed.destroy();
     server.go_back_to_old_copy();
     server.restart();
-    pair.a.start();
-    pair.b.start_as_standby();
-    pair.wait_until_equal();
-    assert_eq!(pair.b.count("delivered"), 1);
-    let output = pair.b.daemon().output();
+    destroyed.start();
+    returning.start_as_standby();
+    assert_eq!(returning.count("delivered"), 1);
+    let output = returning.daemon().output();
+    assert!(output.contains("this machine's registry has"), "{output}");
     let line = output.lines().find(|line| line.contains("this machine's log has")).unwrap();
     let kept = line.split_once("they are kept in ").unwrap().1;
-    assert_eq!(pair.b.json(&format!("deliveries --db {kept}")).len(), 3);
+    assert_eq!(returning.json(&format!("deliveries --db {kept}")).len(), 3);
+    pair.wait_until_equal();
     server.stop();
+}
+
+#[test]
+fn a_killed_leader_keeps_a_copy_of_confirmed_changes_that_it_drops() {
+    keeps_a_copy_of_what_it_drops(|pair| [&mut pair.a, &mut pair.b]);
+}
+
+#[test]
+fn a_standby_keeps_a_copy_of_confirmed_changes_that_it_drops() {
+    keeps_a_copy_of_what_it_drops(|pair| [&mut pair.b, &mut pair.a]);
 }
 
 #[test]
