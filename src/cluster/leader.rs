@@ -17,6 +17,8 @@ use crate::store::Copying;
 /// Longer rounds cost less for each row, and delay only acks.
 const MIN_ROUND_SPACING: Duration = Duration::from_millis(50);
 const MAX_ROUND_SPACING: Duration = Duration::from_millis(200);
+/// In a row. One may be slow because it is large.
+const MAX_SLOW_ROUNDS: u32 = 2;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const MAX_WAIT_FOR_FILES: Duration = Duration::from_secs(3);
 const MIN_TIME_TO_CONNECT: Duration = Duration::from_secs(1);
@@ -33,8 +35,15 @@ pub struct Leader<D> {
     history: String,
     /// The highest position of each file that PostgreSQL has had.
     confirmed: [i64; 2],
-    /// When PostgreSQL last took rows, or a commit.
+    /// When the last round ended well.
     written_at: Instant,
+}
+
+/// Whether we hold it in RabbitMQ just now.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Prefix {
+    Held,
+    NotHeld,
 }
 
 pub enum StepDown {
@@ -72,28 +81,47 @@ impl<D: Database> Leader<D> {
 
     /// Returns when this daemon can lead no longer.
     pub async fn keep_copying(&mut self, holds_prefix: impl Fn() -> bool) -> StepDown {
+        self.written_at = Instant::now();
+        let mut slow_rounds = 0;
         loop {
             let began_at = Instant::now();
-            let copied = self.copy(holds_prefix()).await;
+            let copied =
+                self.copy(if holds_prefix() { Prefix::Held } else { Prefix::NotHeld }).await;
             if let Err(error) = self.files.check_in_place() {
                 return StepDown::AtOnce(error.into());
             }
-            match copied {
-                Ok(()) => {
+            slow_rounds = if began_at.elapsed() < Copying::LEASE { 0 } else { slow_rounds + 1 };
+            let problem = match copied {
+                Ok(()) if slow_rounds <= MAX_SLOW_ROUNDS => {
+                    self.status.fault.clear();
+                    self.written_at = Instant::now();
                     let [soonest, latest] =
                         [MIN_ROUND_SPACING, MAX_ROUND_SPACING].map(|it| began_at + it);
                     self.copying.next_round_is_due(soonest, latest).await;
+                    continue;
                 }
-                Err(Error::Database(problem) | Error::File(problem)) => {
-                    self.status.fault.raise(problem.clone());
-                    if self.written_at.elapsed() >= StepDown::AFTER {
-                        return StepDown::CannotWrite(problem);
-                    }
-                    sleep(RETRY_PAUSE).await;
-                }
+                Ok(()) => Problem::new(
+                    "each write to PostgreSQL takes more than a second, so no request may start",
+                    "look at its load, its disk and the network to it",
+                ),
+                Err(Error::Database(problem) | Error::File(problem)) => problem,
                 Err(error @ Error::Superseded { .. }) => return StepDown::AtOnce(error.into()),
                 Err(Error::Refused(problem)) => return StepDown::Exit(problem),
+            };
+            self.status.fault.raise(problem.clone());
+            if self.written_at.elapsed() >= StepDown::AFTER {
+                return StepDown::CannotWrite(problem);
             }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    /// For the time in which a leader that has given up the prefix finishes its requests. If PostgreSQL
+    /// comes back without its last commits, it then has them again before a standby takes over.
+    pub async fn copy_while_stepping_down<Never>(&mut self) -> Never {
+        loop {
+            let _ = self.copy(Prefix::NotHeld).await;
+            sleep(RETRY_PAUSE).await;
         }
     }
 
@@ -106,9 +134,9 @@ impl<D: Database> Leader<D> {
     }
 
     /// One round.
-    pub(super) async fn copy(&mut self, holds_prefix: bool) -> Result<()> {
+    pub(super) async fn copy(&mut self, prefix: Prefix) -> Result<()> {
         let round = self.copying.begin_round();
-        let written = self.write(holds_prefix).await;
+        let written = self.write(prefix).await;
         self.status.show_progress(None);
         if written.is_err() {
             self.database.disconnect();
@@ -123,18 +151,17 @@ impl<D: Database> Leader<D> {
         self.files.check_in_place()?;
         self.note_confirmed(&row).await?;
         self.copying.confirm(round);
-        self.status.fault.clear();
-        self.written_at = Instant::now();
         Ok(())
     }
 
-    async fn write(&mut self, holds_prefix: bool) -> Result<ClusterRow> {
+    async fn write(&mut self, prefix: Prefix) -> Result<ClusterRow> {
+        let holds_prefix = prefix == Prefix::Held;
         // After a freeze there is still time for one try.
         let limit =
             StepDown::AFTER.saturating_sub(self.written_at.elapsed()).max(MIN_TIME_TO_CONNECT);
         let mut row = self.database.begin_write(limit).await?;
         if row.epoch_id != self.copying.epoch_id() {
-            if !(row.epoch < self.epoch && holds_prefix && self.goes_on_from(&row).await?) {
+            if !(row.epoch < self.epoch && holds_prefix && self.files_have_all_of(&row).await?) {
                 return Err(Error::Superseded { leader: row.leader });
             }
             tracing::warn!(
@@ -153,8 +180,8 @@ impl<D: Database> Leader<D> {
         Ok(row)
     }
 
-    /// Whether our files have all that PostgreSQL has, as when it has gone back to an earlier time.
-    async fn goes_on_from(&self, row: &ClusterRow) -> Result<bool> {
+    /// True when PostgreSQL has only gone back to an earlier time of our own history.
+    async fn files_have_all_of(&self, row: &ClusterRow) -> Result<bool> {
         let Some(history) = &row.history else { return Ok(true) };
         for (file, local) in FileId::BOTH.into_iter().zip(self.files.states(row).await?) {
             let epochs = self.database.epochs(file).await?;
@@ -189,7 +216,6 @@ impl<D: Database> Leader<D> {
                 break;
             }
             rows += part.len();
-            self.written_at = Instant::now();
             if cursor.reads_everything {
                 let words = format!("uploading the {name} to PostgreSQL: {rows} rows so far");
                 self.status.show_progress(Some(words));

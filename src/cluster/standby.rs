@@ -10,7 +10,7 @@ use super::database::{Database, FileId, Snapshot};
 use super::error::{Error, Result};
 use super::files::Files;
 use super::history::{self, Plan, Stored};
-use super::leader::{Leader, StepDown};
+use super::leader::{Leader, Prefix, StepDown};
 use super::pull::Pull;
 use super::status::ClusterStatus;
 use crate::error::Problem;
@@ -134,10 +134,10 @@ impl<D: Database> Standby<D> {
             })
             .await?;
         let mut leader = Leader::new(self.database, self.files, self.status, &row, history);
-        leader.copy(true).await?;
+        leader.copy(Prefix::Held).await?;
         while Instant::now() < quiet_at {
             sleep_until(quiet_at.min(Instant::now() + LEADER_MAY_BE_SILENT_FOR / 3)).await;
-            leader.copy(true).await?;
+            leader.copy(Prefix::Held).await?;
         }
         Ok((leader, self.registry_change))
     }

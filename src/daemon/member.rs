@@ -240,7 +240,7 @@ impl Member {
             ended = work => Ok(ended),
             ended = stop => Ok(ended),
             step_down = leader.keep_copying(|| session.lease.holds_prefix()) => Err(step_down),
-            problem = log.fault.lasted(StepDown::AFTER) => {
+            problem = log.stops_working_for(StepDown::AFTER) => {
                 self.pause = TIME_FOR_OTHERS;
                 Err(StepDown::CannotWrite(problem))
             }
@@ -256,7 +256,10 @@ impl Member {
             }
             Err(StepDown::CannotWrite(problem)) => {
                 tracing::warn!("giving up the lead, and its messages: {problem}");
-                engine.step_down().await;
+                tokio::select! {
+                    () = engine.step_down() => {}
+                    never = leader.copy_while_stepping_down() => never,
+                }
                 Ok(TermEnd::BecomeStandby)
             }
         };

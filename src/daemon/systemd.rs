@@ -48,10 +48,6 @@ pub async fn report_forever<Never>(role: &Role, status: impl Fn() -> String) -> 
         sd_notify::watchdog_enabled().map_or(REPORT_EVERY, |limit| (limit / 4).min(REPORT_EVERY));
     loop {
         if let Some(engine) = role.engine() {
-            let round_trip = async {
-                engine.log.write(|_| Ok(())).await;
-                engine.log.sync_to_disk().await;
-            };
             let has_stopped_leading = async {
                 while role.engine().is_some_and(|current| Arc::ptr_eq(&current, &engine)) {
                     tokio::time::sleep(period).await;
@@ -60,7 +56,7 @@ pub async fn report_forever<Never>(role: &Role, status: impl Fn() -> String) -> 
             tokio::select! {
                 biased;
                 _ = engine.log.fault.lasted(Duration::ZERO) => {}
-                () = round_trip => {}
+                () = engine.log.round_trip() => {}
                 () = has_stopped_leading => {}
             }
         }

@@ -2,8 +2,10 @@
 //! opens the files itself, so it works with the daemon down, and only those that it needs.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use tokio::runtime::Handle;
+use tokio::time::timeout;
 
 use super::SharedRegistry;
 use super::control::{self, Request};
@@ -14,6 +16,8 @@ use crate::engine::{CurrentSettings, Engine, Settings, add_registry};
 use crate::error::{Problem, Refusal};
 use crate::registry::{Author, Registry};
 use crate::store::{self, Log, Reader, ReaderPool};
+
+const MAX_WAIT_BEFORE_CHANGE: Duration = Duration::from_secs(8);
 
 pub(super) type Result<T> = std::result::Result<T, Refusal>;
 
@@ -176,7 +180,11 @@ impl Manager {
         if let Some(engine) = self.engine().filter(|engine| engine.log.copying().is_none()) {
             engine.readiness.session.rival.refuse_changes().await.map_err(Refusal::unavailable)?;
         }
-        self.wait_until_copied().await.map_err(nothing_was_changed)
+        let is_busy = |_| {
+            Refusal::unavailable(Problem::new("the copying to PostgreSQL is busy", "try again"))
+        };
+        let copied = timeout(MAX_WAIT_BEFORE_CHANGE, self.wait_until_copied()).await;
+        copied.map_err(is_busy).flatten().map_err(nothing_was_changed)
     }
 
     /// A later epoch may have dropped the change, so it must be the same.

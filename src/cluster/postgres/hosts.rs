@@ -19,6 +19,7 @@ use crate::secret::SecretUrl;
 use crate::transport::tls::Trust;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const SILENCE_LIMIT: Duration = Duration::from_secs(8);
 const DEFAULT_PORT: u16 = 5432;
 
 #[derive(Clone)]
@@ -57,6 +58,9 @@ impl PostgresHosts {
                 host.application_name(format!("hookhop {prefix} {}", settings.name));
             }
             host.target_session_attrs(TargetSessionAttrs::ReadWrite);
+            // A call that may take long must still notice that the network is gone.
+            host.keepalives_idle(SILENCE_LIMIT / 2).keepalives_interval(Duration::from_secs(1));
+            host.tcp_user_timeout(SILENCE_LIMIT);
             hosts.push(host);
         }
         let trust = match &settings.ca_file {

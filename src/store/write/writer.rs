@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::connection::WriteConnection;
 use super::copying::Copying;
@@ -145,7 +145,24 @@ impl Log {
         }
     }
 
-    pub async fn sync_to_disk(&self) -> Synced {
+    /// Resolves once a commit and its fsync have taken this long, whether the disk fails or hangs.
+    pub async fn stops_working_for(&self, limit: Duration) -> Problem {
+        while timeout(limit, self.round_trip()).await.is_ok() {
+            sleep(limit / 20).await;
+        }
+        self.fault.problem().unwrap_or_else(|| {
+            let what = format!("the audit log {} does not answer", self.file.path.display());
+            Problem::new(what, "look at its disk, and at `dmesg`")
+        })
+    }
+
+    /// Passes through the writer and the fsync.
+    pub async fn round_trip(&self) {
+        self.write(|_| Ok(())).await;
+        self.sync_to_disk().await;
+    }
+
+    async fn sync_to_disk(&self) -> Synced {
         self.durability.sync().await
     }
 

@@ -105,6 +105,19 @@ fn an_id_that_we_made_is_copied_before_its_request() {
     assert_eq!(pair.a.count("delivered"), 1);
 }
 
+#[test]
+fn commits_that_are_too_slow_for_any_request_are_a_fault() {
+    let Pair { a, database, .. } = &Pair::running("");
+    database.query(
+        "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(1.1); RETURN NULL; END';
+        CREATE TRIGGER slow AFTER UPDATE ON hookhop_clusters EXECUTE FUNCTION slow()",
+    );
+    wait_until("the fault", || {
+        a.status()["obstacles"].to_string().contains("takes more than a second")
+    });
+    a.daemon().wait_for_line("giving up the lead");
+}
+
 /// PostgreSQL is down when this returns, and will come back without the two later votes and an endpoint.
 fn with_lost_commits(receiver: &Receiver) -> Pair {
     let server = Postgres::start(None);

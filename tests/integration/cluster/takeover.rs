@@ -120,6 +120,21 @@ fn a_leader_that_cannot_write_to_its_disk_makes_way() {
 }
 
 #[test]
+fn a_leader_whose_disk_hangs_makes_way() {
+    let receiver = Receiver::always(200);
+    let mut pair = Pair::running(&reward("srv", &receiver.url, ""));
+    pair.b.stop();
+    pair.a.stop();
+    pair.a.start_with_wal_fault("fdatasync:delay_enter=600s:when=1+");
+    pair.b.start_as_standby();
+    pair.a.publish(votes(3));
+    pair.b.wait_until_leading();
+    pair.b.wait_for(3, "delivered");
+    assert!(pair.a.daemon().output().contains("hookhop.db does not answer"));
+    pair.a.end_injected_fault();
+}
+
+#[test]
 fn a_standby_that_was_away_loses_what_was_pruned_meanwhile() {
     let receiver = Receiver::always(200);
     let endpoint = reward("srv", &receiver.url, "");
