@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::in_cluster::may_not_be_saved;
 use super::manager::{Manager, Result, no_such_delivery};
 use crate::config::Config;
 use crate::delivery::backlog::{self, ReplayRefusal};
@@ -9,7 +10,7 @@ use crate::delivery::{DeliveryId, Reason, Status};
 use crate::engine::record::move_to_successors;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::Stage;
-use crate::store::{self, DeliveryRecord, Filter, Held, Transaction};
+use crate::store::{self, Copying, DeliveryRecord, Filter, Held, Transaction};
 
 const REPLAYS_PER_COMMIT: usize = 256;
 /// One call of an API replays no more than this, and says when more remain.
@@ -87,9 +88,16 @@ impl Manager {
         chosen.sort_by_key(|choice| choice.stage.map(|stage| stage as u8));
         // A command may lack the registry's key. Each delivery then stays with its endpoint's name.
         let config = self.config().ok();
+        let manager = self.clone();
         let replay_all = |log: store::Log| async move {
             let mut all = ReplayOutcome::default();
-            for batch in chosen.chunks(REPLAYS_PER_COMMIT).map(<[_]>::to_vec) {
+            for (done, batch) in chosen.chunks(REPLAYS_PER_COMMIT).map(<[_]>::to_vec).enumerate() {
+                if done > 0
+                    && done % Copying::BATCHES_AHEAD == 0
+                    && manager.wait_until_copied().await.is_err()
+                {
+                    return None;
+                }
                 let size = batch.len();
                 let config = config.clone();
                 let outcome =
@@ -98,9 +106,11 @@ impl Manager {
                 all.count += outcome.count;
                 all.refused.extend(outcome.refused);
             }
-            all
+            Some(all)
         };
         let outcome = self.write_log(replay_all).await?;
+        let outcome =
+            outcome.ok_or_else(|| may_not_be_saved(Problem::new("it was cut short", "")))?;
         tracing::info!(deliveries = outcome.count, "replayed through the API");
         Ok(outcome)
     }

@@ -27,8 +27,11 @@ pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdo
         }
         let retention = settings.get().config.audit.retention;
         let mut cursor = retention.map(|retention| (now - retention, 0));
+        let mut batches = 0;
         while let Some((cutoff, seq)) = cursor.filter(|_| !shutdown.has_begun()) {
             cursor = log.write(move |tx| tx.prune(cutoff, seq)).await.map(|next| (cutoff, next));
+            batches += 1;
+            log.keep_pace(batches).await;
             sleep(PAUSE_BETWEEN_BATCHES).await;
         }
         let rest = (retention.unwrap_or(Duration::MAX) / 10)

@@ -49,6 +49,9 @@ impl Copying {
     /// result is older and still uncopied. A new leader waits as long, so it may never grow.
     pub const LEASE: Duration = Duration::from_secs(1);
 
+    /// How many batches of long work may be written before they are waited for.
+    pub const BATCHES_AHEAD: usize = 8;
+
     pub fn new(epoch_id: String, fault: Fault) -> Self {
         Self(Arc::new(Shared {
             epoch_id,

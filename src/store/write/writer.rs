@@ -170,6 +170,15 @@ impl Log {
         self.file.copying.as_ref()
     }
 
+    /// For long work, which must not get far ahead of a cluster's copying.
+    pub async fn keep_pace(&self, batches_done: usize) {
+        if let Some(copying) =
+            self.copying().filter(|_| batches_done.is_multiple_of(Copying::BATCHES_AHEAD))
+        {
+            copying.wait().await;
+        }
+    }
+
     /// To be called between reading a delivery from a backlog and sending it. In a cluster, what put
     /// it there may have to be copied first: see [`Transaction::copy_before_sending`].
     pub async fn wait_if_held(&self, seq: i64) {
