@@ -48,8 +48,8 @@ impl Replica {
             Step::Rows(rows) => self.write_rows(sql, rows)?,
             Step::ForgetChangesAfter(position) => {
                 sql.execute("DELETE FROM changed_rows WHERE position > ?", [position])?;
-                // A row's entry may have stood for an earlier change too.
-                sql.execute("UPDATE cluster_state SET changes_kept_after = ?", [position])?;
+                // Until the end, some rows differ from that position and are not listed.
+                sql.execute("UPDATE cluster_state SET changes_kept_after = ?", [i64::MAX])?;
             }
             Step::Changes(changes) => {
                 self.write_rows(sql, changes)?;
@@ -68,7 +68,9 @@ impl Replica {
             self.format.update_indexes(sql)?;
             self.format.watch_indexes(sql)?;
         }
-        let update = "UPDATE cluster_state SET position = ?1, is_whole = 1";
+        // After a rewind, the list is good only from where that went back to.
+        let update = "UPDATE cluster_state SET position = ?1, is_whole = 1,
+            changes_kept_after = iif(changes_kept_after > ?1, position, changes_kept_after)";
         sql.prepare_cached(update)?.execute([position])?;
         let forget = "DELETE FROM changed_rows WHERE position <= ?";
         sql.prepare_cached(forget)?.execute([position - CHANGES_KEPT]).map(drop)

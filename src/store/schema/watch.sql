@@ -16,6 +16,8 @@ END;
 CREATE TEMP TRIGGER IF NOT EXISTS delivery_is_gone AFTER DELETE ON main.deliveries BEGIN
     DELETE FROM ids WHERE key = id_key(old.id) AND seq = old.seq;
     DELETE FROM summaries WHERE of_table = 'deliveries' AND block = old.seq / :block;
+    DELETE FROM summaries WHERE of_table = 'attempts'
+        AND block IN (SELECT seq / :block FROM attempts WHERE delivery = old.seq);
 END;
 
 CREATE TEMP TRIGGER IF NOT EXISTS attempt_is_added AFTER INSERT ON main.attempts BEGIN
