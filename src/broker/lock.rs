@@ -27,6 +27,8 @@ use super::{Connection, Error, Result};
 pub const MAX_LEASE: Duration = Duration::from_secs(8);
 const CHALLENGE_WAIT: Duration = Duration::from_secs(9);
 const CHALLENGE_POLL: Duration = Duration::from_millis(200);
+/// Seldom, because the broker writes a log line for each that is there.
+const LIST_HOLDERS_EVERY: Duration = Duration::from_millis(900);
 /// A slot stays taken while its broker node is down, so there must be several.
 const SLOTS: usize = 8;
 /// Long, because the broker writes a log line for each try that it refuses.
@@ -112,7 +114,8 @@ impl PrefixLock {
                 others.push(slot);
             }
         }
-        let deadline = Instant::now() + CHALLENGE_WAIT;
+        let mut listed_at = Instant::now();
+        let deadline = listed_at + CHALLENGE_WAIT;
         let look = ExchangeDeclareOptions { passive: true, ..Default::default() };
         while !others.is_empty() {
             let asked_at = Instant::now();
@@ -132,7 +135,11 @@ impl PrefixLock {
                 break;
             }
             sleep(CHALLENGE_POLL).await;
+            if listed_at.elapsed() < LIST_HOLDERS_EVERY {
+                continue;
+            }
             // One that has ended since will never answer, and need not.
+            listed_at = Instant::now();
             for slot in std::mem::take(&mut others) {
                 if self.is_taken(&format!("holder.{slot}")).await? {
                     others.push(slot);

@@ -42,8 +42,7 @@ pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
             let _ = parts.monitor.reloader.reload().await;
             systemd::ready();
         }
-        systemd::stopping();
-        tracing::info!(open_requests = parts.monitor.open_requests(), "stopping");
+        parts.announce_stop();
         stop.send_replace(true);
         std::future::pending().await
     };
@@ -73,6 +72,9 @@ async fn run_alone(
             _ = must_stop.wait_for(|must| *must) => Ok(()),
             refusal = engine.refusal() => Err(refusal),
         };
+        if outcome.is_err() {
+            parts.announce_stop();
+        }
         engine.begin_stop();
         // The last chance to notice that the registry's file is lost.
         let _ = timeout(MAX_WAIT_FOR_REGISTRY, parts.registry.refresh()).await;

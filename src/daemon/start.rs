@@ -79,6 +79,11 @@ impl Parts {
         Ok(())
     }
 
+    pub fn announce_stop(&self) {
+        systemd::stopping();
+        tracing::info!(open_requests = self.monitor.open_requests(), "stopping");
+    }
+
     pub async fn start_listeners(&self) -> Result<(), Problem> {
         let config = self.config();
         let manager = Manager::in_daemon(self.registry.clone(), self.monitor.readers.clone());
