@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::stream::LocalBoxStream;
 
 use super::error::Result;
-use crate::replica::{Change, EpochStart, Table};
+use crate::replica::{EpochStart, RowChange, Table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -54,7 +54,7 @@ pub struct Snapshot {
 pub enum Rows<'a> {
     ChangedAfter(i64),
     /// Those that exist, of these keys.
-    WithKeys(&'a [Change]),
+    WithKeys(&'a [RowChange]),
 }
 
 /// After an error, or if a call is dropped halfway, the connection must be made again.
@@ -71,13 +71,13 @@ pub trait Database {
         tables: &'a [Table],
         table: usize,
         which: Rows<'a>,
-    ) -> LocalBoxStream<'a, Result<Change>>;
+    ) -> LocalBoxStream<'a, Result<RowChange>>;
     fn deletions<'a>(
         &'a self,
         file: FileId,
         tables: &'a [Table],
         after: i64,
-    ) -> LocalBoxStream<'a, Result<Change>>;
+    ) -> LocalBoxStream<'a, Result<RowChange>>;
     async fn end_read(&mut self) -> Result<()>;
 
     /// Ends the transaction of a leader that has frozen with the row's lock.
@@ -87,7 +87,7 @@ pub trait Database {
     async fn begin_write(&mut self, limit: Duration) -> Result<ClusterRow>;
     async fn epochs(&self, file: FileId) -> Result<Vec<EpochStart>>;
     async fn delete_all(&self, file: FileId, tables: &[Table]) -> Result<()>;
-    async fn write(&self, file: FileId, tables: &[Table], changes: &[Change]) -> Result<()>;
+    async fn write(&self, file: FileId, tables: &[Table], changes: &[RowChange]) -> Result<()>;
     async fn forget_deletions(&self, file: FileId, up_to: i64) -> Result<()>;
     async fn commit(&mut self, row: &ClusterRow) -> Result<()>;
 }

@@ -6,8 +6,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Clone, Debug)]
 pub enum Error {
-    /// Waiting may mend it.
-    Database(Problem),
+    /// Of PostgreSQL, or of the broker during a takeover. Waiting may mend it.
+    Unavailable(Problem),
     /// One of this machine's files cannot be used.
     File(Problem),
     /// Another daemon has led since our epoch began.
@@ -19,7 +19,7 @@ pub enum Error {
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         match error {
-            Error::Database(problem) | Error::File(problem) | Error::Refused(problem) => problem,
+            Error::Unavailable(problem) | Error::File(problem) | Error::Refused(problem) => problem,
             Error::Superseded { leader } => {
                 Problem::new(format!("{leader} has taken over"), "this machine becomes a standby")
             }

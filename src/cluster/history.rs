@@ -58,7 +58,7 @@ pub fn drops_confirmed(local: &FileState, stored: Stored<'_>) -> bool {
     joined.confirmed > shared && plan(local, stored) != Plan::Keep
 }
 
-/// Each epoch begins with a change, so a copy that another leader has written to is past this.
+/// Where the newest epoch that both have ends, in the copy that has less of it.
 fn last_shared_position(local: &Joined, stored: Stored<'_>) -> Option<i64> {
     let end_of = |epochs: &[EpochStart], place: usize, position| match place.checked_sub(1) {
         Some(next) => epochs[next].first_position - 1,

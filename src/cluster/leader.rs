@@ -104,7 +104,7 @@ impl<D: Database> Leader<D> {
                     "each write to PostgreSQL takes more than a second, so no request may start",
                     "look at its load, its disk and the network to it",
                 ),
-                Err(Error::Database(problem) | Error::File(problem)) => problem,
+                Err(Error::Unavailable(problem) | Error::File(problem)) => problem,
                 Err(error @ Error::Superseded { .. }) => return StepDown::AtOnce(error.into()),
                 Err(Error::Refused(problem)) => return StepDown::Exit(problem),
             };

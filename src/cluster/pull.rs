@@ -9,17 +9,17 @@ use super::database::{Database, FileId, Rows};
 use super::error::Result;
 use super::files::Files;
 use super::history::{Plan, Stored};
-use crate::replica::{Change, Step, Table};
+use crate::replica::{FileEdit, RowChange, Table};
 
 const MAX_BYTES_PER_COMMIT: usize = 4 << 20;
 
-/// The steps that wait for the file's next transaction. A short pull is thus one transaction.
+/// The edits that wait for the file's next transaction. A short pull is thus one transaction.
 pub struct Pull<'a, D> {
     database: &'a D,
     files: &'a Files,
     file: FileId,
     tables: Arc<[Table]>,
-    steps: Vec<Step>,
+    edits: Vec<FileEdit>,
     bytes: usize,
     rows: u64,
     /// Gets the number of rows so far, in a pull that takes several transactions.
@@ -40,7 +40,7 @@ impl<'a, D: Database> Pull<'a, D> {
             files,
             file,
             tables,
-            steps: Vec::new(),
+            edits: Vec::new(),
             bytes: 0,
             rows: 0,
             on_progress,
@@ -48,20 +48,20 @@ impl<'a, D: Database> Pull<'a, D> {
         match plan {
             Plan::Keep | Plan::Refuse => return Ok(()),
             Plan::Fill => {
-                pull.steps.push(Step::BeginFill { history: stored.history.into() });
-                pull.take_tables(0, Step::Rows).await?;
+                pull.edits.push(FileEdit::BeginFill { history: stored.history.into() });
+                pull.take_tables(0, FileEdit::Rows).await?;
             }
             Plan::Follow { after } => {
-                pull.steps.push(Step::BeginAfter(after));
+                pull.edits.push(FileEdit::BeginAfter(after));
                 pull.take_changes(after).await?;
             }
             Plan::Rewind { to } => {
-                pull.steps.push(Step::BeginAfter(to));
+                pull.edits.push(FileEdit::BeginAfter(to));
                 pull.put_back(to).await?;
                 pull.take_changes(to).await?;
             }
         }
-        pull.steps.push(Step::Finish { position: stored.file.position });
+        pull.edits.push(FileEdit::Finish { position: stored.file.position });
         pull.commit().await
     }
 
@@ -75,37 +75,41 @@ impl<'a, D: Database> Pull<'a, D> {
             after = last.position;
             keys.sort_by_key(|key| key.table);
             for keys in keys.chunk_by(|a, b| a.table == b.table) {
-                self.bytes += keys.iter().map(Change::size).sum::<usize>();
-                self.steps.push(Step::Rows(keys.to_vec()));
+                self.bytes += keys.iter().map(RowChange::size).sum::<usize>();
+                self.edits.push(FileEdit::Rows(keys.to_vec()));
                 let rows =
                     self.database.rows(self.file, &tables, keys[0].table, Rows::WithKeys(keys));
-                self.take(rows, Step::Rows).await?;
+                self.take(rows, FileEdit::Rows).await?;
             }
         }
-        self.steps.push(Step::ForgetChangesAfter(position));
+        self.edits.push(FileEdit::ForgetChangesAfter(position));
         Ok(())
     }
 
     /// Deletions come first, since a row that exists now was written after any deletion of it.
     async fn take_changes(&mut self, after: i64) -> Result<()> {
         let tables = self.tables.clone();
-        self.take(self.database.deletions(self.file, &tables, after), Step::Changes).await?;
-        self.take_tables(after, Step::Changes).await
+        self.take(self.database.deletions(self.file, &tables, after), FileEdit::Changes).await?;
+        self.take_tables(after, FileEdit::Changes).await
     }
 
-    async fn take_tables(&mut self, after: i64, step: fn(Vec<Change>) -> Step) -> Result<()> {
+    async fn take_tables(
+        &mut self,
+        after: i64,
+        edit: fn(Vec<RowChange>) -> FileEdit,
+    ) -> Result<()> {
         let tables = self.tables.clone();
         for table in 0..tables.len() {
             let rows = self.database.rows(self.file, &tables, table, Rows::ChangedAfter(after));
-            self.take(rows, step).await?;
+            self.take(rows, edit).await?;
         }
         Ok(())
     }
 
     async fn take(
         &mut self,
-        mut rows: LocalBoxStream<'_, Result<Change>>,
-        step: fn(Vec<Change>) -> Step,
+        mut rows: LocalBoxStream<'_, Result<RowChange>>,
+        edit: fn(Vec<RowChange>) -> FileEdit,
     ) -> Result<()> {
         let mut part = Vec::new();
         while let Some(row) = rows.try_next().await? {
@@ -113,11 +117,11 @@ impl<'a, D: Database> Pull<'a, D> {
             self.rows += 1;
             part.push(row);
             if self.bytes > MAX_BYTES_PER_COMMIT {
-                self.steps.push(step(std::mem::take(&mut part)));
+                self.edits.push(edit(std::mem::take(&mut part)));
                 self.commit_part().await?;
             }
         }
-        self.steps.push(step(part));
+        self.edits.push(edit(part));
         if self.bytes > MAX_BYTES_PER_COMMIT {
             self.commit_part().await?;
         }
@@ -132,7 +136,7 @@ impl<'a, D: Database> Pull<'a, D> {
 
     async fn commit(&mut self) -> Result<()> {
         self.bytes = 0;
-        let steps = std::mem::take(&mut self.steps);
-        self.files.with(self.file, move |file| file.apply(&steps)).await
+        let edits = std::mem::take(&mut self.edits);
+        self.files.with(self.file, move |file| file.apply(&edits)).await
     }
 }

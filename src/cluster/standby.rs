@@ -121,7 +121,7 @@ impl<D: Database> Standby<D> {
         if found != Founding::Done && found != founding {
             let problem =
                 Problem::new("PostgreSQL lost the cluster just now", "hookhop tries again");
-            return Err(Error::Database(problem));
+            return Err(Error::Unavailable(problem));
         }
         let [registry, log] = self.files.states(&row).await?.map(|file| file.joined);
         let own_history = log.or(registry).map(|it| it.history).filter(|it| !it.is_empty());
@@ -244,7 +244,7 @@ impl<D: Database> Standby<D> {
         let has_history = |file: &FileState| file.joined.as_ref().is_some_and(|it| it.position > 0);
         let has_lost_registry = has_history(log) && !has_history(registry);
         if is_partial(registry) || is_partial(log) || has_lost_registry {
-            return Err(Error::Database(Problem::new(
+            return Err(Error::Unavailable(Problem::new(
                 "PostgreSQL has nothing for this prefix, and this machine has only a part of the cluster's files",
                 "check cluster.url, or start the machine that has all of them",
             )));

@@ -102,11 +102,11 @@ pub fn not_the_leader(why: &str, leader: Option<&str>) -> Problem {
     match leader {
         Some(leader) => Problem::new(
             format!("{why}, and the leader is {leader}"),
-            format!("do this on {leader}; nothing was changed"),
+            format!("do this on {leader}"),
         ),
         None => Problem::new(
             format!("{why}, and no leader can be seen"),
-            "try again in a few seconds, or see `hookhop status`; nothing was changed",
+            "try again in a few seconds, or see `hookhop status`",
         ),
     }
 }

@@ -150,7 +150,7 @@ impl Member {
         let leader = tokio::select! {
             leader = take_over => leader,
             error = session.lease.keep_without_log(&mut lock) => {
-                Err(Error::Database(error.problem("keep the prefix while taking over")))
+                Err(Error::Unavailable(error.problem("keep the prefix while taking over")))
             }
         };
         if leader.is_err() {

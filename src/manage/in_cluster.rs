@@ -6,9 +6,7 @@ use crate::error::{Problem, Refusal};
 use crate::{registry, store};
 
 pub(super) fn nothing_was_changed(mut refusal: Refusal) -> Refusal {
-    if !refusal.problem.hint.ends_with("nothing was changed") {
-        refusal.problem.hint += "; nothing was changed";
-    }
+    refusal.problem.hint += "; nothing was changed";
     refusal
 }
 

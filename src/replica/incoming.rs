@@ -5,10 +5,10 @@ use rusqlite::{Connection, Result};
 
 use super::file::Replica;
 use super::membership::CHANGES_KEPT;
-use super::table::{Change, Table, Value, names, placeholders};
+use super::table::{RowChange, Table, Value, names, placeholders};
 use crate::error::Problem;
 
-pub enum Step {
+pub enum FileEdit {
     /// Empties the file, to be filled from this history.
     BeginFill {
         history: String,
@@ -16,10 +16,10 @@ pub enum Step {
     /// The file equals the cluster's up to this position.
     BeginAfter(i64),
     /// Rows that take no place in the list of changes: those of a fill, and those that are put back.
-    Rows(Vec<Change>),
+    Rows(Vec<RowChange>),
     /// All that had changed after this position has been put back.
     ForgetChangesAfter(i64),
-    Changes(Vec<Change>),
+    Changes(Vec<RowChange>),
     Finish {
         position: i64,
     },
@@ -27,13 +27,13 @@ pub enum Step {
 
 impl Replica {
     /// In one transaction.
-    pub fn apply(&self, steps: &[Step]) -> std::result::Result<(), Problem> {
-        self.transact(|sql| steps.iter().try_for_each(|step| self.apply_step(sql, step)))
+    pub fn apply(&self, edits: &[FileEdit]) -> std::result::Result<(), Problem> {
+        self.transact(|sql| edits.iter().try_for_each(|edit| self.apply_edit(sql, edit)))
     }
 
-    fn apply_step(&self, sql: &Connection, step: &Step) -> Result<()> {
-        match step {
-            Step::BeginFill { history } => {
+    fn apply_edit(&self, sql: &Connection, edit: &FileEdit) -> Result<()> {
+        match edit {
+            FileEdit::BeginFill { history } => {
                 self.format.clear_indexes(sql)?;
                 for name in self.tables.iter().map(|table| table.name).chain(["changed_rows"]) {
                     sql.execute(&format!("DELETE FROM {name}"), [])?;
@@ -41,21 +41,21 @@ impl Replica {
                 let update = "UPDATE cluster_state SET history = ?, position = 0, is_whole = 0";
                 sql.execute(update, [history])?;
             }
-            Step::BeginAfter(position) => {
+            FileEdit::BeginAfter(position) => {
                 let update = "UPDATE cluster_state SET position = ?1, is_whole = 0";
                 sql.prepare_cached(update)?.execute([position])?;
             }
-            Step::Rows(rows) => self.write_rows(sql, rows)?,
-            Step::ForgetChangesAfter(position) => {
+            FileEdit::Rows(rows) => self.write_rows(sql, rows)?,
+            FileEdit::ForgetChangesAfter(position) => {
                 sql.execute("DELETE FROM changed_rows WHERE position > ?", [position])?;
                 // Until the end, some rows differ from that position and are not listed.
                 sql.execute("UPDATE cluster_state SET changes_kept_after = ?", [i64::MAX])?;
             }
-            Step::Changes(changes) => {
+            FileEdit::Changes(changes) => {
                 self.write_rows(sql, changes)?;
                 self.list_changes(sql, changes)?;
             }
-            Step::Finish { position } => self.finish(sql, *position)?,
+            FileEdit::Finish { position } => self.finish(sql, *position)?,
         }
         Ok(())
     }
@@ -76,7 +76,7 @@ impl Replica {
         sql.prepare_cached(forget)?.execute([position - CHANGES_KEPT]).map(drop)
     }
 
-    fn write_rows(&self, sql: &Connection, rows: &[Change]) -> Result<()> {
+    fn write_rows(&self, sql: &Connection, rows: &[RowChange]) -> Result<()> {
         for alike in rows.chunk_by(|a, b| (a.table, a.is_deleted) == (b.table, b.is_deleted)) {
             let table = &self.tables[alike[0].table];
             let statement = if alike[0].is_deleted { delete(table) } else { upsert(table) };
@@ -89,7 +89,7 @@ impl Replica {
     }
 
     /// With these, a standby that comes to lead can copy again what PostgreSQL has lost.
-    fn list_changes(&self, sql: &Connection, changes: &[Change]) -> Result<()> {
+    fn list_changes(&self, sql: &Connection, changes: &[RowChange]) -> Result<()> {
         for alike in changes.chunk_by(|a, b| a.table == b.table) {
             let table = &self.tables[alike[0].table];
             let second_key = if table.key_length == 2 { "?" } else { "NULL" };

@@ -9,9 +9,9 @@ mod outgoing;
 mod table;
 
 pub use file::{Format, Replica};
-pub use incoming::Step;
+pub use incoming::FileEdit;
 #[cfg(test)]
 pub use membership::LOCAL_TABLES;
 pub use membership::{EpochStart, FileState, Joined, MAX_EPOCHS_COMPARED};
 pub use membership::{is_joined, is_partial, leave};
-pub use table::{Change, Column, ColumnKind, CopiedTable, Table, Value};
+pub use table::{Column, ColumnKind, CopiedTable, RowChange, Table, Value};

@@ -6,7 +6,7 @@ use rusqlite::{Connection, OptionalExtension, Result};
 
 use super::file::{Replica, end_transaction};
 use super::membership;
-use super::table::{Change, Table, Value, names, placeholders};
+use super::table::{RowChange, Table, Value, names, placeholders};
 use crate::error::Problem;
 
 const MAX_ENTRIES_PER_PART: usize = 8192;
@@ -46,7 +46,7 @@ impl Replica {
     }
 
     /// No row comes twice in one part. The snapshot ends with the last.
-    pub fn read_part(&self, cursor: &mut Cursor) -> std::result::Result<Vec<Change>, Problem> {
+    pub fn read_part(&self, cursor: &mut Cursor) -> std::result::Result<Vec<RowChange>, Problem> {
         self.explained(|sql| {
             let part = match std::mem::replace(&mut cursor.next, Next::Nothing) {
                 Next::ChangesAfter(position) => self.changed_rows(position, cursor)?,
@@ -66,11 +66,11 @@ impl Replica {
     }
 
     /// The next rows that have changed, each once and as if deleted, by the order of their last change.
-    pub fn changed_keys(&self, after: i64) -> std::result::Result<Vec<Change>, Problem> {
+    pub fn changed_keys(&self, after: i64) -> std::result::Result<Vec<RowChange>, Problem> {
         self.explained(|sql| changed_keys(sql, &self.tables, after))
     }
 
-    fn changed_rows(&self, after: i64, cursor: &mut Cursor) -> Result<Vec<Change>> {
+    fn changed_rows(&self, after: i64, cursor: &mut Cursor) -> Result<Vec<RowChange>> {
         let mut selects: Vec<_> = self.tables.iter().map(|_| None).collect();
         let mut part = Vec::new();
         let mut bytes = 0;
@@ -85,7 +85,7 @@ impl Replica {
             };
             let row = select.query_row(table.params(&change.values), |row| table.read(row));
             if let Some(values) = row.optional()? {
-                change = Change { values, is_deleted: false, ..change };
+                change = RowChange { values, is_deleted: false, ..change };
             }
             bytes += change.size();
             part.push(change);
@@ -104,7 +104,7 @@ impl Replica {
         place: usize,
         after_key: Option<Vec<Value>>,
         cursor: &mut Cursor,
-    ) -> Result<Vec<Change>> {
+    ) -> Result<Vec<RowChange>> {
         let Some(table) = self.tables.get(place) else { return Ok(Vec::new()) };
         let key = names(table.key());
         let mut condition = table.is_copied(table.name);
@@ -118,7 +118,7 @@ impl Replica {
         let mut bytes = 0;
         cursor.next = Next::Rows { table: place + 1, after_key: None };
         for values in select.query_map(table.params(&after_key), |row| table.read(row))? {
-            let row = Change {
+            let row = RowChange {
                 table: place,
                 position: cursor.position,
                 values: values?,
@@ -141,7 +141,7 @@ fn select_from(table: &Table) -> String {
     format!("SELECT {} FROM {}", names(&table.columns), table.name)
 }
 
-fn changed_keys(sql: &Connection, tables: &[Table], after: i64) -> Result<Vec<Change>> {
+fn changed_keys(sql: &Connection, tables: &[Table], after: i64) -> Result<Vec<RowChange>> {
     let mut select = sql.prepare_cached(
         "SELECT key1, key2, of_table, position FROM changed_rows WHERE position > ? ORDER BY position",
     )?;
@@ -151,7 +151,7 @@ fn changed_keys(sql: &Connection, tables: &[Table], after: i64) -> Result<Vec<Ch
         let table = table.ok_or(rusqlite::Error::InvalidQuery)?;
         let key = (0..tables[table].key_length).map(|place| Value::read(row, place));
         let values = key.collect::<Result<_>>()?;
-        Ok(Change { table, position: row.get(3)?, values, is_deleted: true })
+        Ok(RowChange { table, position: row.get(3)?, values, is_deleted: true })
     })?;
     let entries: Vec<_> = entries.take(MAX_ENTRIES_PER_PART).collect::<Result<_>>()?;
     let mut seen = HashSet::with_capacity(entries.len());

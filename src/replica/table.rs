@@ -45,7 +45,7 @@ pub enum Value {
 
 /// A row as its last change has left it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Change {
+pub struct RowChange {
     /// Its place in the file's list of tables.
     pub table: usize,
     pub position: i64,
@@ -60,7 +60,7 @@ impl CopiedTable {
     }
 }
 
-impl Change {
+impl RowChange {
     /// About what it takes in memory.
     pub fn size(&self) -> usize {
         let bytes = |value: &Value| value.as_bytes().map_or(0, <[u8]>::len);

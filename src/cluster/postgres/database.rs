@@ -14,7 +14,7 @@ use super::schema::{self, Schema, table_name};
 use super::session::{LONG_CALL_TIMEOUT, Params, Session};
 use crate::cluster::database::{ClusterRow, Database, FileId, Rows, Snapshot, StoredFile};
 use crate::cluster::error::Result;
-use crate::replica::{Change, EpochStart, MAX_EPOCHS_COMPARED, Table};
+use crate::replica::{EpochStart, MAX_EPOCHS_COMPARED, RowChange, Table};
 
 const SELECT_ROW: &str = "SELECT epoch, epoch_id, leader, holds_prefix, history,
     extract(epoch FROM clock_timestamp() - written_at)::float8, (SELECT version FROM hookhop_schema),
@@ -134,7 +134,7 @@ impl Database for Postgres {
         tables: &'a [Table],
         table: usize,
         which: Rows<'a>,
-    ) -> LocalBoxStream<'a, Result<Change>> {
+    ) -> LocalBoxStream<'a, Result<RowChange>> {
         match self.stored(file, tables) {
             Ok(stored) => stored.read(&self.schema, table, which),
             Err(error) => stream::iter([Err(error)]).boxed_local(),
@@ -146,7 +146,7 @@ impl Database for Postgres {
         file: FileId,
         tables: &'a [Table],
         after: i64,
-    ) -> LocalBoxStream<'a, Result<Change>> {
+    ) -> LocalBoxStream<'a, Result<RowChange>> {
         match self.stored(file, tables) {
             Ok(stored) => stored.deletions(after),
             Err(error) => stream::iter([Err(error)]).boxed_local(),
@@ -207,7 +207,7 @@ impl Database for Postgres {
         Ok(())
     }
 
-    async fn write(&self, file: FileId, tables: &[Table], changes: &[Change]) -> Result<()> {
+    async fn write(&self, file: FileId, tables: &[Table], changes: &[RowChange]) -> Result<()> {
         self.stored(file, tables)?.write(changes).await
     }
 

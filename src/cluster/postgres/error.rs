@@ -35,13 +35,12 @@ pub fn failed(action: &str, error: &tokio_postgres::Error) -> Error {
         None if words.contains("password missing") => "add the password to cluster.url",
         _ => CHECK_THE_SERVER,
     };
-    Error::Database(Problem::new(format!("cannot {action}: {words}"), hint))
+    Error::Unavailable(Problem::new(format!("cannot {action}: {words}"), hint))
 }
 
 pub fn silent(action: &str) -> Error {
-    Error::Database(Problem::new(format!("cannot {action}: it does not answer"), CHECK_THE_SERVER))
-}
-
-pub fn is_unreachable(error: &Error) -> bool {
-    matches!(error, Error::Database(problem) if problem.hint == CHECK_THE_SERVER)
+    Error::Unavailable(Problem::new(
+        format!("cannot {action}: it does not answer"),
+        CHECK_THE_SERVER,
+    ))
 }

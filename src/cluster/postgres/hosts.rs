@@ -11,8 +11,8 @@ use tokio_postgres::Client;
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::error::{failed, is_unreachable, silent};
-use crate::cluster::error::Result;
+use super::error::{failed, silent};
+use crate::cluster::error::{Error, Result};
 use crate::config::Config;
 use crate::error::Problem;
 use crate::secret::SecretUrl;
@@ -34,6 +34,12 @@ pub struct Connected {
     /// `host:port`, with no credentials.
     pub address: String,
     task: JoinHandle<std::result::Result<(), tokio_postgres::Error>>,
+}
+
+struct Failure {
+    error: Error,
+    /// The server has said no, which tells more than a host that is down or is a replica.
+    is_refusal: bool,
 }
 
 impl Drop for Connected {
@@ -76,19 +82,21 @@ impl PostgresHosts {
     pub(super) async fn connect(&self) -> Result<Connected> {
         let mut tries: FuturesUnordered<_> =
             self.hosts.iter().map(|it| self.connect_to(it)).collect();
-        let mut worst = None;
+        let mut failures = Vec::new();
         while let Some(tried) = tries.next().await {
             match tried {
                 Ok(connected) => return Ok(connected),
-                // A refusal says more than a host that is down, or is a replica.
-                Err(error) if worst.as_ref().is_none_or(is_unreachable) => worst = Some(error),
-                Err(_) => {}
+                Err(failure) => failures.push(failure),
             }
         }
-        Err(worst.unwrap_or_else(|| silent("connect to PostgreSQL")))
+        let most_telling = failures.into_iter().max_by_key(|failure| failure.is_refusal);
+        Err(most_telling.map_or_else(|| silent("connect to PostgreSQL"), |failure| failure.error))
     }
 
-    async fn connect_to(&self, host: &tokio_postgres::Config) -> Result<Connected> {
+    async fn connect_to(
+        &self,
+        host: &tokio_postgres::Config,
+    ) -> std::result::Result<Connected, Failure> {
         let port = host.get_ports().first().unwrap_or(&DEFAULT_PORT);
         let address = match host.get_hosts().first() {
             Some(Host::Tcp(name)) => format!("{name}:{port}"),
@@ -97,8 +105,12 @@ impl PostgresHosts {
         };
         let action = format!("connect to PostgreSQL at {address}");
         let connecting = timeout(CONNECT_TIMEOUT, host.connect(self.tls.clone())).await;
-        let (client, connection) =
-            connecting.map_err(|_| silent(&action))?.map_err(|error| failed(&action, &error))?;
+        let connecting =
+            connecting.map_err(|_| Failure { error: silent(&action), is_refusal: false })?;
+        let (client, connection) = connecting.map_err(|error| Failure {
+            is_refusal: error.code().is_some(),
+            error: failed(&action, &error),
+        })?;
         Ok(Connected { client, address, task: tokio::spawn(connection) })
     }
 }

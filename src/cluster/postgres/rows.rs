@@ -12,7 +12,7 @@ use super::session::Session;
 use super::text::{escape, unescape};
 use crate::cluster::database::{FileId, Rows};
 use crate::cluster::error::Result;
-use crate::replica::{Change, Column, ColumnKind, Table, Value};
+use crate::replica::{Column, ColumnKind, RowChange, Table, Value};
 
 /// The first row of a fill may have to wait for a sort.
 const ROW_TIMEOUT: Duration = Duration::from_secs(20);
@@ -29,7 +29,7 @@ pub struct StoredRows<'a> {
 }
 
 impl<'a> StoredRows<'a> {
-    pub async fn write(self, changes: &[Change]) -> Result<()> {
+    pub async fn write(self, changes: &[RowChange]) -> Result<()> {
         let mut calls = Vec::new();
         for (place, table) in self.tables.iter().enumerate() {
             let (deleted, written): (Vec<_>, Vec<_>) =
@@ -49,7 +49,7 @@ impl<'a> StoredRows<'a> {
         futures_util::future::try_join_all(calls).await.map(drop)
     }
 
-    fn upsert<'c>(self, table: &Table, rows: &[&'c Change]) -> (String, Vec<Param<'c>>) {
+    fn upsert<'c>(self, table: &Table, rows: &[&'c RowChange]) -> (String, Vec<Param<'c>>) {
         let name = table_name(self.file, table.name);
         let set = table.columns[table.key_length..]
             .iter()
@@ -66,17 +66,17 @@ impl<'a> StoredRows<'a> {
         (sql, params)
     }
 
-    fn delete<'c>(self, table: &Table, keys: &[&'c Change]) -> (String, Vec<Param<'c>>) {
+    fn delete<'c>(self, table: &Table, keys: &[&'c RowChange]) -> (String, Vec<Param<'c>>) {
         let sql =
             format!("DELETE FROM {} WHERE {}", table_name(self.file, table.name), has_keys(table));
         (sql, [self.prefix_param()].into_iter().chain(values(table.key(), keys)).collect())
     }
 
-    fn note_deletions<'c>(self, table: &Table, keys: &[&'c Change]) -> (String, Vec<Param<'c>>) {
+    fn note_deletions<'c>(self, table: &Table, keys: &[&'c RowChange]) -> (String, Vec<Param<'c>>) {
         let sql = "INSERT INTO hookhop_deletions (prefix, file, of_table, position, key1, key2)
             SELECT $1, $2, $3, * FROM unnest($4::bigint[], $5::bytea[], $6::bytea[]) ON CONFLICT DO NOTHING";
         let key_part = |place: usize| -> Param<'c> {
-            let as_bytes = |key: &&Change| match key.values.get(place)? {
+            let as_bytes = |key: &&RowChange| match key.values.get(place)? {
                 Value::Null => None,
                 Value::Integer(number) => Some(number.to_string().into_bytes()),
                 Value::Bytes(bytes) => Some(bytes.clone()),
@@ -102,7 +102,7 @@ impl<'a> StoredRows<'a> {
         schema: &Schema,
         place: usize,
         which: Rows<'a>,
-    ) -> LocalBoxStream<'a, Result<Change>> {
+    ) -> LocalBoxStream<'a, Result<RowChange>> {
         let table = &self.tables[place];
         let name = table_name(self.file, table.name);
         if !schema.has(&name, "position") {
@@ -134,7 +134,7 @@ impl<'a> StoredRows<'a> {
         self.stream(sql, params, move |row| {
             let read = |(index, column): (usize, &Column)| self.value(row, index + 1, column.kind);
             let values = table.columns.iter().enumerate().map(read).collect::<Result<_>>()?;
-            Ok(Some(Change {
+            Ok(Some(RowChange {
                 table: place,
                 position: self.session.get(row, 0)?,
                 values,
@@ -143,7 +143,7 @@ impl<'a> StoredRows<'a> {
         })
     }
 
-    pub fn deletions(self, after: i64) -> LocalBoxStream<'a, Result<Change>> {
+    pub fn deletions(self, after: i64) -> LocalBoxStream<'a, Result<RowChange>> {
         let sql = "SELECT key1, key2, of_table, position FROM hookhop_deletions
             WHERE prefix = $1 AND file = $2 AND position > $3";
         let params = vec![self.prefix_param(), Box::new(<&str>::from(self.file)), Box::new(after)];
@@ -162,7 +162,7 @@ impl<'a> StoredRows<'a> {
             };
             let values =
                 self.tables[table].key().iter().enumerate().map(read).collect::<Result<_>>()?;
-            Ok(Some(Change {
+            Ok(Some(RowChange {
                 table,
                 position: self.session.get(row, 3)?,
                 values,
@@ -176,8 +176,8 @@ impl<'a> StoredRows<'a> {
         self,
         sql: String,
         params: Vec<Param<'a>>,
-        read: impl Fn(&Row) -> Result<Option<Change>> + 'a,
-    ) -> LocalBoxStream<'a, Result<Change>> {
+        read: impl Fn(&Row) -> Result<Option<RowChange>> + 'a,
+    ) -> LocalBoxStream<'a, Result<RowChange>> {
         let session = self.session;
         let rows = async move {
             let statement = session.prepared(&sql).await?;
@@ -242,11 +242,11 @@ fn has_keys(table: &Table) -> String {
     }
 }
 
-fn positions<'c>(rows: &[&Change]) -> Param<'c> {
+fn positions<'c>(rows: &[&RowChange]) -> Param<'c> {
     Box::new(rows.iter().map(|row| row.position).collect::<Vec<_>>())
 }
 
-fn values<'c>(columns: &[Column], rows: &[&'c Change]) -> Vec<Param<'c>> {
+fn values<'c>(columns: &[Column], rows: &[&'c RowChange]) -> Vec<Param<'c>> {
     let array = |(place, column): (usize, &Column)| -> Param<'c> {
         let values = rows.iter().map(|row| &row.values[place]);
         match column.kind {

@@ -94,7 +94,7 @@ impl Requests {
         self.committer.dispatcher.set_pauses(&paused);
         permit.backlog_was_read(size, left);
         if let Some((committed, waited)) = found {
-            self.committer.log.wait_if_held(committed.row.seq).await;
+            self.committer.log.wait_if_uncopied(committed.row.seq).await;
             self.clone().finish(self.send(committed, permit, waited)).await;
         }
     }

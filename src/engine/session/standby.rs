@@ -8,6 +8,14 @@ use crate::cluster::{self, Founding};
 use crate::error::Problem;
 use crate::fault::Backoff;
 
+enum Tried {
+    Taken {
+        asked_at: Instant,
+    },
+    /// Our log is empty, and another one has the prefix's history.
+    HistoryIsElsewhere,
+}
+
 impl Session {
     pub async fn stand_by<Never>(&self) -> Never {
         let mut backoff = Backoff::default();
@@ -40,19 +48,19 @@ impl Session {
             match generation {
                 Some(own) if lock.has_had_generation(own + 1).await? => Err(Error::HeldByLaterLog),
                 None if founding == Founding::WithEmptyLog && self.has_been_used(&lock).await? => {
-                    Ok(None)
+                    Ok(Tried::HistoryIsElsewhere)
                 }
-                _ => lock.take().await.map(Some),
+                _ => lock.take().await.map(|asked_at| Tried::Taken { asked_at }),
             }
         };
         let action = format!("take the prefix {:?}", self.prefix);
         match taken.await {
-            Ok(Some(asked_at)) => {
+            Ok(Tried::Taken { asked_at }) => {
                 self.lease.count_from(asked_at);
                 self.connection.send_replace(None);
                 Ok(Some(lock))
             }
-            Ok(None) => Err(cluster::Error::Database(Problem::new(
+            Ok(Tried::HistoryIsElsewhere) => Err(cluster::Error::Unavailable(Problem::new(
                 format!(
                     "PostgreSQL has no cluster for the prefix {:?}, and this log is empty though another has held it",
                     self.prefix

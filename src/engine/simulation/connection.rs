@@ -12,7 +12,7 @@ use super::scenario::SECOND;
 use super::world::{cluster, with};
 use crate::cluster::{ClusterRow, Database, Error, FileId, Rows, Snapshot};
 use crate::error::Problem;
-use crate::replica::{Change, EpochStart, Table, Value};
+use crate::replica::{EpochStart, RowChange, Table, Value};
 
 type Result<T> = std::result::Result<T, Error>;
 
@@ -24,7 +24,7 @@ fn server<T>(work: impl FnOnce(&mut Server) -> T) -> T {
 }
 
 fn failure(what: &str) -> Error {
-    Error::Database(Problem::new(what, "wait"))
+    Error::Unavailable(Problem::new(what, "wait"))
 }
 
 pub struct Connection {
@@ -61,7 +61,7 @@ impl Connection {
         })
     }
 
-    fn stream<'a>(&'a self, rows: Vec<Change>) -> LocalBoxStream<'a, Result<Change>> {
+    fn stream<'a>(&'a self, rows: Vec<RowChange>) -> LocalBoxStream<'a, Result<RowChange>> {
         if rows.is_empty() {
             return stream::empty().boxed_local();
         }
@@ -98,8 +98,8 @@ impl Database for Connection {
         tables: &'a [Table],
         table: usize,
         which: Rows<'a>,
-    ) -> LocalBoxStream<'a, Result<Change>> {
-        let is_wanted = |(key, row): &(&Vec<Value>, &Change)| match which {
+    ) -> LocalBoxStream<'a, Result<RowChange>> {
+        let is_wanted = |(key, row): &(&Vec<Value>, &RowChange)| match which {
             Rows::ChangedAfter(position) => row.position > position,
             Rows::WithKeys(keys) => keys.iter().any(|wanted| wanted.values == **key),
         };
@@ -112,7 +112,7 @@ impl Database for Connection {
         file: FileId,
         _: &'a [Table],
         after: i64,
-    ) -> LocalBoxStream<'a, Result<Change>> {
+    ) -> LocalBoxStream<'a, Result<RowChange>> {
         let later = self.snapshot.deletions.range((file, after + 1)..(file, i64::MAX));
         self.stream(later.map(|(_, key)| key.clone()).collect())
     }
@@ -165,7 +165,7 @@ impl Database for Connection {
         .await
     }
 
-    async fn write(&self, file: FileId, tables: &[Table], changes: &[Change]) -> Result<()> {
+    async fn write(&self, file: FileId, tables: &[Table], changes: &[RowChange]) -> Result<()> {
         if changes.is_empty() {
             return Ok(());
         }

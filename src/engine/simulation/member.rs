@@ -68,7 +68,10 @@ pub async fn term(place: usize, log: PathBuf) -> TermEnd {
 
 #[track_caller]
 fn expect_of_database(error: &Error) {
-    assert!(matches!(error, Error::Database(_) | Error::Superseded { .. }), "Progress: {error:?}");
+    assert!(
+        matches!(error, Error::Unavailable(_) | Error::Superseded { .. }),
+        "Progress: {error:?}"
+    );
 }
 
 async fn lead(

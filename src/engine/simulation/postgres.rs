@@ -8,14 +8,14 @@ use rpds::{HashTrieMap, RedBlackTreeMap};
 use super::clock::now;
 use crate::cluster::{ClusterRow, FileId};
 use crate::delivery::{DeliveryId, Status};
-use crate::replica::{Change, EpochStart, Table, Value};
+use crate::replica::{EpochStart, RowChange, Table, Value};
 
 #[derive(Clone, Default)]
 pub struct Data {
     pub row: ClusterRow,
     pub written_at: Duration,
-    pub rows: RedBlackTreeMap<(FileId, &'static str, Vec<Value>), Change>,
-    pub deletions: RedBlackTreeMap<(FileId, i64), Change>,
+    pub rows: RedBlackTreeMap<(FileId, &'static str, Vec<Value>), RowChange>,
+    pub deletions: RedBlackTreeMap<(FileId, i64), RowChange>,
     pub statuses: HashTrieMap<DeliveryId, Status>,
 }
 
@@ -64,7 +64,7 @@ impl Data {
         &self,
         file: FileId,
         name: &'static str,
-    ) -> impl Iterator<Item = (&Vec<Value>, &Change)> {
+    ) -> impl Iterator<Item = (&Vec<Value>, &RowChange)> {
         let from_its_first = self.rows.range((file, name, Vec::new())..);
         let own = from_its_first
             .take_while(move |((of_file, of_table, _), _)| (*of_file, *of_table) == (file, name));
@@ -72,7 +72,7 @@ impl Data {
     }
 
     pub fn epochs(&self, file: FileId) -> Vec<EpochStart> {
-        let epoch = |(_, row): (_, &Change)| EpochStart {
+        let epoch = |(_, row): (_, &RowChange)| EpochStart {
             first_position: row.values[0].as_integer().unwrap(),
             id: text(&row.values[1]).into(),
         };
@@ -85,7 +85,7 @@ impl Data {
         ClusterRow { age: now().saturating_sub(self.written_at), ..self.row.clone() }
     }
 
-    pub fn write(&mut self, file: FileId, table: &Table, change: &Change) {
+    pub fn write(&mut self, file: FileId, table: &Table, change: &RowChange) {
         let key = (file, table.name, change.values[..table.key_length].to_vec());
         if change.is_deleted {
             self.rows.remove_mut(&key);

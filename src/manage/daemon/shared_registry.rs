@@ -34,9 +34,10 @@ struct Opened {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum IfMissing {
-    Create,
-    DoNothing,
+enum Access {
+    /// Creates the registry if there is none.
+    Write,
+    Existing,
 }
 
 impl SharedRegistry {
@@ -53,7 +54,7 @@ impl SharedRegistry {
         &self,
         work: impl FnOnce(&mut Registry, &Config) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let done = self.with(IfMissing::Create, work).await?;
+        let done = self.with(Access::Write, work).await?;
         Ok(done.expect("the registry was created"))
     }
 
@@ -61,7 +62,7 @@ impl SharedRegistry {
         &self,
         work: impl FnOnce(&Registry) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
-        Ok(self.with(IfMissing::DoNothing, |registry, _| work(registry)).await?.unwrap_or_default())
+        Ok(self.with(Access::Existing, |registry, _| work(registry)).await?.unwrap_or_default())
     }
 
     /// Takes in what another process has changed.
@@ -83,7 +84,7 @@ impl SharedRegistry {
     /// In a cluster, a change is in force only once it is copied. `write` fails if it cannot be.
     async fn with<T: Send + 'static>(
         &self,
-        if_missing: IfMissing,
+        access: Access,
         work: impl FnOnce(&mut Registry, &Config) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<Option<T>, Refusal> {
         let turn = self.settings.turn_to_change().await;
@@ -94,7 +95,7 @@ impl SharedRegistry {
             let mut open = locked(&this.open);
             this.check_file(open.as_ref(), &settings)?;
             if open.as_ref().is_none_or(|opened| opened.key_file != table.key_file) {
-                let registry = if if_missing == IfMissing::Create {
+                let registry = if access == Access::Write {
                     Some(Registry::create(table)?)
                 } else {
                     Registry::open(table)?
@@ -109,7 +110,7 @@ impl SharedRegistry {
             Ok(Some((result, updated, turn)))
         });
         let Some((result, updated, _turn)) = done.await? else { return Ok(None) };
-        let is_write = if_missing == IfMissing::Create;
+        let is_write = access == Access::Write;
         if (is_write || (updated.is_some() && self.role.copying().is_some()))
             && let Err(refusal) = self.role.wait_until_copied().await
         {
@@ -166,7 +167,7 @@ impl SharedRegistry {
             let revoke = |registry: &mut Registry, config: &Config| {
                 registry.revoke_links_without(&config.endpoints)
             };
-            self.with(IfMissing::DoNothing, revoke).await?;
+            self.with(Access::Existing, revoke).await?;
         }
         // The registry keeps the edit until its event is on disk, so a crash loses none.
         while let Some(edit) = self.if_exists(Registry::next_owners_edit).await? {

@@ -45,8 +45,8 @@ pub struct Round {
 }
 
 impl Copying {
-    /// A request may start for this long after a round has begun that PostgreSQL then confirmed. So no
-    /// result is older and still uncopied. A new leader waits as long, so it may never grow.
+    /// Requests may start for this long after the beginning of the last confirmed round. A new leader
+    /// waits as long before it sends, so this may never grow.
     pub const LEASE: Duration = Duration::from_secs(1);
 
     /// How many batches of long work may be written before they are waited for.
@@ -100,7 +100,7 @@ impl Copying {
         *held = Some(held.map_or(seq, |held| held.min(seq)));
     }
 
-    pub(super) fn is_held(&self, seq: i64) -> bool {
+    pub(super) fn awaits_copy(&self, seq: i64) -> bool {
         let pending = locked(&self.0.pending);
         let mut holds = pending.held_for_next_round.into_iter().chain(pending.held_for_open_round);
         holds.any(|after| seq > after)

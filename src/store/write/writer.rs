@@ -179,10 +179,9 @@ impl Log {
         }
     }
 
-    /// To be called between reading a delivery from a backlog and sending it. In a cluster, what put
-    /// it there may have to be copied first: see [`Transaction::copy_before_sending`].
-    pub async fn wait_if_held(&self, seq: i64) {
-        if let Some(copying) = self.copying().filter(|copying| copying.is_held(seq)) {
+    /// Before a delivery from a backlog is sent, waits if [`Transaction::copy_before_sending`] says so.
+    pub async fn wait_if_uncopied(&self, seq: i64) {
+        if let Some(copying) = self.copying().filter(|copying| copying.awaits_copy(seq)) {
             copying.wait().await;
         }
     }
