@@ -18,6 +18,7 @@ clean_up() {
     for folder in "$stage"/broker*/; do
         [ ! -d "$folder" ] || "$root/scripts/broker" stop "$folder"
     done
+    [ -z "${postgres_folder:-}" ] || "$root/scripts/postgres" stop "$postgres_folder"
     ! mountpoint -q "$stage/disk" || umount --lazy "$stage/disk"
     cd /
     rm -rf "$stage"
