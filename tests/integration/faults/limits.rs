@@ -3,8 +3,6 @@
 use std::io::Write;
 use std::net::SocketAddr;
 
-use rustix::process::Resource;
-
 use crate::support::client::{fetch, fetch_text};
 use crate::support::rig::HOOKHOP;
 use crate::support::*;
@@ -58,7 +56,6 @@ fn many_events_for_many_endpoints_take_little_memory() {
 #[test]
 fn a_huge_sync_is_refused_in_few_words() {
     let rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}"));
-    rig.daemon().limit(Resource::Data, Some(1024 * MIB));
     let list =
         format!(r#"{{"a": {{"protocol": "bluvo", "events": [{}0]}}}}"#, "0,".repeat(8 << 20));
     let name = format!(r#"{{"{}": {{}}}}"#, "n".repeat(20 << 20));
@@ -73,6 +70,8 @@ fn a_huge_sync_is_refused_in_few_words() {
         assert!(reply.len() < 1000, "{} bytes", reply.len());
         assert!((400..500).contains(&status) && reply.contains(words), "{status} {reply}");
     }
+    let peak = rig.daemon().memory("VmHWM");
+    assert!(peak < 300.0, "{peak} MiB");
 }
 
 #[test]
