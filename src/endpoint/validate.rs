@@ -73,8 +73,10 @@ impl HeaderRules<'_> {
         let error = |what: &str, hint: &str| Err(BadValue { what: what.into(), hint: hint.into() });
         let is_name_byte = |b: u8| b.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&b);
         let lower = name.to_ascii_lowercase();
-        let is_ours =
-            RESERVED_HEADERS.iter().chain(self.protocol.headers).any(|ours| *ours == lower);
+        let is_ours = RESERVED_HEADERS
+            .iter()
+            .chain(self.protocol.headers)
+            .any(|ours| ours.eq_ignore_ascii_case(name));
         self.bytes_so_far += name.len() + value.len();
         if name.is_empty() || !name.bytes().all(is_name_byte) {
             error("is not a header name", "use letters, digits and dashes")

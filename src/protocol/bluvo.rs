@@ -8,8 +8,8 @@ use super::{Content, Protocol, ReceivedRequest, Request, SignatureError, Signing
 use crate::event::Event;
 use crate::event::json::ObjectWriter;
 
-const TIMESTAMP: &str = "x-webhook-timestamp";
-const SIGNATURE: &str = "x-webhook-signature";
+const TIMESTAMP: &str = "X-Webhook-Timestamp";
+const SIGNATURE: &str = "X-Webhook-Signature";
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "bluvo",

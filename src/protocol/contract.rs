@@ -27,7 +27,7 @@ pub struct Protocol {
     pub keys: &'static [&'static Key],
     /// The default `events` of an endpoint that has a `server_id`.
     pub events_of_server: &'static [&'static str],
-    /// The headers that `build` sets, in lower case; an endpoint's `headers` may not.
+    /// The headers that `build` sets, as the contract spells them; an endpoint's `headers` may not.
     pub headers: &'static [&'static str],
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,

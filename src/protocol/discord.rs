@@ -33,7 +33,7 @@ pub const PROTOCOL: Protocol = Protocol {
     secret: SecretUse::Unused,
     keys: &[&MESSAGE],
     events_of_server: &["*", "heart.counted"],
-    headers: &["user-agent"],
+    headers: &["User-Agent"],
     build,
     judge,
     diagnose,
@@ -66,7 +66,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     // Without it, a message that is not saved gives no error.
     let query = vec![("wait".into(), "true".into())];
     Request {
-        headers: vec![("user-agent", USER_AGENT.into())],
+        headers: vec![("User-Agent", USER_AGENT.into())],
         content: Content::JsonWithQuery(body, query),
     }
 }
@@ -130,7 +130,7 @@ fn diagnose(reply: &Reply) -> Option<Code> {
 }
 
 fn verify(request: &ReceivedRequest<'_>, _: &str) -> Option<Result<(), SignatureError>> {
-    (request.header)("user-agent")?.starts_with("DiscordBot (").then_some(Ok(()))
+    (request.header)("User-Agent")?.starts_with("DiscordBot (").then_some(Ok(()))
 }
 
 #[cfg(test)]

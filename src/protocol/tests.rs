@@ -42,7 +42,7 @@ fn reward_vector() {
     assert_eq!(request.content, Content::Json(body.into()));
     assert_eq!(
         request.headers,
-        pairs(&[("x-mmolove-event", "heart.counted"), ("x-mmolove-signature", signature)])
+        pairs(&[("X-MMOLove-Event", "heart.counted"), ("X-MMOLove-Signature", signature)])
     );
 }
 
@@ -71,7 +71,7 @@ fn referral_vector() {
         "t=1780300000,v1=sha256=f8513729e28b3b3adef3c5b787495c115eb0fa52fb1569f304eff5e7bcb2a19f";
     let request = build("mmolove-referral", QUALIFIED, &SIGNER);
     assert_eq!(request.content, Content::Json(QUALIFIED.into()));
-    assert_eq!(request.headers, pairs(&[("x-mmolove-signature", signature)]));
+    assert_eq!(request.headers, pairs(&[("X-MMOLove-Signature", signature)]));
     let keyed = build_with("mmolove-referral", QUALIFIED, "k2");
     assert_eq!(keyed.headers[0].1, format!("{signature},kid=k2"));
 }
@@ -114,10 +114,10 @@ fn bodies_of_the_general_contracts() {
         assert_eq!(build(protocol, text, &SIGNER).content, Content::Json(body.into()));
     }
     let headers = [
-        ("xf-content-type", "mc_dm_version"),
-        ("xf-webhook-event", "publish"),
-        ("xf-webhook-id", "3"),
-        ("xf-webhook-secret", "correct-horse"),
+        ("XF-Content-Type", "mc_dm_version"),
+        ("XF-Webhook-Event", "publish"),
+        ("XF-Webhook-Id", "3"),
+        ("XF-Webhook-Secret", "correct-horse"),
     ];
     assert_eq!(build_with("xenforo", text, "3").headers, pairs(&headers));
 }

@@ -9,10 +9,10 @@ use super::{
 use crate::event::json::ObjectWriter;
 use crate::event::{Event, Kind};
 
-const CONTENT_TYPE: &str = "xf-content-type";
-const EVENT: &str = "xf-webhook-event";
-const SUBSCRIPTION: &str = "xf-webhook-id";
-const SECRET: &str = "xf-webhook-secret";
+const CONTENT_TYPE: &str = "XF-Content-Type";
+const EVENT: &str = "XF-Webhook-Event";
+const SUBSCRIPTION: &str = "XF-Webhook-Id";
+const SECRET: &str = "XF-Webhook-Secret";
 
 const WEBHOOK_ID: Key =
     Key::new("webhook_id", key::Kind::Text(|text| line("a number or a name", text)));

@@ -3,8 +3,8 @@
 use crate::protocol::signing::{fresh, mac, same};
 use crate::protocol::{ReceivedRequest, SignatureError, SigningContext};
 
-pub const SIGNATURE: &str = "x-mmolove-signature";
-pub const EVENT: &str = "x-mmolove-event";
+pub const SIGNATURE: &str = "X-MMOLove-Signature";
+pub const EVENT: &str = "X-MMOLove-Event";
 
 /// `label` goes between `v1=` and the MAC.
 pub fn sign(signer: &SigningContext<'_>, label: &str, body: &str) -> String {

@@ -44,43 +44,47 @@ pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&
     text.push_str(" HTTP/1.1\r\n");
 
     // Some firewalls refuse a request whose first header is another one.
-    push_header(&mut text, "host", host);
-    if !request.headers.iter().any(|(name, _)| *name == "user-agent") {
-        push_header(&mut text, "user-agent", USER_AGENT);
+    push_header(&mut text, "Host", host);
+    if !request.headers.iter().any(|(name, _)| *name == "User-Agent") {
+        push_header(&mut text, "User-Agent", USER_AGENT);
     }
     if !endpoint.values.table(&keys::HEADERS).any(|(name, _)| name == "accept") {
-        push_header(&mut text, "accept", "*/*");
+        push_header(&mut text, "Accept", "*/*");
     }
-    for (name, login) in [("authorization", Some(url)), ("proxy-authorization", proxy)] {
+    for (name, login) in [("Authorization", Some(url)), ("Proxy-Authorization", proxy)] {
         if let Some(credentials) = login.and_then(basic_credentials) {
             push_header(&mut text, name, &format!("Basic {credentials}"));
         }
     }
     if let Some(content_type) = content_type {
-        push_header(&mut text, "content-type", content_type);
-        push_header(&mut text, "content-length", &body.len().to_string());
+        push_header(&mut text, "Content-Type", content_type);
+        push_header(&mut text, "Content-Length", &body.len().to_string());
     }
     for (name, value) in &request.headers {
         push_header(&mut text, name, value);
     }
     for (name, value) in endpoint.values.table(&keys::HEADERS) {
-        push_header(&mut text, name, value);
+        push_header(&mut text, &title_case(name), value);
     }
     text.extend(["\r\n", body]);
     text.into_bytes()
 }
 
-/// Writes the name in title case. Values were checked where they were read, but a line break in
-/// one would start a header of somebody else's choosing, so none gets past here either.
+/// Values were checked where they were read, but a line break in one would start a header of
+/// somebody else's choosing, so none gets past here either.
 fn push_header(text: &mut String, name: &str, value: &str) {
-    let mut starts_word = true;
-    for letter in name.chars() {
-        text.push(if starts_word { letter.to_ascii_uppercase() } else { letter });
-        starts_word = letter == '-';
-    }
-    text.push_str(": ");
+    text.extend([name, ": "]);
     text.extend(value.split(['\r', '\n', '\0']));
     text.push_str("\r\n");
+}
+
+fn title_case(name: &str) -> String {
+    let mut text = String::new();
+    for letter in name.chars() {
+        let starts_word = text.is_empty() || text.ends_with('-');
+        text.push(if starts_word { letter.to_ascii_uppercase() } else { letter });
+    }
+    text
 }
 
 /// The request as it goes out without a proxy, with whatever may be a secret masked.
