@@ -7,7 +7,7 @@ use crate::delivery::{Reason, Status};
 use crate::error::Problem;
 use crate::event::suggest;
 use crate::store::{self, DeliveryHistory, Order, Reader};
-use crate::text::{first, printable};
+use crate::text::{first, json_line, printable};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -85,6 +85,7 @@ pub fn as_text(history: &DeliveryHistory) -> String {
         ("run", (history.run > 1).then(|| history.run.to_string())),
         ("duplicates", (history.duplicates > 0).then(|| history.duplicates.to_string())),
         ("body", Some(printable(first(&history.body, 2000)).into_owned())),
+        ("extra", (!history.extra.is_empty()).then(|| json_line(&history.extra))),
     ];
     let mut lines: Vec<_> = facts
         .into_iter()

@@ -12,7 +12,10 @@ use super::section::Section;
 use crate::endpoint::url::{login_flaw, web_url};
 use crate::endpoint::validate::label;
 use crate::error::Problem;
-use crate::event::{FIELD_NAMES, FieldMapping, FieldSource, NAMED_PROPERTIES};
+use crate::event::{
+    EXTRA_NAME_RULE, FIELD_NAMES, FieldMapping, FieldSource, MAX_EXTRA_FIELDS, NAMED_PROPERTIES,
+    is_extra_name,
+};
 use crate::secret::{SecretUrl, Secrets};
 use crate::text::{NAME_RULE, is_name};
 use crate::time::parse_span;
@@ -125,7 +128,7 @@ impl BrokerSettings {
 
 impl SourceSettings {
     pub(super) const KEYS: &[&str] =
-        &["queue", "declare", "root", "event", "default_event", "event_names", "fields"];
+        &["queue", "declare", "root", "event", "default_event", "event_names", "fields", "extra"];
 
     pub(super) fn read_all(root: &Section<'_>, prefix: &str) -> Result<Vec<Self>, Problem> {
         let mut sources: Vec<Self> = Vec::new();
@@ -187,6 +190,25 @@ impl SourceSettings {
         for field in fields.keys() {
             let source = fields.parsed(field, &expected, FieldSource::parse)?;
             mapping.fields.extend(source.map(|source| (field.to_owned(), source)));
+        }
+        let extra = source.table("extra")?;
+        for name in extra.keys() {
+            if !is_extra_name(name) {
+                return Err(extra.bad(
+                    name,
+                    "is not a usable name",
+                    format!("use {EXTRA_NAME_RULE}"),
+                ));
+            } else if FIELD_NAMES.contains(&name) {
+                let hint = format!("choose another, such as voter_{name}");
+                return Err(extra.bad(name, "has the name of one of hookhop's own fields", hint));
+            }
+            let source = extra.parsed(name, &expected, FieldSource::parse)?;
+            mapping.extra.extend(source.map(|source| (name.to_owned(), source)));
+        }
+        if mapping.extra.len() > MAX_EXTRA_FIELDS {
+            let hint = format!("keep at most {MAX_EXTRA_FIELDS}");
+            return Err(source.bad("extra", "has too many fields", hint));
         }
         Ok(mapping)
     }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 
 use super::json::{self, Object};
 use super::{FieldMapping, FieldSource, MessageOrigin, ParseError, times};
@@ -104,18 +105,28 @@ impl<'a> Fields<'a> {
     /// A string or a number, exactly as typed. Null and blank count as missing.
     pub fn exact(&self, field: &'static str) -> Found<String> {
         let Some(raw) = self.raw(field)? else { return Ok(None) };
-        let value = match raw.bytes().next() {
-            Some(b'n') => return Ok(None),
-            Some(b'"') => {
-                serde_json::from_str(&raw).map_err(|_| invalid(field, &raw, "valid Unicode"))?
-            }
-            Some(b'-' | b'0'..=b'9') => raw.to_string(),
-            _ => return Err(invalid(field, &raw, "a string or a number")),
+        scalar(&raw).map_err(|expected| invalid(field, &raw, expected))
+    }
+
+    /// The source's `extra`. A warning quotes no value, since these are private.
+    pub fn extra(&self) -> BTreeMap<String, String> {
+        let read = |source| match self.read_mapped(source) {
+            Ok(Some(raw)) if raw == "true" || raw == "false" => Ok(Some(raw)),
+            Ok(Some(raw)) => scalar(&raw),
+            Ok(None) => Ok(None),
+            Err(_) => Err("in the message only once"),
         };
-        if text::first(&value, MAX_TEXT_CHARS).len() < value.len() {
-            return Err(invalid(field, &raw, "at most 1,024 characters"));
+        let mut found = BTreeMap::new();
+        for (name, source) in &self.mapping.extra {
+            match read(source) {
+                Ok(value) => found.extend(value.map(|it| (name.clone(), it.trim().to_owned()))),
+                Err(expected) => {
+                    let words = format!("`extra.{name}` must be {expected}, so it was left out");
+                    self.warnings.borrow_mut().push(words);
+                }
+            }
         }
-        Ok(Some(value).filter(|value| !value.trim().is_empty()))
+        found
     }
 
     pub fn text(&self, field: &'static str) -> Found<String> {
@@ -192,6 +203,20 @@ impl<'a> Fields<'a> {
             None => Err(invalid(field, raw.trim_matches('"'), "Unix time or RFC 3339")),
         }
     }
+}
+
+/// The text of a JSON string or number. The error says what was expected.
+fn scalar(raw: &str) -> Result<Option<String>, &'static str> {
+    let value = match raw.bytes().next() {
+        Some(b'n') => return Ok(None),
+        Some(b'"') => serde_json::from_str(raw).map_err(|_| "valid Unicode")?,
+        Some(b'-' | b'0'..=b'9') => raw.to_owned(),
+        _ => return Err("a string or a number"),
+    };
+    if text::first(&value, MAX_TEXT_CHARS).len() < value.len() {
+        return Err("at most 1,024 characters");
+    }
+    Ok(Some(value).filter(|value| !value.trim().is_empty()))
 }
 
 /// A UUID in lower case; any other id as it is.

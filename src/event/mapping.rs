@@ -31,6 +31,14 @@ pub const FIELD_NAMES: &[&str] = &[
     "data",
 ];
 
+pub const MAX_EXTRA_FIELDS: usize = 16;
+pub const EXTRA_NAME_RULE: &str = "up to 64 letters, digits and _";
+
+/// Such a name needs no escaping in JSON or in a placeholder.
+pub fn is_extra_name(name: &str) -> bool {
+    (1..=64).contains(&name.len()) && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_')
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct FieldMapping {
     /// A pointer to the event, inside a framework's wrapper.
@@ -41,6 +49,8 @@ pub struct FieldMapping {
     /// The producer's names for ours.
     pub event_names: BTreeMap<String, String>,
     pub fields: BTreeMap<String, FieldSource>,
+    /// More fields to keep with a vote.
+    pub extra: BTreeMap<String, FieldSource>,
 }
 
 /// Where a field's value is.
@@ -88,6 +98,7 @@ impl FieldMapping {
         default_event: None,
         event_names: BTreeMap::new(),
         fields: BTreeMap::new(),
+        extra: BTreeMap::new(),
     };
 
     /// Whether its pointers start in an array.
@@ -121,6 +132,7 @@ impl FieldMapping {
             ("default_event", self.default_event.as_ref().map(json_line)),
             ("event_names", table(self.event_names.iter().map(name).collect())),
             ("fields", table(self.fields.iter().map(field).collect())),
+            ("extra", table(self.extra.iter().map(field).collect())),
         ];
         keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}", value?))).collect()
     }

@@ -20,7 +20,9 @@ mod vote;
 
 pub use error::ParseError;
 pub use fields::normal_id;
-pub use mapping::{FIELD_NAMES, FieldMapping, FieldSource};
+pub use mapping::{
+    EXTRA_NAME_RULE, FIELD_NAMES, FieldMapping, FieldSource, MAX_EXTRA_FIELDS, is_extra_name,
+};
 pub use message::{HEADER_PREFIX, MessageOrigin, NAMED_PROPERTIES, RawMessage};
 pub use model::{Event, EventLabels, Kind, Other, ParsedEvent, Referral, Stage, Vote};
 pub use parse::{parse, readable_labels};

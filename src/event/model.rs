@@ -1,6 +1,7 @@
 //! The typed event, and the bodies that the contracts make of it.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
@@ -50,6 +51,9 @@ pub struct Vote {
     pub streak_day: Option<i64>,
     #[serde(default, skip_serializing_if = "Bonuses::is_empty")]
     pub bonuses: Bonuses,
+    /// Private: each is sent only to an endpoint that names it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub extra: BTreeMap<String, String>,
 }
 
 /// What owners pay extra for. Each is sent when the message has it.
@@ -120,11 +124,22 @@ impl Event {
         }
     }
 
-    /// About how much memory it takes. Only `data` and `content_id` have no small bound.
+    /// About how much memory it takes.
     pub fn size(&self) -> usize {
-        const OTHER_FIELDS: usize = 512;
-        let Kind::Other(other) = &self.kind else { return OTHER_FIELDS };
-        OTHER_FIELDS + other.data.len() + other.content_id.as_ref().map_or(0, String::len)
+        const SMALL_FIELDS: usize = 512;
+        let large_fields = match &self.kind {
+            Kind::Other(other) => {
+                other.data.len() + other.content_id.as_ref().map_or(0, String::len)
+            }
+            _ => self.extra().iter().map(|(name, value)| name.len() + value.len()).sum(),
+        };
+        SMALL_FIELDS + large_fields
+    }
+
+    /// Only a vote has any.
+    pub fn extra(&self) -> &BTreeMap<String, String> {
+        static NONE: BTreeMap<String, String> = BTreeMap::new();
+        if let Kind::Vote(vote) = &self.kind { &vote.extra } else { &NONE }
     }
 
     pub fn is_alert(&self) -> bool {
@@ -168,6 +183,7 @@ impl Vote {
             period,
             streak_day: None,
             bonuses: Bonuses::default(),
+            extra: BTreeMap::new(),
         };
         Event::new(TEST_VOTE.into(), uuid::Uuid::nil().to_string(), at, server_id, Kind::Vote(vote))
     }

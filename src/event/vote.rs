@@ -29,6 +29,7 @@ pub fn read(name: String, fields: &Fields<'_>) -> Result<Event, ParseError> {
             monthly_streak: integer("monthly_streak"),
             loyalty_level: integer("loyalty_level"),
         },
+        extra: fields.extra(),
     };
     let id = normal_id(fields.required("heart_id")?);
     Ok(Event::new(name, id, at, server_id, Kind::Vote(vote)))

@@ -259,6 +259,7 @@ impl Reader {
                 .collect(),
             url: history.iter().rev().find_map(|attempt| attempt.detail.url.clone()),
             warnings: delivery.event().map(|event| event.warnings.clone()).unwrap_or_default(),
+            extra: delivery.event().map(|event| event.extra().clone()).unwrap_or_default(),
             diagnosis,
             suggested_source,
             replayable: backlog::replay(state).is_ok(),

@@ -1,5 +1,7 @@
 //! What readers get. The field names are released.
 
+use std::collections::BTreeMap;
+
 use rusqlite::types::{FromSql, FromSqlResult, ToSql, ToSqlOutput, ValueRef};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -96,6 +98,8 @@ pub struct DeliveryHistory {
     pub replayable: bool,
     /// The event's data, or the message as it came if it has no endpoint.
     pub body: String,
+    /// A vote's extra fields.
+    pub extra: BTreeMap<String, String>,
     pub history: Vec<AttemptRecord>,
     /// The URL of the last request that failed, with whatever may be a secret masked.
     pub url: Option<String>,
