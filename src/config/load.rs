@@ -33,6 +33,7 @@ pub(super) const TABLES: &[&str] = &[
     "cluster",
     "endpoints",
 ];
+const MAX_WARNINGS_OF_A_KIND: usize = 20;
 const DEFAULT_PATHS: [&str; 2] = ["config.toml", "/etc/hookhop/config.toml"];
 
 #[derive(Clone, Debug)]
@@ -167,9 +168,27 @@ impl Config {
                 "there are no endpoints, so every event will be skipped as no_endpoint".into(),
             );
         }
+        let mut lacking: Vec<_> = self.endpoints.iter().filter_map(|it| self.lack_of(it)).collect();
+        lacking.sort_unstable();
+        self.warnings.extend(lacking.into_iter().take(MAX_WARNINGS_OF_A_KIND));
         for (server, names) in self.endpoints.shared_servers() {
             self.warnings.push(format!("the reward endpoints {} have one server_id, {server}, so each of its votes is rewarded more than once", names.join(" and ")));
         }
+    }
+
+    pub fn warning_about(&self, endpoint: &Endpoint) -> Option<String> {
+        endpoint.warning().or_else(|| self.lack_of(endpoint))
+    }
+
+    /// What this endpoint needs of the rest of the config, and does not get.
+    fn lack_of(&self, endpoint: &Endpoint) -> Option<String> {
+        let is_kept =
+            |name: &str| self.sources.iter().any(|it| it.mapping.extra.contains_key(name));
+        let name = endpoint.extra_names().find(|name| !is_kept(name))?;
+        Some(format!(
+            "endpoints.{}: no source has `{name}` in its `extra`, so that field is always empty",
+            endpoint.name
+        ))
     }
 
     pub fn source(&self, queue: &str) -> Option<&SourceSettings> {

@@ -12,7 +12,7 @@ use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
 use crate::named::named_enum;
 use crate::protocol::key::{IfMissing, Key, Values};
-use crate::protocol::{Protocol, SecretUse, SigningContext};
+use crate::protocol::{Protocol, SecretUse, SigningContext, template, vote};
 use crate::secret::{Masker, SecretUrl, Secrets};
 use crate::time::UnixMillis;
 
@@ -94,6 +94,13 @@ impl Endpoint {
         self.values.texts(&keys::EVENTS).unwrap_or_default()
     }
 
+    /// The extra fields that it names.
+    pub fn extra_names(&self) -> impl Iterator<Item = &str> {
+        let texts = keys::of(self.protocol).flat_map(|key| self.values.all_texts(key));
+        let listed = self.values.texts(&vote::SEND_EXTRA).unwrap_or_default();
+        texts.flat_map(template::extra_names).chain(listed.iter().map(String::as_str))
+    }
+
     pub fn honors_retry_after(&self) -> bool {
         self.values.flag(&keys::HONOR_RETRY_AFTER) == Some(true)
     }
@@ -169,7 +176,10 @@ impl Endpoint {
         match &self.flaw {
             Some(flaw) => refuse(Reason::NotConfigured, flaw),
             None if !self.verified => refuse(Reason::NotVerified, "it is not verified"),
-            None => self.protocol.gives_up_on(event).map_or(Admission::Open, Admission::GiveUp),
+            None => self
+                .protocol
+                .gives_up_on(event, &self.values)
+                .map_or(Admission::Open, Admission::GiveUp),
         }
     }
 }

@@ -229,12 +229,12 @@ impl ObjectWriter {
         Self(String::with_capacity(256))
     }
 
-    pub fn text(self, key: &'static str, value: &str) -> Self {
+    pub fn text(self, key: &str, value: &str) -> Self {
         self.raw(key, serde_json::Value::from(value))
     }
 
-    /// `value` must print as JSON.
-    pub fn raw(mut self, key: &'static str, value: impl fmt::Display) -> Self {
+    /// `key` must need no escaping, and `value` must print as JSON.
+    pub fn raw(mut self, key: &str, value: impl fmt::Display) -> Self {
         let lead = if self.0.is_empty() { '{' } else { ',' };
         // Writing to a `String` cannot fail.
         let _ = write!(self.0, "{lead}\"{key}\":{value}");

@@ -168,7 +168,7 @@ impl Event {
     /// `sent_at` is a vote's `timestamp`.
     pub fn data(&self, sent_at: UnixMillis) -> Cow<'_, str> {
         match &self.kind {
-            Kind::Vote(vote) => vote.body(self, sent_at).into(),
+            Kind::Vote(vote) => vote.body(self, vote.username.as_deref(), sent_at).finish().into(),
             Kind::Referral(referral) => referral.body(self).into(),
             Kind::Other(other) => other.data.as_str().into(),
         }
@@ -188,11 +188,12 @@ impl Vote {
         Event::new(TEST_VOTE.into(), uuid::Uuid::nil().to_string(), at, server_id, Kind::Vote(vote))
     }
 
-    fn body(&self, event: &Event, sent_at: UnixMillis) -> String {
+    /// A reward's own fields.
+    pub fn body(&self, event: &Event, player: Option<&str>, sent_at: UnixMillis) -> ObjectWriter {
         ObjectWriter::new()
             .text("event", &event.name)
             .maybe_text("server_id", event.server_id.as_deref())
-            .maybe_text("username", self.username.as_deref())
+            .maybe_text("username", player)
             .text("heart_id", &event.id)
             .text("period", &self.period)
             .raw("timestamp", sent_at.seconds())
@@ -202,7 +203,6 @@ impl Vote {
             .maybe_raw("account_linked", self.bonuses.account_linked)
             .maybe_raw("monthly_streak", self.bonuses.monthly_streak)
             .maybe_raw("loyalty_level", self.bonuses.loyalty_level)
-            .finish()
     }
 }
 

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::{Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, signing};
+use super::{
+    Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, signing, vote,
+};
 use crate::event::Event;
 use crate::event::json::ObjectWriter;
 
@@ -15,6 +17,7 @@ pub const PROTOCOL: Protocol = Protocol {
     name: "bluvo",
     gaps: &[1, 2, 4, 8, 16, 32, 64, 128, 240, 240],
     timeout: Duration::from_secs(30),
+    keys: &[&vote::SEND_EXTRA],
     headers: &[TIMESTAMP, SIGNATURE],
     build,
     verify,
@@ -26,7 +29,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
         .text("event", &event.name)
         .text("eventId", &event.id)
         .text("timestamp", &event.at.to_string())
-        .raw("data", event.data(event.at))
+        .raw("data", vote::data(event, signer.values, event.at))
         .finish();
     let time = signer.now.0.to_string();
     let signature = signature(signer.key(), &time, body.as_bytes());

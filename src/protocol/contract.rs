@@ -6,6 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::key::{Key, Values};
 use super::signing::{self, SignatureError};
+use super::vote;
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{MAX_RETRY_AFTER, Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, Vote};
@@ -173,8 +174,8 @@ impl Protocol {
     }
 
     /// Why no request is worth making for this event.
-    pub fn gives_up_on(&self, event: &Event) -> Option<Reason> {
-        (self.carries == EventKinds::Votes && event.username().is_none())
+    pub fn gives_up_on(&self, event: &Event, values: &Values) -> Option<Reason> {
+        (self.carries == EventKinds::Votes && vote::player(event, values).is_none())
             .then_some(Reason::NoUsername)
     }
 

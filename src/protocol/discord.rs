@@ -26,7 +26,7 @@ const USER_AGENT: &str = concat!(
 const FIRST_VERSION_IN_SECONDS: u32 = 8;
 const MAX_THROTTLE_SECONDS: f64 = 3600.0;
 
-const MESSAGE: Key = Key::new("message", key::Kind::Text(|text| template::check(text, &[])));
+const MESSAGE: Key = Key::new("message", key::Kind::Text(|text| template::check_names(text, &[])));
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "discord",

@@ -151,6 +151,17 @@ impl Values {
         spans -> &Schedule: Value::Spans(spans) => spans;
     }
 
+    /// Each text that this key's value has, whatever its kind.
+    pub fn all_texts(&self, key: &Key) -> Vec<&str> {
+        match self.get(key) {
+            Some(Value::Text(text)) => vec![text],
+            Some(Value::Secret(text)) if matches!(key.kind, Kind::Url) => {
+                vec![text.expose_secret()]
+            }
+            _ => self.table(key).map(|(_, text)| text).collect(),
+        }
+    }
+
     pub fn table(&self, key: &Key) -> impl Iterator<Item = (&str, &str)> {
         let entries =
             if let Some(Value::Table(entries)) = self.get(key) { &entries[..] } else { &[] };

@@ -10,9 +10,10 @@ mod postback;
 pub mod rsa;
 mod signing;
 mod standard_webhooks;
-mod template;
+pub mod template;
 #[cfg(test)]
 mod tests;
+pub mod vote;
 pub mod votifier;
 pub mod votifier_v1;
 mod xenforo;

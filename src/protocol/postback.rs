@@ -5,7 +5,7 @@ use super::mmolove::reward;
 use super::template::{self, Fields, fill};
 use super::{
     Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError, SigningContext,
-    signing,
+    signing, vote,
 };
 use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;
@@ -14,7 +14,7 @@ use crate::event::Event;
 const METHOD: Key = Key::new("method", Kind::Text(method));
 const PARAMS: Key = Key {
     name: "params",
-    kind: Kind::Table(|text| template::check(text, &["secret"]), may_be_key),
+    kind: Kind::Table(|text| template::check_names(text, &["secret", "player"]), may_be_key),
     if_missing: IfMissing::Refused(
         "name the script's parameters, such as params = { player = \"{username}\" }",
     ),
@@ -24,7 +24,7 @@ const EXPECT: Key = Key::new("expect", Kind::Text(any_text));
 pub const PROTOCOL: Protocol = Protocol {
     name: "postback",
     secret: SecretUse::Placeholder(&PARAMS),
-    keys: &[&METHOD, &PARAMS, &EXPECT],
+    keys: &[&vote::PLAYER, &METHOD, &PARAMS, &EXPECT],
     headers: &[],
     retries_in_doubt: |values| values.table(&PARAMS).any(|(_, text)| text.contains("{heart_id}")),
     build,
@@ -46,8 +46,10 @@ fn may_be_key(text: &str) -> bool {
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let fields = Fields::of(event, signer.now);
-    let value = |name: &str| {
-        if name == "secret" { signer.secret.unwrap_or_default().into() } else { fields.get(name) }
+    let value = |name: &str| match name {
+        "secret" => signer.secret.unwrap_or_default().into(),
+        "player" => vote::player(event, signer.values).unwrap_or_default().into(),
+        _ => fields.get(name),
     };
     let params = signer.values.table(&PARAMS);
     let pairs = params.map(|(name, text)| (name.to_owned(), fill(text, value))).collect();

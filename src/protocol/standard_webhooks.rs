@@ -8,7 +8,7 @@ use super::contract::any_2xx;
 use super::key::{Key, Kind};
 use super::{
     Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError, SigningContext,
-    signing,
+    signing, vote,
 };
 use crate::delivery::Verdict;
 use crate::event::Event;
@@ -28,7 +28,7 @@ pub const PROTOCOL: Protocol = Protocol {
     timeout: Duration::from_secs(15),
     honors_retry_after: true,
     secret: SecretUse::Base64,
-    keys: &[&PREVIOUS_SECRET, &PREVIOUS_SECRET_UNTIL],
+    keys: &[&PREVIOUS_SECRET, &PREVIOUS_SECRET_UNTIL, &vote::SEND_EXTRA],
     headers: &[ID, TIMESTAMP, SIGNATURE],
     build,
     judge,
@@ -40,7 +40,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = ObjectWriter::new()
         .text("type", &event.name)
         .text("timestamp", &event.at.to_string())
-        .raw("data", event.data(event.at))
+        .raw("data", vote::data(event, signer.values, event.at))
         .finish();
     // An event's own id may have dots, and two events of different names may share one.
     let id = format!("msg_{}", signer.delivery_id);

@@ -4,9 +4,11 @@ use serde_json::Value;
 
 use super::key::BadValue;
 use crate::error::nearest;
-use crate::event::Event;
+use crate::event::{Event, is_extra_name};
+use crate::text::first;
 use crate::time::UnixMillis;
 
+const EXTRA: &str = "extra.";
 /// The fields of a reward.
 const VOTE_FIELDS: [&str; 12] = [
     "event",
@@ -23,37 +25,95 @@ const VOTE_FIELDS: [&str; 12] = [
     "loyalty_level",
 ];
 
-/// Each piece of plain text, and the placeholder that follows it.
-fn pieces(template: &str) -> impl Iterator<Item = (&str, Option<&str>)> {
-    let is_name = |name: &str| {
-        !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
-    };
-    template.split_inclusive('}').map(move |piece| {
+/// Plain text, and the placeholder that follows it.
+pub struct Piece<'a> {
+    pub text: &'a str,
+    pub name: Option<&'a str>,
+}
+
+pub fn pieces(template: &str) -> impl Iterator<Item = Piece<'_>> {
+    template.split_inclusive('}').map(|piece| {
         match piece.strip_suffix('}').and_then(|it| it.rsplit_once('{')) {
-            Some((text, name)) if is_name(name) => (text, Some(name)),
-            _ => (piece, None),
+            Some((text, name)) if is_extra_name(name.strip_prefix(EXTRA).unwrap_or(name)) => {
+                Piece { text, name: Some(name) }
+            }
+            _ => Piece { text: piece, name: None },
         }
     })
 }
 
-/// The rule for a text that may have a vote's fields and `more` as placeholders.
-pub fn check(template: &str, more: &[&'static str]) -> Result<String, BadValue> {
+pub fn names(template: &str) -> impl Iterator<Item = &str> {
+    pieces(template).filter_map(|piece| piece.name)
+}
+
+pub fn extra_names(template: &str) -> impl Iterator<Item = &str> {
+    names(template).filter_map(|name| name.strip_prefix(EXTRA))
+}
+
+/// Whether this is a vote's field, an extra field, or one of `more`.
+pub fn is_known(name: &str, more: &[&str]) -> bool {
+    name.starts_with(EXTRA) || VOTE_FIELDS.contains(&name) || more.contains(&name)
+}
+
+fn hint(written: &str, more: &[&str]) -> String {
     let known = || VOTE_FIELDS.iter().chain(more).copied();
-    let mut names = pieces(template).filter_map(|(_, name)| name);
-    let Some(unknown) = names.find(|name| !known().any(|it| it == *name)) else {
-        return Ok(template.to_owned());
-    };
-    let hint = match nearest(unknown, known()) {
+    match nearest(written, known()) {
         Some(meant) => format!("did you mean {{{meant}}}?"),
-        None => format!("the placeholders are {}", known().collect::<Vec<_>>().join(", ")),
-    };
-    Err(BadValue { what: format!("has the unknown placeholder {{{unknown}}}"), hint })
+        None => format!(
+            "the placeholders are {} and extra.NAME",
+            known().collect::<Vec<_>>().join(", ")
+        ),
+    }
+}
+
+/// Refuses a name in braces that is not [known](is_known).
+pub fn check_names(template: &str, more: &[&str]) -> Result<String, BadValue> {
+    match names(template).find(|name| !is_known(name, more)) {
+        Some(unknown) => Err(BadValue {
+            what: format!("has the unknown placeholder {{{unknown}}}"),
+            hint: hint(unknown, more),
+        }),
+        None => Ok(template.to_owned()),
+    }
+}
+
+/// Also refuses what only looks like a placeholder.
+pub fn check(template: &str, more: &[&str]) -> Result<String, BadValue> {
+    look_alike(template, more).map_or_else(|| check_names(template, more), Err)
+}
+
+/// Finds text such as `{md5(username)}` or `{data.x}`, which would be sent as it stands.
+pub fn look_alike(template: &str, more: &[&str]) -> Option<BadValue> {
+    let without_placeholders = fill(template, str::to_owned);
+    let closed = without_placeholders.split_inclusive('}').filter_map(|it| it.strip_suffix('}'));
+    let mut in_braces = closed.filter_map(|piece| Some(piece.rsplit_once('{')?.1));
+    let found = first(in_braces.find(|text| looks_like_placeholder(text))?, 40);
+    let can_hash = more.contains(&"secret");
+    Some(BadValue {
+        what: format!("has {{{found}}}, which is no placeholder"),
+        hint: if can_hash && found.contains('(') {
+            "define a hash in `hashes`, and write its name here".into()
+        } else {
+            hint(found.trim(), more)
+        },
+    })
+}
+
+/// JSON, a GUID and a sentence in braces do not.
+fn looks_like_placeholder(in_braces: &str) -> bool {
+    let text = in_braces.trim().trim_start_matches('$');
+    let rest = text.trim_start_matches(|c: char| c.is_alphanumeric() || c == '_').trim_start();
+    let goes_on_like_code = rest.starts_with(['.', '(', '[', '-', '+', '|', '/'])
+        || (rest.starts_with(':') && !rest.contains([' ', '"']));
+    text.starts_with(|c: char| c.is_alphabetic() || c == '_')
+        && (rest.is_empty() || goes_on_like_code)
+        && uuid::Uuid::try_parse(text).is_err()
 }
 
 pub fn fill(template: &str, value: impl Fn(&str) -> String) -> String {
-    pieces(template)
-        .map(|(text, name)| format!("{text}{}", name.map(&value).unwrap_or_default()))
-        .collect()
+    let filled =
+        |piece: Piece<'_>| piece.text.to_owned() + &piece.name.map(&value).unwrap_or_default();
+    pieces(template).map(filled).collect()
 }
 
 /// An event's fields as text. One that it lacks is empty.
@@ -69,12 +129,56 @@ impl<'a> Fields<'a> {
 
     /// `path` may have several keys, joined by slashes.
     pub fn get(&self, path: &str) -> String {
+        if let Some(name) = path.strip_prefix(EXTRA) {
+            return self.event.extra().get(name).cloned().unwrap_or_default();
+        }
         match (path, self.data.pointer(&format!("/{path}")).unwrap_or(&Value::Null)) {
             (_, Value::String(text)) => text.clone(),
             ("event", _) => self.event.name.clone(),
             ("username", Value::Null) => self.event.username().unwrap_or_default().into(),
             (_, Value::Null) => String::new(),
             (_, other) => other.to_string(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_only_looks_like_a_placeholder_is_found() {
+        for text in [
+            "{md5(username)}",
+            "{md5(username + secret)}",
+            "{md5({username}{secret})}",
+            "a {data.x}",
+            "{extra.a.b}",
+            "{extra.}",
+            "{ username }",
+            "{{username}}",
+            "{$user}",
+            "{user-name}",
+            "{username|upper}",
+            "{md5:username}",
+        ] {
+            assert!(look_alike(text, &[]).is_some(), "{text}");
+        }
+    }
+
+    #[test]
+    fn other_text_in_braces_is_not() {
+        for text in [
+            "{username} {extra.ip}",
+            r#"{"player":"{username}","n":{"a":1}}"#,
+            "{color: red}",
+            "{}",
+            "{1,2}",
+            "{see you soon}",
+            "{A1B2C3D4-0000-4000-8000-00000000000A}",
+            ":-} {",
+        ] {
+            assert!(look_alike(text, &[]).is_none(), "{text}");
         }
     }
 }

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::key::{Key, Kind, line};
 use super::mmolove::reward;
-use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, signing};
+use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, signing, vote};
 use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;
 use crate::event::Event;
@@ -26,7 +26,7 @@ pub(super) const SERVICE_NAME: Key =
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "votifier",
-    keys: &[&SERVICE_NAME],
+    keys: &[&SERVICE_NAME, &vote::PLAYER],
     headers: &[],
     retries_in_doubt: |_| false,
     wire: wire(packet),
@@ -48,7 +48,7 @@ pub(super) fn service_name<'a>(signer: &SigningContext<'a>) -> &'a str {
 fn payload(event: &Event, signer: &SigningContext<'_>, challenge: &str) -> String {
     ObjectWriter::new()
         .text("serviceName", service_name(signer))
-        .text("username", event.username().unwrap_or_default())
+        .text("username", &vote::player(event, signer.values).unwrap_or_default())
         .text("address", ADDRESS)
         .raw("timestamp", event.at.0)
         .text("challenge", challenge)

@@ -3,7 +3,7 @@
 use super::key::{BadValue, IfMissing, Key, Kind};
 use super::rsa::RsaKey;
 use super::votifier::{self, ADDRESS, MAGIC, TOO_LONG};
-use super::{Content, NotSent, Protocol, Reply, Request, SecretUse, SigningContext};
+use super::{Content, NotSent, Protocol, Reply, Request, SecretUse, SigningContext, vote};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
 use crate::event::Event;
@@ -14,7 +14,7 @@ const PUBLIC_KEY: Key =
 pub const PROTOCOL: Protocol = Protocol {
     name: "votifier-v1",
     secret: SecretUse::Unused,
-    keys: &[&votifier::SERVICE_NAME, &PUBLIC_KEY],
+    keys: &[&votifier::SERVICE_NAME, &vote::PLAYER, &PUBLIC_KEY],
     wire: votifier::wire(packet),
     build,
     judge,
@@ -33,7 +33,7 @@ fn text(event: &Event, signer: &SigningContext<'_>) -> String {
     format!(
         "VOTE\n{}\n{}\n{ADDRESS}\n{}\n",
         votifier::service_name(signer),
-        event.username().unwrap_or_default(),
+        vote::player(event, signer.values).unwrap_or_default(),
         event.at.0
     )
 }
@@ -43,7 +43,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
 }
 
 fn packet(_: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>, NotSent> {
-    if event.username().is_some_and(|name| name.contains(['\n', '\r'])) {
+    if vote::player(event, signer.values).is_some_and(|name| name.contains(['\n', '\r'])) {
         return Err(NotSent { words: "the username has a line break", ..TOO_LONG });
     }
     let no_key = NotSent {

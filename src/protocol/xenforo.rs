@@ -4,7 +4,8 @@ use sha2::{Digest, Sha256};
 
 use super::key::{self, Key, line};
 use super::{
-    Content, Protocol, ReceivedRequest, Request, SecretUse, SignatureError, SigningContext, signing,
+    Content, Protocol, ReceivedRequest, Request, SecretUse, SignatureError, SigningContext,
+    signing, vote,
 };
 use crate::event::json::ObjectWriter;
 use crate::event::{Event, Kind};
@@ -21,7 +22,7 @@ pub const PROTOCOL: Protocol = Protocol {
     name: "xenforo",
     gaps: &[5 * 60, 10 * 60, 20 * 60],
     secret: SecretUse::PlainHeader,
-    keys: &[&WEBHOOK_ID],
+    keys: &[&WEBHOOK_ID, &vote::SEND_EXTRA],
     headers: &[CONTENT_TYPE, EVENT, SUBSCRIPTION, SECRET],
     build,
     verify,
@@ -38,7 +39,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
         .text("content_type", content_type)
         .text("event", name)
         .raw("content_id", other.and_then(|other| other.content_id.as_deref()).unwrap_or("0"))
-        .raw("data", event.data(event.at))
+        .raw("data", vote::data(event, signer.values, event.at))
         .finish();
     let subscription = signer.values.text(&WEBHOOK_ID);
     let subscription = subscription.map_or_else(|| number_for(signer.endpoint), str::to_owned);

@@ -11,10 +11,11 @@ use crate::delivery::{AttemptDetail, Delivery, FailureCause, Verdict};
 use crate::endpoint::Endpoint;
 use crate::engine::Settings;
 use crate::error::Problem;
+use crate::event::Event;
 use crate::fault::Fault;
 use crate::mutex::locked;
 use crate::protocol::{NotSent, Reply, SigningContext, Wire};
-use crate::secret::SecretUrl;
+use crate::secret::{Masker, SecretUrl, is_token};
 use crate::text;
 use crate::time::UnixMillis;
 use crate::transport::{self, Failure, Greeted, Reuse};
@@ -166,6 +167,7 @@ pub async fn make(
             attempt.detail.diagnosis = Some(Code::InDoubt);
         }
     }
+    hide_extra(&mut attempt.detail, event);
     attempt.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
     attempt
 }
@@ -253,6 +255,16 @@ fn diagnosed(
         attempt.detail.url = endpoint.url.as_ref().map(ToString::to_string);
     }
     attempt
+}
+
+/// A receiver may echo a vote's extra fields, and its words reach the portal and our own events.
+fn hide_extra(detail: &mut AttemptDetail, event: &Event) {
+    let values: Vec<_> = event.extra().values().filter(|it| is_token(it)).cloned().collect();
+    let texts = [&mut detail.response, &mut detail.error, &mut detail.location];
+    let mut masker = None;
+    for text in texts.into_iter().flatten().filter(|_| !values.is_empty()) {
+        *text = masker.get_or_insert_with(|| Masker::new(&values)).mask(text);
+    }
 }
 
 fn final_url(endpoint: &Endpoint, location: &str) -> String {

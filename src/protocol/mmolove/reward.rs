@@ -3,12 +3,13 @@
 use super::signature;
 use crate::event::Event;
 use crate::protocol::{
-    Content, EventKinds, Protocol, ReceivedRequest, Request, SignatureError, SigningContext,
+    Content, EventKinds, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, vote,
 };
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "mmolove-reward",
     carries: EventKinds::Votes,
+    keys: &[&vote::PLAYER, &vote::SEND_EXTRA],
     headers: &[signature::EVENT, signature::SIGNATURE],
     build,
     verify,
@@ -16,7 +17,7 @@ pub const PROTOCOL: Protocol = Protocol {
 };
 
 pub fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
-    let body = event.data(signer.now).into_owned();
+    let body = vote::data(event, signer.values, signer.now).into_owned();
     let headers = vec![
         (signature::EVENT, event.name.clone()),
         (signature::SIGNATURE, signature::sign(signer, "", &body)),

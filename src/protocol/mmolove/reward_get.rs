@@ -3,7 +3,7 @@
 use super::reward;
 use crate::event::Event;
 use crate::protocol::{
-    Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, signing,
+    Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, signing, vote,
 };
 
 pub const PROTOCOL: Protocol =
@@ -14,12 +14,12 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     if event.is_test() {
         return reward::build(event, signer);
     }
-    let username = event.username().unwrap_or_default();
+    let player = vote::player(event, signer.values).unwrap_or_default();
     let time = signer.now.seconds().to_string();
-    let sig = signature(signer.key(), username, &time);
-    let query = [("username", username.to_owned()), ("ts", time), ("sig", sig)]
-        .map(|(name, value)| (name.to_owned(), value))
-        .into();
+    let sig = signature(signer.key(), &player, &time);
+    let own = [("username", &*player), ("ts", &time), ("sig", &sig)];
+    let pairs = own.into_iter().chain(vote::extra_to_send(event, signer.values));
+    let query = pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
     Request { headers: Vec::new(), content: Content::Query(query) }
 }
 

@@ -81,7 +81,7 @@ pub async fn get_endpoint(
         state: view.state,
         diagnosis,
         health: view.record,
-        warning: endpoint.warning(),
+        warning: admin.manager.config()?.warning_about(&endpoint),
         changes,
     }))
 }
@@ -123,7 +123,7 @@ async fn save(
     let mut settings = endpoint.masked_json();
     settings.remove("secret");
     settings.extend(saved.secret.map(|secret| ("secret".to_owned(), secret.into())));
-    let warning = endpoint.warning();
+    let warning = manager.config()?.warning_about(&endpoint);
     // A fault of the log does not fail the reply, which may hold the only copy of a secret.
     let kept = manager.offer_kept_events(endpoint, since).await.ok();
     let replayed = kept.as_ref().map_or(0, |kept| kept.replayed);
