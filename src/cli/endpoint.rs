@@ -246,6 +246,9 @@ async fn import(manager: &Manager, args: ImportArgs, json: bool) -> CommandResul
         }
         problem
     })?;
+    for warning in &synced.warnings {
+        print_note(format!("warning: {warning}"));
+    }
     record(&synced, json, |synced| {
         let prefix = if args.dry_run { "would be: " } else { "" };
         let summary = format!(

@@ -22,7 +22,7 @@ macro_rules! keys {
 keys! { FIRST:
     PROTOCOL = Key::new("protocol", Kind::Text(|text| Ok(protocol_named(text)?.name.into())));
     SERVER_ID = Key::new("server_id", Kind::Text(|text| Ok(normal_id(text.to_owned()))));
-    URL = Key::new("url", Kind::Url);
+    URL = protocol::key::URL;
     SECRET = Key::new("secret", Kind::Secret);
 }
 

@@ -11,7 +11,7 @@ use crate::delivery::scheduler::{LaneLimits, LaneSettings};
 use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
 use crate::named::named_enum;
-use crate::protocol::key::{IfMissing, Key, Values};
+use crate::protocol::key::{IfMissing, Key, Mistake, Values};
 use crate::protocol::{Protocol, SecretUse, SigningContext, template, vote};
 use crate::secret::{Masker, SecretUrl, Secrets};
 use crate::time::UnixMillis;
@@ -116,10 +116,21 @@ impl Endpoint {
         among.iter().find_map(|key| Some((*key, flaw(key)?)))
     }
 
+    pub fn mistakes(&self) -> Vec<Mistake<'_>> {
+        (self.protocol.mistakes)(&self.values)
+    }
+
+    pub fn warning_of_mistake(&self) -> Option<String> {
+        let Mistake { key, bad, .. } = self.mistakes().into_iter().next()?;
+        Some(format!("endpoints.{}: its {} {}; {}", self.name, key.name, bad.what, bad.hint))
+    }
+
     pub fn warning(&self) -> Option<String> {
         let is_plain_http = self.url.as_ref().is_some_and(|url| url.0.scheme() == "http");
         let words = if let Some(flaw) = &self.flaw {
             format!("{flaw}, so its events will be skipped as not_configured")
+        } else if let Some(warning) = self.warning_of_mistake() {
+            return Some(warning);
         } else if is_plain_http && self.protocol.secret.is_sent(&self.values) {
             "its url is not https, and this contract sends the secret in plain text".into()
         } else if let Some((key, _)) = self.bad_secret(self.protocol.keys) {

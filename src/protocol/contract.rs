@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::key::{Key, Values};
+use super::key::{Key, Mistake, Values};
 use super::signing::{self, SignatureError};
-use super::vote;
+use super::{template, vote};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{MAX_RETRY_AFTER, Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, Vote};
@@ -26,6 +26,7 @@ pub struct Protocol {
     pub secret: SecretUse,
     /// The endpoint keys that only this contract reads.
     pub keys: &'static [&'static Key],
+    pub mistakes: fn(&Values) -> Vec<Mistake<'_>>,
     /// The default `events` of an endpoint that has a `server_id`.
     pub events_of_server: &'static [&'static str],
     /// The headers that `build` sets, as the contract spells them; an endpoint's `headers` may not.
@@ -155,6 +156,7 @@ impl Protocol {
         retries_in_doubt: |_| true,
         secret: SecretUse::Text,
         keys: &[],
+        mistakes: template::placeholder_in_url,
         events_of_server: &["*"],
         headers: &[],
         build: |_, _| Request { headers: Vec::new(), content: Content::Json(String::new()) },

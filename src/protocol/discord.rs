@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::contract::any_2xx;
-use super::key::{self, Key};
+use super::key::{self, BadValue, Key, Mistake, URL, Values};
 use super::template::{self, Fields, fill};
 use super::{
     Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError, SigningContext,
@@ -32,6 +32,7 @@ pub const PROTOCOL: Protocol = Protocol {
     name: "discord",
     secret: SecretUse::Unused,
     keys: &[&MESSAGE],
+    mistakes,
     events_of_server: &["*", "heart.counted"],
     headers: &["User-Agent"],
     build,
@@ -40,6 +41,19 @@ pub const PROTOCOL: Protocol = Protocol {
     verify,
     ..Protocol::USUAL
 };
+
+fn mistakes(values: &Values) -> Vec<Mistake<'_>> {
+    let mut found = template::placeholder_in_url(values);
+    found.extend(template::mistakes(values, &MESSAGE, &[]));
+    let text = values.secret(&URL).unwrap_or_default();
+    let path = text.split(['?', '#']).next().unwrap_or_default().trim_end_matches('/');
+    if let Some(end) = ["/github", "/slack"].into_iter().find(|end| path.ends_with(end)) {
+        let what = format!("ends in {end}, where Discord takes another format and posts nothing");
+        let bad = BadValue { what, hint: format!("remove {end} from it") };
+        found.push(Mistake { key: &URL, text, bad });
+    }
+    found
+}
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let fields = Fields::of(event, signer.now);

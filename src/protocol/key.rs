@@ -66,6 +66,17 @@ pub struct BadValue {
     pub hint: String,
 }
 
+/// A value that cannot do what was meant. An earlier release accepted it, so only a new one is refused.
+pub struct Mistake<'a> {
+    pub key: &'static Key,
+    /// It may have a secret.
+    pub text: &'a str,
+    pub bad: BadValue,
+}
+
+/// Every endpoint has this key. It is here because contracts read it.
+pub const URL: Key = Key::new("url", Kind::Url);
+
 #[derive(Debug)]
 pub enum Value {
     Text(String),

@@ -25,6 +25,7 @@ pub const PROTOCOL: Protocol = Protocol {
     name: "postback",
     secret: SecretUse::Placeholder(&PARAMS),
     keys: &[&vote::PLAYER, &METHOD, &PARAMS, &EXPECT],
+    mistakes: |values| template::mistakes(values, &PARAMS, &["secret", "player"]),
     headers: &[],
     retries_in_doubt: |values| values.table(&PARAMS).any(|(_, text)| text.contains("{heart_id}")),
     build,

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::key::BadValue;
+use super::key::{BadValue, Key, Mistake, URL, Values};
 use crate::error::nearest;
 use crate::event::{Event, is_extra_name};
 use crate::text::first;
@@ -97,6 +97,24 @@ pub fn look_alike(template: &str, more: &[&str]) -> Option<BadValue> {
             hint(found.trim(), more)
         },
     })
+}
+
+/// The [look-alikes](look_alike) in this key's texts.
+pub fn mistakes<'a>(values: &'a Values, key: &'static Key, more: &[&str]) -> Vec<Mistake<'a>> {
+    let mistake = |text| Some(Mistake { key, text, bad: look_alike(text, more)? });
+    values.all_texts(key).into_iter().filter_map(mistake).collect()
+}
+
+/// For a contract that fills none in. The words quote nothing, since a URL may have a token.
+pub fn placeholder_in_url(values: &Values) -> Vec<Mistake<'_>> {
+    let has_one = |url: &&str| names(url).next().is_some() || look_alike(url, &[]).is_some();
+    let bad = || BadValue {
+        what: "has a placeholder, which this contract sends as it stands".into(),
+        hint: "use protocol = \"postback\" for placeholders, or write real braces as %7B and %7D"
+            .into(),
+    };
+    let url = values.secret(&URL).filter(has_one);
+    url.map(|text| Mistake { key: &URL, text, bad: bad() }).into_iter().collect()
 }
 
 /// JSON, a GUID and a sentence in braces do not.

@@ -12,6 +12,7 @@ use super::merge::{self, Document};
 use crate::config::{Config, endpoint_from_json};
 use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::{Problem, Refusal, RefusalKind};
+use crate::protocol::key::Mistake;
 use crate::time::UnixMillis;
 
 pub const MAX_ENDPOINTS: usize = 500_000;
@@ -20,6 +21,7 @@ const MAX_SETTINGS_BYTES: usize = 64 << 10;
 pub const MAX_ENTRY_BYTES: usize = 256 << 10;
 const MAX_NAME_BYTES: usize = 256;
 const MAX_CHANGES_KEPT: i64 = 1_000_000;
+const MAX_SYNC_WARNINGS: usize = 100;
 const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
@@ -75,6 +77,8 @@ pub struct Synced {
     pub unchanged: usize,
     /// Those that were generated, by endpoint. A dry run has none.
     pub secrets: BTreeMap<String, String>,
+    /// About stored values that would be refused if they were new. The first 100.
+    pub warnings: Vec<String>,
 }
 
 impl Registry {
@@ -190,7 +194,7 @@ impl Editor<'_> {
                 return Err(Refusal::invalid("name", &what, "shorten it"));
             }
             let saved = if seen.insert(name.clone()) {
-                settings.and_then(|it| self.sync_one(&name, it))
+                settings.and_then(|it| self.sync_one(&name, it, &mut synced.warnings))
             } else {
                 Err(Refusal::invalid("name", &format!("{name:?} is given twice"), "keep one"))
             };
@@ -225,9 +229,19 @@ impl Editor<'_> {
         Ok(synced)
     }
 
-    fn sync_one(&self, name: &str, settings: Document) -> Result<Saved> {
+    fn sync_one(
+        &self,
+        name: &str,
+        settings: Document,
+        warnings: &mut Vec<String>,
+    ) -> Result<Saved> {
         let old = self.stored(name)?;
-        self.write(name, old.as_ref(), merge::replace(old.as_ref(), settings)?)
+        let new = merge::replace(old.as_ref(), settings)?;
+        if warnings.len() < MAX_SYNC_WARNINGS && old.is_some() && merge::may_have_mistake(&new) {
+            let endpoint = endpoint_from_json(name, &new).ok();
+            warnings.extend(endpoint.and_then(|endpoint| endpoint.warning_of_mistake()));
+        }
+        self.write(name, old.as_ref(), new)
     }
 
     fn write(&self, name: &str, old: Option<&Document>, mut new: Document) -> Result<Saved> {
@@ -245,10 +259,10 @@ impl Editor<'_> {
         }
         let endpoint = endpoint_from_json(name, &new).map_err(invalid)?;
         (self.check)(self.config, &endpoint).map_err(invalid)?;
+        let before = old.and_then(|old| endpoint_from_json(name, old).ok());
+        refuse_new_mistakes(&endpoint, before.as_ref())?;
         // With another server it is another endpoint, and the old one's links end.
-        let old_server =
-            old.and_then(|old| endpoint_from_json(name, old).ok()).map(|it| it.server_id);
-        let is_handed_over = old_server.is_some_and(|old| old != endpoint.server_id);
+        let is_handed_over = before.is_some_and(|old| old.server_id != endpoint.server_id);
         let save = "INSERT INTO endpoints (name, created_at, settings) VALUES (?1, ?2, ?3)
             ON CONFLICT DO UPDATE SET settings = ?3, created_at = iif(?4, ?2, created_at)";
         let values = (name, self.now.0, self.codec.encode(name, json), is_handed_over);
@@ -300,6 +314,20 @@ impl Editor<'_> {
             ));
         }
         Ok(())
+    }
+}
+
+fn refuse_new_mistakes(endpoint: &Endpoint, before: Option<&Endpoint>) -> Result<()> {
+    let stored = before.map(Endpoint::mistakes).unwrap_or_default();
+    let is_stored = |new: &Mistake<'_>| {
+        stored.iter().any(|old| old.key.name == new.key.name && old.text == new.text)
+    };
+    match endpoint.mistakes().into_iter().find(|mistake| !is_stored(mistake)) {
+        Some(Mistake { key, bad, .. }) => {
+            let what = format!("`endpoints.{}.{}` {}", endpoint.name, key.name, bad.what);
+            Err(invalid(Problem { field: Some(key.name.into()), ..Problem::new(what, bad.hint) }))
+        }
+        None => Ok(()),
     }
 }
 

@@ -133,6 +133,13 @@ pub fn add_missing_secret(settings: &mut Document) -> Option<String> {
     Some(secret)
 }
 
+/// A quick test, so that a large sync need not validate each entry that it leaves unchanged.
+pub fn may_have_mistake(settings: &Document) -> bool {
+    let url = settings.get("url").and_then(Value::as_str).unwrap_or_default();
+    ["{", "/github", "/slack"].iter().any(|part| url.contains(part))
+        || ["params", "message"].iter().any(|key| settings.contains_key(*key))
+}
+
 pub fn changed_keys<'a>(old: &'a Document, new: &'a Document) -> Vec<&'a str> {
     let mut keys: Vec<_> = old
         .keys()
