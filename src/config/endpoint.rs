@@ -93,6 +93,7 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
     if let Some((_, key_file)) = table.client_certificate()? {
         values.0.push((&keys::CLIENT_KEY_FILE, Value::Path(key_file)));
     }
+    (protocol.check_keys)(&values).map_err(|(key, bad)| table.refuse(key.name, bad))?;
     values.0.shrink_to_fit();
     let endpoint = Endpoint::new(name, protocol, values, secrets);
     check_headers(table, &endpoint).map(|()| endpoint)

@@ -149,7 +149,7 @@ impl Endpoint {
             delivery_id,
             endpoint: &self.name,
             secret: self.secret(),
-            url_path: self.url.as_ref().map_or("", |url| url.0.path()),
+            url: self.url.as_ref().map(|url| &url.0),
             values: &self.values,
         }
     }

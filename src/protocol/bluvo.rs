@@ -33,10 +33,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
         .finish();
     let time = signer.now.0.to_string();
     let signature = signature(signer.key(), &time, body.as_bytes());
-    Request {
-        headers: vec![(TIMESTAMP, time), (SIGNATURE, signature)],
-        content: Content::Json(body),
-    }
+    Request::new(vec![(TIMESTAMP, time), (SIGNATURE, signature)], Content::Json(body))
 }
 
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use url::Url;
 
-use super::key::{Key, Mistake, Values};
+use super::key::{BadValue, Key, Mistake, Values};
 use super::signing::{self, SignatureError};
 use super::{template, vote};
 use crate::delivery::diagnosis::Code;
@@ -26,11 +27,15 @@ pub struct Protocol {
     pub secret: SecretUse,
     /// The endpoint keys that only this contract reads.
     pub keys: &'static [&'static Key],
+    /// For the rules that involve several keys.
+    pub check_keys: fn(&Values) -> Result<(), (&'static Key, BadValue)>,
     pub mistakes: fn(&Values) -> Vec<Mistake<'_>>,
     /// The default `events` of an endpoint that has a `server_id`.
     pub events_of_server: &'static [&'static str],
     /// The headers that `build` sets, as the contract spells them; an endpoint's `headers` may not.
     pub headers: &'static [&'static str],
+    /// For an event that would do harm if it were sent.
+    pub refuses: fn(&Event, &SigningContext<'_>) -> Option<NotSent>,
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
     /// For a failure that only this contract can explain.
@@ -90,7 +95,7 @@ pub struct SigningContext<'a> {
     pub delivery_id: &'a str,
     pub endpoint: &'a str,
     pub secret: Option<&'a str>,
-    pub url_path: &'a str,
+    pub url: Option<&'a Url>,
     pub values: &'a Values,
 }
 
@@ -98,6 +103,17 @@ pub struct SigningContext<'a> {
 pub struct Request {
     pub headers: Vec<(&'static str, String)>,
     pub content: Content,
+    /// A path and a query, in place of the URL's.
+    pub target: Option<String>,
+    pub body_wait: BodyWait,
+}
+
+/// How long to wait for a reply's body once its status has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BodyWait {
+    Brief,
+    /// The body decides the result.
+    UntilTimeout,
 }
 
 #[derive(Debug, PartialEq)]
@@ -156,10 +172,12 @@ impl Protocol {
         retries_in_doubt: |_| true,
         secret: SecretUse::Text,
         keys: &[],
+        check_keys: |_| Ok(()),
         mistakes: template::placeholder_in_url,
         events_of_server: &["*"],
         headers: &[],
-        build: |_, _| Request { headers: Vec::new(), content: Content::Json(String::new()) },
+        refuses: |_, _| None,
+        build: |_, _| Request::new(Vec::new(), Content::Json(String::new())),
         judge: any_2xx,
         diagnose: |_| None,
         wire: Wire::Http,
@@ -233,6 +251,12 @@ impl SecretUse {
     }
 }
 
+impl Request {
+    pub(super) fn new(headers: Vec<(&'static str, String)>, content: Content) -> Self {
+        Self { headers, content, target: None, body_wait: BodyWait::Brief }
+    }
+}
+
 impl SigningContext<'_> {
     /// With no secret, for showing what would be sent.
     pub const UNSIGNED: Self = Self {
@@ -240,7 +264,7 @@ impl SigningContext<'_> {
         delivery_id: "",
         endpoint: "",
         secret: None,
-        url_path: "",
+        url: None,
         values: &Values(Vec::new()),
     };
 

@@ -79,10 +79,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = json!({"content": content, "allowed_mentions": {"parse": []}}).to_string();
     // Without it, a message that is not saved gives no error.
     let query = vec![("wait".into(), "true".into())];
-    Request {
-        headers: vec![("User-Agent", USER_AGENT.into())],
-        content: Content::JsonWithQuery(body, query),
-    }
+    Request::new(vec![("User-Agent", USER_AGENT.into())], Content::JsonWithQuery(body, query))
 }
 
 fn usual_message(event: &Event) -> &'static str {
@@ -122,7 +119,7 @@ fn escape(text: &str) -> String {
 fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
     match reply.status {
         401 | 404 => Verdict::Gone,
-        429 => Verdict::Throttled(asked_wait(reply, signer.url_path)),
+        429 => Verdict::Throttled(asked_wait(reply, signer.url.map_or("", url::Url::path))),
         _ => any_2xx(reply, signer),
     }
 }

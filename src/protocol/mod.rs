@@ -19,7 +19,7 @@ pub mod votifier_v1;
 mod xenforo;
 
 pub use contract::{
-    Content, EventKinds, NotSent, Protocol, ReceivedRequest, Reply, Request, SecretUse,
+    BodyWait, Content, EventKinds, NotSent, Protocol, ReceivedRequest, Reply, Request, SecretUse,
     SigningContext, Wire,
 };
 pub use signing::SignatureError;

@@ -59,7 +59,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     } else {
         Content::Query(pairs)
     };
-    Request { headers: Vec::new(), content }
+    Request::new(Vec::new(), content)
 }
 
 /// PHP's `die()` still answers 200.

@@ -51,7 +51,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let signatures: Vec<_> =
         secrets.filter_map(|secret| signature(secret, &id, &time, body.as_bytes())).collect();
     let headers = vec![(ID, id), (TIMESTAMP, time), (SIGNATURE, signatures.join(" "))];
-    Request { headers, content: Content::Json(body) }
+    Request::new(headers, Content::Json(body))
 }
 
 fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {

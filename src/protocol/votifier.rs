@@ -60,10 +60,7 @@ pub fn signature(token: &[u8], payload: &str) -> String {
 }
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
-    Request {
-        headers: Vec::new(),
-        content: Content::Packet(payload(event, signer, "(from the greeting)")),
-    }
+    Request::new(Vec::new(), Content::Packet(payload(event, signer, "(from the greeting)")))
 }
 
 fn packet(greeting: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>, NotSent> {

@@ -39,7 +39,7 @@ fn text(event: &Event, signer: &SigningContext<'_>) -> String {
 }
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
-    Request { headers: Vec::new(), content: Content::Packet(text(event, signer)) }
+    Request::new(Vec::new(), Content::Packet(text(event, signer)))
 }
 
 fn packet(_: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>, NotSent> {

@@ -49,7 +49,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
         (SUBSCRIPTION, subscription),
     ];
     headers.extend(signer.secret.map(|secret| (SECRET, secret.to_owned())));
-    Request { headers, content: Content::Json(body) }
+    Request::new(headers, Content::Json(body))
 }
 
 /// XenForo numbers its subscriptions, so a receiver may parse this as an integer.

@@ -128,6 +128,7 @@ pub async fn make(
     }
     let started = Instant::now();
     let result = match endpoint.protocol.wire {
+        _ if let Some(not_sent) = (endpoint.protocol.refuses)(event, &signer) => Ok(Err(not_sent)),
         Wire::Http => settings.http.send(endpoint, url, request, reuse).await.map(Ok),
         Wire::Tcp { greeting_starts, packet, .. } => {
             Box::pin(async {

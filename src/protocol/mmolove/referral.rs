@@ -32,7 +32,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = event.data(signer.now).into_owned();
     let mut header = signature::sign(signer, LABEL, &body);
     header.extend(signer.values.text(&KEY_ID).into_iter().flat_map(|key_id| [",kid=", key_id]));
-    Request { headers: vec![(signature::SIGNATURE, header)], content: Content::Json(body) }
+    Request::new(vec![(signature::SIGNATURE, header)], Content::Json(body))
 }
 
 /// Only the ingest endpoint's own documented words end a delivery. A proxy or a wrong URL in

@@ -22,7 +22,7 @@ pub fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
         (signature::EVENT, event.name.clone()),
         (signature::SIGNATURE, signature::sign(signer, "", &body)),
     ];
-    Request { headers, content: Content::Json(body) }
+    Request::new(headers, Content::Json(body))
 }
 
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {

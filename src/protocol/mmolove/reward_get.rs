@@ -20,7 +20,7 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let own = [("username", &*player), ("ts", &time), ("sig", &sig)];
     let pairs = own.into_iter().chain(vote::extra_to_send(event, signer.values));
     let query = pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-    Request { headers: Vec::new(), content: Content::Query(query) }
+    Request::new(Vec::new(), Content::Query(query))
 }
 
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {

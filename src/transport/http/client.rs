@@ -20,7 +20,7 @@ use crate::delivery::FailureCause;
 use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::Problem;
 use crate::mutex::locked;
-use crate::protocol::{Reply, Request};
+use crate::protocol::{BodyWait, Reply, Request};
 use crate::transport::deadline::Deadline;
 use crate::transport::endpoint_tls::EndpointTls;
 use crate::transport::resolver::{ResolveError, Resolver, literal_address};
@@ -44,6 +44,11 @@ pub struct HttpClient {
 pub enum Reuse {
     Allowed,
     Never,
+}
+
+struct Outgoing {
+    bytes: Vec<u8>,
+    body_wait: BodyWait,
 }
 
 impl HttpClient {
@@ -82,12 +87,13 @@ impl HttpClient {
         reuse: Reuse,
     ) -> Result<Reply, Failure> {
         let bytes = request::encode(&request, endpoint, url, self.proxy.as_ref().map(|it| &it.url));
+        let outgoing = Outgoing { bytes, body_wait: request.body_wait };
         drop(request);
         if let Some(proxy) = &self.proxy {
             proxy.check_if_it_was_down().await?;
         }
         let deadline = Deadline::after(endpoint.timeout);
-        let result = self.send_bytes(endpoint, url, &bytes, reuse, &deadline).await;
+        let result = self.send_bytes(endpoint, url, &outgoing, reuse, &deadline).await;
         let result = result.map_err(|failure| failure.unless_stalled(&deadline));
         let may_be_the_proxy = match &result {
             Ok(reply) => reply.status == proxy::LOGIN_REQUIRED,
@@ -103,7 +109,7 @@ impl HttpClient {
         &self,
         endpoint: &Endpoint,
         url: &Url,
-        bytes: &[u8],
+        request: &Outgoing,
         reuse: Reuse,
         deadline: &Deadline,
     ) -> Result<Reply, Failure> {
@@ -126,7 +132,7 @@ impl HttpClient {
             Some(mut connection) => {
                 let received = exchange(
                     &mut connection.stream,
-                    bytes,
+                    request,
                     ConnectionAge::Reused,
                     deadline,
                     endpoint.timeout,
@@ -135,7 +141,7 @@ impl HttpClient {
                 (connection, unless_stale(received, deadline.elapsed())?)
             }
             None => {
-                let opening = self.on_new_connection(endpoint, url, &tls.client, bytes, deadline);
+                let opening = self.on_new_connection(endpoint, url, &tls.client, request, deadline);
                 let (connection, received) = Box::pin(opening).await?;
                 // A first reply shows that the receiver serves several connections, if the others are open.
                 if received.allows_reuse {
@@ -214,7 +220,7 @@ impl HttpClient {
         endpoint: &Endpoint,
         url: &Url,
         tls: &ClientConfig,
-        bytes: &[u8],
+        request: &Outgoing,
         deadline: &Deadline,
     ) -> Result<(Connection, Received), Failure> {
         let timeout = endpoint.timeout;
@@ -232,7 +238,7 @@ impl HttpClient {
                 Failure { was_connecting: true, ..failure }
             })?;
             let received =
-                exchange(&mut stream, bytes, ConnectionAge::New, deadline, timeout).await?;
+                exchange(&mut stream, request, ConnectionAge::New, deadline, timeout).await?;
             Ok::<_, Failure>((stream, received))
         };
         let make_way = async {
@@ -290,7 +296,7 @@ fn failure_of(why: NoReply, timeout: Duration) -> Failure {
 /// Reads while it writes, since a receiver may answer, or close, before it has read the request.
 async fn exchange(
     stream: &mut Stream,
-    request: &[u8],
+    request: &Outgoing,
     age: ConnectionAge,
     deadline: &Deadline,
     timeout: Duration,
@@ -298,7 +304,7 @@ async fn exchange(
     let (reader, mut writer) = tokio::io::split(stream);
     let mut is_written = false;
     let write = async {
-        is_written = writer.write_all(request).await.is_ok() && writer.flush().await.is_ok();
+        is_written = writer.write_all(&request.bytes).await.is_ok() && writer.flush().await.is_ok();
         // TLS holds its refusal to renegotiate back until a flush, and the server waits for it.
         std::future::poll_fn(|context| {
             let _ = Pin::new(&mut writer).poll_flush(context);
@@ -308,7 +314,7 @@ async fn exchange(
     };
     let received = tokio::select! {
         biased;
-        received = reply::read(reader, age, deadline) => received,
+        received = reply::read(reader, age, request.body_wait, deadline) => received,
         never = write => never,
     };
     let mut received = received.map_err(|why| Failure {

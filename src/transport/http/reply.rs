@@ -8,7 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::body::MAX_BODY_BYTES;
 use super::head::{self, Framing, Head, StatusLine};
-use crate::protocol::Reply;
+use crate::protocol::{BodyWait, Reply};
 use crate::transport::deadline::Deadline;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -43,9 +43,10 @@ pub enum ConnectionAge {
 pub async fn read(
     stream: impl AsyncRead + Unpin,
     age: ConnectionAge,
+    body_wait: BodyWait,
     deadline: &Deadline,
 ) -> Result<Received, NoReply> {
-    let mut input = Input { stream, bytes: Vec::new(), deadline };
+    let mut input = Input { stream, bytes: Vec::new(), body_wait, deadline };
     let had_stray_bytes = age == ConnectionAge::Reused && input.skip_stray_bytes().await?;
     let Head { mut reply, framing, format, allows_reuse } = input.final_head().await?;
     let mut body = Vec::new();
@@ -62,6 +63,7 @@ struct Input<'a, R> {
     stream: R,
     /// Read, and not yet used.
     bytes: Vec<u8>,
+    body_wait: BodyWait,
     deadline: &'a Deadline,
 }
 
@@ -77,6 +79,12 @@ impl<R: AsyncRead + Unpin> Input<'_, R> {
             }
             Some(Err(error)) => Err(NoReply::Io(error)),
             Some(Ok(_)) => Ok(()),
+        }
+    }
+
+    fn shorten_wait_to(&self, span: Duration) {
+        if self.body_wait == BodyWait::Brief {
+            self.deadline.leave_at_most(span);
         }
     }
 
@@ -104,7 +112,7 @@ impl<R: AsyncRead + Unpin> Input<'_, R> {
                 self.take_head().await?;
                 continue;
             }
-            self.deadline.leave_at_most(MAX_BODY_WAIT);
+            self.shorten_wait_to(MAX_BODY_WAIT);
             let flaw = match self.take_head().await {
                 Ok(bytes) => return Ok(head::parse(status, &bytes)),
                 Err(NoReply::NotHttp) => "the reply's headers are too large",
@@ -165,7 +173,7 @@ impl<R: AsyncRead + Unpin> Input<'_, R> {
             Framing::Chunked => return self.take_chunks(body).await,
             Framing::UntilClose => usize::MAX,
             Framing::Unclear(most) => {
-                self.deadline.leave_at_most(MAX_UNCLEAR_BODY_WAIT);
+                self.shorten_wait_to(MAX_UNCLEAR_BODY_WAIT);
                 most
             }
         };
@@ -234,7 +242,8 @@ mod tests {
         let bytes = bytes.to_vec();
         runtime.spawn(async move { theirs.write_all(&bytes).await });
         let deadline = &Deadline::after(Duration::from_secs(60));
-        let Received { reply, allows_reuse } = runtime.block_on(read(ours, age, deadline)).ok()?;
+        let Received { reply, allows_reuse } =
+            runtime.block_on(read(ours, age, BodyWait::Brief, deadline)).ok()?;
         Some((reply.status, reply.body, reply.complete, allows_reuse))
     }
 

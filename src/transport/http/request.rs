@@ -9,6 +9,18 @@ use crate::text;
 
 pub const USER_AGENT: &str = concat!("hookhop/", env!("CARGO_PKG_VERSION"));
 pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&Url>) -> Vec<u8> {
+    let target =
+        request.target.as_deref().unwrap_or(&url[Position::BeforePath..Position::AfterQuery]);
+    encode_for(target, request, endpoint, url, proxy).into_bytes()
+}
+
+fn encode_for(
+    target: &str,
+    request: &Request,
+    endpoint: &Endpoint,
+    url: &Url,
+    proxy: Option<&Url>,
+) -> String {
     // For https the proxy opens a tunnel, and never sees the request.
     let proxy = proxy.filter(|_| url.scheme() == "http");
     let host = &url[Position::BeforeHost..Position::AfterPort];
@@ -32,11 +44,11 @@ pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&
     if proxy.is_some() {
         text.extend(["http://", host]);
     }
-    text.push_str(&url[Position::BeforePath..Position::AfterQuery]);
+    text.push_str(target);
     if !query.is_empty() {
-        let separator = match url.query() {
+        let separator = match target.split_once('?') {
             None => "?",
-            Some("") => "",
+            Some((_, "")) => "",
             Some(_) => "&",
         };
         text.extend([separator, &text::url_encode_pairs(query)]);
@@ -67,7 +79,7 @@ pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&
         push_header(&mut text, &title_case(name), value);
     }
     text.extend(["\r\n", body]);
-    text.into_bytes()
+    text
 }
 
 /// Values were checked where they were read, but a line break in one would start a header of
@@ -92,15 +104,10 @@ pub fn show_request(request: &Request, endpoint: &Endpoint, url: &Url) -> String
     if let Content::Packet(packet) = &request.content {
         return endpoint.mask(packet);
     }
-    let text = String::from_utf8_lossy(&encode(request, endpoint, url, None)).into_owned();
-    let (head, body) = text.split_once("\r\n\r\n").unwrap_or_default();
     let masked_url = SecretUrl(url.clone()).to_string();
-    let masked_target = masked_url.splitn(4, '/').nth(3).unwrap_or_default();
-    let head = head.replacen(
-        &url[Position::BeforePath..Position::AfterQuery],
-        &format!("/{masked_target}"),
-        1,
-    );
+    let masked_target = format!("/{}", masked_url.splitn(4, '/').nth(3).unwrap_or_default());
+    let text = encode_for(&masked_target, request, endpoint, url, None);
+    let (head, body) = text.split_once("\r\n\r\n").unwrap_or_default();
     let mask_header = |line: &str| match line.split_once(": ") {
         Some((name, _))
             if endpoint
