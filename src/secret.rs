@@ -75,6 +75,14 @@ fn is_plain(segment: &str) -> bool {
     !is_token(segment) || (wordy && segment.len() <= if script { 24 } else { 10 })
 }
 
+/// Such as `{username}` or `{extra.ip}`. A token that was left in braces has other characters, or more.
+fn is_vote_placeholder(text: &str) -> bool {
+    let name = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
+    name.is_some_and(|name| {
+        name.len() <= 20 && name.bytes().all(|b| b.is_ascii_lowercase() || b"_.".contains(&b))
+    })
+}
+
 impl fmt::Display for SecretUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let url = &self.0;
@@ -84,11 +92,17 @@ impl fmt::Display for SecretUrl {
         }
         f.write_str(&url[Position::BeforeHost..Position::AfterPort])?;
         for (segment, is_shown) in segments(url) {
-            write!(f, "/{}", if is_shown { segment } else { MASK })?;
+            let decoded = percent_decode_str(segment).decode_utf8_lossy();
+            if is_vote_placeholder(&decoded) {
+                write!(f, "/{decoded}")?;
+            } else {
+                write!(f, "/{}", if is_shown { segment } else { MASK })?;
+            }
         }
         for (index, pair) in url.query().iter().flat_map(|query| query.split('&')).enumerate() {
             f.write_str(if index == 0 { "?" } else { "&" })?;
             match pair.split_once('=') {
+                Some((_, value)) if is_vote_placeholder(value) => f.write_str(pair)?,
                 Some((name, value)) if !value.trim_matches('=').is_empty() => {
                     write!(f, "{name}={MASK}")?
                 }

@@ -14,13 +14,16 @@ use crate::time::format_span;
 /// Prints TOML. JSON spells these values the same way.
 fn table(heading: &str, keys: &[(&str, Value)]) {
     print_line(heading);
-    for (key, value) in keys.iter().filter(|(_, value)| !value.is_null()) {
-        match value.as_object() {
-            Some(inner) => inner.iter().for_each(|(name, value)| {
-                _ = print_line(format!("{key}.{} = {}", json_line(name), json_line(value)))
-            }),
-            None => _ = print_line(format!("{key} = {}", json_line(value))),
+    keys.iter().for_each(|(key, value)| print_key(key, value));
+}
+
+fn print_key(key: &str, value: &Value) {
+    match value {
+        Value::Null => {}
+        Value::Object(inner) => {
+            inner.iter().for_each(|(name, it)| print_key(&format!("{key}.{}", json_line(name)), it))
         }
+        _ => _ = print_line(format!("{key} = {}", json_line(value))),
     }
 }
 

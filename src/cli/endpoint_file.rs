@@ -118,11 +118,13 @@ pub fn typed(key: &str, text: &str) -> Value {
                 trimmed.trim_end_matches(".00").trim_end_matches(".0").trim_end_matches(",0");
             whole.parse::<u32>().map_or(trimmed.into(), Into::into)
         }
-        Some(Kind::Texts(_) | Kind::Spans) => {
+        Some(Kind::Texts(_) | Kind::Spans | Kind::Statuses) => {
             let items = trimmed.split([',', ';', ' ', '|', '\n', '[', ']', '{', '}', '"', '\'']);
             items.filter(|item| !item.is_empty()).collect()
         }
-        Some(Kind::Table(..)) => serde_json::from_str(trimmed).unwrap_or(trimmed.into()),
+        Some(Kind::Table(..) | Kind::Tables(_)) => {
+            serde_json::from_str(trimmed).unwrap_or(trimmed.into())
+        }
         _ => trimmed.into(),
     }
 }

@@ -82,9 +82,6 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
         let value = match (read_value(table, key, secrets)?, key.if_missing) {
             (Some(value), _) => value,
             (None, IfMissing::Default(default)) => default(&defaults),
-            (None, IfMissing::Refused(hint)) => {
-                return Err(table.bad(key.name, "is missing", hint));
-            }
             (None, IfMissing::Unset | IfMissing::Unusable) => continue,
         };
         values.0.push((key, value));
@@ -127,6 +124,16 @@ fn read_value(table: &Section<'_>, key: &Key, secrets: Secrets) -> Result<Option
         Kind::Path => table.path(name)?.map(Value::Path),
         Kind::Flag => table.flag(name)?.map(Value::Flag),
         Kind::Number(most) => table.number(name, 1..=most)?.map(Value::Number),
+        Kind::Statuses => {
+            let status = |text: &str| text.parse().ok().filter(|it| (200..600).contains(it));
+            let statuses = table.parsed_list(name, "statuses such as [200, 302]", status)?;
+            statuses.filter(|list| !list.is_empty()).map(Value::Statuses)
+        }
+        Kind::Tables(fields) => {
+            let in_key = |problem| Problem { field: Some(name.into()), ..problem };
+            let tables = read_tables(&table.table(name)?, fields).map_err(in_key)?;
+            (!tables.is_empty()).then_some(Value::Tables(tables))
+        }
         Kind::Span(longest) => {
             let span = |text: &str| gap(text).filter(|span| Some(*span) <= parse_span(longest));
             let expected = format!("a span from \"1ms\" to \"{longest}\"");
@@ -160,6 +167,23 @@ fn read_value(table: &Section<'_>, key: &Key, secrets: Secrets) -> Result<Option
             (!entries.is_empty()).then_some(Value::Table(entries))
         }
     })
+}
+
+fn read_tables(
+    all: &Section<'_>,
+    fields: &[(&str, Rule)],
+) -> Result<Vec<(String, Vec<String>)>, Problem> {
+    let names: Vec<_> = fields.iter().map(|(name, _)| *name).collect();
+    let read_one = |name: &str| {
+        let table = all.table(name)?.expecting(&names)?;
+        let read_field = |(field, rule): &(&str, Rule)| {
+            let missing =
+                || table.bad(field, "is missing", format!("give {}", names.join(" and ")));
+            rule(&table.text(field)?.ok_or_else(missing)?).map_err(|bad| table.refuse(field, bad))
+        };
+        Ok((name.to_owned(), fields.iter().map(read_field).collect::<Result<_, Problem>>()?))
+    };
+    all.keys().map(read_one).collect()
 }
 
 /// These rules depend on the contract and the URL.

@@ -64,7 +64,7 @@ pub fn of_api() -> impl Iterator<Item = &'static Key> {
 }
 
 pub fn is_table(name: &str) -> bool {
-    matches!(kind_of(name), Some(Kind::Table(..)))
+    matches!(kind_of(name), Some(Kind::Table(..) | Kind::Tables(_)))
 }
 
 pub fn kind_of(name: &str) -> Option<Kind> {

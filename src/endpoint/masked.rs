@@ -39,9 +39,16 @@ impl Endpoint {
             let entry = |(name, text)| (name, if is_secret(text) { MASK } else { text });
             return self.values.table(key).map(entry).collect();
         }
+        if let Kind::Tables(fields) = key.kind {
+            let names = || fields.iter().map(|(name, _)| *name);
+            let table = |texts: &[String]| names().zip(texts.to_vec()).collect::<Json>();
+            let tables = self.values.tables(key).unwrap_or_default().iter();
+            return tables.map(|(name, texts)| (name, table(texts))).collect();
+        }
         match self.values.get(key) {
             _ if matches!(key.kind, Kind::Url) => json!(self.url.as_ref().map(ToString::to_string)),
-            None | Some(Value::Table(_)) => Json::Null,
+            None | Some(Value::Table(_) | Value::Tables(_)) => Json::Null,
+            Some(Value::Statuses(statuses)) => json!(statuses),
             Some(Value::Secret(_)) => json!(MASK),
             Some(Value::Text(text)) => json!(text),
             Some(Value::Path(path)) => json!(path.to_string_lossy()),

@@ -39,7 +39,7 @@ pub struct Protocol {
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
     /// For a failure that only this contract can explain.
-    pub diagnose: fn(&Reply) -> Option<Code>,
+    pub diagnose: fn(&Reply, &SigningContext<'_>) -> Option<Code>,
     pub wire: Wire,
     /// The receiver's side. `None` when the request is not of this contract.
     pub verify: fn(&ReceivedRequest<'_>, &str) -> Option<Result<(), SignatureError>>,
@@ -84,9 +84,27 @@ pub enum SecretUse {
     Base64,
     /// Optional, and sent as it is.
     PlainHeader,
-    /// Sent as it is, wherever this key's texts have `{secret}`.
-    Placeholder(&'static Key),
+    /// Only where the endpoint's texts call for it.
+    Placeholder(&'static SecretPlaces),
     Unused,
+}
+
+#[derive(Debug)]
+pub struct SecretPlaces {
+    /// These keys' texts send it as it is, where they have `{secret}`.
+    pub sent_by: &'static [&'static Key],
+    /// This key's texts need it for a hash.
+    pub hashed_by: &'static Key,
+}
+
+impl SecretPlaces {
+    /// `texts` gives a key's texts.
+    pub fn need_secret(&self, texts: impl Fn(&Key) -> String) -> bool {
+        let hashes = texts(self.hashed_by);
+        hashes.contains("{secret}")
+            || hashes.to_lowercase().contains("hmac-")
+            || self.sent_by.iter().any(|key| texts(key).contains("{secret}"))
+    }
 }
 
 /// What an attempt is signed with.
@@ -179,7 +197,7 @@ impl Protocol {
         refuses: |_, _| None,
         build: |_, _| Request::new(Vec::new(), Content::Json(String::new())),
         judge: any_2xx,
-        diagnose: |_| None,
+        diagnose: |_, _| None,
         wire: Wire::Http,
         verify: |_, _| None,
     };
@@ -225,7 +243,10 @@ impl SecretUse {
     /// Whether requests carry the secret itself.
     pub fn is_sent(self, values: &Values) -> bool {
         match self {
-            Self::Placeholder(key) => values.table(key).any(|(_, text)| text.contains("{secret}")),
+            Self::Placeholder(places) => {
+                let mut texts = places.sent_by.iter().flat_map(|key| values.all_texts(key));
+                texts.any(|text| text.contains("{secret}"))
+            }
             other => matches!(other, Self::PlainHeader),
         }
     }
@@ -238,8 +259,10 @@ impl SecretUse {
             {
                 Some("its secret has a control character, which a header cannot carry")
             }
-            (Self::Placeholder(_), None) if self.is_sent(values) => {
-                Some("it has no secret, and its params use one")
+            (Self::Placeholder(places), None)
+                if places.need_secret(|key| values.all_texts(key).join(" ")) =>
+            {
+                Some("it has no secret, and its params, url or hashes use one")
             }
             (Self::PlainHeader | Self::Placeholder(_) | Self::Unused, _) => None,
             (_, None) => Some("it has no secret"),

@@ -136,7 +136,7 @@ fn asked_wait(reply: &Reply, path: &str) -> Duration {
     )
 }
 
-fn diagnose(reply: &Reply) -> Option<Code> {
+fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
     matches!(reply.status, 401 | 404).then_some(Code::DiscordWebhookGone)
 }
 

@@ -29,6 +29,8 @@ pub enum Kind {
     Flag,
     /// From 1 to this.
     Number(u32),
+    /// HTTP statuses.
+    Statuses,
     /// From 1 ms to this, which is written as a span.
     Span(&'static str),
     Time,
@@ -36,14 +38,14 @@ pub enum Kind {
     Spans,
     /// Texts by name, and a test of which ones are secret.
     Table(Rule, fn(&str) -> bool),
+    /// Tables by name, each with all of these texts.
+    Tables(&'static [(&'static str, Rule)]),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub enum IfMissing {
     Unset,
     Default(fn(&Defaults) -> Value),
-    /// An error, with this hint.
-    Refused(&'static str),
     /// The endpoint exists, and cannot be used.
     Unusable,
 }
@@ -84,11 +86,14 @@ pub enum Value {
     Path(PathBuf),
     Flag(bool),
     Number(u32),
+    Statuses(Vec<u16>),
     Span(Duration),
     Time(UnixMillis),
     Texts(Vec<String>),
     Spans(Schedule),
     Table(Vec<(String, SecretString)>),
+    /// Each one's texts are in the order of [`Kind::Tables`].
+    Tables(Vec<(String, Vec<String>)>),
 }
 
 /// Only the keys that are set, or that have a default.
@@ -131,6 +136,12 @@ pub fn text_if(is_valid: bool, expected: &str, text: &str) -> Result<String, Bad
     if is_valid { any_text(text) } else { Err(BadValue::not(expected, text)) }
 }
 
+/// The rule for one of a few words, in any letter case.
+pub fn one_of(words: &[&str], text: &str) -> Result<String, BadValue> {
+    let found = words.iter().find(|word| word.eq_ignore_ascii_case(text));
+    found.map(ToString::to_string).ok_or_else(|| BadValue::not(&words.join(" or "), text))
+}
+
 /// The rule for a text that can go into a header.
 pub fn line(expected: &str, text: &str) -> Result<String, BadValue> {
     text_if(!text.contains(char::is_control), expected, text)
@@ -156,6 +167,8 @@ impl Values {
         path -> &Path: Value::Path(path) => path;
         flag -> bool: Value::Flag(flag) => *flag;
         number -> u32: Value::Number(number) => *number;
+        statuses -> &[u16]: Value::Statuses(statuses) => statuses;
+        tables -> &[(String, Vec<String>)]: Value::Tables(tables) => tables;
         span -> Duration: Value::Span(span) => *span;
         time -> UnixMillis: Value::Time(time) => *time;
         texts -> &[String]: Value::Texts(texts) => texts;
@@ -168,6 +181,9 @@ impl Values {
             Some(Value::Text(text)) => vec![text],
             Some(Value::Secret(text)) if matches!(key.kind, Kind::Url) => {
                 vec![text.expose_secret()]
+            }
+            Some(Value::Tables(tables)) => {
+                tables.iter().flat_map(|(_, texts)| texts).map(String::as_str).collect()
             }
             _ => self.table(key).map(|(_, text)| text).collect(),
         }

@@ -78,16 +78,16 @@ fn packet(greeting: &str, event: &Event, signer: &SigningContext<'_>) -> Result<
     if packet.len() > MAX_PACKET_BYTES { Err(TOO_LONG) } else { Ok(packet) }
 }
 
-pub(super) fn judge(reply: &Reply, _: &SigningContext<'_>) -> Verdict {
+pub(super) fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
     match serde_json::from_str::<Value>(&reply.body) {
         Ok(answer) if answer["status"] == "ok" => Verdict::Delivered(None),
-        Ok(_) if diagnose(reply) == Some(Code::VotifierBadUsername) => Verdict::Rejected,
+        Ok(_) if diagnose(reply, signer) == Some(Code::VotifierBadUsername) => Verdict::Rejected,
         Err(_) if reply.timed_out => Verdict::InDoubt,
         _ => Verdict::Retry,
     }
 }
 
-fn diagnose(reply: &Reply) -> Option<Code> {
+fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
     let words = reply.body.to_ascii_lowercase();
     Some(match () {
         () if !reply.complete => Code::Timeout,

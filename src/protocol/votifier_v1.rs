@@ -70,7 +70,7 @@ fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
     }
 }
 
-fn diagnose(reply: &Reply) -> Option<Code> {
+fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
     let words = reply.body.to_ascii_lowercase();
     Some(match () {
         () if !reply.complete => Code::Timeout,

@@ -5,6 +5,7 @@ use serde_json::{Map, Value};
 use super::error::Result;
 use crate::endpoint::keys;
 use crate::error::Refusal;
+use crate::protocol::key::Key;
 use crate::protocol::{self, SecretUse};
 use crate::secret::{MASK, SecretUrl};
 
@@ -123,8 +124,9 @@ fn secret_form(settings: &Document) -> Option<SecretUse> {
 /// Gives it a secret if it has none and needs one, and returns that.
 pub fn add_missing_secret(settings: &mut Document) -> Option<String> {
     let form = secret_form(settings).filter(|_| !settings.contains_key("secret"))?;
-    if let SecretUse::Placeholder(key) = form
-        && !settings.get(key.name)?.to_string().contains("{secret}")
+    let texts = |key: &Key| settings.get(key.name).map(Value::to_string).unwrap_or_default();
+    if let SecretUse::Placeholder(places) = form
+        && !places.need_secret(texts)
     {
         return None;
     }

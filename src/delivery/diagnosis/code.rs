@@ -143,7 +143,7 @@ codes! {
     ServerError: "script error",
         "The script failed on its own side. Its error log should say why.";
     UnexpectedStatus: "unexpected status",
-        "The server answered with a status that is not a success. Answer with any 2xx.";
+        "The server answered with a status that does not count as success. Answer with 200, or ask the site to accept this status.";
 
     // Referrals.
     NotIngestEndpoint: "not the ingest endpoint",
@@ -178,6 +178,8 @@ codes! {
         "The Votifier plugin did not accept the vote. Its reply or the server's console should say why.";
     UnexpectedReply: "reply lacks the expected text",
         "The script answered with a success status, but without the text that shows that it gave the reward. Such scripts often check the sender's address or a key, so check both.";
+    UnsafePath: "name that a path cannot take",
+        "A value of the vote would put . or .. into the URL's path, and so call another script. Sending it again cannot help. Put such placeholders into the query.";
     DiscordWebhookGone: "Discord webhook deleted",
         "Discord says that this webhook does not exist. Make a new one in the channel's settings, and set its URL.";
 }

@@ -142,6 +142,9 @@ fn operators_option(code: Code) -> Option<&'static str> {
         Code::InDoubt => {
             "Or raise the endpoint's timeout. If a second reward does no harm, set retry_in_doubt = true."
         }
+        Code::RedirectTemporary => {
+            "If this is a postback whose script rewards and then redirects, each retry rewards again. Set expect_status = [200, 302]."
+        }
         Code::RateLimited => "The endpoint's rate_limit spaces its requests.",
         _ => return None,
     })

@@ -147,7 +147,7 @@ pub async fn make(
             of_reply(endpoint, &reply, &signer),
             endpoint,
             &reply,
-            (endpoint.protocol.diagnose)(&reply),
+            (endpoint.protocol.diagnose)(&reply, &signer),
         ),
         Ok(Err(NotSent { verdict, code, words })) => diagnosed(
             Attempt::new(verdict, AttemptDetail::error(words)),
@@ -189,7 +189,7 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> 
     let location = reply
         .location
         .as_deref()
-        .filter(|_| (300..400).contains(&reply.status))
+        .filter(|_| (300..400).contains(&reply.status) && !matches!(verdict, Verdict::Delivered(_)))
         .map(|location| final_url(endpoint, location));
     let error = match &location {
         Some(location) => Some(format!("redirected to {location}; redirects are not followed")),

@@ -27,6 +27,14 @@ fn properties() -> Map<String, Value> {
         Kind::Texts(_) | Kind::Spans => {
             json!({"type": ["array", "null"], "items": {"type": "string"}})
         }
+        Kind::Statuses => json!({"type": ["array", "null"], "items": {"type": "integer"}}),
+        Kind::Tables(fields) => {
+            let names: Vec<_> = fields.iter().map(|(name, _)| *name).collect();
+            let texts: Value =
+                names.iter().map(|name| (*name, json!({"type": "string"}))).collect();
+            let table = json!({"type": "object", "properties": texts, "required": names});
+            json!({"type": ["object", "null"], "additionalProperties": table})
+        }
         Kind::Table(..) => {
             json!({"type": ["object", "null"], "additionalProperties": {"type": "string"}})
         }

@@ -1,0 +1,193 @@
+//! `postback`: a vote as a GET, a form or JSON, for a script that was written for another ranking site.
+
+mod hashes;
+mod target;
+
+use serde_json::Value;
+
+use super::contract::SecretPlaces;
+use super::key::{BadValue, Key, Kind, Mistake, URL, Values, any_text, one_of};
+use super::mmolove::reward;
+use super::template::{self, Fields, fill};
+use super::{
+    BodyWait, Content, NotSent, Protocol, ReceivedRequest, Reply, Request, SecretUse,
+    SignatureError, SigningContext, signing, vote,
+};
+use crate::delivery::Verdict;
+use crate::delivery::diagnosis::Code;
+use crate::event::Event;
+use hashes::HASHES;
+
+const METHOD: Key = Key::new("method", Kind::Text(|text| one_of(&["GET", "POST"], text)));
+const FORMAT: Key = Key::new("format", Kind::Text(|text| one_of(&["form", "json"], text)));
+const PARAMS: Key = Key::new("params", Kind::Table(any_text, may_be_key));
+const EXPECT: Key = Key::new("expect", Kind::Text(any_text));
+const EXPECT_EXACT: Key = Key::new("expect_exact", Kind::Flag);
+const EXPECT_STATUS: Key = Key::new("expect_status", Kind::Statuses);
+
+pub const PROTOCOL: Protocol = Protocol {
+    name: "postback",
+    secret: SecretUse::Placeholder(&SecretPlaces { sent_by: &[&PARAMS, &URL], hashed_by: &HASHES }),
+    keys: &[
+        &vote::PLAYER,
+        &METHOD,
+        &FORMAT,
+        &PARAMS,
+        &HASHES,
+        &EXPECT,
+        &EXPECT_EXACT,
+        &EXPECT_STATUS,
+    ],
+    check_keys,
+    mistakes,
+    headers: &[],
+    retries_in_doubt: sends_heart_id,
+    refuses,
+    build,
+    judge,
+    diagnose,
+    verify,
+    ..reward::PROTOCOL
+};
+
+/// Whether a parameter's fixed text could be a key that was written in place of `{secret}`.
+fn may_be_key(text: &str) -> bool {
+    text.len() >= 8 && !text.contains('{')
+}
+
+fn is_json(values: &Values) -> bool {
+    values.text(&FORMAT) == Some("json")
+}
+
+fn sends_heart_id(values: &Values) -> bool {
+    let in_params = values.table(&PARAMS).flat_map(|(_, text)| template::names(text));
+    in_params.chain(target::placeholders(values)).any(|name| name == "heart_id")
+}
+
+fn check_keys(values: &Values) -> Result<(), (&'static Key, BadValue)> {
+    let error =
+        |key, what: &str, hint: &str| Err((key, BadValue { what: what.into(), hint: hint.into() }));
+    hashes::check(values).map_err(|bad| (&HASHES, bad))?;
+    let known = hashes::placeholders(values);
+    for (_, text) in values.table(&PARAMS) {
+        template::check_names(text, &known).map_err(|bad| (&PARAMS, bad))?;
+    }
+    if values.get(&PARAMS).is_none() && target::placeholders(values).next().is_none() {
+        let hint = "name the script's parameters, such as params = { player = \"{username}\" }";
+        error(&PARAMS, "is missing", hint)
+    } else if is_json(values) && values.text(&METHOD) == Some("GET") {
+        error(&METHOD, "cannot be GET, since JSON is sent with POST", "remove it")
+    } else if values.flag(&EXPECT_EXACT) == Some(true) && values.get(&EXPECT).is_none() {
+        error(&EXPECT_EXACT, "has no text to compare", "set expect, such as expect = \"OK\"")
+    } else {
+        Ok(())
+    }
+}
+
+fn mistakes(values: &Values) -> Vec<Mistake<'_>> {
+    let known = hashes::placeholders(values);
+    let mut found = template::mistakes(values, &PARAMS, &known);
+    found.extend(target::mistake(values, &known));
+    found
+}
+
+/// Gives each placeholder's value, and `None` for any other name.
+fn placeholders<'a>(
+    event: &'a Event,
+    signer: &'a SigningContext<'_>,
+) -> impl Fn(&str) -> Option<String> {
+    let fields = Fields::of(event, signer.now);
+    move |name| {
+        let plain = |name: &str| match name {
+            "secret" => Some(signer.secret.unwrap_or_default().into()),
+            "player" => Some(vote::player(event, signer.values).unwrap_or_default().into()),
+            _ => template::is_known(name, &[]).then(|| fields.get(name)),
+        };
+        let Some(hash) = hashes::all(signer.values).find(|hash| hash.name == name) else {
+            return plain(name);
+        };
+        Some(hash.digest(signer.key(), &fill(hash.of, |name| plain(name).unwrap_or_default())))
+    }
+}
+
+fn refuses(event: &Event, signer: &SigningContext<'_>) -> Option<NotSent> {
+    target::placeholders(signer.values).next()?;
+    target::leaves_its_folder(signer.values, &placeholders(event, signer)).then_some(NotSent {
+        verdict: Verdict::Rejected,
+        code: Code::UnsafePath,
+        words: "a value would put . or .. into the URL's path",
+    })
+}
+
+fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
+    let values = signer.values;
+    let value = placeholders(event, signer);
+    let filled = |text| fill(text, |name| value(name).unwrap_or_default());
+    let pairs = values.table(&PARAMS).map(|(name, text)| (name.to_owned(), filled(text)));
+    let content = if is_json(values) {
+        Content::Json(pairs.collect::<Value>().to_string())
+    } else if values.text(&METHOD) == Some("POST") {
+        Content::Form(pairs.collect())
+    } else {
+        Content::Query(pairs.collect())
+    };
+    let body_wait =
+        if values.get(&EXPECT).is_some() { BodyWait::UntilTimeout } else { BodyWait::Brief };
+    Request {
+        target: target::filled(values, &value),
+        body_wait,
+        ..Request::new(Vec::new(), content)
+    }
+}
+
+fn has_expected_status(reply: &Reply, values: &Values) -> bool {
+    values.statuses(&EXPECT_STATUS).map_or(reply.is_success(), |list| list.contains(&reply.status))
+}
+
+/// PHP's `die()` still answers 200.
+fn has_expected_body(reply: &Reply, values: &Values) -> bool {
+    match values.text(&EXPECT) {
+        None => true,
+        Some(text) if values.flag(&EXPECT_EXACT) == Some(true) => {
+            !reply.timed_out && reply.body.trim() == text
+        }
+        Some(text) => reply.body.contains(text),
+    }
+}
+
+fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
+    if !has_expected_status(reply, signer.values) {
+        Verdict::Retry
+    } else if has_expected_body(reply, signer.values) {
+        Verdict::Delivered(None)
+    } else if reply.timed_out {
+        Verdict::InDoubt
+    } else {
+        Verdict::Retry
+    }
+}
+
+fn diagnose(reply: &Reply, signer: &SigningContext<'_>) -> Option<Code> {
+    if has_expected_status(reply, signer.values) {
+        return Some(Code::UnexpectedReply);
+    }
+    reply.is_success().then_some(Code::UnexpectedStatus)
+}
+
+/// Any parameter may be the one that holds the secret.
+fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {
+    let decode = |pairs| url::form_urlencoded::parse(pairs).map(|(_, value)| value.into_owned());
+    let mut values: Vec<_> = decode(request.query.as_bytes()).collect();
+    if (request.header)("content-type") == Some("application/x-www-form-urlencoded") {
+        values.extend(decode(request.body));
+    } else if !request.body.is_empty() {
+        let texts: std::collections::HashMap<String, String> =
+            serde_json::from_slice(request.body).ok()?;
+        // Without the secret it is more likely another contract's request that lacks its headers.
+        texts.values().find(|value| signing::same(secret, value).is_ok())?;
+        return Some(Ok(()));
+    }
+    values.first()?;
+    let has_secret = secret.is_empty() || values.iter().any(|it| signing::same(secret, it).is_ok());
+    Some(if has_secret { Ok(()) } else { Err(SignatureError::BadSignature) })
+}
