@@ -9,6 +9,7 @@ use super::json::ObjectWriter;
 use crate::time::UnixMillis;
 
 pub const TEST_VOTE: &str = "heart.test";
+pub const TEST_PLAYER: &str = "test-user";
 /// Names that start with this are hookhop's own alerts.
 pub const ALERT_PREFIX: &str = "hookhop.";
 
@@ -177,9 +178,9 @@ impl Event {
 
 impl Vote {
     /// The contract fixes a test's player and id.
-    pub fn test(server_id: Option<String>, period: String, at: UnixMillis) -> Event {
+    pub fn test(player: &str, server_id: Option<String>, period: String, at: UnixMillis) -> Event {
         let vote = Self {
-            username: Some("test-user".into()),
+            username: Some(player.into()),
             period,
             streak_day: None,
             bonuses: Bonuses::default(),
@@ -210,7 +211,7 @@ impl Referral {
     /// An event that the ingest side verifies and then ignores.
     pub fn test(server_id: Option<String>, id: String, at: UnixMillis) -> Event {
         let stage = Stage::Registered;
-        let referee_identity = Some("test-user".into());
+        let referee_identity = Some(TEST_PLAYER.into());
         let referral =
             Self { stage, token: "test-token".into(), referee_identity, ts: None, test: true };
         Event::new(stage.to_string(), id, at, server_id, Kind::Referral(referral))

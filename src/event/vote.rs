@@ -1,7 +1,7 @@
 //! Reads a vote ("heart") for a game server.
 
 use super::fields::{Fields, invalid, normal_id};
-use super::model::{Bonuses, TEST_VOTE};
+use super::model::{Bonuses, TEST_PLAYER, TEST_VOTE};
 use super::{Event, Kind, ParseError, Vote, times};
 use crate::time::UnixMillis;
 
@@ -14,7 +14,7 @@ pub fn read(name: String, fields: &Fields<'_>) -> Result<Event, ParseError> {
     let period = fields.text("period").and_then(|text| text.as_deref().map(month).transpose());
     let period = fields.optional(period).unwrap_or_else(|| at.month());
     if name == TEST_VOTE {
-        return Ok(Vote::test(server_id, period, at));
+        return Ok(Vote::test(TEST_PLAYER, server_id, period, at));
     }
     let integer = |field| fields.optional(fields.integer(field));
     let flag = |field| fields.optional(fields.flag(field));

@@ -10,7 +10,7 @@ use super::signing::{self, SignatureError};
 use super::{template, vote};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{MAX_RETRY_AFTER, Reason, Verdict};
-use crate::event::{Event, Kind, Other, Referral, Vote};
+use crate::event::{Event, Kind, Other, Referral, TEST_PLAYER, Vote};
 use crate::secret::random_bytes;
 use crate::time::UnixMillis;
 
@@ -30,6 +30,8 @@ pub struct Protocol {
     /// For the rules that involve several keys.
     pub check_keys: fn(&Values) -> Result<(), (&'static Key, BadValue)>,
     pub mistakes: fn(&Values) -> Vec<Mistake<'_>>,
+    /// For a contract that carries votes.
+    pub test_player: &'static str,
     /// The default `events` of an endpoint that has a `server_id`.
     pub events_of_server: &'static [&'static str],
     /// The headers that `build` sets, as the contract spells them; an endpoint's `headers` may not.
@@ -192,6 +194,7 @@ impl Protocol {
         keys: &[],
         check_keys: |_| Ok(()),
         mistakes: template::placeholder_in_url,
+        test_player: TEST_PLAYER,
         events_of_server: &["*"],
         headers: &[],
         refuses: |_, _| None,
@@ -219,7 +222,7 @@ impl Protocol {
 
     pub fn test_event(&self, server_id: Option<String>, id: String, now: UnixMillis) -> Event {
         match self.carries {
-            EventKinds::Votes => Vote::test(server_id, now.month(), now),
+            EventKinds::Votes => Vote::test(self.test_player, server_id, now.month(), now),
             EventKinds::Referrals => Referral::test(server_id, id, now),
             EventKinds::Anything => Event {
                 server_id,

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::key::{Key, Kind, line};
 use super::mmolove::reward;
+use super::template::{self, Fields};
 use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, signing, vote};
 use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;
@@ -12,8 +13,11 @@ use crate::event::Event;
 use crate::event::json::ObjectWriter;
 
 pub const MAGIC: [u8; 2] = [0x73, 0x3A];
-/// The voter's own stays private.
-pub(super) const ADDRESS: &str = "0.0.0.0";
+/// The voter's own stays private, unless the endpoint asks for it.
+const USUAL_ADDRESS: &str = "0.0.0.0";
+const MAX_ADDRESS_BYTES: usize = 64;
+/// VotingPlugin drops a name with a hyphen after it has answered `ok`.
+const TEST_PLAYER: &str = "test_user";
 const MAX_PACKET_BYTES: usize = 1024;
 pub(super) const TOO_LONG: NotSent = NotSent {
     verdict: Verdict::Rejected,
@@ -24,12 +28,16 @@ pub(super) const TOO_LONG: NotSent = NotSent {
 pub(super) const SERVICE_NAME: Key =
     Key::new("service_name", Kind::Text(|text| line("one line of text", text)));
 
+pub(super) const ADDRESS: Key = Key::new("address", Kind::Text(|text| template::check(text, &[])));
+
 pub const PROTOCOL: Protocol = Protocol {
     name: "votifier",
-    keys: &[&SERVICE_NAME, &vote::PLAYER],
+    keys: &[&SERVICE_NAME, &ADDRESS, &vote::PLAYER],
+    test_player: TEST_PLAYER,
     headers: &[],
     retries_in_doubt: |_| false,
     wire: wire(packet),
+    refuses,
     build,
     judge,
     diagnose,
@@ -45,11 +53,44 @@ pub(super) fn service_name<'a>(signer: &SigningContext<'a>) -> &'a str {
     signer.values.text(&SERVICE_NAME).unwrap_or("hookhop")
 }
 
+pub(super) fn player(event: &Event, signer: &SigningContext<'_>) -> String {
+    if event.is_test() {
+        return TEST_PLAYER.into();
+    }
+    vote::player(event, signer.values).unwrap_or_default().trim().into()
+}
+
+/// An address that is missing or unfit never costs the reward.
+pub(super) fn address(event: &Event, signer: &SigningContext<'_>) -> String {
+    let Some(text) = signer.values.text(&ADDRESS) else { return USUAL_ADDRESS.into() };
+    let fields = Fields::of(event, event.at);
+    let address = template::fill(text, |name| fields.get(name));
+    let is_fit = (1..=MAX_ADDRESS_BYTES).contains(&address.len()) && !address.contains(breaks_line);
+    if is_fit { address } else { USUAL_ADDRESS.into() }
+}
+
+fn breaks_line(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}' | '\u{2029}')
+}
+
+/// Plugins put the name into console commands, where `@a` means every player.
+fn refuses(event: &Event, signer: &SigningContext<'_>) -> Option<NotSent> {
+    let name = vote::player(event, signer.values)?;
+    let words = if name.contains(breaks_line) {
+        "the username has a line break or another control character"
+    } else if name.trim_start().starts_with('@') {
+        "the username starts with @, which selects players in a command"
+    } else {
+        return None;
+    };
+    Some(NotSent { words, ..TOO_LONG })
+}
+
 fn payload(event: &Event, signer: &SigningContext<'_>, challenge: &str) -> String {
     ObjectWriter::new()
         .text("serviceName", service_name(signer))
-        .text("username", &vote::player(event, signer.values).unwrap_or_default())
-        .text("address", ADDRESS)
+        .text("username", &player(event, signer))
+        .text("address", &address(event, signer))
         .raw("timestamp", event.at.0)
         .text("challenge", challenge)
         .finish()
@@ -103,15 +144,12 @@ fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::event::{Kind, Vote};
+    use crate::event::tests::{VOTE, event};
     use crate::time::UnixMillis;
 
     #[test]
     fn the_packet_has_the_signature_that_pythons_hmac_gives() {
-        let mut event = Vote::test(None, String::new(), UnixMillis(1_780_300_000_000));
-        if let Kind::Vote(vote) = &mut event.kind {
-            vote.username = Some("Zoë".into());
-        }
+        let event = Event { at: UnixMillis(1_780_300_000_000), ..event(VOTE) };
         let signer = SigningContext { secret: Some("correct-horse"), ..SigningContext::UNSIGNED };
         let packet = packet("VOTIFIER 2 abc123", &event, &signer).unwrap();
         assert_eq!(packet[..4], [0x73, 0x3A, 0, packet.len() as u8 - 4]);

@@ -2,7 +2,7 @@
 
 use super::key::{BadValue, IfMissing, Key, Kind};
 use super::rsa::RsaKey;
-use super::votifier::{self, ADDRESS, MAGIC, TOO_LONG};
+use super::votifier::{self, MAGIC, TOO_LONG};
 use super::{Content, NotSent, Protocol, Reply, Request, SecretUse, SigningContext, vote};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
@@ -14,7 +14,7 @@ const PUBLIC_KEY: Key =
 pub const PROTOCOL: Protocol = Protocol {
     name: "votifier-v1",
     secret: SecretUse::Unused,
-    keys: &[&votifier::SERVICE_NAME, &vote::PLAYER, &PUBLIC_KEY],
+    keys: &[&votifier::SERVICE_NAME, &votifier::ADDRESS, &vote::PLAYER, &PUBLIC_KEY],
     wire: votifier::wire(packet),
     build,
     judge,
@@ -31,9 +31,10 @@ fn public_key(text: &str) -> Result<String, BadValue> {
 
 fn text(event: &Event, signer: &SigningContext<'_>) -> String {
     format!(
-        "VOTE\n{}\n{}\n{ADDRESS}\n{}\n",
+        "VOTE\n{}\n{}\n{}\n{}\n",
         votifier::service_name(signer),
-        vote::player(event, signer.values).unwrap_or_default(),
+        votifier::player(event, signer),
+        votifier::address(event, signer),
         event.at.0
     )
 }
@@ -43,9 +44,6 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
 }
 
 fn packet(_: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>, NotSent> {
-    if vote::player(event, signer.values).is_some_and(|name| name.contains(['\n', '\r'])) {
-        return Err(NotSent { words: "the username has a line break", ..TOO_LONG });
-    }
     let no_key = NotSent {
         verdict: Verdict::Retry,
         code: Code::NotConfigured,

@@ -173,7 +173,7 @@ codes! {
     VotifierWrongKey: "wrong Votifier key",
         "The server could not decrypt the vote. Give the site the current text of the plugin's rsa/public.key.";
     VotifierBadUsername: "name that Votifier cannot take",
-        "The player's name is too long for Votifier, or has a line break. NuVotifier allows 16 characters. Sending it again cannot help.";
+        "The player's name is too long for Votifier, has a control character, or starts with @. NuVotifier allows 16 characters. Sending it again cannot help.";
     VotifierError: "Votifier error",
         "The Votifier plugin did not accept the vote. Its reply or the server's console should say why.";
     UnexpectedReply: "reply lacks the expected text",
