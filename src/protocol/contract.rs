@@ -54,9 +54,16 @@ pub enum Wire {
     Tcp {
         scheme: &'static str,
         default_port: u16,
-        greeting_starts: &'static str,
+        greeting: Greeting,
         packet: MakePacket,
     },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Greeting {
+    pub starts: &'static str,
+    /// If not, the packet goes out after a short wait for it.
+    pub is_needed: bool,
 }
 
 /// Its first argument is the greeting.
@@ -154,6 +161,8 @@ pub enum Content {
 pub struct Reply {
     /// Zero unless it is HTTP.
     pub status: u16,
+    /// What a TCP server said first.
+    pub greeting: String,
     /// As a browser would read it.
     pub body: String,
     /// False when the body was cut short, by the receiver or by our limits.

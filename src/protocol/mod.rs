@@ -19,8 +19,8 @@ pub mod votifier_v1;
 mod xenforo;
 
 pub use contract::{
-    BodyWait, Content, EventKinds, NotSent, Protocol, ReceivedRequest, Reply, Request, SecretUse,
-    SigningContext, Wire,
+    BodyWait, Content, EventKinds, Greeting, NotSent, Protocol, ReceivedRequest, Reply, Request,
+    SecretUse, SigningContext, Wire,
 };
 pub use signing::SignatureError;
 

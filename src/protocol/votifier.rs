@@ -6,7 +6,9 @@ use serde_json::Value;
 use super::key::{Key, Kind, line};
 use super::mmolove::reward;
 use super::template::{self, Fields};
-use super::{Content, NotSent, Protocol, Reply, Request, SigningContext, Wire, signing, vote};
+use super::{
+    Content, Greeting, NotSent, Protocol, Reply, Request, SigningContext, Wire, signing, vote,
+};
 use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;
 use crate::event::Event;
@@ -18,6 +20,7 @@ const USUAL_ADDRESS: &str = "0.0.0.0";
 const MAX_ADDRESS_BYTES: usize = 64;
 /// VotingPlugin drops a name with a hyphen after it has answered `ok`.
 const TEST_PLAYER: &str = "test_user";
+pub(super) const GREETING: Greeting = Greeting { starts: "VOTIFIER", is_needed: true };
 const MAX_PACKET_BYTES: usize = 1024;
 pub(super) const TOO_LONG: NotSent = NotSent {
     verdict: Verdict::Rejected,
@@ -36,7 +39,7 @@ pub const PROTOCOL: Protocol = Protocol {
     test_player: TEST_PLAYER,
     headers: &[],
     retries_in_doubt: |_| false,
-    wire: wire(packet),
+    wire: wire(GREETING, packet),
     refuses,
     build,
     judge,
@@ -45,8 +48,8 @@ pub const PROTOCOL: Protocol = Protocol {
     ..reward::PROTOCOL
 };
 
-pub(super) const fn wire(packet: super::contract::MakePacket) -> Wire {
-    Wire::Tcp { scheme: "votifier", default_port: 8192, greeting_starts: "VOTIFIER", packet }
+pub(super) const fn wire(greeting: Greeting, packet: super::contract::MakePacket) -> Wire {
+    Wire::Tcp { scheme: "votifier", default_port: 8192, greeting, packet }
 }
 
 pub(super) fn service_name<'a>(signer: &SigningContext<'a>) -> &'a str {
@@ -104,13 +107,18 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     Request::new(Vec::new(), Content::Packet(payload(event, signer, "(from the greeting)")))
 }
 
+/// Only a server that speaks version 2 sends one.
+pub(super) fn challenge(greeting: &str) -> Option<&str> {
+    greeting.split_whitespace().nth(2)
+}
+
 fn packet(greeting: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>, NotSent> {
     let no_challenge = NotSent {
         verdict: Verdict::Retry,
         code: Code::VotifierOnlyV1,
         words: "the greeting has no challenge, so the server speaks version 1",
     };
-    let payload = payload(event, signer, greeting.split_whitespace().nth(2).ok_or(no_challenge)?);
+    let payload = payload(event, signer, challenge(greeting).ok_or(no_challenge)?);
     let message = ObjectWriter::new()
         .text("payload", &payload)
         .text("signature", &signature(signer.key(), &payload))
@@ -131,7 +139,7 @@ pub(super) fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
 fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
     let words = reply.body.to_ascii_lowercase();
     Some(match () {
-        () if !reply.complete => Code::Timeout,
+        () if !reply.complete => Code::VotifierNoAnswer,
         () if words.contains("unknown service") => Code::VotifierUnknownService,
         () if words.is_empty() || words.contains("signature") || words.contains("token") => {
             Code::VotifierWrongToken

@@ -3,7 +3,9 @@
 use super::key::{BadValue, IfMissing, Key, Kind};
 use super::rsa::RsaKey;
 use super::votifier::{self, MAGIC, TOO_LONG};
-use super::{Content, NotSent, Protocol, Reply, Request, SecretUse, SigningContext, vote};
+use super::{
+    Content, Greeting, NotSent, Protocol, Reply, Request, SecretUse, SigningContext, vote,
+};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
 use crate::event::Event;
@@ -15,7 +17,7 @@ pub const PROTOCOL: Protocol = Protocol {
     name: "votifier-v1",
     secret: SecretUse::Unused,
     keys: &[&votifier::SERVICE_NAME, &votifier::ADDRESS, &vote::PLAYER, &PUBLIC_KEY],
-    wire: votifier::wire(packet),
+    wire: votifier::wire(Greeting { is_needed: false, ..votifier::GREETING }, packet),
     build,
     judge,
     diagnose,
@@ -59,9 +61,13 @@ fn packet(_: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>
     }
 }
 
+fn has_closed_in_silence(reply: &Reply) -> bool {
+    reply.body.is_empty() && reply.complete && reply.flaw.is_none()
+}
+
 /// NuVotifier closes without a word, after a failure too.
 fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
-    if reply.body.is_empty() && reply.complete && reply.flaw.is_none() {
+    if has_closed_in_silence(reply) {
         Verdict::Delivered(Some(Reason::Unconfirmed))
     } else {
         votifier::judge(reply, signer)
@@ -71,7 +77,12 @@ fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
 fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
     let words = reply.body.to_ascii_lowercase();
     Some(match () {
-        () if !reply.complete => Code::Timeout,
+        () if !reply.complete => Code::VotifierNoAnswer,
+        () if has_closed_in_silence(reply) => match votifier::challenge(&reply.greeting) {
+            Some(_) => Code::VotifierUnconfirmedUseV2,
+            None => Code::VotifierUnconfirmed,
+        },
+        () if reply.greeting.is_empty() && !words.starts_with('{') => Code::NotVotifier,
         () if words.contains("v2") => Code::VotifierOnlyV2,
         () if words.contains("decrypt") || words.contains("padding") => Code::VotifierWrongKey,
         () => Code::VotifierError,

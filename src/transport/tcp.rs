@@ -9,9 +9,11 @@ use super::deadline::Deadline;
 use super::http::{HttpClient, Stream};
 use crate::delivery::FailureCause;
 use crate::endpoint::Endpoint;
-use crate::protocol::Reply;
+use crate::protocol::{Greeting, Reply};
 
 const MAX_LINE_BYTES: usize = 4096;
+/// Some servers greet with no line end, or not at all, and close after 4 s.
+const MAX_WAIT_FOR_UNNEEDED_GREETING: Duration = Duration::from_millis(750);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum LineEnd {
@@ -27,6 +29,8 @@ pub struct Greeted {
     deadline: Deadline,
     timeout: Duration,
     pub greeting: String,
+    /// Set if the greeting has not ended, to what it starts with.
+    unfinished_greeting: Option<&'static str>,
 }
 
 impl Greeted {
@@ -34,7 +38,7 @@ impl Greeted {
     pub async fn connect(
         client: &HttpClient,
         endpoint: &Endpoint,
-        starts: &str,
+        Greeting { starts, is_needed }: Greeting,
     ) -> Result<Self, Failure> {
         let deadline = Deadline::after(endpoint.timeout);
         let opened = client.open_tcp(endpoint, &deadline).await;
@@ -44,7 +48,11 @@ impl Greeted {
             deadline,
             timeout: endpoint.timeout,
             greeting: String::new(),
+            unfinished_greeting: None,
         };
+        if !is_needed {
+            this.deadline.leave_at_most(MAX_WAIT_FOR_UNNEEDED_GREETING);
+        }
         let (line, end) = this.line().await;
         // The server may have closed meanwhile, and version 1 would take that for success.
         if this.deadline.has_stalled() {
@@ -55,6 +63,9 @@ impl Greeted {
         let (cause, words) = match end {
             LineEnd::Whole if line.starts_with(starts) => {
                 return Ok(Self { greeting: line, ..this });
+            }
+            LineEnd::Timeout if may_be_greeting && !is_needed => {
+                return Ok(Self { greeting: line, unfinished_greeting: Some(starts), ..this });
             }
             LineEnd::Closed | LineEnd::Reset if may_be_greeting => {
                 (FailureCause::Closed, "connection closed before a greeting".into())
@@ -86,11 +97,26 @@ impl Greeted {
                 "connection closed before the packet was sent",
             ));
         }
-        let (body, end) = self.line().await;
+        let (body, end) = self.reply().await;
         let flaw = (end == LineEnd::Reset && body.is_empty())
             .then_some("the connection was reset before a reply");
         let timed_out = end == LineEnd::Timeout;
-        Ok(Reply { flaw, body, complete: !timed_out, timed_out, ..Reply::default() })
+        let greeting = self.greeting;
+        Ok(Reply { flaw, greeting, body, complete: !timed_out, timed_out, ..Reply::default() })
+    }
+
+    /// The greeting, or its end, may come only now. A reply can follow it on the same line.
+    async fn reply(&mut self) -> (String, LineEnd) {
+        let (mut line, end) = self.line().await;
+        let Some(starts) = self.unfinished_greeting else { return (line, end) };
+        let reply = line.split_off(line.find('{').unwrap_or(line.len()));
+        let whole_greeting = format!("{}{line}", self.greeting);
+        let had_its_version = self.greeting.contains(' ');
+        if !whole_greeting.starts_with(starts) || (had_its_version && !line.is_empty()) {
+            return (line + &reply, end);
+        }
+        self.greeting = whole_greeting;
+        if reply.is_empty() && end == LineEnd::Whole { self.line().await } else { (reply, end) }
     }
 
     async fn line(&mut self) -> (String, LineEnd) {

@@ -163,7 +163,7 @@ codes! {
     NotVotifier: "no Votifier on that port",
         "What listens on that port does not greet as Votifier does. It may be the game's own port. Use the port in the Votifier plugin's config, which is usually 8192.";
     VotifierWrongToken: "wrong Votifier token",
-        "The server refused the vote's signature, or closed without a reply. Check the token: the site needs the one under tokens in the Votifier plugin's config.";
+        "The server refused the vote's signature, or closed without a reply. Check the token: the site needs the one under tokens in the Votifier plugin's config. On Hytale, the token must be under this site's service name. A server that expects a PROXY header also closes with no reply.";
     VotifierUnknownService: "unknown Votifier service name",
         "The server has no token for this site's service name. Add that name under tokens in the Votifier plugin's config, or a token named default.";
     VotifierOnlyV1: "Votifier version 1 server",
@@ -172,6 +172,12 @@ codes! {
         "The server accepts only version 2. Give the site the token in place of the public key.";
     VotifierWrongKey: "wrong Votifier key",
         "The server could not decrypt the vote. Give the site the current text of the plugin's rsa/public.key.";
+    VotifierNoAnswer: "Votifier took the vote and did not answer",
+        "The plugin neither answered nor closed the connection, so look at the server's console. On version 1, some plugins do that after a wrong key: give the site the current text of rsa/public.key. They also do it when a reward plugin fails, perhaps after it gave the reward.";
+    VotifierUnconfirmed: "the test proves nothing",
+        "The server closed the connection without a word. It does that after a wrong key too, so this test proves nothing. Look for test_user in the server's console.";
+    VotifierUnconfirmedUseV2: "the test proves nothing; use version 2",
+        "The server closed the connection without a word. It does that after a wrong key too, or with version 1 turned off, so this test proves nothing. This server offers version 2, which confirms each vote: give the site the token in place of the public key.";
     VotifierBadUsername: "name that Votifier cannot take",
         "The player's name is too long for Votifier, has a control character, or starts with @. NuVotifier allows 16 characters. Sending it again cannot help.";
     VotifierError: "Votifier error",

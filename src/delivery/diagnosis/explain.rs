@@ -37,6 +37,12 @@ pub fn diagnose(
         (_, Some(code @ (Code::Backlog | Code::Expired | Code::Interrupted))) => {
             of_last.or(Some(code.into()))
         }
+        (_, Some(Code::InDoubt))
+            if of_last.as_ref().is_some_and(|it| it.code == Code::VotifierNoAnswer) =>
+        {
+            let message = [Code::InDoubt, Code::VotifierNoAnswer].map(Code::remedy).join(" ");
+            Some(Diagnosis { message, ..Code::InDoubt.into() })
+        }
         (_, Some(code)) => Some(code.into()),
     }
 }

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use crate::delivery::diagnosis::{self, Code, Evidence};
 use crate::delivery::scheduler::RequestEnd;
-use crate::delivery::{AttemptDetail, Delivery, FailureCause, Verdict};
+use crate::delivery::{AttemptDetail, Delivery, FailureCause, Reason, Verdict};
 use crate::endpoint::Endpoint;
 use crate::engine::Settings;
 use crate::error::Problem;
@@ -130,9 +130,9 @@ pub async fn make(
     let result = match endpoint.protocol.wire {
         _ if let Some(not_sent) = (endpoint.protocol.refuses)(event, &signer) => Ok(Err(not_sent)),
         Wire::Http => settings.http.send(endpoint, url, request, reuse).await.map(Ok),
-        Wire::Tcp { greeting_starts, packet, .. } => {
+        Wire::Tcp { greeting, packet, .. } => {
             Box::pin(async {
-                let server = Greeted::connect(&settings.http, endpoint, greeting_starts).await?;
+                let server = Greeted::connect(&settings.http, endpoint, greeting).await?;
                 match packet(&server.greeting, event, &signer) {
                     Ok(packet) => server.send(&packet).await.map(Ok),
                     Err(not_sent) => Ok(Err(not_sent)),
@@ -143,12 +143,15 @@ pub async fn make(
     };
     let took = started.elapsed();
     let mut attempt = match result {
-        Ok(Ok(reply)) => diagnosed(
-            of_reply(endpoint, &reply, &signer),
-            endpoint,
-            &reply,
-            (endpoint.protocol.diagnose)(&reply, &signer),
-        ),
+        Ok(Ok(reply)) => {
+            let of_contract = (endpoint.protocol.diagnose)(&reply, &signer);
+            let mut attempt =
+                diagnosed(of_reply(endpoint, &reply, &signer), endpoint, &reply, of_contract);
+            if event.is_test() && attempt.verdict == Verdict::Delivered(Some(Reason::Unconfirmed)) {
+                attempt.detail.diagnosis = of_contract;
+            }
+            attempt
+        }
         Ok(Err(NotSent { verdict, code, words })) => diagnosed(
             Attempt::new(verdict, AttemptDetail::error(words)),
             endpoint,
@@ -164,7 +167,7 @@ pub async fn make(
             let has_status = attempt.detail.status_code.is_some();
             attempt.verdict =
                 if has_status { Verdict::Retry } else { Verdict::NoReply(FailureCause::Timeout) };
-        } else {
+        } else if attempt.detail.diagnosis != Some(Code::VotifierNoAnswer) {
             attempt.detail.diagnosis = Some(Code::InDoubt);
         }
     }

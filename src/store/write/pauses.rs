@@ -51,8 +51,7 @@ impl Transaction<'_> {
     /// Whether the endpoint's last request timed out.
     pub fn was_last_silent(&mut self, endpoint: &str) -> Result<bool> {
         self.cache.health.write(self.sql, usize::MAX)?;
-        let sql =
-            "SELECT 1 FROM endpoints WHERE name = ? AND last_diagnosis IN ('timeout', 'in_doubt')";
+        let sql = "SELECT 1 FROM endpoints WHERE name = ? AND last_diagnosis IN ('timeout', 'in_doubt', 'votifier_no_answer')";
         Ok(self.sql.prepare_cached(sql)?.exists([endpoint])?)
     }
 

@@ -96,7 +96,7 @@ fn each_way_that_a_server_misbehaves_has_its_diagnosis() {
         (server(drip), "timeout"),
         (server(|_| Ok(())), "closed_early"),
         (server(|stream| stream.write_all(b"VOTIFIER 1.9\n")), "votifier_only_v1"),
-        (server(move |stream| greet(stream).and_then(|_| wait(stream))), "timeout"),
+        (server(move |stream| greet(stream).and_then(|_| wait(stream))), "votifier_no_answer"),
         (server(move |stream| greet(stream).and_then(|_| flood(stream))), "votifier_error"),
         (answering(""), "votifier_wrong_token"),
         (
