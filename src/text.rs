@@ -138,6 +138,12 @@ pub fn fold(name: &str) -> String {
     letters.filter(|c| !is_accent(c)).map(without_stroke).collect()
 }
 
+/// The log stores these, so the function never changes.
+pub fn short_hash(text: &str) -> i64 {
+    let digest = <sha2::Sha256 as sha2::Digest>::digest(text);
+    i64::from_be_bytes(std::array::from_fn(|index| digest[index]))
+}
+
 pub const NAME_RULE: &str = "up to 100 letters, digits, and - _ . :";
 
 pub fn is_name(text: &str) -> bool {

@@ -42,6 +42,8 @@ pub struct Protocol {
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
     /// For a failure that only this contract can explain.
     pub diagnose: fn(&Reply, &SigningContext<'_>) -> Option<Code>,
+    /// Set if only some receivers confirm a success: what silence means from one that has.
+    pub silence_after_confirming: Option<Code>,
     pub wire: Wire,
     /// The receiver's side. `None` when the request is not of this contract.
     pub verify: fn(&ReceivedRequest<'_>, &str) -> Option<Result<(), SignatureError>>,
@@ -210,6 +212,7 @@ impl Protocol {
         build: |_, _| Request::new(Vec::new(), Content::Json(String::new())),
         judge: any_2xx,
         diagnose: |_, _| None,
+        silence_after_confirming: None,
         wire: Wire::Http,
         verify: |_, _| None,
     };

@@ -21,6 +21,7 @@ pub const PROTOCOL: Protocol = Protocol {
     build,
     judge,
     diagnose,
+    silence_after_confirming: Some(Code::VotifierStoppedConfirming),
     ..votifier::PROTOCOL
 };
 

@@ -178,6 +178,8 @@ codes! {
         "The server closed the connection without a word. It does that after a wrong key too, so this test proves nothing. Look for test_user in the server's console.";
     VotifierUnconfirmedUseV2: "the test proves nothing; use version 2",
         "The server closed the connection without a word. It does that after a wrong key too, or with version 1 turned off, so this test proves nothing. This server offers version 2, which confirms each vote: give the site the token in place of the public key.";
+    VotifierStoppedConfirming: "Votifier no longer confirms votes",
+        "The server used to confirm each vote, and now closes without a word. VotifierPlus does that after a wrong key, with DisableV1, and for 10 minutes while it throttles. Give the site the current rsa/public.key. If you have changed to NuVotifier, give the site its token and ask for version 2.";
     VotifierBadUsername: "name that Votifier cannot take",
         "The player's name is too long for Votifier, has a control character, or starts with @. NuVotifier allows 16 characters. Sending it again cannot help.";
     VotifierError: "Votifier error",

@@ -8,6 +8,7 @@ mod log_lines;
 mod message;
 mod outage;
 mod probe;
+mod receiver;
 mod repair;
 mod request;
 mod reroute;

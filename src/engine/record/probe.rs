@@ -38,6 +38,7 @@ impl EngineTransaction<'_, '_> {
 
     /// Returns whether that has resumed the endpoint.
     pub fn settle_probe(&mut self, begun: &Committed, attempt: &Attempt) -> Result<bool> {
+        let attempt = &*self.judge_by_earlier_replies(begun, attempt)?;
         let endpoint = self.settings.endpoint(&begun.row.delivery);
         // A rejection is an answer, so it also shows that the receiver is back.
         let is_back = matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected);

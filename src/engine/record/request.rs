@@ -21,6 +21,7 @@ impl EngineTransaction<'_, '_> {
 
     /// `begun` has the row as it was when the request began. It may have had a copy since.
     pub fn settle(&mut self, begun: &Committed, attempt: &Attempt) -> Result<Committed> {
+        let attempt = &*self.judge_by_earlier_replies(begun, attempt)?;
         let sent = &begun.row;
         let current = self.log.refresh(sent)?;
         let name = sent.delivery.endpoint.as_deref().unwrap_or_default();

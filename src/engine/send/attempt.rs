@@ -24,6 +24,7 @@ const RESPONSE_CHARS: usize = 1000;
 /// Longer than a lane waits between its tries while our fault lasts.
 const FAULT_FORGOTTEN_AFTER: Duration = Duration::from_secs(20);
 
+#[derive(Clone)]
 pub struct Attempt {
     pub verdict: Verdict,
     pub detail: AttemptDetail,

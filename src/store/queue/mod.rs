@@ -3,5 +3,6 @@
 pub mod backlog;
 pub mod notices;
 pub mod overdue;
+pub mod receivers;
 pub mod referrals;
 pub mod silence;

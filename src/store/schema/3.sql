@@ -62,3 +62,7 @@ CREATE TABLE names_of_servers (
     protocol TEXT NOT NULL, -- the first that it had, which stands in for a delivery's NULL
     PRIMARY KEY (server_id, name)
 ) WITHOUT ROWID;
+
+-- What is known of an endpoint's receiver. Each is a hash of the URL for which it holds.
+ALTER TABLE endpoints ADD COLUMN confirming_url INTEGER;
+ALTER TABLE endpoints ADD COLUMN gone_url INTEGER;

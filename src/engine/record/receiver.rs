@@ -1,0 +1,38 @@
+//! What the log remembers of a receiver, and how that changes the meaning of its reply.
+
+use std::borrow::Cow;
+
+use super::{Committed, EngineTransaction};
+use crate::delivery::{Reason, Verdict};
+use crate::engine::send::attempt::Attempt;
+use crate::store::Result;
+
+impl EngineTransaction<'_, '_> {
+    /// A receiver that confirms its votes has not taken one that it is silent about.
+    pub(super) fn judge_by_earlier_replies<'a>(
+        &mut self,
+        begun: &Committed,
+        attempt: &'a Attempt,
+    ) -> Result<Cow<'a, Attempt>> {
+        let mut judged = Cow::Borrowed(attempt);
+        let Some(endpoint) = begun.settings.endpoint(&begun.row.delivery) else {
+            return Ok(judged);
+        };
+        let Some(code) = endpoint.protocol.silence_after_confirming else { return Ok(judged) };
+        self.assign_name(&endpoint.name)?;
+        match attempt.verdict {
+            Verdict::Delivered(None) => self.log.note_confirmation(endpoint)?,
+            Verdict::Delivered(Some(Reason::Unconfirmed))
+                if self.log.has_confirmed(endpoint)? =>
+            {
+                let failed = judged.to_mut();
+                failed.verdict = Verdict::Retry;
+                failed.detail.error = Some("the server closed the connection with no reply".into());
+                failed.detail.diagnosis = Some(code);
+                failed.detail.url = endpoint.url.as_ref().map(ToString::to_string);
+            }
+            _ => {}
+        }
+        Ok(judged)
+    }
+}
