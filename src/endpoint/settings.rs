@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::keys;
 use super::url::{host_and_port, receiver_url};
 use super::validate::spacing;
-use crate::delivery::scheduler::{LaneLimits, LaneSettings};
+use crate::delivery::scheduler::{LaneLimits, LaneSettings, SharedRate};
 use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
 use crate::named::named_enum;
@@ -43,6 +43,7 @@ pub struct Endpoint {
     pub schedule: Schedule,
     pub timeout: Duration,
     pub limits: LaneLimits,
+    pub shared_rate: Option<SharedRate>,
     /// Built when it is first needed.
     pub masker: OnceLock<Masker>,
 }
@@ -60,6 +61,9 @@ impl Endpoint {
             _ if secret.is_some() && secrets == Secrets::Skip => None,
             _ => protocol.secret.flaw(secret, &values).map(Into::into),
         };
+        let shared_rate = url.as_ref().ok().and_then(|url| (protocol.shared_rate)(&url.0));
+        // Each reply says whether another request may follow.
+        let concurrency = values.number(&keys::CONCURRENCY).filter(|_| shared_rate.is_none());
         Self {
             source: DefinedIn::File,
             created_at: None,
@@ -73,9 +77,10 @@ impl Endpoint {
             schedule: values.spans(&keys::SCHEDULE).cloned().unwrap_or_default(),
             timeout: values.span(&keys::TIMEOUT).unwrap_or_default(),
             limits: LaneLimits {
-                concurrency: values.number(&keys::CONCURRENCY).unwrap_or(1) as usize,
+                concurrency: concurrency.unwrap_or(1) as usize,
                 spacing: values.text(&keys::RATE_LIMIT).and_then(spacing),
             },
+            shared_rate,
             masker: OnceLock::new(),
             values,
         }
@@ -173,6 +178,7 @@ impl Endpoint {
             host: self.host.clone(),
             url_hash: BuildHasherDefault::<DefaultHasher>::new().hash_one(url.0.as_str()),
             limits: self.limits,
+            shared_rate: self.shared_rate.clone(),
             timeout: self.timeout,
             schedule: self.schedule.clone(),
             retries_in_doubt: self.retries_in_doubt(),

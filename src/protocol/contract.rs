@@ -9,6 +9,7 @@ use super::key::{BadValue, Key, Mistake, Values};
 use super::signing::{self, SignatureError};
 use super::{template, vote};
 use crate::delivery::diagnosis::Code;
+use crate::delivery::scheduler::{Hold, SharedRate};
 use crate::delivery::{MAX_RETRY_AFTER, Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, TEST_PLAYER, Vote};
 use crate::secret::random_bytes;
@@ -40,6 +41,10 @@ pub struct Protocol {
     pub refuses: fn(&Event, &SigningContext<'_>) -> Option<NotSent>,
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
+    /// A wait before the next request, which the reply asks for in the contract's own way.
+    pub hold: fn(&Reply, &SigningContext<'_>) -> Option<Hold>,
+    /// A limit on all endpoints whose URL gives the same group. Each then has one request open at most.
+    pub shared_rate: fn(&Url) -> Option<SharedRate>,
     /// For a failure that only this contract can explain.
     pub diagnose: fn(&Reply, &SigningContext<'_>) -> Option<Code>,
     /// Set if only some receivers confirm a success: what silence means from one that has.
@@ -211,6 +216,8 @@ impl Protocol {
         refuses: |_, _| None,
         build: |_, _| Request::new(Vec::new(), Content::Json(String::new())),
         judge: any_2xx,
+        hold: |_, _| None,
+        shared_rate: |_| None,
         diagnose: |_, _| None,
         silence_after_confirming: None,
         wire: Wire::Http,

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::doubts::Doubts;
-use super::lane_settings::{LaneSettings, RequestEnd, SLOW_AFTER};
+use super::lane_settings::{LaneSettings, RequestEnd, SLOW_AFTER, SharedRate};
 use super::limits::{Pace, PlaceInLine, SMALL_REQUEST_BYTES, Share};
+use super::rates::{PlaceForRate, TIMER_SLACK};
 use super::width::{Sample, Width};
 use crate::delivery::DeliveryId;
 
@@ -13,8 +14,6 @@ use crate::delivery::DeliveryId;
 pub const MAX_LANE_WAIT: Duration = Duration::from_secs(1);
 /// A request that is this much later than usual may be the first of many slow ones.
 const LATE_BY: Duration = Duration::from_millis(100);
-/// Timers fire late. A rate limit may catch up by this much, or it would fall short of its rate.
-const TIMER_SLACK: Duration = Duration::from_millis(2);
 const MIN_FAULT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_FAULT_PAUSE: Duration = Duration::from_secs(5);
 
@@ -64,6 +63,7 @@ pub struct Lane<W> {
     pub outdated: Vec<OpenRequest>,
     pub pace: Pace,
     pub place_in_line: Option<PlaceInLine>,
+    pub place_for_rate: Option<PlaceForRate>,
     pub timer: Option<Instant>,
     /// Zero unless the last request was prevented by a fault of our own.
     pub fault_pause: Duration,
@@ -75,7 +75,7 @@ pub struct Lane<W> {
     last_rate_slot: Option<Instant>,
     is_backlogs_turn: bool,
     replies: usize,
-    /// Until then the receiver may be busy with requests that timed out in its accept queue.
+    /// Until then the receiver wants no request, or may be busy with those that timed out in its accept queue.
     busy_until: Instant,
 }
 
@@ -90,6 +90,7 @@ impl<W> Lane<W> {
             outdated: Vec::new(),
             pace: Pace::Quick,
             place_in_line: None,
+            place_for_rate: None,
             timer: None,
             fault_pause: Duration::ZERO,
             doubts: Doubts::default(),
@@ -123,6 +124,14 @@ impl<W> Lane<W> {
 
     fn spacing(&self) -> Option<Duration> {
         self.settings.as_ref()?.limits.spacing
+    }
+
+    pub fn shared_rate(&self) -> Option<&SharedRate> {
+        self.settings.as_ref()?.shared_rate.as_ref()
+    }
+
+    pub fn hold_until(&mut self, end: Instant) {
+        self.busy_until = self.busy_until.max(end);
     }
 
     fn timeout(&self) -> Duration {
@@ -161,8 +170,8 @@ impl<W> Lane<W> {
 
     /// A lane that is short of turns gives them all to its backlog, so that the oldest go first.
     pub fn sends_newcomers_to_backlog(&self) -> bool {
-        let is_short_of_turns =
-            self.pace == Pace::Slow || self.spacing().is_some() || self.is_held_back();
+        let has_rate = self.spacing().is_some() || self.shared_rate().is_some();
+        let is_short_of_turns = self.pace == Pace::Slow || has_rate || self.is_held_back();
         is_short_of_turns && self.backlog_reads > 0
     }
 
@@ -331,7 +340,7 @@ impl<W> Lane<W> {
                 took
             }
             RequestEnd::Throttled(pause) => {
-                self.busy_until = self.busy_until.max(now + pause);
+                self.hold_until(now + pause);
                 self.width.cap_at(1);
                 self.last_took
             }
@@ -341,7 +350,7 @@ impl<W> Lane<W> {
             }
             RequestEnd::TimedOut | RequestEnd::InDoubt => {
                 self.width.timed_out(timeout, now);
-                self.busy_until = self.busy_until.max(now + request.leftover);
+                self.hold_until(now + request.leftover);
                 timeout
             }
         };

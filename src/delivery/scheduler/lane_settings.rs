@@ -21,9 +21,25 @@ pub struct LaneSettings {
     /// Changes with the URL. What was learnt of the old receiver is then forgotten.
     pub url_hash: u64,
     pub limits: LaneLimits,
+    pub shared_rate: Option<SharedRate>,
     pub timeout: Duration,
     pub schedule: Schedule,
     pub retries_in_doubt: bool,
+}
+
+/// A rate limit that counts the requests of all lanes in one group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SharedRate {
+    pub group: Arc<str>,
+    pub spacing: Duration,
+}
+
+/// A receiver's wish to get no request for a while.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hold {
+    Lane(Duration),
+    /// Every lane that shares its rate.
+    Group(Duration),
 }
 
 /// How a request ended, as far as its lane cares.

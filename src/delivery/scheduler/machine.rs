@@ -8,8 +8,9 @@ use std::time::Instant;
 
 use super::doubts::Doubts;
 use super::lane::{Lane, MAX_LANE_WAIT, Waiter};
-use super::lane_settings::{LaneSettings, RequestEnd};
+use super::lane_settings::{Hold, LaneSettings, RequestEnd, SharedRate};
 use super::limits::{Pace, SMALL_REQUEST_BYTES, SharedLimits, Usage};
+use super::rates::SharedRates;
 use crate::delivery::Reason;
 
 /// Each [`Waiter`] is answered by exactly one action.
@@ -43,6 +44,7 @@ pub enum BacklogLeft {
 pub struct Scheduler<W> {
     lanes: HashMap<Arc<str>, Lane<W>>,
     usage: Usage,
+    rates: SharedRates,
     paused: Arc<HashSet<Arc<str>>>,
     /// False while the prefix is not ours, and during a shutdown.
     may_send: bool,
@@ -58,6 +60,7 @@ impl<W> Scheduler<W> {
         Self {
             lanes: HashMap::new(),
             usage: Usage::new(limits),
+            rates: SharedRates::default(),
             paused: Arc::default(),
             may_send: false,
             timers: BinaryHeap::new(),
@@ -92,7 +95,11 @@ impl<W> Scheduler<W> {
             self.advance(endpoint, now);
         }
         let Some(lane) = self.lanes.get_mut(endpoint) else { return };
-        if !is_behind_backlog && lane.expects_last_waiter_in_time(now) {
+        let shared_wait = lane.shared_rate().map(|rate| self.rates.expected_wait(rate, now));
+        if !is_behind_backlog
+            && lane.expects_last_waiter_in_time(now)
+            && shared_wait <= Some(MAX_LANE_WAIT)
+        {
             return;
         }
         let Some(newcomer) = lane.waiters.pop_back() else { return };
@@ -142,10 +149,30 @@ impl<W> Scheduler<W> {
         let Some(lane) = self.lanes.get_mut(&request.endpoint) else { return };
         let Some(share) = lane.end(request.number, end, now) else { return };
         self.usage.remove(&share);
+        if let Some(rate) = lane.shared_rate().filter(|_| end == RequestEnd::NotMade) {
+            self.rates.give_turn_back(rate, request.number, now);
+        }
         Self::update_pace(lane, &mut self.usage, now);
         // Lanes that a shared limit kept waiting come before the one that has just had a turn.
         self.serve_lines(&share.host, now);
         self.advance(&request.endpoint, now);
+    }
+
+    /// To be called before the request ends. A reply from a URL that the lane no longer has does not count.
+    pub fn hold(&mut self, request: &RequestId, hold: Hold, now: Instant) {
+        let Some(lane) = self.lanes.get_mut(&request.endpoint) else { return };
+        if !lane.open.iter().any(|open| open.number == request.number) {
+            return;
+        }
+        match (hold, lane.shared_rate()) {
+            (Hold::Group(span), Some(rate)) => self.rates.hold(rate, span, now),
+            (Hold::Lane(span) | Hold::Group(span), _) => lane.hold_until(now + span),
+        }
+    }
+
+    /// Whether a probe may be made now. If so, it counts towards this rate.
+    pub fn take_turn_for_probe(&mut self, rate: &SharedRate, now: Instant) -> bool {
+        self.rates.take_next_turn(rate, now)
     }
 
     /// A request from outside the lane, such as a test, has got through.
@@ -256,11 +283,20 @@ impl<W> Scheduler<W> {
         let Some(lane) = self.lanes.get_mut(endpoint) else { return };
         Self::update_pace(lane, &mut self.usage, now);
         let old_place = lane.place_in_line.take().inspect(|place| self.usage.leave_line(place));
+        let old_rate_place = lane.place_for_rate.take().inspect(|it| self.rates.leave_line(it));
+        let group = lane.shared_rate().map(|rate| rate.group.clone());
         let is_paused = self.paused.contains(endpoint);
         let host = lane.settings.as_ref().map(|settings| settings.host.clone());
         let host = host.filter(|_| self.may_send && !is_paused);
         if let Some(host) = &host {
-            self.start_requests(endpoint, host, old_place.map(|place| place.ticket), now);
+            let ticket =
+                old_place.map(|it| it.ticket).or(old_rate_place.as_ref().map(|it| it.ticket));
+            self.start_requests(endpoint, host, ticket, now);
+        }
+        for group in group.into_iter().chain(old_rate_place.map(|place| place.group)) {
+            if let Some((first, at)) = self.rates.first_in_line(&group) {
+                self.set_timer(&first, at.max(now));
+            }
         }
 
         let Some(lane) = self.lanes.get_mut(endpoint) else { return };
@@ -280,8 +316,15 @@ impl<W> Scheduler<W> {
             lane.slow_at(),
             if lane.has_work() && host.is_some() { lane.room_at(now) } else { None },
         ];
-        let wake_at = wake_times.into_iter().flatten().filter(|at| *at > now).min();
-        if let Some(at) = wake_at.filter(|at| lane.timer.is_none_or(|timer| *at < timer)) {
+        if let Some(at) = wake_times.into_iter().flatten().filter(|at| *at > now).min() {
+            self.set_timer(endpoint, at);
+        }
+    }
+
+    /// Unless the lane has an earlier one.
+    fn set_timer(&mut self, endpoint: &Arc<str>, at: Instant) {
+        let Some(lane) = self.lanes.get_mut(endpoint) else { return };
+        if lane.timer.is_none_or(|timer| at < timer) {
             lane.timer = Some(at);
             self.timers.push(Reverse((at, endpoint.clone())));
         }
@@ -305,6 +348,12 @@ impl<W> Scheduler<W> {
             let number = self.last_number;
             let bytes = lane.next_bytes();
             let ticket = ticket.take().unwrap_or(number);
+            let rate = lane.shared_rate().cloned();
+            lane.place_for_rate =
+                rate.as_ref().and_then(|rate| self.rates.join_line(rate, endpoint, ticket, now));
+            if lane.place_for_rate.is_some() {
+                return;
+            }
             let share = match self.usage.take_share(endpoint, host, lane.pace, bytes, ticket) {
                 Ok(share) => share,
                 Err(place) => {
@@ -312,6 +361,9 @@ impl<W> Scheduler<W> {
                     return;
                 }
             };
+            if let Some(rate) = &rate {
+                self.rates.use_turn(rate, Some(number), now);
+            }
             let waiter = lane.next_waiter();
             lane.start(number, share, now);
             let request = RequestId {

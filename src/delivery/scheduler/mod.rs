@@ -1,5 +1,5 @@
 //! Decides which delivery may be sent now, so that no endpoint delays another. Each endpoint has a
-//! `lane`, whose `width` follows its receiver's replies. `limits` are what the lanes share, and
+//! `lane`, whose `width` follows its receiver's replies. `limits` and `rates` are what the lanes share, and
 //! `machine` is the state machine over all of them: events go in, and actions come out.
 
 mod doubts;
@@ -7,11 +7,12 @@ mod lane;
 mod lane_settings;
 mod limits;
 mod machine;
+mod rates;
 #[cfg(test)]
 mod tests;
 mod width;
 
 pub use lane::{MAX_LANE_WAIT, Waiter};
-pub use lane_settings::{LaneLimits, LaneSettings, RequestEnd, SLOW_AFTER};
+pub use lane_settings::{Hold, LaneLimits, LaneSettings, RequestEnd, SLOW_AFTER, SharedRate};
 pub use limits::SharedLimits;
 pub use machine::{Action, BacklogLeft, RequestId, Scheduler};

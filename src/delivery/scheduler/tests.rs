@@ -19,6 +19,7 @@ fn settings(host: &str) -> LaneSettings {
         host: host.into(),
         url_hash: 0,
         limits: LaneLimits { concurrency: 16, spacing: None },
+        shared_rate: None,
         timeout: TIMEOUT,
         schedule: Default::default(),
         retries_in_doubt: true,
@@ -200,4 +201,53 @@ fn votes_pass_in_turns_and_within_a_bound_while_large_events_fill_the_memory() {
     let all_are_slow = now + 2 * SLOW_AFTER;
     scheduler.time_passed(all_are_slow);
     assert_eq!(offer(&mut scheduler, 1000..1100, 4 << 10, all_are_slow).len(), 0);
+}
+
+/// Gives each of 100 lanes with a shared rate an endless backlog. Returns each request's time and lane.
+fn requests_in_a_group(mut hold: impl FnMut(usize) -> Option<Hold>) -> Vec<(Duration, String)> {
+    let start = Instant::now();
+    let mut now = start;
+    let mut scheduler = scheduler(now);
+    let rate = SharedRate { group: "g".into(), spacing: Duration::from_millis(20) };
+    for lane in 0..100 {
+        let settings = LaneSettings { shared_rate: Some(rate.clone()), ..settings("h") };
+        scheduler.backlog_grew(&lane.to_string().into(), settings, now);
+    }
+    let mut requests = Vec::new();
+    while requests.len() < 300 {
+        for action in scheduler.take_actions() {
+            let Action::SendFromBacklog(request) = action else { panic!() };
+            scheduler.backlog_was_read(&request, 100, BacklogLeft::More, now);
+            hold(requests.len()).inspect(|hold| scheduler.hold(&request, *hold, now));
+            requests.push((now - start, request.endpoint.to_string()));
+            scheduler.request_ended(request, RequestEnd::Replied(Duration::from_millis(1)), now);
+        }
+        now = scheduler.next_timer().unwrap();
+        scheduler.time_passed(now);
+    }
+    requests
+}
+
+#[test]
+fn lanes_with_a_shared_rate_take_turns_at_that_rate() {
+    let requests = requests_in_a_group(|_| None);
+    assert!(requests.windows(2).all(|pair| pair[1].0 - pair[0].0 == Duration::from_millis(20)));
+    let lanes: std::collections::HashSet<_> = requests[100..200].iter().map(|it| &it.1).collect();
+    assert_eq!(lanes.len(), 100);
+}
+
+#[test]
+fn a_hold_of_the_group_stops_every_lane() {
+    let minute = Duration::from_secs(60);
+    let requests = requests_in_a_group(|number| (number == 10).then_some(Hold::Group(minute)));
+    assert_eq!(requests[11].0 - requests[10].0, minute);
+    assert!(requests[13].0 - requests[11].0 > Duration::from_millis(35));
+}
+
+#[test]
+fn a_hold_of_one_lane_stops_no_other() {
+    let minute = Duration::from_secs(60);
+    let requests = requests_in_a_group(|number| (number == 10).then_some(Hold::Lane(minute)));
+    assert!(requests[299].0 < minute);
+    assert!(requests[11..].iter().all(|(_, lane)| *lane != requests[10].1));
 }

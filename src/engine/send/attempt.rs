@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 
 use crate::delivery::diagnosis::{self, Code, Evidence};
-use crate::delivery::scheduler::RequestEnd;
+use crate::delivery::scheduler::{Hold, RequestEnd};
 use crate::delivery::{AttemptDetail, Delivery, FailureCause, Reason, Verdict};
 use crate::endpoint::Endpoint;
 use crate::engine::Settings;
@@ -20,6 +20,7 @@ use crate::text;
 use crate::time::UnixMillis;
 use crate::transport::{self, Failure, Greeted, Reuse};
 
+const TOO_MANY_REQUESTS: u16 = 429;
 const RESPONSE_CHARS: usize = 1000;
 /// Longer than a lane waits between its tries while our fault lasts.
 const FAULT_FORGOTTEN_AFTER: Duration = Duration::from_secs(20);
@@ -28,13 +29,14 @@ const FAULT_FORGOTTEN_AFTER: Duration = Duration::from_secs(20);
 pub struct Attempt {
     pub verdict: Verdict,
     pub detail: AttemptDetail,
+    pub hold: Option<Hold>,
     /// The same fault of ours stopped the lane's last request, so this one is not logged again.
     pub repeats_own_fault: bool,
 }
 
 impl Attempt {
     pub fn new(verdict: Verdict, detail: AttemptDetail) -> Self {
-        Self { verdict, detail, repeats_own_fault: false }
+        Self { verdict, detail, hold: None, repeats_own_fault: false }
     }
 
     pub fn request_end(&self) -> RequestEnd {
@@ -217,10 +219,13 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> 
         error,
         ..AttemptDetail::default()
     };
-    match (verdict, asked_delay) {
-        (Verdict::Retry, Some(delay)) => Attempt::new(Verdict::RetryAfter(delay), detail),
-        _ => Attempt::new(verdict, detail),
-    }
+    let verdict = match (verdict, asked_delay) {
+        (Verdict::Retry, Some(delay)) => Verdict::RetryAfter(delay),
+        _ => verdict,
+    };
+    let of_retry_after = asked_delay.filter(|_| reply.status == TOO_MANY_REQUESTS).map(Hold::Lane);
+    let hold = (endpoint.protocol.hold)(reply, signer).or(of_retry_after);
+    Attempt { hold, ..Attempt::new(verdict, detail) }
 }
 
 fn of_failure(endpoint: &Endpoint, failure: &Failure) -> Attempt {

@@ -8,7 +8,7 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout_at;
 
 use crate::delivery::scheduler::{
-    Action, BacklogLeft, LaneSettings, RequestEnd, RequestId, Scheduler, Waiter,
+    Action, BacklogLeft, Hold, LaneSettings, RequestEnd, RequestId, Scheduler, SharedRate, Waiter,
 };
 use crate::delivery::{Delivery, Reason};
 use crate::engine::settings::EVENT_MEMORY_FACTOR;
@@ -177,6 +177,12 @@ impl Dispatcher {
         self.probe_places.clone().try_acquire_owned().ok()
     }
 
+    pub fn take_turn_for_probe(&self, rate: &SharedRate) -> bool {
+        let mut has_turn = false;
+        self.with_scheduler(|scheduler, now| has_turn = scheduler.take_turn_for_probe(rate, now));
+        has_turn
+    }
+
     pub fn open_requests(&self) -> usize {
         let probes = MAX_OPEN_PROBES - self.probe_places.available_permits();
         locked(&self.scheduler).open_requests() + probes
@@ -199,7 +205,10 @@ impl SendPermit {
         }
     }
 
-    pub fn end(mut self, end: RequestEnd) {
+    pub fn end(mut self, end: RequestEnd, hold: Option<Hold>) {
+        if let Some((request, hold)) = self.request.as_ref().zip(hold) {
+            self.dispatcher.with_scheduler(|scheduler, now| scheduler.hold(request, hold, now));
+        }
         self.end = end;
     }
 }

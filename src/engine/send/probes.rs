@@ -42,6 +42,10 @@ pub async fn probe_forever(requests: Arc<Requests>) {
             let Some(place) = committer.dispatcher.place_for_probe().filter(|_| may_send) else {
                 break;
             };
+            let rate = settings.config.endpoints.get(&name).and_then(|it| it.shared_rate.as_ref());
+            if rate.is_some_and(|rate| !committer.dispatcher.take_turn_for_probe(rate)) {
+                continue;
+            }
             let started = Arc::new(Instant::now());
             tried.insert(name.clone(), started.clone());
             let probing = probe(requests.clone(), name);

@@ -49,10 +49,11 @@ impl Requests {
                 Verdict::Delivered(_) => WritePriority::Low,
                 _ => WritePriority::Normal,
             };
+            let hold = attempt.hold;
             let is_stale = attempt.verdict == Verdict::StaleConnection;
             let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&committed, &attempt);
             if !is_stale {
-                permit.end(end);
+                permit.end(end, hold);
                 return self.committer.commit_event(size, priority, settle).await;
             }
             committed = self.committer.commit_event(size, priority, settle).await;
