@@ -180,13 +180,20 @@ pub struct Reply {
     pub flaw: Option<&'static str>,
     pub location: Option<String>,
     pub retry_after: Option<String>,
-    /// `X-RateLimit-Reset-After`.
-    pub reset_after: Option<String>,
+    pub rate_limit: RateLimitHeaders,
     pub date: Option<String>,
     /// A header says that a CDN has answered with its bot check.
     pub is_bot_check: bool,
     /// It asks for a user name and a password.
     pub asks_for_login: bool,
+}
+
+/// What the headers `X-RateLimit-*` say.
+#[derive(Debug, Default)]
+pub struct RateLimitHeaders {
+    pub reset_after: Option<String>,
+    pub is_used_up: bool,
+    pub is_global: bool,
 }
 
 /// A request as a receiver sees it.

@@ -190,4 +190,6 @@ codes! {
         "A value of the vote would put . or .. into the URL's path, and so call another script. Sending it again cannot help. Put such placeholders into the query.";
     DiscordWebhookGone: "Discord webhook deleted",
         "Discord says that this webhook does not exist. Make a new one in the channel's settings, and set its URL.";
+    DiscordNeedsThread: "Discord channel needs a thread",
+        "The webhook belongs to a forum channel, where each message must name a thread. Add ?thread_id= and the id of a post to the URL.";
 }

@@ -16,6 +16,7 @@ impl EngineTransaction<'_, '_> {
         let Some(endpoint) = self.settings.config.endpoints.get(name) else { return Ok(None) };
         if !self.log.is_paused_automatically(name)?
             || endpoint.lane_settings().is_none()
+            || self.log.is_gone(endpoint)?
             || self.log.head_of_backlog(Some(name))?.is_none()
         {
             return Ok(None);
@@ -53,6 +54,7 @@ impl EngineTransaction<'_, '_> {
         let row = self.update(&row, delivery::probe_failed(row.state, attempt.detail.clone()))?.row;
         let is_own_fault = attempt.verdict == Verdict::NoReply(FailureCause::Local);
         if let Some(endpoint) = endpoint.filter(|_| !is_own_fault) {
+            self.note_if_gone(begun, attempt)?;
             self.update_outage(endpoint, &row, attempt)?;
         }
         Ok(false)

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::{Committed, EngineTransaction};
+use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
 use crate::engine::send::attempt::Attempt;
 use crate::store::Result;
@@ -34,5 +35,13 @@ impl EngineTransaction<'_, '_> {
             _ => {}
         }
         Ok(judged)
+    }
+
+    /// Each request to a deleted webhook counts towards a ban, so it gets no probe.
+    pub(super) fn note_if_gone(&mut self, begun: &Committed, attempt: &Attempt) -> Result<()> {
+        if attempt.detail.diagnosis != Some(Code::DiscordWebhookGone) {
+            return Ok(());
+        }
+        begun.settings.endpoint(&begun.row.delivery).map_or(Ok(()), |it| self.log.note_gone(it))
     }
 }

@@ -70,6 +70,7 @@ impl EngineTransaction<'_, '_> {
                 self.update_silence(endpoint, attempt)?;
                 self.pause_if_failing(endpoint, &committed.row, attempt)?;
             }
+            self.note_if_gone(begun, attempt)?;
             self.update_outage(endpoint, &committed.row, attempt)?;
         }
         Ok(committed)

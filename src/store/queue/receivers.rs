@@ -17,6 +17,18 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// It is forgotten when the endpoint is resumed.
+    pub fn note_gone(&self, endpoint: &Endpoint) -> Result<()> {
+        let sql = "UPDATE endpoints SET gone_url = ?2 WHERE name = ?1 AND paused_by IS NOT NULL";
+        self.sql.prepare_cached(sql)?.execute((&endpoint.name, url_hash(endpoint)))?;
+        Ok(())
+    }
+
+    pub fn is_gone(&self, endpoint: &Endpoint) -> Result<bool> {
+        let sql = "SELECT 1 FROM endpoints WHERE name = ? AND gone_url = ?";
+        Ok(self.sql.prepare_cached(sql)?.exists((&endpoint.name, url_hash(endpoint)))?)
+    }
+
     pub fn has_confirmed(&self, endpoint: &Endpoint) -> Result<bool> {
         let sql = "SELECT 1 FROM endpoints WHERE name = ? AND confirming_url = ?";
         Ok(self.sql.prepare_cached(sql)?.exists((&endpoint.name, url_hash(endpoint)))?)

@@ -23,7 +23,8 @@ impl Transaction<'_> {
 
     /// Returns false if it was not paused.
     pub fn resume(&mut self, endpoint: &str) -> Result<bool> {
-        let change = "UPDATE endpoints SET paused_by = NULL, consecutive_failures = 0
+        let change =
+            "UPDATE endpoints SET paused_by = NULL, consecutive_failures = 0, gone_url = NULL
             WHERE name = ? AND paused_by IS NOT NULL";
         self.change_pause(change, [endpoint])
     }

@@ -85,9 +85,13 @@ pub fn parse(status: u16, bytes: &[u8]) -> Head {
     let headers = Headers(parsed.headers);
     reply.location = headers.text("location");
     reply.retry_after = headers.text("retry-after");
-    reply.reset_after = headers.text("x-ratelimit-reset-after");
     reply.date = headers.text("date");
     let lower_case = |name| headers.text(name).unwrap_or_default().trim().to_ascii_lowercase();
+    reply.rate_limit.reset_after = headers.text("x-ratelimit-reset-after");
+    reply.rate_limit.is_used_up = lower_case("x-ratelimit-remaining") == "0";
+    reply.rate_limit.is_global = status == 429
+        && (lower_case("x-ratelimit-global") == "true"
+            || lower_case("x-ratelimit-scope") == "global");
     reply.is_bot_check = ["cf-mitigated", "x-vercel-mitigated", "x-amzn-waf-action"]
         .into_iter()
         .any(|name| matches!(lower_case(name).as_str(), "challenge" | "captcha"));

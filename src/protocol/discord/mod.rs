@@ -1,6 +1,6 @@
 //! `discord`: any event, as a message in a channel. Others' text formats nothing and pings nobody.
 
-use std::time::Duration;
+mod limits;
 
 use serde_json::{Value, json};
 
@@ -22,9 +22,8 @@ const USER_AGENT: &str = concat!(
     env!("CARGO_PKG_VERSION"),
     ")"
 );
-/// Before this version of the API, `retry_after` is in milliseconds. A URL with none gets version 6.
-const FIRST_VERSION_IN_SECONDS: u32 = 8;
-const MAX_THROTTLE_SECONDS: f64 = 3600.0;
+/// The webhook is that of a forum, whose messages must name a thread.
+const NEEDS_THREAD: u64 = 220_001;
 
 const MESSAGE: Key = Key::new("message", key::Kind::Text(|text| template::check_names(text, &[])));
 
@@ -37,6 +36,8 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &["User-Agent"],
     build,
     judge,
+    hold: limits::hold,
+    shared_rate: limits::shared_rate,
     diagnose,
     verify,
     ..Protocol::USUAL
@@ -79,7 +80,9 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let body = json!({"content": content, "allowed_mentions": {"parse": []}}).to_string();
     // Without it, a message that is not saved gives no error.
     let query = vec![("wait".into(), "true".into())];
-    Request::new(vec![("User-Agent", USER_AGENT.into())], Content::JsonWithQuery(body, query))
+    let headers = vec![("User-Agent", USER_AGENT.into())];
+    let target = signer.url.and_then(limits::versioned_target);
+    Request { target, ..Request::new(headers, Content::JsonWithQuery(body, query)) }
 }
 
 fn usual_message(event: &Event) -> &'static str {
@@ -119,50 +122,19 @@ fn escape(text: &str) -> String {
 fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
     match reply.status {
         401 | 404 => Verdict::Gone,
-        429 => Verdict::Throttled(asked_wait(reply, signer.url.map_or("", url::Url::path))),
+        429 => Verdict::Throttled(limits::asked_wait(reply, signer.url)),
         _ => any_2xx(reply, signer),
     }
 }
 
-fn asked_wait(reply: &Reply, path: &str) -> Duration {
-    let header = |value: &Option<String>| value.as_deref()?.trim().parse::<f64>().ok();
-    let version = path.split('/').find_map(|part| part.strip_prefix('v')?.parse::<u32>().ok());
-    let unit = if version >= Some(FIRST_VERSION_IN_SECONDS) { 1.0 } else { 1000.0 };
-    let in_body =
-        || Some(serde_json::from_str::<Value>(&reply.body).ok()?["retry_after"].as_f64()? / unit);
-    let seconds = header(&reply.reset_after).or_else(in_body).or(header(&reply.retry_after));
-    Duration::from_secs_f64(
-        seconds.filter(|it| it.is_finite()).unwrap_or(5.0).clamp(0.1, MAX_THROTTLE_SECONDS),
-    )
-}
-
 fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
-    matches!(reply.status, 401 | 404).then_some(Code::DiscordWebhookGone)
+    if matches!(reply.status, 401 | 404) {
+        return Some(Code::DiscordWebhookGone);
+    }
+    let body: Value = serde_json::from_str(&reply.body).ok()?;
+    (body["code"] == NEEDS_THREAD).then_some(Code::DiscordNeedsThread)
 }
 
 fn verify(request: &ReceivedRequest<'_>, _: &str) -> Option<Result<(), SignatureError>> {
     (request.header)("User-Agent")?.starts_with("DiscordBot (").then_some(Ok(()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_wait_is_read_in_the_unit_of_the_urls_version() {
-        let reply = |reset_after: Option<&str>, body: &str| Reply {
-            reset_after: reset_after.map(Into::into),
-            body: body.into(),
-            ..Reply::default()
-        };
-        for (reply, path, millis) in [
-            (reply(Some("1.5"), r#"{"retry_after":9}"#), "/api/webhooks/1/t", 1500),
-            (reply(None, r#"{"retry_after":2500}"#), "/api/webhooks/1/t", 2500),
-            (reply(None, r#"{"retry_after":2.5}"#), "/api/v10/webhooks/1/t", 2500),
-            (reply(Some("NaN"), ""), "/", 5000),
-            (reply(Some("-1"), ""), "/", 100),
-        ] {
-            assert_eq!(asked_wait(&reply, path).as_millis(), millis);
-        }
-    }
 }
