@@ -1,19 +1,20 @@
 //! `discord`: any event, as a message in a channel. Others' text formats nothing and pings nobody.
 
 mod limits;
+mod markdown;
 
 use serde_json::{Value, json};
 
 use super::contract::any_2xx;
 use super::key::{self, BadValue, Key, Mistake, URL, Values};
-use super::template::{self, Fields, fill};
+use super::template::{self, Fields};
 use super::{
     Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError, SigningContext,
 };
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{Verdict, alert, endpoint_events};
 use crate::event::{Event, Kind};
-use crate::text;
+use markdown::Text;
 
 const MAX_CONTENT_UNITS: usize = 2000;
 /// Discord asks for this form. The URL is that of the protocol, since a sender need not have a site.
@@ -60,14 +61,13 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let fields = Fields::of(event, signer.now);
     let own = signer.values.text(&MESSAGE).filter(|_| !event.is_alert());
     let value = |name: &str| match name {
-        // This text is our own, so it needs no escaping.
-        "diagnosis_title" => fields.get("diagnosis/title"),
-        "diagnosis_message" => escape(&fields.get("diagnosis/message")),
-        _ => escape(&fields.get(name)),
+        "diagnosis_title" => Text::Ours(fields.get("diagnosis/title")),
+        "diagnosis_message" => Text::Others(fields.get("diagnosis/message")),
+        _ => Text::Others(fields.get(name)),
     };
-    let mut content = fill(own.unwrap_or(usual_message(event)), value);
+    let mut content = markdown::fill(own.unwrap_or(usual_message(event)), value);
     if content.trim().is_empty() {
-        content = escape(&event.name);
+        content = markdown::escape(&event.name);
     }
     let mut units = 0;
     let content: String = content
@@ -103,20 +103,6 @@ fn usual_message(event: &Event) -> &'static str {
         (_, Kind::Referral(_)) => "A referral is now {event}.",
         (_, Kind::Other(_)) => "Event: {event}",
     }
-}
-
-/// On one line, since some Markdown counts only at a line's start.
-fn escape(text: &str) -> String {
-    let mut safe = String::new();
-    for (index, c) in text::printable(text).chars().enumerate() {
-        let starts_list = (c == '-' && index == 0)
-            || (c == '.' && safe.bytes().all(|byte| byte.is_ascii_digit()));
-        if starts_list || r"\*_~`|<>[]()#:@".contains(c) {
-            safe.push('\\');
-        }
-        safe.push(c);
-    }
-    safe
 }
 
 fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
