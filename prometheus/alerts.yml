@@ -60,13 +60,13 @@ groups:
           runbook: docs/runbook.md#messages-are-held
 
       - alert: HookhopDeliveriesGivenUp
-        expr: sum by (instance, status, reason) (increase(hookhop_attempts_total{status=~"exhausted|skipped", reason!~"rerouted|dry_run"}[1h])) > 0
+        expr: sum by (instance, status, reason) (increase(hookhop_attempts_total{status=~"exhausted|skipped", reason!~"rerouted|dry_run|unclaimed"}[1h])) > 0
         labels: { severity: info }
         annotations:
           summary: Deliveries were {{ $labels.status }} as {{ $labels.reason }}. They can be replayed.
           runbook: docs/runbook.md#deliveries-were-given-up
 
-      # The vote schedule spans 8 h 36 min. Raise this if a schedule of yours is longer than a day.
+      # The vote schedule spans 8 h 36 min. Raise this if a schedule or a claim_window of yours is longer than a day.
       - alert: HookhopDeliveryStuck
         expr: hookhop_oldest_unfinished_age_seconds > 86400
         for: 10m

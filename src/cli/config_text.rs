@@ -129,6 +129,9 @@ pub fn print_endpoint(endpoint: &Endpoint) {
         endpoint.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     let name = if is_bare { endpoint.name.to_string() } else { json_line(&endpoint.name) };
     table(&format!("\n[endpoints.{name}]"), &endpoint.masked_settings());
+    if endpoint.claim_window().is_some() {
+        return;
+    }
     let attempts = count(endpoint.schedule.gaps().len() + 1, "attempt", "attempts");
     print_line(format!(
         "# {attempts} over {}",

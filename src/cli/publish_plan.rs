@@ -9,7 +9,7 @@ use crate::config::Config;
 use crate::delivery::{Admission, Delivery, Reason};
 use crate::engine::intake::routing::{self, Receipt};
 use crate::event::{RawMessage, suggest};
-use crate::protocol::{Content, SecretUse, SigningContext};
+use crate::protocol::{Content, SecretUse, SigningContext, vote};
 use crate::secret::MASK;
 use crate::text::{url_encode, url_encode_pairs};
 use crate::time::UnixMillis;
@@ -65,6 +65,10 @@ impl Plan {
             values: &endpoint.values,
             ..SigningContext::UNSIGNED
         };
+        if let Some(not_sent) = (endpoint.protocol.refuses)(event, &unsigned) {
+            let error = Some(not_sent.words.into());
+            return Some(Self { reason: Some(Reason::Rejected), error, ..plan });
+        }
         let (method, body) = match (
             endpoint.admission(event),
             (endpoint.protocol.build)(event, &unsigned).content,
@@ -73,6 +77,9 @@ impl Plan {
                 return Some(Self { reason: Some(reason), error: Some(words), ..plan });
             }
             (Admission::GiveUp(reason), _) => return Some(Self { reason: Some(reason), ..plan }),
+            (Admission::Offer(_), _) => {
+                ("CLAIM", vote::data(event, &endpoint.values, event.at).into())
+            }
             (_, Content::Json(body) | Content::JsonWithQuery(body, _)) => ("POST", body),
             (_, Content::Form(pairs)) => ("POST", encoded(&pairs)),
             (_, Content::Query(pairs))
@@ -82,7 +89,8 @@ impl Plan {
             }
             // The rest of its query is a signature, which a dry run cannot make.
             (_, Content::Query(_)) => {
-                ("GET", format!("username={}", event.username().unwrap_or_default()))
+                let player = vote::player(event, &endpoint.values);
+                ("GET", format!("username={}", player.unwrap_or_default()))
             }
             (_, Content::Packet(packet)) => ("TCP", packet),
         };

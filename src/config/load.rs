@@ -182,6 +182,12 @@ impl Config {
 
     /// What this endpoint needs of the rest of the config, and does not get.
     fn lack_of(&self, endpoint: &Endpoint) -> Option<String> {
+        if endpoint.claim_window().is_some() && self.portal.is_none() {
+            let name = &endpoint.name;
+            return Some(format!(
+                "endpoints.{name}: its server cannot claim until you add [portal]"
+            ));
+        }
         let is_kept =
             |name: &str| self.sources.iter().any(|it| it.mapping.extra.contains_key(name));
         let name = endpoint.extra_names().find(|name| !is_kept(name))?;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::offer::{self, Offer};
 use super::{AttemptDetail, Reason, RetryRules, State, Status, Transition};
 
 /// How long a delivery waits for its endpoint to be set up again.
@@ -13,6 +14,8 @@ pub const ENDED_BEFORE_RESTORE: &str = "this result was taken over from the old 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Admission {
     Open,
+    /// No request is ever made. It waits for its server to claim it.
+    Offer(Offer),
     /// Nothing is known to be in its way, but it has no turn now.
     JoinBacklog,
     /// It waits in the log, for this reason.
@@ -28,6 +31,7 @@ pub fn apply(state: State, admission: &Admission, rules: &RetryRules<'_>) -> Tra
     let has_waited = state.has_tried() || state.reason.is_some();
     match admission {
         Admission::Open => change.send(rules),
+        Admission::Offer(offer) => offer::make(state, *offer, rules.now),
         Admission::JoinBacklog => change.pend(None),
         Admission::Wait(reason) => change.pend(Some(*reason)),
         Admission::Refuse(..) if has_waited => {

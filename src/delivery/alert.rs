@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Delivery, State};
+use super::{Delivery, Reason, State};
 use crate::event::json::ObjectWriter;
 use crate::event::{Event, Other};
 use crate::time::UnixMillis;
@@ -45,7 +45,9 @@ impl AlertLimiter {
         now: UnixMillis,
     ) -> Option<Event> {
         let event = delivery.event();
-        if event.is_some_and(|event| event.is_alert() || event.is_test()) {
+        // Many players never come back for their reward, and the operator can do nothing about it.
+        let is_unclaimed = state.reason == Some(Reason::Unclaimed);
+        if is_unclaimed || event.is_some_and(|event| event.is_alert() || event.is_test()) {
             return None;
         }
         let endpoint = delivery.endpoint.as_deref();

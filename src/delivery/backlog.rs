@@ -88,6 +88,9 @@ pub fn rescue(state: State, rules: &RetryRules<'_>) -> Transition {
 
 /// For a wait that was planned while the clock was far off. It starts again from now.
 pub fn restart_wait(mut state: State, rules: &RetryRules<'_>) -> Transition {
+    if state.is_on_offer() {
+        return wake(State { offered_at: None, ..state });
+    }
     let gap = rules.schedule.gap_after(state.progress.attempts).unwrap_or_default();
     if state.status == Status::Failed {
         state.progress.not_before = Some(rules.now + gap);

@@ -12,6 +12,7 @@ pub mod diagnosis;
 pub mod endpoint_events;
 pub mod envelope;
 mod id;
+pub mod offer;
 mod schedule;
 pub mod scheduler;
 mod settle;

@@ -109,7 +109,7 @@ pub struct State {
     pub status_code: Option<u16>,
     pub interruptions: u32,
     pub duplicates: u32,
-    /// When to stop waiting: for a retry's copy, for an unusable endpoint, or for a test's result.
+    /// When to stop waiting: for a retry's copy, for an unusable endpoint, for a claim, or for a test's result.
     pub overdue_at: Option<UnixMillis>,
     pub unusable_since: Option<UnixMillis>,
     /// Made by `hookhop test`: one request, with no copy ever.
@@ -118,6 +118,11 @@ pub struct State {
     pub redelivered: bool,
     /// It has been sent as a probe in this run, and will not be again.
     pub probed: bool,
+    /// When its [offer](super::offer) began, moved on by the time for which it was withdrawn.
+    pub offered_at: Option<UnixMillis>,
+    /// When that was withdrawn or claimed.
+    pub offer_ended_at: Option<UnixMillis>,
+    pub player_hash: Option<i64>,
 }
 
 /// The settings that a decision depends on, and the time.
@@ -192,6 +197,9 @@ impl State {
         one_shot: false,
         redelivered: false,
         probed: false,
+        offered_at: None,
+        offer_ended_at: None,
+        player_hash: None,
     };
 
     /// A test that failed is no delivery that was given up, so the counts leave it out.
@@ -202,7 +210,16 @@ impl State {
     /// Whether it waits for nothing but its lane.
     pub fn is_in_backlog(&self) -> bool {
         self.status == Status::Pending
-            && !matches!(self.reason, Some(Reason::EndpointUnusable | Reason::AwaitingEarlierEvent))
+            && !matches!(
+                self.reason,
+                Some(
+                    Reason::EndpointUnusable | Reason::AwaitingEarlierEvent | Reason::AwaitingClaim
+                )
+            )
+    }
+
+    pub fn is_on_offer(&self) -> bool {
+        self.reason == Some(Reason::AwaitingClaim)
     }
 
     pub(super) fn needs_copy(&self, copy: u32) -> bool {

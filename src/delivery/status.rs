@@ -26,6 +26,7 @@ named_enum! {
         EndpointBusy,
         EndpointUnusable,
         AwaitingEarlierEvent,
+        AwaitingClaim,
         // Failed.
         HttpStatus,
         RequestFailed,
@@ -40,11 +41,14 @@ named_enum! {
         Unconfirmed,
         /// Its message had no id and came a second time, so another row may be the same event.
         Redelivered,
+        /// Its server has asked for it.
+        Claimed,
         // Exhausted.
         AttemptsUsed,
         Rejected,
         NoUsername,
         Expired,
+        Unclaimed,
         /// It was sent whole and got no answer, and its receiver cannot spot a repeat.
         InDoubt,
         /// Its copy is larger than the broker allows, so it cannot wait for a retry.

@@ -3,6 +3,7 @@
 
 pub mod keys;
 mod masked;
+mod offers;
 mod routing;
 mod settings;
 pub mod url;

@@ -183,7 +183,7 @@ fn in_order<'a>(endpoints: impl Iterator<Item = &'a Arc<Endpoint>>) -> Vec<&'a A
     list
 }
 
-fn wants(endpoint: &Endpoint, event: &Event) -> bool {
+pub(super) fn wants(endpoint: &Endpoint, event: &Event) -> bool {
     // Votes, referrals and alerts reach a general endpoint only when it asks for them by name.
     let must_be_named = endpoint.protocol.carries == EventKinds::Anything
         && (event.is_alert() || !matches!(event.kind, Kind::Other(_)));

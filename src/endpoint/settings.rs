@@ -7,12 +7,13 @@ use std::time::Duration;
 use super::keys;
 use super::url::{host_and_port, receiver_url};
 use super::validate::spacing;
+use crate::delivery::offer::Offer;
 use crate::delivery::scheduler::{LaneLimits, LaneSettings, SharedRate};
 use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
 use crate::named::named_enum;
 use crate::protocol::key::{IfMissing, Key, Mistake, Values};
-use crate::protocol::{Protocol, SecretUse, SigningContext, template, vote};
+use crate::protocol::{Protocol, SecretUse, SigningContext, Wire, claim, template, vote};
 use crate::secret::{Masker, SecretUrl, Secrets};
 use crate::time::UnixMillis;
 
@@ -56,7 +57,7 @@ impl Endpoint {
         let is_lacking =
             |key: &&Key| matches!(key.if_missing, IfMissing::Unusable) && values.get(key).is_none();
         let flaw = match (&url, keys::of(protocol).find(is_lacking)) {
-            (Err(why), _) => Some(format!("its url {why}")),
+            (Err(why), _) if !matches!(protocol.wire, Wire::None) => Some(format!("its url {why}")),
             (_, Some(key)) => Some(format!("it has no {}", key.name)),
             _ if secret.is_some() && secrets == Secrets::Skip => None,
             _ => protocol.secret.flaw(secret, &values).map(Into::into),
@@ -104,6 +105,11 @@ impl Endpoint {
         let texts = keys::of(self.protocol).flat_map(|key| self.values.all_texts(key));
         let listed = self.values.texts(&vote::SEND_EXTRA).unwrap_or_default();
         texts.flat_map(template::extra_names).chain(listed.iter().map(String::as_str))
+    }
+
+    /// `None` unless its server claims its votes.
+    pub fn claim_window(&self) -> Option<Duration> {
+        self.values.span(&claim::CLAIM_WINDOW)
     }
 
     pub fn honors_retry_after(&self) -> bool {
@@ -190,13 +196,20 @@ impl Endpoint {
         let refuse = |reason, words: &str| {
             Admission::Refuse(reason, format!("endpoints.{}: {words}", self.name))
         };
-        match &self.flaw {
-            Some(flaw) => refuse(Reason::NotConfigured, flaw),
-            None if !self.verified => refuse(Reason::NotVerified, "it is not verified"),
-            None => self
-                .protocol
-                .gives_up_on(event, &self.values)
-                .map_or(Admission::Open, Admission::GiveUp),
+        let window = self.claim_window();
+        // A site verifies a server by a test, and this kind of test has to wait like a vote.
+        let is_verified = self.verified || (window.is_some() && event.is_test());
+        if let Some(flaw) = &self.flaw {
+            refuse(Reason::NotConfigured, flaw)
+        } else if !is_verified {
+            refuse(Reason::NotVerified, "it is not verified")
+        } else if let Some(reason) = self.protocol.gives_up_on(event, &self.values) {
+            Admission::GiveUp(reason)
+        } else if let Some(window) = window {
+            let player = vote::player(event, &self.values).unwrap_or_default();
+            Admission::Offer(Offer { player_hash: claim::player_hash(&player), window })
+        } else {
+            Admission::Open
         }
     }
 }

@@ -133,6 +133,9 @@ impl Settings {
                 (Admission::Open, Some(url)) if self.config.dry_run => {
                     Admission::Refuse(Reason::DryRun, format!("would send it to {url}"))
                 }
+                (Admission::Offer(_), _) if self.config.dry_run => {
+                    Admission::Refuse(Reason::DryRun, "would offer it to its server".into())
+                }
                 (admission, _) => admission,
             },
             None => {
@@ -148,6 +151,10 @@ impl Settings {
 
     pub(super) fn lane_settings(&self, endpoint: &str) -> Option<LaneSettings> {
         self.config.endpoints.get(endpoint).filter(|_| !self.config.dry_run)?.lane_settings()
+    }
+
+    pub(super) fn offer_terms(&self, endpoint: &str) -> Option<i64> {
+        self.config.endpoints.get(endpoint).filter(|_| !self.config.dry_run)?.offer_terms()
     }
 
     /// `None` if the config rules a request out, so that the delivery need not wait for a turn.

@@ -56,6 +56,8 @@ pub struct Protocol {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Wire {
+    /// The receiver calls us.
+    None,
     Http,
     /// Plain TCP: the server greets with a line, gets one packet, and may answer with a line.
     Tcp {

@@ -2,6 +2,7 @@
 //! signature. There is no I/O here. A new contract is one file and one line in `ALL`.
 
 mod bluvo;
+pub mod claim;
 mod contract;
 mod discord;
 pub mod key;
@@ -35,6 +36,7 @@ pub static ALL: &[&Protocol] = &[
     &votifier_v1::PROTOCOL,
     &discord::PROTOCOL,
     &postback::PROTOCOL,
+    &claim::PROTOCOL,
 ];
 
 pub fn named(name: &str) -> Option<&'static Protocol> {

@@ -10,7 +10,7 @@ mod write;
 
 pub use error::{Error, Result};
 pub use index::ids::SHORT_ID_DIGITS;
-pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice};
+pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice, offers::Offers};
 #[cfg(test)]
 pub use read::inspect::Inspector;
 pub use read::records::{

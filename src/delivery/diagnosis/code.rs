@@ -26,6 +26,10 @@ codes! {
         "The server is slow, rate-limited or silent, so deliveries wait in line. Each goes out when its turn comes.";
     AwaitingEarlierEvent: "waiting for an earlier step",
         "An earlier step of this referral has not arrived yet. This one follows it.";
+    AwaitingClaim: "waiting to be claimed",
+        "The vote waits until the server asks for it. Most plugins do that when the player joins, or types a command.";
+    Unclaimed: "not claimed in time",
+        "The server did not ask for this vote in time. Check that the player voted under the name that the server asks for. A replay offers it again.";
     NoEndpoint: "no endpoint",
         "This server had no callback when the event came. Set one up, and have the event sent again.";
     NotConfigured: "no usable URL or secret",

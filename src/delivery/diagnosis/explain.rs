@@ -66,6 +66,8 @@ fn of_reason(reason: Reason) -> Option<Code> {
         Reason::EndpointBusy => Code::Backlog,
         Reason::EndpointUnusable | Reason::NotConfigured => Code::NotConfigured,
         Reason::AwaitingEarlierEvent => Code::AwaitingEarlierEvent,
+        Reason::AwaitingClaim => Code::AwaitingClaim,
+        Reason::Unclaimed => Code::Unclaimed,
         Reason::Interrupted => Code::Interrupted,
         Reason::NoUsername => Code::NoUsername,
         Reason::Expired => Code::Expired,

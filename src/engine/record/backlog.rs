@@ -59,10 +59,13 @@ impl EngineTransaction<'_, '_> {
         Ok(read)
     }
 
-    /// Empties part of the backlog of an endpoint that has no lane, since it is gone or unusable.
+    /// Empties part of the backlog of an endpoint that has no lane: it is gone or unusable, or its server claims.
     pub fn set_backlog_aside(&mut self, endpoint: &Arc<str>) -> Result<BacklogLeft> {
         if self.settings.lane_settings(endpoint).is_some() {
             self.effects.grown_backlogs.push(endpoint.clone());
+            return Ok(BacklogLeft::Nothing);
+        }
+        if self.settings.offer_terms(endpoint).is_some() && self.log.paused().contains(endpoint) {
             return Ok(BacklogLeft::Nothing);
         }
         Ok(self.read_backlog(endpoint, usize::MAX)?.left)

@@ -6,6 +6,7 @@ mod backlog;
 mod committer;
 mod log_lines;
 mod message;
+mod offers;
 mod outage;
 mod probe;
 mod receiver;

@@ -86,6 +86,8 @@ impl EngineTransaction<'_, '_> {
             } else if row.state.status == Status::Failed {
                 overdue.rescued += 1;
                 backlog::rescue(row.state, &self.rules(&row.delivery))
+            } else if row.state.is_on_offer() {
+                self.end_offer(row)
             } else {
                 backlog::expire(row.state, "its endpoint could not be used for 7 days")
             };

@@ -59,7 +59,7 @@ impl<'a> EngineTransaction<'a, '_> {
         };
         self.assign_name(name)?;
         let of_config = self.settings.admission(delivery);
-        if of_config != Admission::Open {
+        if !matches!(of_config, Admission::Open | Admission::Offer(_)) {
             return Ok(of_config);
         }
         if let Some((sequence, stage)) = delivery.sequence()
@@ -70,7 +70,7 @@ impl<'a> EngineTransaction<'a, '_> {
         if self.log.paused().contains(name) {
             return Ok(Admission::Wait(Reason::Paused));
         }
-        Ok(of_lane.clone())
+        Ok(if of_config == Admission::Open { of_lane.clone() } else { of_config })
     }
 
     /// Tells the log which server has this name now. A name that nobody has stays with its last.
@@ -123,6 +123,12 @@ impl<'a> EngineTransaction<'a, '_> {
             if endpoint.and_then(|name| self.settings.lane_settings(name)).is_none() {
                 self.log.request_backlog_scan();
             }
+        }
+        if row.state.is_on_offer()
+            && !before.is_some_and(|state| state.is_on_offer())
+            && let Some(endpoint) = &row.delivery.endpoint
+        {
+            self.log.note_offer_terms(endpoint, self.settings.offer_terms(endpoint))?;
         }
         if let Some((sequence, stage)) = row.delivery.sequence() {
             if row.state.status.is_terminal() && !change.entries.is_empty() {

@@ -15,7 +15,7 @@ use crate::engine::Lease;
 use crate::engine::record::{Committer, EngineTransaction, MAX_CLOCK_CORRECTION};
 use crate::engine::send::copies::Copies;
 use crate::engine::send::open::OpenDeliveries;
-use crate::store::Transaction;
+use crate::store::{Result, Transaction};
 use crate::time::UnixMillis;
 
 /// A command writes its resume or replay to the log, and the daemon sees it within this time.
@@ -117,7 +117,7 @@ impl Maintenance {
         }
     }
 
-    /// Deals with backlogs whose endpoint is gone or unusable, and with replays that need routing.
+    /// Deals with offers, with backlogs whose endpoint is gone or unusable, and with replays that need routing.
     async fn handle_deliveries_without_lane(self: Arc<Self>) {
         let mut changes = self.committer.settings.subscribe();
         changes.mark_changed();
@@ -126,9 +126,12 @@ impl Maintenance {
             if changes.borrow_and_update().has_changed() {
                 self.wake_unusable().await;
             }
+            for endpoint in self.committer.commit(|tx| tx.with_outdated_offers()).await {
+                self.in_batches(move |tx| tx.withdraw_offers(&endpoint)).await;
+            }
             for endpoint in self.committer.log.write(|tx| tx.endpoints_with_backlog()).await {
                 if self.committer.settings.get().lane_settings(&endpoint).is_none() {
-                    self.set_backlog_aside(endpoint).await;
+                    self.in_batches(move |tx| tx.set_backlog_aside(&endpoint)).await;
                 }
             }
             while self.committer.commit(|tx| tx.reroute_one()).await {}
@@ -136,16 +139,21 @@ impl Maintenance {
         }
     }
 
-    async fn set_backlog_aside(&self, endpoint: Arc<str>) {
-        let set_aside = move |tx: &mut EngineTransaction<'_, '_>| tx.set_backlog_aside(&endpoint);
-        while self.committer.commit(set_aside.clone()).await == BacklogLeft::More {
+    async fn in_batches(
+        &self,
+        batch: impl Fn(&mut EngineTransaction<'_, '_>) -> Result<BacklogLeft> + Clone + Send + 'static,
+    ) {
+        while self.committer.commit(batch.clone()).await == BacklogLeft::More {
             sleep(PAUSE_BETWEEN_BATCHES).await;
         }
     }
 
     async fn wake_unusable(&self) {
         for endpoint in self.committer.log.write(|tx| tx.endpoints_with_unusable()).await {
-            let mut cursor = self.committer.settings.get().lane_settings(&endpoint).map(|_| 0);
+            let settings = self.committer.settings.get();
+            let is_usable = settings.lane_settings(&endpoint).is_some()
+                || settings.offer_terms(&endpoint).is_some();
+            let mut cursor = is_usable.then_some(0);
             while let Some(after) = cursor {
                 let endpoint = endpoint.clone();
                 let wake =

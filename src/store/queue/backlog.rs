@@ -17,7 +17,8 @@ macro_rules! in_backlog {
         concat!(
             $select,
             " FROM deliveries INDEXED BY deliveries_backlog WHERE status = 'pending'
-              AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event' AND ",
+              AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event'
+              AND reason IS NOT 'awaiting_claim' AND ",
             $rest
         )
     };

@@ -2,6 +2,7 @@
 
 pub mod backlog;
 pub mod notices;
+pub mod offers;
 pub mod overdue;
 pub mod receivers;
 pub mod referrals;

@@ -11,6 +11,7 @@ use super::records::Rfc3339;
 use super::search::Search;
 use crate::delivery::diagnosis::{self, Diagnosis};
 use crate::delivery::{DeliveryId, Payload, Reason, Status, backlog};
+use crate::endpoint::Endpoint;
 use crate::error::Problem;
 use crate::event::{Event, normal_id, suggest};
 use crate::store::index::ids;
@@ -20,7 +21,7 @@ use crate::store::schema::columns::{Columns, PROTOCOL_SQL};
 use crate::store::schema::file;
 use crate::store::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
-    Filter, Order, Result, StoredDelivery,
+    Filter, Offers, Order, Result, StoredDelivery,
 };
 use crate::text;
 use crate::time::UnixMillis;
@@ -207,6 +208,10 @@ impl Reader {
             }
         }
         Ok(false)
+    }
+
+    pub fn offers<'a>(&'a self, endpoint: &'a Endpoint, now: UnixMillis) -> Offers<'a> {
+        Offers { sql: &self.sql, endpoint, now }
     }
 
     /// The seq of the newest delivery.

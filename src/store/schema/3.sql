@@ -66,3 +66,19 @@ CREATE TABLE names_of_servers (
 -- What is known of an endpoint's receiver. Each is a hash of the URL for which it holds.
 ALTER TABLE endpoints ADD COLUMN confirming_url INTEGER;
 ALTER TABLE endpoints ADD COLUMN gone_url INTEGER;
+
+-- Votes that wait for their server to claim them. They are in no backlog.
+ALTER TABLE deliveries ADD COLUMN offered_at INTEGER;
+ALTER TABLE deliveries ADD COLUMN offer_ended_at INTEGER;
+ALTER TABLE deliveries ADD COLUMN player_hash INTEGER;
+DROP INDEX deliveries_backlog;
+CREATE INDEX deliveries_backlog ON deliveries (endpoint, silence_mark)
+WHERE status = 'pending' AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event'
+    AND reason IS NOT 'awaiting_claim';
+CREATE INDEX deliveries_offered ON deliveries (endpoint) WHERE reason = 'awaiting_claim';
+CREATE INDEX deliveries_by_player ON deliveries (endpoint, player_hash, reason, offer_ended_at)
+WHERE player_hash IS NOT NULL;
+
+-- Each endpoint that may have votes on offer, and a hash of the settings under which they were
+-- offered. It is NULL if those have not all been the same.
+CREATE TABLE offers (endpoint TEXT PRIMARY KEY, terms INTEGER) WITHOUT ROWID;

@@ -27,6 +27,9 @@ const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
     ("url", 2, "NULL"),
     ("last_diagnosis", 2, "NULL"),
     ("probed", 3, "0"),
+    ("offered_at", 3, "NULL"),
+    ("offer_ended_at", 3, "NULL"),
+    ("player_hash", 3, "NULL"),
     ("d.protocol", 3, "NULL"),
     ("for_server", 3, "NULL"),
 ];

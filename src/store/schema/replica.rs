@@ -26,6 +26,7 @@ const COPIED: &[CopiedTable] = &[
     CopiedTable::whole("pauses_of_former_servers"),
     CopiedTable::whole("results_before_restore"),
     CopiedTable::whole("names_of_servers"),
+    CopiedTable::whole("offers"),
 ];
 pub const REBUILT_TABLES: [&str; 3] = ["ids", "summaries", "block_terms"];
 /// So that a standby that has just been filled goes on following.
