@@ -18,6 +18,7 @@ pub struct Args {
 pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let history = config.manager(Secrets::Read)?.test(&args.endpoint).await?.history;
     record(&history, args.json, show::as_text);
-    let has_arrived = history.delivery.status == Status::Delivered;
-    Ok(if has_arrived { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    // Only a claim's test is pending.
+    let has_worked = matches!(history.delivery.status, Status::Delivered | Status::Pending);
+    Ok(if has_worked { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -8,6 +8,7 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::record::Effects;
 use super::send::attempt::Network;
 use super::session::readiness::Readiness;
 use super::upkeep::{lost_log::recover_backlogs, retention::prune_forever};
@@ -74,6 +75,11 @@ impl Engine {
 
     pub fn dispatcher(&self) -> &Dispatcher {
         &self.delivery.dispatcher
+    }
+
+    /// For a transaction that an action has committed.
+    pub fn announce(&self, effects: &Effects) {
+        self.delivery.pipeline.committer.announce(effects);
     }
 
     /// To be called once the log is ours.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::json::ObjectWriter;
 use crate::time::UnixMillis;
 
+pub const COUNTED_VOTE: &str = "heart.counted";
 pub const TEST_VOTE: &str = "heart.test";
 pub const TEST_PLAYER: &str = "test-user";
 /// Names that start with this are hookhop's own alerts.
@@ -177,6 +178,8 @@ impl Event {
 }
 
 impl Vote {
+    pub const TEST_ID: &str = "00000000-0000-0000-0000-000000000000";
+
     /// The contract fixes a test's player and id.
     pub fn test(player: &str, server_id: Option<String>, period: String, at: UnixMillis) -> Event {
         let vote = Self {
@@ -186,7 +189,13 @@ impl Vote {
             bonuses: Bonuses::default(),
             extra: BTreeMap::new(),
         };
-        Event::new(TEST_VOTE.into(), uuid::Uuid::nil().to_string(), at, server_id, Kind::Vote(vote))
+        Event::new(TEST_VOTE.into(), Self::TEST_ID.into(), at, server_id, Kind::Vote(vote))
+    }
+
+    /// Stands for the vote with this id, where only its delivery's id is needed.
+    pub fn with_id(server_id: Option<String>, id: String) -> Event {
+        let test = Self::test("", server_id, String::new(), UnixMillis(0));
+        Event { name: COUNTED_VOTE.into(), id, ..test }
     }
 
     /// A reward's own fields.

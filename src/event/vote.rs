@@ -1,11 +1,11 @@
 //! Reads a vote ("heart") for a game server.
 
 use super::fields::{Fields, invalid, normal_id};
-use super::model::{Bonuses, TEST_PLAYER, TEST_VOTE};
+use super::model::{Bonuses, COUNTED_VOTE, TEST_PLAYER, TEST_VOTE};
 use super::{Event, Kind, ParseError, Vote, times};
 use crate::time::UnixMillis;
 
-pub const NAMES: [&str; 2] = ["heart.counted", TEST_VOTE];
+pub const NAMES: [&str; 2] = [COUNTED_VOTE, TEST_VOTE];
 
 pub fn read(name: String, fields: &Fields<'_>) -> Result<Event, ParseError> {
     let server_id = Some(normal_id(fields.required("server_id")?));

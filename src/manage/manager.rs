@@ -12,10 +12,11 @@ use super::control::{self, Request};
 use super::in_cluster::{self, may_not_be_saved, nothing_was_changed};
 use crate::config::Config;
 use crate::endpoint::Endpoint;
+use crate::engine::record::{self, EngineTransaction};
 use crate::engine::{CurrentSettings, Engine, Settings, add_registry};
 use crate::error::{Problem, Refusal};
 use crate::registry::{Author, Registry};
-use crate::store::{self, Log, Reader, ReaderPool};
+use crate::store::{self, Log, Reader, ReaderPool, WritePriority};
 
 const MAX_WAIT_BEFORE_CHANGE: Duration = Duration::from_secs(8);
 
@@ -64,7 +65,7 @@ impl Manager {
         Self { log: Arc::new(log.into()), ..self }
     }
 
-    fn engine(&self) -> Option<Arc<Engine>> {
+    pub(super) fn engine(&self) -> Option<Arc<Engine>> {
         match &self.process {
             Process::Daemon(registry) => registry.role.engine(),
             Process::Command { .. } => None,
@@ -133,6 +134,22 @@ impl Manager {
         });
         let result = written.await?;
         self.finish_change(epoch).await.map(|()| result)
+    }
+
+    /// As [`Self::write_log`], for one of the engine's transactions.
+    pub(super) async fn commit<T: Send + 'static>(
+        &self,
+        work: impl Fn(&mut EngineTransaction<'_, '_>) -> store::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let settings = self.settings()?;
+        let manager = self.clone();
+        let commit = |log: Log| async move {
+            let (result, effects) =
+                record::commit(&log, settings, WritePriority::Normal, work).await;
+            manager.engine().inspect(|engine| engine.announce(&effects));
+            result
+        };
+        self.write_log(commit).await
     }
 
     /// With no registry yet, the result is the default one.

@@ -2,6 +2,7 @@
 //! the portal asks for it. Most are methods of `Manager`, and `Owner` adds the portal's rules.
 
 pub mod backup;
+pub mod claims;
 mod daemon;
 mod endpoints;
 pub mod held;

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use serde::Deserialize;
 
+use super::claims::Claims;
 use super::manager::{Manager, Result, no_such_delivery};
 use super::owner_limits::{Limits, OwnerAction};
 use super::pause_and_test::{PauseChange, Tested};
@@ -23,6 +24,7 @@ const REWARD_FORMS: [&str; 2] = ["mmolove-reward", "mmolove-reward-get"];
 /// What all owners share.
 pub struct Owners {
     pub manager: Manager,
+    pub claims: Arc<Claims>,
     links: Mutex<Links>,
     limits: Arc<Mutex<Limits>>,
 }
@@ -30,6 +32,7 @@ pub struct Owners {
 #[derive(Clone)]
 pub struct Owner {
     pub link: Link,
+    pub claims: Arc<Claims>,
     pub manager: Manager,
     limits: Arc<Mutex<Limits>>,
 }
@@ -47,15 +50,20 @@ impl Owners {
         // Their own, so that a flood of the portal does not keep the operator waiting.
         manager.readers = ReaderPool::new(&config.audit.path, 1);
         let links = Links::new(&config.registry.path).into();
-        Arc::new(Self { manager, links, limits: Arc::default() })
+        let claims = Arc::new(Claims::new(manager.clone()));
+        Arc::new(Self { manager, claims, links, limits: Arc::default() })
     }
 
     /// `None` unless the token is that of a live link.
     pub fn find(&self, token: &str) -> Result<Option<Owner>> {
         let config = self.manager.config()?;
         let link = locked(&self.links).find(token, &config.endpoints)?;
-        let owner =
-            |link| Owner { link, manager: self.manager.clone(), limits: self.limits.clone() };
+        let owner = |link| Owner {
+            link,
+            claims: self.claims.clone(),
+            manager: self.manager.clone(),
+            limits: self.limits.clone(),
+        };
         Ok(link.filter(|_| config.portal.is_some()).map(owner))
     }
 }
@@ -180,12 +188,6 @@ impl Owner {
     }
 
     fn spend(&self, action: OwnerAction, count: usize) -> Result<()> {
-        let name = &self.link.endpoint.name;
-        locked(&self.limits).take(name, action, count as u32, Instant::now()).map_err(|wait| {
-            let wait_seconds = wait.as_secs() + 1;
-            let hint = format!("try again in {wait_seconds} s");
-            let problem = Problem::new("that is too many in a short time", hint);
-            Refusal::new(RefusalKind::TooMany { wait_seconds }, problem)
-        })
+        locked(&self.limits).spend(&self.link.endpoint.name, action, count, Instant::now())
     }
 }

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::error::{Problem, Refusal, RefusalKind};
+
 const TIDY_ABOVE: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -12,6 +14,8 @@ pub enum OwnerAction {
     Replay,
     ReplayedDelivery,
     Edit,
+    /// Made by the server itself.
+    ClaimCall,
 }
 
 impl OwnerAction {
@@ -21,6 +25,7 @@ impl OwnerAction {
             Self::Test => (10, Duration::from_secs(6)),
             Self::Replay => (10, Duration::from_secs(6)),
             Self::Edit => (10, Duration::from_secs(6)),
+            Self::ClaimCall => (1000, Duration::from_millis(5)),
             Self::ReplayedDelivery => (5000, Duration::from_secs(4)),
         }
     }
@@ -31,8 +36,23 @@ impl OwnerAction {
 pub struct Limits(HashMap<(Arc<str>, OwnerAction), Instant>);
 
 impl Limits {
+    pub fn spend(
+        &mut self,
+        endpoint: &Arc<str>,
+        action: OwnerAction,
+        count: usize,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        self.take(endpoint, action, count as u32, now).map_err(|wait| {
+            let wait_seconds = wait.as_secs() + 1;
+            let hint = format!("try again in {wait_seconds} s");
+            let problem = Problem::new("that is too many in a short time", hint);
+            Refusal::new(RefusalKind::TooMany { wait_seconds }, problem)
+        })
+    }
+
     /// Fails with the time to wait.
-    pub fn take(
+    fn take(
         &mut self,
         endpoint: &Arc<str>,
         action: OwnerAction,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::manager::{Manager, Result, no_such_delivery};
 use crate::delivery::{Delivery, PauseCause};
+use crate::engine::CurrentSettings;
 use crate::engine::intake::routing::new_event_id;
 use crate::engine::record::{self, EngineTransaction};
 use crate::engine::send::attempt;
@@ -47,7 +48,7 @@ impl Manager {
         Ok(changed)
     }
 
-    /// One request now, whether or not the endpoint is verified or paused.
+    /// One request now, whether or not the endpoint is verified or paused. For a claim, a vote that waits.
     pub async fn test(&self, name: &str) -> Result<Tested> {
         let settings = self.settings()?;
         let endpoint =
@@ -60,6 +61,18 @@ impl Manager {
         let event = endpoint.protocol.test_event(server_id, new_event_id(), UnixMillis::now());
         let delivery = Delivery::routed(endpoint.name.clone(), Arc::new(event));
         let id = delivery.id.to_string();
+        let request = if endpoint.claim_window().is_some() {
+            self.commit(move |tx| tx.offer_test(&delivery).map(drop)).await?;
+            String::new()
+        } else {
+            self.send_test(settings, delivery).await?
+        };
+        let history = self.read_log(move |reader| reader.histories(&id)).await?.pop();
+        Ok(Tested { history: history.ok_or_else(no_such_delivery)?, request })
+    }
+
+    /// Returns the request as it is shown.
+    async fn send_test(&self, settings: CurrentSettings, delivery: Delivery) -> Result<String> {
         let manager = self.clone();
         let send = |log: Log| async move {
             let begin = move |tx: &mut EngineTransaction<'_, '_>| tx.begin_test(&delivery);
@@ -78,8 +91,6 @@ impl Manager {
             record::commit(&log, settings, WritePriority::Normal, settle).await;
             request
         };
-        let request = self.write_log(send).await?;
-        let history = self.read_log(move |reader| reader.histories(&id)).await?.pop();
-        Ok(Tested { history: history.ok_or_else(no_such_delivery)?, request })
+        self.write_log(send).await
     }
 }

@@ -3,6 +3,7 @@
 
 pub mod admin;
 mod assets;
+mod claim;
 mod error;
 mod leader_only;
 mod listing;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::body::{Body, Bytes};
 use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode, header};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -23,6 +23,11 @@ pub fn accept<T>(parameters: Parameters<T>) -> Result<T, ApiError> {
     parameters.map(|query| query.0).map_err(|rejection| {
         ApiError::bad_request(rejection.body_text(), "check the route's parameters")
     })
+}
+
+pub fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
 pub async fn bytes(body: Body, max_bytes: usize, timeout: Duration) -> Result<Bytes, ApiError> {

@@ -81,7 +81,7 @@ impl Committer {
         result
     }
 
-    fn announce(self: &Arc<Self>, effects: &Effects) {
+    pub fn announce(self: &Arc<Self>, effects: &Effects) {
         for (row, entry) in &effects.attempts {
             self.metrics.observe(entry);
             if entry.status == Status::Exhausted {

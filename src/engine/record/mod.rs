@@ -3,6 +3,7 @@
 //! and then tells the lanes, the metrics and the alerts.
 
 mod backlog;
+mod claims;
 mod committer;
 mod log_lines;
 mod message;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::delivery::{
     Admission, AttemptEntry, Delivery, NextAction, PauseCause, Reason, RetryRules, State,
-    Transition, backlog,
+    Transition, backlog, offer,
 };
 use crate::engine::Settings;
 use crate::store::{BacklogNotice, Result, StoredDelivery, Transaction};
@@ -129,6 +129,17 @@ impl<'a> EngineTransaction<'a, '_> {
             && let Some(endpoint) = &row.delivery.endpoint
         {
             self.log.note_offer_terms(endpoint, self.settings.offer_terms(endpoint))?;
+            // All tests have one heart_id, so only the newest waits.
+            if row.delivery.event().is_some_and(|event| event.is_test()) {
+                for older in
+                    self.log.tests_on_offer(endpoint)?.iter().filter(|it| it.seq != row.seq)
+                {
+                    self.update(
+                        older,
+                        offer::end_unclaimed(older.state, "a newer test has replaced it"),
+                    )?;
+                }
+            }
         }
         if let Some((sequence, stage)) = row.delivery.sequence() {
             if row.state.status.is_terminal() && !change.entries.is_empty() {

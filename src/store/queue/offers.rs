@@ -5,6 +5,7 @@ use std::sync::Arc;
 use rusqlite::{Connection, Params};
 
 use crate::endpoint::Endpoint;
+use crate::event::TEST_PLAYER;
 use crate::protocol::claim::{is_same_player, player_hash};
 use crate::store::schema::columns::select_rows;
 use crate::store::{Result, StoredDelivery, Transaction};
@@ -111,6 +112,14 @@ impl<'t> Transaction<'t> {
             "INDEXED BY deliveries_offered WHERE reason = 'awaiting_claim' AND endpoint = ? ORDER BY seq"
         );
         self.first_batch(sql, [endpoint])
+    }
+
+    pub fn tests_on_offer(&self, endpoint: &str) -> Result<Vec<StoredDelivery>> {
+        let sql = select_rows!(
+            "INDEXED BY deliveries_by_player WHERE endpoint = ? AND player_hash = ?
+             AND reason = 'awaiting_claim' AND event = 'heart.test'"
+        );
+        self.first_batch(sql, (endpoint, player_hash(TEST_PLAYER)))
     }
 
     /// Returns false, and changes nothing, while the endpoint has a vote on offer.

@@ -12,6 +12,7 @@ use tokio::sync::Mutex;
 use crate::error::Problem;
 use crate::manage::owner::Owners;
 use crate::web::error::{ApiError, Cause};
+use crate::web::request::bearer_token;
 
 #[derive(Clone)]
 pub struct PortalState {
@@ -32,11 +33,7 @@ pub async fn require_link(
     mut request: Request,
     next: Next,
 ) -> Response {
-    let authorization =
-        request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let (scheme, token) = authorization.and_then(|value| value.split_once(' ')).unwrap_or_default();
-    let token = if scheme.eq_ignore_ascii_case("bearer") { token.trim() } else { "" };
-    match portal.owners.find(token) {
+    match portal.owners.find(bearer_token(request.headers()).unwrap_or_default()) {
         Ok(Some(owner)) => {
             let turn = &portal.turns[usize::from(Sha256::digest(&*owner.link.endpoint.name)[0])];
             let _turn = if request.method().is_safe() { Some(turn.lock().await) } else { None };

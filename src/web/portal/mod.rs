@@ -15,7 +15,7 @@ use axum::{Router, middleware};
 
 use super::assets::{self, Asset};
 use super::error::{self, ApiError};
-use super::{leader_only, server};
+use super::{claim, leader_only, server};
 use crate::error::Problem;
 use crate::manage::owner::Owners;
 
@@ -58,6 +58,7 @@ pub async fn start(address: SocketAddr, owners: Arc<Owners>) -> Result<SocketAdd
 
 fn router(owners: Arc<Owners>) -> Router {
     let manager = owners.manager.clone();
+    let claims = claim::router(owners.claims.clone());
     let portal = access::PortalState::new(owners);
     let api = Router::new()
         .route("/api/endpoint", get(routes::endpoint).patch(routes::edit))
@@ -70,6 +71,7 @@ fn router(owners: Arc<Owners>) -> Router {
         .route("/api/rotate", post(routes::rotate))
         .route_layer(middleware::from_fn_with_state(portal.clone(), access::require_link));
     assets::add(api, &PAGE)
+        .merge(claims)
         .fallback(async || {
             ApiError::new(
                 StatusCode::NOT_FOUND,

@@ -17,10 +17,16 @@ use crate::web::listing::{DeliveryPage, ListingQuery};
 use crate::web::request::{self, Parameters, accept};
 
 pub async fn endpoint(owner: Extension<Owner>) -> ApiResult<OwnersEndpoint> {
-    let Owner { link, manager, .. } = owner.0;
+    let Owner { link, manager, claims, .. } = owner.0;
     let health = manager.health_of(link.endpoint.clone(), link.endpoint.created_at);
     let (view, diagnosis) = health.await?;
-    Ok(Json(OwnersEndpoint::new(&link, &*manager.config()?, view, diagnosis)))
+    Ok(Json(OwnersEndpoint::new(
+        &link,
+        &*manager.config()?,
+        view,
+        diagnosis,
+        claims.last_call(&link.endpoint),
+    )))
 }
 
 pub async fn deliveries(

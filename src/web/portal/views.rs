@@ -10,6 +10,7 @@ use crate::manage::overview::{EndpointState, EndpointView};
 use crate::protocol::EventKinds;
 use crate::registry::{Link, Right};
 use crate::store::{AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339};
+use crate::time::UnixMillis;
 
 #[derive(Serialize)]
 pub struct OwnersEndpoint {
@@ -24,6 +25,8 @@ pub struct OwnersEndpoint {
     diagnosis: Option<Diagnosis>,
     #[serde(flatten)]
     health: EndpointRecord,
+    /// When the server last asked for its votes, if it claims them.
+    last_asked_at: Option<Rfc3339>,
     can_resume: bool,
     allow: Vec<Right>,
     expires_at: Rfc3339,
@@ -62,6 +65,7 @@ impl OwnersEndpoint {
         config: &Config,
         view: EndpointView,
         diagnosis: Option<Diagnosis>,
+        last_call: Option<UnixMillis>,
     ) -> Self {
         let endpoint = &link.endpoint;
         let things = match endpoint.protocol.carries {
@@ -69,11 +73,22 @@ impl OwnersEndpoint {
             EventKinds::Referrals => "Referrals",
             EventKinds::Anything => "Events",
         };
+        let is_claim = endpoint.claim_window().is_some();
+        // The daemon forgets calls when it stops, and the log knows the last claim.
+        let last_claim = view
+            .record
+            .last_at
+            .filter(|_| is_claim && view.record.last_status == Some(Status::Delivered));
+        let last_asked_at = last_call.map(Rfc3339).or(last_claim);
         let summary = match (view.state, &diagnosis) {
             (EndpointState::Healthy, Some(diagnosis)) => {
                 format!("{things} may not be arriving: {}.", diagnosis.title)
             }
             (_, Some(diagnosis)) => format!("{things} are not arriving: {}.", diagnosis.title),
+            _ if is_claim && last_asked_at.is_some() => {
+                "Your server is asking for its votes.".into()
+            }
+            _ if is_claim => "Votes wait here until your server asks for them.".into(),
             (EndpointState::Idle, None) => "Nothing has been sent to this server yet.".into(),
             (_, None) => format!("{things} are arriving."),
         };
@@ -87,6 +102,7 @@ impl OwnersEndpoint {
             summary,
             state: view.state,
             diagnosis,
+            last_asked_at,
             can_resume: view.record.paused_by.is_some_and(|cause| cause != PauseCause::Operator)
                 && link.rights.contains(&Right::Replay),
             health: view.record,

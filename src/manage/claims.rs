@@ -1,0 +1,187 @@
+//! What a server does with its key: ask for its votes, and claim them. A check never reaches the
+//! log's writer, so no number of them delays a delivery.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+use tokio::time::timeout;
+
+use super::manager::{Manager, Result};
+use super::owner_limits::{Limits, OwnerAction};
+use crate::endpoint::Endpoint;
+use crate::engine::record::{self, EngineTransaction};
+use crate::error::{Problem, Refusal};
+use crate::event::Vote;
+use crate::mutex::locked;
+use crate::protocol::vote;
+use crate::store::{self, Offers, Reader, WritePriority};
+use crate::time::UnixMillis;
+
+const VOTES_PER_PAGE: usize = 100;
+const MAX_IDS_PER_ACK: usize = 1000;
+/// An ack costs one call of the allowance, and one more for this many ids.
+const IDS_PER_CALL: usize = 100;
+const MAX_WAIT_FOR_WRITER: Duration = Duration::from_secs(5);
+/// The log's file may be replaced.
+const REOPEN_LOG_AFTER: Duration = Duration::from_secs(1);
+
+/// What all servers share.
+pub struct Claims {
+    manager: Manager,
+    /// Opening the log takes longer than a check.
+    reader: Mutex<Option<(Reader, Instant)>>,
+    limits: Mutex<Limits>,
+    last_calls: Mutex<HashMap<Arc<str>, LastCall>>,
+}
+
+struct LastCall {
+    server_id: Option<String>,
+    at: UnixMillis,
+}
+
+/// A server that has shown its key.
+pub struct Claimer {
+    endpoint: Arc<Endpoint>,
+    claims: Arc<Claims>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PlayersVotes {
+    None,
+    Waiting,
+    Claimed,
+}
+
+fn try_again() -> Refusal {
+    Refusal::unavailable(Problem::new("hookhop is stopping, or its log is busy", "try again"))
+}
+
+impl Claims {
+    pub(super) fn new(manager: Manager) -> Self {
+        Self {
+            manager,
+            reader: Mutex::default(),
+            limits: Mutex::default(),
+            last_calls: Mutex::default(),
+        }
+    }
+
+    /// `None` for a wrong key, and for a name that is no claim endpoint's. Neither uses its allowance.
+    pub fn find(self: &Arc<Self>, name: &str, keys: &[&str]) -> Result<Option<Claimer>> {
+        self.manager.refuse_on_standby()?;
+        let config = self.manager.config()?;
+        let endpoint = config.endpoints.get(name).filter(|it| it.claim_window().is_some());
+        let secret = endpoint.filter(|_| config.portal.is_some()).and_then(|it| it.secret());
+        // By their hashes, so that the time shows neither the length nor whether the name exists.
+        let expected = Sha256::digest(secret.unwrap_or_default());
+        let has_key = keys.iter().any(|key| Sha256::digest(key)[..].ct_eq(&expected[..]).into());
+        let Some(endpoint) = endpoint.filter(|_| has_key && secret.is_some()) else {
+            return Ok(None);
+        };
+        let mut last_calls = locked(&self.last_calls);
+        if last_calls.len() > 2 * config.endpoints.count() {
+            last_calls.retain(|name, _| config.endpoints.get(name).is_some());
+        }
+        let call = LastCall { server_id: endpoint.server_id.clone(), at: UnixMillis::now() };
+        last_calls.insert(endpoint.name.clone(), call);
+        let claimer = Claimer { endpoint: endpoint.clone(), claims: self.clone() };
+        claimer.spend(1).map(|()| Some(claimer))
+    }
+
+    /// Since this daemon started.
+    pub fn last_call(&self, endpoint: &Endpoint) -> Option<UnixMillis> {
+        let calls = locked(&self.last_calls);
+        calls.get(&endpoint.name).filter(|it| it.server_id == endpoint.server_id).map(|it| it.at)
+    }
+}
+
+impl Claimer {
+    pub fn check(&self, player: &str) -> Result<PlayersVotes> {
+        self.read(|offers| {
+            Ok(if !offers.waiting(Some(player), 0, 1)?.is_empty() {
+                PlayersVotes::Waiting
+            } else if offers.was_claimed(player)? {
+                PlayersVotes::Claimed
+            } else {
+                PlayersVotes::None
+            })
+        })
+    }
+
+    /// Returns whether this call has claimed a vote.
+    pub async fn take(&self, player: String) -> Result<bool> {
+        if self.read(|offers| offers.waiting(Some(&player), 0, 1))?.is_empty() {
+            return Ok(false);
+        }
+        // The process could end between the claim and its reply, and the reward would be lost.
+        if self.claims.manager.engine().is_some_and(|it| it.readiness.shutdown.has_begun()) {
+            return Err(try_again());
+        }
+        let endpoint = self.endpoint.clone();
+        self.claims.manager.commit(move |tx| tx.take(&endpoint, &player)).await
+    }
+
+    /// The oldest that wait, each as a reward's JSON with the vote's own time.
+    pub async fn votes(&self, player: Option<&str>, after: Option<String>) -> Result<Vec<String>> {
+        let after_seq = match after {
+            Some(heart_id) => self.place_of(heart_id).await?,
+            None => 0,
+        };
+        let rows = self.read(|offers| offers.waiting(player, after_seq, VOTES_PER_PAGE))?;
+        let events = rows.iter().filter_map(|row| row.delivery.event());
+        Ok(events.map(|event| vote::data(event, &self.endpoint.values, event.at).into()).collect())
+    }
+
+    /// Returns how many had not been claimed before.
+    pub async fn ack(&self, heart_ids: Vec<String>) -> Result<usize> {
+        if heart_ids.len() > MAX_IDS_PER_ACK {
+            let hint = format!("send at most {MAX_IDS_PER_ACK} in one call; nothing was claimed");
+            return Err(Refusal::invalid("heart_ids", "is too long", &hint));
+        }
+        self.spend(heart_ids.len() / IDS_PER_CALL)?;
+        if heart_ids.is_empty() {
+            return Ok(0);
+        }
+        let endpoint = self.endpoint.clone();
+        self.claims.manager.commit(move |tx| tx.ack(&endpoint, &heart_ids)).await
+    }
+
+    /// Only the writer can find a new row by its id at once.
+    async fn place_of(&self, heart_id: String) -> Result<i64> {
+        let endpoint = self.endpoint.clone();
+        // A test that has been claimed cannot be found, and the list then starts again.
+        let if_unknown = (heart_id == Vote::TEST_ID).then_some(0);
+        let find = move |tx: &mut EngineTransaction<'_, '_>| tx.find_vote(&endpoint, &heart_id);
+        let manager = &self.claims.manager;
+        let engine = manager.engine().ok_or_else(try_again)?;
+        let found = record::commit(&engine.log, manager.settings()?, WritePriority::Low, find);
+        let (row, _) = timeout(MAX_WAIT_FOR_WRITER, found).await.map_err(|_| try_again())?;
+        let seq = row.map(|row| row.seq).or(if_unknown);
+        let hint = "give a heart_id from the last reply, or leave it out";
+        seq.ok_or_else(|| Refusal::invalid("after", "is no vote of this server's", hint))
+    }
+
+    fn spend(&self, calls: usize) -> Result<()> {
+        let mut limits = locked(&self.claims.limits);
+        limits.spend(&self.endpoint.name, OwnerAction::ClaimCall, calls, Instant::now())
+    }
+
+    /// On the caller's thread, since each query reads only a few rows by an index.
+    fn read<T>(&self, query: impl FnOnce(Offers<'_>) -> store::Result<T>) -> Result<T> {
+        let path = &self.claims.manager.readers.path;
+        let mut kept = locked(&self.claims.reader);
+        let read = || {
+            let (reader, opened_at) = match kept.take() {
+                Some((reader, at)) if at.elapsed() < REOPEN_LOG_AFTER => (reader, at),
+                _ => (Reader::open(path)?, Instant::now()),
+            };
+            let found = query(reader.offers(&self.endpoint, UnixMillis::now()))?;
+            *kept = Some((reader, opened_at));
+            Ok(found)
+        };
+        read().map_err(|error: store::Error| Refusal::unavailable(error.problem("read", path)))
+    }
+}
