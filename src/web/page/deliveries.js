@@ -12,7 +12,7 @@ import { button, cells, factList, fullTime, h, number, relativeTime, render, tab
  *   duration_ms: ?number, response: ?string, error: ?string}} Attempt
  * @typedef {{code: string, title: string, message: string}} Diagnosis
  * @typedef {Delivery & {run: number, replayable: boolean, diagnosis: ?Diagnosis, history: Attempt[],
- *   duplicates?: number, body?: string, url?: ?string, advice?: string[], warnings?: string[],
+ *   duplicates?: number, extra?: Record<string, string>, body?: string, url?: ?string, advice?: string[], warnings?: string[],
  *   suggested_source?: string[], request?: string}} DeliveryHistory
  */
 
@@ -27,7 +27,7 @@ export const CHIPS = {
 };
 
 /** @type {Record<string, string>} */
-const REASONS = { attempts_used: "given up", http_status: "not accepted", request_failed: "no reply", endpoint_busy: "in line" };
+const REASONS = { attempts_used: "given up", http_status: "not accepted", request_failed: "no reply", endpoint_busy: "in line", awaiting_claim: "not claimed yet" };
 
 /** @type {(status: Status, ...more: import("./dom.js").Child[]) => HTMLElement} */
 function chip(status, ...more) {
@@ -36,7 +36,8 @@ function chip(status, ...more) {
 }
 
 /** @type {(delivery: Delivery) => HTMLElement} */
-function deliveryChip({ status, status_code, attempts, next_attempt_at }) {
+function deliveryChip({ status, reason, status_code, attempts, next_attempt_at }) {
+  if (reason === "awaiting_claim") return h("span", { class: "chip retry" }, h("span", {}, "waiting"));
   const tries = status !== "skipped" && `${attempts} ${attempts === 1 ? "try" : "tries"}`;
   const next = next_attempt_at && h("span", {}, "next ", relativeTime(next_attempt_at));
   return chip(status, status_code?.toString(), tries, next);
@@ -100,6 +101,7 @@ export function showDelivery(dialog, delivery, mayReplay) {
     ["Next try", delivery.next_attempt_at && fullTime(delivery.next_attempt_at)],
     ["Replays", delivery.run > 1 && number(delivery.run - 1)],
     ["Duplicates", !!delivery.duplicates && number(delivery.duplicates)],
+    ["Extra fields", Object.entries(delivery.extra ?? {}).map(([name, value]) => `${name}: ${value}`).join(", ")],
     ["Left out", delivery.warnings?.join(". ")],
   ]);
   const { diagnosis } = delivery;

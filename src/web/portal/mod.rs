@@ -22,9 +22,10 @@ use crate::manage::owner::Owners;
 const MAX_CONNECTIONS: usize = 512;
 /// As for `nice`: deliveries get the processor first.
 const THREAD_PRIORITY: i32 = 10;
-const PAGE: [Asset; 5] = [
+const PAGE: [Asset; 6] = [
     ("/", include_str!("page/index.html")),
     ("/portal.js", include_str!("page/portal.js")),
+    ("/claim.js", include_str!("page/claim.js")),
     ("/receivers.js", include_str!("page/receivers.js")),
     ("/portal.css", include_str!("page/portal.css")),
     ("/receiver.php.txt", include_str!("../../../examples/receiver.php")),

@@ -46,7 +46,7 @@ fn in_another_sites_frame_an_owner_sees_why_rotates_tests_and_replays() {
     browser.click(".prompt [value=no]");
     browser.click("[data-action=test]");
     browser.wait_for("#detail .timeline .chip", &["ok200"]);
-    assert!(browser.texts("#detail pre")[0].contains("X-Mmolove-Signature: t="));
+    assert!(browser.texts("#detail pre")[0].contains("X-MMOLove-Signature: t="));
     browser.click("[data-action=close]");
     browser.click("#replay-missed");
     browser.click(".prompt [value=yes]");

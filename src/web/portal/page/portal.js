@@ -1,7 +1,8 @@
 // The portal's page. Its token stays in the address's fragment, so it needs no cookie and no storage.
 
+import { claimAddress, claimInstructions, downloadVrc } from "./claim.js";
 import { deliveryTable, Pager, REPEAT_WARNING, showDelivery } from "./deliveries.js";
-import { ask, button, byId, factList, h, labelled, number, onActions, render, repeatWhileVisible, select, showToCopy, toast } from "./dom.js";
+import { ask, button, byId, factList, h, labelled, number, onActions, relativeTime, render, repeatWhileVisible, select, showToCopy, toast } from "./dom.js";
 import { ApiError, call, replayInParts } from "./http.js";
 import { receiverFor } from "./receivers.js";
 
@@ -9,7 +10,7 @@ import { receiverFor } from "./receivers.js";
  * @typedef {import("./deliveries.js").DeliveryHistory} DeliveryHistory
  * @typedef {{name: string, protocol: string, server_id: ?string, url: ?string, has_secret: boolean, summary: string,
  *   state: string, diagnosis: ?import("./deliveries.js").Diagnosis, paused_by: ?string, can_resume: boolean,
- *   allow: string[], title: string, color: ?string}} Endpoint
+ *   last_asked_at: ?string, allow: string[], title: string, color: ?string}} Endpoint
  */
 
 const REFRESH_MS = 4000;
@@ -46,18 +47,21 @@ function showEndpoint(endpoint) {
   document.title = endpoint.title;
   byId("title").textContent = endpoint.title;
   if (endpoint.color) useColor(endpoint.color);
-  const whenWell = endpoint.state === "idle" ? "skip" : "ok";
+  const isClaim = endpoint.protocol === "claim";
+  const whenWell = (isClaim ? endpoint.last_asked_at : endpoint.state !== "idle") ? "ok" : "skip";
   byId("summary").className = `card summary ${diagnosis ? "fail" : whenWell}`;
   const pause = paused_by && paused_by !== "operator" && h("p", {}, "Deliveries are paused because they kept failing. They are kept until you resume.");
   render(byId("summary"), [
     h("div", {}, h("h2", {}, endpoint.summary), diagnosis && h("p", {}, diagnosis.message), pause),
     h("div", { class: "controls" }, endpoint.can_resume && button("resume", "", "", "Resume"), may("test") && button("test", "", "primary", "Send test")),
   ]);
-  const edits = may("edit") ? [button("edit", "", "", "Change URL"), endpoint.has_secret && button("rotate", "", "", "Rotate secret")] : [];
-  render(byId("settings"), [
-    factList([["URL", endpoint.url ?? "Not set"], ["Form", FORMS.find(([name]) => name === endpoint.protocol)?.[1] ?? endpoint.protocol], ["Server id", endpoint.server_id]]),
-    h("div", { class: "controls" }, ...edits),
-  ]);
+  const rotateButton = may("edit") && endpoint.has_secret && button("rotate", "", "", "Rotate secret");
+  const firstButton = isClaim ? button("vrc", endpoint.name, "", "Download .vrc file") : may("edit") && button("edit", "", "", "Change URL");
+  const facts = isClaim
+    ? factList([["Asks at", claimAddress(endpoint.name)], ["Last asked", endpoint.last_asked_at ? relativeTime(endpoint.last_asked_at) : "Not yet"], ["Server id", endpoint.server_id]])
+    : factList([["URL", endpoint.url ?? "Not set"], ["Form", FORMS.find(([name]) => name === endpoint.protocol)?.[1] ?? endpoint.protocol], ["Server id", endpoint.server_id]]);
+  render(byId("settings"), [facts, h("div", { class: "controls" }, firstButton, rotateButton)]);
+  byId("receiver-title").textContent = isClaim ? "What to put into your plugin" : "A receiver to copy";
   byId("replay-missed").hidden = !may("replay");
 }
 
@@ -75,7 +79,9 @@ async function refresh() {
   try {
     /** @type {[Endpoint, import("./deliveries.js").DeliveryPage, ?DeliveryHistory]} */
     const [endpoint, page, delivery] = await Promise.all([api("GET", "endpoint"), api("GET", "deliveries", { query }), state.open ? api("GET", `deliveries/${state.open}`).catch(() => null) : null]);
-    if (endpoint.protocol !== state.endpoint?.protocol) byId("receiver-text").textContent = await receiverFor(endpoint.protocol);
+    if (endpoint.protocol !== state.endpoint?.protocol) {
+      byId("receiver-text").textContent = endpoint.protocol === "claim" ? claimInstructions(endpoint.name) : await receiverFor(endpoint.protocol);
+    }
     if (round !== state.round) return;
     state.endpoint = endpoint;
     showEndpoint(endpoint);
@@ -109,7 +115,7 @@ async function edit() {
 
 /** @type {() => Promise<void>} */
 async function rotate() {
-  if (!(await ask("Rotate the secret?", "Rotate", h("p", {}, "Requests are signed with a new secret from now on. Put it on your server right away.")))) return;
+  if (!(await ask("Rotate the secret?", "Rotate", h("p", {}, "A new secret is used from now on. Put it on your server right away.")))) return;
   /** @type {{secret: string}} */
   const { secret } = await api("POST", "rotate");
   await showToCopy("Your new secret", "It is shown only now.", secret);
@@ -149,6 +155,7 @@ onActions(
     "replay-missed": replayMissed,
     edit,
     rotate,
+    vrc: downloadVrc,
   },
   refresh,
 );
