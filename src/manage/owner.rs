@@ -15,6 +15,7 @@ use crate::endpoint::keys;
 use crate::endpoint::url::{host_and_port, receiver_url};
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::mutex::locked;
+use crate::protocol::template;
 use crate::registry::{Author, Link, Links, Right, SaveMode};
 use crate::store::{DeliveryHistory, Filter, Order, ReaderPool};
 use crate::time::UnixMillis;
@@ -163,6 +164,15 @@ impl Owner {
         let changes_host = new_url.is_some_and(|url| host_and_port(&url.0) != *endpoint.host);
         if changes_host && endpoint.values.get(&keys::HEADERS).is_some() {
             let what = "cannot move to another host, since the site sends headers of its own there";
+            return Err(Refusal::invalid("url", what, "ask the site"));
+        }
+        let old_url = endpoint.values.secret(&keys::URL).unwrap_or_default();
+        let is_sent = |name: &&str| endpoint.extra_names().any(|sent| sent == *name);
+        let new_text = url.as_deref().unwrap_or_default();
+        if template::extra_names(new_text).any(|name| !is_sent(&name))
+            || (new_text.contains("{secret}") && !old_url.contains("{secret}"))
+        {
+            let what = "has a placeholder that only the site may add";
             return Err(Refusal::invalid("url", what, "ask the site"));
         }
         self.spend(OwnerAction::Edit, 1)?;
