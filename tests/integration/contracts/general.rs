@@ -247,3 +247,36 @@ fn a_whsec_secret_with_spare_bits_signs_as_the_reference_library_verifies() {
         &json!(request.headers).to_string(),
     ]));
 }
+
+#[test]
+fn php_gets_each_header_as_its_contract_spells_it() {
+    let mut rig = Rig::new();
+    rig.write("index.php", "<?php echo implode(' ', array_keys(getallheaders()));");
+    let (_php, url) = rig.php();
+    for (table, name, headers) in [
+        (standard(&url, ""), "standard", "webhook-id webhook-timestamp webhook-signature"),
+        (reward("srv", &url, ""), "srv", "X-MMOLove-Event X-MMOLove-Signature"),
+        (endpoint("b", "bluvo", &url, ""), "b", "X-Webhook-Timestamp X-Webhook-Signature"),
+        (
+            endpoint("x", "xenforo", &url, ""),
+            "x",
+            "XF-Content-Type XF-Webhook-Event XF-Webhook-Id XF-Webhook-Secret",
+        ),
+    ] {
+        let test = rig.configure(&table).json(&format!("test {name}")).remove(0);
+        let usual = "Host User-Agent Accept Content-Type Content-Length";
+        assert_eq!(test["history"][0]["response"], format!("{usual} {headers}"));
+    }
+}
+
+#[test]
+fn a_429_with_retry_after_holds_the_other_deliveries_too() {
+    let receiver = Receiver::new(|request| match request.index {
+        0 => Answer::with_header(429, "Retry-After: 2"),
+        _ => Answer::Status(200),
+    });
+    let rig = Rig::running(&standard(&receiver.url, "concurrency = 1"));
+    rig.publish(["a", "b"].map(wallet_event));
+    receiver.wait_for(2);
+    assert!(receiver.gaps()[0] >= std::time::Duration::from_secs(2));
+}

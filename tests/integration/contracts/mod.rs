@@ -1,6 +1,7 @@
 //! What each contract sends, and how it reads the reply.
 
 mod discord;
+mod extra_fields;
 mod general;
 mod in_doubt;
 mod postback;

@@ -295,6 +295,18 @@ impl Rig {
         assert_eq!(self.broker.depth(&self.queue), 0, "source messages were not acked");
     }
 
+    /// Serves the rig's folder. Returns the server and its URL.
+    pub fn php(&self) -> (Process, String) {
+        let address = format!("127.0.0.1:{}", super::free_port());
+        let mut php = command("php");
+        let php = Process::start(
+            php.args(["-S", &address]).current_dir(self.path("")),
+            self.path("php.log"),
+        );
+        php.wait_for_line("started");
+        (php, format!("http://{address}"))
+    }
+
     pub fn database(&self) -> rusqlite::Connection {
         let connection = rusqlite::Connection::open(self.path("hookhop.db")).unwrap();
         connection.busy_timeout(std::time::Duration::from_secs(30)).unwrap();

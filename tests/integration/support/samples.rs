@@ -90,3 +90,18 @@ pub fn crowd(url: &str) -> String {
 pub fn site(url: &str, events: &str) -> String {
     endpoint("site", "bluvo", url, &format!("events = [{events}]"))
 }
+
+/// For [`super::Rig::source_table`], to keep what [`vote_with_extra`] adds.
+pub const EXTRA: &str = "extra = { ip = '/voter/ip', steam_id = '/steam_id' }";
+
+/// The voter has the address `203.0.113.NUMBER`, and the Steam id `7656119800000000NUMBER`.
+pub fn vote_with_extra(server: &str, number: u8, username: &str) -> String {
+    let extra =
+        format!(r#"{{"voter":{{"ip":"203.0.113.{number}"}},"steam_id":7656119800000000{number},"#);
+    vote_for(server, &format!("{server}-{number}"), username).replacen('{', &extra, 1)
+}
+
+/// A claim endpoint whose name is also its server's id.
+pub fn claim_endpoint(server: &str, more: &str) -> String {
+    endpoint(server, "claim", "", &format!("server_id = '{server}'\n{more}"))
+}
