@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc;
 use std::time::Duration;
 
@@ -231,4 +232,131 @@ fn a_server_that_takes_a_vote_and_stays_silent_gets_it_once() {
     let history = rig.json("show h").remove(0);
     assert_eq!((&history["reason"], received.try_iter().count()), (&json!("in_doubt"), 1));
     assert!(history["diagnosis"]["message"].as_str().unwrap().contains("probably rewarded"));
+}
+
+fn payload_of(packet: &[u8]) -> Value {
+    let message: Value = serde_json::from_slice(&packet[4..]).unwrap();
+    serde_json::from_str(message["payload"].as_str().unwrap()).unwrap()
+}
+
+#[test]
+fn no_name_reaches_a_plugin_that_would_change_its_command() {
+    let (url, packets) = recording("{\"status\":\"ok\"}\n");
+    let rig = Rig::running(&votifier(&url, ""));
+    let unsafe_names = ["@a", " @p", "a\nop x", "Steve\r", "a\u{1b}b", "a\u{85}b"];
+    let names = ["Steve ", ".Bedrock Name", "*x@y"].into_iter().chain(unsafe_names);
+    rig.publish(names.enumerate().map(|(id, name)| vote_for("srv", &id.to_string(), name)));
+    rig.wait_for(3, "delivered");
+    rig.wait_for(6, "exhausted");
+    assert_eq!(brief(&rig.json("deliveries --status exhausted"), "reason"), ["rejected"; 6]);
+    rig.cli("test srv");
+    let payloads: Vec<_> = packets.try_iter().map(|packet| payload_of(&packet)).collect();
+    assert_eq!(
+        sorted(brief(&payloads, "username")),
+        ["*x@y", ".Bedrock Name", "Steve", "test_user"]
+    );
+}
+
+#[test]
+fn the_address_is_sent_if_the_endpoint_names_it_and_it_is_fit() {
+    let (url, packets) = recording("{\"status\":\"ok\"}\n");
+    let mut rig = Rig::new();
+    rig.source_table = EXTRA.into();
+    rig.configure(&votifier(&url, "address = '{extra.ip}'")).start();
+    let broken = vote_with_extra("srv", 2, "b").replace("113.2", r"113\n2");
+    rig.publish([vote_with_extra("srv", 1, "a"), broken, vote_for("srv", "none", "c")]);
+    rig.wait_for(3, "delivered");
+    let payloads: Vec<_> = packets.try_iter().map(|packet| payload_of(&packet)).collect();
+    assert_eq!(
+        sorted(brief(&payloads, "username address")),
+        ["a 203.0.113.1", "b 0.0.0.0", "c 0.0.0.0"]
+    );
+}
+
+#[test]
+fn silence_is_a_failure_from_a_server_that_has_said_ok() {
+    // VotifierPlus, which closes in silence on each vote that it does not take.
+    static TAKES_VOTES: AtomicBool = AtomicBool::new(true);
+    let url = server(|stream| {
+        stream.write_all(b"VOTIFIER 1\n")?;
+        stream.read_exact(&mut [0; 256])?;
+        stream.write_all(if TAKES_VOTES.load(SeqCst) { b"{\"status\":\"ok\"}\r\n" } else { b"" })
+    });
+    let mut rig = Rig::new();
+    let table = version_1(&rig, &url);
+    rig.configure(&table).start();
+    rig.publish([vote("taken")]);
+    rig.wait_for(1, "delivered");
+    rig.stop();
+    TAKES_VOTES.store(false, SeqCst);
+    rig.start();
+    rig.publish([vote("dropped")]);
+    rig.wait_for(1, "failed");
+    let (code, output) = rig.try_cli("test srv");
+    assert!(code == 1 && output.contains("votifier_stopped_confirming"), "{output}");
+    assert_eq!(rig.json("status")[0]["endpoints"][0]["state"], "failing");
+
+    let elsewhere = table.replace(&url, &answering(""));
+    assert_eq!(rig.configure(&elsewhere).json("test srv")[0]["reason"], "unconfirmed");
+}
+
+#[test]
+fn version_1_needs_nothing_from_the_greeting() {
+    const OK: &str = "{\"status\":\"ok\"}\n";
+    let mut rig = Rig::new();
+    let table = version_1(&rig, "URL");
+    for (before, after, result) in [
+        ("", "".to_owned(), "delivered unconfirmed"),
+        ("VOTIFIER 1.9", "".into(), "delivered unconfirmed"),
+        ("VOTIFIER 1", OK.into(), "delivered -"),
+        ("VOTIFIER 1", format!("\r\n{OK}"), "delivered -"),
+        ("", format!("VOTIFIER 2 late\n{OK}"), "delivered -"),
+        ("", "VOTIFIER 1.9".into(), "delivered unconfirmed"),
+        ("VOTIFIER 1", "Error\n".into(), "exhausted attempts_used"),
+        ("", "HTTP/1.1 400 Bad Request\r\n".into(), "exhausted attempts_used"),
+    ] {
+        let reply = after.clone();
+        let url = server(move |stream| {
+            stream.set_read_timeout(Some(Duration::from_secs(4)))?;
+            stream.write_all(before.as_bytes())?;
+            stream.read_exact(&mut [0; 256])?;
+            stream.write_all(reply.as_bytes())
+        });
+        rig.configure(&table.replace("'URL'", &format!("'{url}'")));
+        let (_, output) = rig.try_cli("test srv --json");
+        let test = serde_json::from_str(&output).expect(&output);
+        assert_eq!(brief(&[test], "status reason"), [result], "{before:?} {after:?}");
+    }
+}
+
+#[test]
+fn an_unconfirmed_test_says_that_it_proves_nothing() {
+    let only_version_1 = server(|stream| {
+        stream.write_all(b"VOTIFIER 1.9\n")?;
+        stream.read_exact(&mut [0; 256])
+    });
+    let mut rig = Rig::new();
+    for (url, offers_version_2) in [(only_version_1, false), (answering(""), true)] {
+        let table = version_1(&rig, &url);
+        let output = rig.configure(&table).cli("test srv");
+        assert!(output.contains("proves nothing"), "{output}");
+        assert_eq!(output.contains("version 2"), offers_version_2, "{output}");
+    }
+}
+
+#[test]
+fn a_socket_that_stays_open_points_to_the_key_and_not_to_the_firewall() {
+    // The original Votifier, after a wrong key.
+    let url = server(|stream| {
+        stream.write_all(b"VOTIFIER 1.9\n")?;
+        stream.read_to_end(&mut Vec::new()).map(drop)
+    });
+    let mut rig = Rig::new();
+    let table = version_1(&rig, &url) + "\ntimeout = '1s'";
+    rig.configure(&table).start();
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "exhausted");
+    for output in [rig.cli("show h"), rig.try_cli("test srv").1] {
+        assert!(output.contains("wrong key") && !output.contains("firewall"), "{output}");
+    }
 }
