@@ -1,5 +1,6 @@
 //! The real binary against a real RabbitMQ and real sockets. `scripts/test` installs what these need.
 
+mod claims;
 mod cluster;
 mod contracts;
 mod faults;
