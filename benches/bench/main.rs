@@ -1,5 +1,6 @@
 //! Runs hookhop and a bare relay in turns against one broker. Start it with `scripts/bench`.
 
+mod claims;
 mod cluster;
 mod drain;
 mod full_log;
@@ -72,7 +73,7 @@ const DRAINS: [Drain; 12] = [
 ];
 
 type Scenario = (&'static str, fn(internet::Load, &mut Report));
-const OTHERS: [Scenario; 12] = [
+const OTHERS: [Scenario; 13] = [
     ("registry", |_, report| registry::run(report)),
     ("queries", |_, report| full_log::time_queries(report)),
     ("internet", internet::internet),
@@ -81,6 +82,7 @@ const OTHERS: [Scenario; 12] = [
     ("names", internet::names),
     ("slowdown", internet::slowdown),
     ("paused", |_, report| paused::run(report)),
+    ("claims", |_, report| claims::run(report)),
     ("large", |_, report| large::run(report)),
     ("steady", |_, report| latency::steady(report)),
     ("dead-hosts", |_, report| latency::dead_hosts(report)),
