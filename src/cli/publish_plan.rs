@@ -65,10 +65,6 @@ impl Plan {
             values: &endpoint.values,
             ..SigningContext::UNSIGNED
         };
-        if let Some(not_sent) = (endpoint.protocol.refuses)(event, &unsigned) {
-            let error = Some(not_sent.words.into());
-            return Some(Self { reason: Some(Reason::Rejected), error, ..plan });
-        }
         let (method, body) = match (
             endpoint.admission(event),
             (endpoint.protocol.build)(event, &unsigned).content,
@@ -77,6 +73,13 @@ impl Plan {
                 return Some(Self { reason: Some(reason), error: Some(words), ..plan });
             }
             (Admission::GiveUp(reason), _) => return Some(Self { reason: Some(reason), ..plan }),
+            (Admission::Reject(_, words), _) => {
+                return Some(Self {
+                    reason: Some(Reason::Rejected),
+                    error: Some(words.into()),
+                    ..plan
+                });
+            }
             (Admission::Offer(_), _) => {
                 ("CLAIM", vote::data(event, &endpoint.values, event.at).into())
             }
@@ -87,10 +90,17 @@ impl Plan {
             {
                 ("GET", encoded(&pairs))
             }
-            // The rest of its query is a signature, which a dry run cannot make.
-            (_, Content::Query(_)) => {
-                let player = vote::player(event, &endpoint.values);
-                ("GET", format!("username={}", player.unwrap_or_default()))
+            // Its time and its signature are those of an attempt, which a dry run does not make.
+            (_, Content::Query(pairs)) => {
+                let shown =
+                    pairs.iter().filter(|(name, _)| !["ts", "sig"].contains(&name.as_str()));
+                (
+                    "GET",
+                    shown
+                        .map(|(name, value)| format!("{name}={value}"))
+                        .collect::<Vec<_>>()
+                        .join("&"),
+                )
             }
             (_, Content::Packet(packet)) => ("TCP", packet),
         };

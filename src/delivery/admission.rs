@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::diagnosis::Code;
 use super::offer::{self, Offer};
 use super::{AttemptDetail, Reason, RetryRules, State, Status, Transition};
 
@@ -24,6 +25,8 @@ pub enum Admission {
     Refuse(Reason, String),
     /// The contract rules a request out.
     GiveUp(Reason),
+    /// The event would do harm if it were sent, as these words say.
+    Reject(Code, &'static str),
 }
 
 pub fn apply(state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
@@ -42,6 +45,10 @@ pub fn apply(state: State, admission: &Admission, rules: &RetryRules<'_>) -> Tra
             change
         }
         Admission::Refuse(reason, words) => skip(state, *reason, words),
+        Admission::Reject(code, words) => {
+            let detail = AttemptDetail { diagnosis: Some(*code), ..AttemptDetail::error(*words) };
+            change.finish(Status::Exhausted, Some(Reason::Rejected)).log(None, detail)
+        }
         Admission::GiveUp(reason) => {
             change.finish(Status::Exhausted, Some(*reason)).log(None, AttemptDetail::default())
         }

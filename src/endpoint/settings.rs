@@ -205,6 +205,8 @@ impl Endpoint {
             refuse(Reason::NotVerified, "it is not verified")
         } else if let Some(reason) = self.protocol.gives_up_on(event, &self.values) {
             Admission::GiveUp(reason)
+        } else if let Some(rejection) = (self.protocol.rejects)(event, &self.signer("", event.at)) {
+            rejection
         } else if let Some(window) = window {
             let player = vote::player(event, &self.values).unwrap_or_default();
             Admission::Offer(Offer { player_hash: claim::player_hash(&player), window })

@@ -10,7 +10,7 @@ use super::signing::{self, SignatureError};
 use super::{template, vote};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::scheduler::{Hold, SharedRate};
-use crate::delivery::{MAX_RETRY_AFTER, Reason, Verdict};
+use crate::delivery::{Admission, MAX_RETRY_AFTER, Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, TEST_PLAYER, Vote};
 use crate::secret::random_bytes;
 use crate::time::UnixMillis;
@@ -37,8 +37,8 @@ pub struct Protocol {
     pub events_of_server: &'static [&'static str],
     /// The headers that `build` sets, as the contract spells them; an endpoint's `headers` may not.
     pub headers: &'static [&'static str],
-    /// For an event that would do harm if it were sent.
-    pub refuses: fn(&Event, &SigningContext<'_>) -> Option<NotSent>,
+    /// [`Admission::Reject`] for an event that would do harm if it were sent.
+    pub rejects: fn(&Event, &SigningContext<'_>) -> Option<Admission>,
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
     /// A wait before the next request, which the reply asks for in the contract's own way.
@@ -222,7 +222,7 @@ impl Protocol {
         test_player: TEST_PLAYER,
         events_of_server: &["*"],
         headers: &[],
-        refuses: |_, _| None,
+        rejects: |_, _| None,
         build: |_, _| Request::new(Vec::new(), Content::Json(String::new())),
         judge: any_2xx,
         hold: |_, _| None,

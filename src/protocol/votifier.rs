@@ -9,8 +9,8 @@ use super::template::{self, Fields};
 use super::{
     Content, Greeting, NotSent, Protocol, Reply, Request, SigningContext, Wire, signing, vote,
 };
-use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;
+use crate::delivery::{Admission, Verdict};
 use crate::event::Event;
 use crate::event::json::ObjectWriter;
 
@@ -40,7 +40,7 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &[],
     retries_in_doubt: |_| false,
     wire: wire(GREETING, packet),
-    refuses,
+    rejects,
     build,
     judge,
     diagnose,
@@ -68,7 +68,8 @@ pub(super) fn address(event: &Event, signer: &SigningContext<'_>) -> String {
     let Some(text) = signer.values.text(&ADDRESS) else { return USUAL_ADDRESS.into() };
     let fields = Fields::of(event, event.at);
     let address = template::fill(text, |name| fields.get(name));
-    let is_fit = (1..=MAX_ADDRESS_BYTES).contains(&address.len()) && !address.contains(breaks_line);
+    let is_fit = (1..=MAX_ADDRESS_BYTES).contains(&address.len())
+        && address.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_".contains(c));
     if is_fit { address } else { USUAL_ADDRESS.into() }
 }
 
@@ -77,7 +78,7 @@ fn breaks_line(c: char) -> bool {
 }
 
 /// Plugins put the name into console commands, where `@a` means every player.
-fn refuses(event: &Event, signer: &SigningContext<'_>) -> Option<NotSent> {
+fn rejects(event: &Event, signer: &SigningContext<'_>) -> Option<Admission> {
     let name = vote::player(event, signer.values)?;
     let words = if name.contains(breaks_line) {
         "the username has a line break or another control character"
@@ -86,7 +87,7 @@ fn refuses(event: &Event, signer: &SigningContext<'_>) -> Option<NotSent> {
     } else {
         return None;
     };
-    Some(NotSent { words, ..TOO_LONG })
+    Some(Admission::Reject(Code::VotifierBadUsername, words))
 }
 
 fn payload(event: &Event, signer: &SigningContext<'_>, challenge: &str) -> String {

@@ -131,7 +131,6 @@ pub async fn make(
     }
     let started = Instant::now();
     let result = match endpoint.protocol.wire {
-        _ if let Some(not_sent) = (endpoint.protocol.refuses)(event, &signer) => Ok(Err(not_sent)),
         Wire::None => return not_made("the contract makes no request"),
         Wire::Http => settings.http.send(endpoint, url, request, reuse).await.map(Ok),
         Wire::Tcp { greeting, packet, .. } => {

@@ -10,11 +10,11 @@ use super::key::{BadValue, Key, Kind, Mistake, URL, Values, any_text, one_of};
 use super::mmolove::reward;
 use super::template::{self, Fields, fill};
 use super::{
-    BodyWait, Content, NotSent, Protocol, ReceivedRequest, Reply, Request, SecretUse,
-    SignatureError, SigningContext, signing, vote,
+    BodyWait, Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError,
+    SigningContext, signing, vote,
 };
-use crate::delivery::Verdict;
 use crate::delivery::diagnosis::Code;
+use crate::delivery::{Admission, Verdict};
 use crate::event::Event;
 use hashes::HASHES;
 
@@ -42,7 +42,7 @@ pub const PROTOCOL: Protocol = Protocol {
     mistakes,
     headers: &[],
     retries_in_doubt: sends_heart_id,
-    refuses,
+    rejects,
     build,
     judge,
     diagnose,
@@ -110,13 +110,11 @@ fn placeholders<'a>(
     }
 }
 
-fn refuses(event: &Event, signer: &SigningContext<'_>) -> Option<NotSent> {
-    target::placeholders(signer.values).next()?;
-    target::leaves_its_folder(signer.values, &placeholders(event, signer)).then_some(NotSent {
-        verdict: Verdict::Rejected,
-        code: Code::UnsafePath,
-        words: "a value would put . or .. into the URL's path",
-    })
+fn rejects(event: &Event, signer: &SigningContext<'_>) -> Option<Admission> {
+    let is_unsafe = target::has_placeholder_in_path(signer.values)
+        && target::leaves_its_folder(signer.values, &placeholders(event, signer));
+    let words = "a value would put . or .. into the URL's path";
+    is_unsafe.then_some(Admission::Reject(Code::UnsafePath, words))
 }
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {

@@ -29,6 +29,10 @@ pub fn placeholders(values: &Values) -> impl Iterator<Item = &str> {
     TypedUrl::of(values).into_iter().flat_map(|url| [url.path, url.query]).flat_map(template::names)
 }
 
+pub fn has_placeholder_in_path(values: &Values) -> bool {
+    TypedUrl::of(values).is_some_and(|url| url.path.contains('{'))
+}
+
 /// Its words quote nothing, since a URL may have a token.
 pub fn mistake<'a>(values: &'a Values, more: &[&str]) -> Option<Mistake<'a>> {
     let TypedUrl { origin, path, query } = TypedUrl::of(values)?;

@@ -249,6 +249,8 @@ fn no_name_reaches_a_plugin_that_would_change_its_command() {
     rig.wait_for(3, "delivered");
     rig.wait_for(6, "exhausted");
     assert_eq!(brief(&rig.json("deliveries --status exhausted"), "reason"), ["rejected"; 6]);
+    assert_eq!(rig.json("status")[0]["endpoints"][0]["consecutive_failures"], 0);
+    assert_eq!(brief(&rig.json("log --status exhausted"), "attempt"), ["-"; 6]);
     rig.cli("test srv");
     let payloads: Vec<_> = packets.try_iter().map(|packet| payload_of(&packet)).collect();
     assert_eq!(
