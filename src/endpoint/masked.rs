@@ -4,6 +4,7 @@ use serde_json::{Map, Value as Json, json};
 
 use super::keys;
 use super::settings::Endpoint;
+use crate::event::Event;
 use crate::protocol::key::{Key, Kind, Value};
 use crate::secret::{MASK, Masker, basic_credentials, is_token};
 use crate::time::format_span;
@@ -64,6 +65,15 @@ impl Endpoint {
     /// `text`, without any secret of this endpoint's that the receiver may have echoed.
     pub fn mask(&self, text: &str) -> String {
         self.masker.get_or_init(|| Masker::new(&self.secrets())).mask(text)
+    }
+
+    /// A receiver may echo the extra fields that it was sent, and its words reach the portal and our own events.
+    pub fn mask_extra(&self, event: &Event, text: String) -> String {
+        if event.extra().is_empty() {
+            return text;
+        }
+        let sent = self.extra_names().filter_map(|name| event.extra().get(name));
+        Masker::new(&sent.filter(|value| is_token(value)).cloned().collect::<Vec<_>>()).mask(&text)
     }
 
     fn secrets(&self) -> Vec<String> {

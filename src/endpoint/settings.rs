@@ -102,7 +102,8 @@ impl Endpoint {
 
     /// The extra fields that it names.
     pub fn extra_names(&self) -> impl Iterator<Item = &str> {
-        let texts = keys::of(self.protocol).flat_map(|key| self.values.all_texts(key));
+        let with_texts = self.protocol.keys.iter().copied().chain([&keys::URL]);
+        let texts = with_texts.flat_map(|key| self.values.all_texts(key));
         let listed = self.values.texts(&vote::SEND_EXTRA).unwrap_or_default();
         texts.flat_map(template::extra_names).chain(listed.iter().map(String::as_str))
     }

@@ -11,11 +11,11 @@ use super::owner_limits::{Limits, OwnerAction};
 use super::pause_and_test::{PauseChange, Tested};
 use super::replay::{Cursor, Replayed};
 use crate::config::Config;
-use crate::endpoint::keys;
 use crate::endpoint::url::{host_and_port, receiver_url};
+use crate::endpoint::{Endpoint, keys};
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::mutex::locked;
-use crate::protocol::template;
+use crate::protocol::{SecretUse, template};
 use crate::registry::{Author, Link, Links, Right, SaveMode};
 use crate::store::{DeliveryHistory, Filter, Order, ReaderPool};
 use crate::time::UnixMillis;
@@ -166,12 +166,7 @@ impl Owner {
             let what = "cannot move to another host, since the site sends headers of its own there";
             return Err(Refusal::invalid("url", what, "ask the site"));
         }
-        let old_url = endpoint.values.secret(&keys::URL).unwrap_or_default();
-        let is_sent = |name: &&str| endpoint.extra_names().any(|sent| sent == *name);
-        let new_text = url.as_deref().unwrap_or_default();
-        if template::extra_names(new_text).any(|name| !is_sent(&name))
-            || (new_text.contains("{secret}") && !old_url.contains("{secret}"))
-        {
+        if adds_private_placeholder(endpoint, url.as_deref().unwrap_or_default()) {
             let what = "has a placeholder that only the site may add";
             return Err(Refusal::invalid("url", what, "ask the site"));
         }
@@ -200,4 +195,14 @@ impl Owner {
     fn spend(&self, action: OwnerAction, count: usize) -> Result<()> {
         locked(&self.limits).spend(&self.link.endpoint.name, action, count, Instant::now())
     }
+}
+
+/// Whether this URL would show the secret, or an extra field that the endpoint does not yet get as it is.
+fn adds_private_placeholder(endpoint: &Endpoint, new_url: &str) -> bool {
+    let SecretUse::Placeholder(places) = endpoint.protocol.secret else { return false };
+    let old_url = endpoint.values.secret(&keys::URL).unwrap_or_default();
+    let sent = || places.sent_by.iter().flat_map(|key| endpoint.values.all_texts(key));
+    let is_sent = |name| sent().flat_map(template::extra_names).any(|it| it == name);
+    !template::extra_names(new_url).all(is_sent)
+        || (new_url.contains("{secret}") && !old_url.contains("{secret}"))
 }

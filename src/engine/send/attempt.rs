@@ -15,7 +15,7 @@ use crate::event::Event;
 use crate::fault::Fault;
 use crate::mutex::locked;
 use crate::protocol::{NotSent, Reply, SigningContext, Wire};
-use crate::secret::{Masker, SecretUrl, is_token};
+use crate::secret::SecretUrl;
 use crate::text;
 use crate::time::UnixMillis;
 use crate::transport::{self, Failure, Greeted, Reuse};
@@ -148,8 +148,12 @@ pub async fn make(
     let mut attempt = match result {
         Ok(Ok(reply)) => {
             let of_contract = (endpoint.protocol.diagnose)(&reply, &signer);
-            let mut attempt =
-                diagnosed(of_reply(endpoint, &reply, &signer), endpoint, &reply, of_contract);
+            let mut attempt = diagnosed(
+                of_reply(endpoint, event, &reply, &signer),
+                endpoint,
+                &reply,
+                of_contract,
+            );
             if event.is_test() && attempt.verdict == Verdict::Delivered(Some(Reason::Unconfirmed)) {
                 attempt.detail.diagnosis = of_contract;
             }
@@ -162,7 +166,7 @@ pub async fn make(
             Some(code),
         ),
         Err(failure) => {
-            diagnosed(of_failure(endpoint, &failure), endpoint, &Reply::default(), None)
+            diagnosed(of_failure(endpoint, event, &failure), endpoint, &Reply::default(), None)
         }
     };
     if attempt.verdict == Verdict::InDoubt {
@@ -174,7 +178,6 @@ pub async fn make(
             attempt.detail.diagnosis = Some(Code::InDoubt);
         }
     }
-    hide_extra(&mut attempt.detail, event);
     attempt.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
     attempt
 }
@@ -188,7 +191,12 @@ pub fn not_made(why: &str) -> Attempt {
     )
 }
 
-fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> Attempt {
+fn of_reply(
+    endpoint: &Endpoint,
+    event: &Event,
+    reply: &Reply,
+    signer: &SigningContext<'_>,
+) -> Attempt {
     let now = UnixMillis::now();
     let verdict = (endpoint.protocol.judge)(reply, signer);
     let asked_delay = reply.asked_delay(now).filter(|_| endpoint.honors_retry_after());
@@ -196,7 +204,7 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> 
         .location
         .as_deref()
         .filter(|_| (300..400).contains(&reply.status) && !matches!(verdict, Verdict::Delivered(_)))
-        .map(|location| final_url(endpoint, location));
+        .map(|location| final_url(endpoint, event, location));
     let error = match &location {
         Some(location) => Some(format!("redirected to {location}; redirects are not followed")),
         None if reply.status == 0 && !reply.complete => {
@@ -209,7 +217,7 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> 
     };
     let detail = AttemptDetail {
         status_code: Some(reply.status).filter(|status| *status > 0),
-        response: (!reply.body.is_empty()).then(|| masked_excerpt(endpoint, &reply.body)),
+        response: (!reply.body.is_empty()).then(|| masked_excerpt(endpoint, event, &reply.body)),
         clock_skew_s: reply
             .date
             .as_deref()
@@ -228,7 +236,7 @@ fn of_reply(endpoint: &Endpoint, reply: &Reply, signer: &SigningContext<'_>) -> 
     Attempt { hold, ..Attempt::new(verdict, detail) }
 }
 
-fn of_failure(endpoint: &Endpoint, failure: &Failure) -> Attempt {
+fn of_failure(endpoint: &Endpoint, event: &Event, failure: &Failure) -> Attempt {
     let verdict = if failure.is_stale_connection {
         Verdict::StaleConnection
     } else if failure.may_have_run {
@@ -236,7 +244,7 @@ fn of_failure(endpoint: &Endpoint, failure: &Failure) -> Attempt {
     } else {
         Verdict::NoReply(failure.cause)
     };
-    let words = masked_excerpt(endpoint, &failure.words);
+    let words = masked_excerpt(endpoint, event, &failure.words);
     Attempt::new(
         verdict,
         AttemptDetail { cause: Some(failure.cause), ..AttemptDetail::error(words) },
@@ -267,27 +275,15 @@ fn diagnosed(
     attempt
 }
 
-/// A receiver may echo a vote's extra fields, and its words reach the portal and our own events.
-fn hide_extra(detail: &mut AttemptDetail, event: &Event) {
-    let values: Vec<_> = event.extra().values().filter(|it| is_token(it)).cloned().collect();
-    let texts = [&mut detail.response, &mut detail.error, &mut detail.location];
-    let mut masker = None;
-    for text in texts.into_iter().flatten().filter(|_| !values.is_empty()) {
-        *text = masker.get_or_insert_with(|| Masker::new(&values)).mask(text);
-    }
-}
-
-fn final_url(endpoint: &Endpoint, location: &str) -> String {
+fn final_url(endpoint: &Endpoint, event: &Event, location: &str) -> String {
     let absolute = endpoint.url.as_ref().and_then(|url| url.0.join(location).ok());
-    masked_excerpt(
-        endpoint,
-        &absolute.map_or_else(|| location.to_owned(), |url| SecretUrl(url).to_string()),
-    )
+    let shown = absolute.map_or_else(|| location.to_owned(), |url| SecretUrl(url).to_string());
+    masked_excerpt(endpoint, event, &shown)
 }
 
 /// Masked before it is cut, so that a cut cannot leave half of a secret behind.
-fn masked_excerpt(endpoint: &Endpoint, words: &str) -> String {
-    let masked = endpoint.mask(words);
+fn masked_excerpt(endpoint: &Endpoint, event: &Event, words: &str) -> String {
+    let masked = endpoint.mask_extra(event, endpoint.mask(words));
     text::first(&text::printable_block(text::first(&masked, RESPONSE_CHARS)), RESPONSE_CHARS)
         .to_owned()
 }

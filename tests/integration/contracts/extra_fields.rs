@@ -118,11 +118,22 @@ fn naming_one_that_no_source_keeps_is_a_warning() {
 #[test]
 fn an_owner_cannot_name_one() {
     let rig = with_extra(&format!("{ADMIN}{FOR_OWNERS}"));
-    let settings = json!({"protocol": "postback", "server_id": "srv", "url": "http://127.0.0.1:1/?ip={extra.ip}"});
+    let settings = json!({"protocol": "postback", "server_id": "srv", "url": "http://127.0.0.1:1/?ip={extra.ip}",
+        "params": {"id": "{id}"}, "hashes": {"id": {"algorithm": "hmac-sha256", "of": "{extra.steam_id}"}}});
     rig.api("PUT", "endpoints/srv", settings);
     let token = link(&rig, "srv", all_rights());
     let edit = |url: &str| portal(&rig, &token, "PATCH", "endpoint", json!({"url": url})).0;
     assert_eq!(edit("http://127.0.0.1:1/new?ip={extra.ip}"), 200);
     assert_eq!(edit("http://127.0.0.1:1/?id={extra.steam_id}"), 400);
     assert_eq!(edit("http://127.0.0.1:1/?ip={extra.ip}&key={secret}"), 400);
+}
+
+#[test]
+fn an_echo_is_masked_across_the_cut_and_a_guess_is_not() {
+    let reply = format!("76561198000000001{}203.0.113.1", "x".repeat(975));
+    let receiver = Receiver::new(move |_| Answer::Body(200, reply.clone()));
+    let rig = with_extra(&reward("srv", &receiver.url, "send_extra = ['ip']"));
+    rig.publish([vote_with_extra("srv", 1, "Mira")]);
+    rig.wait_for(1, "delivered");
+    assert_eq!(rig.attempts()[0]["response"], format!("76561198000000001{}***", "x".repeat(975)));
 }
