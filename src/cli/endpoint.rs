@@ -205,7 +205,7 @@ async fn replay_kept(
 ) -> CommandResult<()> {
     let config = manager.config()?;
     let endpoint = config.endpoints.find(name)?.clone();
-    endpoint.warning().inspect(|warning| print_note(format!("warning: {warning}")));
+    config.warning_about(&endpoint).inspect(|warning| print_note(format!("warning: {warning}")));
     if let Err(store::Error::Absent) = Reader::open(&config.audit.path) {
         return Ok(());
     }

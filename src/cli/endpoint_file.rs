@@ -54,7 +54,15 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Entry>, String> {
 pub fn remove_other_columns(entries: &mut [Entry]) -> BTreeSet<String> {
     let is_other = |column: &&String| {
         let lower = column.to_lowercase();
-        let is_near = |key: &str| strsim::damerau_levenshtein(&lower, key) <= 1 + key.len() / 8;
+        let is_near = |key: &str| {
+            !COMMON_COLUMNS.contains(&key)
+                && strsim::damerau_levenshtein(&lower, key) <= 1 + key.len() / 8
+        };
+        let mut values = entries.iter().filter_map(|entry| entry.settings.get(*column));
+        if COMMON_COLUMNS.contains(&column.as_str()) {
+            let has_values = values.clone().any(|value| !value.is_null());
+            return has_values && !values.any(|value| is_meant_as_key(column, value));
+        }
         !known_keys().any(is_near)
             && !["secret", "token", "password", "key"].iter().any(|word| lower.contains(word))
     };
@@ -64,6 +72,14 @@ pub fn remove_other_columns(entries: &mut [Entry]) -> BTreeSet<String> {
         entry.settings.retain(|column, _| !others.contains(column));
     }
     others
+}
+
+/// Keys whose names a site's own table is likely to use for something else.
+const COMMON_COLUMNS: [&str; 3] = ["address", "player", "format"];
+
+fn is_meant_as_key(column: &str, value: &Value) -> bool {
+    let text = value.as_str().unwrap_or_default().to_lowercase();
+    if column == "format" { ["form", "json"].contains(&text.as_str()) } else { text.contains('{') }
 }
 
 type Rows = Vec<(String, Document)>;

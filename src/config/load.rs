@@ -181,7 +181,7 @@ impl Config {
     }
 
     /// What this endpoint needs of the rest of the config, and does not get.
-    fn lack_of(&self, endpoint: &Endpoint) -> Option<String> {
+    pub fn lack_of(&self, endpoint: &Endpoint) -> Option<String> {
         if endpoint.claim_window().is_some() && self.portal.is_none() {
             let name = &endpoint.name;
             return Some(format!(

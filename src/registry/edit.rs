@@ -77,7 +77,8 @@ pub struct Synced {
     pub unchanged: usize,
     /// Those that were generated, by endpoint. A dry run has none.
     pub secrets: BTreeMap<String, String>,
-    /// About stored values that would be refused if they were new. The first 100.
+    /// The first 100 about placeholders and extra fields that will not work. Absent if there are none.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
 }
 
@@ -237,9 +238,12 @@ impl Editor<'_> {
     ) -> Result<Saved> {
         let old = self.stored(name)?;
         let new = merge::replace(old.as_ref(), settings)?;
-        if warnings.len() < MAX_SYNC_WARNINGS && old.is_some() && merge::may_have_mistake(&new) {
-            let endpoint = endpoint_from_json(name, &new).ok();
-            warnings.extend(endpoint.and_then(|endpoint| endpoint.warning_of_mistake()));
+        if warnings.len() < MAX_SYNC_WARNINGS
+            && merge::may_have_mistake(&new)
+            && let Ok(endpoint) = endpoint_from_json(name, &new)
+        {
+            warnings
+                .extend(endpoint.warning_of_mistake().or_else(|| self.config.lack_of(&endpoint)));
         }
         self.write(name, old.as_ref(), new)
     }

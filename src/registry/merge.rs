@@ -137,9 +137,16 @@ pub fn add_missing_secret(settings: &mut Document) -> Option<String> {
 
 /// A quick test, so that a large sync need not validate each entry that it leaves unchanged.
 pub fn may_have_mistake(settings: &Document) -> bool {
-    let url = settings.get("url").and_then(Value::as_str).unwrap_or_default();
-    ["{", "/github", "/slack"].iter().any(|part| url.contains(part))
-        || ["params", "message"].iter().any(|key| settings.contains_key(*key))
+    let has_brace = |value: &Value| value.as_str().is_some_and(|text| text.contains('{'));
+    let is_plain = |value: &Value| match value {
+        Value::Object(table) => !table.values().any(|it| has_brace(it) || it.is_object()),
+        _ => !has_brace(value),
+    };
+    let is_discord = settings
+        .get("protocol")
+        .and_then(Value::as_str)
+        .is_some_and(|it| it.eq_ignore_ascii_case("discord"));
+    is_discord || settings.contains_key("send_extra") || !settings.values().all(is_plain)
 }
 
 pub fn changed_keys<'a>(old: &'a Document, new: &'a Document) -> Vec<&'a str> {

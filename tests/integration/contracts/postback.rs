@@ -247,3 +247,17 @@ fn the_api_makes_a_secret_for_a_hash_and_takes_back_what_it_shows() {
     assert_eq!((&shown["hashes"], &shown["expect_status"]), (&hashes, &json!([200, 302])));
     assert_eq!(rig.api("PUT", "endpoints/s", shown).0, 200);
 }
+
+#[test]
+fn an_import_tells_the_new_keys_from_a_sites_own_columns() {
+    let mut rig = Rig::new();
+    rig.configure("");
+    rig.write(
+        "set.csv",
+        "server_id,protocol,url,Address,players,format,player\n\
+        a,votifier,votifier://a.example,a.example:25565,12,survival,{extra.steam_id}\n",
+    );
+    let (code, output) = rig.try_cli("endpoint import set.csv");
+    assert!(code == 0 && output.contains("`address`") && output.contains("`steam_id`"), "{output}");
+    assert_eq!(brief(&rig.json("endpoint show a"), "address player"), ["- {extra.steam_id}"]);
+}
