@@ -33,7 +33,8 @@ impl SecretUrl {
         let query = url.query().unwrap_or_default().split('&');
         let values = query.map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value));
         let parts = segments.chain(values).chain([url.username()]).filter(|part| is_token(part));
-        let decoded = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
+        let decoded = |part: &str| percent_decode_str(part).decode_utf8_lossy().into_owned();
+        let parts = parts.filter(|part| !is_vote_placeholder(&decoded(part)));
         parts.chain(url.password()).flat_map(|part| [part.to_owned(), decoded(part)]).collect()
     }
 }

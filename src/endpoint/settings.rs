@@ -129,7 +129,9 @@ impl Endpoint {
     }
 
     pub fn mistakes(&self) -> Vec<Mistake<'_>> {
-        (self.protocol.mistakes)(&self.values)
+        let mut found = (self.protocol.mistakes)(&self.values);
+        found.extend(template::not_filled(&self.values, &keys::HEADERS));
+        found
     }
 
     pub fn warning_of_mistake(&self) -> Option<String> {

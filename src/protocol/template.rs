@@ -105,6 +105,21 @@ pub fn mistakes<'a>(values: &'a Values, key: &'static Key, more: &[&str]) -> Vec
     values.all_texts(key).into_iter().filter_map(mistake).collect()
 }
 
+/// For a key whose texts are used as they stand. The words quote none, since a header may be a secret.
+pub fn not_filled<'a>(values: &'a Values, key: &'static Key) -> Vec<Mistake<'a>> {
+    let has_one = |text: &&str| names(text).any(|name| is_known(name, &["secret", "player"]));
+    let bad = || BadValue {
+        what: "has a placeholder, which is not filled in there".into(),
+        hint: "write the value itself".into(),
+    };
+    values
+        .all_texts(key)
+        .into_iter()
+        .filter(has_one)
+        .map(|text| Mistake { key, text, bad: bad() })
+        .collect()
+}
+
 /// For a contract that fills none in. The words quote nothing, since a URL may have a token.
 pub fn placeholder_in_url(values: &Values) -> Vec<Mistake<'_>> {
     let has_one = |url: &&str| names(url).next().is_some() || look_alike(url, &[]).is_some();

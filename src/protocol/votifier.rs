@@ -36,6 +36,7 @@ pub(super) const ADDRESS: Key = Key::new("address", Kind::Text(|text| template::
 pub const PROTOCOL: Protocol = Protocol {
     name: "votifier",
     keys: &[&SERVICE_NAME, &ADDRESS, &vote::PLAYER],
+    mistakes: |values| template::not_filled(values, &SERVICE_NAME),
     test_player: TEST_PLAYER,
     headers: &[],
     retries_in_doubt: |_| false,

@@ -71,18 +71,15 @@ async fn receive(
         Some((_, name)) => name,
         None => request.query.into(),
     };
-    // A postback has its secret among its parameters.
+    // A postback has its secret among its parameters, or in its path.
     let is_postback =
         signed.is_some_and(|(protocol, _)| matches!(protocol.secret, SecretUse::Placeholder(_)));
-    let shown = if is_postback {
-        Masker::new(&receiver.options.secrets).mask(&shown)
-    } else {
-        shown.into_owned()
-    };
+    let masker = Masker::new(if is_postback { &receiver.options.secrets } else { &[] });
+    let [shown, path] = [&shown, uri.path()].map(|text| masker.mask(text));
     (receiver.options.report)(&RequestReport {
         at: Rfc3339(request.now),
         method: method.to_string(),
-        path: masked_path(uri.path(), signed),
+        path: masked_path(&path, signed),
         protocol: signed.map(|(protocol, _)| protocol.name),
         verified: matches!(signed, Some((_, Ok(())))),
         status_code,

@@ -16,6 +16,7 @@ use super::{
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{Admission, Verdict};
 use crate::event::Event;
+use crate::secret::MASK;
 use hashes::HASHES;
 
 const METHOD: Key = Key::new("method", Kind::Text(|text| one_of(&["GET", "POST"], text)));
@@ -88,6 +89,7 @@ fn mistakes(values: &Values) -> Vec<Mistake<'_>> {
     let known = hashes::placeholders(values);
     let mut found = template::mistakes(values, &PARAMS, &known);
     found.extend(target::mistake(values, &known));
+    found.extend(template::not_filled(values, &EXPECT));
     found
 }
 
@@ -106,6 +108,10 @@ fn placeholders<'a>(
         let Some(hash) = hashes::all(signer.values).find(|hash| hash.name == name) else {
             return plain(name);
         };
+        // A dry run has no secret, and a hash of its mask would look like a real one.
+        if signer.secret == Some(MASK) {
+            return Some(MASK.into());
+        }
         Some(hash.digest(signer.key(), &fill(hash.of, |name| plain(name).unwrap_or_default())))
     }
 }
@@ -182,7 +188,7 @@ fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), Sign
         let texts: std::collections::HashMap<String, String> =
             serde_json::from_slice(request.body).ok()?;
         // Without the secret it is more likely another contract's request that lacks its headers.
-        texts.values().find(|value| signing::same(secret, value).is_ok())?;
+        texts.values().find(|value| secret.is_empty() || signing::same(secret, value).is_ok())?;
         return Some(Ok(()));
     }
     values.first()?;

@@ -189,6 +189,8 @@ fn a_new_value_that_only_looks_like_a_placeholder_is_refused() {
         ("url", json!("http://{username}.invalid/")),
         ("hashes", json!({"sign": {"algorithm": "crc32", "of": "{username}"}})),
         ("hashes", json!({"username": {"algorithm": "md5", "of": "{secret}"}})),
+        ("headers", json!({"Authorization": "Bearer {secret}"})),
+        ("expect", json!("OK {username}")),
         ("player", json!("steam_id")),
         ("expect_status", json!([2000])),
     ] {
