@@ -176,7 +176,7 @@ pub struct Reply {
     pub body: String,
     /// False when the body was cut short, by the receiver or by our limits.
     pub complete: bool,
-    /// It is not complete because the time ran out.
+    /// The time ran out while it was read. One with no clear end counts as complete all the same.
     pub timed_out: bool,
     /// What is wrong with its headers. The status counts all the same.
     pub flaw: Option<&'static str>,

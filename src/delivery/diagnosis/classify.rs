@@ -194,8 +194,9 @@ fn of_redirect(status: u16, evidence: &Evidence<'_>) -> Code {
     let to = Url::options().base_url(from).parse(location).ok();
     if let Some((from, to)) = from.zip(to.as_ref()) {
         let paths = [from, to].map(|url| url.path().trim_end_matches('/'));
-        let is_same_page =
-            paths[0] == paths[1] && (to.query().is_none() || to.query() == from.query());
+        // A contract may have added parameters of its own.
+        let keeps_query = |query: &str| query.starts_with(from.query().unwrap_or_default());
+        let is_same_page = paths[0] == paths[1] && to.query().is_none_or(keeps_query);
         if is_same_page && from.host() != to.host() {
             return Code::RedirectHost;
         } else if is_same_page && from.scheme() == "http" && to.scheme() == "https" {

@@ -151,7 +151,7 @@ fn operators_option(code: Code) -> Option<&'static str> {
             "Or raise the endpoint's timeout. If a second reward does no harm, set retry_in_doubt = true."
         }
         Code::RedirectTemporary => {
-            "If this is a postback whose script rewards and then redirects, each retry rewards again. Set expect_status = [200, 302]."
+            "If this is a postback, ask whether the player was rewarded. Only if so, set expect_status = [200, 302], or each retry rewards again."
         }
         Code::RateLimited => "The endpoint's rate_limit spaces its requests.",
         _ => return None,

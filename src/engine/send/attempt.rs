@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
+use url::{Position, Url};
 
 use crate::delivery::diagnosis::{self, Code, Evidence};
 use crate::delivery::scheduler::{Hold, RequestEnd};
@@ -129,6 +130,11 @@ pub async fn make(
     if let Some(shown) = shown {
         *shown = transport::show_request(&request, endpoint, url);
     }
+    let filled_url = request
+        .target
+        .as_ref()
+        .and_then(|target| Url::parse(&format!("{}{target}", &url[..Position::BeforePath])).ok());
+    let sent_to = filled_url.as_ref().unwrap_or(url);
     let started = Instant::now();
     let result = match endpoint.protocol.wire {
         Wire::None => return not_made("the contract makes no request"),
@@ -151,6 +157,7 @@ pub async fn make(
             let mut attempt = diagnosed(
                 of_reply(endpoint, event, &reply, &signer),
                 endpoint,
+                sent_to,
                 &reply,
                 of_contract,
             );
@@ -162,12 +169,17 @@ pub async fn make(
         Ok(Err(NotSent { verdict, code, words })) => diagnosed(
             Attempt::new(verdict, AttemptDetail::error(words)),
             endpoint,
+            sent_to,
             &Reply::default(),
             Some(code),
         ),
-        Err(failure) => {
-            diagnosed(of_failure(endpoint, event, &failure), endpoint, &Reply::default(), None)
-        }
+        Err(failure) => diagnosed(
+            of_failure(endpoint, event, &failure),
+            endpoint,
+            sent_to,
+            &Reply::default(),
+            None,
+        ),
     };
     if attempt.verdict == Verdict::InDoubt {
         if endpoint.retries_in_doubt() || event.is_test() {
@@ -254,13 +266,14 @@ fn of_failure(endpoint: &Endpoint, event: &Event, failure: &Failure) -> Attempt 
 fn diagnosed(
     mut attempt: Attempt,
     endpoint: &Endpoint,
+    sent_to: &Url,
     reply: &Reply,
     of_contract: Option<Code>,
 ) -> Attempt {
     let code = diagnosis::classify(&Evidence {
         detail: &attempt.detail,
         was_accepted: matches!(attempt.verdict, Verdict::Delivered(_)),
-        url: endpoint.url.as_ref().map(|url| &url.0),
+        url: Some(sent_to),
         location: reply.location.as_deref(),
         body: &reply.body,
         is_bot_check: reply.is_bot_check,

@@ -153,7 +153,7 @@ fn has_expected_body(reply: &Reply, values: &Values) -> bool {
     match values.text(&EXPECT) {
         None => true,
         Some(text) if values.flag(&EXPECT_EXACT) == Some(true) => {
-            !reply.timed_out && reply.body.trim() == text
+            (reply.complete || !reply.timed_out) && reply.body.trim() == text
         }
         Some(text) => reply.body.contains(text),
     }

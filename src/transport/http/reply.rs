@@ -46,13 +46,13 @@ pub async fn read(
     body_wait: BodyWait,
     deadline: &Deadline,
 ) -> Result<Received, NoReply> {
-    let mut input = Input { stream, bytes: Vec::new(), body_wait, deadline };
+    let mut input = Input { stream, bytes: Vec::new(), body_wait, deadline, has_timed_out: false };
     let had_stray_bytes = age == ConnectionAge::Reused && input.skip_stray_bytes().await?;
     let Head { mut reply, framing, format, allows_reuse } = input.final_head().await?;
     let mut body = Vec::new();
     let end = input.body(framing, &mut body).await;
     reply.complete = end.is_ok();
-    reply.timed_out = matches!(end, Err(NoReply::Timeout));
+    reply.timed_out = input.has_timed_out;
     body.truncate(MAX_BODY_BYTES);
     reply.body = format.text(body);
     let is_clean = reply.complete && input.bytes.is_empty() && !had_stray_bytes;
@@ -65,13 +65,17 @@ struct Input<'a, R> {
     bytes: Vec<u8>,
     body_wait: BodyWait,
     deadline: &'a Deadline,
+    has_timed_out: bool,
 }
 
 impl<R: AsyncRead + Unpin> Input<'_, R> {
     async fn fill(&mut self) -> Result<(), NoReply> {
         self.bytes.reserve(1024);
         match self.deadline.limit(self.stream.read_buf(&mut self.bytes)).await {
-            None => Err(NoReply::Timeout),
+            None => {
+                self.has_timed_out = true;
+                Err(NoReply::Timeout)
+            }
             Some(Ok(0)) => Err(NoReply::Closed),
             // Many servers close TLS without saying so first.
             Some(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {

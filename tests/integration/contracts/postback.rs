@@ -263,3 +263,29 @@ fn an_import_tells_the_new_keys_from_a_sites_own_columns() {
     assert!(code == 0 && output.contains("`address`") && output.contains("`steam_id`"), "{output}");
     assert_eq!(brief(&rig.json("endpoint show a"), "address player"), ["- {extra.steam_id}"]);
 }
+
+#[test]
+fn a_redirect_to_https_is_not_taken_for_a_page_of_thanks() {
+    let receiver = Receiver::new(|request| {
+        Answer::with_header(
+            302,
+            &format!("Location: https://{}{}", request.headers["host"], request.target),
+        )
+    });
+    let url = format!("{}/v/{{username}}?a={{username}}", receiver.url);
+    let (_, output) =
+        Rig::new().configure(&postback("srv", &url, "params = { b = '1' }")).try_cli("test srv");
+    assert!(output.contains("redirect_to_https") && !output.contains("expect_status"), "{output}");
+}
+
+#[test]
+fn a_success_whose_end_never_comes_is_in_doubt() {
+    for reply in ["HTTP/1.1 200 OK\r\nDate", "HTTP/1.1 200 OK\r\nContent-Length: x\r\n\r\nwait"] {
+        let receiver = Receiver::new(move |_| Answer::Raw(reply.into()));
+        let more = "params = { u = '{username}' }\nexpect = 'OK'\ntimeout = '1s'";
+        let rig = Rig::running(&postback("srv", &receiver.url, more));
+        rig.publish([vote("h")]);
+        wait_until("the result", || !rig.attempts().is_empty());
+        assert_eq!(brief(&rig.attempts(), "reason"), ["in_doubt"], "{reply}");
+    }
+}
