@@ -191,6 +191,7 @@ impl Endpoint {
             timeout: self.timeout,
             schedule: self.schedule.clone(),
             retries_in_doubt: self.retries_in_doubt(),
+            honors_retry_after: self.honors_retry_after(),
         })
     }
 

@@ -47,8 +47,6 @@ pub struct Protocol {
     pub shared_rate: fn(&Url) -> Option<SharedRate>,
     /// For a failure that only this contract can explain.
     pub diagnose: fn(&Reply, &SigningContext<'_>) -> Option<Code>,
-    /// Set if only some receivers confirm a success: what silence means from one that has.
-    pub silence_after_confirming: Option<Code>,
     pub wire: Wire,
     /// The receiver's side. `None` when the request is not of this contract.
     pub verify: fn(&ReceivedRequest<'_>, &str) -> Option<Result<(), SignatureError>>,
@@ -228,7 +226,6 @@ impl Protocol {
         hold: |_, _| None,
         shared_rate: |_| None,
         diagnose: |_, _| None,
-        silence_after_confirming: None,
         wire: Wire::Http,
         verify: |_, _| None,
     };

@@ -13,15 +13,17 @@ use crate::event::Event;
 const PUBLIC_KEY: Key =
     Key { name: "public_key", kind: Kind::Text(public_key), if_missing: IfMissing::Unusable };
 
+/// Whether silence is a failure. By default it is, once the server has confirmed a vote.
+pub const EXPECT_OK: Key = Key::new("expect_ok", Kind::Flag);
+
 pub const PROTOCOL: Protocol = Protocol {
     name: "votifier-v1",
     secret: SecretUse::Unused,
-    keys: &[&votifier::SERVICE_NAME, &votifier::ADDRESS, &vote::PLAYER, &PUBLIC_KEY],
+    keys: &[&votifier::SERVICE_NAME, &votifier::ADDRESS, &vote::PLAYER, &PUBLIC_KEY, &EXPECT_OK],
     wire: votifier::wire(Greeting { is_needed: false, ..votifier::GREETING }, packet),
     build,
     judge,
     diagnose,
-    silence_after_confirming: Some(Code::VotifierStoppedConfirming),
     ..votifier::PROTOCOL
 };
 

@@ -177,13 +177,13 @@ codes! {
     VotifierWrongKey: "wrong Votifier key",
         "The server could not decrypt the vote. Give the site the current text of the plugin's rsa/public.key.";
     VotifierNoAnswer: "Votifier took the vote and did not answer",
-        "The plugin neither answered nor closed the connection, so look at the server's console. On version 1, some plugins do that after a wrong key: give the site the current text of rsa/public.key. They also do it when a reward plugin fails, perhaps after it gave the reward.";
+        "The plugin neither answered nor closed the connection, so look at the server's console, and check that the port is the plugin's. On version 1, some plugins do that after a wrong key: give the site the current text of rsa/public.key. They also do it when a reward plugin fails, perhaps after it gave the reward.";
     VotifierUnconfirmed: "the test proves nothing",
-        "The server closed the connection without a word. It does that after a wrong key too, so this test proves nothing. Look for test_user in the server's console.";
+        "The server closed the connection without a word. It does that after a wrong key too, so this test proves nothing. Look for test_user in the server's console. If it is not there, check the key, and that the port is the plugin's and not the game's.";
     VotifierUnconfirmedUseV2: "the test proves nothing; use version 2",
         "The server closed the connection without a word. It does that after a wrong key too, or with version 1 turned off, so this test proves nothing. This server offers version 2, which confirms each vote: give the site the token in place of the public key.";
     VotifierStoppedConfirming: "Votifier no longer confirms votes",
-        "The server used to confirm each vote, and now closes without a word. VotifierPlus does that after a wrong key, with DisableV1, and for 10 minutes while it throttles. Give the site the current rsa/public.key. If you have changed to NuVotifier, give the site its token and ask for version 2.";
+        "The server used to confirm each vote, and now closes without a word. VotifierPlus does that after a wrong key, with DisableV1, and for 10 minutes while it throttles. Give the site the current rsa/public.key. If you have changed to another plugin, tell the site at once, since each retry may reward again.";
     VotifierBadUsername: "name that Votifier cannot take",
         "The player's name is too long for Votifier, has a control character, or starts with @. NuVotifier allows 16 characters. Sending it again cannot help.";
     VotifierError: "Votifier error",

@@ -153,6 +153,9 @@ fn operators_option(code: Code) -> Option<&'static str> {
         Code::RedirectTemporary => {
             "If this is a postback, ask whether the player was rewarded. Only if so, set expect_status = [200, 302], or each retry rewards again."
         }
+        Code::VotifierStoppedConfirming => {
+            "For a plugin that never confirms, set expect_ok = false."
+        }
         Code::RateLimited => "The endpoint's rate_limit spaces its requests.",
         _ => return None,
     })

@@ -114,6 +114,11 @@ impl<W> Lane<W> {
             self.last_took = Duration::ZERO;
             self.fault_pause = Duration::ZERO;
         }
+        let honors_retry_after =
+            |it: &Option<LaneSettings>| it.as_ref().is_some_and(|it| it.honors_retry_after);
+        if honors_retry_after(&self.settings) && !honors_retry_after(&settings) {
+            self.busy_until = self.last_activity;
+        }
         self.settings = settings;
         self.width.cap_at(self.concurrency());
     }

@@ -25,6 +25,7 @@ pub struct LaneSettings {
     pub timeout: Duration,
     pub schedule: Schedule,
     pub retries_in_doubt: bool,
+    pub honors_retry_after: bool,
 }
 
 /// A rate limit that counts the requests of all lanes in one group.

@@ -23,6 +23,7 @@ fn settings(host: &str) -> LaneSettings {
         timeout: TIMEOUT,
         schedule: Default::default(),
         retries_in_doubt: true,
+        honors_retry_after: false,
     }
 }
 

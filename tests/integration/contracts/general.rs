@@ -280,3 +280,13 @@ fn a_429_with_retry_after_holds_the_other_deliveries_too() {
     receiver.wait_for(2);
     assert!(receiver.gaps()[0] >= std::time::Duration::from_secs(2));
 }
+
+#[test]
+fn that_hold_ends_when_retry_after_is_no_longer_honoured() {
+    let receiver = Receiver::new(|_| Answer::with_header(429, "Retry-After: 3600"));
+    let mut rig = Rig::running(&standard(&receiver.url, "concurrency = 1"));
+    rig.publish(["a", "b"].map(wallet_event));
+    rig.wait_for(1, "pending");
+    rig.configure(&standard(&receiver.url, "concurrency = 1\nhonor_retry_after = false")).reload();
+    receiver.wait_for(2);
+}

@@ -299,7 +299,15 @@ fn silence_is_a_failure_from_a_server_that_has_said_ok() {
     assert_eq!(rig.json("status")[0]["endpoints"][0]["state"], "failing");
 
     let elsewhere = table.replace(&url, &answering(""));
-    assert_eq!(rig.configure(&elsewhere).json("test srv")[0]["reason"], "unconfirmed");
+    for (table, more, code) in
+        [(&table, "expect_ok = false", 0), (&elsewhere, "", 0), (&elsewhere, "expect_ok = true", 1)]
+    {
+        assert_eq!(
+            rig.configure(&format!("{table}\n{more}")).try_cli("test srv").0,
+            code,
+            "{more}"
+        );
+    }
 }
 
 #[test]
