@@ -87,7 +87,10 @@ fn starts_afresh(row: &State, body_differs: bool) -> bool {
     row.status == Status::Skipped || (is_fixable && body_differs)
 }
 
-fn rebuild(row: State, mut progress: Progress) -> State {
+fn rebuild(mut row: State, mut progress: Progress) -> State {
+    if progress.run > row.progress.run {
+        row.offered_at = None;
+    }
     // After a power loss the log and a copy may each know of attempts that the other does not.
     if progress.run == row.progress.run {
         progress.attempts = progress.attempts.max(row.progress.attempts);

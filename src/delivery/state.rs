@@ -112,7 +112,7 @@ pub struct State {
     /// When to stop waiting: for a retry's copy, for an unusable endpoint, for a claim, or for a test's result.
     pub overdue_at: Option<UnixMillis>,
     pub unusable_since: Option<UnixMillis>,
-    /// Made by `hookhop test`: one request, with no copy ever.
+    /// Made by `hookhop test`: one request with no copy, or one offer.
     pub one_shot: bool,
     /// See [`Reason::Redelivered`].
     pub redelivered: bool,

@@ -2,12 +2,15 @@
 
 use std::borrow::Cow;
 
+use serde_json::json;
+
 use super::Endpoint;
 use super::routing::wants;
 use crate::delivery::Admission;
 use crate::event::Event;
 use crate::protocol::vote;
 use crate::text::short_hash;
+use crate::time::millis;
 
 impl Endpoint {
     /// The player who may claim this vote under these settings.
@@ -20,15 +23,12 @@ impl Endpoint {
 
     /// A hash of all that an offer depends on. `None` if the endpoint can make none.
     pub fn offer_terms(&self) -> Option<i64> {
-        let window = self.claim_window().filter(|_| self.flaw.is_none())?.as_millis();
-        let player = self.values.text(&vote::PLAYER);
-        let terms = serde_json::json!([
-            self.server_id,
-            self.verified,
-            self.events(),
-            player,
-            window as u64
-        ]);
-        Some(short_hash(&terms.to_string()))
+        let window = self.claim_window().filter(|_| self.flaw.is_none())?;
+        Some(*self.offer_terms.get_or_init(|| {
+            let player = self.values.text(&vote::PLAYER);
+            let terms =
+                json!([self.server_id, self.verified, self.events(), player, millis(window)]);
+            short_hash(&terms.to_string())
+        }))
     }
 }

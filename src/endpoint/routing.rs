@@ -193,5 +193,7 @@ pub(super) fn wants(endpoint: &Endpoint, event: &Event) -> bool {
         Some(prefix) => event.name.starts_with(prefix),
         None => *pattern == event.name,
     };
-    endpoint.protocol.can_carry(event) && endpoint.events().iter().any(matches)
+    // Other contracts send a test whatever `events` says, and a claim's has to wait like a vote.
+    let is_claims_test = event.is_test() && endpoint.claim_window().is_some();
+    endpoint.protocol.can_carry(event) && (is_claims_test || endpoint.events().iter().any(matches))
 }

@@ -45,8 +45,9 @@ pub struct Endpoint {
     pub timeout: Duration,
     pub limits: LaneLimits,
     pub shared_rate: Option<SharedRate>,
-    /// Built when it is first needed.
+    /// These two are built when they are first needed.
     pub masker: OnceLock<Masker>,
+    pub offer_terms: OnceLock<i64>,
 }
 
 impl Endpoint {
@@ -83,6 +84,7 @@ impl Endpoint {
             },
             shared_rate,
             masker: OnceLock::new(),
+            offer_terms: OnceLock::new(),
             values,
         }
     }

@@ -91,10 +91,17 @@ impl Claims {
         claimer.spend(1).map(|()| Some(claimer))
     }
 
-    /// Since this daemon started.
-    pub fn last_call(&self, endpoint: &Endpoint) -> Option<UnixMillis> {
-        let calls = locked(&self.last_calls);
-        calls.get(&endpoint.name).filter(|it| it.server_id == endpoint.server_id).map(|it| it.at)
+    /// The daemon forgets calls when it stops, and then only the last claim is known.
+    pub async fn last_call(&self, endpoint: Arc<Endpoint>) -> Result<Option<UnixMillis>> {
+        if endpoint.claim_window().is_none() {
+            return Ok(None);
+        }
+        if let Some(call) = locked(&self.last_calls).get(&endpoint.name)
+            && call.server_id == endpoint.server_id
+        {
+            return Ok(Some(call.at));
+        }
+        self.manager.read_log(move |reader| reader.last_claim(&endpoint)).await
     }
 }
 

@@ -64,7 +64,7 @@ fn find(
         };
         // One event may have been kept twice, under two names.
         if can_reach_it
-            && endpoint.admission(event) == Admission::Open
+            && matches!(endpoint.admission(event), Admission::Open | Admission::Offer(_))
             && events.insert(event.duplicate_key().map(str::to_owned))
         {
             kept.push(record);

@@ -55,7 +55,7 @@ impl Manager {
             settings.get().config.endpoints.find(name).map_err(Refusal::not_found)?.clone();
         if let Some(flaw) = &endpoint.flaw {
             let what = format!("cannot test endpoints.{name}: {flaw}");
-            return Err(Refusal::conflict(what, "give it a usable url and secret"));
+            return Err(Refusal::conflict(what, "give it what it lacks"));
         }
         let server_id = endpoint.server_id.clone();
         let event = endpoint.protocol.test_event(server_id, new_event_id(), UnixMillis::now());

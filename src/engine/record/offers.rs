@@ -9,7 +9,7 @@ use crate::store::{Result, StoredDelivery};
 
 impl EngineTransaction<'_, '_> {
     /// The endpoints that are paused, or whose settings have changed since they made an offer.
-    pub fn with_outdated_offers(&mut self) -> Result<Vec<Arc<str>>> {
+    pub fn endpoints_with_outdated_offers(&mut self) -> Result<Vec<Arc<str>>> {
         let mut all = self.log.offer_terms()?;
         all.retain(|(name, terms)| {
             terms.is_none()

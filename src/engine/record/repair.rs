@@ -35,6 +35,12 @@ impl EngineTransaction<'_, '_> {
         let mut kinds = self.settings.config.endpoints.expected_kinds();
         kinds.try_for_each(|kind| self.log.expect(kind))?;
         self.log.names_with_a_pause()?.iter().try_for_each(|name| self.assign_name(name))?;
+        // Only a request can end such a pause, and a server that claims gets none.
+        for name in self.log.paused_automatically()? {
+            if self.settings.offer_terms(&name).is_some() {
+                self.log.resume(&name)?;
+            }
+        }
         Ok(self.log.paused().clone())
     }
 

@@ -126,8 +126,11 @@ impl Maintenance {
             if changes.borrow_and_update().has_changed() {
                 self.wake_unusable().await;
             }
-            for endpoint in self.committer.commit(|tx| tx.with_outdated_offers()).await {
-                self.in_batches(move |tx| tx.withdraw_offers(&endpoint)).await;
+            for endpoint in self.committer.commit(|tx| tx.endpoints_with_outdated_offers()).await {
+                let name = endpoint.clone();
+                self.in_batches(move |tx| tx.withdraw_offers(&name)).await;
+                // At once, so that its votes do not wait for every other endpoint's withdrawal.
+                self.in_batches(move |tx| tx.set_backlog_aside(&endpoint)).await;
             }
             for endpoint in self.committer.log.write(|tx| tx.endpoints_with_backlog()).await {
                 if self.committer.settings.get().lane_settings(&endpoint).is_none() {

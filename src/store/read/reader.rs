@@ -319,6 +319,16 @@ impl Reader {
         Ok(last.and_then(|attempt| attempt.diagnosis()))
     }
 
+    /// `None` if the endpoint's last attempt was no claim.
+    pub fn last_claim(&self, endpoint: &Endpoint) -> Result<Option<UnixMillis>> {
+        let sql = "SELECT at FROM attempts WHERE reason = 'claimed'
+            AND seq = (SELECT last_attempt FROM endpoints WHERE name = ? AND for_server = ?)";
+        Ok(self
+            .sql
+            .query_row(sql, (&endpoint.name, &endpoint.server_id), |row| row.get(0))
+            .optional()?)
+    }
+
     /// The last `count` spans of `minutes` each, oldest first.
     pub fn activity(
         &self,

@@ -20,13 +20,8 @@ pub async fn endpoint(owner: Extension<Owner>) -> ApiResult<OwnersEndpoint> {
     let Owner { link, manager, claims, .. } = owner.0;
     let health = manager.health_of(link.endpoint.clone(), link.endpoint.created_at);
     let (view, diagnosis) = health.await?;
-    Ok(Json(OwnersEndpoint::new(
-        &link,
-        &*manager.config()?,
-        view,
-        diagnosis,
-        claims.last_call(&link.endpoint),
-    )))
+    let last_call = claims.last_call(link.endpoint.clone()).await?;
+    Ok(Json(OwnersEndpoint::new(&link, &*manager.config()?, view, diagnosis, last_call)))
 }
 
 pub async fn deliveries(

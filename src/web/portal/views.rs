@@ -74,12 +74,7 @@ impl OwnersEndpoint {
             EventKinds::Anything => "Events",
         };
         let is_claim = endpoint.claim_window().is_some();
-        // The daemon forgets calls when it stops, and the log knows the last claim.
-        let last_claim = view
-            .record
-            .last_at
-            .filter(|_| is_claim && view.record.last_status == Some(Status::Delivered));
-        let last_asked_at = last_call.map(Rfc3339).or(last_claim);
+        let last_asked_at = last_call.map(Rfc3339);
         let summary = match (view.state, &diagnosis) {
             (EndpointState::Healthy, Some(diagnosis)) => {
                 format!("{things} may not be arriving: {}.", diagnosis.title)

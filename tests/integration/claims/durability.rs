@@ -36,7 +36,7 @@ fn a_claim_is_not_answered_before_its_fsync() {
     ]);
     strace.arg(rig.daemon().pid().as_raw_nonzero().to_string());
     let strace = Process::start(&mut strace, rig.path("strace.out"));
-    wait_until("the tracer", || rig.daemon().status_line("TracerPid") != "0");
+    strace.wait_for_line("attached");
     let url = format!("{}claim/srv/take?key={SECRET}&player=Al", rig.portal());
     assert_eq!(fetch("GET", &url, &[], None).0, 503, "{}", strace.output());
 }

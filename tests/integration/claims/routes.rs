@@ -96,7 +96,7 @@ fn a_listed_vote_has_a_rewards_fields_and_the_named_player() {
 
 #[test]
 fn a_test_waits_like_a_vote_also_before_the_server_is_verified() {
-    let rig = with_votes("verified = false", &[]);
+    let rig = with_votes("verified = false\nevents = ['heart.counted']", &[]);
     for _ in 0..2 {
         assert_eq!(brief(&rig.json("test srv"), "status reason"), ["pending awaiting_claim"]);
     }

@@ -115,3 +115,27 @@ fn a_url_is_refused_and_a_missing_portal_is_a_warning() {
     let (code, output) = rig.configure(&claim_endpoint("srv", "")).try_cli("check --quiet");
     assert!(code == 0 && output.contains("[portal]"), "{output}");
 }
+
+#[test]
+fn a_renamed_endpoint_is_offered_its_waiting_votes() {
+    let rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}"));
+    let settings = json!({"protocol": "claim", "server_id": "srv", "secret": SECRET});
+    rig.api("PUT", "endpoints/old", settings.clone());
+    publish(&rig, &["Al"]);
+    rig.api("DELETE", "endpoints/old", Value::Null);
+    assert_eq!(rig.api("PUT", "endpoints/srv?replay_since=1h", settings).1["replayed"], 1);
+    wait_until("the offer", || waiting(&rig, "") == ["v0"]);
+}
+
+#[test]
+fn a_pause_for_failed_requests_ends_when_the_server_claims_instead() {
+    let receiver = Receiver::always(500);
+    let pushed = reward("srv", &receiver.url, "pause_after_failures = 1");
+    let mut rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}{pushed}"));
+    rig.publish([vote("failed")]);
+    rig.wait_for(1, "failed");
+    rig.publish([vote("paused")]);
+    rig.wait_for(1, "pending");
+    rig.configure(&config("")).reload();
+    wait_until("the offer", || waiting(&rig, "") == ["paused"]);
+}

@@ -174,6 +174,11 @@ fn the_documented_nginx_config_finds_the_leader() {
     let api =
         |method, path: &str, body| call(method, &format!("http://{site}/api/{path}"), TOKEN, body);
     for (leader, name) in [("a", "first"), ("b", "second")] {
+        // nginx passes over a former standby until its `fail_timeout` is over.
+        wait_until("nginx to find the leader", || {
+            let page = call("GET", &format!("http://{owners}/"), "", Value::Null);
+            api("GET", "status", Value::Null).0 == 200 && page.0 == 200
+        });
         let settings = json!({"protocol": "bluvo", "url": "http://127.0.0.1:9"});
         assert_eq!(api("PUT", &format!("endpoints/{name}"), settings).0, 201);
         let link = api("POST", &format!("endpoints/{name}/links"), json!({})).1;
