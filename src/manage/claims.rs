@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::manager::{Manager, Result};
@@ -23,8 +24,11 @@ use crate::time::UnixMillis;
 const VOTES_PER_PAGE: usize = 100;
 const MAX_IDS_PER_ACK: usize = 1000;
 /// An ack costs one call of the allowance, and one more for this many ids.
-const IDS_PER_CALL: usize = 100;
-const MAX_WAIT_FOR_WRITER: Duration = Duration::from_secs(5);
+const IDS_PER_CALL: usize = 20;
+/// Acks take turns at the writer with this many ids, so that deliveries hardly wait.
+const IDS_PER_COMMIT: usize = 100;
+const MAX_OPEN_ACKS: usize = 8;
+const MAX_WAIT: Duration = Duration::from_secs(5);
 /// The log's file may be replaced.
 const REOPEN_LOG_AFTER: Duration = Duration::from_secs(1);
 
@@ -34,6 +38,7 @@ pub struct Claims {
     /// Opening the log takes longer than a check.
     reader: Mutex<Option<(Reader, Instant)>>,
     limits: Mutex<Limits>,
+    ack_turns: Semaphore,
     last_calls: Mutex<HashMap<Arc<str>, LastCall>>,
 }
 
@@ -56,7 +61,7 @@ pub enum PlayersVotes {
 }
 
 fn try_again() -> Refusal {
-    Refusal::unavailable(Problem::new("hookhop is stopping, or its log is busy", "try again"))
+    Refusal::unavailable(Problem::new("hookhop is starting, stopping or busy", "try again"))
 }
 
 impl Claims {
@@ -65,6 +70,7 @@ impl Claims {
             manager,
             reader: Mutex::default(),
             limits: Mutex::default(),
+            ack_turns: Semaphore::new(MAX_OPEN_ACKS),
             last_calls: Mutex::default(),
         }
     }
@@ -123,6 +129,7 @@ impl Claimer {
         if self.read(|offers| offers.waiting(Some(&player), 0, 1))?.is_empty() {
             return Ok(false);
         }
+        self.wait_until_log_is_current().await?;
         // The process could end between the claim and its reply, and the reward would be lost.
         if self.claims.manager.engine().is_some_and(|it| it.readiness.shutdown.has_begun()) {
             return Err(try_again());
@@ -133,6 +140,7 @@ impl Claimer {
 
     /// The oldest that wait, each as a reward's JSON with the vote's own time.
     pub async fn votes(&self, player: Option<&str>, after: Option<String>) -> Result<Vec<String>> {
+        self.wait_until_log_is_current().await?;
         let after_seq = match after {
             Some(heart_id) => self.place_of(heart_id).await?,
             None => 0,
@@ -149,11 +157,21 @@ impl Claimer {
             return Err(Refusal::invalid("heart_ids", "is too long", &hint));
         }
         self.spend(heart_ids.len() / IDS_PER_CALL)?;
-        if heart_ids.is_empty() {
-            return Ok(0);
+        let mut claimed = 0;
+        for ids in heart_ids.chunks(IDS_PER_COMMIT).map(<[_]>::to_vec) {
+            let _turn = timeout(MAX_WAIT, self.claims.ack_turns.acquire())
+                .await
+                .map_err(|_| try_again())?;
+            let endpoint = self.endpoint.clone();
+            claimed += self.claims.manager.commit(move |tx| tx.ack(&endpoint, &ids)).await?;
         }
-        let endpoint = self.endpoint.clone();
-        self.claims.manager.commit(move |tx| tx.ack(&endpoint, &heart_ids)).await
+        Ok(claimed)
+    }
+
+    /// A stale log would hand out votes that were claimed from another. The broker says if it is one.
+    async fn wait_until_log_is_current(&self) -> Result<()> {
+        let engine = self.claims.manager.engine().ok_or_else(try_again)?;
+        timeout(MAX_WAIT, engine.readiness.session.lease.held_once()).await.map_err(|_| try_again())
     }
 
     /// Only the writer can find a new row by its id at once.
@@ -165,7 +183,7 @@ impl Claimer {
         let manager = &self.claims.manager;
         let engine = manager.engine().ok_or_else(try_again)?;
         let found = record::commit(&engine.log, manager.settings()?, WritePriority::Low, find);
-        let (row, _) = timeout(MAX_WAIT_FOR_WRITER, found).await.map_err(|_| try_again())?;
+        let (row, _) = timeout(MAX_WAIT, found).await.map_err(|_| try_again())?;
         let seq = row.map(|row| row.seq).or(if_unknown);
         let hint = "give a heart_id from the last reply, or leave it out";
         seq.ok_or_else(|| Refusal::invalid("after", "is no vote of this server's", hint))

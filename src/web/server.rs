@@ -2,18 +2,21 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_io_timeout::TimeoutStream;
 
 use crate::error::Problem;
+use crate::mutex::locked;
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
 const HEADER_READ_TIMEOUT: Duration = Duration::from_secs(10);
@@ -22,6 +25,8 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(10 * 60);
 /// A connection that was told to close may have a request to finish first.
 const WAIT_FOR_CLOSE: Duration = Duration::from_millis(5);
+/// For a connection that must make way while its request has a body, which may never come.
+const TIME_FOR_BODY: Duration = Duration::from_secs(1);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(70);
 
 /// `setting` is what to change if the address is taken.
@@ -40,8 +45,8 @@ pub async fn bind(
     })
 }
 
-/// The places for connections. When all are taken the oldest connection is closed, once its open
-/// request has its reply, so that no client can keep the others out.
+/// The places for connections. When all are taken the oldest connection is closed, so
+/// that no client can keep the others out.
 struct Places {
     free: Arc<Semaphore>,
     count: usize,
@@ -75,30 +80,52 @@ pub async fn serve(listener: TcpListener, router: axum::Router, max_connections:
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             // Out of descriptors, most likely.
-            tokio::time::sleep(Duration::from_millis(100)).await;
+            sleep(Duration::from_millis(100)).await;
             continue;
         };
         let (place, must_close) = places.take().await;
-        let _ = stream.set_nodelay(true);
-        let mut stream = TimeoutStream::new(stream);
-        stream.set_write_timeout(Some(WRITE_TIMEOUT));
-        let service = TowerToHyperService::new(router.clone());
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .max_buf_size(MAX_HEAD_BYTES)
-            .header_read_timeout(HEADER_READ_TIMEOUT)
-            .serve_connection(TokioIo::new(Box::pin(stream)), service);
+        let connection = serve_connection(stream, router.clone(), must_close);
         tokio::spawn(async move {
-            let mut connection = std::pin::pin!(connection);
-            tokio::select! {
-                biased;
-                _ = &mut connection => {}
-                _ = timeout(MAX_CONNECTION_AGE, must_close) => {
-                    connection.as_mut().graceful_shutdown();
-                    let _ = timeout(SHUTDOWN_TIMEOUT, connection).await;
-                }
-            }
+            connection.await;
             drop(place);
         });
     }
+}
+
+async fn serve_connection(
+    stream: TcpStream,
+    router: axum::Router,
+    must_close: oneshot::Receiver<()>,
+) {
+    let _ = stream.set_nodelay(true);
+    let mut stream = TimeoutStream::new(stream);
+    stream.set_write_timeout(Some(WRITE_TIMEOUT));
+    // Zero between requests, and while one's headers have not all come.
+    let time_to_finish = Arc::new(Mutex::new(Duration::ZERO));
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(|request: hyper::Request<Incoming>| {
+        let has_body = !request.body().is_end_stream();
+        *locked(&time_to_finish) = if has_body { TIME_FOR_BODY } else { SHUTDOWN_TIMEOUT };
+        let reply = router.call(request);
+        let time_to_finish = time_to_finish.clone();
+        async move {
+            let reply = reply.await;
+            *locked(&time_to_finish) = Duration::ZERO;
+            reply
+        }
+    });
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .max_buf_size(MAX_HEAD_BYTES)
+        .header_read_timeout(HEADER_READ_TIMEOUT)
+        .serve_connection(TokioIo::new(Box::pin(stream)), service);
+    let mut connection = std::pin::pin!(connection);
+    let limit = tokio::select! {
+        biased;
+        _ = &mut connection => return,
+        _ = must_close => *locked(&time_to_finish),
+        () = sleep(MAX_CONNECTION_AGE) => SHUTDOWN_TIMEOUT,
+    };
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(limit, connection).await;
 }

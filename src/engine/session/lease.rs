@@ -1,5 +1,7 @@
 //! Whether this process holds the prefix now. No request starts unless it does.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -14,13 +16,19 @@ use crate::store::Copying;
 pub struct Lease {
     span: Duration,
     valid_until: watch::Sender<Instant>,
+    has_been_held: Arc<AtomicBool>,
     /// In a cluster, PostgreSQL must have confirmed our epoch too.
     copying: Option<Copying>,
 }
 
 impl Lease {
     pub fn new(span: Duration) -> Self {
-        Self { span, valid_until: watch::Sender::new(Instant::now()), copying: None }
+        Self {
+            span,
+            valid_until: watch::Sender::new(Instant::now()),
+            has_been_held: Arc::default(),
+            copying: None,
+        }
     }
 
     pub fn with_copying(&self, copying: Option<&Copying>) -> Self {
@@ -45,6 +53,13 @@ impl Lease {
             copying.wait_until_requests_are_allowed().await;
         }
         let _ = self.valid_until.subscribe().wait_for(|until| Instant::now() < *until).await;
+    }
+
+    /// Until then nothing shows that the log is not stale.
+    pub async fn held_once(&self) {
+        if !self.has_been_held.load(Relaxed) {
+            self.held().await;
+        }
     }
 
     pub fn give_up(&self) {
@@ -96,6 +111,7 @@ impl Lease {
     }
 
     pub(super) fn count_from(&self, time: Instant) {
+        self.has_been_held.store(true, Relaxed);
         self.valid_until.send_replace(time + self.span);
     }
 }

@@ -119,8 +119,12 @@ fn a_flood_of_checks_limits_only_its_own_endpoint() {
 #[test]
 fn idle_connections_make_way_for_a_call() {
     let rig = with_votes("", &["Al"]);
-    let mut idle: Vec<_> = (0..600).map(|_| connect(&rig)).collect();
-    idle.iter_mut().step_by(2).for_each(|stream| _ = stream.write_all(b"GET /claim/srv/che"));
+    let half_sent = |_| {
+        let mut stream = connect(&rig);
+        stream.write_all(b"GET /claim/srv/che").unwrap();
+        stream
+    };
+    let idle: Vec<_> = (0..600).map(half_sent).collect();
     assert_eq!(ask(&rig, "take?player=Al"), "1");
     // Had the call waited for them to time out, those that came at first would all be closed.
     let is_open = |stream: &&TcpStream| {

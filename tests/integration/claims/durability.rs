@@ -73,3 +73,15 @@ fn an_answered_claim_survives_the_loss_of_the_leader() {
     a.start_as_standby();
     pair.wait_until_equal();
 }
+
+#[test]
+fn no_vote_is_handed_out_before_the_broker_has_shown_that_the_log_is_current() {
+    let mut rig = with_votes("", &["Al"]);
+    rig.finish();
+    rig.broker_table = format!("url = 'amqp://127.0.0.1:{}/%2f'", free_port());
+    rig.configure(&config(""));
+    rig.launch(&mut rig.command("run"));
+    let url = format!("{}claim/srv/take?key={SECRET}&player=Al", rig.portal());
+    assert_eq!(fetch("GET", &url, &[], None).0, 503);
+    assert_eq!(ask(&rig, "check?player=Al"), "1");
+}
