@@ -59,7 +59,6 @@ fn bad_input_is_refused_and_claims_nothing() {
         ("ack?", r#"{"heart_ids":"v0"}"#, 400),
         ("ack?", r#"{"heart_ids":["v0",null]}"#, 400),
         ("ack?", &too_many, 400),
-        ("ack?", &too_large, 413),
     ] {
         let url = format!("{}claim/srv/{route}&key={SECRET}", rig.portal());
         let (status, reply) =
@@ -69,6 +68,16 @@ fn bad_input_is_refused_and_claims_nothing() {
             "{route}: {status} {reply}"
         );
     }
+    let url = format!("{}claim/srv/ack", rig.portal());
+    let mut stream = connect(&rig);
+    let head = format!(
+        "POST {url}?key={SECRET} HTTP/1.1\r\nHost: a\r\nContent-Length: {}",
+        too_large.len()
+    );
+    let _ = stream.write_all(format!("{head}\r\n\r\n{too_large}").as_bytes());
+    let mut status = [0; 12];
+    stream.read_exact(&mut status).unwrap();
+    assert_eq!(&status, b"HTTP/1.1 413");
     assert_eq!(waiting(&rig, ""), ["v0"]);
 }
 

@@ -30,8 +30,8 @@ fn a_claim_is_not_answered_before_its_fsync() {
         "-f",
         "-o",
         "/dev/null",
-        "--trace=fdatasync",
-        "--inject=fdatasync:error=EIO",
+        "--trace=fsync,fdatasync",
+        "--inject=fsync,fdatasync:error=EIO",
         "-p",
     ]);
     strace.arg(rig.daemon().pid().as_raw_nonzero().to_string());
