@@ -1,5 +1,6 @@
 //! hookhop delivers signed webhooks from RabbitMQ. `docs/architecture.md` is the code map.
 
+mod action;
 mod broker;
 mod cli;
 mod cluster;

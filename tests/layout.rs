@@ -7,7 +7,7 @@ use syn::visit::Visit;
 
 /// Imports point down this list.
 const LAYERS: &str = "main cli daemon receiver web manage engine cluster broker transport store registry replica config endpoint \
-    protocol delivery event fault files progress error secret text time mutex named";
+    protocol delivery event action fault files progress error secret text time mutex named";
 const OWNERS: [(&str, &[&str]); 4] = [
     ("lapin", &["broker"]),
     ("tokio_postgres", &["cluster"]),

@@ -186,7 +186,7 @@ async fn set(manager: &Manager, args: SetArgs, json: bool) -> CommandResult<()> 
         .extend(flags.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?.into()))));
     let name = &args.name;
     let saved = manager.save(name.clone(), SaveMode::PatchOrCreate, changes).await?;
-    let action = match (saved.created, saved.changed) {
+    let action = match (saved.created, !saved.changed.is_empty()) {
         (true, _) => "created",
         (false, true) => "updated",
         (false, false) => "unchanged",

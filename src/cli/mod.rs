@@ -1,6 +1,7 @@
 //! The command line, with one file for each command. A command reads its arguments, calls the
 //! other folders and prints the result. It holds no delivery logic.
 
+mod actions;
 mod args;
 mod backup;
 mod check;
@@ -73,6 +74,8 @@ enum Command {
     Pause(pause::Args),
     /// Release a paused endpoint's deliveries
     Resume(pause::Args),
+    /// List who did what, newest first
+    Actions(actions::Args),
     /// List, create, change and import endpoints, and make portal links
     Endpoint(endpoint::Args),
     /// Write a starting config
@@ -119,6 +122,7 @@ impl Command {
             Self::Replay(args) => replay::run(args, config).await,
             Self::Pause(args) => pause::run(args, config, PauseChange::Pause).await,
             Self::Resume(args) => pause::run(args, config, PauseChange::Resume).await,
+            Self::Actions(args) => actions::run(args, config),
             Self::Endpoint(args) => endpoint::run(args, config).await,
             Self::Init(args) => init::run(args, config),
             Self::Backup(args) => backup::run(&args, config),

@@ -52,7 +52,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     let config = config.load(Secrets::Skip)?;
     if args.held {
         let held = HeldQueue::connect(&config).await?;
-        let outcome = replay_held(&held, &args).await;
+        let outcome = replay_held(&held, &args, Manager::in_command(config, print_note)).await;
         held.connection.close().await;
         return outcome.map(|()| ExitCode::SUCCESS);
     }
@@ -127,7 +127,7 @@ async fn replay(config: Config, ids: &[ReplayChoice]) -> CommandResult {
     Ok(if replayed == ids.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-async fn replay_held(held: &HeldQueue, args: &Args) -> CommandResult<()> {
+async fn replay_held(held: &HeldQueue, args: &Args, manager: Manager) -> CommandResult<()> {
     let amount = |number| count(number, "held message", "held messages");
     match held.depth().await? {
         0 => print_note("no message is held"),
@@ -139,7 +139,9 @@ async fn replay_held(held: &HeldQueue, args: &Args) -> CommandResult<()> {
             let bar = ProgressBar::new(depth as u64);
             let moved = held.replay(depth, || bar.inc(1)).await;
             bar.finish_and_clear();
-            print_line(format!("replayed {}", amount(moved?)));
+            let moved = moved?;
+            manager.record_replay_of_held(moved).await;
+            print_line(format!("replayed {}", amount(moved)));
         }
     }
     Ok(())

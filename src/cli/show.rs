@@ -100,6 +100,10 @@ pub fn as_text(history: &DeliveryHistory) -> String {
             Some(format!("    {name}: {}", printable(words.as_deref()?.trim())))
         }));
     }
+    lines.extend((!history.actions.is_empty()).then(|| "\nActions".into()));
+    for action in &history.actions {
+        lines.push(format!("  {}  {} by {}", action.at.0, action.action, printable(&action.by)));
+    }
     let given_up =
         history.replayable && matches!(delivery.status, Status::Exhausted | Status::Skipped);
     let can_help =

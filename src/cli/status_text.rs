@@ -158,5 +158,10 @@ fn endpoint_line(endpoint: &EndpointView, width: usize) -> String {
         printable(&endpoint.name),
         endpoint.state,
         record.consecutive_failures
-    )
+    ) + &pause_line(endpoint, width).unwrap_or_default()
+}
+
+fn pause_line(endpoint: &EndpointView, indent: usize) -> Option<String> {
+    let by = printable(endpoint.record.pause_author.as_deref()?);
+    Some(format!("\n{:indent$}  paused by {by} at {}", "", endpoint.record.paused_at?.0))
 }

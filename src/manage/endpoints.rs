@@ -5,20 +5,29 @@ use std::time::Duration;
 
 use super::manager::{Manager, Result};
 use super::overview::EndpointView;
+use crate::action::{Action, Author, Verb};
+use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::endpoint::Endpoint;
-use crate::registry::{Change, Document, Editor, SaveMode, Saved, SyncOptions, Synced};
+use crate::registry::{Change, Document, Editor, Registry, SaveMode, Saved, SyncOptions, Synced};
 use crate::store::EndpointRecord;
 use crate::time::UnixMillis;
 use crate::transport::precheck;
 
 impl Manager {
     pub async fn save(&self, name: String, mode: SaveMode, settings: Document) -> Result<Saved> {
-        self.edit(move |editor| editor.save(&name, mode, settings)).await
+        let action = self.author.does(Verb::Set).to(&name);
+        let actions = |_: &Author, saved: &Saved| match saved {
+            Saved { created: true, .. } => vec![action.saying("created")],
+            Saved { changed, .. } if changed.is_empty() => Vec::new(),
+            Saved { changed, .. } => vec![action.saying(format!("updated {}", changed.join(", ")))],
+        };
+        self.edit(move |editor| editor.save(&name, mode, settings), actions).await
     }
 
     pub async fn remove(&self, name: String) -> Result<()> {
-        self.edit(move |editor| editor.remove(&name)).await
+        let action = self.author.does(Verb::Remove).to(&name);
+        self.edit(move |editor| editor.remove(&name), |_, ()| vec![action]).await
     }
 
     /// Returns the new secret.
@@ -28,12 +37,24 @@ impl Manager {
         secret: Option<String>,
         grace: Option<Duration>,
     ) -> Result<String> {
-        self.edit(move |editor| editor.rotate(&name, secret, grace)).await
+        let action = self.author.does(Verb::Rotate).to(&name);
+        self.edit(move |editor| editor.rotate(&name, secret, grace), |_, _| vec![action]).await
     }
 
     /// `source` is read on another thread, and an entry at a time, since it may be very large.
     pub async fn sync(&self, source: impl EndpointSource, options: SyncOptions) -> Result<Synced> {
-        self.edit(move |editor| editor.sync(source.entries()?, options)).await
+        let actions = move |author: &Author, synced: &Synced| {
+            let Synced { created, updated, removed, .. } = synced;
+            let mut actions = Vec::new();
+            for (names, what) in [(created, "created"), (updated, "updated"), (removed, "removed")]
+            {
+                actions.extend(
+                    names.iter().map(|name| author.does(Verb::Import).to(name).saying(what)),
+                );
+            }
+            if options.dry_run { Vec::new() } else { actions }
+        };
+        self.edit(move |editor| editor.sync(source.entries()?, options), actions).await
     }
 
     /// An endpoint's health, and its diagnosis in words. Results from before `since` are left out.
@@ -45,8 +66,8 @@ impl Manager {
         self.read_log(move |reader| {
             let mut record = reader.endpoint(&endpoint.name)?;
             if record.last_at.map(|at| at.0) < since {
-                let EndpointRecord { paused_by, for_server, .. } = record;
-                record = EndpointRecord { paused_by, for_server, ..Default::default() };
+                let EndpointRecord { paused_by, paused_at, for_server, .. } = record;
+                record = EndpointRecord { paused_by, paused_at, for_server, ..Default::default() };
             }
             let view = EndpointView::new(endpoint.name.to_string(), Some(&endpoint), record);
             let last = reader.last_diagnosis(&endpoint.name)?;
@@ -65,10 +86,13 @@ impl Manager {
     async fn edit<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Editor<'_>) -> Result<T> + Send + 'static,
+        actions: impl FnOnce(&Author, &T) -> Vec<Action> + Send + 'static,
     ) -> Result<T> {
-        let author = self.author;
-        self.write_registry(move |registry, config| registry.edit(config, precheck, author, work))
-            .await
+        let (manager, author) = (self.clone(), self.author.clone());
+        let edit = move |registry: &mut Registry, config: &Config| {
+            registry.edit(config, precheck, author, work)
+        };
+        self.recording(async move { manager.write_registry(edit).await }, actions).await
     }
 }
 

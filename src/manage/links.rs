@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::manager::{Manager, Result};
+use crate::action::Verb;
 use crate::endpoint::DefinedIn;
 use crate::error::Refusal;
 use crate::registry::{Link, Registry, Right};
@@ -62,8 +63,11 @@ impl Manager {
             None => format!("http://{}/", listening.unwrap_or(portal.listen)),
         };
         let expires_at = UnixMillis::now() + lifetime;
+        let allowed: Vec<_> = ["look"].into_iter().chain(rights.iter().map(Into::into)).collect();
+        let detail = format!("may {} until {expires_at}", allowed.join(", "));
         let link = Link { endpoint, rights, expires_at };
         let token = self.write_registry(move |registry, _| registry.add_link(&link)).await?;
+        self.record(vec![self.author.does(Verb::Link).to(name).saying(detail)]).await;
         Ok(NewLink { url: format!("{base}#{token}"), token, expires_at: expires_at.to_string() })
     }
 
@@ -73,6 +77,8 @@ impl Manager {
         let epoch = self.begin_change().await?;
         let revoke = move |registry: &Registry| registry.revoke_links(&endpoint.name);
         let revoked = self.with_existing_registry(revoke).await?;
-        self.finish_change(epoch).await.map(|()| revoked)
+        self.finish_change(epoch).await?;
+        self.record(vec![self.author.does(Verb::Revoke).to(name).counting(revoked)]).await;
+        Ok(revoked)
     }
 }

@@ -10,15 +10,19 @@ use tokio::time::timeout;
 use super::SharedRegistry;
 use super::control::{self, Request};
 use super::in_cluster::{self, may_not_be_saved, nothing_was_changed};
+use crate::action::{Action, Author};
 use crate::config::Config;
 use crate::endpoint::Endpoint;
 use crate::engine::record::{self, EngineTransaction};
 use crate::engine::{CurrentSettings, Engine, Settings, add_registry};
 use crate::error::{Problem, Refusal};
-use crate::registry::{Author, Registry};
+use crate::registry::Registry;
 use crate::store::{self, Log, Reader, ReaderPool, WritePriority};
 
 const MAX_WAIT_BEFORE_CHANGE: Duration = Duration::from_secs(8);
+const ACTIONS_PER_COMMIT: usize = 1024;
+/// The change is saved by then, and its reply may hold the only copy of a secret.
+const MAX_WAIT_FOR_RECORD: Duration = Duration::from_secs(5);
 
 pub(super) type Result<T> = std::result::Result<T, Refusal>;
 
@@ -46,17 +50,26 @@ pub fn no_such_delivery() -> Refusal {
 
 impl Manager {
     pub fn in_daemon(registry: SharedRegistry, readers: ReaderPool) -> Self {
-        Self::new(Author::Api, Process::Daemon(registry), readers)
+        Self::new(Author::Hookhop, Process::Daemon(registry), readers)
     }
 
     /// `config` is that of the files alone.
     pub fn in_command(config: Config, warn: fn(String)) -> Self {
         let readers = ReaderPool::new(&config.audit.path, 1);
-        Self::new(Author::Command, Process::Command { config: config.into(), warn }, readers)
+        Self::new(
+            super::author::of_command(),
+            Process::Command { config: config.into(), warn },
+            readers,
+        )
     }
 
     fn new(author: Author, process: Process, readers: ReaderPool) -> Self {
         Self { author, readers, process, log: Arc::default(), runtime: Handle::current() }
+    }
+
+    /// The same, for what this author does.
+    pub fn acting_as(&self, author: Author) -> Self {
+        Self { author, ..self.clone() }
     }
 
     /// For the simulation, which has no engine.
@@ -118,15 +131,7 @@ impl Manager {
         work: impl FnOnce(Log) -> F,
     ) -> Result<T> {
         let epoch = self.begin_change().await?;
-        let log = match (self.engine(), self.log.get()) {
-            (Some(engine), _) => engine.log.clone(),
-            (None, Some(log)) => log.clone(),
-            (None, None) => {
-                self.refuse_on_standby()?;
-                let opened = Log::open(&self.readers.path).map_err(Refusal::unavailable)?;
-                self.log.get_or_init(|| opened).clone()
-            }
-        };
+        let log = self.log()?;
         let work = work(log.clone());
         let written = self.run(async move {
             let result = log.fault.or_fail(work).await.map_err(Refusal::unavailable)?;
@@ -134,6 +139,48 @@ impl Manager {
         });
         let result = written.await?;
         self.finish_change(epoch).await.map(|()| result)
+    }
+
+    fn log(&self) -> Result<Log> {
+        Ok(match (self.engine(), self.log.get()) {
+            (Some(engine), _) => engine.log.clone(),
+            (None, Some(log)) => log.clone(),
+            (None, None) => {
+                self.refuse_on_standby()?;
+                let opened = Log::open(&self.readers.path).map_err(Refusal::unavailable)?;
+                self.log.get_or_init(|| opened).clone()
+            }
+        })
+    }
+
+    /// For what was done outside the log, and stands whether or not the log can be written.
+    pub(super) async fn record(&self, actions: Vec<Action>) {
+        if actions.is_empty() {
+            return;
+        }
+        let recorded = async {
+            let log = self.log()?;
+            let fault = log.fault.clone();
+            // In the daemon this goes on after a fault, and writes them once it is over.
+            let written = self.run(async move {
+                for batch in actions.chunks(ACTIONS_PER_COMMIT).map(<[_]>::to_vec) {
+                    log.write(move |tx| batch.iter().try_for_each(|it| tx.record_action(it))).await;
+                }
+                Ok(())
+            });
+            fault.or_fail(written).await.map_err(Refusal::unavailable)??;
+            self.wait_until_copied().await
+        };
+        let why = match timeout(MAX_WAIT_FOR_RECORD, recorded).await {
+            Ok(Ok(_)) => return,
+            Ok(Err(refusal)) => refusal.problem.what,
+            Err(_) => "the audit log does not answer".into(),
+        };
+        let words = format!("this was done, but the record of actions may lack it: {why}");
+        match &self.process {
+            Process::Daemon(_) => tracing::warn!("{words}"),
+            Process::Command { warn, .. } => warn(format!("warning: {words}")),
+        }
     }
 
     /// As [`Self::write_log`], for one of the engine's transactions.
@@ -236,6 +283,21 @@ impl Manager {
                 "put [cluster] back, or start the daemon without it to leave the cluster",
             ))),
         }
+    }
+
+    /// Makes a change outside the log and records it, even if the caller hangs up in between.
+    pub(super) async fn recording<T: Send + 'static>(
+        &self,
+        change: impl Future<Output = Result<T>> + Send + 'static,
+        actions: impl FnOnce(&Author, &T) -> Vec<Action> + Send + 'static,
+    ) -> Result<T> {
+        let manager = self.clone();
+        self.run(async move {
+            let result = change.await?;
+            manager.record(actions(&manager.author, &result)).await;
+            Ok(result)
+        })
+        .await
     }
 
     async fn run<T: Send + 'static>(

@@ -1,6 +1,7 @@
 //! What people do. Each action has one implementation here, whether a command, the admin API or
 //! the portal asks for it. Most are methods of `Manager`, and `Owner` adds the portal's rules.
 
+mod author;
 pub mod backup;
 pub mod claims;
 mod daemon;

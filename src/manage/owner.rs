@@ -10,13 +10,14 @@ use super::manager::{Manager, Result, no_such_delivery};
 use super::owner_limits::{Limits, OwnerAction};
 use super::pause_and_test::{PauseChange, Tested};
 use super::replay::{Cursor, Replayed};
+use crate::action::Author;
 use crate::config::Config;
 use crate::endpoint::url::{host_and_port, receiver_url};
 use crate::endpoint::{Endpoint, keys};
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::mutex::locked;
 use crate::protocol::{SecretUse, template};
-use crate::registry::{Author, Link, Links, Right, SaveMode};
+use crate::registry::{Link, Links, Right, SaveMode};
 use crate::store::{DeliveryHistory, Filter, Order, ReaderPool};
 use crate::time::UnixMillis;
 

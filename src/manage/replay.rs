@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::in_cluster::may_not_be_saved;
 use super::manager::{Manager, Result, no_such_delivery};
+use crate::action::{Action, Verb};
 use crate::config::Config;
 use crate::delivery::backlog::{self, ReplayRefusal};
 use crate::delivery::{DeliveryId, Reason, Status};
@@ -89,6 +90,7 @@ impl Manager {
         // A command may lack the registry's key. Each delivery then stays with its endpoint's name.
         let config = self.config().ok();
         let manager = self.clone();
+        let action = self.author.does(Verb::Replay);
         let replay_all = |log: store::Log| async move {
             let mut all = ReplayOutcome::default();
             for (done, batch) in chosen.chunks(REPLAYS_PER_COMMIT).map(<[_]>::to_vec).enumerate() {
@@ -99,9 +101,9 @@ impl Manager {
                     return None;
                 }
                 let size = batch.len();
-                let config = config.clone();
+                let (config, action) = (config.clone(), action.clone());
                 let outcome =
-                    log.write(move |tx| replay_batch(tx, config.as_deref(), &batch)).await;
+                    log.write(move |tx| replay_batch(tx, config.as_deref(), &batch, &action)).await;
                 progress(size);
                 all.count += outcome.count;
                 all.refused.extend(outcome.refused);
@@ -113,6 +115,12 @@ impl Manager {
             outcome.ok_or_else(|| may_not_be_saved(Problem::new("it was cut short", "")))?;
         tracing::info!(deliveries = outcome.count, "replayed through the API");
         Ok(outcome)
+    }
+
+    /// For messages that were moved from the held queue.
+    pub async fn record_replay_of_held(&self, count: usize) {
+        self.record(vec![self.author.does(Verb::Replay).counting(count).saying("held messages")])
+            .await;
     }
 
     pub async fn replay_one(&self, delivery: &DeliveryRecord) -> Result<Replayed> {
@@ -165,6 +173,7 @@ fn replay_batch(
     tx: &mut Transaction<'_>,
     config: Option<&Config>,
     chosen: &[ReplayChoice],
+    action: &Action,
 ) -> store::Result<ReplayOutcome> {
     let mut outcome = ReplayOutcome::default();
     for &ReplayChoice { id, seen_as, .. } in chosen {
@@ -181,6 +190,7 @@ fn replay_batch(
                 if !endpoints.map_or(Ok(false), |all| move_to_successors(tx, all, &row))? {
                     tx.update(&row, &change)?;
                 }
+                tx.record_action_on(&row, action)?;
                 outcome.count += 1;
             }
             Err(why) => outcome.refused.push((id, why)),

@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::error::Result;
 use super::file::{Codec, Registry};
 use super::merge::{self, Document};
+use crate::action::Author;
 use crate::config::{Config, endpoint_from_json};
 use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::{Problem, Refusal, RefusalKind};
@@ -23,14 +24,6 @@ const MAX_NAME_BYTES: usize = 256;
 const MAX_CHANGES_KEPT: i64 = 1_000_000;
 const MAX_SYNC_WARNINGS: usize = 100;
 const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Author {
-    Api,
-    Command,
-    Owner,
-}
 
 /// What only the transport can tell, such as that the guard would refuse an address.
 pub type ExtraCheck = fn(&Config, &Endpoint) -> std::result::Result<(), Problem>;
@@ -57,7 +50,8 @@ pub enum SaveMode {
 #[derive(Default)]
 pub struct Saved {
     pub created: bool,
-    pub changed: bool,
+    /// The keys whose values are new.
+    pub changed: Vec<String>,
     /// Set if it is new. It is never shown again.
     pub secret: Option<String>,
 }
@@ -204,7 +198,7 @@ impl Editor<'_> {
             synced.secrets.extend(
                 saved.secret.filter(|_| !options.dry_run).map(|secret| (name.clone(), secret)),
             );
-            match (saved.created, saved.changed) {
+            match (saved.created, !saved.changed.is_empty()) {
                 (true, _) => synced.created.push(name),
                 (false, true) => synced.updated.push(name),
                 (false, false) => synced.unchanged += 1,
@@ -272,8 +266,14 @@ impl Editor<'_> {
         let values = (name, self.now.0, self.codec.encode(name, json), is_handed_over);
         self.tx.prepare_cached(save)?.execute(values)?;
         let action = if old.is_some() { "updated" } else { "created" };
-        self.record(name, action, &merge::changed_keys(old.unwrap_or(&Document::new()), &new))?;
-        Ok(Saved { created: old.is_none(), changed: true, secret })
+        let nothing = Document::new();
+        let changed = merge::changed_keys(old.unwrap_or(&nothing), &new);
+        self.record(name, action, &changed)?;
+        Ok(Saved {
+            created: old.is_none(),
+            changed: changed.into_iter().map(Into::into).collect(),
+            secret,
+        })
     }
 
     fn delete(&self, name: &str) -> Result<()> {
@@ -285,7 +285,7 @@ impl Editor<'_> {
     fn record(&self, name: &str, action: &str, keys: &[&str]) -> Result<()> {
         let insert = "INSERT INTO changes (at, name, action, keys, author, needs_event)
             VALUES (?1, ?2, ?3, ?4, ?5, ?5 = 'owner')";
-        let values = (self.now.0, name, action, keys.join(" "), <&str>::from(self.author));
+        let values = (self.now.0, name, action, keys.join(" "), self.author.kind());
         self.tx.prepare_cached(insert)?.execute(values)?;
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The audit log: one SQLite file with every delivery and attempt, which is also each endpoint's
 //! backlog. `Log` writes it, and `Reader` reads it, also with the daemon down.
 
+mod endpoints;
 mod error;
 mod index;
 mod queue;
@@ -11,10 +12,12 @@ mod write;
 pub use error::{Error, Result};
 pub use index::ids::SHORT_ID_DIGITS;
 pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice, offers::Offers};
+pub use read::actions::{ActionFilter, ActionRecord};
 #[cfg(test)]
 pub use read::inspect::Inspector;
 pub use read::records::{
-    ActivityBucket, AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339,
+    ActivityBucket, AttemptRecord, DeliveryAction, DeliveryHistory, DeliveryRecord, EndpointRecord,
+    Rfc3339,
 };
 pub use read::search::{Filter, Order, TestDeliveryFilter};
 pub use read::{pool::ReaderPool, reader::Reader};

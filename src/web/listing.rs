@@ -5,7 +5,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::error::ApiError;
 use crate::store::{self, DeliveryRecord, Filter, Order, Reader, TestDeliveryFilter};
-use crate::time::parse_bound;
+use crate::time::{UnixMillis, parse_bound};
 
 pub const DEFAULT_LIMIT: usize = 50;
 const MAX_LISTED: usize = 1000;
@@ -40,13 +40,27 @@ pub struct DeliveryPage {
     next: Option<i64>,
 }
 
+/// A blank one counts as absent.
+pub fn given(value: &Option<String>) -> Option<String> {
+    value.clone().filter(|value| !value.is_empty())
+}
+
+pub fn time(value: &Option<String>) -> Result<Option<UnixMillis>, ApiError> {
+    given(value)
+        .map(|text| parse_bound(&text).map_err(|hint| not_a("time", &text, hint)))
+        .transpose()
+}
+
+pub fn page_size(limit: Option<usize>) -> usize {
+    limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LISTED)
+}
+
+fn not_a(kind: &str, text: &str, hint: &str) -> ApiError {
+    ApiError::bad_request(format!("{text:?} is not a {kind}"), hint)
+}
+
 impl ListingQuery {
     pub fn filter(&self) -> Result<Filter, ApiError> {
-        let given = |value: &Option<String>| value.clone().filter(|value| !value.is_empty());
-        let not_a = |kind: &str, text: &str, hint| {
-            ApiError::bad_request(format!("{text:?} is not a {kind}"), hint)
-        };
-        let time = |text: String| parse_bound(&text).map_err(|hint| not_a("time", &text, hint));
         let status = |name: &str| {
             let hint = "use pending, sending, failed, delivered, exhausted or skipped";
             name.parse().map_err(|_| not_a("status", name, hint))
@@ -70,8 +84,8 @@ impl ListingQuery {
             } else {
                 TestDeliveryFilter::All
             },
-            since: given(&self.since).map(time).transpose()?,
-            until: given(&self.until).map(time).transpose()?,
+            since: time(&self.since)?,
+            until: time(&self.until)?,
         })
     }
 
@@ -114,7 +128,7 @@ impl ListingQuery {
         found: impl Iterator<Item = store::Result<T>>,
         seq: fn(&T) -> i64,
     ) -> store::Result<(Vec<T>, Option<i64>)> {
-        let limit = self.limit.unwrap_or(DEFAULT_LIMIT).clamp(1, MAX_LISTED);
+        let limit = page_size(self.limit);
         let page: Vec<_> = found.take(limit).collect::<store::Result<_>>()?;
         let next = page.last().filter(|_| page.len() == limit).map(seq);
         Ok((page, next))

@@ -1,4 +1,4 @@
--- The tables are hookhop's own; reports use the two views. All shards of a database share them.
+-- The tables are hookhop's own; reports use the views. All shards of a database share them.
 
 CREATE TABLE hookhop_schema (version integer NOT NULL);
 INSERT INTO hookhop_schema VALUES (1);
@@ -93,7 +93,7 @@ CREATE TABLE hookhop_log_endpoints (
     prefix text COLLATE "C", position bigint NOT NULL,
     name text, paused_by text, consecutive_failures bigint, last_at bigint, last_status text,
     last_status_code bigint, last_diagnosis text, last_attempt bigint, for_server text,
-    confirming_url bigint, gone_url bigint,
+    confirming_url bigint, gone_url bigint, paused_at bigint, pause_author text,
     PRIMARY KEY (prefix, name)
 );
 CREATE INDEX ON hookhop_log_endpoints (prefix, position) WHERE position > 0;
@@ -142,7 +142,7 @@ CREATE INDEX ON hookhop_log_outages (prefix, position) WHERE position > 0;
 
 CREATE TABLE hookhop_log_pauses_of_former_servers (
     prefix text COLLATE "C", position bigint NOT NULL,
-    name text, for_server text, paused_by text,
+    name text, for_server text, paused_by text, paused_at bigint, pause_author text,
     server_hash bigint GENERATED ALWAYS AS (hashtextextended(for_server, 0)) STORED,
     PRIMARY KEY (prefix, name, server_hash)
 );
@@ -170,6 +170,20 @@ CREATE TABLE hookhop_log_offers (
 );
 CREATE INDEX ON hookhop_log_offers (prefix, position) WHERE position > 0;
 
+CREATE TABLE hookhop_log_actions (
+    prefix text COLLATE "C", position bigint NOT NULL,
+    seq bigint, at bigint, author text, action text, endpoint text, count bigint, detail text,
+    PRIMARY KEY (prefix, seq)
+);
+CREATE INDEX ON hookhop_log_actions (prefix, position) WHERE position > 0;
+
+CREATE TABLE hookhop_log_delivery_actions (
+    prefix text COLLATE "C", position bigint NOT NULL,
+    seq bigint, delivery bigint, at bigint, author text, action text,
+    PRIMARY KEY (prefix, seq)
+);
+CREATE INDEX ON hookhop_log_delivery_actions (prefix, position) WHERE position > 0;
+
 CREATE TABLE hookhop_log_epochs (
     prefix text COLLATE "C", position bigint NOT NULL,
     first_position bigint, id text,
@@ -195,3 +209,7 @@ SELECT a.prefix, to_timestamp(a.at / 1000.0) AS at,
     a.status_code, a.duration_ms, a.response, a.error,
     coalesce(d.server_id, hookhop_server_in(d.origin, d.body)) AS server_id, d.protocol
 FROM hookhop_log_attempts a JOIN hookhop_log_deliveries d ON (d.prefix, d.seq) = (a.prefix, a.delivery);
+
+CREATE VIEW action_log AS
+SELECT prefix, to_timestamp(at / 1000.0) AS at, author AS "by", action, endpoint, count, detail
+FROM hookhop_log_actions;

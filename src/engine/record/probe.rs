@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Committed, EngineTransaction};
+use crate::action::Author;
 use crate::delivery::{self, Admission, Delivery, FailureCause, Reason, Status, Verdict};
 use crate::engine::intake::routing::new_event_id;
 use crate::engine::send::attempt::Attempt;
@@ -47,7 +48,7 @@ impl EngineTransaction<'_, '_> {
             self.settle(begun, attempt)?;
             let Some(endpoint) = endpoint.filter(|_| is_back) else { return Ok(false) };
             self.log.request_backlog_scan();
-            return self.log.end_automatic_pause(&endpoint.name);
+            return self.log.end_automatic_pause(&endpoint.name, &Author::Hookhop);
         }
         let open = self.log.refresh(&begun.row)?.filter(|row| row.state.status == Status::Sending);
         let Some(row) = open else { return Ok(false) };

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::EngineTransaction;
+use crate::action::Author;
 use crate::delivery::{DeliveryId, Status, backlog};
 use crate::store::Result;
 use crate::time::UnixMillis;
@@ -38,7 +39,7 @@ impl EngineTransaction<'_, '_> {
         // Only a request can end such a pause, and a server that claims gets none.
         for name in self.log.paused_automatically()? {
             if self.settings.offer_terms(&name).is_some() {
-                self.log.resume(&name)?;
+                self.log.resume(&name, &Author::Hookhop)?;
             }
         }
         Ok(self.log.paused().clone())

@@ -1,6 +1,7 @@
 //! The transactions around a request: a test's start, and any request's result.
 
 use super::{Committed, EngineTransaction};
+use crate::action::Author;
 use crate::delivery::admission::UNUSABLE_FOR;
 use crate::delivery::endpoint_events::Outage;
 use crate::delivery::scheduler::RequestEnd;
@@ -117,7 +118,7 @@ impl EngineTransaction<'_, '_> {
             Some(limit) if failures >= limit => PauseCause::Failures,
             _ => return Ok(()),
         };
-        if self.log.pause(&endpoint.name, cause)? {
+        if self.log.pause(&endpoint.name, cause, &Author::Hookhop)? {
             self.effects.paused = Some((row.clone(), cause));
         }
         Ok(())

@@ -14,6 +14,7 @@ use super::clock::{CLOCK_AHEAD, TIME_BASE, now, wall_clock};
 use super::cluster::Cluster;
 use super::scenario::{Happening, Key, Scenario};
 use super::world::{self, ModelReceivers, ModelWindow, WORLD, World, with};
+use crate::action::Author;
 use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
 use crate::config::{Config, Secrets, endpoint_from_json};
 use crate::delivery::{PauseCause, Status};
@@ -226,12 +227,15 @@ async fn play(
     match happening {
         Happening::Publish { body, keys } => with(|world| world.publish(body, keys)),
         Happening::Pause(index) => {
-            set_paused(log, index, |tx, name| tx.pause(name, PauseCause::Operator)).await;
+            set_paused(log, index, |tx, name| {
+                tx.pause(name, PauseCause::Operator, &Author::Hookhop)
+            })
+            .await;
             with(|world| world.invariants.set_paused(index, true, &world.scenario));
         }
         Happening::Resume(index) => {
             with(|world| world.invariants.set_paused(index, false, &world.scenario));
-            set_paused(log, index, |tx, name| tx.resume(name)).await;
+            set_paused(log, index, |tx, name| tx.resume(name, &Author::Hookhop)).await;
         }
         Happening::Freeze(span) => {
             with(|world| world.invariants.stands_still_until(now() + span));

@@ -1,5 +1,6 @@
 //! Listings, searches and histories, for commands and pages.
 
+pub mod actions;
 #[cfg(test)]
 pub mod inspect;
 pub mod pool;

@@ -20,8 +20,8 @@ use crate::store::index::terms::stored_field;
 use crate::store::schema::columns::{Columns, PROTOCOL_SQL};
 use crate::store::schema::file;
 use crate::store::{
-    ActivityBucket, AttemptRecord, BacklogNotice, DeliveryHistory, DeliveryRecord, EndpointRecord,
-    Filter, Offers, Order, Result, StoredDelivery,
+    ActivityBucket, AttemptRecord, BacklogNotice, DeliveryAction, DeliveryHistory, DeliveryRecord,
+    EndpointRecord, Filter, Offers, Order, Result, StoredDelivery,
 };
 use crate::text;
 use crate::time::UnixMillis;
@@ -31,8 +31,8 @@ const MAX_HISTORIES: usize = 100;
 const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
 pub struct Reader {
-    sql: Connection,
-    format: usize,
+    pub(super) sql: Connection,
+    pub(super) format: usize,
     select_row: OnceCell<String>,
 }
 
@@ -270,10 +270,26 @@ impl Reader {
             replayable: backlog::replay(state).is_ok(),
             run: state.progress.run,
             duplicates: state.duplicates,
+            actions: self.actions_on(seq)?,
             delivery: record,
             body,
             history,
         }))
+    }
+
+    fn actions_on(&self, delivery: i64) -> Result<Vec<DeliveryAction>> {
+        if self.format < 3 {
+            return Ok(Vec::new());
+        }
+        let columns = DeliveryAction::select_list("a", self.format);
+        let sql = format!(
+            "SELECT {columns} FROM delivery_actions a WHERE delivery = ? ORDER BY seq DESC LIMIT ?"
+        );
+        let mut select = self.sql.prepare_cached(&sql)?;
+        let newest = select.query_map([delivery, MAX_ATTEMPTS_SHOWN], DeliveryAction::read)?;
+        let mut actions = newest.collect::<rusqlite::Result<Vec<_>>>()?;
+        actions.reverse();
+        Ok(actions)
     }
 
     pub fn count(&self, status: Status) -> Result<i64> {

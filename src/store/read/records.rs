@@ -101,6 +101,8 @@ pub struct DeliveryHistory {
     /// A vote's extra fields.
     pub extra: BTreeMap<String, String>,
     pub history: Vec<AttemptRecord>,
+    /// Who has replayed, cancelled or erased it, the oldest first.
+    pub actions: Vec<DeliveryAction>,
     /// The URL of the last request that failed, with whatever may be a secret masked.
     pub url: Option<String>,
     pub diagnosis: Option<Diagnosis>,
@@ -112,9 +114,19 @@ pub struct DeliveryHistory {
     pub suggested_source: Vec<String>,
 }
 
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub struct DeliveryAction {
+    pub at: Rfc3339,
+    pub by: String,
+    pub action: String,
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct EndpointRecord {
     pub paused_by: Option<PauseCause>,
+    pub paused_at: Option<Rfc3339>,
+    /// Who paused it, as the record of actions says that.
+    pub pause_author: Option<String>,
     pub consecutive_failures: u32,
     pub last_at: Option<Rfc3339>,
     pub last_status: Option<Status>,
@@ -135,8 +147,11 @@ pub struct ActivityBucket {
     pub skipped: i64,
 }
 
+columns!(DeliveryAction { at, by = "author", action });
 columns!(EndpointRecord {
     paused_by,
+    paused_at,
+    pause_author,
     consecutive_failures,
     last_at,
     last_status,

@@ -38,6 +38,8 @@ CREATE TABLE pauses_of_former_servers (
     name TEXT NOT NULL,
     for_server TEXT NOT NULL,
     paused_by TEXT NOT NULL,
+    paused_at INTEGER,
+    pause_author TEXT,
     PRIMARY KEY (name, for_server)
 ) WITHOUT ROWID;
 
@@ -82,3 +84,28 @@ WHERE player_hash IS NOT NULL;
 -- Each endpoint that may have votes on offer, and a hash of the settings under which they were
 -- offered. It is NULL if those have not all been the same.
 CREATE TABLE offers (endpoint TEXT PRIMARY KEY, terms INTEGER) WITHOUT ROWID;
+
+-- Who did what, and which deliveries each replay or cancellation took.
+CREATE TABLE actions (
+    seq INTEGER PRIMARY KEY,
+    at INTEGER NOT NULL,
+    author TEXT NOT NULL,
+    action TEXT NOT NULL,
+    endpoint TEXT,
+    count INTEGER NOT NULL,
+    detail TEXT
+);
+CREATE INDEX actions_by_time ON actions (at, endpoint);
+CREATE TABLE delivery_actions (
+    seq INTEGER PRIMARY KEY,
+    delivery INTEGER NOT NULL, -- deliveries.seq
+    at INTEGER NOT NULL,
+    author TEXT NOT NULL,
+    action TEXT NOT NULL
+);
+CREATE INDEX actions_by_delivery ON delivery_actions (delivery);
+CREATE VIEW action_log AS
+SELECT strftime('%Y-%m-%dT%H:%M:%fZ', at / 1000.0, 'unixepoch') AS at, author AS "by", action, endpoint, count, detail
+FROM actions;
+ALTER TABLE endpoints ADD COLUMN paused_at INTEGER;
+ALTER TABLE endpoints ADD COLUMN pause_author TEXT;

@@ -32,6 +32,8 @@ const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
     ("player_hash", 3, "NULL"),
     ("d.protocol", 3, "NULL"),
     ("for_server", 3, "NULL"),
+    ("paused_at", 3, "NULL"),
+    ("pause_author", 3, "NULL"),
 ];
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;

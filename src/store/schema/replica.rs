@@ -27,6 +27,8 @@ const COPIED: &[CopiedTable] = &[
     CopiedTable::whole("results_before_restore"),
     CopiedTable::whole("names_of_servers"),
     CopiedTable::whole("offers"),
+    CopiedTable::whole("actions"),
+    CopiedTable::whole("delivery_actions"),
 ];
 pub const REBUILT_TABLES: [&str; 3] = ["ids", "summaries", "block_terms"];
 /// So that a standby that has just been filled goes on following.

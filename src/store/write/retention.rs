@@ -26,15 +26,22 @@ impl Transaction<'_> {
             .collect();
         for (seq, status, .., id, one_shot) in &old {
             self.sql.prepare_cached("DELETE FROM attempts WHERE delivery = ?")?.execute([seq])?;
+            self.sql
+                .prepare_cached("DELETE FROM delivery_actions WHERE delivery = ?")?
+                .execute([seq])?;
             self.sql.prepare_cached("DELETE FROM deliveries WHERE seq = ?")?.execute([seq])?;
             self.cache.ids.forget(self.sql, *id, *seq)?;
             self.count(&State { status: *status, one_shot: *one_shot, ..State::NEW }, -1);
         }
-        let forget = "DELETE FROM results_before_restore WHERE id IN
-            (SELECT id FROM results_before_restore WHERE ended_at < ? LIMIT ?)";
-        if self.sql.prepare_cached(forget)?.execute((cutoff, ROWS_PER_PRUNE_BATCH))? > 0 {
-            self.reclaim_space(cutoff)?;
-            return Ok(Some(cursor));
+        for forget in [
+            "DELETE FROM results_before_restore WHERE id IN
+                (SELECT id FROM results_before_restore WHERE ended_at < ? LIMIT ?)",
+            "DELETE FROM actions WHERE seq IN (SELECT seq FROM actions WHERE at < ? LIMIT ?)",
+        ] {
+            if self.sql.prepare_cached(forget)?.execute((cutoff, ROWS_PER_PRUNE_BATCH))? > 0 {
+                self.reclaim_space(cutoff)?;
+                return Ok(Some(cursor));
+            }
         }
         if !old.is_empty() {
             self.reclaim_space(cutoff)?;

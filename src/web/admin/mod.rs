@@ -52,6 +52,7 @@ fn router(admin: AdminState) -> Router {
         .routes(routes!(queries::deliveries))
         .routes(routes!(queries::delivery))
         .routes(routes!(queries::replayable))
+        .routes(routes!(queries::actions))
         .routes(routes!(actions::replay_one))
         .routes(routes!(actions::replay_matching))
         .routes(routes!(actions::reload))

@@ -12,10 +12,10 @@ use crate::delivery::diagnosis::Code;
 use crate::error::Refusal;
 use crate::manage::no_such_delivery;
 use crate::manage::overview::{EndpointView, Overview, Summary};
-use crate::store::{ActivityBucket, AttemptRecord, DeliveryHistory};
+use crate::store::{ActionFilter, ActionRecord, ActivityBucket, AttemptRecord, DeliveryHistory};
 use crate::time::UnixMillis;
 use crate::web::error::{ApiError, ApiResult};
-use crate::web::listing::{DEFAULT_LIMIT, DeliveryPage, ListingQuery};
+use crate::web::listing::{DEFAULT_LIMIT, DeliveryPage, ListingQuery, given, page_size, time};
 use crate::web::request::{Parameters, accept};
 
 /// Whether the daemon runs.
@@ -201,4 +201,36 @@ pub async fn activity(
         .read_log(move |reader| reader.activity(minutes, count, UnixMillis::now()))
         .await?;
     Ok(Json(Activity { bucket_seconds: minutes * 60, buckets }))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct ActionQuery {
+    endpoint: Option<String>,
+    by: Option<String>,
+    since: Option<String>,
+    limit: Option<usize>,
+    before: Option<i64>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ActionPage {
+    actions: Vec<ActionRecord>,
+    /// The `before` of the next page.
+    next: Option<i64>,
+}
+
+/// Who did what, the newest first.
+#[utoipa::path(get, path = "/api/actions", params(ActionQuery), responses((status = 200, body = ActionPage)))]
+pub async fn actions(
+    State(admin): State<AdminState>,
+    query: Parameters<ActionQuery>,
+) -> ApiResult<ActionPage> {
+    let ActionQuery { endpoint, by, since, limit, before } = accept(query)?;
+    let filter = ActionFilter { endpoint: given(&endpoint), by: given(&by), since: time(&since)? };
+    let (before, limit) = (before.unwrap_or(i64::MAX), page_size(limit));
+    let actions = admin.manager.read_log(move |log| log.actions(&filter, before, limit)).await?;
+    let next = actions.last().filter(|_| actions.len() == limit).map(|action| action.seq);
+    Ok(Json(ActionPage { actions, next }))
 }

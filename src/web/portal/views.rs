@@ -100,7 +100,7 @@ impl OwnersEndpoint {
             last_asked_at,
             can_resume: view.record.paused_by.is_some_and(|cause| cause != PauseCause::Operator)
                 && link.rights.contains(&Right::Replay),
-            health: view.record,
+            health: EndpointRecord { pause_author: None, ..view.record },
             allow: link.rights.clone(),
             expires_at: Rfc3339(link.expires_at),
             title: portal.map(|it| it.title.clone()),

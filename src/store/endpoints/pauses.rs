@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::transaction::Transaction;
+use crate::action::{Author, Verb};
 use crate::delivery::PauseCause;
-use crate::store::Result;
+use crate::store::{Result, Transaction};
 
 impl Transaction<'_> {
     pub fn paused(&self) -> &Arc<HashSet<Arc<str>>> {
@@ -13,20 +13,27 @@ impl Transaction<'_> {
     }
 
     /// Returns false if it was paused already. An operator's pause replaces an automatic one.
-    pub fn pause(&mut self, endpoint: &str, by: PauseCause) -> Result<bool> {
-        let change = "INSERT INTO endpoints (name, paused_by) VALUES (?, ?)
-            ON CONFLICT DO UPDATE SET paused_by = excluded.paused_by
-            WHERE paused_by IS NULL OR excluded.paused_by = 'operator'";
+    pub fn pause(&mut self, endpoint: &str, cause: PauseCause, by: &Author) -> Result<bool> {
+        let change = "INSERT INTO endpoints (name, paused_by, paused_at, pause_author) VALUES (?1, ?2, ?3, ?4)
+            ON CONFLICT DO UPDATE SET paused_by = ?2, paused_at = ?3, pause_author = ?4
+            WHERE paused_by IS NULL OR (?2 = 'operator' AND paused_by <> 'operator')";
         let was_paused = self.paused().contains(endpoint);
-        Ok(self.change_pause(change, (endpoint, by))? && !was_paused)
+        let changed = self.change_pause(change, (endpoint, cause, self.now, by.to_string()))?;
+        if changed {
+            self.record_action(&by.does(Verb::Pause).to(endpoint))?;
+        }
+        Ok(changed && !was_paused)
     }
 
     /// Returns false if it was not paused.
-    pub fn resume(&mut self, endpoint: &str) -> Result<bool> {
-        let change =
-            "UPDATE endpoints SET paused_by = NULL, consecutive_failures = 0, gone_url = NULL
-            WHERE name = ? AND paused_by IS NOT NULL";
-        self.change_pause(change, [endpoint])
+    pub fn resume(&mut self, endpoint: &str, by: &Author) -> Result<bool> {
+        let change = "UPDATE endpoints SET paused_by = NULL, paused_at = NULL, pause_author = NULL,
+            consecutive_failures = 0, gone_url = NULL WHERE name = ? AND paused_by IS NOT NULL";
+        let changed = self.change_pause(change, [endpoint])?;
+        if changed {
+            self.record_action(&by.does(Verb::Resume).to(endpoint))?;
+        }
+        Ok(changed)
     }
 
     fn change_pause(&mut self, change: &str, params: impl rusqlite::Params) -> Result<bool> {
@@ -47,8 +54,8 @@ impl Transaction<'_> {
     }
 
     /// Returns false if it is not paused, or if an operator has paused it.
-    pub fn end_automatic_pause(&mut self, endpoint: &str) -> Result<bool> {
-        Ok(self.is_paused_automatically(endpoint)? && self.resume(endpoint)?)
+    pub fn end_automatic_pause(&mut self, endpoint: &str, by: &Author) -> Result<bool> {
+        Ok(self.is_paused_automatically(endpoint)? && self.resume(endpoint, by)?)
     }
 
     /// Whether the endpoint's last request timed out.

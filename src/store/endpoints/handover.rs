@@ -71,11 +71,13 @@ impl Transaction<'_> {
 
     fn hand_over(&mut self, name: &str, server: &str) -> Result<()> {
         let keep_pause = "REPLACE INTO pauses_of_former_servers
-            SELECT name, for_server, paused_by FROM endpoints WHERE name = ? AND paused_by IS NOT NULL";
+            SELECT name, for_server, paused_by, paused_at, pause_author FROM endpoints
+            WHERE name = ? AND paused_by IS NOT NULL";
         self.sql.prepare_cached(keep_pause)?.execute([name])?;
         for sql in [
-            "REPLACE INTO endpoints (name, for_server, paused_by) VALUES (?1, ?2,
-                (SELECT paused_by FROM pauses_of_former_servers WHERE name = ?1 AND for_server = ?2))",
+            "REPLACE INTO endpoints (name, for_server, paused_by, paused_at, pause_author)
+                SELECT ?1, ?2, paused_by, paused_at, pause_author
+                FROM (SELECT 1) LEFT JOIN pauses_of_former_servers ON name = ?1 AND for_server = ?2",
             "DELETE FROM pauses_of_former_servers WHERE name = ?1 AND for_server = ?2",
         ] {
             self.sql.prepare_cached(sql)?.execute((name, server))?;

@@ -1,0 +1,68 @@
+use std::process::ExitCode;
+
+use super::args::{CommandResult, ConfigFile, LogFile};
+use super::output::{print_note, record, text};
+use crate::store::{ActionFilter, ActionRecord};
+use crate::text::printable;
+use crate::time::{UnixMillis, parse_bound};
+
+const PAGE_SIZE: usize = 1000;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only what was done to this endpoint
+    #[arg(long, value_name = "NAME")]
+    endpoint: Option<String>,
+    /// Only by this author: a key's name, owner, hookhop, or command:USER
+    #[arg(long, value_name = "NAME")]
+    by: Option<String>,
+    /// From this time, or this long ago: 2026-06-01, 2h
+    #[arg(long, value_name = "TIME", value_parser = parse_bound)]
+    since: Option<UnixMillis>,
+    /// How many to list; 0 for all
+    #[arg(short = 'n', long = "lines", value_name = "N", default_value_t = 50)]
+    count: usize,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    database: LogFile,
+}
+
+pub fn run(args: Args, config: &ConfigFile) -> CommandResult {
+    let filter = ActionFilter { endpoint: args.endpoint, by: args.by, since: args.since };
+    args.database.read(config, |reader| {
+        let mut before = i64::MAX;
+        let mut printed = 0;
+        loop {
+            let page = reader.actions(&filter, before, PAGE_SIZE)?;
+            for action in &page {
+                if printed == args.count && printed > 0 {
+                    print_note(format!("these are the newest {printed}; -n 0 lists all"));
+                    return Ok(ExitCode::SUCCESS);
+                }
+                if !record(action, args.json, as_line) {
+                    return Ok(ExitCode::SUCCESS);
+                }
+                printed += 1;
+                before = action.seq;
+            }
+            if page.len() < PAGE_SIZE {
+                break;
+            }
+        }
+        if printed == 0 {
+            print_note("no action matches");
+        }
+        Ok(ExitCode::SUCCESS)
+    })
+}
+
+fn as_line(record: &ActionRecord) -> String {
+    let ActionRecord { at, by, action, endpoint, count, detail, .. } = record;
+    let endpoint = text(endpoint.as_deref());
+    let detail = printable(detail.as_deref().unwrap_or_default());
+    let line =
+        format!("{}  {:18} {action:7} {endpoint:16} {count:5}  {detail}", at.0, printable(by));
+    line.trim_end().to_owned()
+}
