@@ -80,7 +80,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     if config
         .admin
         .as_ref()
-        .is_some_and(|admin| admin.token.is_some() && admin.is_open_on_loopback())
+        .is_some_and(|admin| !admin.keys.is_empty() && admin.is_open_on_loopback())
     {
         findings.warnings.push("admin.token is set, but reading does not need it, so a proxy on this machine can make the whole log public; hint: set admin.require_token = true".into());
     }

@@ -104,10 +104,14 @@ pub fn print_tables(config: &Config) {
             "\n[admin]",
             &[
                 ("listen", json!(admin.listen)),
-                ("token", json!(admin.token.as_ref().map(|_| MASK))),
+                ("token", json!(admin.keys.iter().find(|key| !key.is_named()).map(|_| MASK))),
                 ("require_token", json!(admin.require_token)),
             ],
         );
+        for key in admin.keys.iter().filter(|key| key.is_named()) {
+            let heading = format!("\n[admin.keys.{}]", json_line(&key.name));
+            table(&heading, &[("token", json!(MASK)), ("rights", json!(key.rights))]);
+        }
     }
 }
 

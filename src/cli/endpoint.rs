@@ -51,7 +51,8 @@ enum Action {
     Import(ImportArgs),
     /// Print a link to the endpoint's portal
     Link {
-        name: String,
+        #[arg(required_unless_present = "all")]
+        name: Option<String>,
         /// How long it works [default: 24h]
         #[arg(long, value_name = "SPAN")]
         expires_in: Option<String>,
@@ -61,6 +62,9 @@ enum Action {
         /// Revoke all of the endpoint's links instead
         #[arg(long, conflicts_with_all = ["expires_in", "allow"])]
         revoke: bool,
+        /// With --revoke: those of every endpoint
+        #[arg(long, requires = "revoke", conflicts_with = "name")]
+        all: bool,
     },
 }
 
@@ -119,12 +123,19 @@ pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
         }
         Action::Import(args) => import(&manager, args, json).await?,
         Action::Link { name, revoke: true, .. } => {
-            let revoked = manager.revoke_links(&name).await?;
+            let revoked = manager.revoke_links(name.as_deref()).await?;
             let as_text = |_: &_| format!("revoked {}", count(revoked, "link", "links"));
             record(&json!({"revoked": revoked}), json, as_text);
         }
         Action::Link { name, expires_in, allow, .. } => {
-            let link = manager.create_link(&name, LinkRequest { expires_in, allow }, None).await?;
+            let link = manager
+                .create_link(
+                    &name.unwrap_or_default(),
+                    LinkRequest { expires_in, allow },
+                    None,
+                    None,
+                )
+                .await?;
             record(&link, json, |link| link.url.clone());
         }
     }

@@ -2,14 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
+use super::admin::{AdminKey, AdminSettings};
 use super::cluster::ClusterSettings;
 use super::endpoint;
 use super::layers::Layers;
 use super::owners::{AlertSettings, PortalSettings, RegistrySettings};
 use super::section::Section;
 use super::tables::{
-    AdminSettings, AuditSettings, BrokerSettings, DEFAULT_AUDIT_PATH, DeliverySettings,
-    SourceSettings,
+    AuditSettings, BrokerSettings, DEFAULT_AUDIT_PATH, DeliverySettings, SourceSettings,
 };
 use crate::delivery::WaitDelays;
 use crate::endpoint::{Endpoint, Endpoints};
@@ -100,6 +100,10 @@ fn environment() -> Vec<(String, String)> {
 }
 
 impl Config {
+    pub fn admin_keys(&self) -> &[AdminKey] {
+        self.admin.as_ref().map_or(&[], |admin| &admin.keys)
+    }
+
     pub fn load(path: &Path, secrets: Secrets) -> Result<Self, Problem> {
         Self::load_with(path, secrets, &environment())
     }

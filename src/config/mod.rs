@@ -1,6 +1,7 @@
 //! Reads the config files and the environment, and validates them once into types that cannot be
 //! wrong. Every error names the file and the key. The rules for endpoints are in `endpoint`.
 
+mod admin;
 mod cluster;
 mod endpoint;
 mod layers;
@@ -12,6 +13,7 @@ mod tables;
 mod tests;
 
 pub use crate::secret::Secrets;
+pub use admin::{AdminKey, KeyRight};
 pub use cluster::{ClusterSettings, host_name};
 pub use endpoint::endpoint_from_json;
 pub use load::{Config, STARTING_CONFIG, audit_path, likely_audit_path, locate};

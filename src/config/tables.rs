@@ -1,11 +1,10 @@
 //! The tables that apply to the whole daemon.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use secrecy::{ExposeSecret, SecretString};
+use secrecy::ExposeSecret;
 use url::Url;
 
 use super::section::Section;
@@ -59,14 +58,6 @@ pub struct DeliverySettings {
     pub proxy: Option<SecretUrl>,
     /// The proxy looks names up, and so is their address guard.
     pub proxy_resolves: bool,
-}
-
-#[derive(Clone, Debug)]
-pub struct AdminSettings {
-    pub listen: SocketAddr,
-    pub token: Option<SecretString>,
-    /// Reading needs the token on loopback too.
-    pub require_token: bool,
 }
 
 impl BrokerSettings {
@@ -277,40 +268,5 @@ impl DeliverySettings {
             ca_file: table.path("ca_file")?,
             proxy: proxy.transpose()?,
         })
-    }
-}
-
-impl AdminSettings {
-    pub(super) const KEYS: &[&str] =
-        &["listen", "token", "token_file", "token_env", "require_token"];
-
-    /// Whether a request from this machine may read with no token.
-    pub fn is_open_on_loopback(&self) -> bool {
-        self.listen.ip().is_loopback() && !self.require_token
-    }
-
-    pub(super) fn read(root: &Section<'_>, secrets: Secrets) -> Result<Option<Self>, Problem> {
-        if !root.has("admin") {
-            return Ok(None);
-        }
-        let table = root.table("admin")?.expecting(Self::KEYS)?;
-        let listen = table.listen_address(9464)?;
-        let token = table.secret("token", secrets)?;
-        if token.is_none() && !listen.ip().is_loopback() {
-            return Err(table.bad(
-                "listen",
-                "is beyond loopback, and there is no token",
-                "set admin.token or admin.token_file",
-            ));
-        }
-        let require_token = table.flag("require_token")?.unwrap_or(false);
-        if token.is_none() && require_token {
-            return Err(table.bad(
-                "require_token",
-                "is true, and there is no token",
-                "set admin.token or admin.token_file",
-            ));
-        }
-        Ok(Some(Self { listen, token, require_token }))
     }
 }

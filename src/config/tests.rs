@@ -1,8 +1,9 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
+use super::admin::AdminSettings;
 use super::load::TABLES;
-use super::tables::{AdminSettings, AuditSettings, DeliverySettings, SourceSettings};
+use super::tables::{AuditSettings, DeliverySettings, SourceSettings};
 use super::*;
 use crate::error::Problem;
 use crate::error::ProblemKind;
@@ -142,6 +143,11 @@ fn errors_name_the_file_the_key_and_the_remedy_but_no_secret() {
             "fields.heart_id`",
             "pointer",
         ),
+        ("[admin.keys.owner]\ntoken = 'a'\nrights = []".into(), "reserved", "another"),
+        ("[admin.keys.a]\ntoken = ' '\nrights = []".into(), "admin.keys.a.token", "token_file"),
+        ("[admin.keys.a]\ntoken = 'a'".into(), "admin.keys.a.rights", "read"),
+        ("[admin.keys.a]\ntoken = 'a'\nrights = ['write']".into(), "write", "players"),
+        ("[admin]\ntoken = 'a'\nkeys.b = { token = 'a', rights = [] }".into(), "same token", "own"),
         ("[admin]\nlisten = '0.0.0.0:1'".into(), "no token", "admin.token"),
     ];
     for (text, what, hint) in cases {

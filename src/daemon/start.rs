@@ -94,7 +94,6 @@ impl Parts {
         }
         if let Some(table) = &config.admin {
             let on_loopback = table.listen.ip().is_loopback();
-            let manager = manager.acting_as(crate::action::Author::Key("admin".into()));
             let state = AdminState { manager, monitor: self.monitor.clone(), portal, on_loopback };
             admin::start(table.listen, state).await?;
         }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::manager::{Manager, Result};
-use crate::action::Verb;
+use crate::action::{Action, Verb};
+use crate::config::AdminKey;
 use crate::endpoint::DefinedIn;
 use crate::error::Refusal;
 use crate::registry::{Link, Registry, Right};
@@ -32,11 +33,12 @@ pub struct NewLink {
 }
 
 impl Manager {
-    /// `listening` is the portal's real address, if the caller knows it.
+    /// The link ends with `key`. `listening` is the portal's real address, if the caller knows it.
     pub async fn create_link(
         &self,
         name: &str,
         request: LinkRequest,
+        key: Option<AdminKey>,
         listening: Option<SocketAddr>,
     ) -> Result<NewLink> {
         let config = self.config()?;
@@ -66,19 +68,24 @@ impl Manager {
         let allowed: Vec<_> = ["look"].into_iter().chain(rights.iter().map(Into::into)).collect();
         let detail = format!("may {} until {expires_at}", allowed.join(", "));
         let link = Link { endpoint, rights, expires_at };
-        let token = self.write_registry(move |registry, _| registry.add_link(&link)).await?;
+        let token =
+            self.write_registry(move |registry, _| registry.add_link(&link, key.as_ref())).await?;
         self.record(vec![self.author.does(Verb::Link).to(name).saying(detail)]).await;
         Ok(NewLink { url: format!("{base}#{token}"), token, expires_at: expires_at.to_string() })
     }
 
-    /// Returns how many there were.
-    pub async fn revoke_links(&self, name: &str) -> Result<usize> {
-        let endpoint = self.endpoint(name)?;
+    /// Those of one endpoint, or all. Returns how many there were.
+    pub async fn revoke_links(&self, name: Option<&str>) -> Result<usize> {
+        let endpoint = name.map(|name| self.endpoint(name)).transpose()?.map(|it| it.name.clone());
+        let action = Action { endpoint: endpoint.clone(), ..self.author.does(Verb::Revoke) };
         let epoch = self.begin_change().await?;
-        let revoke = move |registry: &Registry| registry.revoke_links(&endpoint.name);
+        let revoke = move |registry: &Registry| match endpoint {
+            Some(name) => registry.revoke_links(&name),
+            None => registry.revoke_all_links(),
+        };
         let revoked = self.with_existing_registry(revoke).await?;
         self.finish_change(epoch).await?;
-        self.record(vec![self.author.does(Verb::Revoke).to(name).counting(revoked)]).await;
+        self.record(vec![action.counting(revoked)]).await;
         Ok(revoked)
     }
 }

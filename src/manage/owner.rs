@@ -59,7 +59,7 @@ impl Owners {
     /// `None` unless the token is that of a live link.
     pub fn find(&self, token: &str) -> Result<Option<Owner>> {
         let config = self.manager.config()?;
-        let link = locked(&self.links).find(token, &config.endpoints)?;
+        let link = locked(&self.links).find(token, &config)?;
         let owner = |link| Owner {
             link,
             claims: self.claims.clone(),

@@ -6,11 +6,13 @@ use std::sync::Arc;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use rusqlite::{Connection, OptionalExtension};
+use secrecy::ExposeSecret;
 use sha2::{Digest, Sha256};
 
 use super::error::Result;
 use super::file::{self, Registry};
-use crate::endpoint::{Endpoint, Endpoints};
+use crate::config::{AdminKey, Config};
+use crate::endpoint::Endpoint;
 use crate::named::named_enum;
 use crate::secret::random_bytes;
 use crate::time::UnixMillis;
@@ -46,12 +48,23 @@ fn identity(endpoint: &Endpoint) -> String {
     format!("{} {} {server_id}", endpoint.source, endpoint.created_at.map_or(0, |at| at.0))
 }
 
+/// For a link that lasts only while this key has this token. The link's own token is mixed in,
+/// so that whoever reads the registry cannot test guesses at the key's.
+fn identity_with_key(endpoint: &Endpoint, key: &AdminKey, token: &str) -> String {
+    let proof = Sha256::digest([token, key.token.expose_secret(), &identity(endpoint)].join("\0"));
+    format!("key {} {}", key.name, hex::encode(proof))
+}
+
 impl Registry {
     /// Returns its token.
-    pub fn add_link(&self, link: &Link) -> Result<String> {
+    pub fn add_link(&self, link: &Link, key: Option<&AdminKey>) -> Result<String> {
         let token = BASE64_URL_SAFE_NO_PAD.encode(random_bytes::<24>());
         let name = &link.endpoint.name;
         let rights: Vec<_> = link.rights.iter().map(Right::to_string).collect();
+        let made_for = match key {
+            Some(key) => identity_with_key(&link.endpoint, key, &token),
+            None => identity(&link.endpoint),
+        };
         let tx = self.sql.unchecked_transaction()?;
         tx.execute("DELETE FROM links WHERE expires_at <= ?", [UnixMillis::now().0])?;
         tx.execute("DELETE FROM links WHERE token_hash IN
@@ -61,7 +74,7 @@ impl Registry {
             (
                 &Sha256::digest(&token)[..],
                 name,
-                identity(&link.endpoint),
+                made_for,
                 rights.join(" "),
                 link.expires_at.0,
             ),
@@ -74,17 +87,31 @@ impl Registry {
         Ok(self.sql.execute("DELETE FROM links WHERE name = ?", [name])?)
     }
 
-    /// For endpoints that a file no longer defines, whose names may be used again.
-    pub fn revoke_links_without(&self, endpoints: &Endpoints) -> Result<()> {
-        let names: Vec<String> = self
-            .sql
-            .prepare("SELECT DISTINCT name FROM links WHERE identity LIKE 'file %'")?
-            .query_map([], |row| row.get(0))?
-            .collect::<rusqlite::Result<_>>()?;
-        names
-            .iter()
-            .filter(|name| endpoints.get(name).is_none())
-            .try_for_each(|name| self.revoke_links(name).map(drop))
+    pub fn revoke_all_links(&self) -> Result<usize> {
+        Ok(self.sql.execute("DELETE FROM links WHERE true", [])?)
+    }
+
+    /// For the endpoints and keys that the files no longer define, whose names may be used again.
+    pub fn revoke_links_without(&self, config: &Config) -> Result<()> {
+        let names = |select| -> rusqlite::Result<Vec<String>> {
+            self.sql.prepare(select)?.query_map([], |row| row.get(0))?.collect()
+        };
+        for name in names("SELECT DISTINCT name FROM links WHERE identity NOT LIKE 'api %'")? {
+            if config.endpoints.get(&name).is_none() {
+                self.revoke_links(&name)?;
+            }
+        }
+        let keys = "SELECT DISTINCT substr(identity, 5, instr(substr(identity, 5), ' ') - 1)
+            FROM links WHERE identity LIKE 'key %'";
+        for name in names(keys)? {
+            if config.admin_keys().iter().all(|key| *key.name != name) {
+                self.sql.execute(
+                    "DELETE FROM links WHERE instr(identity, 'key ' || ? || ' ') = 1",
+                    [name],
+                )?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -93,8 +120,8 @@ impl Links {
         Self { path: path.to_owned(), sql: None, inode: None }
     }
 
-    /// `None` for a token that is unknown, revoked or expired, or whose endpoint is gone.
-    pub fn find(&mut self, token: &str, endpoints: &Endpoints) -> Result<Option<Link>> {
+    /// `None` for a token that is unknown, revoked or expired, or whose endpoint or key is gone.
+    pub fn find(&mut self, token: &str, config: &Config) -> Result<Option<Link>> {
         // A cluster fills a new file in the place of a lost one.
         let inode = self.path.metadata().ok().map(|file| file.ino());
         if inode.is_some() && (self.sql.is_none() || inode != self.inode) {
@@ -108,7 +135,11 @@ impl Links {
             .query_row((&Sha256::digest(token)[..], UnixMillis::now().0), |row| row.try_into())
             .optional()?;
         let Some((name, made_for, rights, expires_at)) = row else { return Ok(None) };
-        let endpoint = endpoints.get(&name).filter(|endpoint| identity(endpoint) == made_for);
+        let endpoint = config.endpoints.get(&name).filter(|endpoint| {
+            let mut keys = config.admin_keys().iter();
+            identity(endpoint) == made_for
+                || keys.any(|key| identity_with_key(endpoint, key, token) == made_for)
+        });
         let rights = rights.split(' ').filter_map(|right| right.parse().ok()).collect();
         Ok(endpoint.cloned().map(|endpoint| Link {
             endpoint,

@@ -164,9 +164,8 @@ impl SharedRegistry {
 
     async fn catch_up(&self, log: &Log, was_reloaded: bool) -> Result<(), Refusal> {
         if was_reloaded {
-            let revoke = |registry: &mut Registry, config: &Config| {
-                registry.revoke_links_without(&config.endpoints)
-            };
+            let revoke =
+                |registry: &mut Registry, config: &Config| registry.revoke_links_without(config);
             self.with(Access::Existing, revoke).await?;
         }
         // The registry keeps the edit until its event is on disk, so a crash loses none.

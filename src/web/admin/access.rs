@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use axum::extract::{Request, State};
+use axum::extract::{MatchedPath, Request, State};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -12,6 +12,8 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::AdminState;
+use super::rights::{Caller, right_for};
+use crate::config::AdminKey;
 use crate::error::Problem;
 use crate::web::error::ApiError;
 
@@ -56,16 +58,19 @@ enum Reading {
     NeedsToken,
 }
 
-pub async fn guard(State(admin): State<AdminState>, request: Request, next: Next) -> Response {
+pub async fn guard(State(admin): State<AdminState>, mut request: Request, next: Next) -> Response {
     let settings = admin.monitor.settings.get();
     let table = settings.config.admin.as_ref();
-    let token = table.and_then(|table| table.token.as_ref()).map(ExposeSecret::expose_secret);
+    let keys = settings.config.admin_keys();
     // A reload that removes the table leaves the listener, and must not open it up.
     let is_open = admin.on_loopback && table.is_some_and(|table| !table.require_token);
     let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
-    let verdict = judge(request.method(), request.uri().path(), request.headers(), token, reading);
+    let verdict = judge(request.method(), request.uri().path(), request.headers(), keys, reading);
     let mut response = match verdict {
-        Ok(()) => next.run(request).await,
+        Ok(key) => match admit(&mut request, Caller::new(key.cloned(), &admin.manager)) {
+            Ok(()) => next.run(request).await,
+            Err(error) => error.into_response(),
+        },
         Err(denial) => deny(denial),
     };
     for (name, value) in SECURITY_HEADERS {
@@ -74,13 +79,31 @@ pub async fn guard(State(admin): State<AdminState>, request: Request, next: Next
     response
 }
 
-fn judge(
+fn admit(request: &mut Request, caller: Caller) -> Result<(), ApiError> {
+    // A path that matches no route gets its 404.
+    if let Some(route) = request.extensions().get::<MatchedPath>() {
+        match right_for(request.method(), route.as_str()) {
+            Some(right) => caller.require(right)?,
+            None if caller.named_key().is_none() => {}
+            None => {
+                let problem =
+                    Problem::new("no right allows this", "check the method, or use admin.token");
+                return Err(ApiError::new(StatusCode::FORBIDDEN, problem));
+            }
+        }
+    }
+    request.extensions_mut().insert(caller);
+    Ok(())
+}
+
+/// Returns the key that the request has shown, if any.
+fn judge<'k>(
     method: &Method,
     path: &str,
     headers: &HeaderMap,
-    token: Option<&str>,
+    keys: &'k [AdminKey],
     reading: Reading,
-) -> Result<(), Denial> {
+) -> Result<Option<&'k AdminKey>, Denial> {
     let text = |name: &str| {
         headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
     };
@@ -99,31 +122,32 @@ fn judge(
     let follows_link = !is_action && path == "/" && text("sec-fetch-dest") == Some("document");
     let (scheme, credentials) =
         text("authorization").and_then(|value| value.split_once(' ')).unwrap_or_default();
-    let is_token = |given: &[u8]| {
-        token.is_some_and(|token| {
-            Sha256::digest(token).as_slice().ct_eq(&Sha256::digest(given)).into()
-        })
+    let key_with = |given: &[u8]| {
+        let given = Sha256::digest(given);
+        keys.iter()
+            .find(|key| Sha256::digest(key.token.expose_secret()).as_slice().ct_eq(&given).into())
     };
-    let has_bearer =
-        scheme.eq_ignore_ascii_case("bearer") && is_token(credentials.trim().as_bytes());
-    let has_login = scheme.eq_ignore_ascii_case("basic")
-        && basic_password(credentials).is_some_and(|password| is_token(&password));
+    let (bearer, login) = match scheme.to_ascii_lowercase().as_str() {
+        "bearer" => (key_with(credentials.trim().as_bytes()), None),
+        "basic" => (None, basic_password(credentials).and_then(|password| key_with(&password))),
+        _ => (None, None),
+    };
     let is_forwarded = headers
         .keys()
         .map(|name| name.as_str())
         .any(|name| name.starts_with("x-forwarded-") || FORWARDING_HEADERS.contains(&name));
     let is_local = is_loopback_name(host) && !is_forwarded;
-    let may_read = has_login || (is_local && reading == Reading::OpenToThisMachine);
+    let may_read = login.is_some() || (is_local && reading == Reading::OpenToThisMachine);
     match () {
         () if is_cross_site && !follows_link => Err(Denial::CrossSite),
-        () if has_bearer => Ok(()),
-        () if token.is_none() && !may_read => Err(Denial::NotLocal),
-        () if token.is_none() && is_action => Err(Denial::NoTokenSet),
+        () if bearer.is_some() => Ok(bearer),
+        () if keys.is_empty() && !may_read => Err(Denial::NotLocal),
+        () if keys.is_empty() && is_action => Err(Denial::NoTokenSet),
         // A browser sends a remembered login by itself, so that is not enough for an action.
         () if is_action && (may_read || scheme.eq_ignore_ascii_case("bearer")) => {
             Err(Denial::NeedsBearer)
         }
-        () if may_read => Ok(()),
+        () if may_read => Ok(login),
         () => Err(Denial::NeedsLogin),
     }
 }
@@ -226,6 +250,7 @@ mod tests {
             (Method::GET, false, &[local, login], Ok(())),
             (Method::GET, false, &[("host", "a.example"), bearer], Ok(())),
         ];
+        let keys = [AdminKey { name: "admin".into(), token: "t".into(), rights: Vec::new() }];
         for (method, is_open, headers, expected) in cases {
             let map = headers
                 .iter()
@@ -235,7 +260,7 @@ mod tests {
                 .collect();
             let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
             assert_eq!(
-                judge(&method, "/api/status", &map, Some("t"), reading),
+                judge(&method, "/api/status", &map, &keys, reading).map(drop),
                 expected,
                 "{method} {headers:?}"
             );

@@ -5,15 +5,17 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use axum::Json;
 use axum::body::{Body, Bytes};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
+use super::rights::Caller;
 use super::schema::{EndpointSettings, ShownSettings};
+use crate::config::KeyRight;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::json::{Object, count_members};
@@ -70,18 +72,18 @@ pub struct SaveQuery {
 /// An endpoint's settings with secrets masked, and its health.
 #[utoipa::path(get, path = "/api/endpoints/{name}", params(("name" = String, Path)), responses((status = 200, body = EndpointDetail)))]
 pub async fn get_endpoint(
-    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
 ) -> ApiResult<EndpointDetail> {
-    let endpoint = admin.manager.endpoint(&name)?;
-    let changes = admin.manager.changes_to(name).await?;
-    let (view, diagnosis) = admin.manager.health_of(endpoint.clone(), None).await?;
+    let endpoint = caller.manager.endpoint(&name)?;
+    let changes = caller.manager.changes_to(name).await?;
+    let (view, diagnosis) = caller.manager.health_of(endpoint.clone(), None).await?;
     Ok(Json(EndpointDetail {
         settings: endpoint.masked_json(),
         state: view.state,
         diagnosis,
         health: view.record,
-        warning: admin.manager.config()?.warning_about(&endpoint),
+        warning: caller.manager.config()?.warning_about(&endpoint),
         changes,
     }))
 }
@@ -90,27 +92,27 @@ pub async fn get_endpoint(
 #[utoipa::path(put, path = "/api/endpoints/{name}", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings,
     responses((status = 200, body = SavedEndpoint), (status = 201, body = SavedEndpoint)))]
 pub async fn put_endpoint(
-    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
     query: Parameters<SaveQuery>,
     body: Body,
 ) -> Result<(StatusCode, Json<SavedEndpoint>), ApiError> {
-    save(&admin, name, SaveMode::Replace, accept(query)?, body).await
+    save(&caller, name, SaveMode::Replace, accept(query)?, body).await
 }
 
 /// Changes only the keys that are given. A null removes its key.
 #[utoipa::path(patch, path = "/api/endpoints/{name}", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings, responses((status = 200, body = SavedEndpoint)))]
 pub async fn patch_endpoint(
-    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
     query: Parameters<SaveQuery>,
     body: Body,
 ) -> Result<(StatusCode, Json<SavedEndpoint>), ApiError> {
-    save(&admin, name, SaveMode::Patch, accept(query)?, body).await
+    save(&caller, name, SaveMode::Patch, accept(query)?, body).await
 }
 
 async fn save(
-    AdminState { manager, .. }: &AdminState,
+    caller: &Caller,
     name: String,
     mode: SaveMode,
     query: SaveQuery,
@@ -118,6 +120,10 @@ async fn save(
 ) -> Result<(StatusCode, Json<SavedEndpoint>), ApiError> {
     let since = query.replay_since.as_deref().map(parse_bound).transpose();
     let since = since.map_err(|hint| Refusal::invalid("replay_since", "is not a time", hint))?;
+    if since.is_some() {
+        caller.require(KeyRight::Act)?;
+    }
+    let manager = &caller.manager;
     let saved = manager.save(name.clone(), mode, request::document(body).await?).await?;
     let endpoint = manager.endpoint(&name)?;
     let mut settings = endpoint.masked_json();
@@ -135,10 +141,10 @@ async fn save(
 /// Removes an endpoint. Its history stays.
 #[utoipa::path(delete, path = "/api/endpoints/{name}", params(("name" = String, Path)), responses((status = 204)))]
 pub async fn delete_endpoint(
-    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
 ) -> Result<StatusCode, ApiError> {
-    admin.manager.remove(name).await?;
+    caller.manager.remove(name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -160,7 +166,7 @@ pub struct NewSecret {
 /// Gives an endpoint a new secret, and returns it this once.
 #[utoipa::path(post, path = "/api/endpoints/{name}/rotate", params(("name" = String, Path)), request_body = Option<Rotation>, responses((status = 200, body = NewSecret)))]
 pub async fn rotate(
-    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
     body: Body,
 ) -> ApiResult<NewSecret> {
@@ -171,7 +177,7 @@ pub async fn rotate(
         })
     };
     let grace = grace.map(span).transpose()?;
-    Ok(Json(NewSecret { secret: admin.manager.rotate(name, secret, grace).await? }))
+    Ok(Json(NewSecret { secret: caller.manager.rotate(name, secret, grace).await? }))
 }
 
 #[derive(ToSchema)]
@@ -192,7 +198,7 @@ pub struct SyncQuery {
 /// Makes these the whole set of the API's endpoints: all of it, or nothing.
 #[utoipa::path(put, path = "/api/endpoints", params(SyncQuery), request_body = EndpointSet, responses((status = 200, body = Synced)))]
 pub async fn sync(
-    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     query: Parameters<SyncQuery>,
     body: Body,
 ) -> ApiResult<Synced> {
@@ -203,7 +209,7 @@ pub async fn sync(
         dry_run: dry_run.unwrap_or(false),
     };
     let bytes = request::bytes(body, MAX_SYNC_BYTES, SYNC_TIMEOUT).await?;
-    Ok(Json(admin.manager.sync(SyncBody { bytes, decoded: OnceCell::new() }, options).await?))
+    Ok(Json(caller.manager.sync(SyncBody { bytes, decoded: OnceCell::new() }, options).await?))
 }
 
 struct SyncBody {
@@ -250,19 +256,30 @@ impl EndpointSource for SyncBody {
 #[utoipa::path(post, path = "/api/endpoints/{name}/links", params(("name" = String, Path)), request_body = Option<LinkRequest>, responses((status = 200, body = NewLink)))]
 pub async fn create_link(
     State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
     body: Body,
 ) -> ApiResult<NewLink> {
     let request = request::options(body).await?;
-    Ok(Json(admin.manager.create_link(&name, request, admin.portal).await?))
+    let key = caller.named_key().cloned();
+    Ok(Json(caller.manager.create_link(&name, request, key, admin.portal).await?))
 }
 
 /// Revokes all of the endpoint's links.
 #[utoipa::path(delete, path = "/api/endpoints/{name}/links", params(("name" = String, Path)), responses((status = 204)))]
 pub async fn revoke_links(
-    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
 ) -> Result<StatusCode, ApiError> {
-    admin.manager.revoke_links(&name).await?;
+    caller.manager.revoke_links(Some(&name)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Revokes every link of every endpoint.
+#[utoipa::path(delete, path = "/api/links", responses((status = 204)))]
+pub async fn revoke_all_links(
+    Extension(caller): Extension<Caller>,
+) -> Result<StatusCode, ApiError> {
+    caller.manager.revoke_links(None).await?;
     Ok(StatusCode::NO_CONTENT)
 }

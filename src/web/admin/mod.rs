@@ -1,10 +1,11 @@
 //! The admin listener: health, metrics, the operator's page, and the API. `queries` read, `actions`
-//! act on deliveries, `endpoints` manage the registry, and `access` stands in front of them all.
+//! act on deliveries, `endpoints` manage the registry, and `access` and `rights` stand in front of them all.
 
 mod access;
 mod actions;
 mod endpoints;
 mod queries;
+mod rights;
 mod schema;
 mod state;
 
@@ -68,6 +69,7 @@ fn router(admin: AdminState) -> Router {
         ))
         .routes(routes!(endpoints::rotate))
         .routes(routes!(endpoints::create_link, endpoints::revoke_links))
+        .routes(routes!(endpoints::revoke_all_links))
         .routes(routes!(openapi))
         .split_for_parts();
     assets::add(router, &PAGE)

@@ -1,13 +1,14 @@
 //! The routes that read the log and the daemon's state.
 
-use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
+use super::rights::Caller;
 use crate::delivery::diagnosis::Code;
 use crate::error::Refusal;
 use crate::manage::no_such_delivery;
@@ -77,11 +78,11 @@ pub async fn attempts(
 /// One delivery, with its attempts and its diagnosis.
 #[utoipa::path(get, path = "/api/deliveries/{id}", params(("id" = String, Path)), responses((status = 200, body = DeliveryHistory)))]
 pub async fn delivery(
-    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
     Path(id): Path<String>,
 ) -> ApiResult<DeliveryHistory> {
-    let found = admin.manager.read_log(move |reader| reader.histories(&id)).await?;
-    Ok(Json(found.into_iter().next().ok_or_else(no_such_delivery)?))
+    let found = caller.manager.read_log(move |reader| reader.histories(&id)).await?;
+    Ok(Json(caller.view_of(found.into_iter().next().ok_or_else(no_such_delivery)?)))
 }
 
 #[derive(Serialize, ToSchema)]

@@ -1,0 +1,94 @@
+//! Which right each route takes, and what a caller has.
+
+use axum::http::{Method, StatusCode};
+
+use crate::action::Author;
+use crate::config::{AdminKey, KeyRight};
+use crate::error::Problem;
+use crate::manage::Manager;
+use crate::store::DeliveryHistory;
+use crate::web::error::ApiError;
+
+/// Whoever has passed `access`.
+#[derive(Clone)]
+pub struct Caller {
+    /// `None` for a read from this machine that needs no key.
+    key: Option<AdminKey>,
+    /// It acts in the caller's name.
+    pub manager: Manager,
+}
+
+/// `route` is as the router has it. With `None`, only `admin.token` may call it.
+pub fn right_for(method: &Method, route: &str) -> Option<KeyRight> {
+    let Some(route) = route.strip_prefix("/api/") else {
+        let is_for_monitoring = matches!(route, "/metrics" | "/healthz" | "/readyz");
+        return Some(if is_for_monitoring { KeyRight::Metrics } else { KeyRight::Read });
+    };
+    Some(match (route, method.is_safe()) {
+        (
+            "status" | "activity" | "attempts" | "deliveries" | "deliveries/{id}" | "replayable"
+            | "endpoints" | "actions" | "openapi.json",
+            true,
+        ) => KeyRight::Read,
+        (
+            "replay"
+            | "deliveries/{id}/replay"
+            | "endpoints/{name}/pause"
+            | "endpoints/{name}/resume"
+            | "endpoints/{name}/test",
+            _,
+        ) => KeyRight::Act,
+        (
+            "endpoints"
+            | "endpoints/{name}"
+            | "endpoints/{name}/rotate"
+            | "endpoints/{name}/links"
+            | "links"
+            | "reload",
+            _,
+        ) => KeyRight::Endpoints,
+        _ => return None,
+    })
+}
+
+impl Caller {
+    pub fn new(key: Option<AdminKey>, manager: &Manager) -> Self {
+        let author = key.as_ref().map_or(Author::Hookhop, |key| Author::Key(key.name.clone()));
+        Self { key, manager: manager.acting_as(author) }
+    }
+
+    pub fn named_key(&self) -> Option<&AdminKey> {
+        self.key.as_ref().filter(|key| key.is_named())
+    }
+
+    pub fn require(&self, right: KeyRight) -> Result<(), ApiError> {
+        match &self.key {
+            Some(key) if !key.has(right) => Err(ApiError::new(
+                StatusCode::FORBIDDEN,
+                Problem::new(
+                    format!("the key {} lacks the right `{right}`", key.name),
+                    format!(
+                        "add it to admin.keys.{}.rights and reload, or use another key",
+                        key.name
+                    ),
+                ),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// Without the stored message or the endpoint's URL, unless the caller may see those.
+    pub fn view_of(&self, mut history: DeliveryHistory) -> DeliveryHistory {
+        if self.require(KeyRight::Players).is_err() {
+            history.body.clear();
+            history.extra.clear();
+            // These quote the message.
+            history.warnings.clear();
+            history.suggested_source.clear();
+        }
+        if self.require(KeyRight::Endpoints).is_err() {
+            history.url = None;
+        }
+        history
+    }
+}
