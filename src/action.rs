@@ -10,6 +10,7 @@ named_enum! {
     /// Each is the word of its command.
     pub enum Verb {
         Replay,
+        Cancel,
         Pause,
         Resume,
         Test,

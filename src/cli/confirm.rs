@@ -1,20 +1,25 @@
-//! Asks before a replay.
+//! Asks before an action on many deliveries.
 
 use std::io::{self, IsTerminal, Write};
 
 use super::args::CommandResult;
+use crate::action::Verb;
 use crate::error::Problem;
 
-pub fn confirm(amount: &str) -> CommandResult<()> {
+pub fn confirm(verb: Verb, amount: &str) -> CommandResult<()> {
     if !io::stdin().is_terminal() {
         return Err(Problem::usage(
-            format!("this would replay {amount}, and there is no terminal to ask on"),
+            format!("this would {verb} {amount}, and there is no terminal to ask on"),
             "add --yes, or look first with --dry-run",
         ));
     }
-    let _ = write!(io::stderr(), "Replay {amount}? [y/N] ");
+    let (question, done) = match verb {
+        Verb::Cancel => ("Cancel", "cancelled"),
+        _ => ("Replay", "replayed"),
+    };
+    let _ = write!(io::stderr(), "{question} {amount}? [y/N] ");
     let answer = io::stdin().lines().next().and_then(Result::ok).unwrap_or_default();
     matches!(answer.trim().to_lowercase().as_str(), "y" | "yes")
         .then_some(())
-        .ok_or_else(|| Problem::new("nothing was replayed", "answer y, or add --yes"))
+        .ok_or_else(|| Problem::new(format!("nothing was {done}"), "answer y, or add --yes"))
 }

@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::args::{CommandResult, ConfigFile};
 use super::output::{count, print_line, print_note, record, text};
+use super::selection::deliveries;
 use super::{config_text, endpoint_file, publish};
 use crate::config::{Config, Secrets};
 use crate::error::{Problem, RefusalKind};
@@ -36,7 +37,12 @@ enum Action {
     /// Create an endpoint, or change some of its keys
     Set(SetArgs),
     /// Remove an endpoint. Its history stays
-    Remove { name: String },
+    Remove {
+        name: String,
+        /// Also cancel the deliveries that wait for it
+        #[arg(long)]
+        cancel: bool,
+    },
     /// Give an endpoint a new secret, and print it
     Rotate {
         name: String,
@@ -113,7 +119,8 @@ pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
         Action::List => list(&*manager.config()?, json),
         Action::Show { name } => show(&manager, name, json).await?,
         Action::Set(args) => set(&manager, args, json).await?,
-        Action::Remove { name } => {
+        Action::Remove { name, cancel: true } => remove_and_cancel(&manager, name, json).await?,
+        Action::Remove { name, cancel: false } => {
             manager.remove(name.clone()).await?;
             record(&json!({"removed": name}), json, |_| format!("removed {name}"));
         }
@@ -207,6 +214,19 @@ async fn set(manager: &Manager, args: SetArgs, json: bool) -> CommandResult<()> 
     let as_text = |_: &_| format!("{name}: {action}{}", shown.unwrap_or_default());
     record(&json!({"name": name, "action": action, "secret": saved.secret}), json, as_text);
     replay_kept(manager, name, args.replay_since).await
+}
+
+async fn remove_and_cancel(manager: &Manager, name: String, json: bool) -> CommandResult<()> {
+    let done = manager.remove_and_cancel(name.clone()).await?;
+    if done.in_flight > 0 {
+        let open = count(done.in_flight, "request is", "requests are");
+        print_note(format!(
+            "warning: {open} still open; `hookhop cancel --endpoint {name}` takes those that fail"
+        ));
+    }
+    let as_text = |_: &_| format!("removed {name}, and cancelled {}", deliveries(done.cancelled));
+    record(&json!({"removed": name, "cancelled": done.cancelled}), json, as_text);
+    Ok(())
 }
 
 async fn replay_kept(

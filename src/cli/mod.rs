@@ -4,6 +4,7 @@
 mod actions;
 mod args;
 mod backup;
+mod cancel;
 mod check;
 mod config_text;
 mod confirm;
@@ -23,6 +24,7 @@ mod reload;
 mod replay;
 mod restore;
 mod run;
+mod selection;
 mod show;
 mod status;
 mod status_text;
@@ -70,6 +72,8 @@ enum Command {
     Test(test::Args),
     /// Send deliveries again, with a fresh schedule and the same event id
     Replay(replay::Args),
+    /// End unfinished deliveries, so that they are not sent
+    Cancel(cancel::Args),
     /// Keep an endpoint's deliveries waiting, using no attempts
     Pause(pause::Args),
     /// Release a paused endpoint's deliveries
@@ -120,6 +124,7 @@ impl Command {
             Self::Publish(args) => publish::run(args, config).await,
             Self::Test(args) => test::run(args, config).await,
             Self::Replay(args) => replay::run(args, config).await,
+            Self::Cancel(args) => cancel::run(args, config).await,
             Self::Pause(args) => pause::run(args, config, PauseChange::Pause).await,
             Self::Resume(args) => pause::run(args, config, PauseChange::Resume).await,
             Self::Actions(args) => actions::run(args, config),

@@ -2,6 +2,7 @@
 
 use super::output::{count, fit, or_dash, screen_width, status};
 use crate::delivery::Status;
+use crate::delivery::diagnosis::Code;
 use crate::manage::overview::{
     ClusterRole, DaemonView, EndpointView, Overview, ProblemGroup, Summary,
 };
@@ -44,6 +45,11 @@ pub fn render(Overview { summary: overview, endpoints }: &Overview, detail: Deta
         lines.extend(
             (more > 0).then(|| format!("  and {}", count(more, "other problem", "other problems"))),
         );
+        if overview.problems.iter().any(|group| group.code == Code::EndpointRemoved) {
+            lines.push(
+                "  `hookhop cancel --endpoint NAME` ends what waits for a removed endpoint.".into(),
+            );
+        }
     }
     if total > detail.max_endpoints() {
         lines.push("\n`hookhop status --all` lists every endpoint, the worst first, and".into());

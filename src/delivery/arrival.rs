@@ -77,14 +77,15 @@ fn surplus(row: State) -> Transition {
 }
 
 fn knows_more(copy: Progress, row: &State) -> bool {
-    let has_result = matches!(row.status, Status::Delivered | Status::Exhausted);
+    let has_result =
+        matches!(row.status, Status::Delivered | Status::Exhausted) || row.is_cancelled();
     copy.run > row.progress.run
         || (copy.run == row.progress.run && copy.copy > row.progress.copy && !has_result)
 }
 
 fn starts_afresh(row: &State, body_differs: bool) -> bool {
     let is_fixable = matches!(row.reason, Some(Reason::NoUsername | Reason::Rejected));
-    row.status == Status::Skipped || (is_fixable && body_differs)
+    !row.is_cancelled() && (row.status == Status::Skipped || (is_fixable && body_differs))
 }
 
 fn rebuild(mut row: State, mut progress: Progress) -> State {

@@ -25,6 +25,30 @@ pub enum ReplayRefusal {
     Rerouted,
     #[error("it was delivered in the meantime")]
     DeliveredSince,
+    #[error("it was cancelled in the meantime")]
+    CancelledSince,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CancelRefusal {
+    #[error("a request for it is in flight; cancel it again if that fails")]
+    InFlight,
+    #[error("it has ended already, as {0}")]
+    Ended(Status),
+}
+
+pub fn cancel(state: State) -> Result<Transition, CancelRefusal> {
+    match state.status {
+        Status::Sending => Err(CancelRefusal::InFlight),
+        status if status.is_terminal() => Err(CancelRefusal::Ended(status)),
+        _ => Ok(end_as_skipped(state, Reason::Cancelled)),
+    }
+}
+
+fn end_as_skipped(state: State, reason: Reason) -> Transition {
+    Transition::stay(state)
+        .finish(Status::Skipped, Some(reason))
+        .log(None, AttemptDetail::default())
 }
 
 /// Starts the next run, with a fresh schedule.

@@ -218,6 +218,11 @@ impl State {
             )
     }
 
+    /// No message starts it again.
+    pub fn is_cancelled(&self) -> bool {
+        self.reason == Some(Reason::Cancelled)
+    }
+
     pub fn is_on_offer(&self) -> bool {
         self.reason == Some(Reason::AwaitingClaim)
     }

@@ -64,6 +64,8 @@ named_enum! {
         Rerouted,
         /// `run --dry-run` would have sent it.
         DryRun,
+        /// An operator has ended it. Only a replay that names it starts it again.
+        Cancelled,
     }
 }
 

@@ -5,17 +5,15 @@ mod author;
 pub mod backup;
 pub mod claims;
 mod daemon;
+pub mod deliveries;
 mod endpoints;
-pub mod held;
 pub mod in_cluster;
-mod kept_events;
 pub mod links;
 mod manager;
 pub mod overview;
 pub mod owner;
 mod owner_limits;
 mod pause_and_test;
-pub mod replay;
 
 pub use daemon::reload::{Reloaded, Reloader};
 pub use daemon::{control, monitor::Monitor, shared_registry::SharedRegistry};

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -148,11 +149,17 @@ impl Overview {
         let in_state = |state: &EndpointState| {
             (state.to_string(), endpoints.iter().filter(|view| view.state == *state).count() as i64)
         };
+        let mut problems = group_by_diagnosis(&endpoints);
+        if let Some((reader, config)) = reader.zip(config) {
+            let mut removed = reader.endpoints_with_unusable()?;
+            removed.retain(|name| config.endpoints.get(name).is_none());
+            problems.extend(group_of_removed(&removed));
+        }
         let summary = Summary {
             counts: Status::VARIANTS.iter().map(count).collect::<store::Result<_>>()?,
             oldest_unfinished_at: reader.map_or(Ok(None), Reader::oldest_unfinished)?.map(Rfc3339),
             endpoint_counts: EndpointState::VARIANTS.iter().map(in_state).collect(),
-            problems: group_by_diagnosis(&endpoints),
+            problems,
             ..Summary::default()
         };
         Ok(Self { summary, endpoints })
@@ -222,6 +229,17 @@ fn group_by_diagnosis(endpoints: &[EndpointView]) -> Vec<ProblemGroup> {
         (matches!(group.code, Code::Paused | Code::NotVerified), Reverse(group.count))
     });
     groups
+}
+
+fn group_of_removed(names: &[Arc<str>]) -> Option<ProblemGroup> {
+    let code = Code::EndpointRemoved;
+    (!names.is_empty()).then(|| ProblemGroup {
+        code,
+        title: code.title().into(),
+        message: format!("{} `hookhop cancel --endpoint NAME` does that.", code.remedy()),
+        count: names.len(),
+        endpoints: names.iter().take(NAMES_IN_A_GROUP).map(ToString::to_string).collect(),
+    })
 }
 
 fn state(endpoint: Option<&Endpoint>, record: &EndpointRecord) -> EndpointState {

@@ -6,12 +6,14 @@ use std::time::Instant;
 use serde::Deserialize;
 
 use super::claims::Claims;
+use super::deliveries::choice::{Cursor, Purpose};
+use super::deliveries::replay::Replayed;
 use super::manager::{Manager, Result, no_such_delivery};
 use super::owner_limits::{Limits, OwnerAction};
 use super::pause_and_test::{PauseChange, Tested};
-use super::replay::{Cursor, Replayed};
 use crate::action::Author;
 use crate::config::Config;
+use crate::delivery::Reason;
 use crate::endpoint::url::{host_and_port, receiver_url};
 use crate::endpoint::{Endpoint, keys};
 use crate::error::{Problem, Refusal, RefusalKind};
@@ -99,14 +101,16 @@ impl Owner {
             let is_listed = first.transpose()?.is_some_and(|first| first.seq == record.seq);
             if is_listed { reader.history(record) } else { Ok(None) }
         });
-        found.await?.ok_or_else(no_such_delivery)
+        let mut history = found.await?.ok_or_else(no_such_delivery)?;
+        history.replayable &= history.delivery.reason != Some(Reason::Cancelled);
+        Ok(history)
     }
 
     pub async fn replay_one(&self, id: String) -> Result<Replayed> {
         self.require(Right::Replay)?;
         let history = self.history(id).await?;
         if !history.replayable {
-            let hint = "it is a test, or it is being sent now";
+            let hint = "it is a test, it is being sent now, or the site has ended it";
             return Err(Refusal::conflict("this cannot be sent again", hint));
         }
         self.spend(OwnerAction::Replay, 1)?;
@@ -121,7 +125,10 @@ impl Owner {
         self.require(Right::Replay)?;
         let filter = self.own_deliveries(Filter { since: Some(since), ..Filter::default() });
         self.spend(OwnerAction::Replay, 1)?;
-        let page = self.manager.choose_page(filter.ok_or_else(no_such_delivery)?, cursor).await?;
+        let page = self
+            .manager
+            .choose_page(Purpose::Replay, filter.ok_or_else(no_such_delivery)?, cursor)
+            .await?;
         self.spend(OwnerAction::ReplayedDelivery, page.chosen.len())?;
         self.manager.replay_page(page).await
     }

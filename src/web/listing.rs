@@ -29,7 +29,7 @@ pub struct ListingQuery {
     until: Option<String>,
     limit: Option<usize>,
     before: Option<i64>,
-    /// For a replay: the `next` of the call before.
+    /// For a replay or a cancellation: the `next` of the call before.
     pub cursor: Option<String>,
 }
 
@@ -113,7 +113,7 @@ impl ListingQuery {
         let filter = Filter { tests: TestDeliveryFilter::All, ..self.filter()? };
         if filter == Filter::default() {
             let hint = "give a filter such as status=exhausted";
-            return Err(ApiError::bad_request("nothing says what to replay", hint));
+            return Err(ApiError::bad_request("nothing says which deliveries to take", hint));
         }
         Ok(filter)
     }

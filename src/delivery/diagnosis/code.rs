@@ -26,6 +26,10 @@ codes! {
         "The server is slow, rate-limited or silent, so deliveries wait in line. Each goes out when its turn comes.";
     AwaitingEarlierEvent: "waiting for an earlier step",
         "An earlier step of this referral has not arrived yet. This one follows it.";
+    EndpointRemoved: "removed, with deliveries waiting",
+        "The endpoint was removed. Its deliveries wait for 7 days in case it is made again, unless the site cancels them.";
+    Cancelled: "cancelled",
+        "The site has cancelled this delivery. Only the site can send it again.";
     AwaitingClaim: "waiting to be claimed",
         "The vote waits until the server asks for it. Most plugins do that when the player joins, or types a command.";
     Unclaimed: "not claimed in time",

@@ -76,6 +76,7 @@ fn of_reason(reason: Reason) -> Option<Code> {
         Reason::NoEndpoint => Code::NoEndpoint,
         Reason::NotVerified => Code::NotVerified,
         Reason::UnsafeUrl => Code::UnsafeAddress,
+        Reason::Cancelled => Code::Cancelled,
         Reason::Malformed => Code::Malformed,
         _ => return None,
     })
@@ -121,7 +122,7 @@ pub fn advise(diagnosis: &Diagnosis, reason: Option<Reason>, endpoint: &str) -> 
             format!("The endpoint is paused. `hookhop resume {endpoint}` releases its deliveries.")
         }
         (Code::NotConfigured, Some(Reason::EndpointUnusable)) => {
-            format!("endpoints.{endpoint} is gone, unverified, lacks a URL or secret, or no longer takes this event. Restore it and reload. If its server has a new endpoint, a replay sends it there.")
+            format!("endpoints.{endpoint} is gone, unverified, lacks a URL or secret, or no longer takes this event. Restore it and reload. If its server has a new endpoint, a replay sends it there. `hookhop cancel` ends it.")
         }
         (Code::NotConfigured, _) => format!("Give endpoints.{endpoint} a usable url and secret, and reload."),
         (Code::NotVerified, _) => format!("Set endpoints.{endpoint}.verified = true, and reload."),
@@ -130,6 +131,7 @@ pub fn advise(diagnosis: &Diagnosis, reason: Option<Reason>, endpoint: &str) -> 
         (Code::Malformed, _) => "Fix the producer, or map its names with the source's root, event and fields.".into(),
         (Code::TooLarge, Some(Reason::CopyRefused)) => "The broker does not take so large a message. Raise its max_message_size.".into(),
         (Code::TooLarge, _) => "Raise delivery.max_event_size, reload, and run `hookhop replay --held`.".into(),
+        (Code::Cancelled, _) => "It was cancelled, and a replay by filters leaves it out.".into(),
         (Code::OwnFault, _) => OWN_FAULT_ADVICE.into(),
         (Code::UnsafeAddress, _) => "The address is not public. If that is intended, add its network to delivery.allow_networks, or for an endpoint of the API to registry.allow_networks.".into(),
         (code, _) => {

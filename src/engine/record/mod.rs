@@ -21,5 +21,5 @@ pub use backlog::BacklogRead;
 pub use committer::{Committer, commit};
 pub use message::{IfBusy, Incoming};
 pub use repair::MAX_CLOCK_CORRECTION;
-pub use successors::move_to_successors;
+pub use successors::{move_to_successors, wake_later_steps};
 pub use transaction::{Committed, Effects, EngineTransaction};

@@ -24,8 +24,10 @@ impl EngineTransaction<'_, '_> {
             return Ok(own);
         };
         let is_fixable = matches!(former.state.reason, Some(Reason::NoUsername | Reason::Rejected));
+        let was_sent =
+            matches!(former.state.status, Status::Delivered | Status::Exhausted | Status::Sending);
         match former.state.status {
-            Status::Delivered | Status::Exhausted | Status::Sending if !is_fixable => {
+            _ if former.state.is_cancelled() || (was_sent && !is_fixable) => {
                 delivery.id = former.delivery.id;
                 delivery.endpoint = former.delivery.endpoint.clone();
                 Ok(Some(former))
@@ -65,12 +67,13 @@ fn find_under_former_name(
             }
         }
     }
-    Ok(found.into_iter().max_by_key(|row| may_have_arrived(&row.state)))
+    Ok(found.into_iter().max_by_key(|row| must_not_go_again(&row.state)))
 }
 
-fn may_have_arrived(state: &State) -> bool {
+fn must_not_go_again(state: &State) -> bool {
     matches!(state.status, Status::Delivered | Status::Sending)
         || state.reason == Some(Reason::InDoubt)
+        || state.is_cancelled()
 }
 
 /// Returns false if it stays: its own endpoint still takes it, or each successor has the event already.
@@ -87,7 +90,7 @@ pub fn move_to_successors(
     for endpoint in endpoints.successors(event, log.protocol_of(row)?.as_deref()) {
         let mut delivery = Delivery::routed(endpoint.name.clone(), event.clone());
         let other = find_under_former_name(log, endpoints, &delivery, Some(row.seq))?;
-        if other.is_some_and(|other| may_have_arrived(&other.state)) {
+        if other.is_some_and(|other| must_not_go_again(&other.state)) {
             continue;
         }
         log.assign_name(endpoint)?;
@@ -107,11 +110,17 @@ pub fn move_to_successors(
         return Ok(false);
     }
     log.update(row, &backlog::moved_out(row.state, &names.join(" and ")))?;
-    if let Some((sequence, _)) = row.delivery.sequence() {
+    wake_later_steps(log, row)?;
+    Ok(true)
+}
+
+/// For a delivery that has just ended with no request. Steps of its referral may have waited for it.
+pub fn wake_later_steps(log: &mut Transaction<'_>, ended: &StoredDelivery) -> Result<()> {
+    if let Some((sequence, _)) = ended.delivery.sequence() {
         for step in log.steps_free_to_go(sequence)? {
             log.update(&step, &backlog::wake(step.state))?;
         }
     }
     log.request_backlog_scan();
-    Ok(true)
+    Ok(())
 }

@@ -21,7 +21,7 @@ use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::{CurrentSettings, DeliveryParts, Lease, Metrics, Pipeline, Settings, Shutdown};
 use crate::event::{MessageOrigin, RawMessage};
-use crate::manage::replay::ReplayChoice;
+use crate::manage::deliveries::choice::Choice;
 use crate::manage::{Manager, SharedRegistry};
 use crate::store::{self, Inspector, Log, ReaderPool, SIMULATED_DISK, Transaction};
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
@@ -286,7 +286,7 @@ async fn play(
         Happening::Replay => {
             let rows = with(|world| world.invariants.log.as_ref().unwrap().given_up());
             with(|world| rows.iter().for_each(|row| world.invariants.replayed(&row.delivery)));
-            let choose = |id| ReplayChoice { id, seen_as: Status::Exhausted, stage: None };
+            let choose = |id| Choice { id, seen_as: Status::Exhausted, stage: None };
             let registry = SharedRegistry::new(current.clone(), Default::default());
             let manager =
                 Manager::in_daemon(registry, ReaderPool::new(path, 1)).with_log(log.clone());

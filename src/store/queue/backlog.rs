@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rusqlite::{OptionalExtension, params};
+use rusqlite::{Connection, OptionalExtension, params};
 
 use crate::delivery::Delivery;
 use crate::store::schema::columns::select_rows;
@@ -96,8 +96,10 @@ impl Transaction<'_> {
 
     /// Includes backlogs that were announced and are empty now, so that their end is announced too.
     pub fn endpoints_with_backlog(&self) -> Result<Vec<Arc<str>>> {
-        let mut names = self
-            .distinct_endpoints(in_backlog!("SELECT endpoint", "endpoint > ? ORDER BY endpoint"))?;
+        let mut names = distinct_endpoints(
+            self.sql,
+            in_backlog!("SELECT endpoint", "endpoint > ? ORDER BY endpoint"),
+        )?;
         names.extend(self.cache.backlogs.announced.iter().cloned());
         names.sort_unstable();
         names.dedup();
@@ -105,22 +107,7 @@ impl Transaction<'_> {
     }
 
     pub fn endpoints_with_unusable(&self) -> Result<Vec<Arc<str>>> {
-        self.distinct_endpoints(
-            "SELECT endpoint FROM deliveries INDEXED BY deliveries_unusable
-             WHERE reason = 'endpoint_unusable' AND endpoint > ? ORDER BY endpoint",
-        )
-    }
-
-    /// Skips from one name to the next, so that a long backlog costs no more than a short one.
-    fn distinct_endpoints(&self, after: &str) -> Result<Vec<Arc<str>>> {
-        let mut next = self.sql.prepare_cached(after)?;
-        let mut names = Vec::<Arc<str>>::new();
-        while let Some(name) =
-            next.query_row([names.last().map_or("", |name| name)], |row| row.get(0)).optional()?
-        {
-            names.push(name);
-        }
-        Ok(names)
+        endpoints_with_unusable(self.sql)
     }
 
     /// Some of the deliveries that wait for this endpoint to become usable.
@@ -140,4 +127,24 @@ impl Transaction<'_> {
     pub fn note_backlog_is_whole(&self) -> Result<()> {
         self.save_number(COPIES_CHECKED, 1)
     }
+}
+
+pub fn endpoints_with_unusable(sql: &Connection) -> Result<Vec<Arc<str>>> {
+    distinct_endpoints(
+        sql,
+        "SELECT endpoint FROM deliveries INDEXED BY deliveries_unusable
+         WHERE reason = 'endpoint_unusable' AND endpoint > ? ORDER BY endpoint",
+    )
+}
+
+/// Skips from one name to the next, so that a long backlog costs no more than a short one.
+fn distinct_endpoints(sql: &Connection, after: &str) -> Result<Vec<Arc<str>>> {
+    let mut next = sql.prepare_cached(after)?;
+    let mut names = Vec::<Arc<str>>::new();
+    while let Some(name) =
+        next.query_row([names.last().map_or("", |name| name)], |row| row.get(0)).optional()?
+    {
+        names.push(name);
+    }
+    Ok(names)
 }

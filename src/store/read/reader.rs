@@ -3,6 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
 use rusqlite::functions::FunctionFlags;
 use rusqlite::{Connection, OptionalExtension};
@@ -17,6 +18,7 @@ use crate::event::{Event, normal_id, suggest};
 use crate::store::index::ids;
 use crate::store::index::summary::Table;
 use crate::store::index::terms::stored_field;
+use crate::store::queue::backlog::endpoints_with_unusable;
 use crate::store::schema::columns::{Columns, PROTOCOL_SQL};
 use crate::store::schema::file;
 use crate::store::{
@@ -148,7 +150,7 @@ impl Reader {
     }
 
     /// What a replay by filter takes, oldest first: exhausted and skipped deliveries, unless the filter
-    /// asks for others by status. Those in doubt must be asked for by their reason.
+    /// asks for others by status. Those in doubt or cancelled must be asked for by their reason.
     pub fn replayable(
         &self,
         filter: &Filter,
@@ -157,10 +159,12 @@ impl Reader {
         let given_up = [Status::Exhausted, Status::Skipped];
         let statuses =
             if filter.statuses.is_empty() { given_up.into() } else { filter.statuses.clone() };
-        let takes_doubts = filter.reason == Some(Reason::InDoubt);
+        let asks_for_reason = filter.reason.is_some();
         let if_allowed = move |delivery: Result<DeliveryRecord>| {
             let delivery = delivery?;
-            if delivery.reason == Some(Reason::InDoubt) && !takes_doubts {
+            if matches!(delivery.reason, Some(Reason::InDoubt | Reason::Cancelled))
+                && !asks_for_reason
+            {
                 return Ok(None);
             }
             Ok(self
@@ -172,6 +176,25 @@ impl Reader {
             .deliveries(&Filter { statuses, ..filter.clone() }, Order::After(after))?
             .map(if_allowed)
             .filter_map(Result::transpose))
+    }
+
+    /// What a cancellation by filter takes, oldest first.
+    pub fn unfinished(
+        &self,
+        filter: &Filter,
+        after: i64,
+    ) -> Result<impl Iterator<Item = Result<DeliveryRecord>>> {
+        let mut statuses = vec![Status::Pending, Status::Sending, Status::Failed];
+        statuses.retain(|status| filter.statuses.is_empty() || filter.statuses.contains(status));
+        // With no status, a search would take any.
+        let after = if statuses.is_empty() { self.newest()? } else { after };
+        let found = self.deliveries(&Filter { statuses, ..filter.clone() }, Order::After(after))?;
+        Ok(found.filter(|it| !it.as_ref().is_ok_and(|it| it.status.is_terminal())))
+    }
+
+    /// The endpoints for which deliveries wait because they cannot be used.
+    pub fn endpoints_with_unusable(&self) -> Result<Vec<Arc<str>>> {
+        if self.format == 1 { Ok(Vec::new()) } else { endpoints_with_unusable(&self.sql) }
     }
 
     /// A server's skipped and waiting deliveries, oldest first. With no server, all skipped ones.

@@ -1,4 +1,4 @@
-//! The routes that replay, pause, test and reload. `access` has checked the token.
+//! The routes that replay, cancel, pause, test and reload. `access` has checked the token.
 
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
@@ -8,7 +8,9 @@ use utoipa::ToSchema;
 
 use super::rights::Caller;
 use super::{AdminState, queries};
-use crate::manage::replay::{Cursor, Replayed};
+use crate::manage::deliveries::cancel::Cancelled;
+use crate::manage::deliveries::choice::{Cursor, Page, Purpose};
+use crate::manage::deliveries::replay::Replayed;
 use crate::manage::{PauseChange, Reloaded};
 use crate::store::DeliveryHistory;
 use crate::web::error::{ApiError, ApiResult};
@@ -31,11 +33,36 @@ pub async fn replay_matching(
     Extension(caller): Extension<Caller>,
     listing: Parameters<ListingQuery>,
 ) -> ApiResult<Replayed> {
-    let listing = accept(listing)?;
-    let filter = listing.filter_for_action()?;
-    let page =
-        caller.manager.choose_page(filter, Cursor::parse(listing.cursor.as_deref())?).await?;
+    let page = choose(&caller, Purpose::Replay, accept(listing)?).await?;
     Ok(Json(caller.manager.replay_page(page).await?))
+}
+
+/// Ends one unfinished delivery, or those of one event.
+#[utoipa::path(post, path = "/api/deliveries/{id}/cancel", params(("id" = String, Path)), responses((status = 200, body = Cancelled)))]
+pub async fn cancel_one(
+    Extension(caller): Extension<Caller>,
+    Path(id): Path<String>,
+) -> ApiResult<Cancelled> {
+    Ok(Json(caller.manager.cancel_named(id).await?))
+}
+
+/// Ends up to 500 matching unfinished deliveries, the oldest first.
+#[utoipa::path(post, path = "/api/cancel", params(ListingQuery), responses((status = 200, body = Cancelled)))]
+pub async fn cancel_matching(
+    Extension(caller): Extension<Caller>,
+    listing: Parameters<ListingQuery>,
+) -> ApiResult<Cancelled> {
+    let page = choose(&caller, Purpose::Cancel, accept(listing)?).await?;
+    Ok(Json(caller.manager.cancel_page(page).await?))
+}
+
+async fn choose(
+    caller: &Caller,
+    purpose: Purpose,
+    listing: ListingQuery,
+) -> Result<Page, ApiError> {
+    let cursor = Cursor::parse(listing.cursor.as_deref())?;
+    Ok(caller.manager.choose_page(purpose, listing.filter_for_action()?, cursor).await?)
 }
 
 #[derive(Serialize, ToSchema)]

@@ -138,13 +138,26 @@ async fn save(
     Ok((status, Json(SavedEndpoint { settings, warning, replayable, replayed })))
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct RemoveQuery {
+    /// Also cancel what waits for it.
+    cancel: Option<bool>,
+}
+
 /// Removes an endpoint. Its history stays.
-#[utoipa::path(delete, path = "/api/endpoints/{name}", params(("name" = String, Path)), responses((status = 204)))]
+#[utoipa::path(delete, path = "/api/endpoints/{name}", params(("name" = String, Path), RemoveQuery), responses((status = 204)))]
 pub async fn delete_endpoint(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
+    query: Parameters<RemoveQuery>,
 ) -> Result<StatusCode, ApiError> {
-    caller.manager.remove(name).await?;
+    if accept(query)?.cancel == Some(true) {
+        caller.require(KeyRight::Act)?;
+        caller.manager.remove_and_cancel(name).await?;
+    } else {
+        caller.manager.remove(name).await?;
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -56,6 +56,8 @@ fn router(admin: AdminState) -> Router {
         .routes(routes!(queries::actions))
         .routes(routes!(actions::replay_one))
         .routes(routes!(actions::replay_matching))
+        .routes(routes!(actions::cancel_one))
+        .routes(routes!(actions::cancel_matching))
         .routes(routes!(actions::reload))
         .routes(routes!(actions::pause))
         .routes(routes!(actions::resume))

@@ -33,6 +33,8 @@ pub fn right_for(method: &Method, route: &str) -> Option<KeyRight> {
         (
             "replay"
             | "deliveries/{id}/replay"
+            | "cancel"
+            | "deliveries/{id}/cancel"
             | "endpoints/{name}/pause"
             | "endpoints/{name}/resume"
             | "endpoints/{name}/test",

@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 
 use super::views::{OwnersDelivery, OwnersEndpoint};
 use crate::error::Refusal;
+use crate::manage::deliveries::choice::Cursor;
+use crate::manage::deliveries::replay::Replayed;
 use crate::manage::owner::Owner;
-use crate::manage::replay::{Cursor, Replayed};
 use crate::registry::Right;
 use crate::time::parse_bound;
 use crate::web::error::ApiResult;

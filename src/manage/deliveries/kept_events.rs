@@ -4,9 +4,9 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::manager::{Manager, Result};
 use crate::delivery::{Admission, Reason, Status};
 use crate::endpoint::{Endpoint, Endpoints};
+use crate::manage::manager::{Manager, Result};
 use crate::store::{self, DeliveryRecord, Reader};
 use crate::time::UnixMillis;
 
