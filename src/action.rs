@@ -11,6 +11,7 @@ named_enum! {
     pub enum Verb {
         Replay,
         Cancel,
+        Erase,
         Pause,
         Resume,
         Test,

@@ -15,6 +15,7 @@ pub fn confirm(verb: Verb, amount: &str) -> CommandResult<()> {
     }
     let (question, done) = match verb {
         Verb::Cancel => ("Cancel", "cancelled"),
+        Verb::Erase => ("Erase for good", "erased"),
         _ => ("Replay", "replayed"),
     };
     let _ = write!(io::stderr(), "{question} {amount}? [y/N] ");

@@ -17,6 +17,7 @@ mod log;
 mod manual;
 mod output;
 mod pause;
+mod player;
 mod publish;
 mod publish_plan;
 mod receive;
@@ -78,6 +79,10 @@ enum Command {
     Pause(pause::Args),
     /// Release a paused endpoint's deliveries
     Resume(pause::Args),
+    /// Print all that is kept about one player, as JSON Lines
+    Export(player::ExportArgs),
+    /// Erase one player from the log, and cancel her unfinished deliveries
+    Erase(player::EraseArgs),
     /// List who did what, newest first
     Actions(actions::Args),
     /// List, create, change and import endpoints, and make portal links
@@ -127,6 +132,8 @@ impl Command {
             Self::Cancel(args) => cancel::run(args, config).await,
             Self::Pause(args) => pause::run(args, config, PauseChange::Pause).await,
             Self::Resume(args) => pause::run(args, config, PauseChange::Resume).await,
+            Self::Export(args) => player::export(args, config),
+            Self::Erase(args) => player::erase(args, config).await,
             Self::Actions(args) => actions::run(args, config),
             Self::Endpoint(args) => endpoint::run(args, config).await,
             Self::Init(args) => init::run(args, config),

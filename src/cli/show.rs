@@ -84,7 +84,14 @@ pub fn as_text(history: &DeliveryHistory) -> String {
         ("next try", delivery.next_attempt_at.map(|at| at.0.to_string())),
         ("run", (history.run > 1).then(|| history.run.to_string())),
         ("duplicates", (history.duplicates > 0).then(|| history.duplicates.to_string())),
-        ("body", Some(printable(first(&history.body, 2000)).into_owned())),
+        (
+            "body",
+            Some(if history.erased {
+                "(erased)".into()
+            } else {
+                printable(first(&history.body, 2000)).into_owned()
+            }),
+        ),
         ("extra", (!history.extra.is_empty()).then(|| json_line(&history.extra))),
     ];
     let mut lines: Vec<_> = facts

@@ -40,6 +40,7 @@ pub fn arrive(
     };
     match logged {
         None => proceed(rebuild(State::NEW, copy)),
+        Some(row) if row.erased => Transition::stay(row),
         Some(row) if row.status != Status::Sending && knows_more(copy, &row) => {
             proceed(rebuild(row, copy))
         }

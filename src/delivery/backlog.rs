@@ -27,6 +27,8 @@ pub enum ReplayRefusal {
     DeliveredSince,
     #[error("it was cancelled in the meantime")]
     CancelledSince,
+    #[error("its player has been erased, so there is nothing to send")]
+    Erased,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,6 +47,16 @@ pub fn cancel(state: State) -> Result<Transition, CancelRefusal> {
     }
 }
 
+/// An unfinished delivery ends, even if its request is open.
+pub fn erase(state: State) -> Transition {
+    let state = State { erased: true, player_hash: None, offered_at: None, ..state };
+    if state.status.is_terminal() {
+        Transition::stay(state)
+    } else {
+        end_as_skipped(state, Reason::Erased)
+    }
+}
+
 fn end_as_skipped(state: State, reason: Reason) -> Transition {
     Transition::stay(state)
         .finish(Status::Skipped, Some(reason))
@@ -54,6 +66,7 @@ fn end_as_skipped(state: State, reason: Reason) -> Transition {
 /// Starts the next run, with a fresh schedule.
 pub fn replay(state: State) -> Result<Transition, ReplayRefusal> {
     match (state.status, state.reason) {
+        _ if state.erased => Err(ReplayRefusal::Erased),
         _ if state.one_shot => Err(ReplayRefusal::Test),
         (Status::Sending, _) => Err(ReplayRefusal::InFlight),
         (_, Some(Reason::TooLarge)) => Err(ReplayRefusal::Held),

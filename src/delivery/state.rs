@@ -9,7 +9,8 @@ use super::diagnosis::Code;
 use super::{
     CopyQueue, DeliveryId, FailureCause, MAX_RETRY_AFTER, Reason, Schedule, Status, WaitDelays,
 };
-use crate::event::{Event, EventLabels, Kind, RawMessage, Stage};
+use crate::event::{Event, EventLabels, Kind, MessageOrigin, RawMessage, Stage};
+use crate::text::fold;
 use crate::time::UnixMillis;
 
 /// A copy or a result this late is taken for lost.
@@ -29,7 +30,8 @@ pub struct Delivery {
 #[serde(rename_all = "snake_case")]
 pub enum Payload {
     Event(Arc<Event>),
-    /// A message that has no endpoint yet, and the event in it if it could be read.
+    /// A message that has no endpoint yet, and the event in it if it could be read. An erased
+    /// delivery has this form too, with nothing but some labels.
     Unrouted {
         raw: Arc<RawMessage>,
         event: Option<Arc<Event>>,
@@ -78,6 +80,23 @@ impl Delivery {
         Some((DeliveryId::of_sequence(self.endpoint.as_deref()?, event)?, referral.stage))
     }
 
+    /// With no more than finds it, and says which server it was for.
+    pub fn erased(&self) -> Self {
+        let [event, event_id, player] = self.labels();
+        // A site may have made its id from the name.
+        let is_neutral = |id: &&str| !player.is_some_and(|name| fold(id).contains(&fold(name)));
+        let labels = EventLabels {
+            event: event.map(Into::into),
+            event_id: event_id.filter(is_neutral).map(Into::into),
+            server_id: self.server_id().map(Into::into),
+            ..EventLabels::default()
+        };
+        let raw = RawMessage { origin: MessageOrigin::new("", UnixMillis(0)), bytes: Vec::new() };
+        let payload =
+            Payload::Unrouted { raw: raw.into(), event: None, labels: Some(labels.into()) };
+        Self { id: self.id, endpoint: self.endpoint.clone(), payload }
+    }
+
     /// About how much memory its event takes.
     pub fn size(&self) -> usize {
         match &self.payload {
@@ -123,6 +142,8 @@ pub struct State {
     /// When that was withdrawn or claimed.
     pub offer_ended_at: Option<UnixMillis>,
     pub player_hash: Option<i64>,
+    /// Its player and its event are gone from the log, and must never be written again.
+    pub erased: bool,
 }
 
 /// The settings that a decision depends on, and the time.
@@ -200,6 +221,7 @@ impl State {
         offered_at: None,
         offer_ended_at: None,
         player_hash: None,
+        erased: false,
     };
 
     /// A test that failed is no delivery that was given up, so the counts leave it out.
@@ -220,7 +242,7 @@ impl State {
 
     /// No message starts it again.
     pub fn is_cancelled(&self) -> bool {
-        self.reason == Some(Reason::Cancelled)
+        self.reason == Some(Reason::Cancelled) || self.erased
     }
 
     pub fn is_on_offer(&self) -> bool {

@@ -66,6 +66,8 @@ named_enum! {
         DryRun,
         /// An operator has ended it. Only a replay that names it starts it again.
         Cancelled,
+        /// It was unfinished when its player was erased.
+        Erased,
     }
 }
 

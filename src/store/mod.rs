@@ -15,6 +15,7 @@ pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice, offers::Offers
 pub use read::actions::{ActionFilter, ActionRecord};
 #[cfg(test)]
 pub use read::inspect::Inspector;
+pub use read::players::{ExtraField, Player};
 pub use read::records::{
     ActivityBucket, AttemptRecord, DeliveryAction, DeliveryHistory, DeliveryRecord, EndpointRecord,
     Rfc3339,

@@ -78,6 +78,7 @@ impl ListingQuery {
             search: given(&self.search),
             server_id: given(&self.server_id),
             token: given(&self.token),
+            extra: None,
             reason: given(&self.reason).map(reason).transpose()?,
             tests: if self.failed_tests == Some(false) {
                 TestDeliveryFilter::OnlyDelivered

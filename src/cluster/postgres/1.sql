@@ -75,7 +75,7 @@ CREATE TABLE hookhop_log_deliveries (
     status_code bigint, interruptions bigint, duplicates bigint, overdue_at bigint, unusable_since bigint,
     one_shot bigint, created_at bigint, updated_at bigint, origin text, body bytea, redelivered bigint,
     ready_at bigint, silence_mark bigint, server_id text, protocol text, probed bigint,
-    offered_at bigint, offer_ended_at bigint, player_hash bigint,
+    offered_at bigint, offer_ended_at bigint, player_hash bigint, erased bigint,
     PRIMARY KEY (prefix, seq)
 );
 CREATE INDEX ON hookhop_log_deliveries (prefix, position) WHERE position > 0;

@@ -30,6 +30,8 @@ codes! {
         "The endpoint was removed. Its deliveries wait for 7 days in case it is made again, unless the site cancels them.";
     Cancelled: "cancelled",
         "The site has cancelled this delivery. Only the site can send it again.";
+    Erased: "erased",
+        "The player's data was erased before this delivery ended, so it cannot be sent.";
     AwaitingClaim: "waiting to be claimed",
         "The vote waits until the server asks for it. Most plugins do that when the player joins, or types a command.";
     Unclaimed: "not claimed in time",

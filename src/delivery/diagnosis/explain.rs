@@ -77,6 +77,7 @@ fn of_reason(reason: Reason) -> Option<Code> {
         Reason::NotVerified => Code::NotVerified,
         Reason::UnsafeUrl => Code::UnsafeAddress,
         Reason::Cancelled => Code::Cancelled,
+        Reason::Erased => Code::Erased,
         Reason::Malformed => Code::Malformed,
         _ => return None,
     })

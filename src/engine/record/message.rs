@@ -64,7 +64,8 @@ impl EngineTransaction<'_, '_> {
             && let Some(ended) = self.log.result_before_restore(delivery.id)?
             && ended.progress.run >= incoming.run()
         {
-            return self.insert(delivery, admission::ended_before_restore(ended));
+            let kept = if ended.erased { &delivery.erased() } else { &*delivery };
+            return self.insert(kept, admission::ended_before_restore(ended));
         }
         let body_differs = logged.as_ref().is_some_and(|row| {
             row.delivery.event().map(|event| &event.kind)

@@ -27,6 +27,10 @@ impl EngineTransaction<'_, '_> {
         let current = self.log.refresh(sent)?;
         let name = sent.delivery.endpoint.as_deref().unwrap_or_default();
         self.assign_name(name)?;
+        if let Some(row) = current.as_ref().filter(|row| row.state.erased) {
+            self.log.was_sent_before_earlier_step(row.delivery.id);
+            return self.update(row, Transition::stay(row.state));
+        }
         if let Some(row) = &current
             && row.state.status == Status::Delivered
             && !matches!(attempt.verdict, Verdict::Delivered(_))

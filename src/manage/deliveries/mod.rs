@@ -4,4 +4,5 @@ pub mod cancel;
 pub mod choice;
 pub mod held;
 mod kept_events;
+pub mod players;
 pub mod replay;

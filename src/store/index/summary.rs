@@ -8,7 +8,9 @@ use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use strum::VariantArray;
 
-use super::terms::{Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind, Terms, stored_field};
+use super::terms::{
+    Requirement, SERVER_ID_KEY, TOKEN_KEY, TermKind, Terms, stored_extra, stored_field,
+};
 use crate::time::UnixMillis;
 
 pub const ROWS_PER_BLOCK: i64 = 1024;
@@ -126,6 +128,9 @@ impl Summaries {
             terms.add(TermKind::EventId, event_id);
             terms.add(TermKind::ServerId, stored_field(json, SERVER_ID_KEY).as_deref());
             terms.add(TermKind::Token, stored_field(json, TOKEN_KEY).as_deref());
+            if table == Table::Deliveries {
+                stored_extra(json).iter().for_each(|field| terms.add(TermKind::Extra, Some(field)));
+            }
             terms.add_outcome(endpoint, status);
             terms.add_outcome(endpoint, reason);
         }

@@ -1,8 +1,10 @@
 //! What a block of rows can be searched for, in the form in which its summary stores that.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 use serde::Deserialize;
+use strum::VariantArray;
 
 use crate::text::fold;
 
@@ -22,6 +24,8 @@ pub enum TermKind {
     /// These two are kept as text, to be searched by a part.
     EventNames = 6,
     UserNames = 7,
+    /// Each extra field, as `NAME=VALUE`.
+    Extra = 8,
 }
 
 /// What a block's terms of one kind must hold, if a row of it is to match.
@@ -33,7 +37,7 @@ pub enum Requirement {
 /// The terms of one block, while they are collected.
 #[derive(Default)]
 pub struct Terms {
-    hashes: [Vec<Hash>; 6],
+    hashes: [Vec<Hash>; TermKind::VARIANTS.len()],
     event_names: Vec<String>,
     user_names: Vec<String>,
 }
@@ -122,6 +126,15 @@ pub fn stored_field<'a>(json: &'a [u8], quoted_key: &str) -> Option<Cow<'a, str>
     // Inside a string a quote is escaped, so these characters can only be the key.
     let (_, value) = str::from_utf8(json).ok()?.split_once(quoted_key)?;
     Text::deserialize(&mut serde_json::Deserializer::from_str(value)).ok().map(|text| text.0)
+}
+
+/// The extra fields in a delivery's stored JSON, each as `NAME=VALUE`.
+pub fn stored_extra(json: &[u8]) -> Vec<String> {
+    let read = || {
+        let (_, value) = str::from_utf8(json).ok()?.split_once(r#","extra":"#)?;
+        BTreeMap::<String, String>::deserialize(&mut serde_json::Deserializer::from_str(value)).ok()
+    };
+    read().into_iter().flatten().map(|(name, value)| format!("{name}={value}")).collect()
 }
 
 pub const SERVER_ID_KEY: &str = r#","server_id":"#;

@@ -17,7 +17,7 @@ use crate::error::Problem;
 use crate::event::{Event, normal_id, suggest};
 use crate::store::index::ids;
 use crate::store::index::summary::Table;
-use crate::store::index::terms::stored_field;
+use crate::store::index::terms::{stored_extra, stored_field};
 use crate::store::queue::backlog::endpoints_with_unusable;
 use crate::store::schema::columns::{Columns, PROTOCOL_SQL};
 use crate::store::schema::file;
@@ -58,6 +58,16 @@ impl Reader {
                     key.as_str().unwrap_or_default(),
                 )
                 .map(String::from))
+            },
+        )?;
+        connection.create_scalar_function(
+            "has_extra",
+            2,
+            FunctionFlags::SQLITE_DETERMINISTIC,
+            |call| {
+                let [json, field] =
+                    [0, 1].map(|place| call.get_raw(place).as_bytes().unwrap_or_default());
+                Ok(stored_extra(json).iter().any(|stored| stored.as_bytes() == field))
             },
         )?;
         Ok(Self {
@@ -269,7 +279,9 @@ impl Reader {
         let last = history.iter().rfind(is_latest_result).map(|attempt| &attempt.detail);
         let diagnosis = diagnosis::diagnose(state.status, state.reason, last);
         let suggested_source = match &delivery.payload {
-            Payload::Unrouted { raw, .. } if state.reason != Some(Reason::Rerouted) => {
+            Payload::Unrouted { raw, .. }
+                if state.reason != Some(Reason::Rerouted) && !state.erased =>
+            {
                 suggest::source_lines(raw)
             }
             _ => Vec::new(),
@@ -283,6 +295,7 @@ impl Reader {
         Ok(Some(DeliveryHistory {
             advice: diagnosis
                 .iter()
+                .filter(|_| !state.erased)
                 .flat_map(|it| diagnosis::advise(it, state.reason, endpoint))
                 .collect(),
             url: history.iter().rev().find_map(|attempt| attempt.detail.url.clone()),
@@ -291,6 +304,7 @@ impl Reader {
             diagnosis,
             suggested_source,
             replayable: backlog::replay(state).is_ok(),
+            erased: state.erased,
             run: state.progress.run,
             duplicates: state.duplicates,
             actions: self.actions_on(seq)?,

@@ -96,6 +96,8 @@ pub struct DeliveryHistory {
     pub run: u32,
     pub duplicates: u32,
     pub replayable: bool,
+    /// Its player, its message and its replies have been erased.
+    pub erased: bool,
     /// The event's data, or the message as it came if it has no endpoint.
     pub body: String,
     /// A vote's extra fields.

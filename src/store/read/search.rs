@@ -28,6 +28,8 @@ pub struct Filter {
     pub search: Option<String>,
     pub server_id: Option<String>,
     pub token: Option<String>,
+    /// An extra field, as `NAME=VALUE`. Only for deliveries.
+    pub extra: Option<String>,
     pub reason: Option<Reason>,
     pub tests: TestDeliveryFilter,
     pub since: Option<UnixMillis>,
@@ -215,6 +217,7 @@ fn query<T: Columns>(
     let server_id = filter.server_id.clone().map(|id| normal_id(id).into());
     require(&format!("{} = ?", server_id_sql(format)), server_id);
     let token = format!("stored_field(ifnull(d.origin, d.body), '{TOKEN_KEY}') = ?");
+    require("has_extra(ifnull(d.origin, d.body), ?)", filter.extra.clone().map(Value::from));
     require(&token, filter.token.clone().map(Value::from));
     require(
         "(NOT d.one_shot OR d.status = ?)",
@@ -233,6 +236,7 @@ fn query<T: Columns>(
 fn requirements(table: Table, filter: &Filter) -> Vec<Requirement> {
     let exact = [
         (TermKind::Token, filter.token.clone()),
+        (TermKind::Extra, filter.extra.clone()),
         (TermKind::EventId, filter.event_id.clone()),
         (TermKind::User, filter.user.as_deref().map(fold)),
         (TermKind::Endpoint, filter.endpoint.clone()),

@@ -109,3 +109,8 @@ SELECT strftime('%Y-%m-%dT%H:%M:%fZ', at / 1000.0, 'unixepoch') AS at, author AS
 FROM actions;
 ALTER TABLE endpoints ADD COLUMN paused_at INTEGER;
 ALTER TABLE endpoints ADD COLUMN pause_author TEXT;
+
+ALTER TABLE deliveries ADD COLUMN erased INTEGER NOT NULL DEFAULT 0;
+-- Summaries get the extra fields, and older ones may name pruned players. The daemon writes them all again.
+DELETE FROM summaries;
+DELETE FROM block_terms;

@@ -68,7 +68,7 @@ fn take_over_results(old_log: &Path, since: UnixMillis, new: &Connection) -> Res
     let Ok(old) = file::open_to_read(old_log) else { return Ok(false) };
     let mut selects = vec![
         "SELECT id, status, reason, run, attempts, updated_at FROM deliveries
-         WHERE (status IN ('delivered', 'exhausted') OR reason IN ('rerouted', 'cancelled')) AND updated_at >= ?
+         WHERE (status IN ('delivered', 'exhausted') OR reason IN ('rerouted', 'cancelled', 'erased')) AND updated_at >= ?
          AND endpoint IS NOT NULL AND NOT one_shot ORDER BY seq DESC",
     ];
     if file::version(&old).is_ok_and(|format| format >= 3) {

@@ -107,7 +107,7 @@ pub(in crate::store) use {columns, insert_row, select_rows, sql};
 columns!(Progress { run, attempts, copy, not_before });
 columns!(State {
     status, reason, confirmed, status_code, interruptions, duplicates, overdue_at, unusable_since,
-    one_shot, redelivered, probed, offered_at, offer_ended_at, player_hash
+    one_shot, redelivered, probed, offered_at, offer_ended_at, player_hash, erased
 } and progress: Progress);
 columns!(AttemptEntry { run, attempt, status, reason } and detail: AttemptDetail);
 columns!(AttemptDetail {

@@ -32,6 +32,7 @@ const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
     ("player_hash", 3, "NULL"),
     ("d.protocol", 3, "NULL"),
     ("for_server", 3, "NULL"),
+    ("erased", 3, "0"),
     ("paused_at", 3, "NULL"),
     ("pause_author", 3, "NULL"),
 ];

@@ -11,7 +11,8 @@ INSERT INTO totals (name, count) SELECT status, count(*) FROM ended WHERE true G
 ON CONFLICT DO UPDATE SET count = count + excluded.count;
 
 UPDATE deliveries
-SET status = e.status, reason = e.reason, run = e.run, attempts = e.attempts, updated_at = e.ended_at,
+-- The backup still has an erased player, so her delivery only counts as cancelled.
+SET status = e.status, reason = replace(e.reason, 'erased', 'cancelled'), run = e.run, attempts = e.attempts, updated_at = e.ended_at,
     status_code = NULL, not_before = NULL, overdue_at = NULL
 FROM ended e WHERE e.seq = deliveries.seq;
 

@@ -3,7 +3,9 @@
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::cache::Cache;
-use crate::delivery::{AttemptEntry, Delivery, DeliveryId, Progress, State, Status, Transition};
+use crate::delivery::{
+    AttemptEntry, Delivery, DeliveryId, Progress, Reason, State, Status, Transition,
+};
 use crate::store::Result;
 use crate::store::index::summary::Table;
 use crate::store::schema::columns::{self, Columns, PROTOCOL_SQL, StoredDelivery, insert_row, sql};
@@ -53,7 +55,7 @@ impl Transaction<'_> {
         let found = self.sql.prepare_cached(sql)?.query_row([id], |row| row.try_into());
         Ok(found.optional()?.map(|(status, reason, run, attempts)| {
             let progress = Progress { run, attempts, ..State::NEW.progress };
-            State { status, reason, progress, ..State::NEW }
+            State { status, reason, progress, erased: reason == Some(Reason::Erased), ..State::NEW }
         }))
     }
 

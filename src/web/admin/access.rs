@@ -108,9 +108,10 @@ fn judge<'k>(
         headers.get(name).map(|value| str::from_utf8(value.as_bytes()).unwrap_or_default())
     };
     let host = text("host").unwrap_or_default();
-    // Reading an endpoint's settings needs the token as an action does.
+    // Reading an endpoint's settings, or an export, needs the token as an action does.
     let is_action = !matches!(*method, Method::GET | Method::HEAD)
         || path.starts_with("/api/endpoints/")
+        || path.starts_with("/api/players")
         || path == "/api/openapi.json";
     let is_cross_site = match text("sec-fetch-site") {
         Some(site) => !matches!(site, "same-origin" | "none"),

@@ -4,6 +4,7 @@
 mod access;
 mod actions;
 mod endpoints;
+mod players;
 mod queries;
 mod rights;
 mod schema;
@@ -72,6 +73,8 @@ fn router(admin: AdminState) -> Router {
         .routes(routes!(endpoints::rotate))
         .routes(routes!(endpoints::create_link, endpoints::revoke_links))
         .routes(routes!(endpoints::revoke_all_links))
+        .routes(routes!(players::export_by_name, players::erase_by_name))
+        .routes(routes!(players::export_by_extra, players::erase_by_extra))
         .routes(routes!(openapi))
         .split_for_parts();
     assets::add(router, &PAGE)

@@ -49,6 +49,7 @@ pub fn right_for(method: &Method, route: &str) -> Option<KeyRight> {
             | "reload",
             _,
         ) => KeyRight::Endpoints,
+        ("players" | "players/{name}", _) => KeyRight::Players,
         _ => return None,
     })
 }

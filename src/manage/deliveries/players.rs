@@ -1,0 +1,84 @@
+//! Exports and erases a player.
+
+use std::cmp::Reverse;
+use std::convert::Infallible;
+
+use super::choice::Choice;
+use crate::action::Verb;
+use crate::engine::record::wake_later_steps;
+use crate::error::Refusal;
+use crate::manage::manager::{Manager, Result};
+use crate::store::{DeliveryRecord, ExtraField, Player};
+
+/// A replay or a new vote may add a delivery while the first ones are erased.
+const MAX_ROUNDS: usize = 3;
+
+/// `extra` is `NAME=VALUE`. A blank value is refused, since it would match others too.
+pub fn player(
+    name: Option<String>,
+    extra: Option<String>,
+    server_id: Option<String>,
+) -> Result<Player> {
+    let trimmed = |field, value: Option<String>| match value.as_deref().map(str::trim) {
+        Some("") => Err(Refusal::invalid(field, "is blank", "give it a value, or leave it out")),
+        value => Ok(value.map(String::from)),
+    };
+    let field = |text: String| match text.split_once('=') {
+        Some((name, value)) if !name.is_empty() && !value.is_empty() => {
+            Ok(ExtraField { name: name.into(), value: value.into() })
+        }
+        _ => Err(Refusal::invalid("extra", "is not NAME=VALUE", "write it as steam_id=7656119")),
+    };
+    let name = trimmed("user", name)?;
+    let extra = trimmed("extra", extra)?.map(field).transpose()?;
+    if name.is_none() && extra.is_none() {
+        return Err(Refusal::invalid(
+            "user",
+            "is missing",
+            "give a player's name, or an extra field",
+        ));
+    }
+    Ok(Player { name, extra, server_id: trimmed("server_id", server_id)? })
+}
+
+impl Manager {
+    /// The oldest first.
+    pub async fn deliveries_of(&self, player: &Player) -> Result<Vec<DeliveryRecord>> {
+        let player = player.clone();
+        self.read_log(move |reader| reader.deliveries_of(&player)).await
+    }
+
+    /// Returns how many deliveries that took.
+    pub async fn erase(&self, player: &Player) -> Result<usize> {
+        let action = self.author.does(Verb::Erase);
+        let mut erased = 0;
+        for _ in 0..MAX_ROUNDS {
+            let mut chosen: Vec<Choice> =
+                self.deliveries_of(player).await?.iter().map(Into::into).collect();
+            if chosen.is_empty() {
+                break;
+            }
+            chosen.sort_by_key(|choice| Reverse(choice.stage.map(|stage| stage as u8)));
+            let action = action.clone();
+            let outcome = self.change_each::<Infallible>(
+                chosen,
+                |_| {},
+                move |tx, _, row| {
+                    tx.erase(row)?;
+                    wake_later_steps(tx, row)?;
+                    tx.record_action_on(row, &action).map(Ok)
+                },
+            );
+            erased += outcome.await?.count;
+        }
+        if erased == 0 {
+            // This is also refused where an erasure would have been, as on a standby.
+            let record = action.counting(0);
+            self.write_log(
+                |log| async move { log.write(move |tx| tx.record_action(&record)).await },
+            )
+            .await?;
+        }
+        Ok(erased)
+    }
+}
