@@ -55,6 +55,7 @@ pub fn start(
     let log_lock = lock_log(&config)?;
     // So that there is a log to read, and so that files which we cannot use are refused at once.
     Files::open(&config)?;
+    parts.start_scrubbing()?;
     let member = Member {
         parts: parts.clone(),
         hosts: hosts.clone(),

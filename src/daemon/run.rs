@@ -63,6 +63,7 @@ async fn run_alone(
         engine.log.lock().await?;
         in_cluster::leave(&parts.config())?;
         parts.listen_for_commands();
+        parts.start_scrubbing()?;
         parts.start_engine(&engine).await?;
         let shutdown = &engine.readiness.shutdown;
         Err(parts.monitor.session.stay_connected(engine.log.clone(), shutdown, None).await)

@@ -100,6 +100,15 @@ impl Parts {
         Ok(())
     }
 
+    /// To be called once the log is ours.
+    pub fn start_scrubbing(&self) -> Result<(), Problem> {
+        let log = self.monitor.readers.path.clone();
+        let thread = std::thread::Builder::new().name("scrub".into());
+        thread.spawn(move || store::scrub_forever(&log)).map(drop).map_err(|error| {
+            Problem::new(format!("cannot start a thread: {error}"), "check the limit on threads")
+        })
+    }
+
     /// To be called once the log is ours. Returns the note that tells commands where to ask.
     pub fn listen_for_commands(&self) -> String {
         let log = &self.monitor.readers.path;

@@ -7,6 +7,7 @@ mod index;
 mod queue;
 mod read;
 mod schema;
+mod scrub;
 mod write;
 
 pub use error::{Error, Result};
@@ -28,6 +29,7 @@ pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, lock, needs_m
 #[cfg(test)]
 pub use schema::replica::REBUILT_TABLES;
 pub use schema::replica::{LogFormat, is_in_cluster, leave_cluster, refuse_partial};
+pub use scrub::{Scrubber, scrub_forever};
 pub use write::copying::Copying;
 #[cfg(test)]
 pub use write::durability::SIMULATED_DISK;

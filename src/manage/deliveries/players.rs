@@ -8,7 +8,7 @@ use crate::action::Verb;
 use crate::engine::record::wake_later_steps;
 use crate::error::Refusal;
 use crate::manage::manager::{Manager, Result};
-use crate::store::{DeliveryRecord, ExtraField, Player};
+use crate::store::{self, DeliveryRecord, ExtraField, Player, Scrubber};
 
 /// A replay or a new vote may add a delivery while the first ones are erased.
 const MAX_ROUNDS: usize = 3;
@@ -78,6 +78,16 @@ impl Manager {
                 |log| async move { log.write(move |tx| tx.record_action(&record)).await },
             )
             .await?;
+        }
+        // A daemon does this by itself.
+        let log = self.readers.path.clone();
+        if self.engine().is_none() && !store::has_daemon(&log) {
+            let scrub =
+                move || Scrubber::new(&log).scrub().map_err(|error| error.problem("scrub", &log));
+            store::blocking(scrub).await.map_err(|mut problem| {
+                problem.hint += "; the rows are erased, and the daemon's start or another erasure does the rest";
+                Refusal::unavailable(problem)
+            })?;
         }
         Ok(erased)
     }

@@ -97,6 +97,7 @@ pub fn connect(path: &Path) -> Result<Connection> {
     connection.busy_timeout(BUSY_TIMEOUT)?;
     // Keeps -wal and -shm in place: a user who may only read cannot make them again.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    connection.pragma_update(None, "secure_delete", true)?;
     Ok(connection)
 }
 

@@ -11,5 +11,5 @@ pub mod generation;
 pub mod health;
 pub mod retention;
 pub mod transaction;
-mod wal_limit;
+pub mod wal_limit;
 pub mod writer;

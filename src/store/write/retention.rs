@@ -5,6 +5,8 @@ use crate::store::index::summary::{ROWS_PER_BLOCK, Table};
 use crate::store::{Result, Transaction};
 use crate::time::UnixMillis;
 
+/// In `totals`, so that it reaches a standby too.
+pub const PRUNED: &str = "pruned";
 const ROWS_PER_PRUNE_BATCH: i64 = 256;
 
 impl Transaction<'_> {
@@ -25,6 +27,7 @@ impl Transaction<'_> {
             .filter(|(_, status, _, updated, ..)| status.is_terminal() && *updated < cutoff)
             .collect();
         for (seq, status, .., id, one_shot) in &old {
+            self.cache.summaries.forget(self.sql, *seq)?;
             self.sql.prepare_cached("DELETE FROM attempts WHERE delivery = ?")?.execute([seq])?;
             self.sql
                 .prepare_cached("DELETE FROM delivery_actions WHERE delivery = ?")?
@@ -33,6 +36,7 @@ impl Transaction<'_> {
             self.cache.ids.forget(self.sql, *id, *seq)?;
             self.count(&State { status: *status, one_shot: *one_shot, ..State::NEW }, -1);
         }
+        *self.cache.totals.entry(PRUNED).or_default() += old.len() as i64;
         for forget in [
             "DELETE FROM results_before_restore WHERE id IN
                 (SELECT id FROM results_before_restore WHERE ended_at < ? LIMIT ?)",
