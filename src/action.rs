@@ -21,6 +21,7 @@ named_enum! {
         Remove,
         Link,
         Revoke,
+        Rekey,
     }
 }
 

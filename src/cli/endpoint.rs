@@ -55,6 +55,11 @@ enum Action {
     },
     /// Create or replace endpoints from CSV, JSON or JSON Lines: all of them, or none
     Import(ImportArgs),
+    /// Encrypt the registry with a new key. Then point registry.key_file at it, and reload
+    Rekey {
+        /// The file with the new key; `openssl rand -hex 32` makes one
+        file: PathBuf,
+    },
     /// Print a link to the endpoint's portal
     Link {
         #[arg(required_unless_present = "all")]
@@ -127,6 +132,17 @@ pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
         Action::Rotate { name, secret, grace } => {
             let secret = manager.rotate(name, secret, grace).await?;
             record(&json!({"secret": secret}), json, |_| text(Some(&secret)));
+        }
+        Action::Rekey { file } => {
+            let endpoints = manager.rekey(file.clone()).await?;
+            let as_text = |_: &_| {
+                format!("encrypted {} with the new key", count(endpoints, "endpoint", "endpoints"))
+            };
+            record(&json!({"rekeyed": endpoints}), json, as_text);
+            print_note(format!(
+                "now point registry.key_file at {}, and run `hookhop reload`",
+                file.display()
+            ));
         }
         Action::Import(args) => import(&manager, args, json).await?,
         Action::Link { name, revoke: true, .. } => {

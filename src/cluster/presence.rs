@@ -58,7 +58,9 @@ pub async fn look(config: &Config, own: Option<&ClusterStatus>) -> Result<Seen, 
     let mut database = Postgres::new(PostgresHosts::new(config)?);
     let snapshot = database.begin_read().await?;
     database.end_read().await?;
-    if own.zip(snapshot.key_check.as_deref()).is_some_and(|(own, check)| !own.key.has_sealed(check))
+    if own
+        .zip(snapshot.key_check.as_deref())
+        .is_some_and(|(own, check)| !own.key().has_sealed(check))
     {
         return Err(different_key());
     }
@@ -68,7 +70,7 @@ pub async fn look(config: &Config, own: Option<&ClusterStatus>) -> Result<Seen, 
 }
 
 fn describe(config: &Config, status: &ClusterStatus) -> Member {
-    let fingerprint = |text: String| status.key.fingerprint(text.as_bytes());
+    let fingerprint = |text: String| status.key().fingerprint(text.as_bytes());
     let of_files =
         config.endpoints.in_order().into_iter().filter(|it| it.source == DefinedIn::File);
     let endpoints = of_files

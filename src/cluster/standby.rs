@@ -184,7 +184,7 @@ impl<D: Database> Standby<D> {
         history: &str,
         local: &[FileState; 2],
     ) -> Result<()> {
-        if !snapshot.key_check.as_deref().is_some_and(|check| self.status.key.has_sealed(check)) {
+        if !snapshot.key_check.as_deref().is_some_and(|check| self.status.key().has_sealed(check)) {
             return Err(Error::Refused(different_key()));
         }
         let planned = FileId::BOTH.map(|file| {
@@ -271,6 +271,6 @@ impl<D: Database> Standby<D> {
 pub(super) fn different_key() -> Problem {
     Problem::config(
         "`registry.key_file` is not the key that the cluster's registry is encrypted with",
-        "copy the leader's key file to this machine; nothing was changed",
+        "copy the leader's key file to this machine, and start it again; nothing was changed",
     )
 }

@@ -1,6 +1,6 @@
 //! What one daemon knows of its cluster, for `status`, the metrics and its errors.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -17,7 +17,7 @@ const LOG_PROGRESS_EVERY: Duration = Duration::from_secs(5);
 pub struct ClusterStatus {
     /// This machine's.
     pub name: String,
-    pub(super) key: Cipher,
+    key: Mutex<Arc<Cipher>>,
     /// Raised while rows cannot move between PostgreSQL and our files.
     pub fault: Fault,
     members: Mutex<Members>,
@@ -49,12 +49,21 @@ impl ClusterStatus {
     pub fn new(settings: &ClusterSettings) -> Result<Self, Problem> {
         Ok(Self {
             name: settings.name.clone(),
-            key: Cipher::from_file(&settings.key_file)?,
+            key: Mutex::new(Cipher::from_file(&settings.key_file)?.into()),
             fault: Fault::new("the cluster works again"),
             members: Mutex::default(),
             following: Mutex::new(Following { whole_as_of: Instant::now(), is_behind: true }),
             progress: Mutex::default(),
         })
+    }
+
+    pub(super) fn key(&self) -> Arc<Cipher> {
+        locked(&self.key).clone()
+    }
+
+    /// For a reload, which may follow a change of the registry's key.
+    pub fn set_key(&self, key: Cipher) {
+        *locked(&self.key) = key.into();
     }
 
     pub fn members(&self) -> Members {

@@ -61,7 +61,11 @@ pub fn start(
         hosts: hosts.clone(),
         status: status.clone(),
         daemon_note: parts.listen_for_commands(),
-        registry_change: RegistryChange::None,
+        registry_change: if parts.lacks_registry {
+            RegistryChange::Replaced
+        } else {
+            RegistryChange::None
+        },
         pause: Duration::ZERO,
         config,
         must_stop,
@@ -134,7 +138,7 @@ impl Member {
     }
 
     async fn become_leader(&mut self) -> Result<(Leader<Postgres>, PrefixLock), Error> {
-        let files = Files::open(&self.config).map_err(Error::File)?;
+        let files = Files::open(&self.config_with_current_key()).map_err(Error::File)?;
         let mut standby =
             Standby::new(Postgres::new(self.hosts.clone()), files, self.status.clone());
         let session = self.parts.monitor.session.clone();
@@ -158,6 +162,10 @@ impl Member {
             lock.connection.close().await;
         }
         Ok((leader?, lock))
+    }
+
+    fn config_with_current_key(&self) -> Config {
+        Config { registry: self.parts.config().registry.clone(), ..Config::clone(&self.config) }
     }
 
     async fn follow_until_prefix_is_ours(

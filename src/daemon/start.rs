@@ -12,7 +12,7 @@ use crate::engine::{CurrentSettings, Engine, Metrics, Role, Session, Settings};
 use crate::error::Problem;
 use crate::manage::owner::Owners;
 use crate::manage::{Manager, Monitor, Reloader, SharedRegistry, control};
-use crate::registry::rescue;
+use crate::registry::{self, rescue};
 use crate::store::{self, Log, ReaderPool};
 use crate::web::admin::{self, AdminState};
 use crate::web::portal;
@@ -24,6 +24,8 @@ const OPERATORS_READS_AT_ONCE: usize = 2;
 pub struct Parts {
     pub monitor: Arc<Monitor>,
     pub registry: SharedRegistry,
+    /// The daemon has started without the registry's endpoints.
+    pub lacks_registry: bool,
 }
 
 impl Parts {
@@ -38,7 +40,15 @@ impl Parts {
                 "the registry's file was lost, so the endpoints that the last daemon saved are in its place; all links have ended"
             );
         }
-        let settings = CurrentSettings::new(Settings::new(config)?);
+        // The cluster may have a new key, which its copy of the registry does not have yet.
+        let may_catch_up = cluster.is_some() && registry::is_in_cluster(&config.registry.path);
+        let fallback = may_catch_up.then(|| config.clone());
+        let settings = Settings::new(config);
+        let lacks_registry = settings.is_err();
+        let settings = CurrentSettings::new(match (settings, fallback) {
+            (Err(_), Some(config)) => Settings::without_registry(config)?,
+            (settings, _) => settings?,
+        });
         let config = settings.get().config.clone();
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let role = Role::new(cluster.map(Arc::new));
@@ -51,7 +61,7 @@ impl Parts {
             settings,
             role,
         });
-        Ok(Self { monitor, registry })
+        Ok(Self { monitor, registry, lacks_registry })
     }
 
     pub fn config(&self) -> Arc<Config> {

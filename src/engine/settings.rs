@@ -87,6 +87,15 @@ impl CurrentSettings {
 impl Settings {
     pub fn new(mut config: Config) -> Result<Self, Problem> {
         let revision = add_registry(&mut config)?;
+        Self::with_revision(config, revision)
+    }
+
+    /// For a machine of a cluster that must catch up before it can read its registry.
+    pub fn without_registry(config: Config) -> Result<Self, Problem> {
+        Self::with_revision(config, Revision::default())
+    }
+
+    fn with_revision(mut config: Config, revision: Revision) -> Result<Self, Problem> {
         let http = HttpClient::new(&config, MAX_IDLE_CONNECTIONS.min(socket_share()))?;
         config
             .warnings

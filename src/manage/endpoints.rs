@@ -1,5 +1,6 @@
 //! Creates, changes and removes the registry's endpoints, and says how one endpoint is doing.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -55,6 +56,13 @@ impl Manager {
             if options.dry_run { Vec::new() } else { actions }
         };
         self.edit(move |editor| editor.sync(source.entries()?, options), actions).await
+    }
+
+    /// Returns how many endpoints there are. Until the config names the new key, none can be changed.
+    pub async fn rekey(&self, key_file: PathBuf) -> Result<usize> {
+        let count = self.write_registry(move |registry, _| registry.rekey(&key_file)).await?;
+        self.record(vec![self.author.does(Verb::Rekey)]).await;
+        Ok(count)
     }
 
     /// An endpoint's health, and its diagnosis in words. Results from before `since` are left out.

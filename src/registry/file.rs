@@ -20,6 +20,8 @@ const APPLICATION_ID: i32 = 1_752_131_698;
 pub(super) const MODE: u32 = 0o600;
 /// Longer than the largest sync takes.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const PRAGMAS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+    PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 8388608; PRAGMA temp_store = MEMORY;";
 
 pub struct Registry {
     pub(super) sql: Connection,
@@ -49,10 +51,7 @@ impl Registry {
         files::create(&settings.path, MODE)?;
         let mut sql = connect(&settings.path)?;
         let is_new = version(&sql)? == 0;
-        sql.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;
-            PRAGMA journal_size_limit = 8388608; PRAGMA temp_store = MEMORY;",
-        )?;
+        sql.execute_batch(PRAGMAS)?;
         if is_new {
             let tx = sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
             if version(&tx)? == 0 {
@@ -64,7 +63,7 @@ impl Registry {
         }
         if codec.0.is_some() && codec.is_in_use(&sql).is_err() && !replica::is_joined(&sql)? {
             // A machine that was refused by a cluster for its key has an empty file with that key.
-            sql.execute("DELETE FROM key_check WHERE NOT EXISTS (SELECT 1 FROM changes)", [])?;
+            sql.execute("DELETE FROM key_check WHERE NOT EXISTS (SELECT 1 FROM changes UNION ALL SELECT 1 FROM links)", [])?;
         }
         let inode = settings.path.metadata()?.ino();
         let mut registry = Self { sql, codec, inode, length: Cell::new(0) };
@@ -74,24 +73,70 @@ impl Registry {
         Ok(registry)
     }
 
-    /// For a registry that gets its first key. No page with the old text is left.
+    /// Encrypts every endpoint with the key in `key_file`, in one transaction. Returns how many there are.
+    pub fn rekey(&mut self, key_file: &Path) -> Result<usize> {
+        let new = Cipher::from_file(key_file).map_err(|problem| {
+            Refusal::unavailable(Problem::new(
+                problem.what.replace("`registry.key_file` names", "the new key is in"),
+                "make one with `openssl rand -hex 32`; nothing was changed",
+            ))
+        })?;
+        let tx = self.sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        self.codec.is_in_use(&tx)?;
+        let count = encrypt(&tx, &self.codec, &new)?;
+        tx.commit()?;
+        self.codec = Codec(Some(new));
+        // The key has changed whether or not this works.
+        if let Err(refusal) = self.drop_old_pages() {
+            tracing::warn!("unused pages may still have the old text: {}", refusal.problem);
+        }
+        Ok(count)
+    }
+
+    /// False after another process has changed the key.
+    pub fn has_its_key(&self) -> bool {
+        self.codec.is_in_use(&self.sql).is_ok()
+    }
+
+    /// For a registry that gets its first key from the config.
     fn encrypt_all(&mut self) -> Result<()> {
         let Some(cipher) = &self.codec.0 else { return Ok(()) };
         let tx = self.sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
         if !self.codec.is_in_use(&tx)? {
-            let all: Vec<(String, Vec<u8>)> = tx
-                .prepare("SELECT name, settings FROM endpoints")?
-                .query_map([], |row| row.try_into())?
-                .collect::<rusqlite::Result<_>>()?;
-            for (name, plain) in all {
-                tx.prepare_cached("UPDATE endpoints SET settings = ? WHERE name = ?")?
-                    .execute((cipher.seal(&name, plain), &name))?;
-            }
-            tx.execute("INSERT INTO key_check (sealed) VALUES (?)", [cipher.seal("", Vec::new())])?;
+            encrypt(&tx, &Codec(None), cipher)?;
         }
         tx.commit()?;
+        self.drop_old_pages()
+    }
+
+    fn drop_old_pages(&self) -> Result<()> {
         Ok(self.sql.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?)
     }
+}
+
+fn encrypt(tx: &Connection, old: &Codec, new: &Cipher) -> Result<usize> {
+    let names: Vec<String> = tx
+        .prepare("SELECT name FROM endpoints")?
+        .query_map([], |row| row.get(0))?
+        .collect::<rusqlite::Result<_>>()?;
+    let mut select = tx.prepare("SELECT settings FROM endpoints WHERE name = ?")?;
+    let mut update = tx.prepare("UPDATE endpoints SET settings = ? WHERE name = ?")?;
+    for name in &names {
+        let plain = old.decrypt(name, select.query_row([name], |row| row.get(0))?);
+        update.execute((new.seal(name, plain.ok_or_else(|| damaged(name))?), name))?;
+    }
+    let check = new.seal("", Vec::new());
+    if tx.execute("UPDATE key_check SET sealed = ?", [&check])? == 0 {
+        tx.execute("INSERT INTO key_check (sealed) VALUES (?)", [&check])?;
+    }
+    Ok(names.len())
+}
+
+fn damaged(name: &str) -> Refusal {
+    unusable(
+        format!("the settings of {name:?} are damaged"),
+        "put a backup in place with `hookhop restore`",
+    )
 }
 
 impl Codec {
@@ -127,16 +172,15 @@ impl Codec {
     }
 
     pub(super) fn decode(&self, name: &str, stored: Vec<u8>) -> Result<Document> {
-        let json = match &self.0 {
+        let json = self.decrypt(name, stored);
+        json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or_else(|| damaged(name))
+    }
+
+    fn decrypt(&self, name: &str, stored: Vec<u8>) -> Option<Vec<u8>> {
+        match &self.0 {
             Some(cipher) => cipher.open(name, &stored),
             None => Some(stored),
-        };
-        json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or_else(|| {
-            unusable(
-                format!("the settings of {name:?} are damaged"),
-                "put a backup in place with `hookhop restore`",
-            )
-        })
+        }
     }
 }
 

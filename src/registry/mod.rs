@@ -22,4 +22,4 @@ pub use file::Registry;
 pub use links::{Link, Links, Right};
 pub use load::{Change, Revision};
 pub use merge::Document;
-pub use replica::{RegistryFormat, leave_cluster};
+pub use replica::{RegistryFormat, is_in_cluster, leave_cluster};

@@ -27,7 +27,13 @@ impl Format for RegistryFormat {
     }
 
     fn connect(&self) -> std::result::Result<Connection, Problem> {
-        Ok(Registry::create(&self.0)?.sql)
+        if !is_in_cluster(&self.0.path) {
+            return Ok(Registry::create(&self.0)?.sql);
+        }
+        // Its rows may still have the cluster's former key, so the key is checked against PostgreSQL's.
+        let sql = file::connect(&self.0.path)?;
+        sql.execute_batch(file::PRAGMAS).map_err(|error| self.problem(error))?;
+        Ok(sql)
     }
 
     fn upgrade(&self) -> std::result::Result<(), Problem> {
@@ -45,6 +51,12 @@ impl Format for RegistryFormat {
     fn problem(&self, error: rusqlite::Error) -> Problem {
         Refusal::from(error).into()
     }
+}
+
+/// False also if the file cannot be used.
+pub fn is_in_cluster(path: &Path) -> bool {
+    file::connect(path)
+        .is_ok_and(|sql| file::version(&sql).is_ok() && replica::is_joined(&sql) == Ok(true))
 }
 
 /// Does nothing if there is no such file, or if it is in no cluster.

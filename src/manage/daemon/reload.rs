@@ -9,6 +9,7 @@ use crate::engine::{CurrentSettings, Settings, StartOrReload};
 use crate::error::Problem;
 use crate::manage::SharedRegistry;
 use crate::mutex::locked;
+use crate::registry::Cipher;
 use crate::store;
 
 pub struct Reloader {
@@ -68,6 +69,12 @@ impl Reloader {
                 .iter()
                 .chain(&reloaded.warnings)
                 .for_each(|it| tracing::warn!("{it}"));
+            if let Some((cluster, path)) =
+                self.registry.role.cluster.as_ref().zip(new.config.registry.key_file.as_ref())
+                && let Ok(key) = Cipher::from_file(path)
+            {
+                cluster.set_key(key);
+            }
             self.settings.replace(new);
             if let Some(engine) = self.registry.role.engine() {
                 let _in_its_runtime = engine.runtime.enter();

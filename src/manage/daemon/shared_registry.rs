@@ -94,7 +94,10 @@ impl SharedRegistry {
             let table = &settings.config.registry;
             let mut open = locked(&this.open);
             this.check_file(open.as_ref(), &settings)?;
-            if open.as_ref().is_none_or(|opened| opened.key_file != table.key_file) {
+            if open
+                .as_ref()
+                .is_none_or(|it| it.key_file != table.key_file || !it.registry.has_its_key())
+            {
                 let registry = if access == Access::Write {
                     Some(Registry::create(table)?)
                 } else {
