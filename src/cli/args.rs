@@ -106,9 +106,15 @@ pub struct FilterArgs {
     /// Before this time, or this long ago
     #[arg(long, value_name = "TIME", value_parser = parse_bound)]
     until: Option<UnixMillis>,
+    /// Only deliveries that ended from this time. --since goes by when they arrived
+    #[arg(long, value_name = "TIME", value_parser = parse_bound)]
+    ended_since: Option<UnixMillis>,
+    /// Only deliveries that ended before this time
+    #[arg(long, value_name = "TIME", value_parser = parse_bound)]
+    ended_until: Option<UnixMillis>,
 }
 
-fn one_of<T>() -> impl TypedValueParser<Value = T>
+pub fn one_of<T>() -> impl TypedValueParser<Value = T>
 where
     T: VariantArray + FromStr<Err = strum::ParseError> + Into<&'static str> + Copy + Send + Sync,
 {
@@ -149,6 +155,8 @@ impl FilterArgs {
             user: self.user.clone(),
             since: self.since,
             until: self.until,
+            ended_since: self.ended_since,
+            ended_until: self.ended_until,
             ..Filter::default()
         }
     }

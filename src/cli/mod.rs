@@ -23,6 +23,7 @@ mod publish_plan;
 mod receive;
 mod reload;
 mod replay;
+mod report;
 mod restore;
 mod run;
 mod selection;
@@ -83,6 +84,8 @@ enum Command {
     Export(player::ExportArgs),
     /// Erase one player from the log, and cancel her unfinished deliveries
     Erase(player::EraseArgs),
+    /// Count what was delivered, given up and is waiting
+    Report(report::Args),
     /// List who did what, newest first
     Actions(actions::Args),
     /// List, create, change and import endpoints, and make portal links
@@ -134,6 +137,7 @@ impl Command {
             Self::Resume(args) => pause::run(args, config, PauseChange::Resume).await,
             Self::Export(args) => player::export(args, config),
             Self::Erase(args) => player::erase(args, config).await,
+            Self::Report(args) => report::run(&args, config),
             Self::Actions(args) => actions::run(args, config),
             Self::Endpoint(args) => endpoint::run(args, config).await,
             Self::Init(args) => init::run(args, config),

@@ -164,10 +164,12 @@ fn endpoint_line(endpoint: &EndpointView, width: usize) -> String {
         printable(&endpoint.name),
         endpoint.state,
         record.consecutive_failures
-    ) + &pause_line(endpoint, width).unwrap_or_default()
+    ) + &since_line(endpoint).map(|words| format!("\n{:width$}  {words}", "")).unwrap_or_default()
 }
 
-fn pause_line(endpoint: &EndpointView, indent: usize) -> Option<String> {
-    let by = printable(endpoint.record.pause_author.as_deref()?);
-    Some(format!("\n{:indent$}  paused by {by} at {}", "", endpoint.record.paused_at?.0))
+fn since_line(EndpointView { record, .. }: &EndpointView) -> Option<String> {
+    match record.pause_author.as_deref().zip(record.paused_at) {
+        Some((by, at)) => Some(format!("paused by {} at {}", printable(by), at.0)),
+        None => Some(format!("failing since {}", record.failing_since?.0)),
+    }
 }

@@ -15,6 +15,7 @@ const DELAY_BUCKETS: [f64; 12] =
 #[derive(Clone)]
 pub struct Metrics {
     attempts: Family<[(&'static str, &'static str); 2], Counter>,
+    by_protocol: Family<[(&'static str, &'static str); 2], Counter>,
     latency: Histogram,
     delay: Histogram,
     acks_at_terminal: Counter,
@@ -26,6 +27,7 @@ impl Metrics {
     pub fn new() -> Self {
         let metrics = Self {
             attempts: Family::default(),
+            by_protocol: Family::default(),
             latency: Histogram::new(LATENCY_BUCKETS),
             delay: Histogram::new(DELAY_BUCKETS),
             acks_at_terminal: Counter::default(),
@@ -55,7 +57,17 @@ impl Metrics {
             .inc_by(by);
     }
 
-    pub(super) fn observe(&self, entry: &AttemptEntry) {
+    /// `protocol` is `None` for a delivery with no endpoint.
+    pub(super) fn observe(&self, entry: &AttemptEntry, protocol: Option<&'static str>) {
+        if let Some(protocol) = protocol {
+            let labels = |status: Status| [("protocol", protocol), ("status", status.into())];
+            if self.by_protocol.get(&labels(entry.status)).is_none() {
+                for status in [Status::Delivered, Status::Failed, Status::Exhausted] {
+                    self.by_protocol.get_or_create(&labels(status)).inc_by(0);
+                }
+            }
+            self.by_protocol.get_or_create(&labels(entry.status)).inc();
+        }
         self.count(entry.status, entry.reason, 1);
         if let Some(millis) = entry.detail.duration_ms {
             self.latency.observe(f64::from(millis) / 1000.0);
@@ -76,6 +88,11 @@ impl Metrics {
     pub fn registry(&self) -> Registry {
         let mut registry = Registry::with_prefix("hookhop");
         registry.register("attempts", "Attempts and skips, by outcome", self.attempts.clone());
+        registry.register(
+            "protocol_attempts",
+            "Attempts and skips, by protocol",
+            self.by_protocol.clone(),
+        );
         registry.register(
             "request_duration_seconds",
             "Time from sending a request to its result",

@@ -21,6 +21,7 @@ pub use read::records::{
     ActivityBucket, AttemptRecord, DeliveryAction, DeliveryHistory, DeliveryRecord, EndpointRecord,
     Rfc3339,
 };
+pub use read::report::{Grouping, ReportRow};
 pub use read::search::{Filter, Order, TestDeliveryFilter};
 pub use read::{pool::ReaderPool, reader::Reader};
 pub use schema::backup::{RestoredLog, prepare_restore, write_backup};

@@ -27,6 +27,8 @@ pub struct ListingQuery {
     failed_tests: Option<bool>,
     since: Option<String>,
     until: Option<String>,
+    ended_since: Option<String>,
+    ended_until: Option<String>,
     limit: Option<usize>,
     before: Option<i64>,
     /// For a replay or a cancellation: the `next` of the call before.
@@ -87,6 +89,8 @@ impl ListingQuery {
             },
             since: time(&self.since)?,
             until: time(&self.until)?,
+            ended_since: time(&self.ended_since)?,
+            ended_until: time(&self.ended_until)?,
         })
     }
 
@@ -104,6 +108,8 @@ impl ListingQuery {
             ("reason", &self.reason),
             ("since", &self.since),
             ("until", &self.until),
+            ("ended_since", &self.ended_since),
+            ("ended_until", &self.ended_until),
         ];
         for (name, value) in given {
             if value.as_ref().is_some_and(|value| value.trim().is_empty()) {

@@ -83,7 +83,8 @@ impl Committer {
 
     pub fn announce(self: &Arc<Self>, effects: &Effects) {
         for (row, entry) in &effects.attempts {
-            self.metrics.observe(entry);
+            let protocol = self.settings.get().endpoint(&row.delivery).map(|it| it.protocol.name);
+            self.metrics.observe(entry, protocol);
             if entry.status == Status::Exhausted {
                 self.raise_alert(AlertKind::Exhausted, row);
             }

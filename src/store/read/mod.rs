@@ -7,4 +7,5 @@ pub mod players;
 pub mod pool;
 pub mod reader;
 pub mod records;
+pub mod report;
 pub mod search;

@@ -346,7 +346,12 @@ impl Reader {
     }
 
     fn select_endpoints(&self) -> String {
-        format!("SELECT {}, name FROM endpoints e", EndpointRecord::select_list("e", self.format))
+        let outages =
+            if self.format == 1 { "" } else { "LEFT JOIN outages o ON o.endpoint = name" };
+        format!(
+            "SELECT {}, name FROM endpoints e {outages}",
+            EndpointRecord::select_list("e", self.format)
+        )
     }
 
     pub fn endpoints(&self) -> Result<BTreeMap<String, EndpointRecord>> {

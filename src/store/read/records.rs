@@ -130,6 +130,8 @@ pub struct EndpointRecord {
     /// Who paused it, as the record of actions says that.
     pub pause_author: Option<String>,
     pub consecutive_failures: u32,
+    /// The first failure since its last success.
+    pub failing_since: Option<Rfc3339>,
     pub last_at: Option<Rfc3339>,
     pub last_status: Option<Status>,
     pub last_status_code: Option<u16>,
@@ -155,6 +157,7 @@ columns!(EndpointRecord {
     paused_at,
     pause_author,
     consecutive_failures,
+    failing_since = "o.since",
     last_at,
     last_status,
     last_status_code,

@@ -34,6 +34,8 @@ pub struct Filter {
     pub tests: TestDeliveryFilter,
     pub since: Option<UnixMillis>,
     pub until: Option<UnixMillis>,
+    pub ended_since: Option<UnixMillis>,
+    pub ended_until: Option<UnixMillis>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -226,6 +228,12 @@ fn query<T: Columns>(
     );
     require(&format!("{time} >= ?"), filter.since.map(|at| at.0.into()));
     require(&format!("{time} < ?"), filter.until.map(|at| at.0.into()));
+    // A duplicate or an erasure moves `updated_at`, so that only rules rows out.
+    let ended = "d.status IN ('delivered', 'exhausted', 'skipped')
+        AND (SELECT at FROM attempts WHERE delivery = d.seq ORDER BY seq DESC LIMIT 1)";
+    require("d.updated_at >= ?", filter.ended_since.map(|at| at.0.into()));
+    require(&format!("{ended} >= ?"), filter.ended_since.map(|at| at.0.into()));
+    require(&format!("{ended} < ?"), filter.ended_until.map(|at| at.0.into()));
     if !filter.statuses.is_empty() {
         query += &format!(" AND {own}.status IN ({})", vec!["?"; filter.statuses.len()].join(", "));
         values.extend(filter.statuses.iter().map(|status| Value::from(status.to_string())));

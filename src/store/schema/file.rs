@@ -26,6 +26,7 @@ const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
     ("diagnosis", 2, "NULL"),
     ("url", 2, "NULL"),
     ("last_diagnosis", 2, "NULL"),
+    ("o.since", 2, "NULL"),
     ("probed", 3, "0"),
     ("offered_at", 3, "NULL"),
     ("offer_ended_at", 3, "NULL"),

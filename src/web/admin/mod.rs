@@ -55,6 +55,7 @@ fn router(admin: AdminState) -> Router {
         .routes(routes!(queries::delivery))
         .routes(routes!(queries::replayable))
         .routes(routes!(queries::actions))
+        .routes(routes!(queries::report))
         .routes(routes!(actions::replay_one))
         .routes(routes!(actions::replay_matching))
         .routes(routes!(actions::cancel_one))

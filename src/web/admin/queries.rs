@@ -13,7 +13,9 @@ use crate::delivery::diagnosis::Code;
 use crate::error::Refusal;
 use crate::manage::no_such_delivery;
 use crate::manage::overview::{EndpointView, Overview, Summary};
-use crate::store::{ActionFilter, ActionRecord, ActivityBucket, AttemptRecord, DeliveryHistory};
+use crate::store::{
+    ActionFilter, ActionRecord, ActivityBucket, AttemptRecord, DeliveryHistory, Grouping, ReportRow,
+};
 use crate::time::UnixMillis;
 use crate::web::error::{ApiError, ApiResult};
 use crate::web::listing::{DEFAULT_LIMIT, DeliveryPage, ListingQuery, given, page_size, time};
@@ -234,4 +236,30 @@ pub async fn actions(
     let actions = admin.manager.read_log(move |log| log.actions(&filter, before, limit)).await?;
     let next = actions.last().filter(|_| actions.len() == limit).map(|action| action.seq);
     Ok(Json(ActionPage { actions, next }))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct ReportQuery {
+    #[param(inline)]
+    by: Option<Grouping>,
+    since: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Report {
+    by: Grouping,
+    rows: Vec<ReportRow>,
+}
+
+/// How many deliveries were delivered, were given up and are waiting.
+#[utoipa::path(get, path = "/api/report", params(ReportQuery), responses((status = 200, body = Report)))]
+pub async fn report(
+    State(admin): State<AdminState>,
+    query: Parameters<ReportQuery>,
+) -> ApiResult<Report> {
+    let query = accept(query)?;
+    let (by, since) = (query.by.unwrap_or(Grouping::Protocol), time(&query.since)?);
+    Ok(Json(Report { by, rows: admin.manager.read_log(move |log| log.report(by, since)).await? }))
 }

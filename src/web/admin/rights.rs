@@ -27,7 +27,7 @@ pub fn right_for(method: &Method, route: &str) -> Option<KeyRight> {
     Some(match (route, method.is_safe()) {
         (
             "status" | "activity" | "attempts" | "deliveries" | "deliveries/{id}" | "replayable"
-            | "endpoints" | "actions" | "openapi.json",
+            | "endpoints" | "actions" | "report" | "openapi.json",
             true,
         ) => KeyRight::Read,
         (
