@@ -46,6 +46,7 @@ impl DeliveryParts {
             copies: copies.clone(),
             lease: lease.clone(),
             open: Default::default(),
+            spacing: Default::default(),
         });
         tokio::spawn(requests.clone().serve_backlogs(backlog_turns));
         tokio::spawn(probe_forever(requests.clone()));

@@ -6,3 +6,4 @@ pub mod dispatch;
 pub mod open;
 pub mod probes;
 pub mod requests;
+mod spacing;

@@ -8,6 +8,7 @@ use super::attempt::{self, Attempt, Sender};
 use super::copies::Copies;
 use super::dispatch::{BacklogTurns, SendPermit};
 use super::open::OpenDeliveries;
+use super::spacing::Spacing;
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{FailureCause, NextAction, Verdict};
 use crate::engine::Lease;
@@ -21,6 +22,7 @@ pub struct Requests {
     pub copies: Arc<Copies>,
     pub lease: Lease,
     pub open: OpenDeliveries,
+    pub spacing: Spacing,
 }
 
 impl Requests {
@@ -34,6 +36,10 @@ impl Requests {
         self.committer.metrics.observe_delay(waited);
         let size = committed.row.delivery.size();
         let _open = self.open.add(committed.row.delivery.id);
+        let lane = committed.settings.lane_settings(&permit.endpoint);
+        if let Some(spacing) = lane.and_then(|lane| lane.limits.spacing) {
+            Box::pin(self.spacing.wait(&permit.endpoint, spacing)).await;
+        }
         let mut reuse = Reuse::Allowed;
         loop {
             let mut attempt = self.make(&committed, reuse).await;
