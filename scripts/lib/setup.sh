@@ -54,7 +54,7 @@ borrow() {
     refresh_package_lists
     mkdir -p "$tools/bin" "$tools/$2"
     (cd "$tools/$2" && apt-get download -qq "$2" 2>/dev/null && dpkg-deb -x ./*.deb .)
-    mv "$(find "$tools/$2/usr/"*bin -name "$1")" "$tools/bin/"
+    mv "$(find "$tools/$2/usr/"*bin -type f -name "$1")" "$tools/bin/"
     rm -r "${tools:?}/$2"
 }
 

@@ -11,4 +11,5 @@ mod owners;
 mod scheduling;
 #[allow(dead_code, unused_imports, reason = "some of it is for the benchmark")]
 mod support;
+mod support_desk;
 mod transport;
