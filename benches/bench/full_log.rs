@@ -159,3 +159,41 @@ pub fn time_queries(report: &mut Report) {
     report.add("queries", "portal requests meanwhile", requests as f64);
     rig.finish();
 }
+
+/// Each runs while 1,000 votes a second are delivered, beside an endpoint whose waits are measured.
+pub fn time_support_desk(report: &mut Report) {
+    let mut rig = Rig::new();
+    attach(&rig);
+    let [receiver, neighbour] = [200, 200].map(Receiver::always);
+    rig.configure(&(reward("s0", &receiver.url, "") + &reward("srv", &neighbour.url, ""))).start();
+    let player = format!("Player{}", fastrand::u32(..100_000));
+    let is_done = AtomicBool::new(false);
+    let scrubs = || rig.daemon().output().matches("erased players are gone").count();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(SeqCst) {
+                crate::latency::pace(&rig, 1000, 1000, |_| real_vote(0));
+            }
+        });
+        let mut time = |name: &str, work: &dyn Fn()| {
+            let took = std::cell::Cell::new(0.0);
+            let delays =
+                crate::latency::neighbours_delays(&rig, &neighbour, &|| took.set(millis(work)));
+            report.add("support", &format!("{name}, ms"), took.get());
+            report.add(
+                "support",
+                &format!("{name}, longest wait of a vote, ms"),
+                percentile(delays, 1.0),
+            );
+        };
+        time("export", &|| assert!(rig.cli(&format!("export --user {player}")).contains(&player)));
+        for by in ["protocol", "endpoint", "month"] {
+            time(&format!("report by {by}"), &|| drop(rig.cli(&format!("report --by {by}"))));
+        }
+        let before = scrubs();
+        time("erase", &|| drop(rig.cli(&format!("erase --user {player} --yes"))));
+        time("clearing the bytes", &|| wait_until("the scrub", || scrubs() > before));
+        is_done.store(true, SeqCst);
+    });
+    rig.finish();
+}

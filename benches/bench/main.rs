@@ -73,9 +73,10 @@ const DRAINS: [Drain; 12] = [
 ];
 
 type Scenario = (&'static str, fn(internet::Load, &mut Report));
-const OTHERS: [Scenario; 13] = [
+const OTHERS: [Scenario; 14] = [
     ("registry", |_, report| registry::run(report)),
     ("queries", |_, report| full_log::time_queries(report)),
+    ("support", |_, report| full_log::time_support_desk(report)),
     ("internet", internet::internet),
     ("cluster-internet", internet::in_cluster),
     ("fill", |_, report| cluster::fill(report)),

@@ -41,7 +41,12 @@ pub fn scrub_forever(log: &Path) -> ! {
         match scrubber.scrub() {
             Ok(()) => {
                 let took = started.elapsed();
-                tracing::debug!(took_ms = took.as_millis() as u64, "scrubbed the audit log");
+                if removals.erased != done.erased {
+                    tracing::info!(
+                        took_ms = took.as_millis() as u64,
+                        "erased players are gone from the log's files"
+                    );
+                }
                 (done, rested_at, has_warned) =
                     (removals, Instant::now() + took * REST_FACTOR, false);
             }
