@@ -16,6 +16,9 @@ use crate::time::UnixMillis;
 /// A copy or a result this late is taken for lost.
 pub(super) const LATE_COPY_GRACE: Duration = Duration::from_secs(15);
 
+/// A shorter value is in many ids by chance.
+const MIN_TELLING_LENGTH: usize = 4;
+
 /// What is delivered, and to whom.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Delivery {
@@ -83,8 +86,14 @@ impl Delivery {
     /// With no more than finds it, and says which server it was for.
     pub fn erased(&self) -> Self {
         let [event, event_id, player] = self.labels();
-        // A site may have made its id from the name.
-        let is_neutral = |id: &&str| !player.is_some_and(|name| fold(id).contains(&fold(name)));
+        // A site may have made its id from the name or from an extra field. Of a message that
+        // could not be read, those are not known.
+        let is_neutral = |id: &&str| {
+            let Some(event) = self.event() else { return false };
+            let mut personal = player.into_iter().chain(event.extra().values().map(String::as_str));
+            !personal
+                .any(|value| value.len() >= MIN_TELLING_LENGTH && fold(id).contains(&fold(value)))
+        };
         let labels = EventLabels {
             event: event.map(Into::into),
             event_id: event_id.filter(is_neutral).map(Into::into),

@@ -150,7 +150,7 @@ CREATE INDEX ON hookhop_log_pauses_of_former_servers (prefix, position) WHERE po
 
 CREATE TABLE hookhop_log_results_before_restore (
     prefix text COLLATE "C", position bigint NOT NULL,
-    id text, status text, reason text, run bigint, attempts bigint, ended_at bigint,
+    id text, status text, reason text, run bigint, attempts bigint, ended_at bigint, erased bigint,
     PRIMARY KEY (prefix, id)
 );
 CREATE INDEX ON hookhop_log_results_before_restore (prefix, position) WHERE position > 0;

@@ -62,7 +62,7 @@ impl EngineTransaction<'_, '_> {
         let rules = self.rules(delivery);
         if logged.is_none()
             && let Some(ended) = self.log.result_before_restore(delivery.id)?
-            && ended.progress.run >= incoming.run()
+            && (ended.erased || ended.progress.run >= incoming.run())
         {
             let kept = if ended.erased { &delivery.erased() } else { &*delivery };
             return self.insert(kept, admission::ended_before_restore(ended));

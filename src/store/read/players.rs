@@ -8,6 +8,11 @@ use crate::store::{DeliveryRecord, Filter, Order, Reader, Result};
 const UNREAD: [Reason; 4] =
     [Reason::Malformed, Reason::NoEndpoint, Reason::Rerouted, Reason::TooLarge];
 
+/// Parts of the keys whose values are surely no player's name.
+const NOT_PLAYERS: [&str; 7] =
+    ["server", "event", "heart", "type", "period", "streak", "timestamp"];
+const QUOTES: [char; 2] = ['"', '\''];
+
 /// All that is given must match. Either a name or an extra field is.
 #[derive(Clone, Debug)]
 pub struct Player {
@@ -67,19 +72,19 @@ impl Reader {
         let Payload::Unrouted { raw, .. } = &row.delivery.payload else { return Ok(false) };
         let text =
             crate::text::decode(&raw.bytes).unwrap_or_else(|_| String::from_utf8_lossy(&raw.bytes));
-        let value = player.extra.as_ref().map(|field| field.value.as_str());
+        let is_players = |key: &str| !NOT_PLAYERS.iter().any(|other| key.contains(other));
         Ok(name
             .filter(|_| !is_known)
-            .into_iter()
-            .chain(value)
-            .all(|wanted| has_value(&text, wanted)))
+            .is_none_or(|name| keys_with(&text, name).iter().any(|key| is_players(key)))
+            && player.extra.as_ref().is_none_or(|field| {
+                keys_with(&text, &field.value).contains(&field.name.to_lowercase())
+            }))
     }
 }
 
-/// Whether `text` has `value` as a whole word that is no key, in any letter case.
-fn has_value(text: &str, value: &str) -> bool {
+/// The keys that have exactly `value`, in any letter case, in JSON or a form that may be broken.
+fn keys_with(text: &str, value: &str) -> Vec<String> {
     let text = text.to_lowercase();
-    let is_in_word = |c: char| c.is_alphanumeric() || "_-.".contains(c);
     // PHP and Python write other letters than ASCII as escapes.
     let escaped: String = value
         .encode_utf16()
@@ -88,32 +93,43 @@ fn has_value(text: &str, value: &str) -> bool {
             _ => format!("\\u{unit:04x}"),
         })
         .collect();
-    [value, &escaped].map(str::to_lowercase).iter().any(|value| {
-        text.match_indices(value).any(|(start, _)| {
-            let after = &text[start + value.len()..];
-            let is_key = after.trim_start_matches(['"', '\'', ' ']).starts_with([':', '=']);
-            !(text[..start].ends_with(is_in_word) || after.starts_with(is_in_word) || is_key)
-        })
-    })
+    let is_number = value.bytes().all(|byte| byte.is_ascii_digit());
+    let key_at = |(start, found): (usize, &str)| {
+        let (before, after) = (&text[..start], &text[start + found.len()..]);
+        let (before, ends) = match before.strip_suffix(QUOTES) {
+            Some(before) => (before, &QUOTES[..]),
+            None if is_number || before.ends_with('=') => {
+                (before, &['&', ',', '}', ' ', '\r', '\n'][..])
+            }
+            None => return None,
+        };
+        let key = before.trim_end().strip_suffix([':', '='])?.trim_end().trim_end_matches(QUOTES);
+        let key = key.rsplit(|c: char| !c.is_alphanumeric() && !"_-".contains(c)).next()?;
+        (after.is_empty() || after.starts_with(ends)).then(|| key.to_owned())
+    };
+    let mut forms = vec![value.to_lowercase(), escaped.to_lowercase()];
+    forms.dedup();
+    forms.iter().flat_map(|form| text.match_indices(form.as_str()).filter_map(key_at)).collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use super::has_value;
+    use super::keys_with;
 
     #[test]
     fn only_a_whole_value_counts() {
-        for (text, value, expected) in [
-            (r#"{"who":"MARISOL""#, "Marisol", true),
-            ("who=Marisol&a=1", "Marisol", true),
-            (r#"{"who":"Zo\u00eb"}"#, "Zoë", true),
-            (r#"{"who":"Marísol"}"#, "Marisol", false),
-            (r#"{"who":"Marisol_2"}"#, "Marisol", false),
-            (r#"{"event" : 1}"#, "event", false),
-            (r#"{"ip":"203.0.113.77"}"#, "203.0.113.7", false),
-            (r#"{"a":"heart.counted"}"#, "heart", false),
+        for (text, value, keys) in [
+            (r#"{"who" : "MARISOL"#, "Marisol", "who"),
+            ("a=1&who=Marisol&b=1", "Marisol", "who"),
+            (r#"{"who":"Zo\u00eb"}"#, "Zoë", "who"),
+            (r#"{"steam_id": 42,"server_id":42}"#, "42", "steam_id server_id"),
+            (r#"{"who":"Marísol"}"#, "Marisol", ""),
+            (r#"{"who":"Marisol Ruiz"}"#, "Marisol", ""),
+            (r#"{"a":null,"null":1}"#, "null", ""),
+            (r#"{"a":142,"b":421}"#, "42", ""),
+            (r#"{"ip":"203.0.113.77"}"#, "203.0.113.7", ""),
         ] {
-            assert_eq!(has_value(text, value), expected, "{text}");
+            assert_eq!(keys_with(text, value).join(" "), keys, "{text}");
         }
     }
 }

@@ -53,7 +53,8 @@ CREATE TABLE results_before_restore (
     reason TEXT,
     run INTEGER NOT NULL,
     attempts INTEGER NOT NULL,
-    ended_at INTEGER NOT NULL
+    ended_at INTEGER NOT NULL,
+    erased INTEGER NOT NULL
 ) WITHOUT ROWID;
 CREATE INDEX results_by_age ON results_before_restore (ended_at);
 

@@ -18,6 +18,9 @@ use crate::time::UnixMillis;
 /// Results from this long before the backup are taken over too, in case the clock has moved.
 const CLOCK_MARGIN: Duration = Duration::from_secs(3600);
 
+/// A row of `results_before_restore`.
+type OldResult = (String, String, Option<String>, i64, i64, i64, bool);
+
 /// A copy of a backup that is ready to replace the log. No daemon can start while it exists.
 pub struct RestoredLog {
     pub copy: PartialCopy,
@@ -57,7 +60,8 @@ pub fn prepare_restore(backup: &Reader, path: &Path) -> Result<RestoredLog> {
     let count = "SELECT ifnull(sum(count), 0) + (SELECT count(*) FROM deliveries
         WHERE status = 'sending' AND status <> 'delivered') FROM totals WHERE name IN ('pending', 'failed')";
     let unfinished = tx.query_row(count, [], |row| row.get(0))?;
-    let count = "SELECT count(*) FROM results_before_restore WHERE status = 'exhausted'";
+    let count =
+        "SELECT count(*) FROM results_before_restore WHERE status = 'exhausted' AND NOT erased";
     let given_up_since = tx.query_row(count, [], |row| row.get(0))?;
     tx.commit()?;
     Ok(RestoredLog { copy, as_of, has_old_results, unfinished, given_up_since, no_daemon })
@@ -66,22 +70,23 @@ pub fn prepare_restore(backup: &Reader, path: &Path) -> Result<RestoredLog> {
 /// Takes as many as can be read from a damaged log. Returns whether no result can be missing.
 fn take_over_results(old_log: &Path, since: UnixMillis, new: &Connection) -> Result<bool> {
     let Ok(old) = file::open_to_read(old_log) else { return Ok(false) };
-    let mut selects = vec![
-        "SELECT id, status, reason, run, attempts, updated_at FROM deliveries
-         WHERE (status IN ('delivered', 'exhausted') OR reason IN ('rerouted', 'cancelled', 'erased')) AND updated_at >= ?
-         AND endpoint IS NOT NULL AND NOT one_shot ORDER BY seq DESC",
-    ];
-    if file::version(&old).is_ok_and(|format| format >= 3) {
-        selects.insert(0, "SELECT * FROM results_before_restore WHERE ended_at >= ?");
-    }
+    let is_current = file::version(&old).is_ok_and(|format| format >= 3);
+    let erased = if is_current { "erased" } else { "0" };
+    let results = format!(
+        "SELECT id, status, reason, run, attempts, updated_at, {erased} FROM deliveries
+         WHERE updated_at >= ? AND ({erased} OR (endpoint IS NOT NULL AND NOT one_shot
+             AND (status IN ('delivered', 'exhausted') OR reason IN ('rerouted', 'cancelled'))))
+         ORDER BY seq DESC"
+    );
+    let earlier = is_current.then_some("SELECT * FROM results_before_restore WHERE ended_at >= ?");
+    let selects = earlier.into_iter().chain([results.as_str()]);
     let mut insert =
-        new.prepare("REPLACE INTO results_before_restore VALUES (?, ?, ?, ?, ?, ?)")?;
+        new.prepare("REPLACE INTO results_before_restore VALUES (?, ?, ?, ?, ?, ?, ?)")?;
     for select in selects {
         let Ok(mut select) = old.prepare(select) else { return Ok(false) };
         let Ok(rows) = select.query_map([since], |row| row.try_into()) else { return Ok(false) };
         for row in rows {
-            let Ok(row): rusqlite::Result<(String, String, Option<String>, i64, i64, i64)> = row
-            else {
+            let Ok(row): rusqlite::Result<OldResult> = row else {
                 return Ok(false);
             };
             insert.execute(row)?;

@@ -3,9 +3,7 @@
 use rusqlite::{Connection, OptionalExtension, Params, params};
 
 use super::cache::Cache;
-use crate::delivery::{
-    AttemptEntry, Delivery, DeliveryId, Progress, Reason, State, Status, Transition,
-};
+use crate::delivery::{AttemptEntry, Delivery, DeliveryId, Progress, State, Status, Transition};
 use crate::store::Result;
 use crate::store::index::summary::Table;
 use crate::store::schema::columns::{self, Columns, PROTOCOL_SQL, StoredDelivery, insert_row, sql};
@@ -51,11 +49,12 @@ impl Transaction<'_> {
         if !self.cache.has_results_before_restore {
             return Ok(None);
         }
-        let sql = "SELECT status, reason, run, attempts FROM results_before_restore WHERE id = ?";
+        let sql =
+            "SELECT status, reason, run, attempts, erased FROM results_before_restore WHERE id = ?";
         let found = self.sql.prepare_cached(sql)?.query_row([id], |row| row.try_into());
-        Ok(found.optional()?.map(|(status, reason, run, attempts)| {
+        Ok(found.optional()?.map(|(status, reason, run, attempts, erased)| {
             let progress = Progress { run, attempts, ..State::NEW.progress };
-            State { status, reason, progress, erased: reason == Some(Reason::Erased), ..State::NEW }
+            State { status, reason, progress, erased, ..State::NEW }
         }))
     }
 

@@ -261,3 +261,47 @@ fn erasure_and_pruning_reach_postgres_and_a_standby_that_was_down() {
     assert_gone(&pair, "Perpetua");
     assert_intact(&pair.b);
 }
+
+#[test]
+fn a_restore_does_not_bring_her_back() {
+    let up = echoing(200);
+    let mut rig = with_marisol(&up, &echoing(500));
+    rig.cli("backup backup.db");
+    rig.publish([vote_for("paused", "newer", "Marisol")]);
+    rig.wait_for(3, "pending");
+    rig.cli("erase --user Marisol --yes");
+    let states = |rig: &Rig| sorted(brief(&rig.deliveries(), "server_id username status reason"));
+    let before = states(&rig);
+    rig.stop();
+    rig.cli("restore backup.db");
+    rig.start();
+    rig.publish([vote_for("paused", "newer", "Marisol")]);
+    wait_until("the same deliveries", || states(&rig) == before);
+    wait_until_gone(&rig, &["Marisol", "203.0.113.77"]);
+    assert_eq!(
+        rig.json("show -n 0 --since 1d").iter().filter(|it| it["erased"] == true).count(),
+        8
+    );
+    assert_eq!(rig.count("skipped"), 6);
+}
+
+#[test]
+fn her_held_message_is_dropped_by_a_replay() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::new();
+    let endpoints = reward("srv", &receiver.url, "");
+    rig.configure(&format!("max_event_size = '1KiB'\n{endpoints}")).start();
+    let large = |name| {
+        vote_for("srv", name, name).replacen('}', &format!(r#","pad":"{}"}}"#, "x".repeat(2000)), 1)
+    };
+    rig.publish(["Marisol", "Other"].map(large));
+    rig.wait_for(2, "skipped");
+    rig.wait_for_depth(&rig.own("held"), 2);
+    assert_eq!(rig.cli("erase --user Marisol --yes"), "erased 1 delivery\n");
+    rig.configure(&endpoints).reload();
+    rig.cli("replay --held --yes");
+    rig.wait_for(1, "delivered");
+    wait_until_gone(&rig, &["Marisol"]);
+    rig.finish();
+    assert_eq!((receiver.ids(), rig.broker.depth(&rig.own("due"))), (vec!["Other".to_owned()], 0));
+}
