@@ -115,3 +115,5 @@ ALTER TABLE deliveries ADD COLUMN erased INTEGER NOT NULL DEFAULT 0;
 -- Summaries get the extra fields, and older ones may name pruned players. The daemon writes them all again.
 DELETE FROM summaries;
 DELETE FROM block_terms;
+-- What an older format has pruned is still in unused bytes. This count has the daemon scrub those.
+INSERT INTO totals (name, count) SELECT 'pruned', 1 FROM totals WHERE name = 'deliveries';

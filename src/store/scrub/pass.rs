@@ -18,8 +18,10 @@ use crate::store::schema::file;
 use crate::store::write::wal_limit::try_to_empty;
 
 const GROUP_SIZE: usize = PAGES_PER_GROUP * PAGE_SIZE;
-/// Deliveries stand still meanwhile. They then get as long to catch up.
+/// Deliveries stand still meanwhile.
 const MAX_LOCK_TIME: Duration = Duration::from_millis(100);
+/// A writer that has waited long asks SQLite for the lock only every 100 ms.
+const REST: Duration = Duration::from_millis(120);
 const MAX_WAIT_FOR_READERS: Duration = Duration::from_secs(5);
 const PAGES_FREED_AT_ONCE: i64 = 2048;
 
@@ -56,10 +58,14 @@ impl Scrubber {
         let pass = Pass { file, sql, checkpointer };
         pass.drop_free_pages()?;
         pass.empty_wal()?;
-        if pass.has_our_layout()? {
-            pass.zero_unused_bytes()?;
+        // A commit may move a page to where the first look has found nothing, so there is a second.
+        for _ in 0..2 {
+            if !(pass.has_our_layout()? && pass.zero_unused_bytes()?) {
+                break;
+            }
+            pass.empty_wal()?;
         }
-        pass.empty_wal()
+        Ok(())
     }
 }
 
@@ -86,7 +92,7 @@ impl Pass<'_> {
         let free: i64 = self.sql.pragma_query_value(None, "freelist_count", |row| row.get(0))?;
         for _ in (0..free).step_by(PAGES_FREED_AT_ONCE as usize) {
             self.sql.pragma(None, "incremental_vacuum", PAGES_FREED_AT_ONCE, |_| Ok(()))?;
-            std::thread::sleep(MAX_LOCK_TIME);
+            std::thread::sleep(REST);
         }
         Ok(())
     }
@@ -107,17 +113,18 @@ impl Pass<'_> {
         Ok(!is_busy && frames == copied)
     }
 
-    /// From the end, since SQLite moves pages only towards the start.
-    fn zero_unused_bytes(&self) -> Result<()> {
+    /// Returns whether it has found any.
+    fn zero_unused_bytes(&self) -> Result<bool> {
         let mut buffer = vec![0; GROUP_SIZE];
         let starts = (PAGE_SIZE..self.file.metadata()?.len() as usize).step_by(GROUP_SIZE);
         // A first look with no lock only tells where to look again.
         let mut stale = Vec::new();
-        for start in starts.rev() {
+        for start in starts {
             if !scrub_group(self.read(start, &mut buffer)?).is_empty() {
                 stale.push(start);
             }
         }
+        let has_found_any = !stale.is_empty();
         let mut stale = stale.into_iter().peekable();
         while stale.peek().is_some() {
             wait_for_readers(|| self.lock())?;
@@ -132,9 +139,9 @@ impl Pass<'_> {
             self.unlock()?;
             // Else the next checkpoint would wait for these writes while deliveries wait for it.
             self.file.sync_data()?;
-            std::thread::sleep(MAX_LOCK_TIME.saturating_sub(locked_at.elapsed() / 2));
+            std::thread::sleep(REST);
         }
-        Ok(())
+        Ok(has_found_any)
     }
 
     /// Returns false, without the lock, if a reader keeps the file behind the WAL.
@@ -176,7 +183,7 @@ fn wait_for_readers(mut try_once: impl FnMut() -> Result<bool>) -> Result<()> {
         if started.elapsed() > MAX_WAIT_FOR_READERS {
             return Err(io::Error::other("another program is in a long transaction on it").into());
         }
-        std::thread::sleep(3 * MAX_LOCK_TIME);
+        std::thread::sleep(2 * REST);
     }
     Ok(())
 }
