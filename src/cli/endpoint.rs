@@ -133,17 +133,7 @@ pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
             let secret = manager.rotate(name, secret, grace).await?;
             record(&json!({"secret": secret}), json, |_| text(Some(&secret)));
         }
-        Action::Rekey { file } => {
-            let endpoints = manager.rekey(file.clone()).await?;
-            let as_text = |_: &_| {
-                format!("encrypted {} with the new key", count(endpoints, "endpoint", "endpoints"))
-            };
-            record(&json!({"rekeyed": endpoints}), json, as_text);
-            print_note(format!(
-                "now point registry.key_file at {}, and run `hookhop reload`",
-                file.display()
-            ));
-        }
+        Action::Rekey { file } => rekey(&manager, file, json).await?,
         Action::Import(args) => import(&manager, args, json).await?,
         Action::Link { name, revoke: true, .. } => {
             let revoked = manager.revoke_links(name.as_deref()).await?;
@@ -230,6 +220,28 @@ async fn set(manager: &Manager, args: SetArgs, json: bool) -> CommandResult<()> 
     let as_text = |_: &_| format!("{name}: {action}{}", shown.unwrap_or_default());
     record(&json!({"name": name, "action": action, "secret": saved.secret}), json, as_text);
     replay_kept(manager, name, args.replay_since).await
+}
+
+async fn rekey(manager: &Manager, file: PathBuf, json: bool) -> CommandResult<()> {
+    let is_in_cluster = manager.config()?.cluster.is_some();
+    let done = manager.rekey(file.clone()).await?;
+    let as_text = |_: &_| {
+        format!("encrypted {} with the new key", count(done.endpoints, "endpoint", "endpoints"))
+    };
+    record(&json!({"rekeyed": done.endpoints}), json, as_text);
+    if done.may_have_old_text {
+        print_note(
+            "warning: the registry's files may still have the old text in unused space; hint: free some disk space, end other programs that read them, and change the key once more",
+        );
+    }
+    print_note(format!(
+        "now point registry.key_file at {}, and run `hookhop reload`",
+        file.display()
+    ));
+    if is_in_cluster {
+        print_note("each standby exits now: give it the same key, and start it again");
+    }
+    Ok(())
 }
 
 async fn remove_and_cancel(manager: &Manager, name: String, json: bool) -> CommandResult<()> {

@@ -10,7 +10,9 @@ use crate::action::{Action, Author, Verb};
 use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::endpoint::Endpoint;
-use crate::registry::{Change, Document, Editor, Registry, SaveMode, Saved, SyncOptions, Synced};
+use crate::registry::{
+    Change, Document, Editor, Registry, Rekeyed, SaveMode, Saved, SyncOptions, Synced,
+};
 use crate::store::EndpointRecord;
 use crate::time::UnixMillis;
 use crate::transport::precheck;
@@ -58,11 +60,11 @@ impl Manager {
         self.edit(move |editor| editor.sync(source.entries()?, options), actions).await
     }
 
-    /// Returns how many endpoints there are. Until the config names the new key, none can be changed.
-    pub async fn rekey(&self, key_file: PathBuf) -> Result<usize> {
-        let count = self.write_registry(move |registry, _| registry.rekey(&key_file)).await?;
+    /// Until the config names the new key, no endpoint can be changed.
+    pub async fn rekey(&self, key_file: PathBuf) -> Result<Rekeyed> {
+        let rekeyed = self.write_registry(move |registry, _| registry.rekey(&key_file)).await?;
         self.record(vec![self.author.does(Verb::Rekey)]).await;
-        Ok(count)
+        Ok(rekeyed)
     }
 
     /// An endpoint's health, and its diagnosis in words. Results from before `since` are left out.

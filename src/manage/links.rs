@@ -68,9 +68,12 @@ impl Manager {
         let allowed: Vec<_> = ["look"].into_iter().chain(rights.iter().map(Into::into)).collect();
         let detail = format!("may {} until {expires_at}", allowed.join(", "));
         let link = Link { endpoint, rights, expires_at };
-        let token =
-            self.write_registry(move |registry, _| registry.add_link(&link, key.as_ref())).await?;
-        self.record(vec![self.author.does(Verb::Link).to(name).saying(detail)]).await;
+        let action = self.author.does(Verb::Link).to(name).saying(detail);
+        let manager = self.clone();
+        let add = async move {
+            manager.write_registry(move |registry, _| registry.add_link(&link, key.as_ref())).await
+        };
+        let token = self.recording(add, |_, _| vec![action]).await?;
         Ok(NewLink { url: format!("{base}#{token}"), token, expires_at: expires_at.to_string() })
     }
 
@@ -78,14 +81,16 @@ impl Manager {
     pub async fn revoke_links(&self, name: Option<&str>) -> Result<usize> {
         let endpoint = name.map(|name| self.endpoint(name)).transpose()?.map(|it| it.name.clone());
         let action = Action { endpoint: endpoint.clone(), ..self.author.does(Verb::Revoke) };
-        let epoch = self.begin_change().await?;
         let revoke = move |registry: &Registry| match endpoint {
             Some(name) => registry.revoke_links(&name),
             None => registry.revoke_all_links(),
         };
-        let revoked = self.with_existing_registry(revoke).await?;
-        self.finish_change(epoch).await?;
-        self.record(vec![action.counting(revoked)]).await;
-        Ok(revoked)
+        let manager = self.clone();
+        let revoke = async move {
+            let epoch = manager.begin_change().await?;
+            let revoked = manager.with_existing_registry(revoke).await?;
+            manager.finish_change(epoch).await.map(|()| revoked)
+        };
+        self.recording(revoke, |_, revoked| vec![action.counting(*revoked)]).await
     }
 }

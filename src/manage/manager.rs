@@ -159,6 +159,10 @@ impl Manager {
             return;
         }
         let recorded = async {
+            // That would take long, and leave no way back to the older hookhop.
+            if self.engine().is_none() && store::needs_migration(&self.readers.path) {
+                return Err(Refusal::conflict("the audit log has not been upgraded yet", ""));
+            }
             let log = self.log()?;
             let fault = log.fault.clone();
             // In the daemon this goes on after a fault, and writes them once it is over.
@@ -300,7 +304,7 @@ impl Manager {
         .await
     }
 
-    async fn run<T: Send + 'static>(
+    pub(super) async fn run<T: Send + 'static>(
         &self,
         action: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {

@@ -31,6 +31,12 @@ pub struct Registry {
     pub(super) length: Cell<u64>,
 }
 
+pub struct Rekeyed {
+    pub endpoints: usize,
+    /// In unused pages, or in the WAL.
+    pub may_have_old_text: bool,
+}
+
 /// How settings are stored.
 pub(super) struct Codec(Option<Cipher>);
 
@@ -73,8 +79,8 @@ impl Registry {
         Ok(registry)
     }
 
-    /// Encrypts every endpoint with the key in `key_file`, in one transaction. Returns how many there are.
-    pub fn rekey(&mut self, key_file: &Path) -> Result<usize> {
+    /// Encrypts every endpoint with the key in `key_file`, in one transaction.
+    pub fn rekey(&mut self, key_file: &Path) -> Result<Rekeyed> {
         let new = Cipher::from_file(key_file).map_err(|problem| {
             Refusal::unavailable(Problem::new(
                 problem.what.replace("`registry.key_file` names", "the new key is in"),
@@ -83,14 +89,15 @@ impl Registry {
         })?;
         let tx = self.sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
         self.codec.is_in_use(&tx)?;
-        let count = encrypt(&tx, &self.codec, &new)?;
+        if self.codec.0.as_ref().is_some_and(|old| new.has_sealed(&old.seal("", Vec::new()))) {
+            let hint = "make a new one with `openssl rand -hex 32`";
+            return Err(Refusal::conflict("the registry has this key already", hint));
+        }
+        let endpoints = encrypt(&tx, &self.codec, &new)?;
         tx.commit()?;
         self.codec = Codec(Some(new));
         // The key has changed whether or not this works.
-        if let Err(refusal) = self.drop_old_pages() {
-            tracing::warn!("unused pages may still have the old text: {}", refusal.problem);
-        }
-        Ok(count)
+        Ok(Rekeyed { endpoints, may_have_old_text: !self.drop_old_pages().unwrap_or(false) })
     }
 
     /// False after another process has changed the key.
@@ -106,11 +113,15 @@ impl Registry {
             encrypt(&tx, &Codec(None), cipher)?;
         }
         tx.commit()?;
-        self.drop_old_pages()
+        self.drop_old_pages().map(drop)
     }
 
-    fn drop_old_pages(&self) -> Result<()> {
-        Ok(self.sql.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")?)
+    /// Returns false if a reader is in the way.
+    fn drop_old_pages(&self) -> Result<bool> {
+        self.sql.execute_batch("VACUUM")?;
+        let is_busy: bool =
+            self.sql.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))?;
+        Ok(!is_busy)
     }
 }
 

@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 use super::error::Result;
 use super::file::{self, Registry};
 use crate::config::{AdminKey, Config};
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, Endpoints};
 use crate::named::named_enum;
 use crate::secret::random_bytes;
 use crate::time::UnixMillis;
@@ -91,26 +91,23 @@ impl Registry {
         Ok(self.sql.execute("DELETE FROM links WHERE true", [])?)
     }
 
-    /// For the endpoints and keys that the files no longer define, whose names may be used again.
-    pub fn revoke_links_without(&self, config: &Config) -> Result<()> {
-        let names = |select| -> rusqlite::Result<Vec<String>> {
-            self.sql.prepare(select)?.query_map([], |row| row.get(0))?.collect()
-        };
-        for name in names("SELECT DISTINCT name FROM links WHERE identity NOT LIKE 'api %'")? {
-            if config.endpoints.get(&name).is_none() {
-                self.revoke_links(&name)?;
-            }
-        }
-        let keys = "SELECT DISTINCT substr(identity, 5, instr(substr(identity, 5), ' ') - 1)
-            FROM links WHERE identity LIKE 'key %'";
-        for name in names(keys)? {
-            if config.admin_keys().iter().all(|key| *key.name != name) {
-                self.sql.execute(
-                    "DELETE FROM links WHERE instr(identity, 'key ' || ? || ' ') = 1",
-                    [name],
-                )?;
-            }
-        }
+    /// For endpoints that a file no longer defines, whose names may be used again.
+    pub fn revoke_links_without(&self, endpoints: &Endpoints) -> Result<()> {
+        let names: Vec<String> = self
+            .sql
+            .prepare("SELECT DISTINCT name FROM links WHERE identity NOT LIKE 'api %'")?
+            .query_map([], |row| row.get(0))?
+            .collect::<rusqlite::Result<_>>()?;
+        names
+            .iter()
+            .filter(|name| endpoints.get(name).is_none())
+            .try_for_each(|name| self.revoke_links(name).map(drop))
+    }
+
+    /// They have stopped working already. This keeps them so if the key comes back.
+    pub fn revoke_links_of_key(&self, name: &str) -> Result<()> {
+        self.sql
+            .execute("DELETE FROM links WHERE instr(identity, 'key ' || ? || ' ') = 1", [name])?;
         Ok(())
     }
 }

@@ -18,7 +18,7 @@ pub use edit::{
     Editor, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, Saved, SyncOptions, Synced, too_many,
 };
 pub use error::lost_file;
-pub use file::Registry;
+pub use file::{Registry, Rekeyed};
 pub use links::{Link, Links, Right};
 pub use load::{Change, Revision};
 pub use merge::Document;

@@ -36,6 +36,25 @@ impl Reloader {
 
     /// The new config is in force when this returns. A bad one changes nothing.
     pub async fn reload(&self) -> Result<Reloaded, Problem> {
+        let before = self.settings.get().config.clone();
+        let reloaded = self.load().await?;
+        let after = self.settings.get().config.clone();
+        let may_write = !after.dry_run && self.registry.role.engine().is_some();
+        for name in before.admin_keys().iter().map(|key| key.name.clone()) {
+            if may_write && after.admin_keys().iter().all(|key| key.name != name) {
+                let revoked = self.registry.if_exists(move |it| it.revoke_links_of_key(&name));
+                if let Err(refusal) = revoked.await {
+                    tracing::warn!(
+                        "a removed key's links work again if it comes back: {}",
+                        refusal.problem
+                    );
+                }
+            }
+        }
+        Ok(reloaded)
+    }
+
+    async fn load(&self) -> Result<Reloaded, Problem> {
         // If the registry's file is lost, a reload would drop its endpoints.
         let _ = self.registry.refresh().await;
         let lost_registry = self.registry.lost_file.problem();

@@ -167,8 +167,9 @@ impl SharedRegistry {
 
     async fn catch_up(&self, log: &Log, was_reloaded: bool) -> Result<(), Refusal> {
         if was_reloaded {
-            let revoke =
-                |registry: &mut Registry, config: &Config| registry.revoke_links_without(config);
+            let revoke = |registry: &mut Registry, config: &Config| {
+                registry.revoke_links_without(&config.endpoints)
+            };
             self.with(Access::Existing, revoke).await?;
         }
         // The registry keeps the edit until its event is on disk, so a crash loses none.

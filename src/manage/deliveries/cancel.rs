@@ -77,8 +77,13 @@ impl Manager {
         Ok(Cancelled::new(&self.cancel(chosen, |_| {}).await?, next))
     }
 
-    /// Removes the endpoint first, so that nothing new can join what waits for it.
+    /// It does both even if the caller hangs up.
     pub async fn remove_and_cancel(&self, name: String) -> Result<Cancelled> {
+        self.run(self.clone().remove_then_cancel(name)).await
+    }
+
+    /// In this order, so that nothing new can join what waits for the endpoint.
+    async fn remove_then_cancel(self, name: String) -> Result<Cancelled> {
         let server_id = self.endpoint(&name)?.server_id.clone();
         self.remove(name.clone()).await?;
         let filter = Filter { endpoint: Some(name), server_id, ..Filter::default() };

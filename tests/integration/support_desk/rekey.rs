@@ -44,6 +44,7 @@ fn secrets_and_links_are_kept_from_no_key_to_one_and_to_the_next() {
     for file in ["hookhop-endpoints.db", "hookhop-endpoints.db-wal"] {
         assert!(!String::from_utf8_lossy(&std::fs::read(rig.path(file)).unwrap()).contains(SECRET));
     }
+    assert!(rig.try_cli("endpoint rekey new").1.contains("has this key already"));
     assert_eq!(rig.configure(&with_key_file("old")).try_cli("endpoint list").0, 78);
 }
 
