@@ -3,7 +3,7 @@ use std::process::ExitCode;
 use super::args::{CommandResult, ConfigFile, LogFile, one_of};
 use super::output::{fit, or_dash, print_line, print_note, text};
 use crate::store::{Grouping, ReportRow};
-use crate::text::json_line;
+use crate::text::{json_line, printable};
 use crate::time::{UnixMillis, parse_bound};
 
 #[derive(clap::Args)]
@@ -59,7 +59,8 @@ fn print_csv(by: Grouping, rows: &[ReportRow]) {
     ));
     for row in rows {
         let ReportRow { delivered, given_up, waiting, skipped, first_attempt, .. } = row;
-        let key = csv_text(row.key.as_deref().unwrap_or_default());
+        let key = row.key.clone().unwrap_or_default();
+        let key = if by == Grouping::Endpoint { csv_text(&key) } else { key };
         let share = row.first_attempt_share.map(|share| format!("{share:.4}")).unwrap_or_default();
         print_line(format!(
             "{key},{delivered},{given_up},{waiting},{skipped},{first_attempt},{share}"
@@ -67,13 +68,32 @@ fn print_csv(by: Grouping, rows: &[ReportRow]) {
     }
 }
 
-/// A spreadsheet would run a cell that begins like a formula, even in quotes.
+/// A spreadsheet runs a cell that begins like a formula, even in quotes. It also rewrites one that
+/// looks like a date or a number, unless that is a short whole one.
 fn csv_text(value: &str) -> String {
-    let value = text(Some(value));
-    let guard = if value.trim_start().starts_with(['=', '+', '-', '@']) { "'" } else { "" };
+    let value = printable(value);
+    let is_formula = value.trim_start().starts_with(['=', '+', '-', '@']);
+    let is_rewritten = value.contains(|c: char| c.is_ascii_digit())
+        && value.chars().all(|c| c.is_ascii_digit() || ".-:eE".contains(c))
+        && !value.parse::<u32>().is_ok_and(|number| number.to_string() == value);
+    let guard = if is_formula || is_rewritten { "'" } else { "" };
     if value.contains([',', ';', '"']) {
         format!("\"{guard}{}\"", value.replace('"', "\"\""))
     } else {
         format!("{guard}{value}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_name_stays_text_in_a_spreadsheet() {
+        for name in ["=1+1", "-A1", "@a", "007", "1e5", "3-4", "123456789012345678"] {
+            assert_eq!(super::csv_text(name), format!("'{name}"));
+        }
+        for name in ["", "42", "5d41a7c2-90be", "sky-1"] {
+            assert_eq!(super::csv_text(name), name);
+        }
+        assert_eq!(super::csv_text("=a,\"b"), "\"'=a,\"\"b\"");
     }
 }

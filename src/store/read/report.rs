@@ -33,7 +33,7 @@ pub struct ReportRow {
     pub skipped: i64,
     /// How many were delivered at their first attempt.
     pub first_attempt: i64,
-    /// Of those that were delivered, from 0 to 1. Null if none was.
+    /// Of those that were delivered or given up, from 0 to 1. Null if there are none.
     pub first_attempt_share: Option<f64>,
 }
 
@@ -84,8 +84,8 @@ impl Reader {
             from = start + ROWS_PER_READ;
         }
         let finish = |(key, row): (_, ReportRow)| {
-            let share =
-                (row.delivered > 0).then(|| row.first_attempt as f64 / row.delivered as f64);
+            let ended = row.delivered + row.given_up;
+            let share = (ended > 0).then(|| row.first_attempt as f64 / ended as f64);
             ReportRow { key, first_attempt_share: share, ..row }
         };
         Ok(rows.into_iter().map(finish).collect())

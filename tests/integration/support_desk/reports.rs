@@ -22,14 +22,14 @@ fn a_report_counts_each_outcome_but_no_test() {
     let fields = "key delivered given_up waiting skipped first_attempt_share";
     assert_eq!(
         brief(&rig.json("report"), fields),
-        ["- 0 0 0 1 -", "claim 0 0 1 0 -", "mmolove-reward 4 1 0 0 0.75"]
+        ["- 0 0 0 1 -", "claim 0 0 1 0 -", "mmolove-reward 4 1 0 0 0.6"]
     );
     assert_eq!(
         rig.cli("report --by endpoint --csv").lines().collect::<Vec<_>>(),
         [
             "endpoint,delivered,given_up,waiting,skipped,first_attempt,first_attempt_share",
             ",0,0,0,1,0,",
-            "'-1,0,1,0,0,0,",
+            "'-1,0,1,0,0,0,0.0000",
             "claim,0,0,1,0,0,",
             "up,4,0,0,0,3,0.7500",
         ]
@@ -44,7 +44,7 @@ fn a_report_counts_each_outcome_but_no_test() {
             fields,
         )
     };
-    assert_eq!(rows("by=month"), ["2026-05 0 1 1 1 -", "2026-06 4 0 0 0 0.75"]);
+    assert_eq!(rows("by=month"), ["2026-05 0 1 1 1 0.0", "2026-06 4 0 0 0 0.75"]);
     assert_eq!(rows("by=day&since=2026-06-01"), ["2026-06-01 4 0 0 0 0.75"]);
     assert_eq!(rig.api("GET", "report?by=year", Value::Null).0, 400);
     let ended = |filter: &str| rig.json(&format!("deliveries --until 2026-06-01 {filter}")).len();
