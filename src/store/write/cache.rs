@@ -48,7 +48,7 @@ pub struct Silence {
 }
 
 impl Cache {
-    /// For a start, and after another process has written: perhaps a pause, a test or a replay.
+    /// For a start, and after another process has written: perhaps a pause, a replay or an erasure.
     pub fn reload(&mut self, sql: &Connection) -> Result<()> {
         let names = |select| -> rusqlite::Result<_> {
             sql.prepare_cached(select)?.query_map([], |row| row.get(0))?.collect()
@@ -66,6 +66,7 @@ impl Cache {
             sql.prepare_cached(select)?.query_map([], silence)?.collect::<rusqlite::Result<_>>()?;
         self.has_results_before_restore =
             sql.prepare_cached("SELECT 1 FROM results_before_restore")?.exists([])?;
+        self.summaries = Summaries::default();
         self.ids.catch_up(sql)?;
         self.health.servers.clear();
         self.names_of_servers.clear();
