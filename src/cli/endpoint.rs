@@ -73,7 +73,7 @@ enum Action {
         /// Revoke all of the endpoint's links instead
         #[arg(long, conflicts_with_all = ["expires_in", "allow"])]
         revoke: bool,
-        /// With --revoke: those of every endpoint
+        /// Revoke the links of every endpoint
         #[arg(long, requires = "revoke", conflicts_with = "name")]
         all: bool,
     },

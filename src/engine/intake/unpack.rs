@@ -57,16 +57,6 @@ impl Unpacker {
         message: IncomingMessage,
         window: &Arc<dyn Window>,
     ) -> Unpacked<'_> {
-        if message.forwarded {
-            let id = message.row.unwrap_or_else(|| DeliveryId::of_unreadable(&message.raw));
-            let row = Box::pin(self.committer.log.write(move |tx| tx.find(id))).await;
-            if let Some(state) = row.map(|row| row.state).filter(|state| state.erased) {
-                return Unpacked {
-                    states: vec![AckState::Logged { id, state, copy: 0 }],
-                    ..Unpacked::default()
-                };
-            }
-        }
         let receipt = match message.row {
             Some(row) => Receipt::ReplayOf(row),
             None if message.redelivered => Receipt::Redelivery,

@@ -6,7 +6,7 @@ use crate::store::{DeliveryRecord, Filter, Order, Reader, Result};
 
 /// With these, a row may hold a message whose player hookhop could not make out.
 const UNREAD: [Reason; 4] =
-    [Reason::Malformed, Reason::NoEndpoint, Reason::Rerouted, Reason::TooLarge];
+    [Reason::Malformed, Reason::NoEndpoint, Reason::Rerouted, Reason::CopyRefused];
 
 /// Parts of the keys whose values are surely no player's name.
 const NOT_PLAYERS: [&str; 7] =

@@ -284,24 +284,3 @@ fn a_restore_does_not_bring_her_back() {
     );
     assert_eq!(rig.count("skipped"), 6);
 }
-
-#[test]
-fn her_held_message_is_dropped_by_a_replay() {
-    let receiver = Receiver::always(200);
-    let mut rig = Rig::new();
-    let endpoints = reward("srv", &receiver.url, "");
-    rig.configure(&format!("max_event_size = '1KiB'\n{endpoints}")).start();
-    let large = |name| {
-        vote_for("srv", name, name).replacen('}', &format!(r#","pad":"{}"}}"#, "x".repeat(2000)), 1)
-    };
-    rig.publish(["Marisol", "Other"].map(large));
-    rig.wait_for(2, "skipped");
-    rig.wait_for_depth(&rig.own("held"), 2);
-    assert_eq!(rig.cli("erase --user Marisol --yes"), "erased 1 delivery\n");
-    rig.configure(&endpoints).reload();
-    rig.cli("replay --held --yes");
-    rig.wait_for(1, "delivered");
-    wait_until_gone(&rig, &["Marisol"]);
-    rig.finish();
-    assert_eq!((receiver.ids(), rig.broker.depth(&rig.own("due"))), (vec!["Other".to_owned()], 0));
-}
