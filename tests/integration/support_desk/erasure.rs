@@ -155,7 +155,6 @@ fn names(range: std::ops::Range<usize>) -> Vec<String> {
     range.map(|number| format!("Qz{number:05}q")).collect()
 }
 
-/// Rows that grow and shrink make SQLite move them between pages, which leaves copies behind.
 #[test]
 fn no_copy_is_left_of_any_of_thousands_of_rows() {
     let receiver = Receiver::new(|request| {
@@ -180,6 +179,10 @@ fn no_copy_is_left_of_any_of_thousands_of_rows() {
     let summaries =
         || rig.database().query_row("SELECT count(*) FROM summaries", [], |row| row.get(0));
     wait_until("the summaries", || summaries() == Ok(4));
+    // Rows that grow and shrink leave copies behind, as they did under an older release.
+    let churn = "PRAGMA secure_delete = OFF; UPDATE deliveries SET sequence = hex(zeroblob(seq % 90));
+        UPDATE deliveries SET sequence = NULL";
+    rig.database().execute_batch(churn).unwrap();
     assert_eq!(rig.cli("erase --extra group=g1 --yes"), "erased 1500 deliveries\n");
     let kept: BTreeSet<_> = all.iter().step_by(2).map(|name| name.to_lowercase()).collect();
     wait_until("only the others to be left", || found_in_files(&rig, &all) == kept);

@@ -52,7 +52,7 @@ fn secrets_and_links_are_kept_from_no_key_to_one_and_to_the_next() {
 fn a_kill_at_any_write_leaves_a_registry_that_one_key_opens() {
     let mut rig = Rig::new();
     write_keys(&rig);
-    let rows: String = (0..200)
+    let rows: String = (0..40)
         .map(|it| format!("s{it},mmolove-reward,s{it},http://127.0.0.1:1/{it}\n"))
         .collect();
     rig.write("all.csv", format!("name,protocol,server_id,url\n{rows}"));
@@ -60,7 +60,7 @@ fn a_kill_at_any_write_leaves_a_registry_that_one_key_opens() {
     let listing = rig.cli("endpoint list");
     let mut keys = ["old", "new"];
     let mut outcomes = BTreeSet::new();
-    for write in (1..).step_by(9) {
+    for write in 1.. {
         rig.configure(&with_key_file(keys[0]));
         let mut rekey = rig.strace(&format!("pwrite64:signal=KILL:when={write}"));
         let ended =
