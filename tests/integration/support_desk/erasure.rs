@@ -180,7 +180,8 @@ fn no_copy_is_left_of_any_of_thousands_of_rows() {
         || rig.database().query_row("SELECT count(*) FROM summaries", [], |row| row.get(0));
     wait_until("the summaries", || summaries() == Ok(4));
     // Rows that grow and shrink leave copies behind, as they did under an older release.
-    let churn = "PRAGMA secure_delete = OFF; UPDATE deliveries SET sequence = hex(zeroblob(seq % 90));
+    let churn =
+        "PRAGMA secure_delete = OFF; UPDATE deliveries SET sequence = hex(zeroblob(seq % 90));
         UPDATE deliveries SET sequence = NULL";
     rig.database().execute_batch(churn).unwrap();
     assert_eq!(rig.cli("erase --extra group=g1 --yes"), "erased 1500 deliveries\n");

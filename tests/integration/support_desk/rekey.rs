@@ -52,9 +52,8 @@ fn secrets_and_links_are_kept_from_no_key_to_one_and_to_the_next() {
 fn a_kill_at_any_write_leaves_a_registry_that_one_key_opens() {
     let mut rig = Rig::new();
     write_keys(&rig);
-    let rows: String = (0..40)
-        .map(|it| format!("s{it},mmolove-reward,s{it},http://127.0.0.1:1/{it}\n"))
-        .collect();
+    let rows: String =
+        (0..40).map(|it| format!("s{it},mmolove-reward,s{it},http://127.0.0.1:1/{it}\n")).collect();
     rig.write("all.csv", format!("name,protocol,server_id,url\n{rows}"));
     rig.configure(&with_key_file("old")).cli("endpoint import all.csv");
     let listing = rig.cli("endpoint list");
