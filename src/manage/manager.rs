@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use super::SharedRegistry;
 use super::control::{self, Request};
 use super::in_cluster::{self, may_not_be_saved, nothing_was_changed};
-use crate::action::{Action, Author};
+use crate::action::Author;
 use crate::config::Config;
 use crate::endpoint::Endpoint;
 use crate::engine::record::{self, EngineTransaction};
@@ -20,9 +20,6 @@ use crate::registry::Registry;
 use crate::store::{self, Log, Reader, ReaderPool, WritePriority};
 
 const MAX_WAIT_BEFORE_CHANGE: Duration = Duration::from_secs(8);
-const ACTIONS_PER_COMMIT: usize = 1024;
-/// The change is saved by then, and its reply may hold the only copy of a secret.
-const MAX_WAIT_FOR_RECORD: Duration = Duration::from_secs(5);
 
 pub(super) type Result<T> = std::result::Result<T, Refusal>;
 
@@ -141,7 +138,7 @@ impl Manager {
         self.finish_change(epoch).await.map(|()| result)
     }
 
-    fn log(&self) -> Result<Log> {
+    pub(super) fn log(&self) -> Result<Log> {
         Ok(match (self.engine(), self.log.get()) {
             (Some(engine), _) => engine.log.clone(),
             (None, Some(log)) => log.clone(),
@@ -153,34 +150,8 @@ impl Manager {
         })
     }
 
-    /// For what was done outside the log, and stands whether or not the log can be written.
-    pub(super) async fn record(&self, actions: Vec<Action>) {
-        if actions.is_empty() {
-            return;
-        }
-        let recorded = async {
-            // That would take long, and leave no way back to the older hookhop.
-            if self.engine().is_none() && store::needs_migration(&self.readers.path) {
-                return Err(Refusal::conflict("the audit log has not been upgraded yet", ""));
-            }
-            let log = self.log()?;
-            let fault = log.fault.clone();
-            // In the daemon this goes on after a fault, and writes them once it is over.
-            let written = self.run(async move {
-                for batch in actions.chunks(ACTIONS_PER_COMMIT).map(<[_]>::to_vec) {
-                    log.write(move |tx| batch.iter().try_for_each(|it| tx.record_action(it))).await;
-                }
-                Ok(())
-            });
-            fault.or_fail(written).await.map_err(Refusal::unavailable)??;
-            self.wait_until_copied().await
-        };
-        let why = match timeout(MAX_WAIT_FOR_RECORD, recorded).await {
-            Ok(Ok(_)) => return,
-            Ok(Err(refusal)) => refusal.problem.what,
-            Err(_) => "the audit log does not answer".into(),
-        };
-        let words = format!("this was done, but the record of actions may lack it: {why}");
+    /// For a caller whose action has succeeded.
+    pub(super) fn warn(&self, words: &str) {
         match &self.process {
             Process::Daemon(_) => tracing::warn!("{words}"),
             Process::Command { warn, .. } => warn(format!("warning: {words}")),
@@ -287,21 +258,6 @@ impl Manager {
                 "put [cluster] back, or start the daemon without it to leave the cluster",
             ))),
         }
-    }
-
-    /// Makes a change outside the log and records it, even if the caller hangs up in between.
-    pub(super) async fn recording<T: Send + 'static>(
-        &self,
-        change: impl Future<Output = Result<T>> + Send + 'static,
-        actions: impl FnOnce(&Author, &T) -> Vec<Action> + Send + 'static,
-    ) -> Result<T> {
-        let manager = self.clone();
-        self.run(async move {
-            let result = change.await?;
-            manager.record(actions(&manager.author, &result)).await;
-            Ok(result)
-        })
-        .await
     }
 
     pub(super) async fn run<T: Send + 'static>(

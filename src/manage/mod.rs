@@ -14,6 +14,7 @@ pub mod overview;
 pub mod owner;
 mod owner_limits;
 mod pause_and_test;
+mod recording;
 
 pub use daemon::reload::{Reloaded, Reloader};
 pub use daemon::{control, monitor::Monitor, shared_registry::SharedRegistry};
