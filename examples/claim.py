@@ -9,7 +9,7 @@ import sqlite3
 import sys
 import time
 from http.client import HTTPException
-from typing import Any, Optional
+from typing import Any
 from urllib.parse import urlencode
 from urllib.request import Request, urlopen
 
@@ -23,7 +23,7 @@ def reward(username: str) -> bool:
     return True
 
 
-def call(url: str, body: Optional[dict[str, list[str]]] = None) -> Any:
+def call(url: str, body: dict[str, list[str]] | None = None) -> Any:
     headers = {"Authorization": f"Bearer {SECRET}", "Content-Type": "application/json"}
     data = json.dumps(body).encode() if body else None
     with urlopen(Request(url, data, headers), timeout=20) as reply:
