@@ -3,6 +3,8 @@
 Try it:  VOTE_SECRET=change-me python3 claim.py https://hooks.example.com/portal/claim/NAME
 """
 
+from __future__ import annotations
+
 import json
 import os
 import sqlite3
