@@ -1,22 +1,20 @@
 //! How fast a backlog drains.
 
-use std::collections::HashSet;
 use std::path::Path;
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use crate::cluster::Standby;
+use crate::machine::Watch;
 use crate::nginx::{Hosts, Nginx};
+use crate::relay;
 use crate::report::Report;
 use crate::samples::{endpoints, real_vote};
 use crate::support::pki::Authority;
 use crate::support::*;
-use crate::{full_log, relay};
 
 /// What runs in turn with the scenario. The machine's speed drifts, so only neighbours are compared.
 #[derive(Clone, Copy)]
 pub enum Comparison {
-    None,
     Relay,
     /// hookhop with an empty log and no cluster, and so many votes and endpoints.
     Baseline {
@@ -31,10 +29,6 @@ pub enum Target {
     Tls,
     /// Each endpoint is a host of its own, and each request needs a handshake.
     ColdTls,
-    /// Half of all first attempts get a 500, and are retried a second later.
-    HalfFailing,
-    /// Each reply takes 200 ms.
-    Slow,
 }
 
 pub struct Drain {
@@ -43,39 +37,10 @@ pub struct Drain {
     pub queue_kind: &'static str,
     pub endpoints: usize,
     pub target: Target,
-    pub on_full_log: bool,
     pub in_cluster: bool,
     pub comparison: Comparison,
     /// The number that the relay is fastest with.
     pub relays_open_requests: usize,
-}
-
-enum BenchReceiver {
-    Nginx(Nginx),
-    Own(Receiver),
-}
-
-impl BenchReceiver {
-    fn urls(&self) -> Vec<String> {
-        match self {
-            Self::Nginx(nginx) => nginx.urls.clone(),
-            Self::Own(receiver) => vec![receiver.url.clone()],
-        }
-    }
-
-    fn count(&self) -> usize {
-        match self {
-            Self::Nginx(nginx) => nginx.count(),
-            Self::Own(receiver) => receiver.count(),
-        }
-    }
-
-    fn span(&self) -> Duration {
-        match self {
-            Self::Nginx(nginx) => nginx.span(),
-            Self::Own(receiver) => receiver.gaps().iter().sum(),
-        }
-    }
 }
 
 impl Drain {
@@ -86,7 +51,6 @@ impl Drain {
             queue_kind: "classic",
             endpoints: 1,
             target: Target::Plain,
-            on_full_log: false,
             in_cluster: false,
             comparison: Comparison::Relay,
             relays_open_requests: 16,
@@ -95,12 +59,11 @@ impl Drain {
 
     pub fn run(&self, round: usize, beside: Option<&Path>, report: &mut Report) {
         let comparison = |report: &mut Report| match self.comparison {
-            Comparison::None => None,
-            Comparison::Relay => Some(("relay", self.drain("relay", None, report))),
-            Comparison::Baseline { votes, endpoints } => Some((
+            Comparison::Relay => ("relay", self.drain("relay", None, report)),
+            Comparison::Baseline { votes, endpoints } => (
                 "baseline",
                 Self { endpoints, ..Self::new(self.name, votes) }.drain("baseline", None, report),
-            )),
+            ),
         };
         let before = round.is_multiple_of(2).then(|| comparison(report));
         let other = |report: &mut Report| beside.map(|it| self.drain("other", Some(it), report));
@@ -109,33 +72,15 @@ impl Drain {
         if let Some(theirs) = other_before.unwrap_or_else(|| other(report)) {
             report.add(self.name, "ratio to the other hookhop", rate / theirs);
         }
-        if let Some((name, theirs)) = before.unwrap_or_else(|| comparison(report)) {
-            report.add(self.name, &format!("ratio to the {name}"), rate / theirs);
-        }
+        let (name, theirs) = before.unwrap_or_else(|| comparison(report));
+        report.add(self.name, &format!("ratio to the {name}"), rate / theirs);
     }
 
-    fn receiver(&self, rig: &Rig, authority: &Authority) -> BenchReceiver {
-        let seen = Mutex::new(HashSet::new());
+    fn receiver(&self, rig: &Rig, authority: &Authority) -> Nginx {
         match self.target {
-            Target::Plain => BenchReceiver::Nginx(Nginx::start(rig, Hosts::One, None)),
-            Target::Tls => BenchReceiver::Nginx(Nginx::start(rig, Hosts::One, Some(authority))),
-            Target::ColdTls => BenchReceiver::Nginx(Nginx::start(
-                rig,
-                Hosts::Closing(self.endpoints),
-                Some(authority),
-            )),
-            Target::HalfFailing => BenchReceiver::Own(Receiver::new(move |request| {
-                let mut seen = seen.lock().unwrap();
-                Answer::Status(if seen.insert(request.id()) && seen.len() % 2 == 0 {
-                    500
-                } else {
-                    200
-                })
-            })),
-            Target::Slow => BenchReceiver::Own(Receiver::new(|_| {
-                std::thread::sleep(Duration::from_millis(200));
-                Answer::Status(200)
-            })),
+            Target::Plain => Nginx::start(rig, Hosts::One, None),
+            Target::Tls => Nginx::start(rig, Hosts::One, Some(authority)),
+            Target::ColdTls => Nginx::start(rig, Hosts::Closing(self.endpoints), Some(authority)),
         }
     }
 
@@ -146,17 +91,17 @@ impl Drain {
         rig.program = program.unwrap_or(&rig.program).to_owned();
         let authority = Authority::new();
         let receiver = self.receiver(&rig, &authority);
-        let already = if self.on_full_log { full_log::attach(&rig) } else { 0 };
         let mut standby =
-            self.in_cluster.then(|| Standby::beside(&mut rig, &endpoints(&receiver.urls(), "")));
+            self.in_cluster.then(|| Standby::beside(&mut rig, &endpoints(&receiver.urls, "")));
         rig.publish((0..self.votes).map(|index| real_vote(index % self.endpoints)));
         let mut program = if self.in_cluster {
             rig.command("run")
         } else if is_hookhop {
-            self.hookhop(&mut rig, &receiver.urls(), &authority)
+            self.hookhop(&mut rig, &receiver.urls, &authority)
         } else {
-            relay::command(&rig, receiver.urls(), authority.pem(), self.relays_open_requests)
+            relay::command(&rig, receiver.urls.clone(), authority.pem(), self.relays_open_requests)
         };
+        let watch = Watch::start(&rig);
         let launched = Instant::now();
         rig.launch(&mut program);
         if let Some(standby) = &mut standby {
@@ -167,10 +112,8 @@ impl Drain {
             report.add(self.name, "start, ms", launched.elapsed().as_secs_f64() * 1e3);
         }
 
-        let requests =
-            if self.target == Target::HalfFailing { self.votes * 3 / 2 } else { self.votes };
         wait_up_to(Duration::from_secs(1800), "the backlog to drain", || {
-            (receiver.count() >= requests).then_some(())
+            (receiver.count() >= self.votes).then_some(())
         });
         let rate = self.votes as f64 / receiver.span().as_secs_f64();
         report.add(self.name, &format!("{name}: deliveries a second"), rate);
@@ -180,9 +123,10 @@ impl Drain {
             rig.daemon().cpu_time().as_secs_f64() * 1e6 / self.votes as f64,
         );
         report.add(self.name, &format!("{name}: peak memory, MiB"), rig.daemon().memory("VmHWM"));
+        watch.finish(self.name, name, report);
         if is_hookhop {
-            rig.wait_for(already + self.votes, "delivered");
-            assert_eq!(receiver.count(), requests);
+            rig.wait_for(self.votes, "delivered");
+            assert_eq!(receiver.count(), self.votes);
             if let Some(standby) = &mut standby {
                 standby.finish(&rig, self.name, report);
             }
@@ -199,9 +143,8 @@ impl Drain {
     ) -> std::process::Command {
         rig.write("ca.pem", authority.pem());
         rig.delivery_table += "\nca_file = 'ca.pem'";
-        let schedule = if self.target == Target::HalfFailing { "schedule = ['1s']" } else { "" };
         let urls: Vec<_> = urls.iter().cycle().take(self.endpoints).cloned().collect();
-        rig.configure(&(endpoints(&urls, schedule) + ADMIN)).command("run")
+        rig.configure(&(endpoints(&urls, "") + ADMIN)).command("run")
     }
 
     fn times_start_and_reload(&self, sender: &str) -> bool {
@@ -224,7 +167,7 @@ impl Drain {
             report.add(self.name, "reload, ms", (asked.elapsed() - signalled).as_secs_f64() * 1e3);
         }
         rig.finish();
-        if self.name == "100k" {
+        if self.name == "classic" && sender == "hookhop" {
             report.add(
                 self.name,
                 "disk for each delivery, bytes",

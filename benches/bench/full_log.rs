@@ -12,14 +12,13 @@ use crate::support::*;
 
 const ROWS: usize = 5_000_000;
 
-/// Links the full log into `rig`, and returns how many deliveries it holds.
-pub fn attach(rig: &Rig) -> usize {
+/// Links the full log into `rig`.
+fn attach(rig: &Rig) {
     static LOG: OnceLock<std::path::PathBuf> = OnceLock::new();
     std::os::unix::fs::symlink(LOG.get_or_init(|| build(ROWS)), rig.path("hookhop.db")).unwrap();
     // Back into the page cache, which the last round's queries have emptied.
     let mut file = std::fs::File::open(rig.path("hookhop.db")).unwrap();
     std::io::copy(&mut file, &mut std::io::sink()).unwrap();
-    rig.count("delivered")
 }
 
 /// Multiplies one real delivery, over as many past seconds, 10,000 endpoints and 100,000 players.

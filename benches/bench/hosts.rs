@@ -14,8 +14,6 @@ use crate::support::free_port;
 pub enum Behaviour {
     /// Each reply takes a random number of milliseconds in this range.
     Answers(Range<u64>),
-    /// Quick at first, and from this time on each reply takes 8 s.
-    TurnsSlow(Duration),
     Silent,
     Refuses,
 }
@@ -100,8 +98,6 @@ impl Server {
             request.clear();
             let millis = match &self.behaviour {
                 Behaviour::Answers(range) => fastrand::u64(range.clone()),
-                Behaviour::TurnsSlow(at) if arrived > *at => 8000,
-                Behaviour::TurnsSlow(_) => 50,
                 Behaviour::Silent | Behaviour::Refuses => continue,
             };
             tokio::time::sleep(Duration::from_millis(millis)).await;

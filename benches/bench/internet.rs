@@ -1,10 +1,12 @@
 //! A steady load on many hosts, of which some are slow or dead.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::cluster::Standby;
 use crate::hosts::{self, Behaviour, Hosts, QUICK};
 use crate::latency::pace;
+use crate::machine::Watch;
 use crate::report::{Report, percentile};
 use crate::support::*;
 use crate::{relay, resolver};
@@ -12,9 +14,11 @@ use crate::{relay, resolver};
 /// A backlog counts as growing if it has gained more votes than this in the run's last third.
 const BACKLOG_NOISE: i64 = 5;
 
-/// What `--rate` and `--seconds` change.
-#[derive(Clone, Copy, clap::Args)]
+#[derive(clap::Args)]
 pub struct Load {
+    /// Another hookhop, such as the last release, to run in turn with each drain, `internet` and `names`
+    #[arg(long, value_name = "PROGRAM")]
+    pub beside: Option<PathBuf>,
     /// Votes a second in `internet`, `cluster-internet` and `names` [default: 3000, 1500 and 1000]
     #[arg(long)]
     rate: Option<u32>,
@@ -35,37 +39,22 @@ struct Run {
     seconds: u32,
 }
 
-pub fn internet(load: Load, report: &mut Report) {
+pub fn internet(load: &Load, report: &mut Report) {
     Run::mixed("internet", load.rate.unwrap_or(3000), load).with_relay(load, report);
 }
 
-pub fn in_cluster(load: Load, report: &mut Report) {
+pub fn in_cluster(load: &Load, report: &mut Report) {
     let run = Run::mixed("cluster-internet", load.rate.unwrap_or(1500), load);
-    Run { in_cluster: true, ..run }.measure("hookhop", report);
+    Run { in_cluster: true, ..run }.measure("hookhop", None, report);
 }
 
-pub fn names(load: Load, report: &mut Report) {
+pub fn names(load: &Load, report: &mut Report) {
     let run = Run::mixed("names", load.rate.unwrap_or(1000), load);
     Run { by_name: true, ..run }.with_relay(load, report);
 }
 
-/// 150 hosts that were quick begin to take 8 s, at 1.4 votes a second each. Ten stay quick.
-pub fn slowdown(_: Load, report: &mut Report) {
-    let mut behaviours = vec![Behaviour::TurnsSlow(Duration::from_secs(10)); 150];
-    behaviours.extend([QUICK; 10]);
-    let run = Run {
-        scenario: "slowdown",
-        behaviours,
-        by_name: false,
-        in_cluster: false,
-        per_second: 224,
-        seconds: 45,
-    };
-    run.measure("hookhop", report);
-}
-
 impl Run {
-    fn mixed(scenario: &'static str, per_second: u32, load: Load) -> Self {
+    fn mixed(scenario: &'static str, per_second: u32, load: &Load) -> Self {
         let behaviours = (0..2000).map(hosts::internet_mix).collect();
         Self {
             scenario,
@@ -77,11 +66,14 @@ impl Run {
         }
     }
 
-    fn with_relay(self, load: Load, report: &mut Report) {
-        self.measure("hookhop", report);
+    fn with_relay(self, load: &Load, report: &mut Report) {
+        self.measure("hookhop", None, report);
+        if load.beside.is_some() {
+            self.measure("other", load.beside.clone(), report);
+        }
         if !load.no_relay {
             // It keeps nothing, so a short run shows all there is to see.
-            Self { seconds: self.seconds.min(30), ..self }.measure("relay", report);
+            Self { seconds: self.seconds.min(30), ..self }.measure("relay", None, report);
         }
     }
 
@@ -109,9 +101,10 @@ impl Run {
         standby
     }
 
-    fn measure(&self, sender: &str, report: &mut Report) {
+    fn measure(&self, sender: &str, program: Option<PathBuf>, report: &mut Report) {
         let hosts = Hosts::start(&self.behaviours);
         let mut rig = Rig::new();
+        rig.program = program.unwrap_or(rig.program.clone());
         let mut standby = self.launch(sender, &mut rig, hosts.port);
         // Read now, while the daemon's output is short.
         let has_metrics = sender == "hookhop" && !rig.admin().is_empty();
@@ -122,6 +115,7 @@ impl Run {
             vote_for(&format!("s{host}"), &hosts.heart_id(number), "Player1234")
         };
         let began = hosts.started.elapsed();
+        let watch = Watch::start(&rig);
         let mut deepest = 0;
         // On the publisher's connection, the question would wait behind its messages.
         let observer = rig.broker.second_client();
@@ -132,6 +126,7 @@ impl Run {
                 std::thread::sleep(Duration::from_secs(1));
             }
         });
+        watch.finish(self.scenario, sender, report);
         std::thread::sleep(Duration::from_secs(2));
 
         let mut add = |measure: &str, value| {

@@ -8,6 +8,7 @@ mod hosts;
 mod internet;
 mod large;
 mod latency;
+mod machine;
 mod nginx;
 mod paused;
 mod registry;
@@ -28,7 +29,7 @@ use report::Report;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const DRAINS: [Drain; 12] = [
+const DRAINS: [Drain; 8] = [
     Drain::new("classic", 50_000),
     Drain { queue_kind: "quorum", ..Drain::new("quorum", 50_000) },
     Drain { target: Target::Tls, ..Drain::new("tls", 50_000) },
@@ -45,35 +46,18 @@ const DRAINS: [Drain; 12] = [
         ..Drain::new("endpoints", 100_000)
     },
     Drain {
-        on_full_log: true,
-        comparison: Comparison::Baseline { votes: 200_000, endpoints: 1 },
-        ..Drain::new("full-log", 200_000)
-    },
-    Drain {
-        target: Target::HalfFailing,
-        comparison: Comparison::None,
-        ..Drain::new("failing", 20_000)
-    },
-    Drain {
-        target: Target::Slow,
-        endpoints: 100,
-        relays_open_requests: 256,
-        ..Drain::new("slow", 10_000)
-    },
-    Drain {
         in_cluster: true,
         comparison: Comparison::Baseline { votes: 50_000, endpoints: 1 },
         ..Drain::new("cluster", 50_000)
     },
-    Drain::new("100k", 100_000),
     Drain {
         comparison: Comparison::Baseline { votes: 50_000, endpoints: 1 },
         ..Drain::new("500k", 500_000)
     },
 ];
 
-type Scenario = (&'static str, fn(internet::Load, &mut Report));
-const OTHERS: [Scenario; 14] = [
+type Scenario = (&'static str, fn(&internet::Load, &mut Report));
+const OTHERS: [Scenario; 10] = [
     ("registry", |_, report| registry::run(report)),
     ("queries", |_, report| full_log::time_queries(report)),
     ("support", |_, report| full_log::time_support_desk(report)),
@@ -81,13 +65,9 @@ const OTHERS: [Scenario; 14] = [
     ("cluster-internet", internet::in_cluster),
     ("fill", |_, report| cluster::fill(report)),
     ("names", internet::names),
-    ("slowdown", internet::slowdown),
     ("paused", |_, report| paused::run(report)),
     ("claims", |_, report| claims::run(report)),
     ("large", |_, report| large::run(report)),
-    ("steady", |_, report| latency::steady(report)),
-    ("dead-hosts", |_, report| latency::dead_hosts(report)),
-    ("idle", |_, report| latency::idle(report)),
 ];
 
 #[derive(Parser)]
@@ -96,9 +76,6 @@ struct Args {
     scenarios: Vec<String>,
     #[arg(long, default_value_t = 3)]
     rounds: usize,
-    /// Another hookhop, such as the last release, to run in turn with each drain
-    #[arg(long, value_name = "PROGRAM")]
-    beside: Option<std::path::PathBuf>,
     #[command(flatten)]
     load: internet::Load,
     /// Cargo passes this.
@@ -125,11 +102,11 @@ fn main() {
         DRAINS
             .iter()
             .filter(|drain| is_chosen(drain.name))
-            .for_each(|drain| drain.run(round, args.beside.as_deref(), &mut report));
+            .for_each(|drain| drain.run(round, args.load.beside.as_deref(), &mut report));
         OTHERS
             .iter()
             .filter(|(name, _)| is_chosen(name))
-            .for_each(|(_, run)| run(args.load, &mut report));
+            .for_each(|(_, run)| run(&args.load, &mut report));
     }
     report.print();
 }
