@@ -2,11 +2,11 @@
 //! or a SIGSTOP turns no reply into a timeout.
 
 use std::pin::pin;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::mutex::locked;
 
@@ -14,76 +14,91 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// With so long between two checks, the process did not run.
 const MIN_STALL: Duration = Duration::from_millis(750);
 
-pub struct Deadline(Mutex<Times>);
+/// Adds up the time that the process did not run. One task checks, so that open requests need not wake to do so.
+#[derive(Clone)]
+pub struct Stalls(Arc<Mutex<Check>>);
 
-struct Times {
-    started: Instant,
-    ends: Instant,
-    checked_at: Instant,
+#[derive(Clone, Copy)]
+struct Check {
+    at: Instant,
     stalled: Duration,
 }
 
-impl Deadline {
-    /// Every wait that follows must go through [`Self::limit`] or [`Self::watch`], or it looks like a stall.
-    pub fn after(span: Duration) -> Self {
-        let now = Instant::now();
-        let stalled = Duration::ZERO;
-        Self(Mutex::new(Times { started: now, ends: now + span, checked_at: now, stalled }))
+impl Stalls {
+    /// Its deadlines must not outlive this runtime: with no checks, every wait would be a stall.
+    pub fn watch() -> Self {
+        let this =
+            Self(Arc::new(Mutex::new(Check { at: Instant::now(), stalled: Duration::ZERO })));
+        let watched = Arc::downgrade(&this.0);
+        tokio::spawn(async move {
+            while watched.upgrade().map(|it| Self(it).check()).is_some() {
+                sleep(CHECK_INTERVAL).await;
+            }
+        });
+        this
     }
 
-    fn check(&self) -> MutexGuard<'_, Times> {
+    fn check(&self) -> Check {
         let now = Instant::now();
-        let mut times = locked(&self.0);
-        let gap = now - std::mem::replace(&mut times.checked_at, now);
+        let mut last = locked(&self.0);
+        let gap = now - std::mem::replace(&mut last.at, now);
         if gap >= MIN_STALL {
-            times.stalled += gap;
-            times.ends += gap;
+            last.stalled += gap;
         }
-        times
+        *last
+    }
+
+    pub fn deadline(&self, span: Duration) -> Deadline {
+        Deadline { stalls: self.clone(), started: self.check(), span: Mutex::new(span) }
+    }
+}
+
+pub struct Deadline {
+    stalls: Stalls,
+    started: Check,
+    span: Mutex<Duration>,
+}
+
+impl Deadline {
+    /// A new one, from now.
+    pub fn renewed(&self, span: Duration) -> Self {
+        self.stalls.deadline(span)
+    }
+
+    fn stalled(&self) -> Duration {
+        self.stalls.check().stalled - self.started.stalled
     }
 
     pub fn ends(&self) -> Instant {
-        self.check().ends
+        self.started.at + self.stalled() + *locked(&self.span)
     }
 
     pub fn has_stalled(&self) -> bool {
-        !self.check().stalled.is_zero()
+        !self.stalled().is_zero()
     }
 
     /// Without the time that the process did not run.
     pub fn elapsed(&self) -> Duration {
-        let times = self.check();
-        (times.checked_at - times.started).saturating_sub(times.stalled)
+        let now = self.stalls.check();
+        (now.at - self.started.at).saturating_sub(now.stalled - self.started.stalled)
     }
 
-    pub fn leave_at_most(&self, span: Duration) {
-        let mut times = self.check();
-        times.ends = times.ends.min(times.checked_at + span);
+    pub fn leave_at_most(&self, left: Duration) {
+        let mut span = locked(&self.span);
+        *span = (self.elapsed() + left).min(*span);
     }
 
     /// `None` if the time runs out first.
     pub async fn limit<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         let mut work = pin!(work);
         loop {
-            let next_check = self.ends().min(Instant::now() + CHECK_INTERVAL);
-            if let Ok(done) = timeout_at(next_check, &mut work).await {
+            if let Ok(done) = timeout_at(self.ends(), &mut work).await {
                 return Some(done);
             }
             if self.ends() <= Instant::now() {
                 // Lets the runtime look at the sockets once more.
                 tokio::task::yield_now().await;
                 return work.now_or_never();
-            }
-        }
-    }
-
-    /// For work that has a limit of its own.
-    pub async fn watch<T>(&self, work: impl Future<Output = T>) -> T {
-        let mut work = pin!(work);
-        loop {
-            let next_check = self.check().checked_at + CHECK_INTERVAL;
-            if let Ok(done) = timeout_at(next_check, &mut work).await {
-                return done;
             }
         }
     }

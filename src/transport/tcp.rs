@@ -40,7 +40,7 @@ impl Greeted {
         endpoint: &Endpoint,
         Greeting { starts, is_needed }: Greeting,
     ) -> Result<Self, Failure> {
-        let deadline = Deadline::after(endpoint.timeout);
+        let deadline = client.stalls.deadline(endpoint.timeout);
         let opened = client.open_tcp(endpoint, &deadline).await;
         let stream = opened.map_err(|failure| failure.unless_stalled(&deadline))?;
         let mut this = Self {
@@ -86,7 +86,7 @@ impl Greeted {
 
     /// The reply has a whole timeout of its own. An empty one is a close, unless it has `timed_out`.
     pub async fn send(mut self, packet: &[u8]) -> Result<Reply, Failure> {
-        self.deadline = Deadline::after(self.timeout);
+        self.deadline = self.deadline.renewed(self.timeout);
         let write = async {
             self.stream.write_all(packet).await?;
             self.stream.flush().await

@@ -21,7 +21,7 @@ use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::Problem;
 use crate::mutex::locked;
 use crate::protocol::{BodyWait, Reply, Request};
-use crate::transport::deadline::Deadline;
+use crate::transport::deadline::{Deadline, Stalls};
 use crate::transport::endpoint_tls::EndpointTls;
 use crate::transport::resolver::{ResolveError, Resolver, literal_address};
 use crate::transport::{Failure, names};
@@ -32,6 +32,7 @@ const REQUEST_TIMEOUT: u16 = 408;
 
 pub struct HttpClient {
     pub tls: EndpointTls,
+    pub(in crate::transport) stalls: Stalls,
     pool: Arc<Mutex<Pool>>,
     file_resolver: Resolver,
     api_resolver: Resolver,
@@ -60,6 +61,7 @@ impl HttpClient {
         tokio::spawn(close_idle_connections(Arc::downgrade(&pool)));
         Ok(Self {
             tls,
+            stalls: Stalls::watch(),
             pool,
             file_resolver: Resolver {
                 allowed: config.delivery.allow_networks.as_slice().into(),
@@ -92,7 +94,7 @@ impl HttpClient {
         if let Some(proxy) = &self.proxy {
             proxy.check_if_it_was_down().await?;
         }
-        let deadline = Deadline::after(endpoint.timeout);
+        let deadline = self.stalls.deadline(endpoint.timeout);
         let result = self.send_bytes(endpoint, url, &outgoing, reuse, &deadline).await;
         let result = result.map_err(|failure| failure.unless_stalled(&deadline));
         let may_be_the_proxy = match &result {
@@ -174,13 +176,13 @@ impl HttpClient {
             return opened.inspect_err(|_| names::forget(url.host_str().unwrap_or_default()));
         };
         self.check_before_proxy(endpoint, &url, deadline).await?;
-        deadline.watch(proxy.check_if_it_was_down()).await?;
+        proxy.check_if_it_was_down().await?;
         let opened = deadline
             .limit(proxy.tunnel(&endpoint.host))
             .await
             .unwrap_or(Err(Failure::timeout(endpoint.timeout)));
         if opened.as_ref().is_err_and(Failure::is_unanswered) {
-            deadline.watch(proxy.check()).await?;
+            proxy.check().await?;
         }
         opened
     }
@@ -199,7 +201,7 @@ impl HttpClient {
         deadline: &Deadline,
     ) -> Result<NetworkPath<'static>, Failure> {
         let lookup = self.resolver(endpoint).permitted_addresses(url, deadline.ends());
-        Ok(NetworkPath::Direct(deadline.watch(lookup).await?))
+        Ok(NetworkPath::Direct(lookup.await?))
     }
 
     async fn check_before_proxy(
@@ -212,7 +214,7 @@ impl HttpClient {
             return Ok(());
         }
         let lookup = self.resolver(endpoint).check_all(url, deadline.ends());
-        deadline.watch(lookup).await.map_err(before_proxy)
+        lookup.await.map_err(before_proxy)
     }
 
     async fn on_new_connection(

@@ -245,7 +245,9 @@ mod tests {
         let (ours, mut theirs) = tokio::io::duplex(piece);
         let bytes = bytes.to_vec();
         runtime.spawn(async move { theirs.write_all(&bytes).await });
-        let deadline = &Deadline::after(Duration::from_secs(60));
+        let _in_runtime = runtime.enter();
+        let deadline =
+            &crate::transport::deadline::Stalls::watch().deadline(Duration::from_secs(60));
         let Received { reply, allows_reuse } =
             runtime.block_on(read(ours, age, BodyWait::Brief, deadline)).ok()?;
         Some((reply.status, reply.body, reply.complete, allows_reuse))
