@@ -23,6 +23,15 @@ use crate::store::WritePriority;
 const MAX_WAIT_FOR_OTHER_TASK: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const RESULT_POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// A command writes from another process, and we see that only at our next commit.
+const MAX_AHEAD: Duration = Duration::from_millis(50);
+
+/// What was committed ahead of a turn, so that a quick lane need not wait for the log.
+struct CommittedAhead {
+    committed: Committed,
+    at: Instant,
+    interventions: u64,
+}
 
 pub struct Pipeline {
     pub(super) unpacker: Unpacker,
@@ -79,15 +88,23 @@ impl Pipeline {
         let since = Instant::now();
         let mut is_in_log = false;
         let committed = loop {
-            let (admission, permit) = match &decided {
-                Some(admission) => (admission.clone(), None),
-                None => self.wait_for_turn(&incoming).await,
+            let (admission, permit, ahead) = match &decided {
+                Some(admission) => (admission.clone(), None, None),
+                None => self.wait_for_turn(&incoming, since, window).await,
             };
-            // Once the log knows the message, a stop lets it finish, or it would come back as a duplicate.
-            if (self.committer.shutdown.has_begun() && !is_in_log) || !window.is_open() {
-                return AckState::Abandoned;
-            }
-            let committed = self.record(&incoming, admission, since).await;
+            let committed = match ahead {
+                Some(ahead) => self.confirm(ahead, admission, permit.as_ref(), window).await,
+                // Once the log knows the message, a stop lets it finish, or it would come back as a duplicate.
+                None if (self.committer.shutdown.has_begun() && !is_in_log)
+                    || !window.is_open() =>
+                {
+                    return AckState::Abandoned;
+                }
+                None => {
+                    let priority = permit.as_ref().map_or(WritePriority::Low, |it| it.priority);
+                    self.record(&incoming, admission, since, priority).await
+                }
+            };
             is_in_log = true;
             match permit.filter(|_| committed.next == NextAction::Send) {
                 Some(permit) => break self.send(committed, permit, since, window).await,
@@ -100,26 +117,71 @@ impl Pipeline {
     }
 
     /// Waits a second at most. With no permit, the delivery joins its endpoint's backlog.
-    async fn wait_for_turn(&self, incoming: &Incoming) -> (Admission, Option<SendPermit>) {
+    async fn wait_for_turn(
+        &self,
+        incoming: &Incoming,
+        since: Instant,
+        window: &Arc<dyn Window>,
+    ) -> (Admission, Option<SendPermit>, Option<Box<CommittedAhead>>) {
         let delivery = &incoming.delivery;
         let Some((endpoint, lane)) = self.committer.settings.get().lane_for(delivery) else {
-            return (Admission::JoinBacklog, None);
+            return (Admission::JoinBacklog, None, None);
         };
-        match self.committer.dispatcher.wait_for_turn(&endpoint, lane, delivery).await {
-            Ok(permit) => (Admission::Open, Some(permit)),
-            Err(reason) => (Admission::Wait(reason), None),
+        let mut place =
+            self.committer.dispatcher.join_line(&endpoint, lane, delivery, window.is_crowded());
+        let mut ahead = None;
+        if incoming.arrival == Arrival::Source && place.turn_comes_soon().await && window.is_open()
+        {
+            let (at, interventions) = (Instant::now(), self.committer.log.interventions());
+            let committed = self.record(incoming, Admission::Open, since, WritePriority::Normal);
+            ahead =
+                Some(Box::new(CommittedAhead { committed: committed.await, at, interventions }));
+        }
+        match place.turn().await {
+            Ok(permit) => (Admission::Open, Some(permit), ahead),
+            Err(reason) => (Admission::Wait(reason), None, ahead),
         }
     }
 
+    /// A `sending` from ahead of the turn stands only if that came soon, and nothing has changed.
+    async fn confirm(
+        &self,
+        ahead: Box<CommittedAhead>,
+        admission: Admission,
+        permit: Option<&SendPermit>,
+        window: &Arc<dyn Window>,
+    ) -> Committed {
+        let CommittedAhead { committed, at, interventions } = *ahead;
+        let stands = permit.is_some_and(|permit| !permit.follows_failure)
+            && at.elapsed() < MAX_AHEAD
+            && interventions == self.committer.log.interventions()
+            && Arc::ptr_eq(&committed.settings, &self.committer.settings.get())
+            && window.is_open();
+        if stands || committed.next != NextAction::Send {
+            return committed;
+        }
+        let admission = if window.is_open() { admission } else { Admission::JoinBacklog };
+        let size = committed.row.delivery.size();
+        let decide =
+            move |tx: &mut EngineTransaction<'_, '_>| tx.decide_again(&committed.row, &admission);
+        Box::pin(self.committer.commit_event(size, WritePriority::Normal, decide)).await
+    }
+
     /// Commits what the message means. For a delivery that is to be sent, that is `sending`.
-    async fn record(&self, incoming: &Incoming, admission: Admission, since: Instant) -> Committed {
+    async fn record(
+        &self,
+        incoming: &Incoming,
+        admission: Admission,
+        since: Instant,
+        priority: WritePriority,
+    ) -> Committed {
         let can_wait = since.elapsed() < MAX_WAIT_FOR_OTHER_TASK;
         let if_busy = if can_wait { IfBusy::Wait } else { IfBusy::PublishCopy };
         let size = incoming.delivery.size();
         let incoming = incoming.clone();
         let arrive =
             move |tx: &mut EngineTransaction<'_, '_>| tx.arrive(&incoming, &admission, if_busy);
-        self.committer.commit_event(size, WritePriority::Normal, arrive).await
+        self.committer.commit_event(size, priority, arrive).await
     }
 
     /// Makes the request and commits its result. A slow one's message may be acked sooner.
@@ -159,7 +221,9 @@ impl Pipeline {
         while !window.is_crowded() {
             sleep(2 * POLL_INTERVAL).await;
         }
-        let committed = self.record(current_message, Admission::JoinBacklog, Instant::now()).await;
+        let committed = self
+            .record(current_message, Admission::JoinBacklog, Instant::now(), WritePriority::Low)
+            .await;
         let committed = self.copies.publish_copy_if_needed(committed).await;
         committed.row.state.confirmed.then_some(committed)
     }

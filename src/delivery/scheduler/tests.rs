@@ -171,6 +171,53 @@ fn the_room_for_a_read_follows_the_sizes_in_the_backlog() {
     assert_eq!(rooms, [4, 512, 512, 256, 128, 4]);
 }
 
+fn waiter(since: Instant) -> Waiter<()> {
+    let (notice_to, is_window_crowded) = (Some(()), false);
+    Waiter { reply_to: (), notice_to, bytes: 1, sequence: None, since, is_window_crowded }
+}
+
+/// A lane that has had one reply, which took so long, and the time after it.
+fn after_a_reply(took: Duration, has_failed: bool) -> (Scheduler<()>, Instant) {
+    let start = Instant::now();
+    let mut scheduler = scheduler(start);
+    let request = offer(&mut scheduler, 0..1, 1, start).remove(0);
+    if has_failed {
+        scheduler.request_failed(&request, start + took);
+    }
+    scheduler.request_ended(request, RequestEnd::Replied(took), start + took);
+    (scheduler, start + took)
+}
+
+#[test]
+fn only_the_first_waiters_of_a_very_quick_and_healthy_lane_hear_that_their_turn_is_near() {
+    let notices = |millis, has_failed, other_lanes: usize| {
+        let (mut scheduler, now) = after_a_reply(Duration::from_millis(millis), has_failed);
+        offer(&mut scheduler, 1..1 + other_lanes, 1, now);
+        (0..50).for_each(|_| scheduler.arrived(&"0".into(), settings("0"), waiter(now)));
+        scheduler.take_actions().iter().filter(|it| matches!(it, Action::Soon(()))).count()
+    };
+    assert_eq!(notices(1, false, 0), 8);
+    assert_eq!([notices(20, false, 0), notices(1, true, 0), notices(1, false, 100)], [0; 3]);
+}
+
+#[test]
+fn in_a_crowded_window_nothing_waits_for_a_slow_lane() {
+    for (millis, is_window_crowded, must_leave) in
+        [(3000, true, true), (3000, false, false), (500, true, false)]
+    {
+        let took = Duration::from_millis(millis);
+        let (mut scheduler, now) = after_a_reply(took, false);
+        let settings =
+            LaneSettings { limits: LaneLimits { concurrency: 1, spacing: None }, ..settings("0") };
+        scheduler.arrived(&"0".into(), settings.clone(), waiter(now));
+        let shortly_before_the_reply = waiter(now + took - Duration::from_millis(100));
+        let second = Waiter { is_window_crowded, ..shortly_before_the_reply };
+        scheduler.arrived(&"0".into(), settings, second);
+        let has_left = matches!(scheduler.take_actions().pop(), Some(Action::JoinBacklog(..)));
+        assert_eq!(has_left, must_leave, "{millis} ms, {is_window_crowded}");
+    }
+}
+
 /// Gives each of these lanes a delivery, and returns the requests that start.
 fn offer(
     scheduler: &mut Scheduler<()>,
@@ -179,7 +226,7 @@ fn offer(
     since: Instant,
 ) -> Vec<RequestId> {
     for name in lanes.map(|number| number.to_string()) {
-        let waiter = Waiter { reply_to: (), bytes, sequence: None, since };
+        let waiter = Waiter { bytes, ..waiter(since) };
         scheduler.arrived(&name.as_str().into(), settings(&name), waiter);
     }
     let request =

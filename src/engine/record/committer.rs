@@ -68,11 +68,13 @@ impl Committer {
     pub async fn commit_event<T: Send + 'static>(
         self: &Arc<Self>,
         size: usize,
-        priority: WritePriority,
+        mut priority: WritePriority,
         work: impl Fn(&mut EngineTransaction<'_, '_>) -> Result<T> + Send + 'static,
     ) -> T {
         let mut _room = None;
         if size > SMALL_EVENT_BYTES {
+            // Others wait for its room, so it must not wait for them.
+            priority = WritePriority::Normal;
             let bytes = size.min(MAX_LARGE_BYTES_TO_WRITE) as u32;
             _room = Box::pin(self.large_bytes.acquire_many(bytes)).await.ok();
         }

@@ -78,26 +78,60 @@ impl EngineTransaction<'_, '_> {
         if change.next == NextAction::Wait && if_busy == IfBusy::PublishCopy {
             change = delivery::stop_waiting(change.state, &rules);
         }
-        if let (Some(endpoint), Some(Reason::Paused | Reason::EndpointBusy)) =
-            (&delivery.endpoint, change.state.reason)
-            && !state.is_some_and(|state| state.is_in_backlog())
-        {
-            self.announce_backlog(endpoint, change.state.reason)?;
-        }
+        self.announce_if_joining(delivery, state, &change)?;
         let Some(mut row) = logged else {
             change.state.redelivered = incoming.redelivered;
             let committed = self.insert(delivery, change)?;
-            if committed.row.state.reason == Some(Reason::NoEndpoint) {
-                // Its endpoint has been renamed since it was routed.
-                move_to_successors(self.log, &self.settings.config.endpoints, &committed.row)?;
-            }
-            return Ok(committed);
+            return self.follow_rename(committed);
         };
         let is_skipped_again = delivery.endpoint.is_none() && !change.entries.is_empty();
         if change.state.progress.run > row.state.progress.run || is_skipped_again {
             self.log.replace_payload(&mut row, delivery)?;
         }
         self.update(&row, change)
+    }
+
+    /// For a delivery that was committed as `sending` ahead of its turn, when that may no longer hold.
+    pub fn decide_again(
+        &mut self,
+        ahead: &StoredDelivery,
+        of_lane: &Admission,
+    ) -> Result<Committed> {
+        let Some(row) = self.log.refresh(ahead)? else {
+            return self.arrive(
+                &Incoming::from_source(ahead.delivery.clone()),
+                of_lane,
+                IfBusy::Wait,
+            );
+        };
+        let admission = self.admission(&row.delivery, of_lane)?;
+        let change = delivery::decide_again(row.state, &admission, &self.rules(&row.delivery));
+        self.announce_if_joining(&row.delivery, Some(row.state), &change)?;
+        let committed = self.update(&row, change)?;
+        self.follow_rename(committed)
+    }
+
+    /// For a new delivery, whose endpoint may have been renamed since it was routed.
+    fn follow_rename(&mut self, committed: Committed) -> Result<Committed> {
+        if committed.row.state.reason == Some(Reason::NoEndpoint) {
+            move_to_successors(self.log, &self.settings.config.endpoints, &committed.row)?;
+        }
+        Ok(committed)
+    }
+
+    fn announce_if_joining(
+        &mut self,
+        delivery: &Delivery,
+        before: Option<State>,
+        change: &Transition,
+    ) -> Result<()> {
+        if let (Some(endpoint), Some(Reason::Paused | Reason::EndpointBusy)) =
+            (&delivery.endpoint, change.state.reason)
+            && !before.is_some_and(|state| state.is_in_backlog())
+        {
+            self.announce_backlog(endpoint, change.state.reason)?;
+        }
+        Ok(())
     }
 
     /// For deliveries that no message carries. Maintenance gives them copies if they have to wait.

@@ -54,7 +54,7 @@ impl Copies {
         let state = row.state.confirm(row.state.progress.copy, queue, UnixMillis::now());
         let size = row.delivery.size();
         let confirm = move |tx: &mut EngineTransaction<'_, '_>| tx.copy_confirmed(&row, queue);
-        self.committer.commit_event(size, WritePriority::Normal, confirm).await;
+        self.committer.commit_event(size, WritePriority::Low, confirm).await;
         state
     }
 

@@ -14,12 +14,26 @@ use crate::delivery::{Delivery, Reason};
 use crate::engine::settings::EVENT_MEMORY_FACTOR;
 use crate::engine::{CurrentSettings, Lease, Shutdown};
 use crate::mutex::locked;
+use crate::store::WritePriority;
 
 /// Maintenance runs the scheduler four times a second, so a longer gap means that the process stood still.
 const MIN_STALL: Duration = Duration::from_millis(500);
 const MAX_OPEN_PROBES: usize = 64;
 
-type Answer = oneshot::Sender<Result<RequestId, Reason>>;
+type Answer = oneshot::Sender<Turn>;
+
+enum Turn {
+    Soon,
+    Now(RequestId),
+    Never(Reason),
+}
+
+/// A delivery's place among those that wait for its lane.
+pub struct Place {
+    dispatcher: Arc<Dispatcher>,
+    notice: oneshot::Receiver<Turn>,
+    answer: oneshot::Receiver<Turn>,
+}
 
 pub struct Dispatcher {
     scheduler: Mutex<Scheduler<Answer>>,
@@ -43,6 +57,9 @@ pub struct SendPermit {
     pub room_for_event: usize,
     pub lane_is_slow: bool,
     pub follows_own_fault: bool,
+    pub follows_failure: bool,
+    /// For the commit that comes before the request.
+    pub priority: WritePriority,
 }
 
 /// Permits that the scheduler has given for sending from a backlog.
@@ -84,8 +101,9 @@ impl Dispatcher {
         // Sending on these channels fails only at shutdown.
         for action in scheduler.take_actions() {
             match action {
-                Action::Send(waiter, request) => _ = waiter.send(Ok(request)),
-                Action::JoinBacklog(waiter, reason) => _ = waiter.send(Err(reason)),
+                Action::Send(waiter, request) => _ = waiter.send(Turn::Now(request)),
+                Action::JoinBacklog(waiter, reason) => _ = waiter.send(Turn::Never(reason)),
+                Action::Soon(waiter) => _ = waiter.send(Turn::Soon),
                 Action::SendFromBacklog(request) => _ = self.backlog_turns.send(request),
             }
         }
@@ -131,20 +149,25 @@ impl Dispatcher {
         self.with_scheduler(Scheduler::time_passed);
     }
 
-    /// A permit, or the reason to join the backlog.
-    pub async fn wait_for_turn(
+    /// The caller must go on to [`Place::turn`], or the lane would lose a turn for good.
+    pub fn join_line(
         self: &Arc<Self>,
         endpoint: &Arc<str>,
         settings: LaneSettings,
         delivery: &Delivery,
-    ) -> Result<SendPermit, Reason> {
+        is_window_crowded: bool,
+    ) -> Place {
         let (reply_to, answer) = oneshot::channel();
+        let (notice_to, notice) = oneshot::channel();
         let bytes = EVENT_MEMORY_FACTOR * delivery.size();
         let sequence = delivery.sequence().map(|(sequence, _)| sequence);
+        // Whether a referral's step may go depends on the results of the steps before it.
+        let notice_to = sequence.is_none().then_some(notice_to);
         self.with_scheduler(|scheduler, since| {
-            scheduler.arrived(endpoint, settings, Waiter { reply_to, bytes, sequence, since });
+            let waiter = Waiter { reply_to, notice_to, bytes, sequence, since, is_window_crowded };
+            scheduler.arrived(endpoint, settings, waiter);
         });
-        Ok(self.permit(answer.await.unwrap_or(Err(Reason::EndpointBusy))?))
+        Place { dispatcher: self.clone(), notice, answer }
     }
 
     fn permit(self: &Arc<Self>, request: RequestId) -> SendPermit {
@@ -155,6 +178,8 @@ impl Dispatcher {
             room_for_event: request.bytes / EVENT_MEMORY_FACTOR,
             lane_is_slow: request.lane_is_slow,
             follows_own_fault: request.follows_own_fault,
+            follows_failure: request.follows_failure,
+            priority: if request.is_urgent { WritePriority::Normal } else { WritePriority::Low },
             request: Some(request),
         }
     }
@@ -189,6 +214,22 @@ impl Dispatcher {
     }
 }
 
+impl Place {
+    /// False if the answer comes with no notice.
+    pub async fn turn_comes_soon(&mut self) -> bool {
+        (&mut self.notice).await.is_ok()
+    }
+
+    /// A permit, or the reason to join the backlog.
+    pub async fn turn(self) -> Result<SendPermit, Reason> {
+        match self.answer.await {
+            Ok(Turn::Now(request)) => Ok(self.dispatcher.permit(request)),
+            Ok(Turn::Never(reason)) => Err(reason),
+            Ok(Turn::Soon) | Err(_) => Err(Reason::EndpointBusy),
+        }
+    }
+}
+
 impl BacklogTurns {
     pub async fn next(&mut self) -> Option<SendPermit> {
         self.1.recv().await.map(|request| self.0.permit(request))
@@ -205,7 +246,10 @@ impl SendPermit {
         }
     }
 
-    pub fn end(mut self, end: RequestEnd, hold: Option<Hold>) {
+    pub fn end(mut self, end: RequestEnd, hold: Option<Hold>, has_failed: bool) {
+        if let Some(request) = self.request.as_ref().filter(|_| has_failed) {
+            self.dispatcher.with_scheduler(|scheduler, now| scheduler.request_failed(request, now));
+        }
         if let Some((request, hold)) = self.request.as_ref().zip(hold) {
             self.dispatcher.with_scheduler(|scheduler, now| scheduler.hold(request, hold, now));
         }

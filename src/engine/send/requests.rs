@@ -50,19 +50,15 @@ impl Requests {
             }
             let end = attempt.request_end();
             attempt.repeats_own_fault = end == RequestEnd::OwnFault && permit.follows_own_fault;
-            // A failure may pause the endpoint, which the next delivery must see.
-            let priority = match attempt.verdict {
-                Verdict::Delivered(_) => WritePriority::Low,
-                _ => WritePriority::Normal,
-            };
+            let has_failed = !matches!(attempt.verdict, Verdict::Delivered(_));
             let hold = attempt.hold;
             let is_stale = attempt.verdict == Verdict::StaleConnection;
             let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&committed, &attempt);
             if !is_stale {
-                permit.end(end, hold);
-                return self.committer.commit_event(size, priority, settle).await;
+                permit.end(end, hold, has_failed);
+                return self.committer.commit_event(size, WritePriority::Low, settle).await;
             }
-            committed = self.committer.commit_event(size, priority, settle).await;
+            committed = self.committer.commit_event(size, WritePriority::Normal, settle).await;
             if committed.next != NextAction::Send {
                 return committed;
             }
@@ -96,7 +92,7 @@ impl Requests {
         let read = move |tx: &mut EngineTransaction<'_, '_>| {
             Ok((tx.read_backlog(&endpoint, max_size)?, tx.log.paused().clone()))
         };
-        let read = self.committer.commit_event(max_size, WritePriority::Normal, read);
+        let read = self.committer.commit_event(max_size, permit.priority, read);
         let (BacklogRead { found, size, left }, paused) = read.await;
         self.committer.dispatcher.set_pauses(&paused);
         permit.backlog_was_read(size, left);

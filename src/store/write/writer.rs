@@ -2,6 +2,8 @@
 
 use std::fs::File;
 use std::path::Path;
+use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -18,8 +20,10 @@ use crate::store::schema::replica::is_in_cluster;
 use crate::store::{Error, Result, Transaction};
 
 const MAX_JOBS_PER_COMMIT: usize = 512;
-const MAX_LOW_PRIORITY_JOBS: usize = 48;
-const MAX_LOW_PRIORITY_WAIT: Duration = Duration::from_millis(3);
+/// A commit costs as much as many jobs, so those of low priority keep commits this far apart.
+const COMMIT_SPACING: Duration = Duration::from_millis(10);
+/// So many are worth a commit at once.
+const ENOUGH_JOBS: usize = 128;
 
 #[derive(Clone)]
 pub struct Log {
@@ -34,12 +38,13 @@ struct LogFile {
     lock: OnceLock<File>,
     /// Set on a cluster's leader.
     copying: Option<Copying>,
+    interventions: AtomicU64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WritePriority {
     Normal,
-    /// No other job depends on it, so it waits a moment for more of its kind, and lets others pass.
+    /// While the writer is busy, it waits a moment to share a commit. Jobs keep their order.
     Low,
 }
 
@@ -79,7 +84,12 @@ impl Log {
     pub fn open_with(path: &Path, copying: Option<Copying>) -> std::result::Result<Self, Problem> {
         let fault = Fault::new("the audit log can be written again");
         let durability = Durability::start(path, fault.clone());
-        let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new(), copying });
+        let file = Arc::new(LogFile {
+            path: path.into(),
+            lock: OnceLock::new(),
+            copying,
+            interventions: 0.into(),
+        });
         let connection = match connect(&file, &durability) {
             Ok(connection) => Some(connection),
             Err(error) if error.is_temporary() => None,
@@ -166,6 +176,11 @@ impl Log {
         self.durability.sync().await
     }
 
+    /// Rises with each commit that has seen a pause, an erasure, or a write by another process.
+    pub fn interventions(&self) -> u64 {
+        self.file.interventions.load(Relaxed)
+    }
+
     pub fn copying(&self) -> Option<&Copying> {
         self.file.copying.as_ref()
     }
@@ -208,36 +223,30 @@ struct Writer {
 
 impl Writer {
     async fn run(mut self, mut inbox: mpsc::Receiver<(WritePriority, Box<dyn Job>)>) {
-        let mut low_priority = Vec::new();
         let mut due = Instant::now();
-        loop {
-            let first = tokio::select! {
-                biased;
-                job = inbox.recv() => if job.is_some() { job } else { return },
-                () = sleep_until(due), if !low_priority.is_empty() => None,
-            };
+        let mut batch = Vec::new();
+        while inbox.recv_many(&mut batch, MAX_JOBS_PER_COMMIT).await > 0 {
+            let mut timer = pin!(sleep_until(due));
+            while batch.len() < ENOUGH_JOBS
+                && batch.iter().all(|(priority, _)| *priority == WritePriority::Low)
+                && Instant::now() < due
+            {
+                tokio::select! {
+                    biased;
+                    Some(job) = inbox.recv() => batch.push(job),
+                    () = &mut timer => break,
+                }
+            }
             // Lets the tasks that are ready add their jobs to this commit.
             tokio::task::yield_now().await;
-            if low_priority.is_empty() {
-                due = Instant::now() + MAX_LOW_PRIORITY_WAIT;
-            }
-            let mut batch = Vec::new();
-            let waiting = std::iter::from_fn(|| inbox.try_recv().ok());
-            for (priority, job) in first.into_iter().chain(waiting).take(MAX_JOBS_PER_COMMIT) {
-                if priority == WritePriority::Low { &mut low_priority } else { &mut batch }
-                    .push(job);
-            }
-            self.write(batch).await;
-            if low_priority.len() >= MAX_LOW_PRIORITY_JOBS || Instant::now() >= due {
-                self.write(std::mem::take(&mut low_priority)).await;
-            }
+            let room = MAX_JOBS_PER_COMMIT - batch.len();
+            batch.extend(std::iter::from_fn(|| inbox.try_recv().ok()).take(room));
+            due = Instant::now() + COMMIT_SPACING;
+            self.write(batch.drain(..).map(|(_, job)| job).collect()).await;
         }
     }
 
     async fn write(&mut self, mut batch: Vec<Box<dyn Job>>) {
-        if batch.is_empty() {
-            return;
-        }
         let mut backoff = Backoff::default();
         loop {
             let file = self.file.clone();
@@ -287,6 +296,7 @@ fn commit(
     if let Some((copying, seq)) = file.copying.as_ref().zip(connection.take_hold()) {
         copying.hold_deliveries_after(seq);
     }
+    file.interventions.fetch_add(connection.take_intervention().into(), Relaxed);
     Ok((connection, wrote))
 }
 

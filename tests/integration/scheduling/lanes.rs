@@ -100,3 +100,20 @@ fn a_rate_limit_holds_through_the_backlog() {
         );
     }
 }
+
+#[test]
+fn a_quick_receiver_that_fails_gets_no_request_that_starts_after_its_pause() {
+    const ACCEPTED: usize = 600;
+    let receiver = Receiver::new(|it| Answer::Status(if it.index < ACCEPTED { 200 } else { 500 }));
+    let mut rig = Rig::new();
+    rig.configure(&reward("srv", &receiver.url, "concurrency = 2\npause_after_failures = 1"));
+    rig.publish(votes(1000));
+    rig.start();
+    rig.wait_for(ACCEPTED, "delivered");
+    wait_until("the rest to wait", || {
+        rig.count("pending") + rig.count("failed") == 1000 - ACCEPTED
+    });
+    // Only those that were open, or had their turn, when the first one failed.
+    assert!((1..=2).contains(&rig.count("failed")), "{}", rig.count("failed"));
+    assert_eq!(rig.attempts().len(), receiver.count());
+}
