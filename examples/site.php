@@ -5,7 +5,8 @@
 
 declare(strict_types=1);
 
-const USAGE = 'usage: site.php save NAME SERVER_ID URL | test NAME | rotate NAME | link NAME | sync FILE.json';
+const USAGE = 'usage: site.php start NAME SERVER_ID | save NAME SERVER_ID URL | test NAME | rotate NAME'
+    . ' | link NAME | sync FILE.json';
 // A test can take a minute, and the body of a sync may take two.
 const TIMEOUT_SECONDS = 180;
 
@@ -42,22 +43,51 @@ function endpointPath(string $name): string
     return '/api/endpoints/' . rawurlencode($name);
 }
 
-/** Also sends last week's votes that had nowhere to go. Returns a new endpoint's secret: show it to the owner now. */
-function save(string $name, string $serverId, string $url): ?string
+/** Null if this server has none. The name may have been another server's, whose secret must not stay. */
+function findForServer(string $name, string $serverId): ?array
+{
+    $existing = find($name);
+    if ($existing === null || strcasecmp($existing['server_id'] ?? '', $serverId) === 0) {
+        return $existing;
+    }
+    callHookhop('DELETE', endpointPath($name));
+
+    return null;
+}
+
+/**
+ * For a listing that has no URL yet. Call it when the listing is made, so that each vote is kept for
+ * it, and again at each visit of its owner. Returns a link with which the owner sets the server up.
+ */
+function start(string $name, string $serverId): string
 {
     $path = endpointPath($name);
-    $settings = ['server_id' => $serverId, 'url' => $url];
-    $existing = find($name);
-    if ($existing !== null && strcasecmp($existing['server_id'] ?? '', $serverId) === 0) {
-        // A PUT would reset each key that it leaves out, such as `verified`.
-        return callHookhop('PATCH', "$path?replay_since=7d", $settings)['secret'] ?? null;
-    }
-    if ($existing !== null) {
-        // The name was another server's, whose secret must not stay.
-        callHookhop('DELETE', $path);
+    if (findForServer($name, $serverId) === null) {
+        callHookhop('PUT', $path, ['protocol' => 'mmolove-reward', 'server_id' => $serverId, 'catch_up' => '7d']);
+        // Last week's votes had no endpoint. From now on they are owed to this one.
+        $kept = ['server_id' => $serverId, 'reason' => 'no_endpoint', 'since' => '7d'];
+        do {
+            $kept['cursor'] = callHookhop('POST', '/api/replay?' . http_build_query($kept))['next'];
+        } while ($kept['cursor'] !== null);
     }
 
-    return callHookhop('PUT', "$path?replay_since=7d", ['protocol' => 'mmolove-reward'] + $settings)['secret'] ?? null;
+    return callHookhop('POST', "$path/links", ['expires_in' => '1h', 'allow' => ['test', 'replay', 'setup']])['url'];
+}
+
+/** Also sends last week's votes that had nowhere to go. Returns a new secret, if any: show it to the owner now. */
+function save(string $name, string $serverId, string $url): ?string
+{
+    $path = endpointPath($name) . '?replay_since=7d';
+    $settings = ['server_id' => $serverId, 'url' => $url];
+    $existing = findForServer($name, $serverId);
+    if ($existing === null) {
+        return callHookhop('PUT', $path, ['protocol' => 'mmolove-reward'] + $settings)['secret'] ?? null;
+    }
+    // A PUT would reset each key that it leaves out, such as `verified`.
+    $secret = callHookhop('PATCH', $path, $settings)['secret'] ?? null;
+
+    // A listing that was imported with no URL has a secret that its owner may never have seen.
+    return $existing['url'] === null && $existing['secret'] !== null ? rotate($name) : $secret;
 }
 
 function find(string $name): ?array
@@ -77,6 +107,7 @@ function sendTest(string $name): string
     return trim($delivery['status'] . "\n" . ($delivery['diagnosis']['message'] ?? ''));
 }
 
+/** Offer this beside Save: it is how an owner who has lost the secret, or never saw it, gets one. */
 function rotate(string $name): string
 {
     return callHookhop('POST', endpointPath($name) . '/rotate')['secret'];
@@ -112,6 +143,7 @@ function sync(string $file): string
 try {
     $arguments = array_slice($argv, 2);
     $output = match ([$argv[1] ?? '', count($arguments)]) {
+        ['start', 2] => start(...$arguments),
         ['save', 3] => save(...$arguments),
         ['test', 1] => sendTest(...$arguments),
         ['rotate', 1] => rotate(...$arguments),

@@ -14,7 +14,7 @@ use super::{config_text, endpoint_file, publish};
 use crate::config::{Config, Secrets};
 use crate::error::{Problem, RefusalKind};
 use crate::manage::Manager;
-use crate::manage::links::LinkRequest;
+use crate::manage::owners::links::LinkRequest;
 use crate::registry::{Document, Right, SaveMode, SyncOptions};
 use crate::store::{self, Reader};
 use crate::time::{UnixMillis, parse_bound, parse_span};
@@ -67,7 +67,7 @@ enum Action {
         /// How long it works [default: 24h]
         #[arg(long, value_name = "SPAN")]
         expires_in: Option<String>,
-        /// Any of test, replay and edit [default: test,replay]
+        /// Any of test, replay, edit and setup [default: test,replay]
         #[arg(long, value_name = "RIGHTS", value_delimiter = ',', num_args = 0..=1)]
         allow: Option<Vec<Right>>,
         /// Revoke all of the endpoint's links instead

@@ -69,7 +69,10 @@ async fn replay(config: Config, ids: &[Choice]) -> CommandResult {
     let done =
         manager.replay_with_progress(ids.to_vec(), move |size| advance.inc(size as u64)).await;
     bar.finish_and_clear();
-    let Outcome { count: replayed, refused } = done?;
+    let Outcome { count: replayed, held_back, refused } = done?;
+    for (code, number) in held_back.0 {
+        print_note(format!("warning: {} cannot be sent now: {}", deliveries(number), code.title()));
+    }
     refused.iter().for_each(|(id, why)| print_note(format!("error: cannot replay {id}: {why}")));
     if replayed > 0 && !store::has_daemon(&log) {
         print_note(

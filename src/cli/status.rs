@@ -63,7 +63,10 @@ async fn from_daemon_or_files(file: &ConfigFile, detail: Detail) -> CommandResul
 fn from_log(path: &Path, config: Option<&Config>) -> CommandResult<Overview> {
     let overview = match Reader::open(path) {
         Err(store::Error::Absent) if config.is_some() => Overview::read(None, config),
-        opened => opened.and_then(|reader| Overview::read(Some(&reader), config)),
+        opened => opened.and_then(|reader| {
+            let mut overview = Overview::read(Some(&reader), config)?;
+            overview.count_owed(&reader, config).map(|()| overview)
+        }),
     };
     let mut overview = overview.map_err(|error| error.problem("read", path))?;
     overview.summary.daemon.running = store::has_daemon(path);

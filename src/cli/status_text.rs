@@ -167,9 +167,12 @@ fn endpoint_line(endpoint: &EndpointView, width: usize) -> String {
     ) + &since_line(endpoint).map(|words| format!("\n{:width$}  {words}", "")).unwrap_or_default()
 }
 
-fn since_line(EndpointView { record, .. }: &EndpointView) -> Option<String> {
-    match record.pause_author.as_deref().zip(record.paused_at) {
+fn since_line(EndpointView { record, owed, .. }: &EndpointView) -> Option<String> {
+    let since = match record.pause_author.as_deref().zip(record.paused_at) {
         Some((by, at)) => Some(format!("paused by {} at {}", printable(by), at.0)),
-        None => Some(format!("failing since {}", record.failing_since?.0)),
-    }
+        None => record.failing_since.map(|at| format!("failing since {}", at.0)),
+    };
+    let parts: Vec<_> =
+        since.into_iter().chain((*owed > 0).then(|| format!("{owed} owed"))).collect();
+    (!parts.is_empty()).then(|| parts.join("; "))
 }

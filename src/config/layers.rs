@@ -64,6 +64,10 @@ impl<'e> Layers<'e> {
         }
     }
 
+    pub fn is_from_file(&self) -> bool {
+        !self.path.as_os_str().is_empty()
+    }
+
     pub fn variable(&self, name: &str) -> Option<&str> {
         self.environment.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }

@@ -1,6 +1,8 @@
 //! Finds the config, and reads all of it.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::admin::{AdminKey, AdminSettings};
 use super::cluster::ClusterSettings;
@@ -16,6 +18,7 @@ use crate::endpoint::{Endpoint, Endpoints};
 use crate::error::Problem;
 use crate::event::FieldMapping;
 use crate::secret::Secrets;
+use crate::time::UnixMillis;
 
 /// What `hookhop init` writes.
 pub const STARTING_CONFIG: &str = include_str!("../../config.toml");
@@ -55,6 +58,8 @@ pub struct Config {
     pub dry_run: bool,
     /// Things to fix that stop nothing else from working.
     pub warnings: Vec<String>,
+    /// When a reload last gave each of the files' endpoints another protocol, URL or secret.
+    pub changed_by_reload: Arc<HashMap<Arc<str>, UnixMillis>>,
 }
 
 /// The file given, else the first that exists of the usual ones.
@@ -147,6 +152,7 @@ impl Config {
             cluster: ClusterSettings::read(&root, &registry, secrets)?,
             portal: PortalSettings::read(&root)?,
             dry_run: false,
+            changed_by_reload: Arc::default(),
             audit,
             registry,
             wait_delays,

@@ -17,5 +17,5 @@ pub use admin::{AdminKey, KeyRight};
 pub use cluster::{ClusterSettings, host_name};
 pub use endpoint::endpoint_from_json;
 pub use load::{Config, STARTING_CONFIG, audit_path, likely_audit_path, locate};
-pub use owners::RegistrySettings;
+pub use owners::{PortalSettings, RegistrySettings};
 pub use tables::BrokerSettings;

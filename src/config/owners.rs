@@ -8,8 +8,9 @@ use ipnet::IpNet;
 use url::Url;
 
 use super::section::Section;
-use crate::endpoint::validate::label;
+use crate::endpoint::validate::{label, protocol_named};
 use crate::error::Problem;
+use crate::event::is_extra_name;
 use crate::time::parse_span;
 
 #[derive(Clone, Debug)]
@@ -27,6 +28,10 @@ pub struct PortalSettings {
     pub frame_ancestors: Vec<String>,
     pub title: String,
     pub color: Option<String>,
+    /// What a link with `setup` may choose.
+    pub protocols: Vec<&'static str>,
+    /// The extra fields that it may name.
+    pub extra: Vec<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -59,7 +64,10 @@ impl RegistrySettings {
 }
 
 impl PortalSettings {
-    pub(super) const KEYS: &[&str] = &["listen", "public_url", "frame_ancestors", "title", "color"];
+    pub(super) const KEYS: &[&str] =
+        &["listen", "public_url", "frame_ancestors", "title", "color", "protocols", "extra"];
+    const USUAL_PROTOCOLS: [&str; 5] =
+        ["mmolove-reward", "votifier", "votifier-v1", "postback", "claim"];
 
     pub(super) fn read(root: &Section<'_>) -> Result<Option<Self>, Problem> {
         if !root.has("portal") {
@@ -82,7 +90,19 @@ impl PortalSettings {
             ([3, 6].contains(&digits.len()) && digits.chars().all(|c| c.is_ascii_hexdigit()))
                 .then(|| text.to_owned())
         };
+        let protocol = |name: &String| {
+            protocol_named(name).map(|it| it.name).map_err(|bad| table.refuse("protocols", bad))
+        };
+        let protocols = match table.texts("protocols")? {
+            Some(names) => names.iter().map(protocol).collect::<Result<_, _>>()?,
+            None => Self::USUAL_PROTOCOLS.into(),
+        };
+        let extra_name = |text: &str| is_extra_name(text).then(|| text.to_owned());
         Ok(Some(Self {
+            protocols,
+            extra: table
+                .parsed_list("extra", "the names in a source's `extra`", extra_name)?
+                .unwrap_or_default(),
             listen: table.listen_address(9465)?,
             public_url: table.parsed(
                 "public_url",

@@ -68,7 +68,12 @@ impl<'a> Section<'a> {
     pub fn table(&self, key: &str) -> Result<Self, Problem> {
         let table = self.table.get(key).map_or(Some(&EMPTY), Value::as_dict);
         let table = table.ok_or_else(|| {
-            self.bad(key, "must be a table", format!("write it as [{}]", self.name(key)))
+            let hint = if self.layers.is_from_file() {
+                format!("write it as [{}]", self.name(key))
+            } else {
+                r#"write it as {"name": "value"}"#.into()
+            };
+            self.bad(key, "must be a table", hint)
         })?;
         Ok(Self::new(self.layers, self.name(key), table))
     }
@@ -110,7 +115,12 @@ impl<'a> Section<'a> {
 
     pub fn required(&self, key: &str, example: &str) -> Result<String, Problem> {
         self.text(key)?.ok_or_else(|| {
-            self.bad(key, "is missing", format!("add it, such as {key} = \"{example}\""))
+            let hint = if self.layers.is_from_file() {
+                format!("add it, such as {key} = \"{example}\"")
+            } else {
+                format!("add it, with a value such as {example}")
+            };
+            self.bad(key, "is missing", hint)
         })
     }
 

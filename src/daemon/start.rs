@@ -10,7 +10,7 @@ use crate::cluster::ClusterStatus;
 use crate::config::Config;
 use crate::engine::{CurrentSettings, Engine, Metrics, Role, Session, Settings};
 use crate::error::Problem;
-use crate::manage::owner::Owners;
+use crate::manage::owners::owner::Owners;
 use crate::manage::{Manager, Monitor, Reloader, SharedRegistry, control};
 use crate::registry::{self, rescue};
 use crate::store::{self, Log, ReaderPool};

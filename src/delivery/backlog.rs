@@ -27,6 +27,10 @@ pub enum ReplayRefusal {
     DeliveredSince,
     #[error("it was cancelled in the meantime")]
     CancelledSince,
+    #[error("it was replayed in the meantime")]
+    ReplayedSince,
+    #[error("it was sent in the meantime and got no answer, so it has probably arrived")]
+    InDoubtSince,
     #[error("its player has been erased, so there is nothing to send")]
     Erased,
 }

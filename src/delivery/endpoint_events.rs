@@ -58,24 +58,27 @@ impl EventSubject<'_> {
         self.event(FAILING, id, data, now)
     }
 
-    pub fn recovered(self, id: String, outage: Outage, now: UnixMillis) -> Event {
-        self.event(RECOVERED, id, self.data().text("since", &outage.since.to_string()), now)
+    pub fn recovered(self, id: String, outage: Outage, owed: i64, now: UnixMillis) -> Event {
+        let data = self.data().text("since", &outage.since.to_string()).raw("owed", owed);
+        self.event(RECOVERED, id, data, now)
     }
 
-    /// `url` is masked. A sync that sends it back so keeps the real one.
+    /// `url` and `settings` are masked. A sync that sends them back so keeps the real ones.
     pub fn updated(
         self,
         id: String,
         keys: &[String],
         protocol: &str,
         url: Option<&str>,
+        settings: serde_json::Value,
         now: UnixMillis,
     ) -> Event {
         let data = self
             .data()
             .raw("changed", serde_json::json!(keys))
             .text("protocol", protocol)
-            .maybe_text("url", url);
+            .maybe_text("url", url)
+            .raw("settings", settings);
         self.event(UPDATED, id, data, now)
     }
 

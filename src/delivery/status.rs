@@ -71,6 +71,18 @@ named_enum! {
     }
 }
 
+impl Reason {
+    /// A delivery that has ended for one of these is still owed: it would arrive once its endpoint works.
+    pub const OWED: [Self; 6] = [
+        Self::AttemptsUsed,
+        Self::Expired,
+        Self::CopyRefused,
+        Self::NotConfigured,
+        Self::NotVerified,
+        Self::UnsafeUrl,
+    ];
+}
+
 named_enum! {
     /// Why a request got no reply. Stored, so that a diagnosis need not read error text.
     pub enum FailureCause {

@@ -6,6 +6,7 @@ use super::keys;
 use super::settings::Endpoint;
 use crate::event::Event;
 use crate::protocol::key::{Key, Kind, Value};
+use crate::protocol::template;
 use crate::secret::{MASK, Masker, basic_credentials, is_token};
 use crate::time::format_span;
 
@@ -20,6 +21,12 @@ impl Endpoint {
     /// Every key of every contract. What is not set is null.
     pub fn masked_settings(&self) -> Vec<(&'static str, Json)> {
         keys::ALL.iter().map(|key| (key.name, self.masked_value(key))).collect()
+    }
+
+    /// Those of its contract's own keys that are set, as one object.
+    pub fn masked_settings_of_protocol(&self) -> Json {
+        let set = self.protocol.keys.iter().filter(|key| self.values.get(key).is_some());
+        set.map(|key| (key.name, self.masked_value(key))).collect()
     }
 
     /// What is set, with nothing masked, as the registry would store it.
@@ -83,7 +90,10 @@ impl Endpoint {
                 secrets.extend([secret, secret.trim().trim_start_matches("whsec_")]);
             } else if let Kind::Table(_, is_secret) = key.kind {
                 let texts = self.values.table(key).map(|(_, text)| text);
-                secrets.extend(texts.filter(|text| is_secret(text) && is_token(text)));
+                for text in texts.filter(|text| is_secret(text) && is_token(text)) {
+                    secrets.push(text);
+                    secrets.extend(template::possible_keys(text));
+                }
             }
         }
         // A receiver may echo the token of `Bearer TOKEN` alone.

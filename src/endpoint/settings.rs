@@ -98,6 +98,16 @@ impl Endpoint {
         self.server_id.is_none() || self.server_id.as_deref() == server_id
     }
 
+    /// With no server to go by, a delivery to an earlier endpoint of this name may have been anybody's.
+    pub fn owns_deliveries_since(&self) -> Option<UnixMillis> {
+        self.created_at.filter(|_| self.server_id.is_none())
+    }
+
+    /// Whether a delivery under this name, for that server and from that time, is this endpoint's.
+    pub fn owns(&self, server_id: Option<&str>, created_at: UnixMillis) -> bool {
+        self.serves(server_id) && self.owns_deliveries_since() <= Some(created_at)
+    }
+
     pub fn events(&self) -> &[String] {
         self.values.texts(&keys::EVENTS).unwrap_or_default()
     }

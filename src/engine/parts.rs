@@ -12,6 +12,7 @@ use super::send::attempt::Sender;
 use super::send::copies::Copies;
 use super::send::probes::probe_forever;
 use super::send::requests::Requests;
+use super::upkeep::catch_up::catch_up_forever;
 use super::upkeep::maintenance::Maintenance;
 use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, Shutdown};
 use crate::broker::Publisher;
@@ -50,6 +51,7 @@ impl DeliveryParts {
         });
         tokio::spawn(requests.clone().serve_backlogs(backlog_turns));
         tokio::spawn(probe_forever(requests.clone()));
+        tokio::spawn(catch_up_forever(committer.clone(), lease.clone()));
         let maintenance = Arc::new(Maintenance::new(
             committer.clone(),
             copies.clone(),

@@ -17,7 +17,7 @@ use super::{Shutdown, StartOrReload};
 use crate::broker::Publisher;
 use crate::error::Problem;
 use crate::fault::Fault;
-use crate::store::{Log, LogUse, WritePriority};
+use crate::store::{Log, LogUse};
 
 /// Longer than the longest request, in which a greeting and a reply may each take a whole timeout.
 const MAX_DRAIN_WAIT: Duration = Duration::from_secs(125);
@@ -144,8 +144,8 @@ impl Engine {
         self.begin_stop();
         self.disconnect().await;
         self.finish_open_requests().await;
-        // The last results are among the writer's jobs of low priority.
-        let recorded = self.log.write_with(WritePriority::Low, |_| Ok(()));
+        // The last results are ahead of this among the writer's jobs.
+        let recorded = self.log.write(|_| Ok(()));
         let _ = timeout(MAX_SETTLE_WAIT, self.log.fault.or_fail(recorded)).await;
     }
 

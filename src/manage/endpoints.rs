@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::manager::{Manager, Result};
-use super::overview::EndpointView;
+use super::overview::{EndpointView, NotOwed};
 use crate::action::{Action, Author, Verb};
 use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
@@ -13,19 +13,36 @@ use crate::endpoint::Endpoint;
 use crate::registry::{
     Change, Document, Editor, Registry, Rekeyed, SaveMode, Saved, SyncOptions, Synced,
 };
-use crate::store::EndpointRecord;
+use crate::store::{EndpointRecord, LastAttempts};
 use crate::time::UnixMillis;
 use crate::transport::precheck;
 
+pub struct Health {
+    pub view: EndpointView,
+    pub diagnosis: Option<Diagnosis>,
+    pub not_owed: NotOwed,
+    pub last: LastAttempts,
+}
+
 impl Manager {
     pub async fn save(&self, name: String, mode: SaveMode, settings: Document) -> Result<Saved> {
+        self.save_with(name, mode, |_| Ok(settings)).await
+    }
+
+    /// `settings` runs in the transaction that saves them.
+    pub(super) async fn save_with(
+        &self,
+        name: String,
+        mode: SaveMode,
+        settings: impl FnOnce(&Editor<'_>) -> Result<Document> + Send + 'static,
+    ) -> Result<Saved> {
         let action = self.author.does(Verb::Set).to(&name);
         let actions = |_: &Author, saved: &Saved| match saved {
             Saved { created: true, .. } => vec![action.saying("created")],
             Saved { changed, .. } if changed.is_empty() => Vec::new(),
             Saved { changed, .. } => vec![action.saying(format!("updated {}", changed.join(", ")))],
         };
-        self.edit(move |editor| editor.save(&name, mode, settings), actions).await
+        self.edit(move |editor| editor.save(&name, mode, settings(editor)?), actions).await
     }
 
     pub async fn remove(&self, name: String) -> Result<()> {
@@ -72,18 +89,26 @@ impl Manager {
         &self,
         endpoint: Arc<Endpoint>,
         since: Option<UnixMillis>,
-    ) -> Result<(EndpointView, Option<Diagnosis>)> {
+    ) -> Result<Health> {
         self.read_log(move |reader| {
             let mut record = reader.endpoint(&endpoint.name)?;
             if record.last_at.map(|at| at.0) < since {
                 let EndpointRecord { paused_by, paused_at, for_server, .. } = record;
                 record = EndpointRecord { paused_by, paused_at, for_server, ..Default::default() };
             }
-            let view = EndpointView::new(endpoint.name.to_string(), Some(&endpoint), record);
-            let last = reader.last_diagnosis(&endpoint.name)?;
-            let last = last.filter(|last| Some(last.code) == view.diagnosis);
-            let diagnosis = last.or(view.diagnosis.map(Into::into));
-            Ok((view, diagnosis))
+            let mut view = EndpointView::new(endpoint.name.to_string(), Some(&endpoint), record);
+            let not_owed = view.count(reader, &endpoint)?;
+            let mut last = reader.last_attempts(&endpoint.name)?;
+            for attempt in [&mut last.real, &mut last.later_test] {
+                attempt.take_if(|it| {
+                    !endpoint.serves(it.server_id.as_deref()) || Some(it.at.0) < since
+                });
+            }
+            let of_last =
+                last.later_test.as_ref().or(last.real.as_ref()).and_then(|it| it.diagnosis());
+            let of_last = of_last.filter(|it| Some(it.code) == view.diagnosis);
+            let diagnosis = of_last.or(view.diagnosis.map(Into::into));
+            Ok(Health { view, diagnosis, not_owed, last })
         })
         .await
     }

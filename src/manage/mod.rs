@@ -3,21 +3,18 @@
 
 mod author;
 pub mod backup;
-pub mod claims;
 mod daemon;
 pub mod deliveries;
 mod endpoints;
 pub mod in_cluster;
-pub mod links;
 mod manager;
 pub mod overview;
-pub mod owner;
-mod owner_limits;
+pub mod owners;
 mod pause_and_test;
 mod recording;
 
 pub use daemon::reload::{Reloaded, Reloader};
 pub use daemon::{control, monitor::Monitor, shared_registry::SharedRegistry};
-pub use endpoints::EndpointSource;
+pub use endpoints::{EndpointSource, Health};
 pub use manager::{Manager, no_such_delivery};
 pub use pause_and_test::PauseChange;

@@ -18,7 +18,7 @@ use crate::delivery::diagnosis::{Code, Evidence, classify};
 use crate::delivery::{AttemptDetail, Status};
 use crate::endpoint::{DefinedIn, Endpoint};
 use crate::named::named_enum;
-use crate::store::{self, EndpointRecord, Reader, Rfc3339};
+use crate::store::{self, EndpointRecord, Owed, Reader, Rfc3339};
 
 const MAX_WAIT_FOR_DEPTH: Duration = Duration::from_secs(2);
 const NAMES_IN_A_GROUP: usize = 10;
@@ -101,8 +101,19 @@ pub struct EndpointView {
     pub source: Option<DefinedIn>,
     pub state: EndpointState,
     pub diagnosis: Option<Code>,
+    /// Deliveries that a replay can still deliver.
+    #[serde(default)]
+    pub owed: i64,
     #[serde(flatten)]
     pub record: EndpointRecord,
+}
+
+/// One endpoint's deliveries that have not arrived, beside those that are owed.
+#[derive(Clone, Copy, Debug, Serialize, utoipa::ToSchema)]
+pub struct NotOwed {
+    /// `pending` or `sending`.
+    pub waiting: i64,
+    pub in_doubt: i64,
 }
 
 named_enum! {
@@ -164,6 +175,19 @@ impl Overview {
         };
         Ok(Self { summary, endpoints })
     }
+
+    /// This reads every delivery that is owed, so [`Self::read`] leaves it to those who show it.
+    pub fn count_owed(&mut self, reader: &Reader, config: Option<&Config>) -> store::Result<()> {
+        let owed = reader.owed_by_name(|name, server, at| {
+            config
+                .and_then(|config| config.endpoints.get(name))
+                .is_none_or(|it| it.owns(server, at))
+        })?;
+        for view in &mut self.endpoints {
+            view.owed = owed.get(&view.name).map_or(0, |counts| counts.owed);
+        }
+        Ok(())
+    }
 }
 
 impl EndpointView {
@@ -194,8 +218,16 @@ impl EndpointView {
             protocol: endpoint.map(|it| it.protocol.name.into()),
             state,
             diagnosis,
+            owed: 0,
             record,
         }
+    }
+
+    /// Sets `owed`, and returns the other counts.
+    pub fn count(&mut self, reader: &Reader, endpoint: &Endpoint) -> store::Result<NotOwed> {
+        let Owed { owed, in_doubt } = reader.owed_to(endpoint)?;
+        self.owed = owed;
+        Ok(NotOwed { waiting: reader.waiting_for(endpoint)?, in_doubt })
     }
 
     fn rank(&self) -> impl Ord {

@@ -50,6 +50,16 @@ pub fn extra_names(template: &str) -> impl Iterator<Item = &str> {
     names(template).filter_map(|name| name.strip_prefix(EXTRA))
 }
 
+/// Its fixed texts that are long enough to be a key which was written in place of `{secret}`.
+pub fn possible_keys(template: &str) -> impl Iterator<Item = &str> {
+    const MIN_KEY_BYTES: usize = 8;
+    pieces(template).map(|piece| piece.text).filter(|text| text.len() >= MIN_KEY_BYTES)
+}
+
+pub fn may_hide_key(template: &str) -> bool {
+    possible_keys(template).next().is_some()
+}
+
 /// Whether this is a vote's field, an extra field, or one of `more`.
 pub fn is_known(name: &str, more: &[&str]) -> bool {
     name.starts_with(EXTRA) || VOTE_FIELDS.contains(&name) || more.contains(&name)
@@ -125,7 +135,7 @@ pub fn placeholder_in_url(values: &Values) -> Vec<Mistake<'_>> {
     let has_one = |url: &&str| names(url).next().is_some() || look_alike(url, &[]).is_some();
     let bad = || BadValue {
         what: "has a placeholder, which this contract sends as it stands".into(),
-        hint: "use protocol = \"postback\" for placeholders, or write real braces as %7B and %7D"
+        hint: "use the protocol postback for placeholders, or write real braces as %7B and %7D"
             .into(),
     };
     let url = values.secret(&URL).filter(has_one);

@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::error::Result;
 use super::file::{Codec, Registry};
+use super::load::last_change_of;
 use super::merge::{self, Document};
 use crate::action::Author;
 use crate::config::{Config, endpoint_from_json};
@@ -54,6 +55,21 @@ pub struct Saved {
     pub changed: Vec<String>,
     /// Set if it is new. It is never shown again.
     pub secret: Option<String>,
+}
+
+pub struct Current {
+    pub endpoint: Endpoint,
+    pub settings: Document,
+    /// Its owner has given or rotated the secret, and so knows it.
+    pub secret_is_owners: bool,
+}
+
+impl Current {
+    /// What a `PATCH` with these changes would make of it.
+    pub fn patched(&self, changes: Document) -> Result<Endpoint> {
+        let settings = merge::patch(&self.settings, changes)?;
+        endpoint_from_json(&self.endpoint.name, &settings).map_err(invalid)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -121,6 +137,18 @@ impl Editor<'_> {
             old => merge::replace(old.as_ref(), settings)?,
         };
         self.write(name, old.as_ref(), new)
+    }
+
+    /// The stored endpoint, for a change that depends on it.
+    pub fn current(&self, name: &str) -> Result<Current> {
+        let settings = self.existing(name)?;
+        let select = "SELECT created_at FROM endpoints WHERE name = ?";
+        let created_at = UnixMillis(self.tx.query_row(select, [name], |row| row.get(0))?);
+        let endpoint = endpoint_from_json(name, &settings).map_err(invalid)?;
+        let secret_is_owners = last_change_of(&self.tx, name, &["secret"])?
+            .is_some_and(|change| change.author == Author::Owner.kind() && change.at >= created_at);
+        let endpoint = Endpoint { created_at: Some(created_at), ..endpoint };
+        Ok(Current { endpoint, settings, secret_is_owners })
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {

@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 
 use super::error::Result;
 use super::file::{self, Registry};
+use super::load::last_change_of;
 use crate::config::{AdminKey, Config};
 use crate::endpoint::{Endpoint, Endpoints};
 use crate::named::named_enum;
@@ -26,6 +27,8 @@ named_enum! {
         Test,
         Replay,
         Edit,
+        /// It includes `Edit`.
+        Setup,
     }
 }
 
@@ -34,6 +37,13 @@ pub struct Link {
     pub endpoint: Arc<Endpoint>,
     pub rights: Vec<Right>,
     pub expires_at: UnixMillis,
+}
+
+impl Link {
+    pub fn allows(&self, right: Right) -> bool {
+        self.rights.contains(&right)
+            || (right == Right::Edit && self.rights.contains(&Right::Setup))
+    }
 }
 
 /// A connection that only looks links up, and so needs no key.
@@ -115,6 +125,12 @@ impl Registry {
 impl Links {
     pub fn new(path: &Path) -> Self {
         Self { path: path.to_owned(), sql: None, inode: None }
+    }
+
+    /// When one of these keys of an endpoint last changed. To be called after [`Self::find`].
+    pub fn changed_at(&self, name: &str, keys: &[&str]) -> Result<Option<UnixMillis>> {
+        let Some(sql) = &self.sql else { return Ok(None) };
+        Ok(last_change_of(sql, name, keys)?.map(|change| change.at))
     }
 
     /// `None` for a token that is unknown, revoked or expired, or whose endpoint or key is gone.

@@ -47,6 +47,29 @@ pub(super) fn newest(sql: &Connection) -> Result<Revision> {
     ))
 }
 
+pub(super) struct KeyChange {
+    pub at: UnixMillis,
+    pub author: String,
+}
+
+/// Among the endpoint's last 100 changes.
+pub(super) fn last_change_of(
+    sql: &Connection,
+    name: &str,
+    keys: &[&str],
+) -> Result<Option<KeyChange>> {
+    let mut select = sql.prepare_cached(
+        "SELECT at, author, keys FROM changes WHERE name = ? ORDER BY revision DESC LIMIT 100",
+    )?;
+    for change in select.query_map([name], |row| <(i64, String, String)>::try_from(row))? {
+        let (at, author, changed) = change?;
+        if changed.split(' ').any(|key| keys.contains(&key)) {
+            return Ok(Some(KeyChange { at: UnixMillis(at), author }));
+        }
+    }
+    Ok(None)
+}
+
 fn change(row: &Row<'_>) -> rusqlite::Result<Change> {
     let keys = row.get::<_, String>("keys")?.split_whitespace().map(String::from).collect();
     Ok(Change {

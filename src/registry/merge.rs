@@ -15,12 +15,18 @@ pub type Document = Map<String, Value>;
 const OF_ROTATION: [&str; 2] = ["previous_secret", "previous_secret_until"];
 
 /// What a reply has besides settings, so that it can be sent back.
-const READ_ONLY: [&str; 13] = [
+const READ_ONLY: &[&str] = &[
     "name",
     "source",
     "state",
     "diagnosis",
+    "owed",
+    "waiting",
+    "in_doubt",
     "paused_by",
+    "paused_at",
+    "pause_author",
+    "failing_since",
     "consecutive_failures",
     "last_at",
     "last_status",

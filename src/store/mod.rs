@@ -12,14 +12,14 @@ mod write;
 
 pub use error::{Error, Result};
 pub use index::ids::SHORT_ID_DIGITS;
-pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice, offers::Offers};
+pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice, offers::Offers, owed::Owed};
 pub use read::actions::{ActionFilter, ActionRecord};
 #[cfg(test)]
 pub use read::inspect::Inspector;
 pub use read::players::{ExtraField, Player};
 pub use read::records::{
     ActivityBucket, AttemptRecord, DeliveryAction, DeliveryHistory, DeliveryRecord, EndpointRecord,
-    Rfc3339,
+    LastAttempts, Rfc3339,
 };
 pub use read::report::{Grouping, ReportRow};
 pub use read::search::{Filter, Order, TestDeliveryFilter};

@@ -7,24 +7,46 @@ use axum::routing::get;
 /// A path, and what it serves.
 pub type Asset = (&'static str, &'static str);
 
-const SHARED: [Asset; 5] = [
-    ("/style.css", include_str!("page/style.css")),
-    ("/icon.svg", include_str!("page/icon.svg")),
-    ("/dom.js", include_str!("page/dom.js")),
-    ("/http.js", include_str!("page/http.js")),
-    ("/deliveries.js", include_str!("page/deliveries.js")),
-];
+const INDEX: &str = "/index.html";
+
+/// These files of the folder `page` beside the caller, each at its own name.
+macro_rules! files {
+    ($($name:literal),*) => {
+        &[$((concat!("/", $name), include_str!(concat!("page/", $name)))),*]
+    };
+}
+pub(super) use files;
+
+const SHARED: &[Asset] = files!(
+    "actions.js",
+    "deliveries.js",
+    "dialogs.js",
+    "dom.js",
+    "http.js",
+    "icon.svg",
+    "paging.js",
+    "replay.js",
+    "style.css",
+    "view.js",
+    "words.js"
+);
+
+pub fn has(own: &[Asset], path: &str) -> bool {
+    SHARED.iter().chain(own).any(|(served, _)| *served == path || (path == "/" && *served == INDEX))
+}
 
 /// Adds a page's own files, and those that both pages share.
 pub fn add<S: Clone + Send + Sync + 'static>(router: Router<S>, own: &[Asset]) -> Router<S> {
     SHARED.iter().chain(own).fold(router, |router, (path, body)| {
         let kind = match path.rsplit('.').next() {
-            Some("/") => "text/html; charset=utf-8",
+            Some("html") => "text/html; charset=utf-8",
             Some("css") => "text/css; charset=utf-8",
             Some("js") => "text/javascript; charset=utf-8",
-            Some("svg") => "image/svg+xml",
-            _ => "text/plain; charset=utf-8",
+            _ => "image/svg+xml",
         };
-        router.route(path, get(([(header::CONTENT_TYPE, kind)], *body)))
+        router.route(
+            if *path == INDEX { "/" } else { path },
+            get(([(header::CONTENT_TYPE, kind)], *body)),
+        )
     })
 }

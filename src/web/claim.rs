@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use super::error::{ApiError, ApiResult};
 use super::request;
 use crate::error::{Problem, Refusal};
-use crate::manage::claims::{Claimer, Claims, PlayersVotes};
+use crate::manage::owners::claims::{Claimer, Claims, PlayersVotes};
 
 const MAX_PLAYER_CHARS: usize = 1024;
 

@@ -1,5 +1,7 @@
 //! The filters and the pages of a listing, for the operator's API and the portal's.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -20,9 +22,15 @@ pub struct ListingQuery {
     event_id: Option<String>,
     user: Option<String>,
     search: Option<String>,
+    /// A part of a player's name, or the whole id of an event, a delivery or a server.
+    find: Option<String>,
+    /// A part of the endpoint's name.
+    endpoint_part: Option<String>,
     server_id: Option<String>,
     token: Option<String>,
     reason: Option<String>,
+    /// `true` takes only what is owed.
+    owed: Option<bool>,
     /// `false` leaves out the tests that failed, as the counts do.
     failed_tests: Option<bool>,
     since: Option<String>,
@@ -35,9 +43,18 @@ pub struct ListingQuery {
     pub cursor: Option<String>,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct SeenRun {
+    /// The delivery's `run` as the caller saw it. If that has changed, the replay gets 409.
+    pub run: Option<u32>,
+}
+
 #[derive(Default, Serialize, ToSchema)]
 pub struct DeliveryPage {
     deliveries: Vec<DeliveryRecord>,
+    /// The title of each one's diagnosis, by its id.
+    diagnoses: BTreeMap<String, &'static str>,
     /// The `before` of the next page.
     next: Option<i64>,
 }
@@ -71,16 +88,19 @@ impl ListingQuery {
             name.parse().map_err(|_| not_a("reason", &name, "docs/audit-log.md lists them"))
         };
         let statuses = self.status.iter().flat_map(|list| list.split_terminator(','));
-        Ok(Filter {
+        let filter = Filter {
             endpoint: given(&self.endpoint),
             statuses: statuses.map(status).collect::<Result<_, _>>()?,
             event: given(&self.event),
             event_id: given(&self.event_id),
             user: given(&self.user),
             search: given(&self.search),
+            find: given(&self.find),
+            endpoint_part: given(&self.endpoint_part),
             server_id: given(&self.server_id),
             token: given(&self.token),
             extra: None,
+            only_owed: false,
             reason: given(&self.reason).map(reason).transpose()?,
             tests: if self.failed_tests == Some(false) {
                 TestDeliveryFilter::OnlyDelivered
@@ -91,7 +111,8 @@ impl ListingQuery {
             until: time(&self.until)?,
             ended_since: time(&self.ended_since)?,
             ended_until: time(&self.ended_until)?,
-        })
+        };
+        Ok(if self.owed == Some(true) { filter.owed() } else { filter })
     }
 
     /// A listing ignores a blank filter. An action that did so would act on everyone's deliveries.
@@ -103,6 +124,8 @@ impl ListingQuery {
             ("event_id", &self.event_id),
             ("user", &self.user),
             ("search", &self.search),
+            ("find", &self.find),
+            ("endpoint_part", &self.endpoint_part),
             ("server_id", &self.server_id),
             ("token", &self.token),
             ("reason", &self.reason),
@@ -136,14 +159,26 @@ impl ListingQuery {
         seq: fn(&T) -> i64,
     ) -> store::Result<(Vec<T>, Option<i64>)> {
         let limit = page_size(self.limit);
-        let page: Vec<_> = found.take(limit).collect::<store::Result<_>>()?;
-        let next = page.last().filter(|_| page.len() == limit).map(seq);
+        let mut page: Vec<_> = found.take(limit + 1).collect::<store::Result<_>>()?;
+        let next = cut_to_page(&mut page, limit).map(seq);
         Ok((page, next))
     }
 
     pub fn deliveries(&self, reader: &Reader, filter: &Filter) -> store::Result<DeliveryPage> {
         let (deliveries, next) =
             self.page(reader.deliveries(filter, self.order())?, |record| record.seq)?;
-        Ok(DeliveryPage { deliveries, next })
+        let mut diagnoses = BTreeMap::new();
+        for delivery in &deliveries {
+            let diagnosis = reader.diagnosis_of(delivery)?;
+            diagnoses.extend(diagnosis.map(|it| (delivery.id.to_string(), it.title)));
+        }
+        Ok(DeliveryPage { deliveries, diagnoses, next })
     }
+}
+
+/// `found` has one more than a page if there is a next one. Returns the page's last in that case.
+pub fn cut_to_page<T>(found: &mut Vec<T>, limit: usize) -> Option<&T> {
+    let has_more = found.len() > limit;
+    found.truncate(limit);
+    found.last().filter(|_| has_more)
 }

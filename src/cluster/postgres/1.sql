@@ -94,6 +94,7 @@ CREATE TABLE hookhop_log_endpoints (
     name text, paused_by text, consecutive_failures bigint, last_at bigint, last_status text,
     last_status_code bigint, last_diagnosis text, last_attempt bigint, for_server text,
     confirming_url bigint, gone_url bigint, paused_at bigint, pause_author text,
+    has_missed bigint, catch_ups_due bigint, last_real_attempt bigint,
     PRIMARY KEY (prefix, name)
 );
 CREATE INDEX ON hookhop_log_endpoints (prefix, position) WHERE position > 0;

@@ -133,7 +133,7 @@ codes! {
 
     // The script refuses.
     WrongSecret: "wrong secret",
-        "Check the secret: the site and the server must hold the same one. Also check that the script verifies the raw body, and not JSON that it parsed and wrote again.";
+        "Check the secret: your server must have the same one as the site. If you are not sure, get a new secret and put it on your server.";
     SecretHasSpace: "secret has a stray space",
         "Check the secret: the one that we sign with starts or ends with a space, which was probably pasted by mistake. Save it again without the space.";
     ClockSkew: "clock is wrong",

@@ -148,6 +148,9 @@ fn operators_option(code: Code) -> Option<&'static str> {
         Code::CertificateUntrusted | Code::CertificateCommonNameOnly | Code::CertificateV1 => {
             "Or put that very certificate in the endpoint's ca_file."
         }
+        Code::WrongSecret => {
+            "A script must also verify the raw body, and not JSON that it parsed and wrote again."
+        }
         Code::TlsClientCertificate => "The endpoint's client_cert_file presents one.",
         Code::Timeout => "Or raise the endpoint's timeout.",
         Code::InDoubt => {

@@ -3,6 +3,7 @@
 //! and then tells the lanes, the metrics and the alerts.
 
 mod backlog;
+mod catch_up;
 mod claims;
 mod committer;
 mod log_lines;
@@ -18,6 +19,7 @@ mod successors;
 mod transaction;
 
 pub use backlog::BacklogRead;
+pub use catch_up::{CatchUpRound, CatchUpStep};
 pub use committer::{Committer, commit};
 pub use message::{IfBusy, Incoming};
 pub use repair::MAX_CLOCK_CORRECTION;

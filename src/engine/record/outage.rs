@@ -32,7 +32,9 @@ impl EngineTransaction<'_, '_> {
                 self.log.request_backlog_scan();
             }
             if outage.is_announced {
-                self.queue_event(about.recovered(routing::new_event_id(), outage, now), endpoint)?;
+                let owed = self.log.owed_to(endpoint)?.owed;
+                let event = about.recovered(routing::new_event_id(), outage, owed, now);
+                self.queue_event(event, endpoint)?;
             }
             return Ok(());
         }

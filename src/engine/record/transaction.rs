@@ -151,6 +151,9 @@ impl<'a> EngineTransaction<'a, '_> {
                 self.wake(&self.log.steps_free_to_go(sequence)?)?;
             }
         }
+        if let Some(entry) = change.entries.last() {
+            self.note_for_catch_up(&row, entry)?;
+        }
         self.effects.attempts.extend(change.entries.into_iter().map(|entry| (row.clone(), entry)));
         let has_waited = row.state.has_tried();
         Ok(Committed { row, next: change.next, settings: self.settings.clone(), has_waited })

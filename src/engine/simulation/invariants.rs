@@ -403,6 +403,11 @@ impl Invariants {
                 may_expire || row.state.reason != Some(Reason::Expired),
                 "Termination: {key:?} expired"
             );
+            let interruptions = self.deliveries.get(&key).map_or(0, |it| it.interruptions);
+            assert!(
+                self.upsets > 0 || row.state.interruptions as usize <= interruptions,
+                "Progress: {key:?} was left as `sending` with no request"
+            );
             ended.insert(key);
         }
         for (key, history) in &self.deliveries {

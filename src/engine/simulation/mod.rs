@@ -33,6 +33,11 @@ fn every_invariant_holds_on_one_machine() {
 }
 
 #[test]
+fn every_invariant_holds_for_what_was_committed_ahead_of_its_turn() {
+    Scenario::interrupted_bursts().for_each(run::run);
+}
+
+#[test]
 fn every_invariant_holds_in_a_cluster() {
     scenarios(&[1, 2, 7]).for_each(two_machines::run);
 }

@@ -23,7 +23,7 @@ use crate::engine::{CurrentSettings, DeliveryParts, Lease, Metrics, Pipeline, Se
 use crate::event::{MessageOrigin, RawMessage};
 use crate::manage::deliveries::choice::Choice;
 use crate::manage::{Manager, SharedRegistry};
-use crate::store::{self, Inspector, Log, ReaderPool, SIMULATED_DISK, Transaction};
+use crate::store::{self, Inspector, Log, ReaderPool, SIMULATED_DISK, StoredDelivery, Transaction};
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
 
 /// The longest chain to the slowest receiver ends within this. A dead one's must expire to do so.
@@ -286,11 +286,16 @@ async fn play(
         Happening::Replay => {
             let rows = with(|world| world.invariants.log.as_ref().unwrap().given_up());
             with(|world| rows.iter().for_each(|row| world.invariants.replayed(&row.delivery)));
-            let choose = |id| Choice { id, seen_as: Status::Exhausted, stage: None };
+            let choose = |row: &StoredDelivery| Choice {
+                id: row.delivery.id,
+                seen_as: Status::Exhausted,
+                run: row.state.progress.run,
+                stage: None,
+            };
             let registry = SharedRegistry::new(current.clone(), Default::default());
             let manager =
                 Manager::in_daemon(registry, ReaderPool::new(path, 1)).with_log(log.clone());
-            manager.replay(rows.iter().map(|row| choose(row.delivery.id)).collect()).await.unwrap();
+            manager.replay(rows.iter().map(choose).collect()).await.unwrap();
         }
     }
     with(|world| world.broker_changed.notify_one());

@@ -24,6 +24,8 @@ pub enum Receiver {
     Slow(Duration),
     /// Quick until this time, and then it takes 8 s.
     TurnsSlow(Duration),
+    /// The same, but so quick at first that deliveries are committed ahead of their turn.
+    VeryQuickUntil(Duration),
     Serial(Duration),
     Dead,
     /// Quick. It answers 500 until this time, and to some votes for ever. Its endpoint has probes.
@@ -200,6 +202,42 @@ impl Scenario {
         }
         this.script.sort_by_key(|(at, _)| *at);
         this
+    }
+
+    /// Each interrupts a burst of votes for a very quick receiver in another way.
+    pub fn interrupted_bursts() -> impl Iterator<Item = Self> {
+        use Happening::*;
+        let index = GENERAL.end;
+        let at = SECOND + SECOND / 20;
+        let usual = Endpoint {
+            protocol: "mmolove-reward",
+            receiver: Receiver::VeryQuickUntil(LOAD_TIME),
+            host: index,
+            per_minute: None,
+            concurrency: 8,
+            is_configured: true,
+            is_handed_over: false,
+        };
+        let changed = |endpoint| Reconfigure(index, endpoint);
+        let interruptions = [
+            Pause(index),
+            changed(Endpoint { is_configured: false, ..usual.clone() }),
+            changed(Endpoint { is_handed_over: true, ..usual.clone() }),
+            changed(Endpoint { receiver: Receiver::VeryQuickUntil(at), ..usual.clone() }),
+            Crash,
+            LoseChannels,
+            LoseLease(5 * SECOND),
+        ];
+        interruptions.into_iter().map(move |interruption| {
+            let mut this = Self { prefetch: 1000, slowest_commit: SECOND / 1000, ..Self::new(1) };
+            this.endpoints[index] = usual.clone();
+            this.script.clear();
+            this.votes(300, SECOND, index);
+            let mended = [Reconfigure(index, usual.clone()), Resume(index)];
+            this.script.push((at, interruption));
+            this.script.extend(mended.map(|it| (10 * SECOND, it)));
+            this
+        })
     }
 
     /// They take the place of the happenings that end or halt a single daemon.

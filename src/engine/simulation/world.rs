@@ -174,7 +174,10 @@ impl World {
         let quick = Duration::from_millis(self.scenario.rng.u64(20..120));
         match self.scenario.endpoints[endpoint].receiver {
             Receiver::Flaky => (quick, self.scenario.rng.bool()),
-            Receiver::TurnsSlow(at) if now() > at => (Duration::from_secs(8), true),
+            Receiver::TurnsSlow(at) | Receiver::VeryQuickUntil(at) if now() > at => {
+                (Duration::from_secs(8), true)
+            }
+            Receiver::VeryQuickUntil(_) => (Duration::from_millis(2), true),
             Receiver::Quick | Receiver::TurnsSlow(_) => (quick, true),
             Receiver::Slow(took) => (took, true),
             Receiver::Serial(each) => {

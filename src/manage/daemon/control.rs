@@ -121,10 +121,7 @@ async fn serve(
     let may_act = [0, rustix::process::geteuid().as_raw()].contains(&stream.peer_cred()?.uid());
     let answer = match request {
         Request::Status { max_endpoints } => {
-            serde_json::to_vec(&monitor.overview().await.map(|mut overview| {
-                overview.endpoints.truncate(max_endpoints);
-                overview
-            }))
+            serde_json::to_vec(&monitor.status(max_endpoints).await)
         }
         _ if !may_act => serde_json::to_vec(&Err::<(), _>(Problem::new(
             "this user may only look at the daemon",

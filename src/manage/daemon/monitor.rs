@@ -11,7 +11,7 @@ use crate::engine::{CurrentSettings, Metrics, Role, Session};
 use crate::error::Problem;
 use crate::manage::Reloader;
 use crate::manage::overview::{self, ClusterRole, ClusterView, DaemonView, Overview, Summary};
-use crate::store::ReaderPool;
+use crate::store::{Reader, ReaderPool};
 use crate::time::UnixMillis;
 
 pub struct Monitor {
@@ -35,6 +35,16 @@ impl Monitor {
         let (from_log, queues) = tokio::join!(from_log, queues);
         let Overview { summary, endpoints } = from_log?;
         Ok(Overview { summary: Summary { daemon: self.daemon(), queues, ..summary }, endpoints })
+    }
+
+    /// For the command: with the worst endpoints, and what each is owed.
+    pub async fn status(&self, max_endpoints: usize) -> Result<Overview, Problem> {
+        let mut overview = self.overview().await?;
+        overview.endpoints.truncate(max_endpoints);
+        let config = self.settings.get().config.clone();
+        let count =
+            move |reader: &Reader| overview.count_owed(reader, Some(&config)).map(|()| overview);
+        self.readers.read(count).await
     }
 
     /// In Prometheus's text format. If the log cannot be read, its gauges are left out.

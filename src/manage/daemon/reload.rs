@@ -1,16 +1,19 @@
 //! Reads the config again, and remembers what went wrong until a reload succeeds.
 
-use std::sync::Mutex;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Secrets};
+use crate::endpoint::Endpoint;
 use crate::engine::{CurrentSettings, Settings, StartOrReload};
 use crate::error::Problem;
 use crate::manage::SharedRegistry;
 use crate::mutex::locked;
 use crate::registry::Cipher;
 use crate::store;
+use crate::time::UnixMillis;
 
 pub struct Reloader {
     settings: CurrentSettings,
@@ -70,6 +73,7 @@ impl Reloader {
             let has_moved_registry =
                 std::mem::replace(&mut config.registry.path, old.config.registry.path.clone())
                     != old.config.registry.path;
+            config.changed_by_reload = changed_receivers(&old.config, &config).into();
             let new = Settings::new(config)?;
             let mut reloaded = compare(&old, &new);
             reloaded.warnings.extend(has_moved_registry.then(|| needs_restart("registry.path")));
@@ -120,6 +124,17 @@ impl Reloader {
 
 fn needs_restart(key: &str) -> String {
     format!("a change to {key} takes effect at the next restart")
+}
+
+fn changed_receivers(old: &Config, new: &Config) -> HashMap<Arc<str>, UnixMillis> {
+    let changed_at = |now: &Arc<Endpoint>| {
+        let before = old.endpoints.get(&now.name)?;
+        let is_same = (before.protocol.name, &before.url, before.secret())
+            == (now.protocol.name, &now.url, now.secret());
+        let at = if is_same { *old.changed_by_reload.get(&now.name)? } else { UnixMillis::now() };
+        Some((now.name.clone(), at))
+    };
+    new.endpoints.iter().filter_map(changed_at).collect()
 }
 
 fn compare(old: &Settings, new: &Settings) -> Reloaded {

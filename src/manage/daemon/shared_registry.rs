@@ -185,6 +185,7 @@ impl SharedRegistry {
                     &edit.change.keys,
                     endpoint.protocol.name,
                     url.as_deref(),
+                    endpoint.masked_settings_of_protocol(),
                     crate::time::UnixMillis::now(),
                 ));
                 let add = move |tx: &mut EngineTransaction<'_, '_>| {

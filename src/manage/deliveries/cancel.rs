@@ -53,7 +53,7 @@ impl Manager {
             Ok(change) => {
                 tx.update(row, &change)?;
                 wake_later_steps(tx, row)?;
-                tx.record_action_on(row, &action).map(Ok)
+                tx.record_action_on(row, &action).map(|()| Ok(None))
             }
             Err(why) => Ok(Err(why)),
         })

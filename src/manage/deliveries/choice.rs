@@ -1,5 +1,7 @@
 //! Chooses deliveries for a replay or a cancellation, and works through them in batches.
 
+use super::held_back::HeldBack;
+use crate::delivery::diagnosis::Code;
 use crate::delivery::{DeliveryId, Status};
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::Stage;
@@ -16,8 +18,9 @@ const DELIVERIES_PER_PAGE: usize = 500;
 #[derive(Clone, Copy)]
 pub struct Choice {
     pub id: DeliveryId,
-    /// Its status when it was chosen.
+    /// Its status and its run when it was chosen.
     pub seen_as: Status,
+    pub run: u32,
     /// For a step of a referral.
     pub stage: Option<Stage>,
 }
@@ -30,6 +33,8 @@ pub enum Purpose {
 
 pub struct Outcome<Why> {
     pub count: usize,
+    /// Of a replay's `count`.
+    pub held_back: HeldBack,
     pub refused: Vec<(DeliveryId, Why)>,
 }
 
@@ -49,7 +54,7 @@ pub struct Page {
 impl From<&DeliveryRecord> for Choice {
     fn from(record: &DeliveryRecord) -> Self {
         let stage = record.event.as_deref().and_then(|name| name.parse().ok());
-        Self { id: record.id, seen_as: record.status, stage }
+        Self { id: record.id, seen_as: record.status, run: record.run, stage }
     }
 }
 
@@ -105,7 +110,7 @@ impl Manager {
     ) -> Result<Outcome<Why>> {
         let manager = self.clone();
         let change_all = |log: store::Log| async move {
-            let mut all = Outcome { count: 0, refused: Vec::new() };
+            let mut all = Outcome { count: 0, held_back: HeldBack::default(), refused: Vec::new() };
             for (done, batch) in chosen.chunks(DELIVERIES_PER_COMMIT).map(<[_]>::to_vec).enumerate()
             {
                 let must_wait = done > 0 && done % Copying::BATCHES_AHEAD == 0;
@@ -117,6 +122,7 @@ impl Manager {
                 let outcome = log.write(move |tx| change_batch(tx, &batch, &change)).await;
                 progress(size);
                 all.count += outcome.count;
+                all.held_back.merge(outcome.held_back);
                 all.refused.extend(outcome.refused);
             }
             Some(all)
@@ -126,18 +132,22 @@ impl Manager {
     }
 }
 
-pub(super) type Changed<Why> = store::Result<std::result::Result<(), Why>>;
+/// A change that was made may name what holds its delivery back.
+pub(super) type Changed<Why> = store::Result<std::result::Result<Option<Code>, Why>>;
 
 fn change_batch<Why>(
     tx: &mut Transaction<'_>,
     chosen: &[Choice],
     change: impl Fn(&mut Transaction<'_>, &Choice, &StoredDelivery) -> Changed<Why>,
 ) -> store::Result<Outcome<Why>> {
-    let mut outcome = Outcome { count: 0, refused: Vec::new() };
+    let mut outcome = Outcome { count: 0, held_back: HeldBack::default(), refused: Vec::new() };
     for choice in chosen {
         let Some(row) = tx.find(choice.id)? else { continue };
         match change(tx, choice, &row)? {
-            Ok(()) => outcome.count += 1,
+            Ok(obstacle) => {
+                outcome.count += 1;
+                outcome.held_back.add(obstacle);
+            }
             Err(why) => outcome.refused.push((choice.id, why)),
         }
     }

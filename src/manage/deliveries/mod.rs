@@ -3,6 +3,7 @@
 pub mod cancel;
 pub mod choice;
 pub mod held;
+pub mod held_back;
 mod kept_events;
 pub mod players;
 pub mod replay;

@@ -66,7 +66,7 @@ impl Manager {
                 move |tx, _, row| {
                     tx.erase(row)?;
                     wake_later_steps(tx, row)?;
-                    tx.record_action_on(row, &action).map(Ok)
+                    tx.record_action_on(row, &action).map(|()| Ok(None))
                 },
             );
             erased += outcome.await?.count;

@@ -21,7 +21,7 @@ use hashes::HASHES;
 
 const METHOD: Key = Key::new("method", Kind::Text(|text| one_of(&["GET", "POST"], text)));
 const FORMAT: Key = Key::new("format", Kind::Text(|text| one_of(&["form", "json"], text)));
-const PARAMS: Key = Key::new("params", Kind::Table(any_text, may_be_key));
+const PARAMS: Key = Key::new("params", Kind::Table(any_text, template::may_hide_key));
 const EXPECT: Key = Key::new("expect", Kind::Text(any_text));
 const EXPECT_EXACT: Key = Key::new("expect_exact", Kind::Flag);
 const EXPECT_STATUS: Key = Key::new("expect_status", Kind::Statuses);
@@ -51,11 +51,6 @@ pub const PROTOCOL: Protocol = Protocol {
     ..reward::PROTOCOL
 };
 
-/// Whether a parameter's fixed text could be a key that was written in place of `{secret}`.
-fn may_be_key(text: &str) -> bool {
-    text.len() >= 8 && !text.contains('{')
-}
-
 fn is_json(values: &Values) -> bool {
     values.text(&FORMAT) == Some("json")
 }
@@ -74,12 +69,16 @@ fn check_keys(values: &Values) -> Result<(), (&'static Key, BadValue)> {
         template::check_names(text, &known).map_err(|bad| (&PARAMS, bad))?;
     }
     if values.get(&PARAMS).is_none() && target::placeholders(values).next().is_none() {
-        let hint = "name the script's parameters, such as params = { player = \"{username}\" }";
+        let hint = "name the script's parameters, such as `player` with the value {username}";
         error(&PARAMS, "is missing", hint)
     } else if is_json(values) && values.text(&METHOD) == Some("GET") {
         error(&METHOD, "cannot be GET, since JSON is sent with POST", "remove it")
     } else if values.flag(&EXPECT_EXACT) == Some(true) && values.get(&EXPECT).is_none() {
-        error(&EXPECT_EXACT, "has no text to compare", "set expect, such as expect = \"OK\"")
+        error(
+            &EXPECT_EXACT,
+            "has no text to compare",
+            "set `expect` to the reply's text, such as OK",
+        )
     } else {
         Ok(())
     }

@@ -1,5 +1,6 @@
-//! What a transaction keeps about endpoints: their pauses, their outages, and whose they are.
+//! What a transaction keeps about endpoints: their pauses, their outages, their catching up, and whose they are.
 
+mod catch_up;
 mod expected;
 mod handover;
 mod outages;

@@ -50,7 +50,10 @@ pub fn indexed_seq_of(sql: &Connection, id: DeliveryId) -> Result<Option<i64>> {
 }
 
 /// As [`seq_of`], for the first 12 digits of an id or more. `None` also if they fit several.
-pub fn seq_of_start(sql: &Connection, start: &str) -> Result<Option<i64>> {
+pub fn seq_of_text(sql: &Connection, start: &str) -> Result<Option<i64>> {
+    if let Ok(id) = start.parse() {
+        return seq_of(sql, id);
+    }
     let padded = format!("{start:0<24}").parse().ok().filter(|_| start.len() >= SHORT_ID_DIGITS);
     let Some(padded) = padded else { return Ok(None) };
     let query =

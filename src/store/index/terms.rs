@@ -53,7 +53,11 @@ fn hash(parts: &[&str]) -> Hash {
 
 impl Requirement {
     pub fn exact(kind: TermKind, value: &str) -> Self {
-        Self::AnyOf(kind, vec![hash(&[value])])
+        Self::any_of(kind, [value])
+    }
+
+    pub fn any_of<'a>(kind: TermKind, values: impl IntoIterator<Item = &'a str>) -> Self {
+        Self::AnyOf(kind, values.into_iter().map(|value| hash(&[value])).collect())
     }
 
     /// With no endpoint, any will do.

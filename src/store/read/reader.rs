@@ -23,7 +23,7 @@ use crate::store::schema::columns::{Columns, PROTOCOL_SQL};
 use crate::store::schema::file;
 use crate::store::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryAction, DeliveryHistory, DeliveryRecord,
-    EndpointRecord, Filter, Offers, Order, Result, StoredDelivery,
+    EndpointRecord, Filter, LastAttempts, Offers, Order, Result, StoredDelivery,
 };
 use crate::text;
 use crate::time::UnixMillis;
@@ -33,8 +33,8 @@ const MAX_HISTORIES: usize = 100;
 const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
 pub struct Reader {
-    pub(super) sql: Connection,
-    pub(super) format: usize,
+    pub(in crate::store) sql: Connection,
+    pub(in crate::store) format: usize,
     select_row: OnceCell<String>,
 }
 
@@ -125,10 +125,7 @@ impl Reader {
     pub fn with_id(&self, id: &str) -> Result<Option<DeliveryRecord>> {
         let columns = DeliveryRecord::select_list("d", self.format);
         let sql = format!("SELECT {columns} FROM deliveries d WHERE seq = ?");
-        let seq = match id.parse() {
-            Ok(id) => ids::seq_of(&self.sql, id)?,
-            Err(_) => ids::seq_of_start(&self.sql, id)?,
-        };
+        let seq = ids::seq_of_text(&self.sql, id)?;
         Ok(self.sql.query_row(&sql, [seq], DeliveryRecord::read).optional()?)
     }
 
@@ -272,12 +269,7 @@ impl Reader {
             .query_map([seq, MAX_ATTEMPTS_SHOWN], AttemptRecord::read)?
             .collect::<rusqlite::Result<_>>()?;
         history.reverse();
-        let is_latest_result = |attempt: &&AttemptRecord| {
-            attempt.run == state.progress.run
-                && (attempt.reason != Some(Reason::Interrupted) || state.reason == attempt.reason)
-        };
-        let last = history.iter().rfind(is_latest_result).map(|attempt| &attempt.detail);
-        let diagnosis = diagnosis::diagnose(state.status, state.reason, last);
+        let diagnosis = self.diagnosis_of(&record)?;
         let suggested_source = match &delivery.payload {
             Payload::Unrouted { raw, .. }
                 if state.reason != Some(Reason::Rerouted) && !state.erased =>
@@ -312,6 +304,21 @@ impl Reader {
             body,
             history,
         }))
+    }
+
+    /// `None` when nothing is wrong.
+    pub fn diagnosis_of(&self, delivery: &DeliveryRecord) -> Result<Option<Diagnosis>> {
+        let sql = self.select_attempts()
+            + " WHERE a.delivery = ? AND a.run = ? AND (a.reason IS NOT 'interrupted' OR a.reason = ?)
+                ORDER BY a.seq DESC LIMIT 1";
+        let values = (delivery.seq, delivery.run, delivery.reason);
+        let last =
+            self.sql.prepare_cached(&sql)?.query_row(values, AttemptRecord::read).optional()?;
+        Ok(diagnosis::diagnose(
+            delivery.status,
+            delivery.reason,
+            last.as_ref().map(|it| &it.detail),
+        ))
     }
 
     fn actions_on(&self, delivery: i64) -> Result<Vec<DeliveryAction>> {
@@ -366,15 +373,22 @@ impl Reader {
         Ok(self.sql.query_row(&sql, [name], EndpointRecord::read).optional()?.unwrap_or_default())
     }
 
-    /// What the endpoint's last attempt says. Format 1 does not know which one that was.
-    pub fn last_diagnosis(&self, endpoint: &str) -> Result<Option<Diagnosis>> {
-        if self.format == 1 {
-            return Ok(None);
-        }
-        let sql = self.select_attempts()
-            + " WHERE a.seq = (SELECT last_attempt FROM endpoints WHERE name = ?)";
-        let last = self.sql.query_row(&sql, [endpoint], AttemptRecord::read).optional()?;
-        Ok(last.and_then(|attempt| attempt.diagnosis()))
+    /// An older format does not know which ones those were.
+    pub fn last_attempts(&self, endpoint: &str) -> Result<LastAttempts> {
+        let attempt_in = |column: &str, since_format: usize| {
+            if self.format < since_format {
+                return Ok(None);
+            }
+            let select = self.select_attempts();
+            let sql =
+                format!("{select} WHERE a.seq = (SELECT {column} FROM endpoints WHERE name = ?)");
+            self.sql.query_row(&sql, [endpoint], AttemptRecord::read).optional()
+        };
+        // One transaction, so that a vote which ends in between is not taken for a test.
+        let _snapshot = self.sql.unchecked_transaction()?;
+        let real = attempt_in("last_real_attempt", 3)?;
+        let is_test = |last: &AttemptRecord| real.as_ref().is_none_or(|real| real.seq < last.seq);
+        Ok(LastAttempts { later_test: attempt_in("last_attempt", 2)?.filter(is_test), real })
     }
 
     /// `None` if the endpoint's last attempt was no claim.

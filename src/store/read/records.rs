@@ -45,6 +45,8 @@ impl ToSql for Rfc3339 {
 pub struct DeliveryRecord {
     #[serde(skip)]
     pub seq: i64,
+    #[serde(skip)]
+    pub run: u32,
     pub id: DeliveryId,
     pub endpoint: Option<String>,
     pub event: Option<String>,
@@ -141,6 +143,14 @@ pub struct EndpointRecord {
     pub for_server: Option<String>,
 }
 
+/// An endpoint's latest results. One that has been pruned is `None`.
+#[derive(Default)]
+pub struct LastAttempts {
+    /// The last that was no test. It may have been given up with no request.
+    pub real: Option<AttemptRecord>,
+    pub later_test: Option<AttemptRecord>,
+}
+
 /// Lines of the attempt log in one span of time, by status.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct ActivityBucket {
@@ -165,7 +175,7 @@ columns!(EndpointRecord {
     for_server
 });
 columns!(DeliveryRecord {
-    seq, id, endpoint, event, event_id, username, status, reason, attempts, status_code,
+    seq, run, id, endpoint, event, event_id, username, status, reason, attempts, status_code,
     next_attempt_at = "not_before", created_at, updated_at,
     server_id = "d.server_id", protocol = "d.protocol"
 });

@@ -9,9 +9,10 @@ use rusqlite::{Connection, params_from_iter};
 use crate::delivery::{Reason, Status};
 use crate::event::normal_id;
 use crate::store::Result;
+use crate::store::index::ids;
 use crate::store::index::summary::{self, ROWS_PER_BLOCK, Table};
 use crate::store::index::terms::{Requirement, TOKEN_KEY, TermKind};
-use crate::store::schema::columns::{Columns, server_id_sql};
+use crate::store::schema::columns::{Columns, owed_sql, server_id_sql};
 use crate::text::fold;
 use crate::time::UnixMillis;
 
@@ -26,16 +27,33 @@ pub struct Filter {
     pub user: Option<String>,
     /// A part of a player's name.
     pub search: Option<String>,
+    /// A part of a player's name, or the id of an event, a delivery or a server.
+    pub find: Option<String>,
+    /// A part of an endpoint's name.
+    pub endpoint_part: Option<String>,
     pub server_id: Option<String>,
     pub token: Option<String>,
     /// An extra field, as `NAME=VALUE`. Only for deliveries.
     pub extra: Option<String>,
     pub reason: Option<Reason>,
+    /// Only what is [owed](crate::store::Owed).
+    pub only_owed: bool,
     pub tests: TestDeliveryFilter,
     pub since: Option<UnixMillis>,
     pub until: Option<UnixMillis>,
     pub ended_since: Option<UnixMillis>,
     pub ended_until: Option<UnixMillis>,
+}
+
+impl Filter {
+    /// Those that a delivery has when it waits for a retry, or has ended and not arrived.
+    pub const MISSED: [Status; 3] = [Status::Failed, Status::Exhausted, Status::Skipped];
+
+    /// It names the statuses too, so that an index finds them.
+    pub fn owed(self) -> Self {
+        let statuses = if self.statuses.is_empty() { Self::MISSED.into() } else { self.statuses };
+        Self { only_owed: true, statuses, ..self }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -66,6 +84,9 @@ pub struct Search<'a, T> {
     status_check: Option<String>,
     values: Vec<Value>,
     requirements: Vec<Requirement>,
+    /// For `find`: a block must meet one of these, unless it has the delivery with that id.
+    alternatives: Vec<Requirement>,
+    found_by_id: Option<i64>,
     span: (Option<UnixMillis>, Option<UnixMillis>),
     seqs: RangeInclusive<i64>,
     blocks: RangeInclusive<i64>,
@@ -95,10 +116,16 @@ impl<'a, T: Columns> Search<'a, T> {
             Order::After(seq) => (oldest.max(seq.saturating_add(1))..=newest, false),
             Order::Before(seq) => (oldest..=newest.min(seq.saturating_sub(1)), true),
         };
-        let (query, values) = query::<T>(table, filter, descending, format);
+        let found_by_id =
+            filter.find.as_deref().map(|id| ids::seq_of_text(sql, id)).transpose()?.flatten();
+        let (query, values) = query::<T>(table, filter, found_by_id, descending, format);
         let blocks = seqs.start() / ROWS_PER_BLOCK..=seqs.end() / ROWS_PER_BLOCK;
         // The summaries of format 1 have other terms.
-        let requirements = if format == 1 { Vec::new() } else { requirements(table, filter) };
+        let mut requirements = if format == 1 { Vec::new() } else { requirements(table, filter) };
+        if let Some(part) = filter.endpoint_part.as_deref().filter(|_| format >= 3) {
+            requirements.extend(endpoints_with_part(sql, part)?);
+        }
+        let find = filter.find.as_deref().filter(|_| format > 1 && table == Table::Deliveries);
         let span = (filter.since, filter.until);
         Ok(Self {
             sql,
@@ -107,6 +134,8 @@ impl<'a, T: Columns> Search<'a, T> {
             status_check: status_check(table, filter),
             values,
             requirements,
+            alternatives: find.map(alternatives).unwrap_or_default(),
+            found_by_id,
             span,
             seqs,
             blocks,
@@ -120,6 +149,20 @@ impl<'a, T: Columns> Search<'a, T> {
         *self.seqs.end()
     }
 
+    fn may_match(&self, block: i64) -> Result<bool> {
+        let may_meet = |all, span| summary::may_match(self.sql, self.table, block, all, span);
+        if !may_meet(&self.requirements, self.span)? {
+            return Ok(false);
+        }
+        for alternative in self.alternatives.chunks(1) {
+            if may_meet(alternative, (None, None))? {
+                return Ok(true);
+            }
+        }
+        Ok(self.alternatives.is_empty()
+            || self.found_by_id.is_some_and(|seq| seq / ROWS_PER_BLOCK == block))
+    }
+
     fn read_block(&mut self, block: i64) -> Result<()> {
         let bounds = [
             (block * ROWS_PER_BLOCK).max(*self.seqs.start()),
@@ -130,7 +173,7 @@ impl<'a, T: Columns> Search<'a, T> {
         {
             return Ok(());
         }
-        if summary::may_match(self.sql, self.table, block, &self.requirements, self.span)? {
+        if self.may_match(block)? {
             let bounds = bounds.map(Value::from);
             let mut statement = self.sql.prepare_cached(&self.query)?;
             self.found = statement
@@ -177,6 +220,7 @@ fn status_check(table: Table, filter: &Filter) -> Option<String> {
 fn query<T: Columns>(
     table: Table,
     filter: &Filter,
+    found_by_id: Option<i64>,
     descending: bool,
     format: usize,
 ) -> (String, Vec<Value>) {
@@ -207,6 +251,10 @@ fn query<T: Columns>(
     };
     let prefix = filter.event.as_deref().and_then(|event| event.strip_suffix('*'));
     require("d.endpoint = ?", filter.endpoint.clone().map(Value::from));
+    require(
+        "instr(lower(d.endpoint), lower(?)) > 0",
+        filter.endpoint_part.clone().map(Value::from),
+    );
     require("d.event = ?", filter.event.clone().filter(|_| prefix.is_none()).map(Value::from));
     require("instr(d.event, ?) = 1", prefix.map(|prefix| prefix.to_owned().into()));
     require("d.event_id = ?", filter.event_id.clone().map(Value::from));
@@ -234,11 +282,43 @@ fn query<T: Columns>(
     require("d.updated_at >= ?", filter.ended_since.map(|at| at.0.into()));
     require(&format!("{ended} >= ?"), filter.ended_since.map(|at| at.0.into()));
     require(&format!("{ended} < ?"), filter.ended_until.map(|at| at.0.into()));
+    if let Some(text) = &filter.find {
+        query += &format!(
+            " AND (instr(fold(d.username), ?) > 0 OR d.event_id IN (?, ?) OR {} = ? OR d.seq = ?)",
+            server_id_sql(format)
+        );
+        let id = normal_id(text.clone());
+        values.extend([fold(text), text.clone(), id.clone(), id].map(Value::from));
+        values.push(found_by_id.into());
+    }
+    if filter.only_owed {
+        query += &format!(" AND {}", owed_sql("d", format));
+    }
     if !filter.statuses.is_empty() {
         query += &format!(" AND {own}.status IN ({})", vec!["?"; filter.statuses.len()].join(", "));
         values.extend(filter.statuses.iter().map(|status| Value::from(status.to_string())));
     }
     (format!("{query} ORDER BY {own}.seq {}", if descending { "DESC" } else { "ASC" }), values)
+}
+
+fn alternatives(text: &str) -> Vec<Requirement> {
+    let id = normal_id(text.to_owned());
+    vec![
+        Requirement::any_of(TermKind::EventId, [text, &id]),
+        Requirement::exact(TermKind::ServerId, &id),
+        Requirement::Part(TermKind::UserNames, fold(text)),
+    ]
+}
+
+/// `None` if so many names have this part that reading every block is quicker.
+fn endpoints_with_part(sql: &Connection, part: &str) -> Result<Option<Requirement>> {
+    const MAX_NAMES: usize = 1000;
+    let mut select =
+        sql.prepare("SELECT name FROM endpoints WHERE instr(lower(name), lower(?)) > 0")?;
+    let names = select.query_map([part], |row| row.get(0))?.take(MAX_NAMES);
+    let names: Vec<String> = names.collect::<rusqlite::Result<_>>()?;
+    let requirement = Requirement::any_of(TermKind::Endpoint, names.iter().map(String::as_str));
+    Ok((1..MAX_NAMES).contains(&names.len()).then_some(requirement))
 }
 
 fn requirements(table: Table, filter: &Filter) -> Vec<Requirement> {

@@ -117,3 +117,19 @@ DELETE FROM summaries;
 DELETE FROM block_terms;
 -- What an older format has pruned is still in unused bytes. This count has the daemon scrub those.
 INSERT INTO totals (name, count) SELECT 'pruned', 1 FROM totals WHERE name = 'deliveries';
+
+-- What each endpoint is owed, and its deliveries in doubt. `queue/owed.rs` has the same condition.
+CREATE INDEX deliveries_owed ON deliveries (endpoint, seq, server_id, created_at, reason)
+WHERE (status = 'failed' OR ((status = 'exhausted' OR status = 'skipped') AND reason IN
+    ('attempts_used', 'expired', 'copy_refused', 'not_configured', 'not_verified', 'unsafe_url', 'in_doubt')))
+    AND NOT one_shot AND event IS NOT 'heart.test' AND NOT erased;
+
+-- For `catch_up`: whether something has failed since its last round began, and how many rounds are due.
+ALTER TABLE endpoints ADD COLUMN has_missed INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE endpoints ADD COLUMN catch_ups_due INTEGER NOT NULL DEFAULT 0;
+CREATE INDEX endpoints_catching_up ON endpoints (name) WHERE catch_ups_due > 0;
+
+ALTER TABLE endpoints ADD COLUMN last_real_attempt INTEGER; -- as `last_attempt`, without tests
+UPDATE endpoints SET last_real_attempt = (
+    SELECT a.seq FROM attempts a JOIN deliveries d ON d.seq = a.delivery WHERE a.seq = last_attempt AND NOT d.one_shot
+);

@@ -53,6 +53,22 @@ pub fn server_id_sql(format: usize) -> String {
     if format < 3 { of_event } else { format!("ifnull(d.server_id, {of_event})") }
 }
 
+/// The condition of the index `deliveries_owed`, for the rows of `table`.
+pub fn owed_or_in_doubt_sql(table: &str, format: usize) -> String {
+    let reasons = Reason::OWED.iter().chain([&Reason::InDoubt]).map(|reason| format!("'{reason}'"));
+    let reasons = reasons.collect::<Vec<_>>().join(", ");
+    let not_erased = if format < 3 { String::new() } else { format!("AND NOT {table}.erased") };
+    format!(
+        "({table}.status = 'failed' OR (({table}.status = 'exhausted' OR {table}.status = 'skipped')
+            AND {table}.reason IN ({reasons})))
+         AND NOT {table}.one_shot AND {table}.event IS NOT 'heart.test' {not_erased}"
+    )
+}
+
+pub fn owed_sql(table: &str, format: usize) -> String {
+    format!("{} AND {table}.reason IS NOT 'in_doubt'", owed_or_in_doubt_sql(table, format))
+}
+
 /// A field's column has its name, unless `= "name"` follows. `and` adds a field with columns of its own.
 macro_rules! columns {
     ($type:ty { $($field:ident $(= $name:literal)?),* } $(and $inner:ident: $inner_type:ty)?) => {

@@ -9,6 +9,7 @@ use rusqlite::{Connection, OptionalExtension, params};
 
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{AttemptEntry, Reason, Status};
+use crate::event::Event;
 use crate::store::Result;
 use crate::store::schema::columns::StoredDelivery;
 use crate::time::UnixMillis;
@@ -32,6 +33,8 @@ struct Results {
     consecutive_failures: u32,
     /// The last result, until it is written.
     unwritten: Option<LastResult>,
+    /// The same for the last attempt that was no test.
+    unwritten_real_attempt: Option<i64>,
 }
 
 struct LastResult {
@@ -75,16 +78,24 @@ impl Health {
         if row.state.is_counted() {
             *self.activity.entry((now.seconds() / 60, entry.status)).or_default() += 1;
         }
-        let endpoint = row.delivery.endpoint.as_ref();
-        // Skips and interruptions say nothing of the endpoint.
-        let Some(name) = endpoint
-            .filter(|_| entry.attempt.is_some() && entry.reason != Some(Reason::Interrupted))
-        else {
-            return Ok(());
-        };
+        let Some(name) = &row.delivery.endpoint else { return Ok(()) };
         let server = self.servers.get(name).filter(|server| !server.is_empty());
         if server.is_some_and(|server| row.delivery.server_id() != Some(server)) {
             // The name went to another server while this request was open.
+            return Ok(());
+        }
+        if entry.attempt.is_none()
+            && matches!(entry.reason, Some(Reason::NoUsername | Reason::Rejected))
+        {
+            // That is no failure of the endpoint's, but its owner must hear of it.
+            if let Some(results) = self.endpoints.get_mut(name) {
+                results.unwritten_real_attempt = None;
+            }
+            let note = "UPDATE endpoints SET last_real_attempt = ? WHERE name = ?";
+            sql.prepare_cached(note)?.execute((attempt_seq, name))?;
+        }
+        // Skips and interruptions say nothing of the endpoint.
+        if entry.attempt.is_none() || entry.reason == Some(Reason::Interrupted) {
             return Ok(());
         }
         let is_new = !self.endpoints.contains_key(name);
@@ -104,6 +115,9 @@ impl Health {
                     stored.query_row([name], |row| row.get(0)).optional()?.unwrap_or(0);
             }
             results.consecutive_failures = results.consecutive_failures.saturating_add(1);
+        }
+        if !row.state.one_shot && !row.delivery.event().is_some_and(Event::is_test) {
+            results.unwritten_real_attempt = Some(attempt_seq);
         }
         let last = LastResult {
             at: now,
@@ -136,9 +150,10 @@ impl Health {
         }
         let mut save = sql.prepare_cached(
             "INSERT INTO endpoints (name, consecutive_failures, last_at, last_status, last_status_code,
-                last_diagnosis, last_attempt) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+                last_diagnosis, last_attempt, last_real_attempt) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)
              ON CONFLICT DO UPDATE SET consecutive_failures = ?2, last_at = ?3, last_status = ?4,
-                last_status_code = ?5, last_diagnosis = ?6, last_attempt = ?7",
+                last_status_code = ?5, last_diagnosis = ?6, last_attempt = ?7,
+                last_real_attempt = ifnull(?8, last_real_attempt)",
         )?;
         let count = self.unwritten.len().min(max_endpoints);
         for name in self.unwritten.drain(..count) {
@@ -151,7 +166,8 @@ impl Health {
                 last.status,
                 last.status_code,
                 last.diagnosis,
-                last.attempt_seq
+                last.attempt_seq,
+                results.unwritten_real_attempt.take()
             ])?;
         }
         Ok(())

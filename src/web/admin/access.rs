@@ -12,9 +12,11 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::AdminState;
+use super::files::PAGE;
 use super::rights::{Caller, right_for};
 use crate::config::AdminKey;
 use crate::error::Problem;
+use crate::web::assets;
 use crate::web::error::ApiError;
 
 const SECURITY_HEADERS: [(&str, &str); 5] = [
@@ -46,7 +48,7 @@ enum Denial {
     /// The request is not from this machine, and there is no token that it could show.
     NotLocal,
     NoTokenSet,
-    /// For an action. The page asks for the token itself.
+    /// For an action, or for the page, which asks for the token itself.
     NeedsBearer,
     /// For reading. The browser asks for it.
     NeedsLogin,
@@ -66,7 +68,16 @@ pub async fn guard(State(admin): State<AdminState>, mut request: Request, next: 
     let is_open = admin.on_loopback && table.is_some_and(|table| !table.require_token);
     let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
     let verdict = judge(request.method(), request.uri().path(), request.headers(), keys, reading);
+    let is_for_page = is_from_browser(request.headers())
+        && request.method().is_safe()
+        && assets::has(PAGE, request.uri().path());
     let mut response = match verdict {
+        Err(Denial::CrossSite) => deny(Denial::CrossSite),
+        // The page's files hold no data. It asks for the token itself, once for reading and acting.
+        _ if is_for_page => next.run(request).await,
+        Err(Denial::NeedsLogin) if request.headers().contains_key(header::REFERER) => {
+            deny(Denial::NeedsBearer)
+        }
         Ok(key) => match admit(&mut request, Caller::new(key.cloned(), &admin.manager)) {
             Ok(()) => next.run(request).await,
             Err(error) => error.into_response(),
@@ -77,6 +88,13 @@ pub async fn guard(State(admin): State<AdminState>, mut request: Request, next: 
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
+}
+
+/// A browser asks for HTML when it opens a page, and names that page when it fetches the rest.
+fn is_from_browser(headers: &HeaderMap) -> bool {
+    let accepted = headers.get(header::ACCEPT).and_then(|kinds| kinds.to_str().ok());
+    accepted.is_some_and(|kinds| kinds.contains("text/html"))
+        || headers.contains_key(header::REFERER)
 }
 
 fn admit(request: &mut Request, caller: Caller) -> Result<(), ApiError> {

@@ -14,17 +14,18 @@ use crate::manage::deliveries::replay::Replayed;
 use crate::manage::{PauseChange, Reloaded};
 use crate::store::DeliveryHistory;
 use crate::web::error::{ApiError, ApiResult};
-use crate::web::listing::ListingQuery;
+use crate::web::listing::{ListingQuery, SeenRun};
 use crate::web::request::{Parameters, accept};
 
 /// Sends one delivery again.
-#[utoipa::path(post, path = "/api/deliveries/{id}/replay", params(("id" = String, Path)), responses((status = 200, body = Replayed)))]
+#[utoipa::path(post, path = "/api/deliveries/{id}/replay", params(("id" = String, Path), SeenRun), responses((status = 200, body = Replayed)))]
 pub async fn replay_one(
     Extension(caller): Extension<Caller>,
     id: Path<String>,
+    seen: Parameters<SeenRun>,
 ) -> ApiResult<Replayed> {
     let Json(history) = queries::delivery(Extension(caller.clone()), id).await?;
-    Ok(Json(caller.manager.replay_one(&history.delivery).await?))
+    Ok(Json(caller.manager.replay_one(&history.delivery, accept(seen)?.run).await?))
 }
 
 /// Sends up to 500 matching deliveries again, the oldest first.

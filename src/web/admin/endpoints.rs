@@ -19,9 +19,9 @@ use crate::config::KeyRight;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::json::{Object, count_members};
-use crate::manage::EndpointSource;
-use crate::manage::links::{LinkRequest, NewLink};
-use crate::manage::overview::EndpointState;
+use crate::manage::overview::{EndpointState, NotOwed};
+use crate::manage::owners::links::{LinkRequest, NewLink};
+use crate::manage::{EndpointSource, Health};
 use crate::registry::{
     Change, Document, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, SyncOptions, Synced, too_many,
 };
@@ -40,6 +40,10 @@ pub struct EndpointDetail {
     settings: Document,
     state: EndpointState,
     diagnosis: Option<Diagnosis>,
+    /// Deliveries that a replay can still deliver.
+    owed: i64,
+    #[serde(flatten)]
+    not_owed: NotOwed,
     #[serde(flatten)]
     health: EndpointRecord,
     warning: Option<String>,
@@ -77,11 +81,14 @@ pub async fn get_endpoint(
 ) -> ApiResult<EndpointDetail> {
     let endpoint = caller.manager.endpoint(&name)?;
     let changes = caller.manager.changes_to(name).await?;
-    let (view, diagnosis) = caller.manager.health_of(endpoint.clone(), None).await?;
+    let Health { view, diagnosis, not_owed, .. } =
+        caller.manager.health_of(endpoint.clone(), None).await?;
     Ok(Json(EndpointDetail {
         settings: endpoint.masked_json(),
         state: view.state,
         diagnosis,
+        owed: view.owed,
+        not_owed,
         health: view.record,
         warning: caller.manager.config()?.warning_about(&endpoint),
         changes,

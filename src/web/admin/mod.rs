@@ -4,6 +4,7 @@
 mod access;
 mod actions;
 mod endpoints;
+mod files;
 mod players;
 mod queries;
 mod rights;
@@ -21,20 +22,12 @@ use utoipa_axum::routes;
 
 pub use state::AdminState;
 
-use super::assets::{self, Asset};
+use super::assets;
 use super::error::{self, ApiError};
 use super::{leader_only, server};
 use crate::error::Problem;
 
 const MAX_CONNECTIONS: usize = 128;
-const PAGE: [Asset; 6] = [
-    ("/", include_str!("page/index.html")),
-    ("/app.js", include_str!("page/app.js")),
-    ("/api.js", include_str!("page/api.js")),
-    ("/views.js", include_str!("page/views.js")),
-    ("/editor.js", include_str!("page/editor.js")),
-    ("/admin.css", include_str!("page/admin.css")),
-];
 
 pub async fn start(address: SocketAddr, admin: AdminState) -> Result<(), Problem> {
     let (listener, address) = server::bind(address, "admin.listen").await?;
@@ -78,7 +71,7 @@ fn router(admin: AdminState) -> Router {
         .routes(routes!(players::export_by_extra, players::erase_by_extra))
         .routes(routes!(openapi))
         .split_for_parts();
-    assets::add(router, &PAGE)
+    assets::add(router, files::PAGE)
         .fallback(async || {
             ApiError::new(
                 StatusCode::NOT_FOUND,

@@ -9,16 +9,20 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
 use super::rights::Caller;
+use crate::config::KeyRight;
 use crate::delivery::diagnosis::Code;
 use crate::error::Refusal;
+use crate::manage::deliveries::replay::Forecast;
 use crate::manage::no_such_delivery;
-use crate::manage::overview::{EndpointView, Overview, Summary};
+use crate::manage::overview::{EndpointView, NotOwed, Overview, Summary};
 use crate::store::{
     ActionFilter, ActionRecord, ActivityBucket, AttemptRecord, DeliveryHistory, Grouping, ReportRow,
 };
 use crate::time::UnixMillis;
 use crate::web::error::{ApiError, ApiResult};
-use crate::web::listing::{DEFAULT_LIMIT, DeliveryPage, ListingQuery, given, page_size, time};
+use crate::web::listing::{
+    DEFAULT_LIMIT, DeliveryPage, ListingQuery, cut_to_page, given, page_size, time,
+};
 use crate::web::request::{Parameters, accept};
 
 /// Whether the daemon runs.
@@ -92,48 +96,55 @@ pub struct DaemonStatus {
     version: &'static str,
     prefix: String,
     has_portal: bool,
+    /// Without a key in the config, no action is possible.
+    has_keys: bool,
+    /// The one that this request has shown.
+    key: Option<ShownKey>,
     #[serde(flatten)]
     summary: Summary,
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct ShownKey {
+    name: String,
+    rights: Vec<KeyRight>,
+}
+
 /// The daemon's state, the counts, and the failing endpoints by diagnosis.
 #[utoipa::path(get, path = "/api/status", responses((status = 200, body = DaemonStatus)))]
-pub async fn status(State(admin): State<AdminState>) -> ApiResult<DaemonStatus> {
+pub async fn status(
+    State(admin): State<AdminState>,
+    Extension(caller): Extension<Caller>,
+) -> ApiResult<DaemonStatus> {
     let summary = admin.monitor.overview().await.map_err(Refusal::unavailable)?.summary;
     Ok(Json(DaemonStatus {
         version: env!("CARGO_PKG_VERSION"),
         prefix: admin.monitor.session.layout().prefix.to_string(),
         has_portal: admin.portal.is_some(),
+        has_keys: !admin.monitor.settings.get().config.admin_keys().is_empty(),
+        key: caller
+            .key()
+            .map(|key| ShownKey { name: key.name.to_string(), rights: key.rights.clone() }),
         summary,
     }))
 }
 
-#[derive(Serialize, ToSchema)]
-pub struct Count {
-    count: usize,
-}
-
-/// How many deliveries a replay with these filters would take.
-#[utoipa::path(get, path = "/api/replayable", params(ListingQuery), responses((status = 200, body = Count)))]
+/// How many deliveries a replay with these filters would take, and which of them it could not send now.
+#[utoipa::path(get, path = "/api/replayable", params(ListingQuery), responses((status = 200, body = Forecast)))]
 pub async fn replayable(
     State(admin): State<AdminState>,
     listing: Parameters<ListingQuery>,
-) -> ApiResult<Count> {
-    let filter = accept(listing)?.filter_for_action()?;
-    let count = admin
-        .manager
-        .read_log(move |reader| {
-            reader.replayable(&filter, 0)?.try_fold(0, |count, it| it.map(|_| count + 1))
-        })
-        .await?;
-    Ok(Json(Count { count }))
+) -> ApiResult<Forecast> {
+    Ok(Json(admin.manager.forecast_replay(accept(listing)?.filter_for_action()?).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct EndpointSearch {
-    /// A part of the name.
+    /// The whole name.
+    name: Option<String>,
+    /// A part of the name or of the server's id.
     search: Option<String>,
     #[param(inline)]
     diagnosis: Option<Code>,
@@ -142,8 +153,17 @@ pub struct EndpointSearch {
 }
 
 #[derive(Serialize, ToSchema)]
+pub struct ListedEndpoint {
+    #[serde(flatten)]
+    view: EndpointView,
+    server_id: Option<String>,
+    #[serde(flatten)]
+    not_owed: NotOwed,
+}
+
+#[derive(Serialize, ToSchema)]
 pub struct EndpointPage {
-    endpoints: Vec<EndpointView>,
+    endpoints: Vec<ListedEndpoint>,
     total: usize,
 }
 
@@ -153,16 +173,30 @@ pub async fn endpoints(
     State(admin): State<AdminState>,
     search: Parameters<EndpointSearch>,
 ) -> ApiResult<EndpointPage> {
-    let EndpointSearch { search, diagnosis, offset, limit } = accept(search)?;
+    let EndpointSearch { name, search, diagnosis, offset, limit } = accept(search)?;
     let settings = admin.monitor.settings.get();
     let part = search.unwrap_or_default().to_lowercase();
     let page = admin.manager.read_log(move |reader| {
         let mut all = Overview::read(Some(reader), Some(&settings.config))?.endpoints;
-        all.retain(|it| it.name.to_lowercase().contains(&part));
+        let endpoints = &settings.config.endpoints;
+        let server_of = |name: &str| endpoints.get(name)?.server_id.as_ref();
+        let has_part = |text: &String| text.to_lowercase().contains(&part);
+        all.retain(|it| has_part(&it.name) || server_of(&it.name).is_some_and(has_part));
+        all.retain(|it| name.as_ref().is_none_or(|name| *name == it.name));
         all.retain(|it| diagnosis.is_none() || it.diagnosis == diagnosis);
-        let total = all.len();
-        let page = all.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(DEFAULT_LIMIT));
-        Ok(EndpointPage { endpoints: page.collect(), total })
+        let mut page = EndpointPage { endpoints: Vec::new(), total: all.len() };
+        for mut view in
+            all.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(DEFAULT_LIMIT))
+        {
+            let Some(endpoint) = endpoints.get(&view.name) else { continue };
+            let not_owed = view.count(reader, endpoint)?;
+            page.endpoints.push(ListedEndpoint {
+                view,
+                server_id: endpoint.server_id.clone(),
+                not_owed,
+            });
+        }
+        Ok(page)
     });
     Ok(Json(page.await?))
 }
@@ -233,8 +267,9 @@ pub async fn actions(
     let ActionQuery { endpoint, by, since, limit, before } = accept(query)?;
     let filter = ActionFilter { endpoint: given(&endpoint), by: given(&by), since: time(&since)? };
     let (before, limit) = (before.unwrap_or(i64::MAX), page_size(limit));
-    let actions = admin.manager.read_log(move |log| log.actions(&filter, before, limit)).await?;
-    let next = actions.last().filter(|_| actions.len() == limit).map(|action| action.seq);
+    let read = admin.manager.read_log(move |log| log.actions(&filter, before, limit + 1));
+    let mut actions = read.await?;
+    let next = cut_to_page(&mut actions, limit).map(|action| action.seq);
     Ok(Json(ActionPage { actions, next }))
 }
 

@@ -60,6 +60,10 @@ impl Caller {
         Self { key, manager: manager.acting_as(author) }
     }
 
+    pub fn key(&self) -> Option<&AdminKey> {
+        self.key.as_ref()
+    }
+
     pub fn named_key(&self) -> Option<&AdminKey> {
         self.key.as_ref().filter(|key| key.is_named())
     }

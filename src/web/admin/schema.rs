@@ -6,8 +6,8 @@ use utoipa::openapi::{OpenApi, RefOr};
 use utoipa::{PartialSchema, ToSchema};
 
 use crate::endpoint::keys;
-use crate::protocol;
 use crate::protocol::key::{Key, Kind};
+use crate::protocol::{self, Protocol};
 use crate::web::error::ErrorBody;
 
 /// The keys of `[endpoints.NAME]` that name no file and no variable.
@@ -77,6 +77,12 @@ pub fn document(routes: &OpenApi) -> Value {
     let mut document = json!(routes);
     document["info"] = json!({"title": "hookhop admin API", "version": env!("CARGO_PKG_VERSION")});
     document["components"]["schemas"]["Error"] = json!(ErrorBody::schema());
+    let keys_of = |protocol: &&Protocol| {
+        let settable = keys::of(protocol).filter(|key| !matches!(key.kind, Kind::Path));
+        (protocol.name, settable.map(|key| key.name).collect::<Value>())
+    };
+    document["components"]["schemas"]["EndpointSettings"]["x-keys-by-protocol"] =
+        protocol::ALL.iter().map(keys_of).collect();
     document["components"]["securitySchemes"] =
         json!({"token": {"type": "http", "scheme": "bearer"}});
     document["security"] = json!([{"token": []}]);

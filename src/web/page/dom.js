@@ -2,8 +2,6 @@
 
 /** @typedef {Node | string | null | undefined | false} Child */
 
-let toastTimer = 0;
-
 /** @type {(id: string) => HTMLElement} */
 export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
@@ -25,33 +23,35 @@ export function h(tag, attributes, ...children) {
   return element;
 }
 
+/** @type {Set<string>} The controls whose action is running. They stay busy when they are drawn again. */
+export const busyControls = new Set();
+
+/** @type {(action?: string, target?: string) => string} */
+export const controlKey = (action = "", target = "") => `${action} ${target}`;
+
 /** @type {(action: string, target: string, style: string, ...children: Child[]) => HTMLElement} */
-export const button = (action, target, style, ...children) =>
-  h("button", { type: "button", class: style, "data-action": action, "data-target": target }, ...children);
+export function button(action, target, style, ...children) {
+  const element = h(
+    "button",
+    { type: "button", class: style, "data-action": action, "data-target": target },
+    ...children,
+  );
+  showBusy(element, busyControls.has(controlKey(action, target)));
+  return element;
+}
 
-/** @type {(text: ?string) => string} */
-export const words = (text) => text?.replaceAll("_", " ") ?? "";
-
-/** @type {(count: number) => string} */
-export const number = (count) => count.toLocaleString();
-
-/** @type {(at: string) => string} */
-export const fullTime = (at) => new Date(at).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
-
-/** @type {(at: string) => HTMLElement} */
-export function relativeTime(at) {
-  const seconds = (Date.parse(at) - Date.now()) / 1000;
-  /** @type {[number, Intl.RelativeTimeFormatUnit][]} */
-  const units = [[86400, "day"], [3600, "hour"], [60, "minute"]];
-  const unit = units.find(([size]) => Math.abs(seconds) >= size);
-  const soon = seconds > 1 ? "in a moment" : "just now";
-  const text = unit ? new Intl.RelativeTimeFormat("en", { style: "narrow" }).format(Math.round(seconds / unit[0]), unit[1]) : soon;
-  return h("time", { class: "muted", datetime: at, title: fullTime(at) }, text);
+/** @type {(control: Element, isBusy: boolean) => void} A disabled button would lose the keyboard's place. */
+export function showBusy(control, isBusy) {
+  control.ariaBusy = control.ariaDisabled = isBusy ? "true" : null;
 }
 
 /** @type {(style: string, headings: string[], rows: HTMLElement[], empty: string) => HTMLElement} */
 export function table(style, headings, rows, empty) {
   const head = h("thead", {}, h("tr", {}, ...headings.map((heading) => h("th", { scope: "col" }, heading))));
+  // A narrow screen has no row of headings.
+  for (const row of rows) {
+    for (const [index, cell] of [...row.children].entries()) cell.setAttribute("data-label", headings[index]);
+  }
   return rows.length ? h("table", { class: style }, head, h("tbody", {}, ...rows)) : h("p", { class: "empty" }, empty);
 }
 
@@ -59,93 +59,86 @@ export function table(style, headings, rows, empty) {
 export const cells = (...contents) => contents.map((content) => h("td", {}, content));
 
 /**
- * Swaps in new content only if it differs, and keeps the keyboard's place in it.
- * @param {HTMLElement} container
- * @param {HTMLElement[]} children
+ * Brings a container's content up to date. What has not changed stays, so that a click which has
+ * begun, a selection and the keyboard's place all survive.
+ * @type {(container: HTMLElement, children: Child[]) => void}
  */
 export function render(container, children) {
-  if (children.length === container.children.length && children.every((child, index) => child.isEqualNode(container.children[index]))) return;
-  const focused = container.contains(document.activeElement) ? /** @type {HTMLElement} */ (document.activeElement).dataset : null;
-  container.replaceChildren(...children);
-  if (!focused) return;
-  const same = [...container.querySelectorAll("button")].filter((button) => button.dataset.target === focused.target);
-  (same.find((button) => button.dataset.action === focused.action) ?? same.at(-1))?.focus({ preventScroll: true });
+  const focused = container.contains(document.activeElement)
+    ? /** @type {HTMLElement} */ (document.activeElement)
+    : null;
+  const forSameTarget = () =>
+    [...container.querySelectorAll("button")].filter((button) => button.dataset.target === focused?.dataset.target);
+  const place = forSameTarget().indexOf(/** @type {HTMLButtonElement} */ (focused));
+  update(container, h("div", {}, ...children));
+  if (!focused || focused.isConnected) return;
+  const same = forSameTarget();
+  const successor = same.find((button) => button.dataset.action === focused.dataset.action) ?? same.at(place);
+  if (!successor) container.tabIndex = -1;
+  (successor ?? container).focus({ preventScroll: true });
 }
 
-/** @type {(message: string) => void} */
-export function toast(message) {
-  const element = byId("toast");
-  element.textContent = message;
-  // Shown anew, to be above a dialog that opened since.
-  element.togglePopover(false);
-  element.togglePopover(true);
-  clearTimeout(toastTimer);
-  toastTimer = window.setTimeout(() => element.togglePopover(false), 5000);
-}
-
-/**
- * Asks in a dialog, since a frame may not use the browser's own.
- * @type {(title: string, yes: string, ...content: Child[]) => Promise<boolean>}
- */
-export function ask(title, yes, ...content) {
-  const buttons = h("div", { class: "buttons" }, h("button", { value: "yes", class: "primary" }, yes), h("button", { value: "no" }, "Close"));
-  const dialog = h("dialog", { class: "prompt", "aria-label": title }, h("form", { method: "dialog" }, h("h2", {}, title), ...content, buttons));
-  document.body.append(dialog);
-  dialog.showModal();
-  return new Promise((resolve) => {
-    dialog.onclose = () => {
-      dialog.remove();
-      resolve(dialog.returnValue === "yes");
-    };
-  });
-}
-
-/** @type {(title: string, note: string, text: string) => Promise<void>} Shows a text that is there to be copied. */
-export async function showToCopy(title, note, text) {
-  const field = h("input", { id: "to-copy", readonly: "", value: text, "aria-label": title });
-  field.onfocus = () => field.select();
-  while (await ask(title, "Copy", h("p", {}, note), field)) {
-    const isCopied = await navigator.clipboard?.writeText(text).then(() => true, () => false);
-    toast(isCopied ? "Copied." : "The browser does not allow that here. Select the text and copy it.");
-    if (isCopied) return;
+/** @type {(shown: Node, wanted: Node) => void} */
+function update(shown, wanted) {
+  const children = [...wanted.childNodes];
+  for (const [index, child] of children.entries()) {
+    const old = shown.childNodes[index];
+    if (!old) shown.appendChild(child);
+    else if (old.cloneNode().isEqualNode(child.cloneNode())) update(old, child);
+    else old.replaceWith(child);
   }
+  while (shown.childNodes.length > children.length) shown.lastChild?.remove();
 }
 
-/** @type {(label: string, control: HTMLElement) => HTMLElement} */
-export const labelled = (label, control) => h("label", {}, h("span", { class: "muted" }, label), control);
+/** @type {(label: string, control: HTMLElement, help?: Child) => HTMLElement} */
+export const labelled = (label, control, help) =>
+  h("label", {}, h("span", {}, label), control, help && h("small", { class: "muted" }, help));
+
+/** @type {(name: string, value?: string, more?: Record<string, string>) => HTMLInputElement} For text that must stay as it is typed. */
+export const input = (name, value = "", more = {}) =>
+  h("input", { name, value, autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...more });
+
+/** @type {(name: string, value?: string, more?: Record<string, string>) => HTMLTextAreaElement} */
+export const textarea = (name, value = "", more = {}) =>
+  h("textarea", { name, rows: "3", autocapitalize: "off", spellcheck: "false", ...more }, value);
 
 /** @type {(name: string, options: string[][], chosen: string) => HTMLSelectElement} Each option is a value and its label. */
 export function select(name, options, chosen) {
   const element = h("select", { name }, ...options.map(([value, label]) => h("option", { value }, label ?? value)));
-  element.value = chosen;
+  element.selectedIndex = Math.max(
+    0,
+    options.findIndex(([value]) => value === chosen),
+  );
   return element;
 }
 
 /** @type {(facts: [string, Child][]) => HTMLElement} Leaves out those with no value. */
-export const factList = (facts) => h("dl", {}, ...facts.flatMap(([name, value]) => (value ? [h("dt", {}, name), h("dd", {}, value)] : [])));
+export const factList = (facts) =>
+  h("dl", {}, ...facts.flatMap(([name, value]) => (value ? [h("dt", {}, name), h("dd", {}, value)] : [])));
 
-/**
- * Runs the action of each clicked control, shows what went wrong, and then calls `after`.
- * @type {(actions: Record<string, (target: string) => unknown>, after: () => unknown) => void}
- */
-export function onActions(actions, after) {
-  document.addEventListener("click", async (event) => {
-    const control = /** @type {?HTMLElement} */ (/** @type {Element} */ (event.target).closest("[data-action]"));
-    const { action, target = "" } = control?.dataset ?? {};
-    if (!action) return;
-    try {
-      await actions[action](target);
-    } catch (error) {
-      toast(error instanceof Error ? error.message : String(error));
-    }
-    await after();
-  });
+/** @type {(name: string, text: string) => void} */
+export function download(name, text) {
+  const href = URL.createObjectURL(new Blob([text], { type: "application/octet-stream" }));
+  h("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-/** @type {(work: () => unknown, everyMs: number) => Promise<never>} */
+/** @type {(element: HTMLElement) => void} For a part of the page that a control has just changed. */
+export function reveal(element) {
+  element.tabIndex = -1;
+  element.focus({ preventScroll: true });
+  element.scrollIntoView({ block: "start" });
+}
+
+/** @type {(milliseconds: number) => Promise<void>} */
+export const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+/** @type {(work: () => unknown, everyMs: () => number) => Promise<never>} */
 export async function repeatWhileVisible(work, everyMs) {
+  document.addEventListener("visibilitychange", () => document.hidden || work());
   for (;;) {
-    await new Promise((resolve) => setTimeout(resolve, everyMs));
+    // An action may shorten the wait that has begun.
+    for (let waited = 0; waited < everyMs(); waited += 500) await sleep(500);
     if (!document.hidden) await work();
   }
 }

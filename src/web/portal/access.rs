@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::Mutex;
 
 use crate::error::Problem;
-use crate::manage::owner::Owners;
+use crate::manage::owners::owner::Owners;
 use crate::web::error::{ApiError, Cause};
 use crate::web::request::bearer_token;
 

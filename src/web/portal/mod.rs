@@ -1,8 +1,9 @@
 //! The portal, where a server's owner sees their own deliveries. It faces the internet, so it has a
-//! listener and a thread of its own. `access` finds a request's owner, `manage::owner` has what
+//! listener and a thread of its own. `access` finds a request's owner, `manage::owners` has what
 //! an owner may do, and `views` are all that an owner is shown.
 
 mod access;
+mod headline;
 mod routes;
 mod views;
 
@@ -13,23 +14,27 @@ use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 
-use super::assets::{self, Asset};
+use super::assets::{self, Asset, files};
 use super::error::{self, ApiError};
 use super::{claim, leader_only, server};
 use crate::error::Problem;
-use crate::manage::owner::Owners;
+use crate::manage::owners::owner::Owners;
 
 const MAX_CONNECTIONS: usize = 512;
 /// As for `nice`: deliveries get the processor first.
 const THREAD_PRIORITY: i32 = 10;
-const PAGE: [Asset; 6] = [
-    ("/", include_str!("page/index.html")),
-    ("/portal.js", include_str!("page/portal.js")),
-    ("/claim.js", include_str!("page/claim.js")),
-    ("/receivers.js", include_str!("page/receivers.js")),
-    ("/portal.css", include_str!("page/portal.css")),
-    ("/receiver.php.txt", include_str!("../../../examples/receiver.php")),
-];
+const PAGE: &[Asset] = files!(
+    "index.html",
+    "portal.css",
+    "portal.js",
+    "postback-sample.js",
+    "samples.js",
+    "settings.js",
+    "setup.js",
+    "setup-forms.js",
+    "state.js",
+    "summary.js"
+);
 
 /// Returns where it listens.
 pub async fn start(address: SocketAddr, owners: Arc<Owners>) -> Result<SocketAddr, Problem> {
@@ -66,12 +71,12 @@ fn router(owners: Arc<Owners>) -> Router {
         .route("/api/deliveries", get(routes::deliveries))
         .route("/api/deliveries/{id}", get(routes::delivery))
         .route("/api/deliveries/{id}/replay", post(routes::replay_one))
-        .route("/api/replay", post(routes::replay_since))
+        .route("/api/replay", post(routes::replay_missed))
         .route("/api/test", post(routes::test))
         .route("/api/resume", post(routes::resume))
         .route("/api/rotate", post(routes::rotate))
         .route_layer(middleware::from_fn_with_state(portal.clone(), access::require_link));
-    assets::add(api, &PAGE)
+    assets::add(api, PAGE)
         .merge(claims)
         .fallback(async || {
             ApiError::new(

@@ -6,23 +6,26 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::headline::Standing;
 use super::views::{OwnersDelivery, OwnersEndpoint};
 use crate::error::Refusal;
 use crate::manage::deliveries::choice::Cursor;
 use crate::manage::deliveries::replay::Replayed;
-use crate::manage::owner::Owner;
+use crate::manage::owners::owner::{Missed, Owner};
 use crate::registry::Right;
 use crate::time::parse_bound;
 use crate::web::error::ApiResult;
-use crate::web::listing::{DeliveryPage, ListingQuery};
+use crate::web::listing::{DeliveryPage, ListingQuery, SeenRun};
 use crate::web::request::{self, Parameters, accept};
 
 pub async fn endpoint(owner: Extension<Owner>) -> ApiResult<OwnersEndpoint> {
-    let Owner { link, manager, claims, .. } = owner.0;
-    let health = manager.health_of(link.endpoint.clone(), link.endpoint.created_at);
-    let (view, diagnosis) = health.await?;
-    let last_call = claims.last_call(link.endpoint.clone()).await?;
-    Ok(Json(OwnersEndpoint::new(&link, &*manager.config()?, view, diagnosis, last_call)))
+    let endpoint = &owner.link.endpoint;
+    let standing = Standing {
+        health: owner.manager.health_of(endpoint.clone(), endpoint.created_at).await?,
+        changed_at: owner.changed_at()?,
+        last_call: owner.claims.last_call(endpoint.clone()).await?,
+    };
+    Ok(Json(OwnersEndpoint::new(&owner, &*owner.manager.config()?, standing)))
 }
 
 pub async fn deliveries(
@@ -40,26 +43,36 @@ pub async fn delivery(owner: Extension<Owner>, id: Path<String>) -> ApiResult<Ow
     Ok(Json(owner.history(id.0).await?.into()))
 }
 
-pub async fn replay_one(owner: Extension<Owner>, id: Path<String>) -> ApiResult<Replayed> {
-    Ok(Json(owner.replay_one(id.0).await?))
+pub async fn replay_one(
+    owner: Extension<Owner>,
+    id: Path<String>,
+    seen: Parameters<SeenRun>,
+) -> ApiResult<Replayed> {
+    owner.require(Right::Replay)?;
+    Ok(Json(owner.replay_one(id.0, accept(seen)?.run).await?))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Since {
-    since: String,
+pub struct ReplayQuery {
+    since: Option<String>,
+    only: Option<Missed>,
     cursor: Option<String>,
 }
 
-pub async fn replay_since(
+pub async fn replay_missed(
     owner: Extension<Owner>,
-    query: Parameters<Since>,
+    query: Parameters<ReplayQuery>,
 ) -> ApiResult<Replayed> {
     owner.require(Right::Replay)?;
-    let Since { since, cursor } = accept(query)?;
-    let since =
-        parse_bound(&since).map_err(|hint| Refusal::invalid("since", "is not a time", hint))?;
-    Ok(Json(owner.replay_since(since, Cursor::parse(cursor.as_deref())?).await?))
+    let ReplayQuery { since, only, cursor } = accept(query)?;
+    if since.is_none() && only.is_none() {
+        return Err(Refusal::invalid("since", "is missing", "give a time, or only=owed").into());
+    }
+    let since = since.as_deref().map(parse_bound).transpose();
+    let since = since.map_err(|hint| Refusal::invalid("since", "is not a time", hint))?;
+    let cursor = Cursor::parse(cursor.as_deref())?;
+    Ok(Json(owner.replay_missed(only.unwrap_or(Missed::All), since, cursor).await?))
 }
 
 pub async fn test(owner: Extension<Owner>) -> ApiResult<OwnersDelivery> {
@@ -76,10 +89,23 @@ pub async fn resume(owner: Extension<Owner>) -> ApiResult<Value> {
 
 pub async fn edit(mut owner: Extension<Owner>, body: Body) -> ApiResult<OwnersEndpoint> {
     owner.require(Right::Edit)?;
-    owner.edit(request::options(body).await?).await?;
-    endpoint(owner).await
+    let secret = owner.edit(request::document(body).await?).await?;
+    let Json(mut edited) = endpoint(owner).await?;
+    edited.secret = secret;
+    Ok(Json(edited))
 }
 
-pub async fn rotate(owner: Extension<Owner>) -> ApiResult<Value> {
-    Ok(Json(json!({"secret": owner.rotate().await?})))
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Rotation {
+    secret: Option<String>,
+}
+
+pub async fn rotate(owner: Extension<Owner>, body: Body) -> ApiResult<Value> {
+    owner.require(Right::Edit)?;
+    let Rotation { secret } = request::options(body).await?;
+    if secret.as_ref().is_some_and(|secret| secret.trim().is_empty()) {
+        return Err(Refusal::invalid("secret", "is blank", "fill it in, or leave it out").into());
+    }
+    Ok(Json(json!({"secret": owner.rotate(secret).await?})))
 }

@@ -2,15 +2,33 @@
 //! reaches the portal by being added elsewhere.
 
 use serde::Serialize;
+use serde_json::Value;
 
+use super::headline::{self, Headline, Standing};
 use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::delivery::{PauseCause, Reason, Status};
-use crate::manage::overview::{EndpointState, EndpointView};
-use crate::protocol::EventKinds;
-use crate::registry::{Link, Right};
+use crate::endpoint::{Endpoint, keys};
+use crate::manage::Health;
+use crate::manage::overview::{EndpointState, NotOwed};
+use crate::manage::owners::owner::Owner;
+use crate::protocol::{SecretUse, template};
+use crate::registry::{Document, Right};
+use crate::secret::MASK;
 use crate::store::{AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecord, Rfc3339};
-use crate::time::UnixMillis;
+use crate::time::{UnixMillis, format_span};
+
+/// The settings that the owner's script or plugin must agree with.
+const SHOWN_KEYS: [&str; 8] = [
+    "method",
+    "format",
+    "params",
+    "hashes",
+    "expect",
+    "expect_exact",
+    "expect_status",
+    "service_name",
+];
 
 #[derive(Serialize)]
 pub struct OwnersEndpoint {
@@ -19,16 +37,32 @@ pub struct OwnersEndpoint {
     server_id: Option<String>,
     url: Option<String>,
     has_secret: bool,
-    /// Whether events are arriving, in one sentence.
-    summary: String,
+    /// Set once, by an edit that has made one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret: Option<String>,
+    can_rotate: bool,
+    settings: Document,
+    /// `vote`, `referral` or `event`.
+    carries: &'static str,
+    #[serde(flatten)]
+    headline: Headline,
+    test_is_like_event: bool,
     state: EndpointState,
-    diagnosis: Option<Diagnosis>,
+    verified: bool,
+    owed: i64,
+    #[serde(flatten)]
+    not_owed: NotOwed,
+    catch_up: Option<String>,
     #[serde(flatten)]
     health: EndpointRecord,
     /// When the server last asked for its votes, if it claims them.
     last_asked_at: Option<Rfc3339>,
+    changed_at: Option<Rfc3339>,
     can_resume: bool,
     allow: Vec<Right>,
+    /// What this link may choose, and the extra fields that it may name.
+    protocols: Vec<&'static str>,
+    extra: Vec<String>,
     expires_at: Rfc3339,
     title: Option<String>,
     color: Option<String>,
@@ -60,53 +94,57 @@ struct OwnersAttempt {
 }
 
 impl OwnersEndpoint {
-    pub fn new(
-        link: &Link,
-        config: &Config,
-        view: EndpointView,
-        diagnosis: Option<Diagnosis>,
-        last_call: Option<UnixMillis>,
-    ) -> Self {
+    pub fn new(owner: &Owner, config: &Config, standing: Standing) -> Self {
+        let link = &owner.link;
         let endpoint = &link.endpoint;
-        let things = match endpoint.protocol.carries {
-            EventKinds::Votes => "Votes",
-            EventKinds::Referrals => "Referrals",
-            EventKinds::Anything => "Events",
-        };
-        let is_claim = endpoint.claim_window().is_some();
-        let last_asked_at = last_call.map(Rfc3339);
-        let summary = match (view.state, &diagnosis) {
-            (EndpointState::Healthy, Some(diagnosis)) => {
-                format!("{things} may not be arriving: {}.", diagnosis.title)
-            }
-            (_, Some(diagnosis)) => format!("{things} are not arriving: {}.", diagnosis.title),
-            _ if is_claim && last_asked_at.is_some() => {
-                "Your server is asking for its votes.".into()
-            }
-            _ if is_claim => "Votes wait here until your server asks for them.".into(),
-            (EndpointState::Idle, None) => "Nothing has been sent to this server yet.".into(),
-            (_, None) => format!("{things} are arriving."),
-        };
+        let headline = Headline::of(endpoint, &standing, UnixMillis::now());
+        let Health { view, not_owed, .. } = standing.health;
         let portal = config.portal.as_ref();
+        let for_setup = portal.filter(|_| link.allows(Right::Setup));
         Self {
             name: view.name,
             protocol: endpoint.protocol.name,
             server_id: endpoint.server_id.clone(),
             url: endpoint.url.as_ref().map(ToString::to_string),
             has_secret: endpoint.secret().is_some(),
-            summary,
+            secret: None,
+            can_rotate: link.allows(Right::Edit)
+                && !matches!(endpoint.protocol.secret, SecretUse::Unused),
+            settings: shown_settings(endpoint),
+            carries: headline::noun(endpoint),
+            headline,
+            test_is_like_event: headline::is_test_like_event(endpoint),
             state: view.state,
-            diagnosis,
-            last_asked_at,
+            verified: endpoint.verified,
+            owed: view.owed,
+            not_owed,
+            catch_up: endpoint.values.span(&keys::CATCH_UP).map(format_span),
+            last_asked_at: standing.last_call.map(Rfc3339),
+            changed_at: standing.changed_at.map(Rfc3339),
             can_resume: view.record.paused_by.is_some_and(|cause| cause != PauseCause::Operator)
-                && link.rights.contains(&Right::Replay),
+                && link.allows(Right::Replay),
             health: EndpointRecord { pause_author: None, ..view.record },
             allow: link.rights.clone(),
+            protocols: owner.choices(config),
+            extra: for_setup.map(|it| it.extra.clone()).unwrap_or_default(),
             expires_at: Rfc3339(link.expires_at),
             title: portal.map(|it| it.title.clone()),
             color: portal.and_then(|it| it.color.clone()),
         }
     }
+}
+
+/// The operator's API shows what is hashed, but fixed text there may be a key of the site's.
+fn shown_settings(endpoint: &Endpoint) -> Document {
+    let mut shown = endpoint.masked_json();
+    shown.retain(|key, value| SHOWN_KEYS.contains(&key.as_str()) && !value.is_null());
+    let hashes = shown.get_mut("hashes").and_then(Value::as_object_mut);
+    for hash in hashes.into_iter().flat_map(Document::values_mut) {
+        if hash["of"].as_str().is_some_and(template::may_hide_key) {
+            hash["of"] = MASK.into();
+        }
+    }
+    shown
 }
 
 impl From<DeliveryHistory> for OwnersDelivery {

@@ -128,10 +128,14 @@ fn the_portal_gives_a_vrc_file_that_works_and_says_when_the_server_asked() {
     let url = rig.api("POST", "endpoints/srv/links", Value::Null).1["url"].clone();
     let browser = Browser::open(&rig, url.as_str().unwrap());
     browser.wait_for("#summary h2", &["Votes wait here until your server asks for them."]);
-    let text = browser.texts("#receiver-text").remove(0);
-    let file: Value = serde_json::from_str(&text[text.find("{\n").unwrap()..]).unwrap();
+    let text = browser.texts(".sample pre").remove(2);
+    let file: Value = serde_json::from_str(&text).unwrap();
     let call = |key: &str| {
-        get(&file[key].as_str().unwrap().replace("YOUR_SECRET", SECRET).replace("{USERNAME}", "Al"))
+        get(&file[key]
+            .as_str()
+            .unwrap()
+            .replace("PASTE_YOUR_SECRET_HERE", SECRET)
+            .replace("{USERNAME}", "Al"))
     };
     assert_eq!(call("check"), r#"{"claimed":false,"voted":true}"#);
     browser.wait_for("#summary h2", &["Your server is asking for its votes."]);

@@ -103,8 +103,8 @@ fn status_the_page_and_the_metrics_show_the_cluster() {
 
     let browser = Browser::open(b, &b.admin());
     browser.wait_for("#health", &["Standby"]);
-    let words = "a leads. b is a standby, 0 s behind. This machine is a standby, so make changes on the leader.";
-    browser.wait_for("#cluster", &[words]);
+    browser.wait_for("#cluster .chip span", &["0 s behind", "a", "b", "leader", "standby"]);
+    browser.wait_for_words("#cluster", "This machine is a standby, so make changes on the leader.");
 }
 
 #[test]

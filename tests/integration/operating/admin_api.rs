@@ -62,7 +62,7 @@ fn the_api_lists_pages_and_acts() {
     );
     assert_eq!(
         post(&format!("{api}/replay?status=exhausted")).1,
-        json!({"replayed": 3, "more": false, "next": null})
+        json!({"replayed": 3, "more": false, "next": null, "held_back": {"paused": 3}})
     );
     rig.wait_for(3, "pending");
     post(&format!("{api}/endpoints/srv/resume"));

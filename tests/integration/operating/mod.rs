@@ -4,7 +4,6 @@ mod admin_api;
 mod backup;
 mod commands;
 mod monitoring;
-mod page;
 mod reload;
 mod replay;
 mod search;

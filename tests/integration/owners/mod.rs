@@ -1,5 +1,9 @@
 //! Endpoints that a site manages for its server owners.
 
+mod catch_up;
 mod handover;
+mod headline;
+mod owed;
 mod portal;
 mod registry;
+mod setup;

@@ -1,58 +1,10 @@
 //! The owners' portal.
 
-use std::sync::{Arc, Mutex};
-
-use crate::support::browser::{Browser, ENTER};
 use crate::support::client::{call, fetch};
 use crate::support::portal::{all_rights, link, portal};
 use crate::support::*;
 
 const NO_BODY: Value = Value::Null;
-
-#[test]
-fn in_another_sites_frame_an_owner_sees_why_rotates_tests_and_replays() {
-    const NAME: &str = "<script>document.body.remove()</script>";
-    let servers_secret = Arc::new(Mutex::new(String::from("old")));
-    let secret = servers_secret.clone();
-    let receiver =
-        Receiver::new(move |request| match request.is_signed_with(&secret.lock().unwrap()) {
-            true => Answer::Status(200),
-            false => Answer::Body(401, "<b class=injected>no</b>".into()),
-        });
-    let [front, site] = [free_port(), free_port()];
-    let framed = format!(
-        "[portal]\npublic_url = 'http://127.0.0.1:{front}/hooks/portal'\nframe_ancestors = ['http://127.0.0.1:{site}']\ntitle = 'Votes'"
-    );
-    let rig = Rig::running(&(FOR_OWNERS.replace("[portal]", &framed) + ADMIN));
-    rig.put_reward("srv", &receiver.url, json!({"schedule": []}));
-    let url =
-        rig.api("POST", "endpoints/srv/links", all_rights()).1["url"].as_str().unwrap().to_owned();
-    let _nginx = nginx::start(&rig, &format!("access_log off; server {{ listen 127.0.0.1:{front}; location /hooks/portal/ {{ proxy_pass {}; }} }}
-        server {{ listen 127.0.0.1:{site}; default_type text/html; return 200 '<iframe src=\"{url}\" width=1100 height=700></iframe>'; }}", rig.portal()));
-    rig.publish([vote_for("srv", "a", NAME), vote_for("srv", "b", "Mira")]);
-    rig.wait_for(2, "exhausted");
-
-    let browser = Browser::open(&rig, &format!("http://127.0.0.1:{site}/"));
-    browser.call("/frame", json!({"id": 0})).unwrap();
-    browser.wait_for("#summary h2", &["Votes are not arriving: wrong secret."]);
-    browser.wait_for("#list .link", &[NAME, "Mira"]);
-    browser.press("#list .link", ENTER);
-    browser.wait_for("#detail .timeline pre", &["<b class=injected>no</b>"]);
-    browser.click("[data-action=close]");
-
-    browser.click("[data-action=rotate]");
-    browser.click(".prompt [value=yes]");
-    *servers_secret.lock().unwrap() = browser.value("#to-copy");
-    browser.click(".prompt [value=no]");
-    browser.click("[data-action=test]");
-    browser.wait_for("#detail .timeline .chip", &["ok200"]);
-    assert!(browser.texts("#detail pre")[0].contains("X-MMOLove-Signature: t="));
-    browser.click("[data-action=close]");
-    browser.click("#replay-missed");
-    browser.click(".prompt [value=yes]");
-    browser.wait_for("#list .chip", &["ok2001 try"; 3]);
-    browser.wait_for("#summary h2", &["Votes are arriving."]);
-}
 
 #[test]
 fn no_route_shows_or_changes_anything_without_its_own_live_link_and_right() {

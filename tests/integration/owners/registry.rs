@@ -310,6 +310,12 @@ fn the_php_example_saves_tests_rotates_and_syncs() {
     site(&["save", "srv", "srv", &receiver.url]);
     assert_eq!(rig.json("endpoint show srv")[0]["verified"], false);
     assert!(site(&["save", "srv", "another", &receiver.url]).len() >= 64, "it has a new secret");
+
+    rig.write("listings.csv", "server_id,protocol\nimported,mmolove-reward\n");
+    rig.cli("endpoint import listings.csv");
+    let shown_to_owner = site(&["save", "imported", "imported", &receiver.url]);
+    rig.cli("test imported");
+    assert!(receiver.requests().last().unwrap().is_signed_with(shown_to_owner.trim()));
 }
 
 #[test]

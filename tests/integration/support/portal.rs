@@ -15,3 +15,13 @@ pub fn all_rights() -> Value {
 pub fn portal(rig: &Rig, token: &str, method: &str, path: &str, body: Value) -> (u16, Value) {
     call(method, &format!("{}api/{path}", rig.portal()), token, body)
 }
+
+pub fn with_setup() -> Value {
+    json!({"allow": ["test", "replay", "setup"]})
+}
+
+/// The address of a new link.
+pub fn page(rig: &Rig, name: &str, request: Value) -> String {
+    let (_, reply) = rig.api("POST", &format!("endpoints/{name}/links"), request);
+    reply["url"].as_str().unwrap().to_owned()
+}

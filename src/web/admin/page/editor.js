@@ -1,62 +1,162 @@
-// Adds and edits the API's endpoints, and makes portal links.
+// Adds and edits the API's endpoints. The form has every key of the protocol, and sends only what was changed.
 
-import { act, endpointPath } from "./api.js";
-import { ask, h, labelled, select, showToCopy, toast } from "./dom.js";
+import { act, endpointPath, may } from "./api.js";
+import { ask, showToCopy } from "./dialogs.js";
+import { h, input, labelled, select, textarea } from "./dom.js";
 import { ApiError } from "./http.js";
+import { amount } from "./words.js";
 
-const TEXT_FIELDS = [["server_id", "Server id"], ["url", "URL"], ["secret", "Secret (blank keeps it, or makes one)"]];
+/**
+ * @typedef {{type: string | string[], items?: {type: string}}} Property
+ * @typedef {{properties: Record<string, Property>, "x-keys-by-protocol": Record<string, string[]>}} Schema
+ * @typedef {{key: string, label: HTMLElement, isChanged: () => boolean, value: () => unknown}} Field
+ * @typedef {{secret?: string, warning: ?string, replayable: ?number, replayed: number}} Saved
+ */
 
-/** @type {(name: string) => Promise<void>} With no name, it adds an endpoint. */
-export async function editEndpoint(name) {
-  /** @type {?{components: {schemas: {EndpointSettings: {properties: {protocol: {enum: string[]}}}}}}} */
-  const api = await act("GET", "openapi.json");
-  /** @type {?Record<string, string>} */
-  const old = api && name ? await act("GET", endpointPath(name)) : {};
-  if (!api || !old) return;
-  const protocols = api.components.schemas.EndpointSettings.properties.protocol.enum;
-  const protocol = select("protocol", protocols.map((value) => [value]), old.protocol ?? protocols[0]);
-  const nameField = h("input", { name: "name", value: name, autocomplete: "off" });
-  const fields = TEXT_FIELDS.map(([key]) => h("input", { name: key, value: key === "secret" ? "" : (old[key] ?? ""), autocomplete: "off" }));
-  const more = h("textarea", { name: "more", rows: "2", placeholder: '{"timeout": "20s"}' });
-  const error = h("p", { class: "error", role: "alert" });
-  const controls = [!name && labelled("Name", nameField), labelled("Protocol", protocol), ...fields.map((field, index) => labelled(TEXT_FIELDS[index][1], field)), labelled("Other keys, as JSON", more), error];
-  while (await ask(name ? `Edit ${name}` : "Add an endpoint", "Save", ...controls)) {
-    try {
-      const texts = fields.filter((field) => field.value || field.name !== "secret").map((field) => [field.name, field.value || null]);
-      const body = { protocol: protocol.value, ...Object.fromEntries(texts), ...JSON.parse(more.value || "{}") };
-      return await (name ? save("PATCH", name, body) : add(nameField.value.trim(), body));
-    } catch (problem) {
-      error.textContent = problem instanceof Error ? problem.message : String(problem);
-    }
+const MAIN_KEYS = ["server_id", "url", "secret", "public_key", "params"];
+const LONG_KEYS = ["public_key", "ca_pem", "message"];
+const USUAL_PROTOCOL = "mmolove-reward";
+
+/** @type {(key: string, property: Property, stored: unknown) => Field} */
+function fieldFor(key, { type, items }, stored) {
+  /** @type {(control: HTMLInputElement | HTMLTextAreaElement | HTMLSelectElement, parse: (text: string) => unknown, help?: string) => Field} */
+  const field = (control, parse, help) => {
+    const first = control.value;
+    return {
+      key,
+      label: labelled(key, control, help),
+      isChanged: () => control.value !== first,
+      value: () => (control.value.trim() ? parse(control.value.trim()) : null),
+    };
+  };
+  if (key === "secret")
+    return field(input(key), String, "Leave it empty to keep the present one. A new endpoint gets a random one.");
+  if (type.includes("boolean"))
+    return field(
+      select(key, [["", "The default"], ["true"], ["false"]], String(stored ?? "")),
+      (text) => text === "true",
+    );
+  if (type.includes("array")) {
+    const list = Array.isArray(stored) ? stored.join(", ") || "none" : "";
+    /** @type {(text: string) => unknown[]} */
+    const parse = (text) =>
+      text === "none"
+        ? []
+        : text
+            .split(",")
+            .map((item) => (items?.type === "integer" && /^\s*\d+\s*$/.test(item) ? Number(item) : item.trim()));
+    return field(input(key, list), parse, "With commas between, or the word none.");
   }
+  if (type.includes("object")) {
+    /** @type {(text: string) => unknown} */
+    const parse = (text) => {
+      try {
+        return JSON.parse(text);
+      } catch {
+        throw new ApiError(400, { error: `\`${key}\` is not JSON`, hint: 'write it as {"name": "value"}', field: key });
+      }
+    };
+    return field(
+      textarea(key, Object.keys(stored ?? {}).length ? JSON.stringify(stored, null, 1) : "", {
+        placeholder: '{"name": "value"}',
+      }),
+      parse,
+      "JSON. A value that stays *** is kept.",
+    );
+  }
+  const text = String(stored ?? "");
+  return field(
+    LONG_KEYS.includes(key) || text.includes("\n") ? textarea(key, text) : input(key, text),
+    String,
+    text.includes("***") ? "Parts are hidden as ***. To change it, type all of it again." : "",
+  );
 }
 
-/** @type {(name: string, body: object) => Promise<void>} A PUT alone would replace an endpoint of that name. */
+/** @type {(name: string, body: object) => Promise<Saved>} A PUT alone would replace an endpoint of that name. */
 async function add(name, body) {
-  if (!name) throw new Error("Give it a name.");
-  try {
-    await act("GET", endpointPath(name));
-  } catch (error) {
-    if (error instanceof ApiError && error.status === 404) return save("PUT", name, body);
-    throw error;
-  }
-  throw new Error("There is an endpoint of that name already.");
+  const isTaken = await act("GET", endpointPath(name)).then(
+    () => true,
+    (error) => (error.status === 404 ? false : Promise.reject(error)),
+  );
+  if (isTaken)
+    throw new ApiError(409, {
+      error: "there is an endpoint of that name already",
+      hint: "if your last try has made it, close this and rotate its secret to see one; else choose another name",
+      field: "name",
+    });
+  return act("PUT", endpointPath(name), { body });
 }
 
-/** @type {(method: string, name: string, body: object) => Promise<void>} */
-async function save(method, name, body) {
-  /** @type {?{secret?: string, warning: ?string}} */
-  const saved = await act(method, endpointPath(name), { body });
-  if (saved?.secret) await showToCopy(`The secret of ${name}`, "It is shown only now.", saved.secret);
-  if (saved) toast(saved.warning ?? `${name} is saved.`);
+/** @type {(name: string, count: number) => Promise<?string>} */
+async function offerKept(name, count) {
+  const kept = `${amount(count, "event")} that ${name} can take ${count === 1 ? "was" : "were"} kept.`;
+  if (!may("act")) return `${kept} Sending them takes the right act.`;
+  const submit = () =>
+    act("PATCH", endpointPath(name), { query: { replay_since: new Date(0).toISOString() }, body: {} });
+  /** @type {?Saved} */
+  const sent = await ask(
+    { title: `Send ${amount(count, "kept event")}?`, yes: "Send", no: "Not now", submit },
+    h("p", {}, `${kept} They came while the server had no endpoint that worked.`),
+  );
+  return sent
+    ? `${amount(sent.replayed, "kept event")} ${sent.replayed === 1 ? "is" : "are"} being sent.`
+    : `${kept} Saving the endpoint offers them again.`;
 }
 
-/** @type {(name: string) => Promise<void>} */
-export async function makeLink(name) {
-  const lifetime = select("expires_in", [["1h", "An hour"], ["24h", "A day"], ["7d", "A week"], ["30d", "30 days"]], "24h");
-  const rights = select("allow", [["", "Look"], ["test,replay", "Look, test and replay"], ["test,replay,edit", "Also change the URL and the secret"]], "test,replay");
-  if (!(await ask(`A portal link for ${name}`, "Make it", labelled("It works for", lifetime), labelled("Its owner may", rights)))) return;
-  /** @type {?{url: string}} */
-  const link = await act("POST", `${endpointPath(name)}/links`, { body: { expires_in: lifetime.value, allow: rights.value.split(",").filter(Boolean) } });
-  if (link) await showToCopy("The link", "Whoever has it sees this endpoint's deliveries.", link.url);
+/** @type {import("./actions.js").Action} With no name, it adds an endpoint. */
+export async function editEndpoint(name) {
+  /** @type {{components: {schemas: {EndpointSettings: Schema}}}} */
+  const api = await act("GET", "openapi.json");
+  /** @type {Record<string, unknown>} */
+  const old = name ? await act("GET", endpointPath(name)) : {};
+  const { properties, "x-keys-by-protocol": keysOf } = api.components.schemas.EndpointSettings;
+  const protocol = select(
+    "protocol",
+    Object.keys(keysOf).map((value) => [value]),
+    String(old.protocol ?? USUAL_PROTOCOL),
+  );
+  const fields = Object.entries(properties)
+    .filter(([key]) => key !== "protocol")
+    .map(([key, property]) => fieldFor(key, property, old[key]));
+  /** @type {(key: string) => boolean} */
+  const applies = (key) => keysOf[protocol.value].includes(key) && !(key === "url" && protocol.value === "claim");
+  protocol.onchange = () => {
+    for (const { key, label } of fields) label.hidden = !applies(key);
+  };
+  protocol.dispatchEvent(new Event("change"));
+  const nameField = input("name", name, { required: "" });
+  const submit = () => {
+    const changed = fields
+      .filter(({ key, isChanged }) => applies(key) && isChanged())
+      .map(({ key, value }) => [key, value()]);
+    const left = fields.filter(({ key }) => !applies(key) && old[key] != null).map(({ key }) => [key, null]);
+    const body = Object.fromEntries([
+      ...changed,
+      ...left,
+      ...(protocol.value === old.protocol ? [] : [["protocol", protocol.value]]),
+    ]);
+    return name ? act("PATCH", endpointPath(name), { body }) : add(nameField.value.trim(), body);
+  };
+  const main = MAIN_KEYS.map((key) => fields.find((field) => field.key === key)?.label);
+  const rest = fields.filter(({ key }) => !MAIN_KEYS.includes(key)).map(({ label }) => label);
+  const more = h(
+    "details",
+    name ? { open: "" } : {},
+    h("summary", {}, "Other keys"),
+    h("div", { class: "fields" }, ...rest),
+  );
+  /** @type {?Saved} */
+  const saved = await ask(
+    { title: name ? `Edit ${name}` : "Add an endpoint", yes: "Save", submit },
+    !name && labelled("name", nameField),
+    labelled("protocol", protocol),
+    ...main,
+    more,
+  );
+  if (!saved) return;
+  const savedName = nameField.value.trim();
+  if (saved.secret) await showToCopy(`The secret of ${savedName}`, "It is shown only now.", saved.secret);
+  return [`${savedName} is saved.`, saved.warning, saved.replayable && (await offerKept(savedName, saved.replayable))]
+    .filter(Boolean)
+    .join(" ");
 }

@@ -1,176 +1,179 @@
-// The portal's page. Its token stays in the address's fragment, so it needs no cookie and no storage.
+// Keeps the portal in step with the daemon, and carries out what the owner asks for.
 
-import { claimAddress, claimInstructions, downloadVrc } from "./claim.js";
-import { deliveryTable, Pager, REPEAT_WARNING, showDelivery } from "./deliveries.js";
-import { ask, button, byId, factList, h, labelled, number, onActions, relativeTime, render, repeatWhileVisible, select, showToCopy, toast } from "./dom.js";
-import { ApiError, call, replayInParts } from "./http.js";
-import { receiverFor } from "./receivers.js";
+import { onControls } from "./actions.js";
+import { Drawer, deliveryPanel, deliveryTable, replayOne, rowsOf } from "./deliveries.js";
+import { button, byId, h, render, repeatWhileVisible, reveal } from "./dom.js";
+import { ApiError } from "./http.js";
+import { pageButtons, pageStart, SteadyList, turnPage } from "./paging.js";
+import { SAMPLE_ACTIONS, showSamples } from "./samples.js";
+import { edit, rotate, settings } from "./settings.js";
+import { setupStep, showSetup } from "./setup.js";
+import { api, may, sendTest, state } from "./state.js";
+import { send, summary, TONES, verdict } from "./summary.js";
+import { View } from "./view.js";
+import { causeWords, errorWords, statusOptions, statusQuery } from "./words.js";
 
-/**
- * @typedef {import("./deliveries.js").DeliveryHistory} DeliveryHistory
- * @typedef {{name: string, protocol: string, server_id: ?string, url: ?string, has_secret: boolean, summary: string,
- *   state: string, diagnosis: ?import("./deliveries.js").Diagnosis, paused_by: ?string, can_resume: boolean,
- *   last_asked_at: ?string, allow: string[], title: string, color: ?string}} Endpoint
- */
+/** @typedef {import("./deliveries.js").DeliveryHistory} DeliveryHistory */
 
 const REFRESH_MS = 4000;
+const REFRESH_WHILE_BUSY_MS = 1000;
 const PAGE = 25;
-const FORMS = [["mmolove-reward", "POST with JSON (recommended)"], ["mmolove-reward-get", "GET, the older form"]];
 
-const filters = /** @type {HTMLFormElement} */ (byId("filters"));
-const detail = /** @type {HTMLDialogElement} */ (byId("detail"));
-const state = { endpoint: /** @type {?Endpoint} */ (null), open: "", pager: new Pager(), round: 0, typingTimer: 0 };
-
-/**
- * @template T
- * @param {string} method
- * @param {string} path
- * @param {import("./http.js").Options} [options]
- * @returns {Promise<T>}
- */
-const api = (method, path, options) => call(method, path, { ...options, token: location.hash.slice(1) });
-
-/** @type {(right: string) => boolean} */
-const may = (right) => state.endpoint?.allow.includes(right) ?? false;
+const view = new View("state", refresh);
+const list = new SteadyList(byId("list"), byId("news"));
+const drawer = new Drawer(/** @type {HTMLDialogElement} */ (byId("detail")), () => view.close("open"));
+let round = 0;
+let opened = /** @type {?DeliveryHistory} */ (null);
+let hasFinishedSending = false;
 
 /** @type {(color: string) => void} */
 function useColor(color) {
   const digits = color.length === 4 ? color.slice(1).replace(/./g, "$&$&") : color.slice(1);
   const [red, green, blue] = [0, 2, 4].map((at) => Number.parseInt(digits.slice(at, at + 2), 16));
   document.documentElement.style.setProperty("--accent", color);
-  document.documentElement.style.setProperty("--on-accent", 0.299 * red + 0.587 * green + 0.114 * blue > 150 ? "#111" : "#fff");
+  document.documentElement.style.setProperty(
+    "--on-accent",
+    0.299 * red + 0.587 * green + 0.114 * blue > 150 ? "#111" : "#fff",
+  );
 }
 
-/** @type {(endpoint: Endpoint) => void} */
+/** @type {(endpoint: import("./state.js").Endpoint) => void} */
 function showEndpoint(endpoint) {
-  const { diagnosis, paused_by } = endpoint;
-  document.title = endpoint.title;
-  byId("title").textContent = endpoint.title;
+  // What becomes of later votes is no part of that result.
+  if (hasFinishedSending && (endpoint.waiting > 0 || endpoint.owed !== state.endpoint.owed)) state.sending = 0;
+  hasFinishedSending = state.sending > 0 && endpoint.waiting === 0;
+  state.endpoint = endpoint;
+  document.title = byId("title").textContent = endpoint.title;
   if (endpoint.color) useColor(endpoint.color);
-  const isClaim = endpoint.protocol === "claim";
-  const whenWell = (isClaim ? endpoint.last_asked_at : endpoint.state !== "idle") ? "ok" : "skip";
-  byId("summary").className = `card summary ${diagnosis ? "fail" : whenWell}`;
-  const pause = paused_by && paused_by !== "operator" && h("p", {}, "Deliveries are paused because they kept failing. They are kept until you resume.");
-  render(byId("summary"), [
-    h("div", {}, h("h2", {}, endpoint.summary), diagnosis && h("p", {}, diagnosis.message), pause),
-    h("div", { class: "controls" }, endpoint.can_resume && button("resume", "", "", "Resume"), may("test") && button("test", "", "primary", "Send test")),
-  ]);
-  const rotateButton = may("edit") && endpoint.has_secret && button("rotate", "", "", "Rotate secret");
-  const firstButton = isClaim ? button("vrc", endpoint.name, "", "Download .vrc file") : may("edit") && button("edit", "", "", "Change URL");
-  const facts = isClaim
-    ? factList([["Asks at", claimAddress(endpoint.name)], ["Last asked", endpoint.last_asked_at ? relativeTime(endpoint.last_asked_at) : "Not yet"], ["Server id", endpoint.server_id]])
-    : factList([["URL", endpoint.url ?? "Not set"], ["Form", FORMS.find(([name]) => name === endpoint.protocol)?.[1] ?? endpoint.protocol], ["Server id", endpoint.server_id]]);
-  render(byId("settings"), [facts, h("div", { class: "controls" }, firstButton, rotateButton)]);
-  byId("receiver-title").textContent = isClaim ? "What to put into your plugin" : "A receiver to copy";
-  byId("replay-missed").hidden = !may("replay");
+  const step = setupStep(view.get("setup"));
+  byId("content").hidden = false;
+  byId("settings").hidden = byId("receiver").hidden = step !== "";
+  byId("summary").className = `card summary live ${TONES[endpoint.tone]}`;
+  render(byId("summary"), summary(endpoint));
+  render(byId("settings"), settings(endpoint));
+  showSamples(byId("receiver-samples"));
+  showSetup(step, view);
 }
 
-/** @type {(notice: string, hasData: boolean) => void} */
-function showNotice(notice, hasData) {
-  Object.assign(byId("notice"), { hidden: !notice, textContent: notice });
-  for (const id of ["summary", "settings", "log", "receiver"]) byId(id).hidden = !hasData;
+/** @type {(delivery: DeliveryHistory) => HTMLElement} */
+function panelOf(delivery) {
+  const test = state.test?.id === delivery.id ? state.test : null;
+  const { state: now, verified, paused_by } = state.endpoint;
+  const obstacle = [
+    delivery.reason === "no_username" && "It names no player, so sending it again cannot help.",
+    now === "not_configured" && "It can be sent again once your server is set up.",
+    !verified && "It can be sent again once the site has verified your server.",
+  ].find(Boolean);
+  const isOffered = may("replay") && delivery.replayable && delivery.status !== "pending";
+  const note =
+    obstacle || (paused_by && "Deliveries are paused. If you send it again, it waits until they are resumed.");
+  const lead = test ? verdict(delivery) : isOffered && note && h("p", {}, note);
+  return deliveryPanel(
+    { ...delivery, request: test?.request },
+    { controls: [isOffered && !obstacle && button("replay", delivery.id, "primary", "Send again")], lead },
+  );
+}
+
+/** @type {(id?: string) => ?Promise<?DeliveryHistory>} `null` if there is none of that id. */
+const loadDelivery = (id) =>
+  id
+    ? api("GET", `deliveries/${encodeURIComponent(id)}`).catch((error) =>
+        error.status === 404 ? null : Promise.reject(error),
+      )
+    : null;
+
+/** @type {(words: string) => void} */
+function showNotice(words) {
+  Object.assign(byId("notice"), { hidden: !words, textContent: words });
+  document.body.classList.toggle("stale", words !== "");
 }
 
 /** @type {() => Promise<void>} */
 async function refresh() {
-  const round = ++state.round;
-  const chosen = Object.fromEntries([...new FormData(filters)].map(([name, value]) => [name, String(value).trim()]));
-  const query = { ...chosen, failed_tests: chosen.status && "false", limit: String(PAGE), before: state.pager.start };
+  const mine = ++round;
+  const query = {
+    find: view.get("find"),
+    ...statusQuery(view.get("status")),
+    limit: String(PAGE),
+    before: pageStart(view),
+  };
+  const waitingTest = state.test?.status === "pending" ? state.test.id : "";
+  if (!view.get("open")) drawer.show(null);
   try {
-    /** @type {[Endpoint, import("./deliveries.js").DeliveryPage, ?DeliveryHistory]} */
-    const [endpoint, page, delivery] = await Promise.all([api("GET", "endpoint"), api("GET", "deliveries", { query }), state.open ? api("GET", `deliveries/${state.open}`).catch(() => null) : null]);
-    if (endpoint.protocol !== state.endpoint?.protocol) {
-      byId("receiver-text").textContent = endpoint.protocol === "claim" ? claimInstructions(endpoint.name) : await receiverFor(endpoint.protocol);
-    }
-    if (round !== state.round) return;
-    state.endpoint = endpoint;
-    showEndpoint(endpoint);
-    showNotice("", true);
-    render(byId("list"), [deliveryTable(page.deliveries, chosen.search || chosen.status ? "No delivery matches." : "No deliveries yet.", "event_id")]);
-    render(byId("pages"), state.pager.buttons(page.next));
-    if (delivery && state.open) showDelivery(detail, delivery, may("replay"));
+    /** @type {[import("./state.js").Endpoint, import("./deliveries.js").DeliveryPage, ?DeliveryHistory, ?DeliveryHistory]} */
+    const [endpoint, page, delivery, test] = await Promise.all([
+      api("GET", "endpoint"),
+      api("GET", "deliveries", { query }),
+      loadDelivery(view.get("open")),
+      loadDelivery(waitingTest),
+    ]);
+    if (mine !== round) return;
+    if (test?.id === state.test?.id) state.test = test;
+    opened = delivery;
+    list.keepInPlace(() => {
+      showNotice("");
+      showEndpoint(endpoint);
+    });
+    const { rows, next } = list.rowsFor(JSON.stringify(query), rowsOf(page), ({ id }) => id);
+    render(byId("list"), [
+      deliveryTable(rows, query.find || view.get("status") ? "No delivery matches." : "No deliveries yet.", {
+        column: "event_id",
+        time: "created_at",
+      }),
+    ]);
+    render(byId("pages"), pageButtons(view, next));
+    await drawer.show(delivery && panelOf(delivery));
   } catch (error) {
-    if (round !== state.round) return;
+    if (mine !== round) return;
     const hasExpired = error instanceof ApiError && error.status === 401;
-    showNotice(hasExpired ? "This link has expired or is not valid. Get a new one from the site." : "The log cannot be reached. Trying again.", !hasExpired && state.endpoint !== null);
-  }
-}
-
-/** @type {() => Promise<void>} */
-async function edit() {
-  const { url: shown, protocol = "" } = state.endpoint ?? {};
-  const url = h("input", { name: "url", value: shown ?? "", inputmode: "url", autocomplete: "off" });
-  const form = FORMS.some(([name]) => name === protocol) && select("protocol", FORMS, protocol);
-  const note = shown?.includes("***") && h("p", { class: "muted" }, "Parts of the URL are hidden as ***. To change it, type all of it again.");
-  const error = h("p", { class: "error", role: "alert" });
-  while (await ask("Change the URL", "Save", labelled("URL", url), note, form && labelled("Form", form), error)) {
-    try {
-      await api("PATCH", "endpoint", { body: { url: url.value.trim(), protocol: form ? form.value : undefined } });
-      return toast("Saved. Send a test to try it.");
-    } catch (problem) {
-      error.textContent = problem instanceof Error ? problem.message : String(problem);
+    if (hasExpired) {
+      byId("content").hidden = true;
+      drawer.show(null);
     }
+    showNotice(hasExpired ? errorWords(error) : `This page is not up to date. ${causeWords(error)} It keeps trying.`);
   }
 }
 
-/** @type {() => Promise<void>} */
-async function rotate() {
-  if (!(await ask("Rotate the secret?", "Rotate", h("p", {}, "A new secret is used from now on. Put it on your server right away.")))) return;
-  /** @type {{secret: string}} */
-  const { secret } = await api("POST", "rotate");
-  await showToCopy("Your new secret", "It is shown only now.", secret);
-}
-
-/** @type {() => Promise<void>} */
-async function replayMissed() {
-  const since = select("since", [["1h", "The last hour"], ["24h", "The last 24 hours"], ["7d", "The last 7 days"], ["30d", "The last 30 days"]], "7d");
-  if (!(await ask("Replay what was missed", "Replay", h("p", {}, "Everything that was given up is sent again. What was delivered is not."), labelled("From", since)))) return;
-  const count = await replayInParts((cursor) => api("POST", "replay", { query: { since: since.value, cursor } }));
-  toast(count ? `Replayed ${number(count)}.` : "Nothing was given up in that time.");
-}
-
-/** @type {(id: string) => Promise<void>} */
-async function replayOne(id) {
-  /** @type {DeliveryHistory} */
-  const { status } = await api("GET", `deliveries/${id}`);
-  if (status === "delivered" && !(await ask("Send it again?", "Replay", h("p", {}, REPEAT_WARNING)))) return;
-  await api("POST", `deliveries/${id}/replay`);
-  toast("Replayed.");
-}
-
-onActions(
-  {
-    page: (start) => state.pager.turn(start),
-    open: (id) => Object.assign(state, { open: id }),
-    close: () => {
-      state.open = "";
-      detail.close();
+byId("status").append(...statusOptions());
+view.follow(/** @type {HTMLFormElement} */ (byId("filters")));
+onControls({
+  moves: {
+    page: async (start) => {
+      await turnPage(view, start);
+      reveal(byId("log"));
     },
-    test: async () => {
-      toast("Sending a test…");
-      showDelivery(detail, await api("POST", "test"), false);
+    open: (id) => view.open("open", id),
+    close: () => view.close("open"),
+    setup: (step) => view.change({ setup: step }),
+    news: () => {
+      list.release();
+      refresh();
     },
-    resume: () => api("POST", "resume"),
-    replay: replayOne,
-    "replay-missed": replayMissed,
+  },
+  actions: {
+    test: async (_, progress) => {
+      progress("Sending a test…");
+      await view.open("open", (await sendTest()).id);
+    },
+    try: async (_, progress) => {
+      progress("Sending a test…");
+      await sendTest();
+    },
+    resume: () => api("POST", "resume").then(() => "Resumed. What has waited goes out now."),
+    replay: async () => opened && replayOne(opened, api),
+    send,
     edit,
     rotate,
-    vrc: downloadVrc,
+    ...SAMPLE_ACTIONS,
   },
-  refresh,
-);
-detail.addEventListener("click", (event) => event.target === detail && detail.close());
-detail.addEventListener("close", () => {
-  detail.replaceChildren();
-  state.open = "";
+  after: () => {
+    list.release();
+    return refresh();
+  },
 });
-filters.addEventListener("input", () => {
-  state.pager = new Pager();
-  clearTimeout(state.typingTimer);
-  state.typingTimer = window.setTimeout(refresh, 200);
-});
-filters.addEventListener("submit", (event) => event.preventDefault());
 window.addEventListener("hashchange", () => location.reload());
 
 refresh();
-repeatWhileVisible(refresh, REFRESH_MS);
+repeatWhileVisible(refresh, () =>
+  (state.sending > 0 && !hasFinishedSending) || view.get("setup") === "finish" ? REFRESH_WHILE_BUSY_MS : REFRESH_MS,
+);

@@ -10,12 +10,12 @@ use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::manager::{Manager, Result};
-use super::owner_limits::{Limits, OwnerAction};
+use super::limits::{Limits, OwnerAction};
 use crate::endpoint::Endpoint;
 use crate::engine::record::{self, EngineTransaction};
 use crate::error::{Problem, Refusal};
 use crate::event::Vote;
+use crate::manage::manager::{Manager, Result};
 use crate::mutex::locked;
 use crate::protocol::vote;
 use crate::store::{self, Offers, Reader, WritePriority};

@@ -6,11 +6,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::manager::{Manager, Result};
 use crate::action::{Action, Verb};
 use crate::config::AdminKey;
 use crate::endpoint::DefinedIn;
 use crate::error::Refusal;
+use crate::manage::manager::{Manager, Result};
 use crate::registry::{Link, Registry, Right};
 use crate::time::{UnixMillis, parse_span};
 
@@ -50,11 +50,12 @@ impl Manager {
             Refusal::invalid("expires_in", what, "use one such as \"24h\"")
         })?;
         let rights = request.allow.unwrap_or(vec![Right::Test, Right::Replay]);
-        if rights.contains(&Right::Edit) && endpoint.source == DefinedIn::File {
+        let may_edit = rights.iter().any(|right| matches!(right, Right::Edit | Right::Setup));
+        if may_edit && endpoint.source == DefinedIn::File {
             let what = format!(
                 "endpoints.{name} is defined in a config file, so its owner cannot edit it"
             );
-            return Err(Refusal::conflict(what, "leave `edit` out"));
+            return Err(Refusal::conflict(what, "leave `edit` and `setup` out"));
         }
         let Some(portal) = &config.portal else {
             let hint = "add [portal] to the config, and restart";

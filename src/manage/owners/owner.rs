@@ -6,30 +6,27 @@ use std::time::Instant;
 use serde::Deserialize;
 
 use super::claims::Claims;
-use super::deliveries::choice::{Cursor, Purpose};
-use super::deliveries::replay::Replayed;
-use super::manager::{Manager, Result, no_such_delivery};
-use super::owner_limits::{Limits, OwnerAction};
-use super::pause_and_test::{PauseChange, Tested};
+use super::edit_rules::{self, Scope};
+use super::limits::{Limits, OwnerAction};
 use crate::action::Author;
 use crate::config::Config;
 use crate::delivery::Reason;
-use crate::endpoint::url::{host_and_port, receiver_url};
-use crate::endpoint::{Endpoint, keys};
+use crate::endpoint::{DefinedIn, keys};
 use crate::error::{Problem, Refusal, RefusalKind};
+use crate::manage::deliveries::choice::{Cursor, Purpose};
+use crate::manage::deliveries::replay::Replayed;
+use crate::manage::manager::{Manager, Result, no_such_delivery};
+use crate::manage::pause_and_test::{PauseChange, Tested};
 use crate::mutex::locked;
-use crate::protocol::{SecretUse, template};
-use crate::registry::{Link, Links, Right, SaveMode};
+use crate::registry::{Document, Editor, Link, Links, Right, SaveMode};
 use crate::store::{DeliveryHistory, Filter, Order, ReaderPool};
 use crate::time::UnixMillis;
-
-const REWARD_FORMS: [&str; 2] = ["mmolove-reward", "mmolove-reward-get"];
 
 /// What all owners share.
 pub struct Owners {
     pub manager: Manager,
     pub claims: Arc<Claims>,
-    links: Mutex<Links>,
+    links: Arc<Mutex<Links>>,
     limits: Arc<Mutex<Limits>>,
 }
 
@@ -38,14 +35,20 @@ pub struct Owner {
     pub link: Link,
     pub claims: Arc<Claims>,
     pub manager: Manager,
+    links: Arc<Mutex<Links>>,
     limits: Arc<Mutex<Limits>>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct EditRequest {
-    url: Option<String>,
-    protocol: Option<String>,
+/// Which deliveries an owner's replay takes.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Missed {
+    /// Those that wait for a retry, were given up or were skipped, but none in doubt.
+    #[serde(skip)]
+    All,
+    Owed,
+    InDoubt,
+    Unclaimed,
 }
 
 impl Owners {
@@ -53,7 +56,7 @@ impl Owners {
         manager.author = Author::Owner;
         // Their own, so that a flood of the portal does not keep the operator waiting.
         manager.readers = ReaderPool::new(&config.audit.path, 1);
-        let links = Links::new(&config.registry.path).into();
+        let links = Arc::new(Links::new(&config.registry.path).into());
         let claims = Arc::new(Claims::new(manager.clone()));
         Arc::new(Self { manager, claims, links, limits: Arc::default() })
     }
@@ -66,6 +69,7 @@ impl Owners {
             link,
             claims: self.claims.clone(),
             manager: self.manager.clone(),
+            links: self.links.clone(),
             limits: self.limits.clone(),
         };
         Ok(link.filter(|_| config.portal.is_some()).map(owner))
@@ -85,8 +89,7 @@ impl Owner {
         (!asks_for_another).then(|| Filter {
             endpoint: Some(endpoint.name.to_string()),
             server_id: own_server.cloned().or(filter.server_id),
-            // With no server to go by, an earlier endpoint of this name may have been anybody's.
-            since: filter.since.max(endpoint.created_at.filter(|_| own_server.is_none())),
+            since: filter.since.max(endpoint.owns_deliveries_since()),
             ..filter
         })
     }
@@ -106,7 +109,7 @@ impl Owner {
         Ok(history)
     }
 
-    pub async fn replay_one(&self, id: String) -> Result<Replayed> {
+    pub async fn replay_one(&self, id: String, run: Option<u32>) -> Result<Replayed> {
         self.require(Right::Replay)?;
         let history = self.history(id).await?;
         if !history.replayable {
@@ -114,22 +117,35 @@ impl Owner {
             return Err(Refusal::conflict("this cannot be sent again", hint));
         }
         self.spend(OwnerAction::Replay, 1)?;
-        self.manager.replay_one(&history.delivery).await
+        self.manager.replay_one(&history.delivery, run).await
     }
 
-    pub async fn replay_since(
+    /// Sends one page of what has not arrived.
+    pub async fn replay_missed(
         &self,
-        since: UnixMillis,
+        which: Missed,
+        since: Option<UnixMillis>,
         cursor: Option<Cursor>,
     ) -> Result<Replayed> {
         self.require(Right::Replay)?;
-        let filter = self.own_deliveries(Filter { since: Some(since), ..Filter::default() });
-        self.spend(OwnerAction::Replay, 1)?;
-        let page = self
-            .manager
-            .choose_page(Purpose::Replay, filter.ok_or_else(no_such_delivery)?, cursor)
-            .await?;
-        self.spend(OwnerAction::ReplayedDelivery, page.chosen.len())?;
+        let all = Filter { since, statuses: Filter::MISSED.into(), ..Filter::default() };
+        let filter = match which {
+            Missed::All => all,
+            Missed::Owed => all.owed(),
+            Missed::InDoubt => Filter { reason: Some(Reason::InDoubt), ..all },
+            Missed::Unclaimed => Filter { reason: Some(Reason::Unclaimed), ..all },
+        };
+        let filter = self.own_deliveries(filter).ok_or_else(no_such_delivery)?;
+        if cursor.is_none() {
+            self.spend(OwnerAction::Replay, 1)?;
+        }
+        let page = self.manager.choose_page(Purpose::Replay, filter, cursor).await?;
+        if cursor.is_some() && page.chosen.is_empty() {
+            self.spend(OwnerAction::Replay, 1)?;
+        }
+        // However long an outage was, its votes can all be sent once more.
+        let repeats = page.chosen.iter().filter(|choice| choice.run > 1).count();
+        self.spend(OwnerAction::ReplayedDelivery, repeats)?;
         self.manager.replay_page(page).await
     }
 
@@ -154,46 +170,66 @@ impl Owner {
         Err(Refusal::conflict("deliveries were not paused automatically", hint))
     }
 
-    pub async fn edit(&mut self, EditRequest { url, protocol }: EditRequest) -> Result<()> {
+    /// Returns the secret if the change has made one.
+    pub async fn edit(&mut self, request: Document) -> Result<Option<String>> {
         self.require(Right::Edit)?;
-        let endpoint = &self.link.endpoint;
-        let current = endpoint.protocol.name;
-        let may_become =
-            |new: &str| new == current || [new, current].iter().all(|it| REWARD_FORMS.contains(it));
-        if !protocol.as_deref().is_none_or(may_become) {
-            let what = "can only change between the two forms of a reward";
-            return Err(Refusal::invalid("protocol", what, "ask the site"));
-        }
-        if url.as_ref().is_some_and(|url| url.trim().is_empty()) {
-            return Err(Refusal::invalid("url", "is blank", "give a whole URL"));
-        }
-        let new_url =
-            url.as_deref().and_then(|it| receiver_url(it.trim(), endpoint.protocol.wire).ok());
-        let changes_host = new_url.is_some_and(|url| host_and_port(&url.0) != *endpoint.host);
-        if changes_host && endpoint.values.get(&keys::HEADERS).is_some() {
-            let what = "cannot move to another host, since the site sends headers of its own there";
-            return Err(Refusal::invalid("url", what, "ask the site"));
-        }
-        if adds_private_placeholder(endpoint, url.as_deref().unwrap_or_default()) {
-            let what = "has a placeholder that only the site may add";
-            return Err(Refusal::invalid("url", what, "ask the site"));
-        }
         self.spend(OwnerAction::Edit, 1)?;
-        let changes = [("url", url), ("protocol", protocol)].into_iter();
-        let changes = changes.filter_map(|(key, value)| Some((key.to_owned(), value?.into())));
-        self.manager.save(endpoint.name.to_string(), SaveMode::Patch, changes.collect()).await?;
-        self.link.endpoint = self.manager.endpoint(&endpoint.name).unwrap_or(endpoint.clone());
-        Ok(())
+        let (link, config) = (self.link.clone(), self.manager.config()?);
+        let name = link.endpoint.name.clone();
+        let changes = move |editor: &Editor<'_>| {
+            let current = editor.current(&link.endpoint.name)?;
+            if current.endpoint.created_at != link.endpoint.created_at {
+                return Err(Refusal::conflict(
+                    "this link has just ended",
+                    "get a new one from the site",
+                ));
+            }
+            let portal = config.portal.as_ref().filter(|_| link.allows(Right::Setup));
+            edit_rules::changes_for(request, &current, portal.map_or(Scope::Edit, Scope::Setup))
+        };
+        let saved = self.manager.save_with(name.to_string(), SaveMode::Patch, changes).await;
+        let saved = saved.map_err(|refusal| self.without_our_names(refusal))?;
+        if let Ok(endpoint) = self.manager.endpoint(&name) {
+            self.link.endpoint = endpoint;
+        }
+        Ok(saved.secret)
     }
 
-    pub async fn rotate(&self) -> Result<String> {
-        self.require(Right::Edit)?;
+    /// With `given`, that becomes the secret.
+    pub async fn rotate(&self, given: Option<String>) -> Result<String> {
+        self.require(if given.is_some() { Right::Setup } else { Right::Edit })?;
         self.spend(OwnerAction::Edit, 1)?;
-        self.manager.rotate(self.link.endpoint.name.to_string(), None, None).await
+        let rotated = self.manager.rotate(self.link.endpoint.name.to_string(), given, None).await;
+        rotated.map_err(|refusal| self.without_our_names(refusal))
+    }
+
+    /// The protocols that this link may choose.
+    pub fn choices(&self, config: &Config) -> Vec<&'static str> {
+        let portal = config.portal.as_ref().filter(|_| self.link.allows(Right::Setup));
+        portal.map(|it| edit_rules::choices(self.link.endpoint.protocol, it)).unwrap_or_default()
+    }
+
+    /// When a setting last changed that decides whether the server accepts a request.
+    pub fn changed_at(&self) -> Result<Option<UnixMillis>> {
+        let endpoint = &self.link.endpoint;
+        if endpoint.source == DefinedIn::File {
+            return Ok(self.manager.config()?.changed_by_reload.get(&endpoint.name).copied());
+        }
+        let common = [&keys::PROTOCOL, &keys::URL, &keys::SECRET, &keys::HEADERS, &keys::CA_PEM];
+        let keys: Vec<_> =
+            common.iter().chain(endpoint.protocol.keys).map(|key| key.name).collect();
+        locked(&self.links).changed_at(&endpoint.name, &keys)
+    }
+
+    /// An owner knows the key `url`, and nothing of `endpoints.NAME`.
+    fn without_our_names(&self, mut refusal: Refusal) -> Refusal {
+        let table = format!("endpoints.{}.", self.link.endpoint.name);
+        refusal.problem.what = refusal.problem.what.replace(&table, "");
+        refusal
     }
 
     pub fn require(&self, right: Right) -> Result<()> {
-        if self.link.rights.contains(&right) {
+        if self.link.allows(right) {
             return Ok(());
         }
         let what = format!("this link does not have the right to {right}");
@@ -203,14 +239,4 @@ impl Owner {
     fn spend(&self, action: OwnerAction, count: usize) -> Result<()> {
         locked(&self.limits).spend(&self.link.endpoint.name, action, count, Instant::now())
     }
-}
-
-/// Whether this URL would show the secret, or an extra field that the endpoint does not yet get as it is.
-fn adds_private_placeholder(endpoint: &Endpoint, new_url: &str) -> bool {
-    let SecretUse::Placeholder(places) = endpoint.protocol.secret else { return false };
-    let old_url = endpoint.values.secret(&keys::URL).unwrap_or_default();
-    let sent = || places.sent_by.iter().flat_map(|key| endpoint.values.all_texts(key));
-    let is_sent = |name| sent().flat_map(template::extra_names).any(|it| it == name);
-    !template::extra_names(new_url).all(is_sent)
-        || (new_url.contains("{secret}") && !old_url.contains("{secret}"))
 }

@@ -1,0 +1,101 @@
+//! What endpoints are owed: the deliveries that have not arrived, and that a replay can still deliver.
+
+use std::collections::HashMap;
+
+use rusqlite::Connection;
+
+use crate::endpoint::Endpoint;
+use crate::store::schema::columns::{owed_or_in_doubt_sql, server_id_sql};
+use crate::store::schema::file::FORMAT;
+use crate::store::{Reader, Result, Transaction};
+use crate::time::UnixMillis;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Owed {
+    pub owed: i64,
+    /// These are not owed, since they have probably arrived.
+    pub in_doubt: i64,
+}
+
+/// `is_own` gets a delivery's endpoint, its server and its time, and says whether it counts.
+fn count_by_name(
+    sql: &Connection,
+    format: usize,
+    only: Option<&str>,
+    is_own: impl Fn(&str, Option<&str>, UnixMillis) -> bool,
+) -> Result<HashMap<String, Owed>> {
+    let in_event = server_id_sql(format);
+    let (server, rows) = match format {
+        ..3 => (&*in_event, "deliveries_undelivered WHERE status <> 'delivered' AND"),
+        _ => ("server_id", "deliveries_owed WHERE"),
+    };
+    let names = if only.is_some() { "endpoint = ?" } else { "endpoint IS NOT NULL" };
+    let mut select = sql.prepare_cached(&format!(
+        "SELECT endpoint, {server}, created_at, reason IS 'in_doubt' FROM deliveries d INDEXED BY {rows} {} AND {names}",
+        owed_or_in_doubt_sql("d", format)
+    ))?;
+    let mut found = select.query(rusqlite::params_from_iter(only))?;
+    let mut counts = HashMap::<String, Owed>::new();
+    while let Some(row) = found.next()? {
+        let text = |place| row.get_ref(place).ok()?.as_str().ok();
+        let name = text(0).unwrap_or_default();
+        if !is_own(name, text(1), row.get(2)?) {
+            continue;
+        }
+        // Looking first saves a copy of the name for each row.
+        let count = match counts.get_mut(name) {
+            Some(count) => count,
+            None => counts.entry(name.into()).or_default(),
+        };
+        if row.get(3)? { count.in_doubt += 1 } else { count.owed += 1 }
+    }
+    Ok(counts)
+}
+
+fn count_for(sql: &Connection, format: usize, endpoint: &Endpoint) -> Result<Owed> {
+    let is_own = |_: &str, server: Option<&str>, at| endpoint.owns(server, at);
+    let counts = count_by_name(sql, format, Some(&endpoint.name), is_own)?;
+    Ok(counts.into_values().next().unwrap_or_default())
+}
+
+impl Transaction<'_> {
+    pub fn owed_to(&self, endpoint: &Endpoint) -> Result<Owed> {
+        count_for(self.sql, FORMAT, endpoint)
+    }
+}
+
+impl Reader {
+    pub fn owed_to(&self, endpoint: &Endpoint) -> Result<Owed> {
+        count_for(&self.sql, self.format, endpoint)
+    }
+
+    /// `is_own` gets a delivery's endpoint, its server and its time, and says whether it counts.
+    pub fn owed_by_name(
+        &self,
+        is_own: impl Fn(&str, Option<&str>, UnixMillis) -> bool,
+    ) -> Result<HashMap<String, Owed>> {
+        count_by_name(&self.sql, self.format, None, is_own)
+    }
+
+    /// How many of its deliveries are `pending` or `sending`. These need no replay.
+    pub fn waiting_for(&self, endpoint: &Endpoint) -> Result<i64> {
+        if self.format < 3 {
+            return Ok(0);
+        }
+        // A former server's deliveries leave the two long lists at once, so their indexes are enough.
+        let sql = "SELECT
+            (SELECT count(*) FROM deliveries INDEXED BY deliveries_backlog WHERE endpoint = ?1
+                AND status = 'pending' AND reason IS NOT 'endpoint_unusable'
+                AND reason IS NOT 'awaiting_earlier_event' AND reason IS NOT 'awaiting_claim')
+          + (SELECT count(*) FROM deliveries INDEXED BY deliveries_offered
+                WHERE endpoint = ?1 AND reason = 'awaiting_claim')
+          + (SELECT count(*) FROM deliveries INDEXED BY deliveries_unusable
+                WHERE endpoint = ?1 AND reason = 'endpoint_unusable' AND (?2 IS NULL OR server_id = ?2))
+          + (SELECT count(*) FROM deliveries INDEXED BY deliveries_by_reason
+                WHERE reason = 'awaiting_earlier_event' AND endpoint = ?1 AND (?2 IS NULL OR server_id = ?2))
+          + (SELECT count(*) FROM deliveries INDEXED BY deliveries_undelivered
+                WHERE status = 'sending' AND status <> 'delivered' AND endpoint = ?1 AND NOT one_shot)";
+        let mut count = self.sql.prepare_cached(sql)?;
+        Ok(count.query_row((&endpoint.name, &endpoint.server_id), |row| row.get(0))?)
+    }
+}
