@@ -8,6 +8,7 @@ mod guarantee;
 mod intake;
 mod operating;
 mod owners;
+mod pages;
 mod scheduling;
 #[allow(dead_code, unused_imports, reason = "some of it is for the benchmark")]
 mod support;
