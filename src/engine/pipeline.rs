@@ -15,7 +15,6 @@ use super::send::dispatch::SendPermit;
 use super::send::requests::Requests;
 use crate::broker::{AckHandle, IncomingMessage, Window};
 use crate::delivery::ack::{AckState, may_ack};
-use crate::delivery::scheduler::SLOW_AFTER;
 use crate::delivery::{Admission, Arrival, NextAction};
 use crate::store::WritePriority;
 
@@ -23,6 +22,9 @@ use crate::store::WritePriority;
 const MAX_WAIT_FOR_OTHER_TASK: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const RESULT_POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// From then on, a request gives up its place in a crowded window. It is sooner than its lane counts
+/// as slow, because a second of such requests can fill the window.
+const RELEASE_AFTER: Duration = Duration::from_millis(500);
 /// A command writes from another process, and we see that only at our next commit.
 const MAX_AHEAD: Duration = Duration::from_millis(50);
 
@@ -196,10 +198,10 @@ impl Pipeline {
             arrival: Arrival::Copy(committed.row.state.progress),
             ..Incoming::from_source(committed.row.delivery.clone())
         };
-        let slow_in = if permit.lane_is_slow { Duration::ZERO } else { SLOW_AFTER };
+        let release_in = if permit.lane_is_slow { Duration::ZERO } else { RELEASE_AFTER };
         let mut sending = Box::pin(self.requests.clone().send(committed, permit, since.elapsed()));
         let released = async {
-            sleep(slow_in).await;
+            sleep(release_in).await;
             Box::pin(self.release_message_when_crowded(&current_message, window)).await
         };
         tokio::select! {
