@@ -39,8 +39,8 @@ impl Stalls {
     }
 
     fn check(&self) -> Check {
-        let now = Instant::now();
         let mut last = locked(&self.0);
+        let now = Instant::now();
         let gap = now - std::mem::replace(&mut last.at, now);
         if gap >= MIN_STALL {
             last.stalled += gap;
