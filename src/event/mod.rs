@@ -4,19 +4,17 @@
 mod error;
 mod fields;
 pub mod json;
+mod kinds;
 mod mapping;
 mod message;
 mod model;
-mod other;
 mod parse;
 mod php;
-mod referral;
 pub mod suggest;
 #[cfg(test)]
 pub mod tests;
 mod times;
 pub mod unpack;
-mod vote;
 
 pub use error::ParseError;
 pub use fields::normal_id;

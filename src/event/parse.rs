@@ -1,10 +1,8 @@
 //! Decides which kind of event a message is.
 
 use super::fields::{Fields, KeyStyle, normal_id};
-use super::{
-    EventLabels, FieldMapping, ParseError, ParsedEvent, RawMessage, Stage, json, other, referral,
-    unpack, vote,
-};
+use super::kinds::{other, referral, vote};
+use super::{EventLabels, FieldMapping, ParseError, ParsedEvent, RawMessage, Stage, json, unpack};
 
 /// Reads a source message. `generate_id` supplies an id for an event that has none.
 pub fn parse(

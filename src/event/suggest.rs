@@ -3,7 +3,8 @@
 
 use serde_json::Value;
 
-use super::{FieldMapping, FieldSource, Kind, RawMessage, Stage, json, parse, unpack, vote};
+use super::kinds::vote;
+use super::{FieldMapping, FieldSource, Kind, RawMessage, Stage, json, parse, unpack};
 use crate::text::json_line;
 
 const MAX_VALUES: usize = 2000;

@@ -1,7 +1,7 @@
 //! Reads any named event that is neither a vote nor a referral.
 
-use super::fields::{Fields, normal_id};
-use super::{Event, Kind, Other, ParseError, json};
+use crate::event::fields::{Fields, normal_id};
+use crate::event::{Event, Kind, Other, ParseError, json};
 
 /// The id is empty if the message has none.
 pub fn read(name: String, fields: &Fields<'_>) -> Result<Event, ParseError> {

@@ -1,7 +1,7 @@
 //! Reads a step in a referral's life.
 
-use super::fields::{Fields, normal_id};
-use super::{Event, Kind, ParseError, Referral, Stage};
+use crate::event::fields::{Fields, normal_id};
+use crate::event::{Event, Kind, ParseError, Referral, Stage};
 
 pub fn read(stage: Stage, fields: &Fields<'_>) -> Result<Event, ParseError> {
     let token = fields.required("token")?;

@@ -1,8 +1,8 @@
 //! Reads a vote ("heart") for a game server.
 
-use super::fields::{Fields, invalid, normal_id};
-use super::model::{Bonuses, COUNTED_VOTE, TEST_PLAYER, TEST_VOTE};
-use super::{Event, Kind, ParseError, Vote, times};
+use crate::event::fields::{Fields, invalid, normal_id};
+use crate::event::model::{Bonuses, COUNTED_VOTE, TEST_PLAYER, TEST_VOTE};
+use crate::event::{Event, Kind, ParseError, Vote, times};
 use crate::time::UnixMillis;
 
 pub const NAMES: [&str; 2] = [COUNTED_VOTE, TEST_VOTE];
