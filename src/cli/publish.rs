@@ -12,6 +12,7 @@ use super::publish_plan::{Plan, plan};
 use crate::broker::{self, BrokerNodes, OutgoingMessage, Publisher, QueueLayout};
 use crate::config::{Config, Secrets};
 use crate::error::Problem;
+use crate::event::foreign::Foreign;
 use crate::event::{
     HEADER_PREFIX, MessageOrigin, NAMED_PROPERTIES, ParseError, RawMessage, json, unpack,
 };
@@ -109,6 +110,9 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
         ParseError::TooLarge(_) => refuse("it is larger than 256 MiB; split it".into()),
         other => refuse(other.to_string()),
     })?;
+    if let Some(format) = Foreign::of_bytes(&bytes) {
+        return Err(refuse(format!("it is {format}; {}", format.remedy())));
+    }
     let input = text::decode(&bytes).map_err(|why| refuse(why.to_string()))?;
     let input = json::mark_non_numbers(&input).map_or(input, Into::into);
     let arrays =

@@ -1,5 +1,6 @@
 //! Why a message is no event.
 
+use super::foreign::Foreign;
 use crate::text::EncodingError;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -12,6 +13,8 @@ pub enum ParseError {
     Compression,
     #[error("cannot read the message: {0}")]
     Encoding(#[from] EncodingError),
+    #[error("the message is {0}; {remedy}", remedy = .0.remedy())]
+    Foreign(Foreign),
     #[error("the message is not JSON: {0}")]
     Json(String),
     #[error("the message is {0}; publish one JSON object for each event")]

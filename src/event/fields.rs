@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
+use serde_json::Value;
+
 use super::json::{self, Object};
 use super::{FieldMapping, FieldSource, MessageOrigin, ParseError, times};
 use crate::text;
@@ -211,12 +213,27 @@ fn scalar(raw: &str) -> Result<Option<String>, &'static str> {
         Some(b'n') => return Ok(None),
         Some(b'"') => serde_json::from_str(raw).map_err(|_| "valid Unicode")?,
         Some(b'-' | b'0'..=b'9') => raw.to_owned(),
+        Some(b'{') => {
+            let object = serde_json::from_str(raw).unwrap_or_default();
+            wrapped_text(&object).ok_or("a string or a number")?
+        }
         _ => return Err("a string or a number"),
     };
     if text::first(&value, MAX_TEXT_CHARS).len() < value.len() {
         return Err("at most 1,024 characters");
     }
     Ok(Some(value).filter(|value| !value.trim().is_empty()))
+}
+
+/// A UUID, a long number or a decimal, which Celery and MongoDB put into an object with its type.
+pub fn wrapped_text(object: &Value) -> Option<String> {
+    if let Some(hex) = object["__value__"]["hex"].as_str() {
+        return Some(uuid::Uuid::try_parse(hex).ok()?.to_string());
+    }
+    // Celery uses this type for bytes that are not text.
+    let is_text = object["__type__"] != "base64";
+    let keys = ["__value__", "$oid", "$uuid", "$numberLong", "$numberInt", "$numberDecimal"];
+    keys.iter().find_map(|key| object[key].as_str()).filter(|_| is_text).map(Into::into)
 }
 
 /// A UUID in lower case; any other id as it is.

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
@@ -96,7 +97,17 @@ pub fn pointer(document: &str, path: &str) -> Result<Option<String>, ParseError>
         let inner = match container.bytes().next() {
             Some(b'{') => {
                 let key = token.replace("~1", "/").replace("~0", "~");
-                Object::parse(&container)?.get_in_any_style(&key)?
+                let object = Object::parse(&container)?;
+                let inner = object.get_in_any_style(&key)?;
+                // CloudEvents has this in place of data that its producer gave as bytes.
+                if inner.is_none()
+                    && key == "data"
+                    && let Some(data) = object.get("data_base64")?.and_then(document_in)
+                {
+                    value = data.into();
+                    continue;
+                }
+                inner
             }
             Some(b'[') => element(&container, token)?,
             _ => None,
@@ -116,7 +127,7 @@ fn not_json(error: serde_json::Error) -> ParseError {
     ParseError::Json(error.to_string())
 }
 
-/// The object or array in a JSON string, which may be JSON itself or PHP's serialised form.
+/// The object or array in a JSON string, which may be JSON, JSON in base64, or PHP's serialised form.
 pub fn document_in(value: &str) -> Option<String> {
     let inner: String = value.starts_with('"').then(|| serde_json::from_str(value).ok())??;
     let inner = inner.trim();
@@ -126,8 +137,14 @@ pub fn document_in(value: &str) -> Option<String> {
             let inner = mark_non_numbers(inner).unwrap_or_else(|| inner.to_owned());
             serde_json::from_str::<&RawValue>(&inner).is_ok().then_some(inner)
         }
-        _ => php::to_json(inner),
+        _ => php::to_json(inner).or_else(|| from_base64(inner)),
     }
+}
+
+fn from_base64(text: &str) -> Option<String> {
+    let bytes = BASE64_STANDARD.decode(text).ok()?;
+    let document = serde_json::from_slice::<&RawValue>(&bytes).ok()?.get();
+    document.starts_with(['{', '[']).then(|| document.to_owned())
 }
 
 /// The text as JSON, with a mark for each `NaN` and `Infinity`. `None` if it has none.

@@ -3,6 +3,7 @@
 
 mod error;
 mod fields;
+pub mod foreign;
 pub mod json;
 mod kinds;
 mod mapping;

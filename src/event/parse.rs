@@ -1,6 +1,7 @@
 //! Decides which kind of event a message is.
 
 use super::fields::{Fields, KeyStyle, normal_id};
+use super::foreign::Foreign;
 use super::kinds::{other, referral, vote};
 use super::{EventLabels, FieldMapping, ParseError, ParsedEvent, RawMessage, Stage, json, unpack};
 
@@ -11,11 +12,22 @@ pub fn parse(
     max_size: usize,
     generate_id: impl FnOnce() -> String,
 ) -> Result<ParsedEvent, ParseError> {
-    let mut parsed = with_fields(raw, mapping, max_size, read)?;
+    let mut parsed = with_fields(raw, mapping, max_size, read).map_err(|why| by_label(why, raw))?;
     if parsed.id_is_generated {
         parsed.event.id = generate_id();
     }
     Ok(parsed)
+}
+
+/// Where the bytes make no sense, the producer may have said what they are.
+fn by_label(why: ParseError, raw: &RawMessage) -> ParseError {
+    let labels = ["content_type", "content_encoding", "header/compression"];
+    match labels.iter().find_map(|name| Foreign::of_label(raw.origin.property(name)?)) {
+        Some(format) if matches!(why, ParseError::Json(_) | ParseError::Encoding(_)) => {
+            ParseError::Foreign(format)
+        }
+        _ => why,
+    }
 }
 
 /// Whatever can be read of a message that [`parse`] refuses, so that a search finds it.

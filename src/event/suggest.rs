@@ -3,6 +3,7 @@
 
 use serde_json::Value;
 
+use super::fields::wrapped_text;
 use super::kinds::vote;
 use super::{FieldMapping, FieldSource, Kind, RawMessage, Stage, json, parse, unpack};
 use crate::text::json_line;
@@ -142,6 +143,9 @@ fn leaves(raw: &RawMessage) -> Option<Vec<Leaf>> {
 fn collect(value: &Value, path: &str, leaves: &mut Vec<Leaf>) {
     if leaves.len() >= MAX_VALUES || path.matches('/').count() > MAX_DEPTH {
         return;
+    }
+    if let Some(text) = wrapped_text(value) {
+        return collect(&text.into(), path, leaves);
     }
     let mut enter = |key: &str, inner| {
         collect(inner, &format!("{path}/{}", key.replace('~', "~0").replace('/', "~1")), leaves);

@@ -134,12 +134,58 @@ fn each_refusal_names_its_cause() {
         (VOTE.replace('}', r#","username":"Al"}"#).into(), "`username` appears twice"),
         (r#"{"type":"a\r\nX: y"}"#.into(), "control characters"),
         (r#"{"type":"a","data":[1,-Infinity]}"#.into(), "holds -Infinity"),
+        (
+            br#"O:36:\"Symfony\\Component\\Messenger\\Envelope\":2:{"#.into(),
+            "Symfony Messenger's own",
+        ),
+        ("TzozNjpcIlN5bWZvbnlcXENvbXBvbmVudFxcTWVzc2VuZ2Vy".into(), "symfony_serializer"),
+        (r#"a:1:{s:5:"event";s:13:"heart.counted";}"#.into(), "PHP's serialize()"),
+        ([&[0, 0, 0, 2][..], b"{}"].concat().repeat(2), "a batch of Spring"),
+        ([&[0, 0, 1, 44][..], VOTE.as_bytes()].concat(), "a batch of Spring"),
+        (b"\xac\xed\x00\x05sr\x00\x14com.example.VoteCast".into(), "Java's serialiser"),
+        (gzip(b"\xac\xed\x00\x05sr"), "Java's serialiser"),
+        (b"BZh91AY&SY\x8d\x1e".into(), "bzip2"),
+        (b"\x28\xb5\x2f\xfd\x04\x58".into(), "zstd"),
+        (b"\x80\x04\x95\x10\x00".into(), "pickle"),
+        (b"\x81\xa5event\xa1x".into(), "MessagePack"),
+        (
+            VOTE.replace("\"h-1\"", r#"{"__type__":"base64","__value__":"/w=="}"#).into(),
+            "an object",
+        ),
         (registered.into(), "`referee_identity` is missing"),
         (registered.replace("\"t\"", "\" \"").into(), "`token` is missing"),
     ];
     for (bytes, cause) in cases {
         let error = read(&bytes).unwrap_err().to_string();
         assert!(error.contains(cause), "{error:?} should say {cause:?}");
+    }
+}
+
+#[test]
+fn a_format_with_no_mark_is_named_by_its_content_type() {
+    let mut origin = MessageOrigin::new("q", ARRIVAL);
+    origin.set_property("content_type".into(), "application/x-protobuf");
+    let read = |bytes: &[u8]| {
+        let raw = RawMessage { origin: origin.clone(), bytes: bytes.into() };
+        parse(&raw, &FieldMapping::PLAIN, LIMIT, String::new)
+    };
+    assert!(read(b"\x0a\x04Mira").unwrap_err().to_string().contains("Protocol Buffers"));
+    assert_eq!(read(VOTE.as_bytes()).unwrap().event, event(VOTE));
+}
+
+#[test]
+fn an_id_is_taken_out_of_the_object_that_gives_its_type() {
+    for (wrapped, id) in [
+        (
+            r#"{"__type__":"uuid","__value__":{"hex":"5d41a7c290be4f638a17c3e2f6b04d98"}}"#,
+            "5d41a7c2-90be-4f63-8a17-c3e2f6b04d98",
+        ),
+        (r#"{"__type__":"decimal","__value__":"42"}"#, "42"),
+        (r#"{"$oid":"665b0e5f9c1d4a0012ab34cd"}"#, "665b0e5f9c1d4a0012ab34cd"),
+        (r#"{"$numberLong":"812345678901234567"}"#, "812345678901234567"),
+    ] {
+        let vote = event(&VOTE.replace("\"h-1\"", wrapped).replace("\"srv-1\"", wrapped));
+        assert_eq!((vote.id.as_str(), vote.server_id.as_deref()), (id, Some(id)));
     }
 }
 

@@ -5,6 +5,7 @@ use std::io::Read;
 
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 
+use super::foreign::Foreign;
 use super::{ParseError, RawMessage};
 use crate::text;
 
@@ -20,6 +21,9 @@ pub fn body_text(raw: &RawMessage, max_size: usize) -> Result<Cow<'_, str>, Pars
         Some(Err(ParseError::Compression)) | None => decompress(&raw.bytes, max_size)?,
         Some(inflated) => inflated?.into(),
     };
+    if let Some(format) = Foreign::of_bytes(&bytes) {
+        return Err(ParseError::Foreign(format));
+    }
     let in_stated_charset = |bytes: &[u8]| {
         let of_type = raw.origin.property("content_type").and_then(text::charset_in);
         let charset = of_type.or_else(|| encoding_rs::Encoding::for_label(encoding.as_bytes()))?;

@@ -2,6 +2,8 @@
 
 use std::io::Write;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+
 use crate::support::broker::persistent;
 use crate::support::*;
 
@@ -115,4 +117,18 @@ fn nothing_optional_costs_a_reward() {
     rig.publish([r#"{"type":"a.b","data":{"score":-Infinity}}"#]);
     rig.wait_for(1, "skipped");
     assert!(rig.cli("log --status skipped").contains("-Infinity"));
+}
+
+#[test]
+fn a_cloud_event_with_its_data_in_base64_is_delivered() {
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::new();
+    let recipe = include_str!("../../../docs/producers.md").split_once("CloudEvents, structured");
+    rig.source_table = block(recipe.unwrap().1, "toml").into();
+    rig.configure(&reward("s1", &receiver.url, "")).start();
+    let data = BASE64_STANDARD.encode(r#"{"server_id": "s1", "username": "Zoë"}"#);
+    rig.publish([
+        json!({"type": "com.example.vote.cast", "id": "h1", "data_base64": data}).to_string()
+    ]);
+    assert_eq!(brief(&[receiver.wait_for(1)[0].json()], "username heart_id"), ["Zoë h1"]);
 }
