@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::keys;
 use super::url::{host_and_port, receiver_url};
-use super::validate::spacing;
+use super::validate::{invisible_character, spacing};
 use crate::delivery::offer::Offer;
 use crate::delivery::scheduler::{LaneLimits, LaneSettings, SharedRate};
 use crate::delivery::{Admission, Reason, Schedule};
@@ -143,28 +143,38 @@ impl Endpoint {
     pub fn mistakes(&self) -> Vec<Mistake<'_>> {
         let mut found = (self.protocol.mistakes)(&self.values);
         found.extend(template::not_filled(&self.values, &keys::HEADERS));
+        let pasted = [&keys::URL, &keys::SERVER_ID, &keys::SECRET];
+        found.extend(pasted.into_iter().filter_map(|key| invisible_character(key, &self.values)));
         found
     }
 
-    pub fn warning_of_mistake(&self) -> Option<String> {
-        let Mistake { key, bad, .. } = self.mistakes().into_iter().next()?;
-        Some(format!("endpoints.{}: its {} {}; {}", self.name, key.name, bad.what, bad.hint))
+    /// About a value that is used as it is, and will not do what was meant.
+    pub fn warning_of_value(&self) -> Option<String> {
+        let words = if let Some(Mistake { key, bad, .. }) = self.mistakes().into_iter().next() {
+            format!("its {} {}; {}", key.name, bad.what, bad.hint)
+        } else if self.events().is_empty() {
+            "its `events` is an empty list, so it gets none; leave the key out for the default"
+                .into()
+        } else if self.secret_has_space() {
+            "its secret starts or ends with a space, and is used as it is; remove the space if it was pasted by mistake".into()
+        } else {
+            return None;
+        };
+        Some(format!("endpoints.{}: {words}", self.name))
     }
 
     pub fn warning(&self) -> Option<String> {
         let is_plain_http = self.url.as_ref().is_some_and(|url| url.0.scheme() == "http");
         let words = if let Some(flaw) = &self.flaw {
             format!("{flaw}, so its events will be skipped as not_configured")
-        } else if let Some(warning) = self.warning_of_mistake() {
-            return Some(warning);
+        } else if !self.mistakes().is_empty() {
+            return self.warning_of_value();
         } else if is_plain_http && self.protocol.secret.is_sent(&self.values) {
             "its url is not https, and this contract sends the secret in plain text".into()
         } else if let Some((key, _)) = self.bad_secret(self.protocol.keys) {
             format!("its {} is not a valid one, so requests carry one signature", key.name)
-        } else if self.secret_has_space() {
-            "its secret starts or ends with a space, and is used as it is; remove the space if it was pasted by mistake".into()
         } else {
-            return None;
+            return self.warning_of_value();
         };
         Some(format!("endpoints.{}: {words}", self.name))
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::error::nearest;
-use crate::protocol::key::{BadValue, text_if};
+use crate::protocol::key::{BadValue, Key, Mistake, Values, text_if};
 use crate::protocol::{self, Protocol};
 use crate::time::parse_span;
 
@@ -28,6 +28,19 @@ const RESERVED_HEADERS: &[&str] = &[
 /// Text that can go into a header.
 pub fn label(text: &str) -> Option<String> {
     (!text.contains(char::is_control)).then(|| text.to_owned())
+}
+
+/// Chats and web pages add these to what is copied from them.
+pub fn invisible_character<'a>(key: &'static Key, values: &'a Values) -> Option<Mistake<'a>> {
+    let text = values.secret(key).or_else(|| values.text(key))?;
+    let is_invisible = |c: &char| matches!(c, '\u{ad}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}');
+    // Inside a word, these two are part of its spelling.
+    let is_joiner = |c: &char| matches!(c, '\u{200c}' | '\u{200d}');
+    let mut ends = text.chars().take(1).chain(text.chars().next_back());
+    let found = text.chars().find(is_invisible).or_else(|| ends.find(is_joiner))?;
+    let what = format!("has the invisible character U+{:04X}", u32::from(found));
+    let hint = "type it again, or copy it from a plain text".into();
+    Some(Mistake { key, text, bad: BadValue { what, hint } })
 }
 
 pub fn protocol_named(text: &str) -> Result<&'static Protocol, BadValue> {

@@ -265,7 +265,7 @@ impl Editor<'_> {
             && let Ok(endpoint) = endpoint_from_json(name, &new)
         {
             warnings
-                .extend(endpoint.warning_of_mistake().or_else(|| self.config.lack_of(&endpoint)));
+                .extend(endpoint.warning_of_value().or_else(|| self.config.lack_of(&endpoint)));
         }
         self.write(name, old.as_ref(), new)
     }

@@ -5,7 +5,7 @@ use serde_json::{Map, Value};
 use super::error::Result;
 use crate::endpoint::keys;
 use crate::error::Refusal;
-use crate::protocol::key::Key;
+use crate::protocol::key::{Key, Kind};
 use crate::protocol::{self, SecretUse};
 use crate::secret::{MASK, SecretUrl};
 
@@ -40,7 +40,14 @@ const READ_ONLY: &[&str] = &[
 fn is_absent(key: &str, value: &Value) -> bool {
     match value {
         Value::Null => true,
-        Value::String(text) if key == "secret" => text.trim().is_empty(),
+        // For these two, an empty list has a meaning of its own.
+        _ if [keys::EVENTS.name, keys::SCHEDULE.name].contains(&key) => false,
+        // A site's form sends every field, also those of other protocols.
+        Value::String(text) if text.trim().is_empty() => true,
+        Value::Array(items) if items.is_empty() => {
+            matches!(keys::kind_of(key), Some(Kind::Texts(_) | Kind::Statuses))
+                || READ_ONLY.contains(&key)
+        }
         Value::Object(members) if members.is_empty() => {
             keys::is_table(key) || READ_ONLY.contains(&key)
         }
@@ -50,6 +57,7 @@ fn is_absent(key: &str, value: &Value) -> bool {
 
 /// For a PUT. Secrets that it leaves out or gives masked stay as they are.
 pub fn replace(old: Option<&Document>, mut new: Document) -> Result<Document> {
+    let names_previous = new.get("previous_secret").is_some_and(|it| !it.is_null());
     new.retain(|key, value| !is_absent(key, value));
     let none = Document::new();
     let old = old.unwrap_or(&none);
@@ -62,8 +70,7 @@ pub fn replace(old: Option<&Document>, mut new: Document) -> Result<Document> {
         new.entry("secret").or_insert(secret.clone());
     }
     let goes_on = ["secret", "protocol"].iter().all(|key| new.get(*key) == old.get(*key));
-    if goes_on && old.contains_key("previous_secret_until") && !new.contains_key("previous_secret")
-    {
+    if goes_on && old.contains_key("previous_secret_until") && !names_previous {
         new.extend(
             OF_ROTATION.iter().filter_map(|key| Some((key.to_string(), old.get(*key)?.clone()))),
         );
@@ -75,7 +82,7 @@ pub fn replace(old: Option<&Document>, mut new: Document) -> Result<Document> {
 pub fn patch(old: &Document, mut changes: Document) -> Result<Document> {
     changes.retain(|key, value| key != "secret" || !is_absent(key, value));
     let mut new = old.clone();
-    if changes.get("previous_secret").is_some_and(Value::is_null)
+    if changes.get("previous_secret").is_some_and(|it| is_absent("previous_secret", it))
         || ["secret", "protocol"]
             .iter()
             .any(|key| changes.get(*key).is_some_and(|it| Some(it) != old.get(*key) && it != MASK))
@@ -152,7 +159,12 @@ pub fn may_have_mistake(settings: &Document) -> bool {
         .get("protocol")
         .and_then(Value::as_str)
         .is_some_and(|it| it.eq_ignore_ascii_case("discord"));
-    is_discord || settings.contains_key("send_extra") || !settings.values().all(is_plain)
+    let is_untidy = |text: &str| text.trim() != text || !text.is_ascii();
+    is_discord
+        || settings.contains_key("send_extra")
+        || settings.get("events").and_then(Value::as_array).is_some_and(Vec::is_empty)
+        || settings.values().filter_map(Value::as_str).any(is_untidy)
+        || !settings.values().all(is_plain)
 }
 
 pub fn changed_keys<'a>(old: &'a Document, new: &'a Document) -> Vec<&'a str> {

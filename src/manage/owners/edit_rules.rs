@@ -46,10 +46,9 @@ pub fn changes_for(mut request: Document, current: &Current, scope: Scope<'_>) -
         {
             return Err(ask_the_site(key, "is not a setting that this link can change"));
         }
-        if (key == "url" || key == "secret")
-            && value.as_str().is_some_and(|it| it.trim().is_empty())
+        if (key == "url" || key == "secret") && value.as_str().is_none_or(|it| it.trim().is_empty())
         {
-            return Err(Refusal::invalid(key, "is blank", "fill it in"));
+            return Err(Refusal::invalid(key, "is blank, or is not text", "fill it in"));
         }
     }
     let mut changes = request.clone();

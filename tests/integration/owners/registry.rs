@@ -333,3 +333,36 @@ fn a_waiting_vote_does_not_follow_its_endpoints_name_to_another_server() {
     });
     assert_eq!(receiver.count(), 0);
 }
+
+#[test]
+fn an_invisible_character_is_named() {
+    let rig = running("");
+    for (key, value, code) in [
+        ("url", "http://127.0.0.1:1/vote\u{200b}", "U+200B"),
+        ("server_id", "\u{feff}srv", "U+FEFF"),
+        ("secret", "t0p\u{ad}secret", "U+00AD"),
+    ] {
+        let settings = json!({"protocol": "bluvo", key: value});
+        let (status, reply) = rig.api("PUT", "endpoints/srv", settings);
+        assert_eq!((status, &reply["field"]), (400, &json!(key)));
+        let error = reply["error"].to_string();
+        assert!(error.contains(code) && !error.contains("t0p"), "{error}");
+    }
+}
+
+#[test]
+fn an_empty_list_of_events_gets_a_warning() {
+    let rig = running("");
+    let reply = rig.put_reward("srv", "http://127.0.0.1:1/", json!({"events": []}));
+    assert!(reply["warning"].to_string().contains("`events` is an empty list"), "{reply}");
+    let set = json!({"endpoints": {"srv": {"protocol": "bluvo", "events": []}}});
+    assert!(rig.api("PUT", "endpoints", set).1["warnings"][0].to_string().contains("`events`"));
+}
+
+#[test]
+fn a_blank_key_of_another_protocol_is_unset() {
+    let rig = running("");
+    let blank = json!({"public_key": "", "message": " ", "expect_status": [], "schedule": []});
+    let reply = rig.put_reward("srv", "http://127.0.0.1:1/", blank);
+    assert_eq!(brief(&[reply], "public_key message expect_status schedule"), ["- - - []"]);
+}

@@ -192,3 +192,17 @@ fn a_setup_outlasts_a_sync_that_is_made_from_its_event() {
     rig.cli("test srv");
     assert_eq!(receiver.requests()[0].target, "/?k=the-owners-key&u=test-user");
 }
+
+#[test]
+fn no_empty_value_counts_as_the_owners_own_secret() {
+    let rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}"));
+    let postback = json!({"protocol": "postback", "params": {"key": "{secret}"}});
+    rig.put_reward("srv", "http://127.0.0.1:1/", postback);
+    let token = link(&rig, "srv", with_setup());
+    let before = rig.json("endpoint show srv");
+    for empty in [json!(null), json!(""), json!(" "), json!([]), json!({})] {
+        let moved = json!({"url": "http://127.0.0.2:1/", "secret": empty});
+        assert_eq!(portal(&rig, &token, "PATCH", "endpoint", moved).0 / 100, 4, "{empty}");
+    }
+    assert_eq!(rig.json("endpoint show srv"), before);
+}
