@@ -51,6 +51,14 @@ pub struct Refusal {
     pub problem: Box<Problem>,
     /// In a sync, the entry that is wrong.
     pub endpoint: Option<String>,
+    /// That entry, and the later ones that are wrong too.
+    pub bad_entries: Vec<BadEntry>,
+}
+
+#[derive(Debug)]
+pub struct BadEntry {
+    pub index: usize,
+    pub problem: Problem,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,7 +78,7 @@ pub enum RefusalKind {
 
 impl Refusal {
     pub fn new(kind: RefusalKind, problem: Problem) -> Self {
-        Self { kind, problem: problem.into(), endpoint: None }
+        Self { kind, problem: problem.into(), endpoint: None, bad_entries: Vec::new() }
     }
 
     /// `what` completes "`FIELD` ...".

@@ -13,7 +13,7 @@ use super::merge::{self, Document};
 use crate::action::Author;
 use crate::config::{Config, endpoint_from_json};
 use crate::endpoint::{DefinedIn, Endpoint};
-use crate::error::{Problem, Refusal, RefusalKind};
+use crate::error::{BadEntry, Problem, Refusal, RefusalKind};
 use crate::protocol::key::Mistake;
 use crate::time::UnixMillis;
 
@@ -21,6 +21,8 @@ pub const MAX_ENDPOINTS: usize = 500_000;
 const MAX_SETTINGS_BYTES: usize = 64 << 10;
 /// For the text of one endpoint in a request or a file, which may have spaces and escapes.
 pub const MAX_ENTRY_BYTES: usize = 256 << 10;
+/// A sync looks for no more than these before it fails.
+pub const MAX_BAD_ENTRIES: usize = 50;
 const MAX_NAME_BYTES: usize = 256;
 const MAX_CHANGES_KEPT: i64 = 1_000_000;
 const MAX_SYNC_WARNINGS: usize = 100;
@@ -87,7 +89,7 @@ pub struct Synced {
     pub unchanged: usize,
     /// Those that were generated, by endpoint. A dry run has none.
     pub secrets: BTreeMap<String, String>,
-    /// The first 100 about placeholders and extra fields that will not work. Absent if there are none.
+    /// The first 100 about values that will not work as meant. Absent if there are none.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
 }
@@ -211,18 +213,23 @@ impl Editor<'_> {
             .collect::<rusqlite::Result<_>>()?;
         let mut synced = Synced::default();
         let mut seen = HashSet::new();
-        for (name, settings) in entries {
-            if name.len() > MAX_NAME_BYTES {
-                let what = format!("{:?}... is far too long", crate::text::first(&name, 40));
-                return Err(Refusal::invalid("name", &what, "shorten it"));
-            }
-            let saved = if seen.insert(name.clone()) {
-                settings.and_then(|it| self.sync_one(&name, it, &mut synced.warnings))
-            } else {
-                Err(Refusal::invalid("name", &format!("{name:?} is given twice"), "keep one"))
+        let mut refused: Option<Refusal> = None;
+        for (index, (name, settings)) in entries.enumerate() {
+            let saved = settings.and_then(|it| self.sync_one(&name, it, &mut seen, &mut synced));
+            let saved = match saved {
+                Ok(saved) => saved,
+                Err(refusal) if refusal.kind == RefusalKind::Unavailable => return Err(refusal),
+                Err(refusal) => {
+                    let problem = (*refusal.problem).clone();
+                    let endpoint = Some(name).filter(|name| name.len() <= MAX_NAME_BYTES);
+                    let first = refused.get_or_insert(Refusal { endpoint, ..refusal });
+                    first.bad_entries.push(BadEntry { index, problem });
+                    if first.bad_entries.len() == MAX_BAD_ENTRIES {
+                        break;
+                    }
+                    continue;
+                }
             };
-            let saved =
-                saved.map_err(|refusal| Refusal { endpoint: Some(name.clone()), ..refusal })?;
             synced.secrets.extend(
                 saved.secret.filter(|_| !options.dry_run).map(|secret| (name.clone(), secret)),
             );
@@ -234,6 +241,9 @@ impl Editor<'_> {
             if seen.len() > MAX_ENDPOINTS {
                 return Err(too_many());
             }
+        }
+        if let Some(refusal) = refused {
+            return Err(refusal);
         }
         let had = before.len();
         synced.removed =
@@ -256,16 +266,24 @@ impl Editor<'_> {
         &self,
         name: &str,
         settings: Document,
-        warnings: &mut Vec<String>,
+        seen: &mut HashSet<String>,
+        synced: &mut Synced,
     ) -> Result<Saved> {
+        if name.len() > MAX_NAME_BYTES {
+            let what = format!("{:?}... is far too long", crate::text::first(name, 40));
+            return Err(Refusal::invalid("name", &what, "shorten it"));
+        }
+        if !seen.insert(name.into()) {
+            return Err(Refusal::invalid("name", &format!("{name:?} is given twice"), "keep one"));
+        }
         let old = self.stored(name)?;
         let new = merge::replace(old.as_ref(), settings)?;
-        if warnings.len() < MAX_SYNC_WARNINGS
+        if synced.warnings.len() < MAX_SYNC_WARNINGS
             && merge::may_have_mistake(&new)
             && let Ok(endpoint) = endpoint_from_json(name, &new)
         {
-            warnings
-                .extend(endpoint.warning_of_value().or_else(|| self.config.lack_of(&endpoint)));
+            let warning = endpoint.warning_of_value().or_else(|| self.config.lack_of(&endpoint));
+            synced.warnings.extend(warning);
         }
         self.write(name, old.as_ref(), new)
     }

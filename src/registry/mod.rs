@@ -15,7 +15,8 @@ pub mod rescue;
 pub use backup::{prepare_restore, write_backup};
 pub use cipher::Cipher;
 pub use edit::{
-    Current, Editor, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, Saved, SyncOptions, Synced, too_many,
+    Current, Editor, MAX_BAD_ENTRIES, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, Saved, SyncOptions,
+    Synced, too_many,
 };
 pub use error::lost_file;
 pub use file::{Registry, Rekeyed};
