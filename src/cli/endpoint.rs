@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -10,12 +9,12 @@ use serde_json::json;
 use super::args::{CommandResult, ConfigFile};
 use super::output::{count, print_line, print_note, record, text};
 use super::selection::deliveries;
-use super::{config_text, endpoint_file, publish};
+use super::{config_text, endpoint_file, import};
 use crate::config::{Config, Secrets};
-use crate::error::{Problem, RefusalKind};
+use crate::error::Problem;
 use crate::manage::Manager;
 use crate::manage::owners::links::LinkRequest;
-use crate::registry::{Document, Right, SaveMode, SyncOptions};
+use crate::registry::{Document, Right, SaveMode};
 use crate::store::{self, Reader};
 use crate::time::{UnixMillis, parse_bound, parse_span};
 
@@ -54,7 +53,7 @@ enum Action {
         grace: Option<Duration>,
     },
     /// Create or replace endpoints from CSV, JSON or JSON Lines: all of them, or none
-    Import(ImportArgs),
+    Import(import::Args),
     /// Encrypt the registry with a new key. Then point registry.key_file at it, and reload
     Rekey {
         /// The file with the new key; `openssl rand -hex 32` makes one
@@ -102,21 +101,6 @@ struct SetArgs {
     replay_since: Option<UnixMillis>,
 }
 
-#[derive(clap::Args)]
-struct ImportArgs {
-    /// The file, or - for standard input
-    file: PathBuf,
-    /// Also remove the registry's endpoints that are not in the file
-    #[arg(long)]
-    prune: bool,
-    /// Allow --prune to remove more than half
-    #[arg(long, requires = "prune")]
-    force: bool,
-    /// Say what would change, and change nothing
-    #[arg(long)]
-    dry_run: bool,
-}
-
 pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
     let json = args.json;
     let manager = file.manager(Secrets::Skip)?;
@@ -134,7 +118,7 @@ pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
             record(&json!({"secret": secret}), json, |_| text(Some(&secret)));
         }
         Action::Rekey { file } => rekey(&manager, file, json).await?,
-        Action::Import(args) => import(&manager, args, json).await?,
+        Action::Import(args) => import::run(&manager, args, json).await?,
         Action::Link { name, revoke: true, .. } => {
             let revoked = manager.revoke_links(name.as_deref()).await?;
             let as_text = |_: &_| format!("revoked {}", count(revoked, "link", "links"));
@@ -276,52 +260,5 @@ async fn replay_kept(
         let kept = amount(kept.replayable);
         print_note(format!("it can take {kept}; --replay-since 7d sends those of the last week"));
     }
-    Ok(())
-}
-
-async fn import(manager: &Manager, args: ImportArgs, json: bool) -> CommandResult<()> {
-    let unreadable = |why: String| {
-        Problem::new(
-            format!("cannot read {}: {why}", args.file.display()),
-            "give CSV with a header row, JSON or JSON Lines; nothing was changed",
-        )
-    };
-    let bytes = publish::read(Some(args.file.clone()).filter(|path| path.as_os_str() != "-"))
-        .map_err(|error| unreadable(error.to_string()))?;
-    let mut entries = endpoint_file::read(&bytes).map_err(unreadable)?;
-    for column in endpoint_file::remove_other_columns(&mut entries) {
-        print_note(format!("warning: `{column}` is not an endpoint's key, so it is ignored"));
-    }
-    let options = SyncOptions { prune: args.prune, force: args.force, dry_run: args.dry_run };
-    let entries = Arc::<[_]>::from(entries);
-    let synced = manager.sync(entries.clone(), options).await.map_err(|refusal| {
-        let mut problem = *refusal.problem;
-        if let Some(entry) = entries.iter().rfind(|it| Some(&it.name) == refusal.endpoint.as_ref())
-        {
-            problem.what = format!("{}, {}: {}", args.file.display(), entry.place, problem.what);
-        }
-        if refusal.kind != RefusalKind::Unavailable {
-            problem.hint += "; nothing was changed";
-        }
-        problem
-    })?;
-    for warning in &synced.warnings {
-        print_note(format!("warning: {warning}"));
-    }
-    record(&synced, json, |synced| {
-        let prefix = if args.dry_run { "would be: " } else { "" };
-        let summary = format!(
-            "{prefix}{} created, {} updated, {} removed, {} unchanged",
-            synced.created.len(),
-            synced.updated.len(),
-            synced.removed.len(),
-            synced.unchanged
-        );
-        let secrets = synced
-            .secrets
-            .iter()
-            .map(|(name, secret)| format!("\nthe secret of {name}, shown only now: {secret}"));
-        summary + &secrets.collect::<String>()
-    });
     Ok(())
 }

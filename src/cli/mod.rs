@@ -11,6 +11,7 @@ mod confirm;
 mod deliveries;
 mod endpoint;
 mod endpoint_file;
+mod import;
 mod init;
 mod listing;
 mod log;

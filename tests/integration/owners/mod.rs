@@ -3,6 +3,7 @@
 mod catch_up;
 mod handover;
 mod headline;
+mod import;
 mod owed;
 mod portal;
 mod registry;

@@ -1,0 +1,143 @@
+//! Finds the header and the entries of a table, and makes sure that no entry is passed over.
+
+use super::cells::{Backslashes, Row, Rows};
+use super::doubts::{self, Doubt};
+use super::entries::{Entries, too_many};
+use crate::error::Problem;
+use crate::event::foreign::Foreign;
+use crate::protocol;
+use crate::registry::MAX_ENDPOINTS;
+
+const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
+const MAX_ROWS_ABOVE_HEADER: usize = 30;
+
+pub fn read(
+    bytes: &[u8],
+    text: &str,
+    backslashes: Backslashes,
+    entries: &mut Entries<'_>,
+) -> Result<(), Problem> {
+    let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    let found = find_header(&text, backslashes, entries);
+    let header_line = found.as_ref().map_or(usize::MAX, |(header, _)| header.line);
+    let above_header = || text.lines().take(header_line - 1);
+    if let Some(index) = above_header().position(|line| line.trim_start().starts_with("```")) {
+        let what = format!("line {} is a Markdown fence", index + 1);
+        return Err(Problem::new(what, "remove the lines that start with ```"));
+    }
+    let (header, rows) = found.ok_or_else(|| no_header(bytes))?;
+    let separator = rows.separator;
+    if let Some(index) = above_header().position(|line| is_entry(line, separator)) {
+        let what = format!("line {} has an entry, but the header is below it", index + 1);
+        return Err(Problem::new(what, "put the header first"));
+    }
+    if header.cells.iter().any(|cell| cell.text.contains(['\u{85}', '\u{2028}', '\u{2029}'])) {
+        return Err(Problem::new("its lines have unusual ends", "end each with LF or CRLF"));
+    }
+    let columns: Vec<_> = header.cells.iter().map(|cell| cell.text.trim()).collect();
+    entries.columns.add_header(&columns)?;
+    let has_values = |row: &Row<'_>| row.cells.iter().any(|cell| !cell.text.is_empty());
+    // Counted first, so that a file which is too large is refused before it fills the memory.
+    let most_rows = MAX_ENDPOINTS + MAX_ROWS_ABOVE_HEADER;
+    if rows.clone().flatten().filter(has_values).nth(most_rows).is_some() {
+        return Err(too_many());
+    }
+    let is_aligned = header.cells.iter().any(|cell| cell.was_padded);
+    for row in rows {
+        let row = row?;
+        if is_decoration(&row)
+            || row.cells.iter().map(|it| it.text.trim()).eq(columns.iter().copied())
+        {
+            continue;
+        }
+        let place = format!("line {}", row.line);
+        if has_swallowed_row(&row, columns.len(), separator) {
+            let what = format!("{place} has a quote that closes only in a later row");
+            return Err(Problem::new(what, "close it, and write a quote inside a cell as \"\""));
+        }
+        let mut entry = entries.begin(place);
+        if row.cells.len() != columns.len() {
+            entry.doubt("the row", Doubt::CellCount);
+        }
+        for (index, cell) in row.cells.iter().enumerate().filter(|(_, it)| !it.text.is_empty()) {
+            match columns.get(index).filter(|column| !column.is_empty()) {
+                Some(column) => entry.add(column, &cell.text.as_ref().into(), |key| {
+                    doubts::about_cell(key, cell, is_aligned, backslashes)
+                }),
+                // A row number, as pandas writes it.
+                None if index == 0 => {}
+                None => entry.refuse(Problem::new(
+                    format!("column {} has a value, and no name", index + 1),
+                    "put quotes around a cell that has the separator in it",
+                )),
+            }
+        }
+        entry.end();
+    }
+    Ok(())
+}
+
+/// The header is the row that names the most keys, with whichever separator gives the most.
+/// Returns it with the rows below it.
+fn find_header<'a>(
+    text: &'a str,
+    backslashes: Backslashes,
+    entries: &Entries<'_>,
+) -> Option<(Row<'a>, Rows<'a>)> {
+    let mut best = None;
+    let mut most_keys = 1;
+    let mut rest = text;
+    let mut tried = 0;
+    for line in 1.. {
+        let (first, later) = rest.split_once('\n').unwrap_or((rest, ""));
+        for separator in SEPARATORS.into_iter().filter(|it| first.contains(*it)) {
+            let mut rows = Rows { rest, line, separator, backslashes };
+            let Some(Ok(row)) = rows.next() else { continue };
+            let keys =
+                row.cells.iter().map(|cell| entries.columns.keys_for(&cell.text).len()).sum();
+            if keys > most_keys {
+                (best, most_keys) = (Some((row, rows)), keys);
+            }
+        }
+        rest = later;
+        tried += usize::from(!first.is_empty());
+        if rest.is_empty() || tried == MAX_ROWS_ABOVE_HEADER {
+            break;
+        }
+    }
+    best
+}
+
+fn no_header(bytes: &[u8]) -> Problem {
+    match Foreign::of_bytes(bytes) {
+        Some(format) => Problem::new(format!("it is {format}"), "save it as plain CSV or JSON"),
+        None => Problem::new(
+            "it has no header row with columns such as name, protocol, server_id and url",
+            "give CSV with a header row, JSON or JSON Lines; --map reads columns of other names",
+        ),
+    }
+}
+
+/// Two stray quotes make one valid cell of all that is between them.
+fn has_swallowed_row(row: &Row<'_>, columns: usize, separator: char) -> bool {
+    row.cells.iter().map(|cell| &cell.text).any(|text| {
+        text.contains('\n')
+            && (row.cells.len() != columns || text.matches(separator).count() + 1 >= columns)
+            && text.lines().any(|line| is_entry(line, separator))
+    })
+}
+
+/// Every entry names its protocol.
+fn is_entry(line: &str, separator: char) -> bool {
+    let is_protocol = |cell: &str| protocol::named(&cell.trim().trim_matches('"').to_lowercase());
+    line.matches(separator).count() >= 2
+        && line.split(separator).any(|it| is_protocol(it).is_some())
+}
+
+/// An empty row, a rule, a comment, or the count that `psql` prints.
+fn is_decoration(row: &Row<'_>) -> bool {
+    let is_rule = row.cells.iter().all(|cell| cell.text.chars().all(|c| "-+=: ".contains(c)));
+    let is_footer =
+        |text: &str| text.starts_with('#') || text.ends_with(" rows)") || text.ends_with(" row)");
+    is_rule || matches!(&row.cells[..], [only] if is_footer(&only.text))
+}

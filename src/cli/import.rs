@@ -1,0 +1,92 @@
+//! `endpoint import`: all of a file's endpoints, or none.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::args::CommandResult;
+use super::endpoint_file::{self, Backslashes, ColumnOptions, Entry, Mapping, parse_mapping};
+use super::output::{print_note, record};
+use super::publish;
+use crate::error::{BadEntry, Problem, Refusal, RefusalKind};
+use crate::manage::Manager;
+use crate::registry::{MAX_BAD_ENTRIES, SyncOptions, Synced};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The file, or - for standard input
+    file: PathBuf,
+    /// Read a key from a column of another name, as in url=callback_url; may be repeated
+    #[arg(long, value_name = "KEY=COLUMN", value_parser = parse_mapping)]
+    map: Vec<Mapping>,
+    /// Leave out this column; may be repeated
+    #[arg(long, value_name = "COLUMN")]
+    ignore: Vec<String>,
+    /// Read backslashes as the escapes of MySQL and of PostgreSQL's COPY
+    #[arg(long)]
+    unescape: bool,
+    /// Also remove the registry's endpoints that are not in the file
+    #[arg(long)]
+    prune: bool,
+    /// Allow --prune to remove more than half
+    #[arg(long, requires = "prune")]
+    force: bool,
+    /// Say what would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub async fn run(manager: &Manager, args: Args, json: bool) -> CommandResult<()> {
+    let name = args.file.display().to_string();
+    let unreadable = |Problem { what, hint, .. }| {
+        Problem::new(format!("cannot read {name}: {what}"), format!("{hint}; nothing was changed"))
+    };
+    let bytes = publish::read(Some(args.file).filter(|path| path.as_os_str() != "-"))
+        .map_err(|error| unreadable(Problem::new(error.to_string(), "check the file")))?;
+    let columns = ColumnOptions { map: args.map, ignore: args.ignore };
+    let backslashes = if args.unescape { Backslashes::AreEscapes } else { Backslashes::AreText };
+    let file = endpoint_file::read(&bytes, &columns, backslashes).map_err(unreadable)?;
+    let warn = |warning| print_note(format!("warning: {warning}"));
+    file.warnings.iter().for_each(warn);
+    let options = SyncOptions { prune: args.prune, force: args.force, dry_run: args.dry_run };
+    let entries = Arc::<[_]>::from(file.entries);
+    let synced = manager.sync(entries.clone(), options).await;
+    let synced = synced.map_err(|refusal| explain(refusal, &name, &entries))?;
+    synced.warnings.iter().for_each(warn);
+    let prefix = if args.dry_run { "would be: " } else { "" };
+    record(&synced, json, |synced| format!("{prefix}{}", summary(synced)));
+    Ok(())
+}
+
+/// Prints each of several bad entries, and returns the error that ends the command.
+fn explain(refusal: Refusal, file: &str, entries: &[Entry]) -> Problem {
+    let in_place = |BadEntry { index, problem }| {
+        let place = entries.get(index).map_or("", |entry: &Entry| &entry.place);
+        Problem { what: format!("{file}, {place}: {}", problem.what), ..problem }
+    };
+    let mut bad: Vec<_> = refusal.bad_entries.into_iter().map(in_place).collect();
+    let mut problem = if bad.len() > 1 {
+        bad.iter().for_each(|problem| print_note(format!("error: {problem}")));
+        let at_least = if bad.len() == MAX_BAD_ENTRIES { "at least " } else { "" };
+        Problem::new(format!("{file} has {at_least}{} bad entries", bad.len()), "mend them")
+    } else {
+        bad.pop().unwrap_or(*refusal.problem)
+    };
+    if refusal.kind != RefusalKind::Unavailable {
+        problem.hint += "; nothing was changed";
+    }
+    problem
+}
+
+fn summary(synced: &Synced) -> String {
+    let mut text = format!(
+        "{} created, {} updated, {} removed, {} unchanged",
+        synced.created.len(),
+        synced.updated.len(),
+        synced.removed.len(),
+        synced.unchanged
+    );
+    for (name, secret) in &synced.secrets {
+        text += &format!("\nthe secret of {name}, shown only now: {secret}");
+    }
+    text
+}

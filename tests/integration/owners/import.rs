@@ -1,0 +1,91 @@
+//! A site's export of its servers, through `endpoint import`.
+
+use crate::support::*;
+
+const HEADER: &str = "name,protocol,server_id,url,secret,notes\n";
+
+fn rig() -> Rig {
+    let mut rig = Rig::new();
+    rig.configure(FOR_OWNERS);
+    rig
+}
+
+fn row(name: &str, secret: &str, notes: &str) -> String {
+    format!("{name},mmolove-reward,{name},https://play.example.com/,{secret},{notes}\n")
+}
+
+fn import(rig: &Rig, file: impl AsRef<[u8]>, flags: &str) -> (i32, String) {
+    rig.write("servers.csv", file);
+    rig.try_cli(&format!("endpoint import servers.csv {flags}"))
+}
+
+#[test]
+fn a_stray_quote_prunes_nothing() {
+    let rig = rig();
+    let file = |note| {
+        [
+            HEADER.into(),
+            row("a", "s", ""),
+            row("b", "s", ""),
+            row("c", "s", note),
+            row("d", "s", ""),
+        ]
+        .concat()
+    };
+    assert_eq!(import(&rig, file("fine"), "").0, 0);
+    let (code, output) = import(&rig, file("\"oops"), "--prune");
+    assert!(code == 1 && output.contains("line 4") && output.contains("quote"), "{output}");
+    assert_eq!(brief(&rig.json("endpoint list"), "name"), ["a", "b", "c", "d"]);
+}
+
+#[test]
+fn every_bad_row_is_named_in_one_run() {
+    let rig = rig();
+    let rows = [
+        row("good", "t0p-secret", ""),
+        row("a", "null", ""),
+        row("b", "t0p-secret", "").replace("https", "htps"),
+        row("", "t0p-secret", ""),
+        row("good", "t0p-secret", ""),
+        row("c", "t0p-secret", "").replace("mmolove-reward", "mmolove"),
+    ];
+    let (code, output) = import(&rig, HEADER.to_owned() + &rows.concat(), "");
+    let causes = ["no value", "http://", "no name", "given twice", "protocol"];
+    for (line, cause) in (3..).zip(causes) {
+        let mut errors = output.lines().filter(|it| it.contains(&format!("line {line}: ")));
+        assert!(errors.any(|it| it.contains(cause)), "line {line}: {output}");
+    }
+    assert!(code == 1 && output.contains("5 bad entries") && !output.contains("t0p"), "{output}");
+    assert!(rig.json("endpoint list").is_empty());
+}
+
+#[test]
+fn a_sites_own_table_is_read_with_its_columns_and_its_escapes() {
+    let receiver = Receiver::always(200);
+    let rig = rig();
+    let file = format!(
+        "id\tgame\tprotocol\turl\tcallback_url\tcallback_key\tpassword\n\
+        42\trust\tmmolove-reward\thttps://www.example.com/\t{}\tab\\\\cd\\n\t\\N\n",
+        receiver.url
+    );
+    let flags = "--map server_id=id --map url=callback_url";
+    let (code, output) = import(&rig, &file, flags);
+    assert!(code == 1 && output.contains("--map secret=callback_key"), "{output}");
+    let flags = format!("{flags} --map secret=callback_key");
+    let (code, output) = import(&rig, &file, &format!("{flags} --dry-run"));
+    assert!(code == 0 && output.contains("--unescape") && output.contains("`game`"), "{output}");
+    assert_eq!(import(&rig, &file, &format!("{flags} --unescape --ignore game")).0, 0);
+    rig.cli("test 42");
+    assert!(receiver.requests()[0].is_signed_with(r"ab\cd"));
+}
+
+#[test]
+fn a_quoted_secret_keeps_its_space() {
+    let receiver = Receiver::always(200);
+    let rig = rig();
+    let row = row("a", "\"abc \"", "").replace("https://play.example.com/", &receiver.url);
+    let (code, output) = import(&rig, HEADER.to_owned() + &row, "");
+    assert!(code == 0 && output.contains("ends with a space"), "{output}");
+    rig.cli("test a");
+    assert!(receiver.requests()[0].is_signed_with("abc "));
+}
