@@ -10,6 +10,7 @@ mod views;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Router, middleware};
@@ -18,6 +19,7 @@ use super::assets::{self, Asset, files};
 use super::error::{self, ApiError};
 use super::{claim, leader_only, server};
 use crate::error::Problem;
+use crate::manage::Manager;
 use crate::manage::owners::owner::Owners;
 
 const MAX_CONNECTIONS: usize = 512;
@@ -62,7 +64,30 @@ pub async fn start(address: SocketAddr, owners: Arc<Owners>) -> Result<SocketAdd
     Ok(address)
 }
 
+/// A proxy may leave the path of `public_url` on a request, or take it off.
 fn router(owners: Arc<Owners>) -> Router {
+    let manager = owners.manager.clone();
+    let routes = routes(owners);
+    let without_path = Router::new()
+        .fallback_service(routes.clone())
+        .layer(middleware::map_request_with_state(manager, remove_public_path));
+    routes.fallback_service(without_path)
+}
+
+async fn remove_public_path(State(manager): State<Manager>, mut request: Request) -> Request {
+    let shortened = || {
+        let config = manager.config().ok()?;
+        let path = config.portal.as_ref()?.public_url.as_ref()?.path().trim_end_matches('/');
+        let rest = request.uri().path_and_query()?.as_str().strip_prefix(path)?;
+        rest.parse().ok().filter(|_| rest.starts_with('/'))
+    };
+    if let Some(uri) = shortened() {
+        *request.uri_mut() = uri;
+    }
+    request
+}
+
+fn routes(owners: Arc<Owners>) -> Router {
     let manager = owners.manager.clone();
     let claims = claim::router(owners.claims.clone());
     let portal = access::PortalState::new(owners);
@@ -79,10 +104,8 @@ fn router(owners: Arc<Owners>) -> Router {
     assets::add(api, PAGE)
         .merge(claims)
         .fallback(async || {
-            ApiError::new(
-                StatusCode::NOT_FOUND,
-                Problem::usage("there is no such page", "use the link that the site gave you"),
-            )
+            let hint = "use the link that the site gave you. If you did, the site's proxy passes on a path that is not in portal.public_url";
+            ApiError::new(StatusCode::NOT_FOUND, Problem::usage("there is no such page", hint))
         })
         .layer(middleware::from_fn_with_state(manager, leader_only::refuse_on_standby))
         .layer(middleware::map_response(access::hide_own_faults))

@@ -134,3 +134,20 @@ fn an_owners_edit_is_announced_and_outlasts_the_next_sync() {
     rig.cli("test srv");
     assert_eq!(receiver.requests()[0].target, "/T0ken-123");
 }
+
+#[test]
+fn a_proxy_may_keep_the_path_of_the_public_url() {
+    let keys = "[portal]\npublic_url = 'https://hooks.example.com/portal/'";
+    let rig =
+        Rig::running(&(FOR_OWNERS.replace("[portal]", keys) + &claim_endpoint("srv", "") + ADMIN));
+    let token = link(&rig, "srv", NO_BODY);
+    for base in [rig.portal(), rig.portal() + "portal/"] {
+        let get = |path: &str| fetch("GET", &format!("{base}{path}"), &[], None);
+        assert!(get("").1.contains("<title>") && get("portal.js").0 == 200, "{base}");
+        assert_eq!(get(&format!("claim/srv/check?key={SECRET}&player=a")), (200, "0".into()));
+        assert_eq!(get("api/endpoint").0, 401);
+        assert_eq!(call("GET", &format!("{base}api/endpoint"), &token, NO_BODY).1["name"], "srv");
+    }
+    let (status, reply) = fetch("GET", &(rig.portal() + "other/"), &[], None);
+    assert!(status == 404 && reply.contains("proxy"), "{reply}");
+}
