@@ -1,5 +1,6 @@
 //! The parts of the OpenAPI document that no handler's types give.
 
+use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
 use utoipa::openapi::schema::Schema;
 use utoipa::openapi::{OpenApi, RefOr};
@@ -89,6 +90,13 @@ pub fn document(routes: &OpenApi) -> Value {
     let content = json!({"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}});
     let paths = document["paths"].as_object_mut().into_iter().flat_map(Map::values_mut);
     for operation in paths.filter_map(Value::as_object_mut).flat_map(Map::values_mut) {
+        for (status, response) in operation["responses"].as_object_mut().into_iter().flatten() {
+            // OpenAPI requires one.
+            if response["description"].is_null() {
+                let status = status.parse::<StatusCode>().ok();
+                response["description"] = json!(status.and_then(|it| it.canonical_reason()));
+            }
+        }
         for (status, description) in
             [("4XX", "The request is refused"), ("503", "The log or the registry cannot be used")]
         {

@@ -245,3 +245,11 @@ fn an_action_refuses_a_blank_filter() {
     }
     assert_eq!(rig.json("show h")[0]["run"], 1);
 }
+
+#[test]
+fn the_openapi_document_is_valid() {
+    let rig = Rig::running(ADMIN);
+    rig.write("openapi.json", rig.api("GET", "openapi.json", Value::Null).1.to_string());
+    let verdict = run(command("openapi-spec-validator").arg(rig.path("openapi.json")));
+    assert!(verdict.contains("OK"), "{verdict}");
+}
