@@ -87,6 +87,17 @@ eventually "its exit status is 78" is ExecMainStatus 78
 rm /etc/hookhop/endpoints.d/bad.toml
 systemctl start hookhop
 
+mkdir /etc/systemd/system/hookhop.service.d
+printf '[Service]\nLoadCredential=\n' >/etc/systemd/system/hookhop.service.d/override.conf
+for name in server admin-token; do
+    echo "LoadCredential=secrets_$name:/etc/hookhop/secrets/$name" >>/etc/systemd/system/hookhop.service.d/override.conf
+done
+systemctl daemon-reload
+systemctl restart hookhop
+votes srv named
+eventually "delivers with each secret named, as an older systemd needs" says delivered hookhop show named
+systemctl revert hookhop >/dev/null 2>&1
+
 kill -KILL "$(property MainPID)"
 votes srv second
 eventually "comes back after kill -9" says delivered hookhop show second

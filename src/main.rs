@@ -1,5 +1,8 @@
 //! hookhop delivers signed webhooks from RabbitMQ. `docs/architecture.md` is the code map.
 
+#[cfg(not(target_os = "linux"))]
+compile_error!("hookhop runs only on Linux; on another system, use docker-compose.yml");
+
 mod action;
 mod broker;
 mod cli;

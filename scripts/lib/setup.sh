@@ -85,6 +85,7 @@ need_crate() {
 }
 
 need_compiler() {
+    [ "$(uname)" = Linux ] || fail "hookhop runs only on Linux" "on this system, run: docker compose up --build"
     has cargo || fail "there is no cargo" "install Rust from https://rustup.rs"
     need cc:build-essential
 }
