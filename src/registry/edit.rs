@@ -89,7 +89,7 @@ pub struct Synced {
     pub unchanged: usize,
     /// Those that were generated, by endpoint. A dry run has none.
     pub secrets: BTreeMap<String, String>,
-    /// The first 100 about values that will not work as meant. Absent if there are none.
+    /// The first 100 about values that will not work as meant, or that replace an owner's. Absent if there are none.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
 }
@@ -285,7 +285,27 @@ impl Editor<'_> {
             let warning = endpoint.warning_of_value().or_else(|| self.config.lack_of(&endpoint));
             synced.warnings.extend(warning);
         }
+        if let Some(old) = old.as_ref().filter(|_| synced.warnings.len() < MAX_SYNC_WARNINGS) {
+            synced.warnings.extend(self.warning_of_undone_edit(name, old, &new)?);
+        }
         self.write(name, old.as_ref(), new)
+    }
+
+    fn warning_of_undone_edit(
+        &self,
+        name: &str,
+        old: &Document,
+        new: &Document,
+    ) -> Result<Option<String>> {
+        for key in merge::changed_keys(old, new) {
+            let last = last_change_of(&self.tx, name, &[key])?;
+            if last.is_some_and(|change| change.author == Author::Owner.kind()) {
+                return Ok(Some(format!(
+                    "endpoints.{name}: this replaces the {key} that its owner has set"
+                )));
+            }
+        }
+        Ok(None)
     }
 
     fn write(&self, name: &str, old: Option<&Document>, mut new: Document) -> Result<Saved> {

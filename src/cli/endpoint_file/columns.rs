@@ -49,7 +49,7 @@ struct Column {
 
 #[derive(Default)]
 pub struct Unused {
-    pub columns: Vec<String>,
+    pub warnings: Vec<String>,
     /// Those of [`COMMON`] that have turned out to be the site's own.
     pub keys: Vec<&'static str>,
 }
@@ -126,12 +126,12 @@ impl<'a> Columns<'a> {
             }
             if !column.is_certain {
                 unused.keys.extend(&column.keys);
-                unused.columns.extend(column.keys.iter().map(ToString::to_string));
+                unused.warnings.extend(column.keys.iter().map(|key| self.not_used(key)));
             } else if column.keys.is_empty() {
                 let name = first(name, 100);
                 match self.key_like(name) {
                     Some(key) => suspects.push((name, key)),
-                    None => unused.columns.push(name.into()),
+                    None => unused.warnings.push(self.not_used(name)),
                 }
             }
         }
@@ -148,18 +148,33 @@ impl<'a> Columns<'a> {
         ))
     }
 
+    fn has(&self, key: &'static str) -> bool {
+        self.seen.values().any(|column| column.keys.contains(&key))
+    }
+
+    fn not_used(&self, column: &str) -> String {
+        let lower = column.to_lowercase();
+        let may_be = |key: &&'static str| lower.contains(*key) && !self.has(key);
+        match ["verified", "url"].into_iter().find(may_be) {
+            Some(key) => format!(
+                "the column `{column}` is not used, so no entry has `{key}`; hint: `--map {key}={column}` reads it"
+            ),
+            None => format!("the column `{column}` is not used"),
+        }
+    }
+
     fn key_like(&self, column: &str) -> Option<&'static str> {
         // Its key is mapped to another column.
         if known_key(column).is_some() {
             return None;
         }
         let lower = column.to_lowercase();
-        let is_near = |key: &&str| {
+        let is_near = |key: &&'static str| {
             // Many words are one letter away from a short key, as `game` is from `name`.
             (key.len() > 5 || lower.starts_with(&key[..1]))
                 && strsim::damerau_levenshtein(&lower, key) <= 1 + key.len() / 8
                 && !COMMON.contains(key)
-                && !self.seen.values().any(|other| other.keys.contains(key))
+                && !self.has(key)
         };
         let is_secret = SECRET_WORDS.iter().any(|word| lower.contains(word));
         known_keys().find(is_near).or(is_secret.then_some(keys::SECRET.name))

@@ -1,4 +1,4 @@
-//! Signs that an export has changed a value. None is repaired, because each could also be what was meant.
+//! Signs that an export has changed or lost a value. None is repaired, because each could also be what was meant.
 
 use super::cells::{Backslashes, Cell};
 use crate::endpoint::keys;
@@ -40,6 +40,7 @@ pub enum Doubt {
     LostLetters,
     CellCount,
     OtherName,
+    Missing,
 }
 
 impl Doubt {
@@ -85,6 +86,9 @@ impl Doubt {
                 "has more or fewer cells than the header",
                 "check that it is whole, and that a cell with the separator in it has quotes",
             ),
+            Self::Missing => {
+                ("is missing", "events for such an endpoint are kept until it has one")
+            }
             Self::OtherName => (
                 "is not used, because the entry stands under another name",
                 "export a list if `name` should count",

@@ -10,6 +10,7 @@ use super::doubts::{self, Doubt};
 use super::values::typed;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::manage::EndpointSource;
+use crate::protocol::{self, Wire};
 use crate::registry::{Document, MAX_ENDPOINTS};
 
 const MAX_PLACES_SHOWN: usize = 5;
@@ -74,8 +75,7 @@ impl<'a> Entries<'a> {
                 settings.remove(key);
             }
         }
-        let ignored = |column| format!("the column `{column}` is not used");
-        let mut warnings: Vec<_> = unused.columns.iter().map(ignored).collect();
+        let mut warnings = unused.warnings;
         for ((subject, doubt), indexes) in &self.doubts {
             let shown =
                 indexes.iter().take(MAX_PLACES_SHOWN).filter_map(|it| self.entries.get(*it));
@@ -130,6 +130,11 @@ impl OpenEntry<'_, '_> {
     }
 
     pub fn end(mut self) {
+        let text = |key| self.settings.get(key).and_then(Value::as_str);
+        let protocol = text("protocol").and_then(|name| protocol::named(&name.to_lowercase()));
+        if protocol.is_some_and(|it| !matches!(it.wire, Wire::None)) && text("url").is_none() {
+            self.doubt("`url`", Doubt::Missing);
+        }
         let name = self.settings.remove("name");
         let name = name.iter().chain(self.settings.get("server_id")).find_map(as_name);
         if name.is_none() {

@@ -112,8 +112,8 @@ fn no_header(bytes: &[u8]) -> Problem {
     match Foreign::of_bytes(bytes) {
         Some(format) => Problem::new(format!("it is {format}"), "save it as plain CSV or JSON"),
         None => Problem::new(
-            "it has no header row with columns such as name, protocol, server_id and url",
-            "give CSV with a header row, JSON or JSON Lines; --map reads columns of other names",
+            "it has no header row with two or more of the columns name, protocol, server_id and url",
+            "give CSV with a header row, or JSON. For columns of other names, add flags such as `--map server_id=id --map url=callback_url`",
         ),
     }
 }

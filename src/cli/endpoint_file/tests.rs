@@ -120,6 +120,7 @@ fn a_value_that_may_have_been_changed_is_kept_with_a_warning() {
         (one_row("1", r"abcd\n"), "secret", r"abcd\n", "--unescape"),
         (one_row("1", "abc "), "secret", "abc", "spaces"),
         (one_row("1", "a\u{fffd}c"), "secret", "a\u{fffd}c", "U+FFFD"),
+        ("name,protocol,url\na,bluvo,".into(), "protocol", "bluvo", "`url` is missing"),
         (one_row("1", "??????"), "secret", "??????", "lost letters"),
         (one_row("812345678901235000", "s"), "server_id", "812345678901235000", "rounded"),
         ("name,key_id\na,1.0".into(), "key_id", "1.0", "decimals"),
@@ -186,6 +187,9 @@ fn a_column_is_left_out_unless_it_may_be_a_key_or_a_secret() {
         let outcome = read_plain(format!("{first},url,id,game,created_at,api_key\na,b,1,c,d,NULL"));
         assert_eq!((outcome.errors.as_str(), outcome.warnings.lines().count()), ("", 3));
     }
+    assert!(
+        read_plain("name,url,is_verified\na,b,0").warnings.contains("--map verified=is_verified")
+    );
     assert_refused("name,url,verifed,api_token\na,b,no,e", "`api_token`, `verifed`");
 }
 

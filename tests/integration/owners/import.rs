@@ -1,5 +1,6 @@
 //! A site's export of its servers, through `endpoint import`.
 
+use crate::support::portal::{all_rights, link, portal};
 use crate::support::*;
 
 const HEADER: &str = "name,protocol,server_id,url,secret,notes\n";
@@ -88,4 +89,20 @@ fn a_quoted_secret_keeps_its_space() {
     assert!(code == 0 && output.contains("ends with a space"), "{output}");
     rig.cli("test a");
     assert!(receiver.requests()[0].is_signed_with("abc "));
+}
+
+#[test]
+fn a_dry_run_warns_of_an_owners_edit_that_would_be_undone() {
+    let rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}"));
+    let file = [HEADER.into(), row("a", "s", ""), row("b", "s", "")].concat();
+    assert_eq!(import(&rig, &file, "").0, 0);
+    let moved = json!({"url": "http://127.0.0.1:1/"});
+    assert_eq!(
+        portal(&rig, &link(&rig, "a", all_rights()), "PATCH", "endpoint", moved.clone()).0,
+        200
+    );
+    assert_eq!(rig.api("PATCH", "endpoints/b", moved).0, 200);
+    let (_, output) = import(&rig, &file, "--dry-run");
+    let warnings: Vec<_> = output.lines().filter(|line| line.starts_with("warning")).collect();
+    assert_eq!(warnings, ["warning: endpoints.a: this replaces the url that its owner has set"]);
 }
