@@ -29,8 +29,11 @@ pub fn failed(action: &str, error: &tokio_postgres::Error) -> Error {
         Some(&SqlState::DISK_FULL) => "free some space on PostgreSQL's disk",
         Some(&SqlState::TOO_MANY_CONNECTIONS) => "allow two connections for each hookhop daemon",
         // The crate has no other way to tell these.
+        None if words.contains("does not support TLS") => {
+            "turn its TLS on. On a network that you trust, you can remove sslmode and cluster.ca_file instead"
+        }
         None if words.contains("TLS") => {
-            "name the server's CA in cluster.ca_file, and use the host name of its certificate; or turn its TLS on"
+            "name the server's CA in cluster.ca_file, and use the host name of its certificate"
         }
         None if words.contains("password missing") => "add the password to cluster.url",
         _ => CHECK_THE_SERVER,

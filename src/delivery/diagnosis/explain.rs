@@ -125,7 +125,7 @@ pub fn advise(diagnosis: &Diagnosis, reason: Option<Reason>, endpoint: &str) -> 
         (Code::NotConfigured, Some(Reason::EndpointUnusable)) => {
             format!("endpoints.{endpoint} is gone, unverified, lacks a URL or secret, or no longer takes this event. Restore it and reload. If its server has a new endpoint, a replay sends it there. `hookhop cancel` ends it.")
         }
-        (Code::NotConfigured, _) => format!("Give endpoints.{endpoint} a usable url and secret, and reload."),
+        (Code::NotConfigured, _) => format!("Give endpoints.{endpoint} a usable url and secret, if it still lacks one."),
         (Code::NotVerified, _) => format!("Set endpoints.{endpoint}.verified = true, and reload."),
         (Code::NoEndpoint, _) => "Add an endpoint whose server_id and events match this event, and reload. If it is a vote under another name, set the source's event or event_names.".into(),
         (Code::NoUsername, _) => "The vote names no player, so a replay cannot help. Publish it again with a username and the same heart_id. If the message has the name under another key, map that with the source's fields first.".into(),

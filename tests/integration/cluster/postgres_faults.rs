@@ -258,14 +258,14 @@ fn tls_is_verified_when_it_is_required() {
     let mut rig = Rig::new();
     rig.write("ca.pem", authority.pem());
     let plain = Postgres::shared().new_database().url;
-    for (url, ca_file) in
-        [(&url, ""), (&database.url, "ca_file = 'ca.pem'"), (&plain, "ca_file = 'ca.pem'")]
-    {
+    let name_ca = "hint: name the server's CA in cluster.ca_file";
+    for (url, ca_file, hint) in [
+        (&url, "", name_ca),
+        (&database.url, "ca_file = 'ca.pem'", name_ca),
+        (&plain, "ca_file = 'ca.pem'", "hint: turn its TLS on"),
+    ] {
         let (code, output) = rig.join("a", url, ca_file).try_cli("check --connect");
-        assert!(
-            code == 1 && output.contains("hint: name the server's CA in cluster.ca_file"),
-            "{output}"
-        );
+        assert!(code == 1 && output.contains(hint), "{output}");
     }
     rig.join("a", &database.url, "").cli("check --connect");
     rig.join("a", &url, "ca_file = 'ca.pem'").start();

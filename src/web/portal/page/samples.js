@@ -185,7 +185,11 @@ export function showSamples(container) {
       showSamples(container);
     };
     container.append(
-      labelled("Your secret", secret, "Paste it to have it filled in below. It does not leave your browser."),
+      labelled(
+        "Your secret",
+        secret,
+        "It is filled in below. Keep a copy, because this page forgets it. What you paste here stays in your browser.",
+      ),
       h("div", { class: "fields" }),
     );
   }
