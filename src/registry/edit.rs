@@ -1,10 +1,8 @@
 //! Changes endpoints. Each change is one transaction, which is on disk when it returns.
 
-use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use rusqlite::{OptionalExtension, Transaction, TransactionBehavior};
-use serde::Serialize;
 
 use super::error::Result;
 use super::file::{Codec, Registry};
@@ -13,7 +11,7 @@ use super::merge::{self, Document};
 use crate::action::Author;
 use crate::config::{Config, endpoint_from_json};
 use crate::endpoint::{DefinedIn, Endpoint};
-use crate::error::{BadEntry, Problem, Refusal, RefusalKind};
+use crate::error::{Problem, Refusal, RefusalKind};
 use crate::protocol::key::Mistake;
 use crate::time::UnixMillis;
 
@@ -21,24 +19,20 @@ pub const MAX_ENDPOINTS: usize = 500_000;
 const MAX_SETTINGS_BYTES: usize = 64 << 10;
 /// For the text of one endpoint in a request or a file, which may have spaces and escapes.
 pub const MAX_ENTRY_BYTES: usize = 256 << 10;
-/// A sync looks for no more than these before it fails.
-pub const MAX_BAD_ENTRIES: usize = 50;
-const MAX_NAME_BYTES: usize = 256;
 const MAX_CHANGES_KEPT: i64 = 1_000_000;
-const MAX_SYNC_WARNINGS: usize = 100;
 const DEFAULT_GRACE: Duration = Duration::from_secs(24 * 3600);
 
 /// What only the transport can tell, such as that the guard would refuse an address.
 pub type ExtraCheck = fn(&Config, &Endpoint) -> std::result::Result<(), Problem>;
 
 pub struct Editor<'a> {
-    tx: Transaction<'a>,
+    pub(super) tx: Transaction<'a>,
     codec: &'a Codec,
-    config: &'a Config,
+    pub(super) config: &'a Config,
     check: ExtraCheck,
     author: Author,
     now: UnixMillis,
-    keeps_changes: bool,
+    pub(super) keeps_changes: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,26 +66,6 @@ impl Current {
         let settings = merge::patch(&self.settings, changes)?;
         endpoint_from_json(&self.endpoint.name, &settings).map_err(invalid)
     }
-}
-
-#[derive(Clone, Copy)]
-pub struct SyncOptions {
-    pub prune: bool,
-    pub force: bool,
-    pub dry_run: bool,
-}
-
-#[derive(Default, Serialize, utoipa::ToSchema)]
-pub struct Synced {
-    pub created: Vec<String>,
-    pub updated: Vec<String>,
-    pub removed: Vec<String>,
-    pub unchanged: usize,
-    /// Those that were generated, by endpoint. A dry run has none.
-    pub secrets: BTreeMap<String, String>,
-    /// The first 100 about values that will not work as meant, or that replace an owner's. Absent if there are none.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub warnings: Vec<String>,
 }
 
 impl Registry {
@@ -200,115 +174,12 @@ impl Editor<'_> {
         self.save(name, SaveMode::Patch, changes).map(|_| secret)
     }
 
-    pub fn sync(
-        &mut self,
-        entries: impl Iterator<Item = (String, Result<Document>)>,
-        options: SyncOptions,
-    ) -> Result<Synced> {
-        self.keeps_changes = !options.dry_run;
-        let before: Vec<String> = self
-            .tx
-            .prepare("SELECT name FROM endpoints")?
-            .query_map([], |row| row.get(0))?
-            .collect::<rusqlite::Result<_>>()?;
-        let mut synced = Synced::default();
-        let mut seen = HashSet::new();
-        let mut refused: Option<Refusal> = None;
-        for (index, (name, settings)) in entries.enumerate() {
-            let saved = settings.and_then(|it| self.sync_one(&name, it, &mut seen, &mut synced));
-            let saved = match saved {
-                Ok(saved) => saved,
-                Err(refusal) if refusal.kind == RefusalKind::Unavailable => return Err(refusal),
-                Err(refusal) => {
-                    let problem = (*refusal.problem).clone();
-                    let endpoint = Some(name).filter(|name| name.len() <= MAX_NAME_BYTES);
-                    let first = refused.get_or_insert(Refusal { endpoint, ..refusal });
-                    first.bad_entries.push(BadEntry { index, problem });
-                    if first.bad_entries.len() == MAX_BAD_ENTRIES {
-                        break;
-                    }
-                    continue;
-                }
-            };
-            synced.secrets.extend(
-                saved.secret.filter(|_| !options.dry_run).map(|secret| (name.clone(), secret)),
-            );
-            match (saved.created, !saved.changed.is_empty()) {
-                (true, _) => synced.created.push(name),
-                (false, true) => synced.updated.push(name),
-                (false, false) => synced.unchanged += 1,
-            }
-            if seen.len() > MAX_ENDPOINTS {
-                return Err(too_many());
-            }
-        }
-        if let Some(refusal) = refused {
-            return Err(refusal);
-        }
-        let had = before.len();
-        synced.removed =
-            before.into_iter().filter(|name| options.prune && !seen.contains(name)).collect();
-        if had + synced.created.len() - synced.removed.len() > MAX_ENDPOINTS {
-            return Err(too_many());
-        }
-        if synced.removed.len() * 2 > had && !options.force {
-            let what = format!("this would remove {} of {had} endpoints", synced.removed.len());
-            return Err(Refusal::conflict(
-                what,
-                "check that the export is whole; if it is, add ?force=true or --force",
-            ));
-        }
-        synced.removed.iter().try_for_each(|name| self.delete(name))?;
-        Ok(synced)
-    }
-
-    fn sync_one(
+    pub(super) fn write(
         &self,
         name: &str,
-        settings: Document,
-        seen: &mut HashSet<String>,
-        synced: &mut Synced,
+        old: Option<&Document>,
+        mut new: Document,
     ) -> Result<Saved> {
-        if name.len() > MAX_NAME_BYTES {
-            let what = format!("{:?}... is far too long", crate::text::first(name, 40));
-            return Err(Refusal::invalid("name", &what, "shorten it"));
-        }
-        if !seen.insert(name.into()) {
-            return Err(Refusal::invalid("name", &format!("{name:?} is given twice"), "keep one"));
-        }
-        let old = self.stored(name)?;
-        let new = merge::replace(old.as_ref(), settings)?;
-        if synced.warnings.len() < MAX_SYNC_WARNINGS
-            && merge::may_have_mistake(&new)
-            && let Ok(endpoint) = endpoint_from_json(name, &new)
-        {
-            let warning = endpoint.warning_of_value().or_else(|| self.config.lack_of(&endpoint));
-            synced.warnings.extend(warning);
-        }
-        if let Some(old) = old.as_ref().filter(|_| synced.warnings.len() < MAX_SYNC_WARNINGS) {
-            synced.warnings.extend(self.warning_of_undone_edit(name, old, &new)?);
-        }
-        self.write(name, old.as_ref(), new)
-    }
-
-    fn warning_of_undone_edit(
-        &self,
-        name: &str,
-        old: &Document,
-        new: &Document,
-    ) -> Result<Option<String>> {
-        for key in merge::changed_keys(old, new) {
-            let last = last_change_of(&self.tx, name, &[key])?;
-            if last.is_some_and(|change| change.author == Author::Owner.kind()) {
-                return Ok(Some(format!(
-                    "endpoints.{name}: this replaces the {key} that its owner has set"
-                )));
-            }
-        }
-        Ok(None)
-    }
-
-    fn write(&self, name: &str, old: Option<&Document>, mut new: Document) -> Result<Saved> {
         let secret = merge::add_missing_secret(&mut new);
         if old == Some(&new) {
             return Ok(Saved::default());
@@ -342,7 +213,7 @@ impl Editor<'_> {
         })
     }
 
-    fn delete(&self, name: &str) -> Result<()> {
+    pub(super) fn delete(&self, name: &str) -> Result<()> {
         self.tx.prepare_cached("DELETE FROM endpoints WHERE name = ?")?.execute([name])?;
         self.tx.prepare_cached("DELETE FROM links WHERE name = ?")?.execute([name])?;
         self.record(name, "removed", &[])
@@ -356,7 +227,7 @@ impl Editor<'_> {
         Ok(())
     }
 
-    fn stored(&self, name: &str) -> Result<Option<Document>> {
+    pub(super) fn stored(&self, name: &str) -> Result<Option<Document>> {
         let stored = self
             .tx
             .prepare_cached("SELECT settings FROM endpoints WHERE name = ?")?

@@ -11,16 +11,15 @@ mod load;
 mod merge;
 mod replica;
 pub mod rescue;
+mod sync;
 
 pub use backup::{prepare_restore, write_backup};
 pub use cipher::Cipher;
-pub use edit::{
-    Current, Editor, MAX_BAD_ENTRIES, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, Saved, SyncOptions,
-    Synced, too_many,
-};
+pub use edit::{Current, Editor, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, Saved, too_many};
 pub use error::lost_file;
 pub use file::{Registry, Rekeyed};
 pub use links::{Link, Links, Right};
 pub use load::{Change, Revision};
 pub use merge::Document;
 pub use replica::{RegistryFormat, is_in_cluster, leave_cluster};
+pub use sync::{MAX_BAD_ENTRIES, SyncOptions, Synced};
