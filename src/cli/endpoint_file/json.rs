@@ -118,7 +118,11 @@ fn find_in_list<'a>(
 }
 
 fn is_entry(members: &Members<'_>, columns: &Columns<'_>) -> bool {
-    members.iter().any(|(column, _)| columns.keys_for(column).contains(&"protocol"))
+    has_key(members, columns, "protocol")
+}
+
+fn has_key(members: &Members<'_>, columns: &Columns<'_>, key: &'static str) -> bool {
+    members.iter().any(|(column, _)| columns.keys_for(column).contains(&key))
 }
 
 /// The list of entries that these objects wrap.
@@ -129,7 +133,8 @@ fn only_table<'a>(
     let has_entries = |value: &&str| {
         let elements = value.strip_prefix('[').unwrap_or_default();
         let first = serde_json::Deserializer::from_str(elements).into_iter::<&RawValue>().next();
-        first.and_then(|it| members(it.ok()?.get())).is_some_and(|it| is_entry(&it, columns))
+        let first = first.and_then(|it| members(it.ok()?.get())).unwrap_or_default();
+        ["protocol", "server_id", "url"].into_iter().any(|key| has_key(&first, columns, key))
     };
     let values = wrappers.iter().filter(|it| !is_entry(it, columns)).flatten();
     let mut tables = values.map(|(_, value)| *value).filter(has_entries);

@@ -178,6 +178,7 @@ fn the_rows_are_found_inside_a_database_tools_json() {
     ] {
         assert_eq!(read_plain(&text).endpoints, json!({"a": {"protocol": "claim"}}), "{text}");
     }
+    assert_eq!(read_plain(r#"{"rows": [{"server_id": "a"}]}"#).endpoints["a"]["server_id"], "a");
     assert_refused(format!("[{top}, {table}, {table}]"), "more than one list");
 }
 
