@@ -112,6 +112,12 @@ fn assert_delivers(script: &str) {
     let mut bash = command("bash");
     bash.current_dir(ROOT).process_group(0);
     bash.args(["-ec", &script.replace("8787", &port.to_string())]);
+    // `cargo test` sets these, and a build script that saw them would make the next build start over.
+    let is_of_package =
+        |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for name in std::env::vars().map(|(name, _)| name).filter(is_of_package) {
+        bash.env_remove(name);
+    }
     bash.env("HOME", home.path()).env("CARGO_INSTALL_ROOT", home.path());
     bash.env("PATH", format!("{}:{}", path("bin").display(), std::env::var("PATH").unwrap()));
     bash.env("HOOKHOP_BROKER__URL", broker.trim());
