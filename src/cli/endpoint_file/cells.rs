@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use crate::error::Problem;
 use crate::registry::MAX_ENTRY_BYTES;
 
-const QUOTE_HINT: &str = "close the quote, and write a quote inside a cell as \"\"";
+pub const QUOTE_HINT: &str = "close the quote, and write a quote inside a cell as \"\"";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Backslashes {

@@ -136,8 +136,10 @@ fn only_table<'a>(
         let first = first.and_then(|it| members(it.ok()?.get())).unwrap_or_default();
         ["protocol", "server_id", "url"].into_iter().any(|key| has_key(&first, columns, key))
     };
-    let values = wrappers.iter().filter(|it| !is_entry(it, columns)).flatten();
-    let mut tables = values.map(|(_, value)| *value).filter(has_entries);
+    let mut tables = wrappers.iter().flat_map(|wrapper| {
+        let lists = wrapper.iter().map(|(_, value)| *value).filter(has_entries);
+        lists.filter(|_| !is_entry(wrapper, columns))
+    });
     match (tables.next(), tables.next()) {
         (_, Some(_)) => {
             Err(Problem::new("it has more than one list of endpoints", "export one table"))

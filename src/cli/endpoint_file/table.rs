@@ -1,6 +1,6 @@
 //! Finds the header and the entries of a table, and makes sure that no entry is passed over.
 
-use super::cells::{Backslashes, Row, Rows};
+use super::cells::{Backslashes, QUOTE_HINT, Row, Rows};
 use super::doubts::{self, Doubt};
 use super::entries::{Entries, too_many};
 use crate::error::Problem;
@@ -34,6 +34,8 @@ pub fn read(
     if header.cells.iter().any(|cell| cell.text.contains(['\u{85}', '\u{2028}', '\u{2029}'])) {
         return Err(Problem::new("its lines have unusual ends", "end each with LF or CRLF"));
     }
+    // How many columns it should have is not known.
+    refuse_swallowed_rows(&header, 0, separator)?;
     let columns: Vec<_> = header.cells.iter().map(|cell| cell.text.trim()).collect();
     entries.columns.add_header(&columns)?;
     let has_values = |row: &Row<'_>| row.cells.iter().any(|cell| !cell.text.is_empty());
@@ -50,12 +52,8 @@ pub fn read(
         {
             continue;
         }
-        let place = format!("line {}", row.line);
-        if has_swallowed_row(&row, columns.len(), separator) {
-            let what = format!("{place} has a quote that closes only in a later row");
-            return Err(Problem::new(what, "close it, and write a quote inside a cell as \"\""));
-        }
-        let mut entry = entries.begin(place);
+        refuse_swallowed_rows(&row, columns.len(), separator)?;
+        let mut entry = entries.begin(format!("line {}", row.line));
         if row.cells.len() != columns.len() {
             entry.doubt("the row", Doubt::CellCount);
         }
@@ -119,12 +117,17 @@ fn no_header(bytes: &[u8]) -> Problem {
 }
 
 /// Two stray quotes make one valid cell of all that is between them.
-fn has_swallowed_row(row: &Row<'_>, columns: usize, separator: char) -> bool {
-    row.cells.iter().map(|cell| &cell.text).any(|text| {
+fn refuse_swallowed_rows(row: &Row<'_>, columns: usize, separator: char) -> Result<(), Problem> {
+    let has_rows = |text: &str| {
         text.contains('\n')
             && (row.cells.len() != columns || text.matches(separator).count() + 1 >= columns)
             && text.lines().any(|line| is_entry(line, separator))
-    })
+    };
+    if row.cells.iter().any(|cell| has_rows(&cell.text)) {
+        let what = format!("line {} has a quote that closes only in a later row", row.line);
+        return Err(Problem::new(what, QUOTE_HINT));
+    }
+    Ok(())
 }
 
 /// Every entry names its protocol.

@@ -80,6 +80,7 @@ fn a_stray_quote_drops_no_row() {
         }
     }
     assert_refused(format!("{HEADER}a,claim,1,,\"cut sh"), "line 2");
+    assert_refused("name,protocol,\"notes\na,claim,12\"\nb,claim,\n", "line 1 has a quote");
 }
 
 #[test]
