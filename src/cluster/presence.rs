@@ -95,7 +95,8 @@ fn compare(row: &ClusterRow, all: &[Member], own: Option<&Member>) -> Members {
     let present: Vec<_> = all.iter().filter(|member| member.age < GONE_AFTER).collect();
     let standby = |member: &&Member| StandbyView {
         name: member.name.clone(),
-        lag_seconds: (member.lag.as_secs_f64() * 10.0).round() / 10.0,
+        // Rounded up, so that one which has only just started is not shown as caught up.
+        lag_seconds: (member.lag.as_secs_f64() * 10.0).ceil() / 10.0,
     };
     let mut warnings = Vec::new();
     if let Some(first) = own.or(present.first().copied()) {
