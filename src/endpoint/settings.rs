@@ -112,10 +112,14 @@ impl Endpoint {
         self.values.texts(&keys::EVENTS).unwrap_or_default()
     }
 
+    /// The keys in which a placeholder may stand.
+    pub fn keys_with_texts(&self) -> impl Iterator<Item = &'static Key> {
+        self.protocol.keys.iter().copied().chain([&keys::URL])
+    }
+
     /// The extra fields that it names.
     pub fn extra_names(&self) -> impl Iterator<Item = &str> {
-        let with_texts = self.protocol.keys.iter().copied().chain([&keys::URL]);
-        let texts = with_texts.flat_map(|key| self.values.all_texts(key));
+        let texts = self.keys_with_texts().flat_map(|key| self.values.all_texts(key));
         let listed = self.values.texts(&vote::SEND_EXTRA).unwrap_or_default();
         texts.flat_map(template::extra_names).chain(listed.iter().map(String::as_str))
     }
@@ -150,13 +154,20 @@ impl Endpoint {
 
     /// About a value that is used as it is, and will not do what was meant.
     pub fn warning_of_value(&self) -> Option<String> {
-        let words = if let Some(Mistake { key, bad, .. }) = self.mistakes().into_iter().next() {
-            format!("its {} {}; {}", key.name, bad.what, bad.hint)
-        } else if self.events().is_empty() {
+        self.warning_of_mistake().or_else(|| self.warning_of_odd_value())
+    }
+
+    fn warning_of_mistake(&self) -> Option<String> {
+        let Mistake { key, bad, .. } = self.mistakes().into_iter().next()?;
+        Some(format!("endpoints.{}: its {} {}; {}", self.name, key.name, bad.what, bad.hint))
+    }
+
+    /// Unlike a mistake, it is accepted as a new value too.
+    fn warning_of_odd_value(&self) -> Option<String> {
+        let words = if self.events().is_empty() {
             "its `events` is an empty list, so it gets none; leave the key out for the default"
-                .into()
         } else if self.secret_has_space() {
-            "its secret starts or ends with a space, and is used as it is; remove the space if it was pasted by mistake".into()
+            "its secret starts or ends with a space, and is used as it is; remove the space if it was pasted by mistake"
         } else {
             return None;
         };
@@ -167,14 +178,14 @@ impl Endpoint {
         let is_plain_http = self.url.as_ref().is_some_and(|url| url.0.scheme() == "http");
         let words = if let Some(flaw) = &self.flaw {
             format!("{flaw}, so its events will be skipped as not_configured")
-        } else if !self.mistakes().is_empty() {
-            return self.warning_of_value();
+        } else if let Some(warning) = self.warning_of_mistake() {
+            return Some(warning);
         } else if is_plain_http && self.protocol.secret.is_sent(&self.values) {
             "its url is not https, and this contract sends the secret in plain text".into()
         } else if let Some((key, _)) = self.bad_secret(self.protocol.keys) {
             format!("its {} is not a valid one, so requests carry one signature", key.name)
         } else {
-            return self.warning_of_value();
+            return self.warning_of_odd_value();
         };
         Some(format!("endpoints.{}: {words}", self.name))
     }

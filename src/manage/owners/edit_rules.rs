@@ -106,10 +106,6 @@ fn has_secret_in_url(endpoint: &Endpoint) -> bool {
     endpoint.values.secret(&keys::URL).is_some_and(|url| url.contains("{secret}"))
 }
 
-fn keys_with_texts(endpoint: &Endpoint) -> impl Iterator<Item = &'static Key> {
-    endpoint.protocol.keys.iter().copied().chain([&keys::URL])
-}
-
 /// With those that it names through `{player}`.
 fn extra_named_by<'a>(endpoint: &'a Endpoint, key: &Key) -> Vec<&'a str> {
     if key.name == vote::SEND_EXTRA.name {
@@ -132,12 +128,12 @@ fn is_sent_in_the_clear(endpoint: &Endpoint, key: &Key) -> bool {
 
 /// An owner may name only the fields that the site offers, or sends to this endpoint already.
 fn check_extra_fields(old: &Endpoint, new: &Endpoint, scope: Scope<'_>) -> Result<()> {
-    let sent = keys_with_texts(old).filter(|key| is_sent_in_the_clear(old, key));
+    let sent = old.keys_with_texts().filter(|key| is_sent_in_the_clear(old, key));
     let mut allowed: Vec<_> = sent.flat_map(|key| extra_named_by(old, key)).collect();
     if let Scope::Setup(portal) = scope {
         allowed.extend(portal.extra.iter().map(String::as_str));
     }
-    for key in keys_with_texts(new) {
+    for key in new.keys_with_texts() {
         let stays_hidden = !is_sent_in_the_clear(new, key)
             && old.values.all_texts(key) == new.values.all_texts(key);
         if !stays_hidden && !extra_named_by(new, key).iter().all(|it| allowed.contains(it)) {

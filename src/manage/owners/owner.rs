@@ -9,7 +9,7 @@ use super::claims::Claims;
 use super::edit_rules::{self, Scope};
 use super::limits::{Limits, OwnerAction};
 use crate::action::Author;
-use crate::config::Config;
+use crate::config::{Config, PortalSettings};
 use crate::delivery::Reason;
 use crate::endpoint::{DefinedIn, keys};
 use crate::error::{Problem, Refusal, RefusalKind};
@@ -184,7 +184,7 @@ impl Owner {
                     "get a new one from the site",
                 ));
             }
-            let portal = config.portal.as_ref().filter(|_| link.allows(Right::Setup));
+            let portal = offered_for_setup(&link, &config);
             edit_rules::changes_for(request, &current, portal.map_or(Scope::Edit, Scope::Setup))
         };
         let saved = self.manager.save_with(name.to_string(), SaveMode::Patch, changes).await;
@@ -205,7 +205,7 @@ impl Owner {
 
     /// The protocols that this link may choose.
     pub fn choices(&self, config: &Config) -> Vec<&'static str> {
-        let portal = config.portal.as_ref().filter(|_| self.link.allows(Right::Setup));
+        let portal = offered_for_setup(&self.link, config);
         portal.map(|it| edit_rules::choices(self.link.endpoint.protocol, it)).unwrap_or_default()
     }
 
@@ -239,4 +239,9 @@ impl Owner {
     fn spend(&self, action: OwnerAction, count: usize) -> Result<()> {
         locked(&self.limits).spend(&self.link.endpoint.name, action, count, Instant::now())
     }
+}
+
+/// `None` for a link without the right `setup`.
+pub fn offered_for_setup<'a>(link: &Link, config: &'a Config) -> Option<&'a PortalSettings> {
+    config.portal.as_ref().filter(|_| link.allows(Right::Setup))
 }

@@ -11,7 +11,7 @@ use crate::delivery::{PauseCause, Reason, Status};
 use crate::endpoint::{Endpoint, keys};
 use crate::manage::Health;
 use crate::manage::overview::{EndpointState, NotOwed};
-use crate::manage::owners::owner::Owner;
+use crate::manage::owners::owner::{Owner, offered_for_setup};
 use crate::protocol::{SecretUse, template};
 use crate::registry::{Document, Right};
 use crate::secret::MASK;
@@ -100,7 +100,7 @@ impl OwnersEndpoint {
         let headline = Headline::of(endpoint, &standing, UnixMillis::now());
         let Health { view, not_owed, .. } = standing.health;
         let portal = config.portal.as_ref();
-        let for_setup = portal.filter(|_| link.allows(Right::Setup));
+        let for_setup = offered_for_setup(link, config);
         Self {
             name: view.name,
             protocol: endpoint.protocol.name,
