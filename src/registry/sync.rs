@@ -123,7 +123,9 @@ impl Editor<'_> {
             let warning = endpoint.warning_of_value().or_else(|| self.config.lack_of(&endpoint));
             synced.warnings.extend(warning);
         }
-        if let Some(old) = old.as_ref().filter(|_| synced.warnings.len() < MAX_SYNC_WARNINGS) {
+        if synced.warnings.len() < MAX_SYNC_WARNINGS
+            && let Some(old) = old.as_ref().filter(|old| **old != new)
+        {
             synced.warnings.extend(self.warning_of_undone_edit(name, old, &new)?);
         }
         self.write(name, old.as_ref(), new)

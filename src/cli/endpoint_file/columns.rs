@@ -1,6 +1,6 @@
 //! Says which of an endpoint's keys each column stands for, and what to do with the other columns.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
@@ -118,6 +118,7 @@ impl<'a> Columns<'a> {
             let what = format!("it has no column `{column}` to read `{key}` from");
             return Err(Problem::new(what, "check --map against the file's header"));
         }
+        let given = self.seen.values().flat_map(|column| &column.keys).copied().collect();
         let mut unused = Unused::default();
         let mut suspects = Vec::new();
         for (name, column) in &self.seen {
@@ -126,12 +127,12 @@ impl<'a> Columns<'a> {
             }
             if !column.is_certain {
                 unused.keys.extend(&column.keys);
-                unused.warnings.extend(column.keys.iter().map(|key| self.not_used(key)));
+                unused.warnings.extend(column.keys.iter().map(|key| not_used(key, &given)));
             } else if column.keys.is_empty() {
                 let name = first(name, 100);
-                match self.key_like(name) {
+                match key_like(name, &given) {
                     Some(key) => suspects.push((name, key)),
-                    None => unused.warnings.push(self.not_used(name)),
+                    None => unused.warnings.push(not_used(name, &given)),
                 }
             }
         }
@@ -147,38 +148,34 @@ impl<'a> Columns<'a> {
             ),
         ))
     }
+}
 
-    fn has(&self, key: &'static str) -> bool {
-        self.seen.values().any(|column| column.keys.contains(&key))
+fn not_used(column: &str, given: &BTreeSet<&str>) -> String {
+    let lower = column.to_lowercase();
+    let may_be = |key: &&str| lower.contains(*key) && !given.contains(*key);
+    match ["verified", "url"].into_iter().find(may_be) {
+        Some(key) => format!(
+            "the column `{column}` is not used, so no entry has `{key}`; hint: `--map {key}={column}` reads it"
+        ),
+        None => format!("the column `{column}` is not used"),
     }
+}
 
-    fn not_used(&self, column: &str) -> String {
-        let lower = column.to_lowercase();
-        let may_be = |key: &&'static str| lower.contains(*key) && !self.has(key);
-        match ["verified", "url"].into_iter().find(may_be) {
-            Some(key) => format!(
-                "the column `{column}` is not used, so no entry has `{key}`; hint: `--map {key}={column}` reads it"
-            ),
-            None => format!("the column `{column}` is not used"),
-        }
+fn key_like(column: &str, given: &BTreeSet<&str>) -> Option<&'static str> {
+    // Its key is mapped to another column.
+    if known_key(column).is_some() {
+        return None;
     }
-
-    fn key_like(&self, column: &str) -> Option<&'static str> {
-        // Its key is mapped to another column.
-        if known_key(column).is_some() {
-            return None;
-        }
-        let lower = column.to_lowercase();
-        let is_near = |key: &&'static str| {
-            // Many words are one letter away from a short key, as `game` is from `name`.
-            (key.len() > 5 || lower.starts_with(&key[..1]))
-                && strsim::damerau_levenshtein(&lower, key) <= 1 + key.len() / 8
-                && !COMMON.contains(key)
-                && !self.has(key)
-        };
-        let is_secret = SECRET_WORDS.iter().any(|word| lower.contains(word));
-        known_keys().find(is_near).or(is_secret.then_some(keys::SECRET.name))
-    }
+    let lower = column.to_lowercase();
+    let is_near = |key: &&str| {
+        // Many words are one letter away from a short key, as `game` is from `name`.
+        (key.len() > 5 || lower.starts_with(&key[..1]))
+            && strsim::damerau_levenshtein(&lower, key) <= 1 + key.len() / 8
+            && !COMMON.contains(key)
+            && !given.contains(*key)
+    };
+    let is_secret = SECRET_WORDS.iter().any(|word| lower.contains(word));
+    known_keys().find(is_near).or(is_secret.then_some(keys::SECRET.name))
 }
 
 pub fn given_twice(key: &str) -> Problem {
