@@ -148,14 +148,16 @@ impl Manager {
 /// Refuses what its caller might not have chosen, had it seen the delivery as it is now.
 fn check_unchanged(choice: &Choice, now: &State) -> std::result::Result<(), ReplayRefusal> {
     let has_changed = now.status != choice.seen_as;
-    match () {
-        () if has_changed && now.status == Status::Delivered => Err(ReplayRefusal::DeliveredSince),
-        () if has_changed && now.is_cancelled() => Err(ReplayRefusal::CancelledSince),
-        () if has_changed && now.reason == Some(Reason::InDoubt) => {
-            Err(ReplayRefusal::InDoubtSince)
-        }
-        () if now.progress.run != choice.run => Err(ReplayRefusal::ReplayedSince),
-        () => Ok(()),
+    if has_changed && now.status == Status::Delivered {
+        Err(ReplayRefusal::DeliveredSince)
+    } else if has_changed && now.is_cancelled() {
+        Err(ReplayRefusal::CancelledSince)
+    } else if has_changed && now.reason == Some(Reason::InDoubt) {
+        Err(ReplayRefusal::InDoubtSince)
+    } else if now.progress.run != choice.run {
+        Err(ReplayRefusal::ReplayedSince)
+    } else {
+        Ok(())
     }
 }
 
