@@ -25,6 +25,8 @@ mod receiver;
 mod registry;
 mod replica;
 mod secret;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod text;
 mod time;

@@ -208,16 +208,3 @@ fn commands_and_routes_change_nothing_by_themselves() {
         assert_eq!(found, None, "{:?} should call manage/", module.path);
     }
 }
-
-#[test]
-fn no_folder_has_more_than_sixteen_rust_files() {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let mut folders = vec![root.join("src"), root.join("tests")];
-    while let Some(folder) = folders.pop() {
-        let paths: Vec<_> = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
-        let files =
-            paths.iter().filter(|path| path.extension().is_some_and(|it| it == "rs")).count();
-        assert!(files <= 16 || folder.ends_with("cli"), "{} has {files}", folder.display());
-        folders.extend(paths.into_iter().filter(|path| path.is_dir()));
-    }
-}

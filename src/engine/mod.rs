@@ -13,9 +13,7 @@ pub mod send;
 mod session;
 mod settings;
 mod shutdown;
-#[cfg(test)]
-mod simulation;
-mod upkeep;
+pub mod upkeep;
 
 pub use metrics::Metrics;
 pub use parts::DeliveryParts;

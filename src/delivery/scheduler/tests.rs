@@ -1,4 +1,4 @@
-//! One lane against model receivers. `engine::simulation` runs many, with the rest of the daemon.
+//! One lane against model receivers. `simulation` runs many, with the rest of the daemon.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
