@@ -68,15 +68,6 @@ pub fn stop_waiting(row: State, rules: &RetryRules<'_>) -> Transition {
     Transition { next: NextAction::Publish(row.copy_queue(rules)), ..Transition::stay(row) }
 }
 
-/// For a delivery that was committed as `sending` ahead of its turn, and has made no request.
-pub fn decide_again(row: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
-    match row.status {
-        Status::Sending => proceed(row, admission, rules),
-        status if status.is_terminal() => Transition::stay(row),
-        _ => surplus(row),
-    }
-}
-
 fn wait(row: State) -> Transition {
     Transition { next: NextAction::Wait, ..Transition::stay(row) }
 }

@@ -20,7 +20,7 @@ mod state;
 mod status;
 
 pub use admission::Admission;
-pub use arrival::{Arrival, arrive, decide_again, stop_waiting};
+pub use arrival::{Arrival, arrive, stop_waiting};
 pub use id::DeliveryId;
 pub use schedule::{CopyQueue, MAX_RETRY_AFTER, Schedule, WaitDelays};
 pub use settle::{Verdict, probe_failed, repeat_failed, settle};

@@ -15,25 +15,15 @@ use super::send::dispatch::SendPermit;
 use super::send::requests::Requests;
 use crate::broker::{AckHandle, IncomingMessage, Window};
 use crate::delivery::ack::{AckState, may_ack};
-use crate::delivery::{Admission, Arrival, NextAction};
+use crate::delivery::{Admission, Arrival, Delivery, NextAction};
 use crate::store::WritePriority;
 
 /// How long a message waits for another task that is working on its delivery.
 const MAX_WAIT_FOR_OTHER_TASK: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const RESULT_POLL_INTERVAL: Duration = Duration::from_millis(500);
-/// From then on, a request gives up its place in a crowded window. It is sooner than its lane counts
-/// as slow, because a second of such requests can fill the window.
+/// After this long, a slow request's message is copied and acked if half of the prefetch is in use.
 const RELEASE_AFTER: Duration = Duration::from_millis(500);
-/// A command writes from another process, and we see that only at our next commit.
-const MAX_AHEAD: Duration = Duration::from_millis(50);
-
-/// What was committed ahead of a turn, so that a quick lane need not wait for the log.
-struct CommittedAhead {
-    committed: Committed,
-    at: Instant,
-    interventions: u64,
-}
 
 pub struct Pipeline {
     pub(super) unpacker: Unpacker,
@@ -90,23 +80,16 @@ impl Pipeline {
         let since = Instant::now();
         let mut is_in_log = false;
         let committed = loop {
-            let (admission, permit, ahead) = match &decided {
-                Some(admission) => (admission.clone(), None, None),
-                None => self.wait_for_turn(&incoming, since, window).await,
+            let (admission, permit) = match &decided {
+                Some(admission) => (admission.clone(), None),
+                None => self.wait_for_turn(&incoming.delivery, window).await,
             };
-            let committed = match ahead {
-                Some(ahead) => self.confirm(ahead, admission, permit.as_ref(), window).await,
-                // Once the log knows the message, a stop lets it finish, or it would come back as a duplicate.
-                None if (self.committer.shutdown.has_begun() && !is_in_log)
-                    || !window.is_open() =>
-                {
-                    return AckState::Abandoned;
-                }
-                None => {
-                    let priority = permit.as_ref().map_or(WritePriority::Low, |it| it.priority);
-                    self.record(&incoming, admission, since, priority).await
-                }
-            };
+            // Once the log knows the message, a stop lets it finish, or it would come back as a duplicate.
+            if (self.committer.shutdown.has_begun() && !is_in_log) || !window.is_open() {
+                return AckState::Abandoned;
+            }
+            let priority = permit.as_ref().map_or(WritePriority::Low, |it| it.priority);
+            let committed = self.record(&incoming, admission, since, priority).await;
             is_in_log = true;
             match permit.filter(|_| committed.next == NextAction::Send) {
                 Some(permit) => break self.send(committed, permit, since, window).await,
@@ -121,52 +104,16 @@ impl Pipeline {
     /// Waits a second at most. With no permit, the delivery joins its endpoint's backlog.
     async fn wait_for_turn(
         &self,
-        incoming: &Incoming,
-        since: Instant,
+        delivery: &Delivery,
         window: &Arc<dyn Window>,
-    ) -> (Admission, Option<SendPermit>, Option<Box<CommittedAhead>>) {
-        let delivery = &incoming.delivery;
+    ) -> (Admission, Option<SendPermit>) {
         let Some((endpoint, lane)) = self.committer.settings.get().lane_for(delivery) else {
-            return (Admission::JoinBacklog, None, None);
+            return (Admission::JoinBacklog, None);
         };
-        let mut place =
-            self.committer.dispatcher.join_line(&endpoint, lane, delivery, window.is_crowded());
-        let mut ahead = None;
-        if incoming.arrival == Arrival::Source && place.turn_comes_soon().await && window.is_open()
-        {
-            let (at, interventions) = (Instant::now(), self.committer.log.interventions());
-            let committed = self.record(incoming, Admission::Open, since, WritePriority::Normal);
-            ahead =
-                Some(Box::new(CommittedAhead { committed: committed.await, at, interventions }));
+        match self.committer.dispatcher.turn(&endpoint, lane, delivery, window).await {
+            Ok(permit) => (Admission::Open, Some(permit)),
+            Err(reason) => (Admission::Wait(reason), None),
         }
-        match place.turn().await {
-            Ok(permit) => (Admission::Open, Some(permit), ahead),
-            Err(reason) => (Admission::Wait(reason), None, ahead),
-        }
-    }
-
-    /// A `sending` from ahead of the turn stands only if that came soon, and nothing has changed.
-    async fn confirm(
-        &self,
-        ahead: Box<CommittedAhead>,
-        admission: Admission,
-        permit: Option<&SendPermit>,
-        window: &Arc<dyn Window>,
-    ) -> Committed {
-        let CommittedAhead { committed, at, interventions } = *ahead;
-        let stands = permit.is_some_and(|permit| !permit.follows_failure)
-            && at.elapsed() < MAX_AHEAD
-            && interventions == self.committer.log.interventions()
-            && Arc::ptr_eq(&committed.settings, &self.committer.settings.get())
-            && window.is_open();
-        if stands || committed.next != NextAction::Send {
-            return committed;
-        }
-        let admission = if window.is_open() { admission } else { Admission::JoinBacklog };
-        let size = committed.row.delivery.size();
-        let decide =
-            move |tx: &mut EngineTransaction<'_, '_>| tx.decide_again(&committed.row, &admission);
-        Box::pin(self.committer.commit_event(size, WritePriority::Normal, decide)).await
     }
 
     /// Commits what the message means. For a delivery that is to be sent, that is `sending`.

@@ -33,7 +33,7 @@ fn every_invariant_holds_on_one_machine() {
 }
 
 #[test]
-fn every_invariant_holds_for_what_was_committed_ahead_of_its_turn() {
+fn every_invariant_holds_for_a_burst_that_is_interrupted() {
     Scenario::interrupted_bursts().for_each(run::run);
 }
 

@@ -24,7 +24,7 @@ pub enum Receiver {
     Slow(Duration),
     /// Quick until this time, and then it takes 8 s.
     TurnsSlow(Duration),
-    /// The same, but so quick at first that deliveries are committed ahead of their turn.
+    /// The same, but it takes only 2 ms at first.
     VeryQuickUntil(Duration),
     Serial(Duration),
     Dead,

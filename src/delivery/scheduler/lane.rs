@@ -16,19 +16,12 @@ pub const MAX_LANE_WAIT: Duration = Duration::from_secs(1);
 const LATE_BY: Duration = Duration::from_millis(100);
 /// Beside a reply that takes this long, the wait for a shared commit is small.
 const LONG_REPLY: Duration = Duration::from_millis(200);
-/// A lane whose replies are quicker would stand idle for much of the time while each request is committed.
-const SHORT_REPLY: Duration = Duration::from_millis(5);
-/// How many waiters of one lane may have heard that their turn is about to come.
-const MAX_NOTICES: usize = 128;
-const FAILURE_REMEMBERED_FOR: Duration = Duration::from_secs(1);
 const MIN_FAULT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_FAULT_PAUSE: Duration = Duration::from_secs(5);
 
 /// A delivery that waits for its lane with its message unacked. `W` is how to answer it.
 pub struct Waiter<W> {
     pub reply_to: W,
-    /// Set if it wants to hear that its turn is about to come.
-    pub notice_to: Option<W>,
     pub bytes: usize,
     /// Shared by the steps of one referral.
     pub sequence: Option<DeliveryId>,
@@ -79,7 +72,6 @@ pub struct Lane<W> {
     /// Zero unless the last request was prevented by a fault of our own.
     pub fault_pause: Duration,
     pub doubts: Doubts,
-    pub failed_at: Option<Instant>,
     width: Width,
     last_took: Duration,
     /// When a request last ended, or the first of the open ones began.
@@ -106,7 +98,6 @@ impl<W> Lane<W> {
             timer: None,
             fault_pause: Duration::ZERO,
             doubts: Doubts::default(),
-            failed_at: None,
             width: Width::new(),
             last_took: Duration::ZERO,
             last_activity: now,
@@ -186,25 +177,8 @@ impl<W> Lane<W> {
             && self.open.front().is_some_and(|oldest| now > oldest.started + usual + LATE_BY)
     }
 
-    pub fn minds_delay(&self) -> bool {
+    pub fn is_latency_sensitive(&self) -> bool {
         self.pace == Pace::Quick && self.last_took < LONG_REPLY
-    }
-
-    pub fn has_just_failed(&self, now: Instant) -> bool {
-        self.failed_at.is_some_and(|at| now < at + FAILURE_REMEMBERED_FOR)
-    }
-
-    /// The waiters whose turn is about to come. They hear of it in groups, to share a commit.
-    pub fn take_notices(&mut self, now: Instant) -> impl Iterator<Item = W> {
-        let is_very_quick = self.width.fastest_reply().is_some()
-            && self.last_took < SHORT_REPLY
-            && now < self.last_activity + SHORT_REPLY
-            && !self.has_rate()
-            && !self.has_just_failed(now);
-        let group = if is_very_quick { (4 * self.width.allowed()).min(MAX_NOTICES / 2) } else { 0 };
-        let is_due = self.waiters.iter().take(group).any(|waiter| waiter.notice_to.is_some());
-        let count = if is_due { 2 * group } else { 0 };
-        self.waiters.iter_mut().take(count).filter_map(|waiter| waiter.notice_to.take())
     }
 
     fn has_rate(&self) -> bool {

@@ -13,16 +13,11 @@ use super::limits::{Pace, SMALL_REQUEST_BYTES, SharedLimits, Usage};
 use super::rates::SharedRates;
 use crate::delivery::Reason;
 
-/// With more, there is other work while a lane waits for the log, and turns are hard to foresee.
-const FEW_OPEN_REQUESTS: usize = 48;
-
 /// Each [`Waiter`] is answered by exactly one `Send` or `JoinBacklog`.
 #[derive(Debug)]
 pub enum Action<W> {
     Send(W, RequestId),
     JoinBacklog(W, Reason),
-    /// For a waiter's `notice_to`: its turn is about to come.
-    Soon(W),
     /// Send the oldest delivery of the endpoint's backlog if it fits in the request's `bytes`, and
     /// report with [`Scheduler::backlog_was_read`].
     SendFromBacklog(RequestId),
@@ -38,8 +33,6 @@ pub struct RequestId {
     pub lane_is_slow: bool,
     /// A fault of our own prevented the lane's last request.
     pub follows_own_fault: bool,
-    /// One of the lane's last requests has failed, which may have paused its endpoint.
-    pub follows_failure: bool,
     /// Others wait for the lane, and a short delay to this request would slow them.
     pub is_urgent: bool,
 }
@@ -176,13 +169,6 @@ impl<W> Scheduler<W> {
         match (hold, lane.shared_rate()) {
             (Hold::Group(span), Some(rate)) => self.rates.hold(rate, span, now),
             (Hold::Lane(span) | Hold::Group(span), _) => lane.hold_until(now + span),
-        }
-    }
-
-    /// To be called before the request ends.
-    pub fn request_failed(&mut self, request: &RequestId, now: Instant) {
-        if let Some(lane) = self.lanes.get_mut(&request.endpoint) {
-            lane.failed_at = Some(now);
         }
     }
 
@@ -326,9 +312,6 @@ impl<W> Scheduler<W> {
             self.lanes.remove(endpoint);
             return;
         }
-        if self.usage.open_requests() <= FEW_OPEN_REQUESTS {
-            self.actions.extend(lane.take_notices(now).map(Action::Soon));
-        }
 
         let wake_times = [
             lane.waiters.front().map(|waiter| waiter.since + MAX_LANE_WAIT),
@@ -391,8 +374,7 @@ impl<W> Scheduler<W> {
                 bytes,
                 lane_is_slow: lane.pace == Pace::Slow,
                 follows_own_fault: !lane.fault_pause.is_zero(),
-                follows_failure: lane.has_just_failed(now),
-                is_urgent: lane.minds_delay() && (waiter.is_none() || lane.has_work()),
+                is_urgent: lane.is_latency_sensitive() && (waiter.is_none() || lane.has_work()),
             };
             self.actions.push(match waiter {
                 Some(waiter) => Action::Send(waiter.reply_to, request),

@@ -172,32 +172,16 @@ fn the_room_for_a_read_follows_the_sizes_in_the_backlog() {
 }
 
 fn waiter(since: Instant) -> Waiter<()> {
-    let (notice_to, is_window_crowded) = (Some(()), false);
-    Waiter { reply_to: (), notice_to, bytes: 1, sequence: None, since, is_window_crowded }
+    Waiter { reply_to: (), bytes: 1, sequence: None, since, is_window_crowded: false }
 }
 
 /// A lane that has had one reply, which took so long, and the time after it.
-fn after_a_reply(took: Duration, has_failed: bool) -> (Scheduler<()>, Instant) {
+fn after_a_reply(took: Duration) -> (Scheduler<()>, Instant) {
     let start = Instant::now();
     let mut scheduler = scheduler(start);
     let request = offer(&mut scheduler, 0..1, 1, start).remove(0);
-    if has_failed {
-        scheduler.request_failed(&request, start + took);
-    }
     scheduler.request_ended(request, RequestEnd::Replied(took), start + took);
     (scheduler, start + took)
-}
-
-#[test]
-fn only_the_first_waiters_of_a_very_quick_and_healthy_lane_hear_that_their_turn_is_near() {
-    let notices = |millis, has_failed, other_lanes: usize| {
-        let (mut scheduler, now) = after_a_reply(Duration::from_millis(millis), has_failed);
-        offer(&mut scheduler, 1..1 + other_lanes, 1, now);
-        (0..50).for_each(|_| scheduler.arrived(&"0".into(), settings("0"), waiter(now)));
-        scheduler.take_actions().iter().filter(|it| matches!(it, Action::Soon(()))).count()
-    };
-    assert_eq!(notices(1, false, 0), 8);
-    assert_eq!([notices(20, false, 0), notices(1, true, 0), notices(1, false, 100)], [0; 3]);
 }
 
 #[test]
@@ -206,7 +190,7 @@ fn in_a_crowded_window_nothing_waits_for_a_slow_lane() {
         [(3000, true, true), (3000, false, false), (500, true, false)]
     {
         let took = Duration::from_millis(millis);
-        let (mut scheduler, now) = after_a_reply(took, false);
+        let (mut scheduler, now) = after_a_reply(took);
         let settings =
             LaneSettings { limits: LaneLimits { concurrency: 1, spacing: None }, ..settings("0") };
         scheduler.arrived(&"0".into(), settings.clone(), waiter(now));

@@ -91,26 +91,6 @@ impl EngineTransaction<'_, '_> {
         self.update(&row, change)
     }
 
-    /// For a delivery that was committed as `sending` ahead of its turn, when that may no longer hold.
-    pub fn decide_again(
-        &mut self,
-        ahead: &StoredDelivery,
-        of_lane: &Admission,
-    ) -> Result<Committed> {
-        let Some(row) = self.log.refresh(ahead)? else {
-            return self.arrive(
-                &Incoming::from_source(ahead.delivery.clone()),
-                of_lane,
-                IfBusy::Wait,
-            );
-        };
-        let admission = self.admission(&row.delivery, of_lane)?;
-        let change = delivery::decide_again(row.state, &admission, &self.rules(&row.delivery));
-        self.announce_if_joining(&row.delivery, Some(row.state), &change)?;
-        let committed = self.update(&row, change)?;
-        self.follow_rename(committed)
-    }
-
     /// For a new delivery, whose endpoint may have been renamed since it was routed.
     fn follow_rename(&mut self, committed: Committed) -> Result<Committed> {
         if committed.row.state.reason == Some(Reason::NoEndpoint) {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout_at;
 
+use crate::broker::Window;
 use crate::delivery::scheduler::{
     Action, BacklogLeft, Hold, LaneSettings, RequestEnd, RequestId, Scheduler, SharedRate, Waiter,
 };
@@ -20,20 +21,8 @@ use crate::store::WritePriority;
 const MIN_STALL: Duration = Duration::from_millis(500);
 const MAX_OPEN_PROBES: usize = 64;
 
-type Answer = oneshot::Sender<Turn>;
-
-enum Turn {
-    Soon,
-    Now(RequestId),
-    Never(Reason),
-}
-
-/// A delivery's place among those that wait for its lane.
-pub struct Place {
-    dispatcher: Arc<Dispatcher>,
-    notice: oneshot::Receiver<Turn>,
-    answer: oneshot::Receiver<Turn>,
-}
+/// Gets a turn, or the reason to join the backlog.
+type Answer = oneshot::Sender<Result<RequestId, Reason>>;
 
 pub struct Dispatcher {
     scheduler: Mutex<Scheduler<Answer>>,
@@ -57,7 +46,6 @@ pub struct SendPermit {
     pub room_for_event: usize,
     pub lane_is_slow: bool,
     pub follows_own_fault: bool,
-    pub follows_failure: bool,
     /// For the commit that comes before the request.
     pub priority: WritePriority,
 }
@@ -101,9 +89,8 @@ impl Dispatcher {
         // Sending on these channels fails only at shutdown.
         for action in scheduler.take_actions() {
             match action {
-                Action::Send(waiter, request) => _ = waiter.send(Turn::Now(request)),
-                Action::JoinBacklog(waiter, reason) => _ = waiter.send(Turn::Never(reason)),
-                Action::Soon(waiter) => _ = waiter.send(Turn::Soon),
+                Action::Send(waiter, request) => _ = waiter.send(Ok(request)),
+                Action::JoinBacklog(waiter, reason) => _ = waiter.send(Err(reason)),
                 Action::SendFromBacklog(request) => _ = self.backlog_turns.send(request),
             }
         }
@@ -149,25 +136,25 @@ impl Dispatcher {
         self.with_scheduler(Scheduler::time_passed);
     }
 
-    /// The caller must go on to [`Place::turn`], or the lane would lose a turn for good.
-    pub fn join_line(
+    /// A permit, or the reason to join the backlog. It must be awaited to its end, or the lane
+    /// would lose a turn for good.
+    pub async fn turn(
         self: &Arc<Self>,
         endpoint: &Arc<str>,
         settings: LaneSettings,
         delivery: &Delivery,
-        is_window_crowded: bool,
-    ) -> Place {
+        window: &Arc<dyn Window>,
+    ) -> Result<SendPermit, Reason> {
         let (reply_to, answer) = oneshot::channel();
-        let (notice_to, notice) = oneshot::channel();
         let bytes = EVENT_MEMORY_FACTOR * delivery.size();
         let sequence = delivery.sequence().map(|(sequence, _)| sequence);
-        // Whether a referral's step may go depends on the results of the steps before it.
-        let notice_to = sequence.is_none().then_some(notice_to);
+        let is_window_crowded = window.is_crowded();
         self.with_scheduler(|scheduler, since| {
-            let waiter = Waiter { reply_to, notice_to, bytes, sequence, since, is_window_crowded };
+            let waiter = Waiter { reply_to, bytes, sequence, since, is_window_crowded };
             scheduler.arrived(endpoint, settings, waiter);
         });
-        Place { dispatcher: self.clone(), notice, answer }
+        let request = answer.await.unwrap_or(Err(Reason::EndpointBusy))?;
+        Ok(self.permit(request))
     }
 
     fn permit(self: &Arc<Self>, request: RequestId) -> SendPermit {
@@ -178,7 +165,6 @@ impl Dispatcher {
             room_for_event: request.bytes / EVENT_MEMORY_FACTOR,
             lane_is_slow: request.lane_is_slow,
             follows_own_fault: request.follows_own_fault,
-            follows_failure: request.follows_failure,
             priority: if request.is_urgent { WritePriority::Normal } else { WritePriority::Low },
             request: Some(request),
         }
@@ -214,22 +200,6 @@ impl Dispatcher {
     }
 }
 
-impl Place {
-    /// False if the answer comes with no notice.
-    pub async fn turn_comes_soon(&mut self) -> bool {
-        (&mut self.notice).await.is_ok()
-    }
-
-    /// A permit, or the reason to join the backlog.
-    pub async fn turn(self) -> Result<SendPermit, Reason> {
-        match self.answer.await {
-            Ok(Turn::Now(request)) => Ok(self.dispatcher.permit(request)),
-            Ok(Turn::Never(reason)) => Err(reason),
-            Ok(Turn::Soon) | Err(_) => Err(Reason::EndpointBusy),
-        }
-    }
-}
-
 impl BacklogTurns {
     pub async fn next(&mut self) -> Option<SendPermit> {
         self.1.recv().await.map(|request| self.0.permit(request))
@@ -246,10 +216,7 @@ impl SendPermit {
         }
     }
 
-    pub fn end(mut self, end: RequestEnd, hold: Option<Hold>, has_failed: bool) {
-        if let Some(request) = self.request.as_ref().filter(|_| has_failed) {
-            self.dispatcher.with_scheduler(|scheduler, now| scheduler.request_failed(request, now));
-        }
+    pub fn end(mut self, end: RequestEnd, hold: Option<Hold>) {
         if let Some((request, hold)) = self.request.as_ref().zip(hold) {
             self.dispatcher.with_scheduler(|scheduler, now| scheduler.hold(request, hold, now));
         }

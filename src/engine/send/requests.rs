@@ -50,12 +50,11 @@ impl Requests {
             }
             let end = attempt.request_end();
             attempt.repeats_own_fault = end == RequestEnd::OwnFault && permit.follows_own_fault;
-            let has_failed = !matches!(attempt.verdict, Verdict::Delivered(_));
             let hold = attempt.hold;
             let is_stale = attempt.verdict == Verdict::StaleConnection;
             let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&committed, &attempt);
             if !is_stale {
-                permit.end(end, hold, has_failed);
+                permit.end(end, hold);
                 return self.committer.commit_event(size, WritePriority::Low, settle).await;
             }
             committed = self.committer.commit_event(size, WritePriority::Normal, settle).await;

@@ -40,7 +40,6 @@ impl Transaction<'_> {
         let changed = self.sql.prepare_cached(change)?.execute(params)? > 0;
         if changed {
             self.cache.health.reload_paused(self.sql)?;
-            self.cache.has_intervention = true;
             // Offers are withdrawn or made again, and no lane does that.
             self.request_backlog_scan();
         }

@@ -24,8 +24,6 @@ pub struct Cache {
     pub names_of_servers: HashMap<String, Arc<[Arc<str>]>>,
     pub has_results_before_restore: bool,
     pub held_after_seq: Option<i64>,
-    /// See [`crate::store::Log::interventions`].
-    pub has_intervention: bool,
     pub backlogs: Backlogs,
     pub silences: HashMap<Arc<str>, Silence>,
     /// The endpoints that have a row in `outages`.
@@ -58,7 +56,6 @@ impl Cache {
         self.backlogs =
             Backlogs { announced: names("SELECT endpoint FROM backlogs")?, needs_scan: true };
         self.held_after_seq = Some(0);
-        self.has_intervention = true;
         self.outages = names("SELECT endpoint FROM outages")?;
         let select = "SELECT endpoint, total_ms, at_last_reply_ms, counted_to FROM silences";
         let silence = |row: &rusqlite::Row<'_>| {

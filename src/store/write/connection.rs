@@ -62,10 +62,6 @@ impl WriteConnection {
         self.cache.held_after_seq.take()
     }
 
-    pub fn take_intervention(&mut self) -> bool {
-        std::mem::take(&mut self.cache.has_intervention)
-    }
-
     /// Commands such as `pause` and `test` write from other processes.
     fn catch_up(&mut self) -> Result<()> {
         let version = Some(

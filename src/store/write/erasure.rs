@@ -17,7 +17,6 @@ impl Transaction<'_> {
         let clear = "UPDATE deliveries SET sequence = NULL, stage = NULL WHERE seq = ?";
         self.sql.prepare_cached(clear)?.execute([row.seq])?;
         *self.cache.totals.entry(ERASURES).or_default() += 1;
-        self.cache.has_intervention = true;
         Ok(())
     }
 }

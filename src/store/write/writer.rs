@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::path::Path;
 use std::pin::pin;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -38,7 +37,6 @@ struct LogFile {
     lock: OnceLock<File>,
     /// Set on a cluster's leader.
     copying: Option<Copying>,
-    interventions: AtomicU64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,12 +82,7 @@ impl Log {
     pub fn open_with(path: &Path, copying: Option<Copying>) -> std::result::Result<Self, Problem> {
         let fault = Fault::new("the audit log can be written again");
         let durability = Durability::start(path, fault.clone());
-        let file = Arc::new(LogFile {
-            path: path.into(),
-            lock: OnceLock::new(),
-            copying,
-            interventions: 0.into(),
-        });
+        let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new(), copying });
         let connection = match connect(&file, &durability) {
             Ok(connection) => Some(connection),
             Err(error) if error.is_temporary() => None,
@@ -174,11 +167,6 @@ impl Log {
 
     async fn sync_to_disk(&self) -> Synced {
         self.durability.sync().await
-    }
-
-    /// Rises with each commit that has seen a pause, an erasure, or a write by another process.
-    pub fn interventions(&self) -> u64 {
-        self.file.interventions.load(Relaxed)
     }
 
     pub fn copying(&self) -> Option<&Copying> {
@@ -296,7 +284,6 @@ fn commit(
     if let Some((copying, seq)) = file.copying.as_ref().zip(connection.take_hold()) {
         copying.hold_deliveries_after(seq);
     }
-    file.interventions.fetch_add(connection.take_intervention().into(), Relaxed);
     Ok((connection, wrote))
 }
 
