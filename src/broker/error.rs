@@ -24,10 +24,6 @@ pub enum Error {
     #[error("another connection holds it")]
     Locked,
     #[error(
-        "an old hookhop that gives no sign of life holds it, or held it on a broker node that is down"
-    )]
-    LockedByOldVersion,
-    #[error(
         "a daemon with another audit log has held it since this log did, so this log would send again what that one has delivered"
     )]
     HeldByLaterLog,
@@ -128,9 +124,6 @@ impl Error {
                 "stop the other consumer, which is probably the old sender; hookhop then starts by itself"
             }
             Self::Locked => "give each instance its own broker.prefix and audit.path",
-            Self::LockedByOldVersion => {
-                "stop that daemon, or give each instance its own broker.prefix. If it is gone, start that node again, or run `rabbitmqctl delete_queue --force PREFIX.lock`"
-            }
             Self::HeldByLaterLog => {
                 "run the daemon with that other log. If that one delivered nothing, `hookhop backup` this log and `hookhop restore` it. If it is lost, move this log and its -wal file away and start again: a new log takes over what waits in RabbitMQ"
             }

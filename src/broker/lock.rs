@@ -5,10 +5,6 @@
 //! nothing: we declare the exchange `<prefix>.challenge.N`, which a live daemon deletes within
 //! seconds. Nothing is published, so this also works during a memory or disk alarm.
 //!
-//! The first release knows only the exclusive queue `<prefix>.lock`, and answers no challenge. We take
-//! that too, with `<prefix>.lock.marker` beside it. The two live and die together, so a lock
-//! without a marker is that release's, and counts as live.
-//!
 //! The durable exchange `<prefix>.log.N` says that N logs have held the prefix, one after another.
 //! It takes no right but to configure, and no queue of the vhost's limit.
 
@@ -31,20 +27,16 @@ const CHALLENGE_POLL: Duration = Duration::from_millis(200);
 const LIST_HOLDERS_EVERY: Duration = Duration::from_millis(900);
 /// A slot stays taken while its broker node is down, so there must be several.
 const SLOTS: usize = 8;
-/// Long, because the broker writes a log line for each try that it refuses.
-const OLD_LOCK_RETRY: Duration = Duration::from_secs(5);
 
 pub struct PrefixLock {
     pub connection: Arc<Connection>,
     prefix: Arc<str>,
     slot: Option<usize>,
-    /// `None` once `<prefix>.lock` and its marker are ours.
-    old_lock_due: Option<Instant>,
 }
 
 impl PrefixLock {
     pub fn new(connection: Arc<Connection>, prefix: Arc<str>) -> Self {
-        Self { connection, prefix, slot: None, old_lock_due: Some(Instant::now()) }
+        Self { connection, prefix, slot: None }
     }
 
     /// One try. A daemon shows itself before it looks for others, so two cannot both succeed.
@@ -55,12 +47,8 @@ impl PrefixLock {
             None => self.take_free_slot().await?,
         };
         self.slot = Some(slot);
-        let taken = async {
-            let alive_at = self.challenge_others(slot).await?;
-            self.take_old_lock().await.map(|()| alive_at)
-        };
-        let taken = taken.await;
-        if matches!(taken, Err(Error::Locked | Error::LockedByOldVersion)) {
+        let taken = self.challenge_others(slot).await;
+        if matches!(taken, Err(Error::Locked)) {
             self.slot = None;
             self.delete_queue(&format!("holder.{slot}")).await?;
         }
@@ -69,11 +57,7 @@ impl PrefixLock {
 
     /// Shows that we are alive. In a cluster this is a write, which a cut-off node cannot make.
     pub async fn renew(&mut self) -> Result<()> {
-        self.delete_challenge(self.slot.ok_or(Error::Locked)?).await?;
-        if self.old_lock_due.is_some_and(|due| due <= Instant::now()) {
-            self.take_old_lock().await?;
-        }
-        Ok(())
+        self.delete_challenge(self.slot.ok_or(Error::Locked)?).await
     }
 
     pub async fn has_had_generation(&self, generation: i64) -> Result<bool> {
@@ -147,23 +131,6 @@ impl PrefixLock {
             }
         }
         Ok(alive_at)
-    }
-
-    /// It is no error if the two queues are left over from a dead holder.
-    async fn take_old_lock(&mut self) -> Result<()> {
-        self.old_lock_due = Some(Instant::now() + OLD_LOCK_RETRY);
-        match self.declare_exclusive("lock").await {
-            Ok(()) => {}
-            Err(Error::Locked) if self.is_taken("lock.marker").await? => return Ok(()),
-            Err(Error::Locked) => return Err(Error::LockedByOldVersion),
-            Err(error) => return Err(error),
-        }
-        match self.declare_exclusive("lock.marker").await {
-            Ok(()) => self.old_lock_due = None,
-            Err(Error::Locked) => {}
-            Err(error) => return Err(error),
-        }
-        Ok(())
     }
 
     /// Asks by deleting, since any other way makes the broker log an error for a missing queue.

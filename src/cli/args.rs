@@ -92,7 +92,7 @@ pub struct FilterArgs {
     #[arg(long, value_name = "PART")]
     search: Option<String>,
     /// Only events for this server
-    #[arg(long, alias = "server_id", alias = "server", value_name = "ID")]
+    #[arg(long, value_name = "ID")]
     server_id: Option<String>,
     /// Only the steps of this referral
     #[arg(long, value_name = "TOKEN")]

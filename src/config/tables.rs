@@ -134,8 +134,7 @@ impl SourceSettings {
                     "use at most 255 bytes",
                 ));
             }
-            if [".due", ".held", ".parked", ".backlog", ".recheck", ".lock", ".lock.marker"]
-                .contains(&own)
+            if [".due", ".held", ".parked", ".backlog", ".recheck"].contains(&own)
                 || [".wait.", ".holder."].iter().any(|start| own.starts_with(start))
             {
                 return Err(table.bad(

@@ -159,7 +159,7 @@ impl Session {
         loop {
             let problem = match self.lease.renew(lock, &mut history.generation).await {
                 Ok(()) => return Ok(()),
-                Err(error @ (Error::Locked | Error::LockedByOldVersion)) => error.problem(&action),
+                Err(error @ Error::Locked) => error.problem(&action),
                 Err(error @ Error::HeldByLaterLog) => {
                     return Err(SessionEnd::Refused(error.problem(&action)));
                 }
@@ -193,7 +193,7 @@ impl Session {
         let stay_connected = format!("stay connected to the broker at {}", connection.node);
         match error {
             Error::HeldByLaterLog => SessionEnd::Refused(error.problem(&keep_prefix)),
-            Error::Locked | Error::LockedByOldVersion => {
+            Error::Locked => {
                 self.rival.has_the_prefix();
                 SessionEnd::Lost(error.problem(&keep_prefix))
             }

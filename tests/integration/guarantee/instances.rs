@@ -58,39 +58,15 @@ fn a_second_instance_with_the_same_prefix_or_log_is_refused() {
 }
 
 #[test]
-fn a_lock_that_outlived_its_holder_blocks_nobody_and_is_taken_when_it_goes() {
+fn a_lock_that_outlived_its_holder_blocks_nobody() {
     let receiver = Receiver::always(200);
     let mut rig = Rig::new();
     // What a cluster keeps of a holder whose node is down.
     let dead_node = rig.broker.second_client();
-    assert!(
-        ["holder.0", "lock", "lock.marker"]
-            .iter()
-            .all(|name| dead_node.declare_exclusive(&rig.own(name)))
-    );
+    assert!(dead_node.declare_exclusive(&rig.own("holder.0")));
     rig.configure(&reward("srv", &receiver.url, "")).start();
     rig.publish([vote("h")]);
     rig.wait_for(1, "delivered");
-
-    for name in ["lock", "lock.marker"] {
-        dead_node.delete(&rig.own(name));
-    }
-    wait_until("the daemon to take the lock", || rig.broker.is_locked(&rig.own("lock")));
-}
-
-#[test]
-fn a_lock_with_no_marker_counts_as_live_also_where_a_newer_daemon_ran_before() {
-    let mut rig = Rig::new();
-    rig.broker_table = format!("url = '{}?heartbeat=1'", rig.broker.url);
-    rig.configure("").start();
-    let old_daemon = rig.broker.second_client();
-    assert!(!old_daemon.declare_exclusive(&rig.own("lock")));
-    rig.stop();
-
-    wait_until("the lock", || old_daemon.declare_exclusive(&rig.own("lock")));
-    let (code, output) = rig.try_cli("run");
-    assert!(code == 1 && output.contains("delete_queue"), "{output}");
-    assert!(!output.contains("consuming"), "{output}");
 }
 
 #[test]

@@ -147,13 +147,6 @@ impl Broker {
             .unwrap()
     }
 
-    /// Whether it exists as another connection's exclusive queue.
-    pub fn is_locked(&self, queue: &str) -> bool {
-        let options = QueueDeclareOptions { passive: true, ..Default::default() };
-        block_on(self.channel().queue_declare(queue.into(), options, FieldTable::default()))
-            .is_err_and(|error| error.to_string().contains("RESOURCE_LOCKED"))
-    }
-
     pub fn channel(&self) -> Channel {
         let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
         if !connection.as_ref().is_some_and(|connection| connection.status().connected()) {
