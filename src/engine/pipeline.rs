@@ -61,7 +61,7 @@ impl Pipeline {
         let Some(permit) = may_ack(&states) else { return };
         let synced = self.committer.log.sync().await;
         if let Some(id) = generated_id.filter(|_| window.is_open()) {
-            self.unpacker.generated_ids.note_ack(&id);
+            self.unpacker.generated_ids.forget(&id);
         }
         if role == QueueRole::Source {
             self.committer.metrics.observe_ack(&states);

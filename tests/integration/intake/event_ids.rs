@@ -49,7 +49,7 @@ fn an_event_keeps_its_generated_id_across_a_stop_during_its_fan_out() {
 }
 
 #[test]
-fn an_event_keeps_its_generated_id_when_its_ack_is_lost() {
+fn an_event_whose_ack_is_lost_is_marked_when_it_comes_again() {
     let receiver = Receiver::always(200);
     let mut rig = Rig::new();
     let relay = Relay::to(rig.broker);
@@ -63,6 +63,7 @@ fn an_event_keeps_its_generated_id_when_its_ack_is_lost() {
     relay.cut();
     rig.publish([event(100)]);
     wait_until("the next event", || receiver.requests().iter().any(|it| it.json()["data"] == 100));
+    rig.wait_for(201, "delivered");
     rig.finish();
-    assert_eq!((rig.deliveries().len(), receiver.count()), (101, 101));
+    assert_eq!(rig.json("deliveries -n 0 --reason redelivered").len(), 100);
 }
