@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use icu_normalizer::DecomposingNormalizerBorrowed;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
@@ -21,11 +22,15 @@ pub enum EncodingError {
 /// Decodes UTF-8, UTF-16 or UTF-32, without the byte-order mark. With no mark, the zero bytes of
 /// the first character tell the encoding, since JSON and TOML start with ASCII.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
+    let utf16 = |order: &'static Encoding| {
+        let text = order.decode_without_bom_handling_and_without_replacement(bytes);
+        text.map(Cow::into_owned).ok_or(EncodingError::Wide(16))
+    };
     let wide = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [1..=0x7F, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
         [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, 1..=0x7F, ..] => utf32(bytes, u32::from_be_bytes),
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, ..] => utf16(UTF_16LE),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, ..] => utf16(UTF_16BE),
         _ => {
             let text = str::from_utf8(bytes).map_err(|e| EncodingError::Utf8(e.valid_up_to()))?;
             return Ok(Cow::Borrowed(text.trim_start_matches('\u{feff}')));
@@ -34,12 +39,12 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
     Ok(Cow::Owned(wide?.trim_start_matches('\u{feff}').to_owned()))
 }
 
-/// The encoding that `charset=` names in a `Content-Type` or an HTML `meta` tag.
-pub fn charset_in(text: &str) -> Option<&'static encoding_rs::Encoding> {
+/// The encoding that `charset=` names in a `Content-Type`.
+pub fn charset_in(text: &str) -> Option<&'static Encoding> {
     let text = text.to_ascii_lowercase();
     let value = text.split_once("charset")?.1.trim_start_matches([' ', '=', '"', '\'']);
-    let label = value.split([';', ' ', '"', '\'', '>', '/']).next()?;
-    encoding_rs::Encoding::for_label(label.as_bytes())
+    let label = value.split([';', ' ', '"', '\'']).next()?;
+    Encoding::for_label(label.as_bytes())
 }
 
 /// A whole config, secret or PEM file, in any Unicode encoding.
@@ -52,12 +57,7 @@ pub fn read_file(path: &Path) -> io::Result<String> {
     decode(&bytes).map(Into::into).map_err(io::Error::other)
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, EncodingError> {
-    let (units, rest) = bytes.as_chunks();
-    let text: Result<_, _> = char::decode_utf16(units.iter().copied().map(unit)).collect();
-    text.ok().filter(|_| rest.is_empty()).ok_or(EncodingError::Wide(16))
-}
-
+/// `encoding_rs` has no UTF-32.
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, EncodingError> {
     let (units, rest) = bytes.as_chunks();
     let text: Option<_> = units.iter().copied().map(unit).map(char::from_u32).collect();
