@@ -6,9 +6,6 @@
 //! it sends a *trial*: one more request, started so late that it would finish even if it had to
 //! wait. A trial that is not delayed shows that the receiver works in parallel.
 //!
-//! If replies are so uneven and so near the timeout that no such trial could show anything, the lane
-//! goes by the fastest, and widens when replies overtake each other. One timeout ends that for an hour.
-//!
 //! A quick receiver that now and then answers nothing for a long time may have one worker. Until its
 //! replies overtake each other, it gets only as many requests as could all stall it so, and still finish.
 
@@ -51,18 +48,12 @@ pub struct Width {
     recent: VecDeque<Duration>,
     /// The shortest of them all. Replies that take much longer suggest a queue at the receiver.
     best: Duration,
-    /// The longest of them whose request was the only one open.
-    slowest_alone: Duration,
     narrowed_at: Option<Instant>,
     /// Whether `recent` says how long a reply takes with the lane full.
     is_measured: bool,
-    /// In seconds. It rises with trials that were not delayed, and falls with those that were.
-    evidence: f64,
     max_trials: usize,
     no_trial_before: Option<Instant>,
     timed_out_at: Option<Instant>,
-    /// The receiver itself is uneven: that was seen where waiting at the receiver cannot explain it.
-    is_uneven: bool,
     stall: Stall,
 }
 
@@ -101,14 +92,11 @@ impl Width {
             allowed: 1,
             recent: VecDeque::new(),
             best: Duration::MAX,
-            slowest_alone: Duration::ZERO,
             narrowed_at: None,
             is_measured: false,
-            evidence: 0.0,
             max_trials: 1,
             no_trial_before: None,
             timed_out_at: None,
-            is_uneven: false,
             stall: Stall::default(),
         }
     }
@@ -131,16 +119,6 @@ impl Width {
 
     fn mean_reply(&self) -> Duration {
         self.recent.iter().sum::<Duration>() / self.recent.len().max(1) as u32
-    }
-
-    /// Whether a safe trial's delay would be lost among the differences between replies.
-    fn is_too_uneven_for_trial(&self, timeout: Duration) -> bool {
-        let range = self.fastest_reply().zip(self.slowest_reply());
-        range.is_some_and(|(fastest, slowest)| tolerable_wait(slowest, timeout) < slowest - fastest)
-    }
-
-    fn may_risk_timeout(&self, timeout: Duration, now: Instant) -> bool {
-        self.is_uneven && self.is_too_uneven_for_trial(timeout) && !self.is_cautious(now)
     }
 
     fn is_cautious(&self, now: Instant) -> bool {
@@ -172,18 +150,13 @@ impl Width {
         if !is_needed || is_overdue || !knows_pace || open_trials >= self.max_trials {
             return None;
         }
-        if self.is_cautious(now) && self.is_too_uneven_for_trial(timeout) {
+        // A safe trial's delay would be lost among the differences between replies.
+        let wait = tolerable_wait(slowest, timeout);
+        if wait < slowest - self.fastest_reply()? {
             return None;
         }
         // Two requests that start together may arrive in either order, which would look like overtaking.
-        let in_time_if = |took: Duration| {
-            replaced + took.saturating_sub(tolerable_wait(took, timeout)).max(took / 20)
-        };
-        if self.may_risk_timeout(timeout, now) {
-            // With uneven replies a trial can look delayed by chance, so `no_trial_before` is ignored.
-            return self.fastest_reply().map(in_time_if);
-        }
-        Some(in_time_if(slowest)).max(self.no_trial_before)
+        Some(replaced + slowest.saturating_sub(wait).max(slowest / 20)).max(self.no_trial_before)
     }
 
     pub fn replied(&mut self, sample: &Sample, has_waiting: bool, settings: &LaneSettings) {
@@ -207,15 +180,6 @@ impl Width {
         if self.narrowed_at.is_some_and(|at| sample.started < at) {
             return;
         }
-        self.watch_for_unevenness(sample, timeout);
-        if sample.was_overtaken
-            && sample.filled_lane
-            && sample.took <= self.best.saturating_mul(2)
-            && has_waiting
-            && self.may_risk_timeout(timeout, now)
-        {
-            self.allowed += 3;
-        }
         if let Some(overlap) = sample.overlap {
             return self.judge_trial(sample.took, overlap, timeout, now);
         }
@@ -236,20 +200,6 @@ impl Width {
             self.allowed += 1;
             self.is_measured = false;
         }
-    }
-
-    /// A queue at the receiver cannot explain why a lone request was slower than another reply.
-    fn watch_for_unevenness(&mut self, sample: &Sample, timeout: Duration) {
-        let was_alone =
-            self.allowed == 1 && sample.overlap.is_none() && sample.replies_meanwhile == 0;
-        if was_alone {
-            self.slowest_alone = self.slowest_alone.max(sample.took);
-        }
-        let fastest = self.best.min(sample.took);
-        // Where replies allow a width of two, overtaking will show it, and with no risk.
-        let needs_trials = self.slowest_alone > timeout / 2;
-        self.is_uneven |=
-            sample.was_overtaken || (needs_trials && self.slowest_alone > fastest + fastest / 10);
     }
 
     /// How many requests would be answered in half the timeout, at the rate that replies come.
@@ -281,8 +231,7 @@ impl Width {
 
     /// Takes the worst case, in which every open request adds as much delay as this one had.
     fn width_after_slowdown(&self, took: Duration, timeout: Duration) -> Option<usize> {
-        let may_be_chance = self.is_uneven && took < self.best.saturating_mul(2);
-        let usual = self.slowest_reply().filter(|usual| took > *usual * 5 / 4 && !may_be_chance)?;
+        let usual = self.slowest_reply().filter(|usual| took > *usual * 5 / 4)?;
         let fitting = timeout.saturating_sub(usual).div_duration_f64(took - usual) as usize;
         (fitting < self.allowed).then_some(fitting / 2)
     }
@@ -299,20 +248,18 @@ impl Width {
         };
     }
 
-    /// With uneven reply times one trial proves little, so their results are added up.
+    /// A trial counts only if it stands out from the differences between replies.
     fn judge_trial(&mut self, took: Duration, overlap: Duration, timeout: Duration, now: Instant) {
         let Some((fastest, slowest)) = self.fastest_reply().zip(self.slowest_reply()) else {
             return;
         };
         let mean = self.mean_reply();
-        let needed = ((slowest - fastest) / 2).max(mean / 20).max(MIN_EVIDENCE).as_secs_f64();
-        self.evidence += (mean + overlap / 2).as_secs_f64() - took.as_secs_f64();
-        if self.evidence > needed {
-            self.evidence = 0.0;
+        let margin = ((slowest - fastest) / 2).max(mean / 40).max(MIN_EVIDENCE);
+        let half_delayed = mean + overlap / 2;
+        if took + margin < half_delayed {
             self.allowed += 1;
             self.max_trials += 1;
-        } else if self.evidence < -needed {
-            self.evidence = 0.0;
+        } else if took > half_delayed + margin {
             self.max_trials = 1;
             self.no_trial_before = Some(now + timeout * TIMEOUTS_BETWEEN_FAILED_TRIALS);
         }
