@@ -4,12 +4,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use secrecy::{ExposeSecret, SecretString};
+use serde_json::{Value, json};
 use strum::VariantArray;
 
 use super::section::Section;
+use super::table::table;
 use crate::error::Problem;
 use crate::named::named_enum;
-use crate::secret::Secrets;
+use crate::secret::{MASK, Secrets};
 use crate::text::{NAME_RULE, is_name};
 
 /// The name of `admin.token`.
@@ -28,13 +30,15 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Debug)]
-pub struct AdminSettings {
-    pub listen: SocketAddr,
-    /// `admin.token` is one of them.
-    pub keys: Vec<AdminKey>,
-    /// Reading needs a key on loopback too.
-    pub require_token: bool,
+table! {
+    pub struct AdminSettings {
+        listen: SocketAddr = |table, _| table.listen_address(9464);
+        /// `admin.token` is one of them.
+        keys [token, token_file, token_env, keys]: Vec<AdminKey> =
+            |table, _| keys(table) => |keys| masked(keys);
+        /// Reading needs a key on loopback too.
+        require_token: bool = Section::flag_or_false;
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -45,44 +49,41 @@ pub struct AdminKey {
 }
 
 impl AdminSettings {
-    pub(super) const KEYS: &[&str] =
-        &["listen", "token", "token_file", "token_env", "require_token", "keys"];
-
     /// Whether a request from this machine may read with no token.
     pub fn is_open_on_loopback(&self) -> bool {
         self.listen.ip().is_loopback() && !self.require_token
     }
+}
 
-    pub(super) fn read(root: &Section<'_>, secrets: Secrets) -> Result<Option<Self>, Problem> {
-        if !root.has("admin") {
-            return Ok(None);
+fn keys(table: &Section<'_>) -> Result<Vec<AdminKey>, Problem> {
+    let secrets = table.secrets();
+    let with_all_rights =
+        |token| AdminKey { name: ADMIN.into(), token, rights: KeyRight::VARIANTS.into() };
+    let mut keys = Vec::from_iter(table.secret("token", secrets)?.map(with_all_rights));
+    let named = table.table("keys")?;
+    for name in named.keys() {
+        let key = AdminKey::read(&named, name)?;
+        let is_same = |other: &&AdminKey| other.token.expose_secret() == key.token.expose_secret();
+        if let Some(other) = keys.iter().find(is_same).filter(|_| secrets == Secrets::Read) {
+            let what = format!("has the same token as the key {}", other.name);
+            return Err(named.bad(name, what, "give each key a token of its own"));
         }
-        let table = root.table("admin")?.expecting(Self::KEYS)?;
-        let listen = table.listen_address(9464)?;
-        let with_all_rights =
-            |token| AdminKey { name: ADMIN.into(), token, rights: KeyRight::VARIANTS.into() };
-        let mut keys = Vec::from_iter(table.secret("token", secrets)?.map(with_all_rights));
-        let named = table.table("keys")?;
-        for name in named.keys() {
-            let key = AdminKey::read(&named, name, secrets)?;
-            let is_same =
-                |other: &&AdminKey| other.token.expose_secret() == key.token.expose_secret();
-            if let Some(other) = keys.iter().find(is_same).filter(|_| secrets == Secrets::Read) {
-                let what = format!("has the same token as the key {}", other.name);
-                return Err(named.bad(name, what, "give each key a token of its own"));
-            }
-            keys.push(key);
-        }
-        let hint = "set admin.token or admin.token_file";
-        if keys.is_empty() && !listen.ip().is_loopback() {
-            return Err(table.bad("listen", "is beyond loopback, and there is no token", hint));
-        }
-        let require_token = table.flag("require_token")?.unwrap_or(false);
-        if keys.is_empty() && require_token {
-            return Err(table.bad("require_token", "is true, and there is no token", hint));
-        }
-        Ok(Some(Self { listen, keys, require_token }))
+        keys.push(key);
     }
+    let hint = "set admin.token or admin.token_file";
+    if keys.is_empty() && !table.listen_address(0)?.ip().is_loopback() {
+        return Err(table.bad("listen", "is beyond loopback, and there is no token", hint));
+    }
+    if keys.is_empty() && table.flag_or_false("require_token")? {
+        return Err(table.bad("require_token", "is true, and there is no token", hint));
+    }
+    Ok(keys)
+}
+
+fn masked(keys: &[AdminKey]) -> Value {
+    let (named, unnamed): (Vec<_>, Vec<_>) = keys.iter().partition(|key| key.is_named());
+    let named = named.iter().map(|key| (&*key.name, json!({"token": MASK, "rights": key.rights})));
+    json!({"token": unnamed.first().map(|_| MASK), "keys": named.collect::<Value>()})
 }
 
 impl AdminKey {
@@ -95,7 +96,7 @@ impl AdminKey {
         right == KeyRight::Metrics || self.rights.contains(&right)
     }
 
-    fn read(keys: &Section<'_>, name: &str, secrets: Secrets) -> Result<Self, Problem> {
+    fn read(keys: &Section<'_>, name: &str) -> Result<Self, Problem> {
         if !is_name(name) {
             return Err(keys.bad(name, "is not a usable name", format!("use {NAME_RULE}")));
         }
@@ -105,7 +106,7 @@ impl AdminKey {
             return Err(keys.bad(name, "has a reserved name", "choose another"));
         }
         let table = keys.table(name)?.expecting(&["token", "token_file", "token_env", "rights"])?;
-        let token = table.secret("token", secrets)?.ok_or_else(|| {
+        let token = table.secret("token", table.secrets())?.ok_or_else(|| {
             let hint = "set token, token_file or token_env; `openssl rand -hex 32` makes one";
             table.bad("token", "is missing or blank", hint)
         })?;

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use secrecy::ExposeSecret;
+use serde_json::json;
 use url::Url;
 
-use super::owners::RegistrySettings;
 use super::section::Section;
+use super::table::table;
 use crate::endpoint::url::login_flaw;
 use crate::endpoint::validate::label;
 use crate::error::Problem;
@@ -14,58 +15,44 @@ use crate::secret::{SecretUrl, Secrets};
 
 const MAX_NAME_BYTES: usize = 255;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct ClusterSettings {
-    /// A URL for each host. An error only when secrets were skipped and `url_file` cannot be read.
-    pub hosts: Result<Vec<SecretUrl>, Problem>,
-    pub ca_file: Option<PathBuf>,
-    pub name: String,
-    /// The registry's, which a cluster cannot do without.
-    pub key_file: PathBuf,
+table! {
+    #[derive(PartialEq)]
+    pub struct ClusterSettings {
+        /// A URL for each host. An error only when secrets were skipped and `url_file` cannot be read.
+        hosts [url, url_file]: Result<Vec<SecretUrl>, Problem> =
+            |table, _| table.needed_later(hosts(table)) => |hosts| json!({"url": hosts.as_ref().ok()});
+        ca_file: Option<PathBuf> = Section::path;
+        name: String = machine_name;
+        /// The registry's, which a cluster cannot do without.
+        key_file []: PathBuf = registry_key;
+    }
 }
 
-impl ClusterSettings {
-    pub(super) const KEYS: &[&str] = &["url", "url_file", "ca_file", "name"];
+fn machine_name(table: &Section<'_>, key: &str) -> Result<String, Problem> {
+    let name = |text: &str| label(text).filter(|it| (1..=MAX_NAME_BYTES).contains(&it.len()));
+    Ok(table.parsed(key, "a short name such as \"hooks-a\"", name)?.unwrap_or_else(host_name))
+}
 
-    pub(super) fn read(
-        root: &Section<'_>,
-        registry: &RegistrySettings,
-        secrets: Secrets,
-    ) -> Result<Option<Self>, Problem> {
-        if !root.has("cluster") {
-            return Ok(None);
-        }
-        let table = root.table("cluster")?.expecting(Self::KEYS)?;
-        let hosts = match Self::hosts(&table) {
-            Err(problem) if secrets == Secrets::Read || !table.has("url_file") => {
-                return Err(problem);
-            }
-            hosts => hosts,
-        };
-        let key_file = registry.key_file.clone().ok_or_else(|| {
-            root.bad(
-                "cluster",
-                "needs `registry.key_file`, so that PostgreSQL sees no secret",
-                "make a key with `openssl rand -hex 32`, and give every machine the same one",
-            )
-        })?;
-        let name = |text: &str| label(text).filter(|it| (1..=MAX_NAME_BYTES).contains(&it.len()));
-        let name = table.parsed("name", "a short name such as \"hooks-a\"", name)?;
-        let name = name.unwrap_or_else(host_name);
-        Ok(Some(Self { hosts, ca_file: table.path("ca_file")?, name, key_file }))
-    }
+fn registry_key(table: &Section<'_>, key: &str) -> Result<PathBuf, Problem> {
+    table.whole_config().table("registry")?.path(key)?.ok_or_else(|| {
+        table.whole_config().bad(
+            "cluster",
+            "needs `registry.key_file`, so that PostgreSQL sees no secret",
+            "make a key with `openssl rand -hex 32`, and give every machine the same one",
+        )
+    })
+}
 
-    fn hosts(table: &Section<'_>) -> Result<Vec<SecretUrl>, Problem> {
-        let text = table.secret("url", Secrets::Read)?;
-        let hosts = text.as_ref().and_then(|text| url_for_each_host(text.expose_secret().trim()));
-        hosts.ok_or_else(|| {
+fn hosts(table: &Section<'_>) -> Result<Vec<SecretUrl>, Problem> {
+    let text = table.secret("url", Secrets::Read)?;
+    let hosts = text.as_ref().and_then(|text| url_for_each_host(text.expose_secret().trim()));
+    hosts.ok_or_else(|| {
             table.bad(
                 if table.has("url_file") { "url_file" } else { "url" },
                 if text.is_some() { "is not a PostgreSQL URL" } else { "is missing or empty" },
                 "write postgresql://USER:PASSWORD@HOST1,HOST2:5432/DATABASE, and percent-encode / # ? @ % in the password",
             )
         })
-    }
 }
 
 pub fn host_name() -> String {

@@ -12,7 +12,7 @@ use crate::endpoint::{DefinedIn, Endpoint, keys};
 use crate::error::Problem;
 use crate::protocol::key::{Defaults, IfMissing, Key, Kind, Rule, Value, Values};
 use crate::protocol::{self, EventKinds, Protocol};
-use crate::secret::{Secrets, basic_credentials};
+use crate::secret::basic_credentials;
 use crate::text::{NAME_RULE, is_name};
 use crate::time::{UnixMillis, parse_span};
 
@@ -22,12 +22,11 @@ static API_KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| keys::of_api().map(|it| 
 
 pub(super) fn read_all(
     root: &Section<'_>,
-    secrets: Secrets,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Endpoint>, Problem> {
     let all = root.table("endpoints")?;
     let read_one = |name| {
-        let endpoint = read(name, &table_of(&all, name)?.expecting(&FILE_KEYS)?, secrets)?;
+        let endpoint = read(name, &table_of(&all, name)?.expecting(&FILE_KEYS)?)?;
         warnings.extend(endpoint.warning());
         Ok(endpoint)
     };
@@ -48,7 +47,7 @@ pub fn endpoint_from_json(
         return Err(table.bad(key, what, "give the value itself, as `secret` or `ca_pem`"));
     }
     let table = table.expecting(&API_KEYS)?;
-    let endpoint = read(name, &table, Secrets::Read)?;
+    let endpoint = read(name, &table)?;
     let url = endpoint.values.secret(&keys::URL).filter(|_| endpoint.url.is_none());
     if let Some(Err(why)) = url.map(|text| receiver_url(text, endpoint.protocol.wire)) {
         return Err(table.bad("url", why, "give the receiver's whole URL"));
@@ -69,7 +68,7 @@ fn table_of<'a>(all: &Section<'a>, name: &str) -> Result<Section<'a>, Problem> {
     all.table(name)
 }
 
-fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, Problem> {
+fn read(name: &str, table: &Section<'_>) -> Result<Endpoint, Problem> {
     let protocol = read_protocol(table)?;
     if protocol.carries != EventKinds::Anything {
         table.required("server_id", "5d41a7c2-90be-4f63-8a17-c3e2f6b04d98")?;
@@ -79,7 +78,7 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
     let defaults = Defaults { gaps, timeout, honors_retry_after, events };
     let mut values = Values::default();
     for key in keys::of(protocol) {
-        let value = match (read_value(table, key, secrets)?, key.if_missing) {
+        let value = match (read_value(table, key)?, key.if_missing) {
             (Some(value), _) => value,
             (None, IfMissing::Default(default)) => default(&defaults),
             (None, IfMissing::Unset | IfMissing::Unusable) => continue,
@@ -92,7 +91,7 @@ fn read(name: &str, table: &Section<'_>, secrets: Secrets) -> Result<Endpoint, P
     }
     (protocol.check_keys)(&values).map_err(|(key, bad)| table.refuse(key.name, bad))?;
     values.0.shrink_to_fit();
-    let endpoint = Endpoint::new(name, protocol, values, secrets);
+    let endpoint = Endpoint::new(name, protocol, values, table.secrets());
     check_headers(table, &endpoint).map(|()| endpoint)
 }
 
@@ -111,11 +110,11 @@ fn read_protocol(table: &Section<'_>) -> Result<&'static Protocol, Problem> {
     Ok(protocol)
 }
 
-fn read_value(table: &Section<'_>, key: &Key, secrets: Secrets) -> Result<Option<Value>, Problem> {
+fn read_value(table: &Section<'_>, key: &Key) -> Result<Option<Value>, Problem> {
     let name = key.name;
     let check = |rule: Rule, text: &str| rule(text).map_err(|bad| table.refuse(name, bad));
     Ok(match key.kind {
-        Kind::Secret => table.secret(name, secrets)?.map(Value::Secret),
+        Kind::Secret => table.secret(name, table.secrets())?.map(Value::Secret),
         _ if !table.has(name) => None,
         Kind::Text(rule) => {
             table.text(name)?.map(|it| check(rule, &it)).transpose()?.map(Value::Text)

@@ -7,6 +7,7 @@ use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
 use crate::error::Problem;
+use crate::secret::Secrets;
 use crate::text;
 
 const ENV_PREFIX: &str = "HOOKHOP_";
@@ -14,6 +15,7 @@ const ENV_PREFIX: &str = "HOOKHOP_";
 pub struct Layers<'e> {
     path: PathBuf,
     pub merged: Dict,
+    pub secrets: Secrets,
     /// The included file that defines each endpoint.
     defined_in: HashMap<String, PathBuf>,
     /// The variable that sets each key.
@@ -41,10 +43,15 @@ impl<'e> Layers<'e> {
         Ok(self)
     }
 
-    pub fn main(path: &Path, environment: &'e [(String, String)]) -> Result<Self, Problem> {
+    pub fn main(
+        path: &Path,
+        secrets: Secrets,
+        environment: &'e [(String, String)],
+    ) -> Result<Self, Problem> {
         Ok(Self {
             path: path.to_owned(),
             merged: read_toml(path)?,
+            secrets,
             defined_in: HashMap::new(),
             overrides: BTreeMap::new(),
             environment,
@@ -57,6 +64,7 @@ impl<'e> Layers<'e> {
         let endpoints = Dict::from([(name.to_owned(), settings)]);
         Self {
             path: PathBuf::new(),
+            secrets: Secrets::Read,
             merged: Dict::from([("endpoints".into(), endpoints.into())]),
             defined_in: HashMap::new(),
             overrides: BTreeMap::new(),

@@ -10,8 +10,10 @@ use super::endpoint;
 use super::layers::Layers;
 use super::owners::{AlertSettings, PortalSettings, RegistrySettings};
 use super::section::Section;
+use super::table::ShownKeys;
 use super::tables::{
     AuditSettings, BrokerSettings, DEFAULT_AUDIT_PATH, DeliverySettings, SourceSettings,
+    read_sources,
 };
 use crate::delivery::WaitDelays;
 use crate::endpoint::{Endpoint, Endpoints};
@@ -78,8 +80,8 @@ pub fn locate(given: Option<&Path>) -> Result<PathBuf, Problem> {
 /// Reads no more of the config than it takes to find the log.
 pub fn audit_path(path: &Path) -> Result<PathBuf, Problem> {
     let environment = environment();
-    let layers = Layers::main(path, &environment)?.with_environment()?;
-    Ok(AuditSettings::read(&Section::root(&layers).expecting(TABLES)?)?.path)
+    let layers = Layers::main(path, Secrets::Skip, &environment)?.with_environment()?;
+    Ok(AuditSettings::read(Section::root(&layers).expecting(TABLES)?.table("audit")?)?.path)
 }
 
 /// For finding the daemon, which may be running on an earlier config than a broken one.
@@ -118,14 +120,14 @@ impl Config {
         secrets: Secrets,
         environment: &[(String, String)],
     ) -> Result<Self, Problem> {
-        let main = Layers::main(path, environment)?;
+        let main = Layers::main(path, secrets, environment)?;
         let patterns = Section::root(&main).texts("include")?.unwrap_or_default();
         let layers = main.with_included(&patterns)?.with_environment()?;
         let root = Section::root(&layers).expecting(TABLES)?;
-        let broker = BrokerSettings::read(&root, secrets)?;
-        let sources = SourceSettings::read_all(&root, &broker.prefix)?;
+        let broker = BrokerSettings::read(root.table("broker")?)?;
+        let sources = read_sources(&root)?;
         let mut warnings = Vec::new();
-        let from_files = endpoint::read_all(&root, secrets, &mut warnings)?;
+        let from_files = endpoint::read_all(&root, &mut warnings)?;
         let mut endpoints = Endpoints::default();
         from_files.into_iter().for_each(|endpoint| endpoints.insert(endpoint));
         if sources.is_empty() {
@@ -135,7 +137,7 @@ impl Config {
         let any_delay = endpoints.iter().any(|endpoint| endpoint.honors_retry_after());
         let wait_delays =
             WaitDelays::new(endpoints.iter().map(|endpoint| &endpoint.schedule), any_delay);
-        let audit = AuditSettings::read(&root)?;
+        let audit = AuditSettings::read(root.table("audit")?)?;
         let longest_wait = wait_delays.longest_wait();
         if audit.retention.is_some_and(|retention| retention <= longest_wait) {
             warnings.push(format!(
@@ -143,24 +145,39 @@ impl Config {
                 crate::time::format_span(longest_wait)
             ));
         }
-        let registry = RegistrySettings::read(&root, &audit.path)?;
+        let if_present = |name| root.has(name).then(|| root.table(name)).transpose();
         Ok(Self {
             path: path.to_owned(),
-            delivery: DeliverySettings::read(&root)?,
-            admin: AdminSettings::read(&root, secrets)?,
-            alerts: AlertSettings::read(&root)?,
-            cluster: ClusterSettings::read(&root, &registry, secrets)?,
-            portal: PortalSettings::read(&root)?,
+            delivery: DeliverySettings::read(root.table("delivery")?)?,
+            admin: if_present("admin")?.map(AdminSettings::read).transpose()?,
+            alerts: AlertSettings::read(root.table("alerts")?)?,
+            registry: RegistrySettings::read(root.table("registry")?)?,
+            cluster: if_present("cluster")?.map(ClusterSettings::read).transpose()?,
+            portal: if_present("portal")?.map(PortalSettings::read).transpose()?,
             dry_run: false,
             changed_by_reload: Arc::default(),
             audit,
-            registry,
             wait_delays,
             broker,
             sources,
             endpoints,
             warnings,
         })
+    }
+
+    /// Each table that this config has, but for its sources and its endpoints.
+    pub fn shown_tables(&self) -> Vec<(&'static str, ShownKeys)> {
+        let tables = [
+            ("broker", Some(self.broker.shown())),
+            ("audit", Some(self.audit.shown())),
+            ("delivery", Some(self.delivery.shown())),
+            ("registry", Some(self.registry.shown())),
+            ("cluster", self.cluster.as_ref().map(ClusterSettings::shown)),
+            ("alerts", Some(self.alerts.shown())),
+            ("portal", self.portal.as_ref().map(PortalSettings::shown)),
+            ("admin", self.admin.as_ref().map(AdminSettings::shown)),
+        ];
+        tables.into_iter().filter_map(|(name, keys)| Some((name, keys?))).collect()
     }
 
     pub fn add_endpoint(&mut self, endpoint: Endpoint) {

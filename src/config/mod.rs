@@ -8,6 +8,7 @@ mod layers;
 mod load;
 mod owners;
 mod section;
+mod table;
 mod tables;
 #[cfg(test)]
 mod tests;

@@ -43,6 +43,15 @@ impl<'a> Section<'a> {
         Err(self.bad(unknown, "is not a known key", hint))
     }
 
+    /// Tells the compiler what a reader in [`table!`](super::table::table) is called with.
+    pub fn read<T>(&self, key: &str, read: impl FnOnce(&Self, &str) -> T) -> T {
+        read(self, key)
+    }
+
+    pub fn whole_config(&self) -> Self {
+        Self::root(self.layers)
+    }
+
     pub fn keys(&self) -> impl Iterator<Item = &'a str> + use<'a> {
         self.table.keys().map(String::as_str)
     }
@@ -168,6 +177,10 @@ impl<'a> Section<'a> {
         })
     }
 
+    pub fn flag_or_false(&self, key: &str) -> Result<bool, Problem> {
+        Ok(self.flag(key)?.unwrap_or(false))
+    }
+
     pub fn number(&self, key: &str, range: RangeInclusive<u32>) -> Result<Option<u32>, Problem> {
         if !self.has(key) {
             return Ok(None);
@@ -209,6 +222,20 @@ impl<'a> Section<'a> {
 
     pub fn resolve(&self, path: &str) -> PathBuf {
         self.layers.resolve(path)
+    }
+
+    /// Whether the files and variables that hold secrets are to be read.
+    pub fn secrets(&self) -> Secrets {
+        self.layers.secrets
+    }
+
+    /// A command that skips secrets does without a `url_file` that it cannot read, until it connects.
+    pub fn needed_later<T>(&self, urls: Result<T, Problem>) -> Result<Result<T, Problem>, Problem> {
+        if self.secrets() == Secrets::Skip && self.has("url_file") {
+            Ok(urls)
+        } else {
+            urls.map(Ok)
+        }
     }
 
     /// The secret in `key`, `key_file` or `key_env`, without the line break that `echo` adds.

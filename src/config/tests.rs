@@ -243,18 +243,18 @@ fn the_reference_lists_exactly_the_keys_that_exist() {
     }
     let endpoint_keys: Vec<_> = endpoint::FILE_KEYS.iter().map(String::as_str).collect();
     let tables = [
-        ("broker", BrokerSettings::KEYS),
-        ("sources", SourceSettings::KEYS),
-        ("audit", AuditSettings::KEYS),
-        ("delivery", DeliverySettings::KEYS),
-        ("admin", AdminSettings::KEYS),
-        ("alerts", super::owners::AlertSettings::KEYS),
-        ("registry", super::RegistrySettings::KEYS),
-        ("portal", super::owners::PortalSettings::KEYS),
-        ("cluster", super::ClusterSettings::KEYS),
-        ("endpoints", &endpoint_keys),
+        ("broker", BrokerSettings::keys()),
+        ("sources", SourceSettings::keys()),
+        ("audit", AuditSettings::keys()),
+        ("delivery", DeliverySettings::keys()),
+        ("admin", AdminSettings::keys()),
+        ("alerts", super::owners::AlertSettings::keys()),
+        ("registry", super::RegistrySettings::keys()),
+        ("portal", super::owners::PortalSettings::keys()),
+        ("cluster", super::ClusterSettings::keys()),
+        ("endpoints", endpoint_keys),
     ];
-    assert_eq!(tables.map(|(name, _)| name), TABLES[1..]);
+    assert_eq!(tables.each_ref().map(|(name, _)| *name), TABLES[1..]);
     let real: BTreeSet<_> = tables
         .iter()
         .flat_map(|(table, keys)| keys.iter().map(move |key| format!("{table}.{key}")))

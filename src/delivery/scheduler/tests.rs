@@ -126,10 +126,7 @@ fn a_parallel_receiver_with_uneven_replies_near_the_timeout_gets_no_timeout() {
     for seed in 0..500 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let run = drain(270, 1000, |_| 5.0 + 4.0 * rng.f64());
-        assert!(
-            run.timeouts == 0,
-            "{seed}: {run:?}"
-        );
+        assert!(run.timeouts == 0, "{seed}: {run:?}");
     }
 }
 

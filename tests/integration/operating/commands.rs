@@ -75,6 +75,25 @@ fn check_prints_a_config_that_means_the_same() {
     assert_eq!(rig.cli("check"), printed);
 }
 
+#[test]
+fn check_prints_every_key_of_every_table() {
+    let mut rig = Rig::new();
+    rig.write("key", "k".repeat(32));
+    let printed = rig
+        .configure(
+            "[portal]\nprotocols = ['claim']\nextra = ['ip']\npublic_url = 'https://a.example/p'\n\
+             [registry]\nkey_file = 'key'\n[cluster]\nurl = 'postgres://me:hunter2@db/x'\n\
+             [admin]\ntoken = 'hunter2'\nkeys.site = { token = 'hunter22', rights = ['read'] }",
+        )
+        .cli("check");
+    let tables: toml::Table = printed.parse().unwrap();
+    assert_eq!(tables.len(), 9, "{printed}");
+    assert_eq!(tables["portal"]["protocols"][0].as_str(), Some("claim"));
+    assert_eq!(tables["portal"]["extra"][0].as_str(), Some("ip"));
+    assert_eq!(tables["admin"]["keys"]["site"]["rights"][0].as_str(), Some("read"));
+    assert!(!printed.contains("hunter2"), "{printed}");
+}
+
 /// Every command below `parent`, such as `endpoint` and `endpoint set`.
 fn commands(rig: &Rig, parent: &str) -> Vec<String> {
     let help = rig.cli(&format!("{parent} --help"));
