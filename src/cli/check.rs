@@ -122,7 +122,7 @@ fn print_config(config: &Config) {
 fn try_log(config: &Config, findings: &Findings) -> CommandResult<()> {
     let path = &config.audit.path;
     let state = match Reader::open(path) {
-        Ok(_) => "can be written",
+        Ok(_) | Err(store::Error::Older) => "can be written",
         Err(store::Error::Absent) => "can be created",
         Err(error) => return Err(error.problem("read", path)),
     };

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
-use crate::store::{self, Reader};
+use crate::store::{self, AnyLog};
 use crate::time::UnixMillis;
 use crate::{files, registry};
 
@@ -20,7 +20,7 @@ pub fn cannot_write(target: &Path, why: impl std::fmt::Display) -> Problem {
 /// Returns the copy's size.
 pub fn copy_log(log: &Path, target: &Path) -> Result<u64, Problem> {
     refuse_existing(target)?;
-    let reader = Reader::open(log).map_err(|error| error.problem("read", log))?;
+    let reader = AnyLog::open(log).map_err(|error| error.problem("read", log))?;
     store::write_backup(&reader, target).map_err(|error| cannot_write(target, error))
 }
 
@@ -96,8 +96,8 @@ pub fn restore(
     })
 }
 
-fn read_through(backup: &Path) -> Result<Reader, Problem> {
-    let reader = Reader::open(backup).and_then(|reader| reader.verify().map(|()| reader));
+fn read_through(backup: &Path) -> Result<AnyLog, Problem> {
+    let reader = AnyLog::open(backup).and_then(|reader| reader.verify().map(|()| reader));
     reader.map_err(|error| {
         let (why, hint) = match error {
             store::Error::Newer { .. } => (error.to_string(), "upgrade hookhop"),

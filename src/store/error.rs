@@ -18,6 +18,8 @@ pub enum Error {
     Io(#[from] io::Error),
     #[error("it has format version {found}, and this hookhop reads up to {known}")]
     Newer { found: usize, known: usize },
+    #[error("it has an older format")]
+    Older,
     #[error("it is another program's database")]
     Foreign,
     #[error("there is no log there yet")]
@@ -75,6 +77,9 @@ impl Error {
             (Self::Newer { .. }, _) => "upgrade hookhop; the file was left as it is",
             (Self::Foreign, _) | (_, Some(NotADatabase)) => {
                 "point audit.path or --db at a hookhop log; the file was left as it is"
+            }
+            (Self::Older, _) => {
+                "start or restart the daemon, which upgrades it; to read a backup, run `hookhop restore BACKUP --db NEW.db` and read that"
             }
             (Self::Absent, _) => {
                 "`hookhop run` creates it; or name the right one with --config or --db"

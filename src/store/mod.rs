@@ -24,7 +24,7 @@ pub use read::records::{
 pub use read::report::{Grouping, ReportRow};
 pub use read::search::{Filter, Order, TestDeliveryFilter};
 pub use read::{pool::ReaderPool, reader::Reader};
-pub use schema::backup::{RestoredLog, prepare_restore, write_backup};
+pub use schema::backup::{AnyLog, RestoredLog, prepare_restore, write_backup};
 pub use schema::columns::StoredDelivery;
 pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, lock, needs_migration};
 #[cfg(test)]

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use crate::action::{Author, Verb};
 use crate::store::schema::columns::{owed_sql, sql};
-use crate::store::schema::file::FORMAT;
 use crate::store::{Result, StoredDelivery, Transaction};
 use crate::time::UnixMillis;
 
@@ -58,8 +57,8 @@ impl Transaction<'_> {
     ) -> Result<Vec<StoredDelivery>> {
         let select = sql!(
             "{} INDEXED BY deliveries_owed WHERE {} AND endpoint = ? AND seq > ? AND created_at >= ? ORDER BY seq",
-            StoredDelivery::select(None),
-            owed_sql("deliveries", FORMAT)
+            StoredDelivery::select(),
+            owed_sql("deliveries")
         );
         self.first_batch(select, (endpoint, after_seq, since))
     }

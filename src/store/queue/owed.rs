@@ -5,8 +5,7 @@ use std::collections::HashMap;
 use rusqlite::Connection;
 
 use crate::endpoint::Endpoint;
-use crate::store::schema::columns::{owed_or_in_doubt_sql, server_id_sql};
-use crate::store::schema::file::FORMAT;
+use crate::store::schema::columns::owed_or_in_doubt_sql;
 use crate::store::{Reader, Result, Transaction};
 use crate::time::UnixMillis;
 
@@ -20,19 +19,13 @@ pub struct Owed {
 /// `is_own` gets a delivery's endpoint, its server and its time, and says whether it counts.
 fn count_by_name(
     sql: &Connection,
-    format: usize,
     only: Option<&str>,
     is_own: impl Fn(&str, Option<&str>, UnixMillis) -> bool,
 ) -> Result<HashMap<String, Owed>> {
-    let in_event = server_id_sql(format);
-    let (server, rows) = match format {
-        ..3 => (&*in_event, "deliveries_undelivered WHERE status <> 'delivered' AND"),
-        _ => ("server_id", "deliveries_owed WHERE"),
-    };
     let names = if only.is_some() { "endpoint = ?" } else { "endpoint IS NOT NULL" };
     let mut select = sql.prepare_cached(&format!(
-        "SELECT endpoint, {server}, created_at, reason IS 'in_doubt' FROM deliveries d INDEXED BY {rows} {} AND {names}",
-        owed_or_in_doubt_sql("d", format)
+        "SELECT endpoint, server_id, created_at, reason IS 'in_doubt' FROM deliveries d INDEXED BY deliveries_owed WHERE {} AND {names}",
+        owed_or_in_doubt_sql("d")
     ))?;
     let mut found = select.query(rusqlite::params_from_iter(only))?;
     let mut counts = HashMap::<String, Owed>::new();
@@ -52,21 +45,21 @@ fn count_by_name(
     Ok(counts)
 }
 
-fn count_for(sql: &Connection, format: usize, endpoint: &Endpoint) -> Result<Owed> {
+fn count_for(sql: &Connection, endpoint: &Endpoint) -> Result<Owed> {
     let is_own = |_: &str, server: Option<&str>, at| endpoint.owns(server, at);
-    let counts = count_by_name(sql, format, Some(&endpoint.name), is_own)?;
+    let counts = count_by_name(sql, Some(&endpoint.name), is_own)?;
     Ok(counts.into_values().next().unwrap_or_default())
 }
 
 impl Transaction<'_> {
     pub fn owed_to(&self, endpoint: &Endpoint) -> Result<Owed> {
-        count_for(self.sql, FORMAT, endpoint)
+        count_for(self.sql, endpoint)
     }
 }
 
 impl Reader {
     pub fn owed_to(&self, endpoint: &Endpoint) -> Result<Owed> {
-        count_for(&self.sql, self.format, endpoint)
+        count_for(&self.sql, endpoint)
     }
 
     /// `is_own` gets a delivery's endpoint, its server and its time, and says whether it counts.
@@ -74,14 +67,11 @@ impl Reader {
         &self,
         is_own: impl Fn(&str, Option<&str>, UnixMillis) -> bool,
     ) -> Result<HashMap<String, Owed>> {
-        count_by_name(&self.sql, self.format, None, is_own)
+        count_by_name(&self.sql, None, is_own)
     }
 
     /// How many of its deliveries are `pending` or `sending`. These need no replay.
     pub fn waiting_for(&self, endpoint: &Endpoint) -> Result<i64> {
-        if self.format < 3 {
-            return Ok(0);
-        }
         // A former server's deliveries leave the two long lists at once, so their indexes are enough.
         let sql = "SELECT
             (SELECT count(*) FROM deliveries INDEXED BY deliveries_backlog WHERE endpoint = ?1

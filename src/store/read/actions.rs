@@ -35,9 +35,6 @@ impl Reader {
         before: i64,
         limit: usize,
     ) -> Result<Vec<ActionRecord>> {
-        if self.format < 3 {
-            return Ok(Vec::new());
-        }
         let mut select = self.sql.prepare_cached(
             "SELECT seq, at, author, action, endpoint, count, detail FROM actions NOT INDEXED
              WHERE seq < ?1 AND (?2 IS NULL OR endpoint = ?2) AND (?3 IS NULL OR author = ?3)

@@ -1,6 +1,5 @@
 //! Reads the log, with the daemon up or down, and with no more than read rights.
 
-use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -19,11 +18,11 @@ use crate::store::index::ids;
 use crate::store::index::summary::Table;
 use crate::store::index::terms::{stored_extra, stored_field};
 use crate::store::queue::backlog::endpoints_with_unusable;
-use crate::store::schema::columns::{Columns, PROTOCOL_SQL};
+use crate::store::schema::columns::{Columns, PROTOCOL_SQL, select_rows};
 use crate::store::schema::file;
 use crate::store::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryAction, DeliveryHistory, DeliveryRecord,
-    EndpointRecord, Filter, LastAttempts, Offers, Order, Result, StoredDelivery,
+    EndpointRecord, Error, Filter, LastAttempts, Offers, Order, Result, StoredDelivery,
 };
 use crate::text;
 use crate::time::UnixMillis;
@@ -34,13 +33,15 @@ const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
 pub struct Reader {
     pub(in crate::store) sql: Connection,
-    pub(in crate::store) format: usize,
-    select_row: OnceCell<String>,
 }
 
 impl Reader {
+    /// Refuses a log of an older format, since migrating it takes the right to write.
     pub fn open(path: &Path) -> Result<Self> {
         let connection = file::open_to_read(path)?;
+        if file::version(&connection)? < file::FORMAT {
+            return Err(Error::Older);
+        }
         connection.create_scalar_function(
             "fold",
             1,
@@ -70,11 +71,7 @@ impl Reader {
                 Ok(stored_extra(json).iter().any(|stored| stored.as_bytes() == field))
             },
         )?;
-        Ok(Self {
-            format: file::version(&connection)?,
-            sql: connection,
-            select_row: OnceCell::new(),
-        })
+        Ok(Self { sql: connection })
     }
 
     pub fn generation(&self, prefix: &str) -> Result<Option<i64>> {
@@ -83,15 +80,12 @@ impl Reader {
 
     /// The start of a statement that selects attempts, as `a`.
     fn select_attempts(&self) -> String {
-        let columns = AttemptRecord::select_list("a", self.format);
+        let columns = AttemptRecord::select_list("a");
         format!("SELECT {columns} FROM attempts a JOIN deliveries d ON d.seq = a.delivery")
     }
 
     /// Oldest first. With no `after`, only the newest, as a place to go on from.
     pub fn backlog_notices(&self, after: Option<i64>) -> Result<Vec<BacklogNotice>> {
-        if self.format == 1 {
-            return Ok(Vec::new());
-        }
         let mut select = self.sql.prepare(
             "SELECT seq, at, endpoint, began_as FROM backlog_notices
              WHERE seq > ifnull(?, (SELECT max(seq) - 1 FROM backlog_notices))",
@@ -114,16 +108,16 @@ impl Reader {
     }
 
     pub fn deliveries(&self, filter: &Filter, order: Order) -> Result<Search<'_, DeliveryRecord>> {
-        Search::new(&self.sql, self.format, Table::Deliveries, filter, order)
+        Search::new(&self.sql, Table::Deliveries, filter, order)
     }
 
     pub fn attempts(&self, filter: &Filter, order: Order) -> Result<Search<'_, AttemptRecord>> {
-        Search::new(&self.sql, self.format, Table::Attempts, filter, order)
+        Search::new(&self.sql, Table::Attempts, filter, order)
     }
 
     /// `id` may be the start of one.
     pub fn with_id(&self, id: &str) -> Result<Option<DeliveryRecord>> {
-        let columns = DeliveryRecord::select_list("d", self.format);
+        let columns = DeliveryRecord::select_list("d");
         let sql = format!("SELECT {columns} FROM deliveries d WHERE seq = ?");
         let seq = ids::seq_of_text(&self.sql, id)?;
         Ok(self.sql.query_row(&sql, [seq], DeliveryRecord::read).optional()?)
@@ -201,7 +195,7 @@ impl Reader {
 
     /// The endpoints for which deliveries wait because they cannot be used.
     pub fn endpoints_with_unusable(&self) -> Result<Vec<Arc<str>>> {
-        if self.format == 1 { Ok(Vec::new()) } else { endpoints_with_unusable(&self.sql) }
+        endpoints_with_unusable(&self.sql)
     }
 
     /// A server's skipped and waiting deliveries, oldest first. With no server, all skipped ones.
@@ -210,15 +204,11 @@ impl Reader {
         server_id: Option<&str>,
         mut visit: impl FnMut(DeliveryRecord) -> Result<()>,
     ) -> Result<()> {
-        if server_id.is_none() || self.format < 3 {
-            let waiting = server_id.iter().flat_map(|_| [Status::Pending, Status::Failed]);
-            let statuses = waiting.chain([Status::Skipped]).collect();
-            let filter =
-                Filter { statuses, server_id: server_id.map(Into::into), ..Filter::default() };
+        if server_id.is_none() {
+            let filter = Filter { statuses: vec![Status::Skipped], ..Filter::default() };
             return self.deliveries(&filter, Order::After(0))?.try_for_each(|found| visit(found?));
         }
-        let columns =
-            DeliveryRecord::select_list("d", self.format).replace("d.protocol", PROTOCOL_SQL);
+        let columns = DeliveryRecord::select_list("d").replace("d.protocol", PROTOCOL_SQL);
         let mut select = self.sql.prepare_cached(&format!(
             "SELECT {columns} FROM deliveries d INDEXED BY deliveries_by_server WHERE server_id = ?
              AND (status = 'pending' OR status = 'failed' OR status = 'skipped') ORDER BY seq"
@@ -252,9 +242,7 @@ impl Reader {
     }
 
     pub fn row(&self, seq: i64) -> Result<Option<StoredDelivery>> {
-        let sql = self
-            .select_row
-            .get_or_init(|| StoredDelivery::select(Some(self.format)) + " WHERE seq = ?");
+        let sql = select_rows!("WHERE seq = ?");
         Ok(self.sql.prepare_cached(sql)?.query_row([seq], StoredDelivery::read).optional()?)
     }
 
@@ -322,10 +310,7 @@ impl Reader {
     }
 
     fn actions_on(&self, delivery: i64) -> Result<Vec<DeliveryAction>> {
-        if self.format < 3 {
-            return Ok(Vec::new());
-        }
-        let columns = DeliveryAction::select_list("a", self.format);
+        let columns = DeliveryAction::select_list("a");
         let sql = format!(
             "SELECT {columns} FROM delivery_actions a WHERE delivery = ? ORDER BY seq DESC LIMIT ?"
         );
@@ -353,11 +338,9 @@ impl Reader {
     }
 
     fn select_endpoints(&self) -> String {
-        let outages =
-            if self.format == 1 { "" } else { "LEFT JOIN outages o ON o.endpoint = name" };
         format!(
-            "SELECT {}, name FROM endpoints e {outages}",
-            EndpointRecord::select_list("e", self.format)
+            "SELECT {}, name FROM endpoints e LEFT JOIN outages o ON o.endpoint = name",
+            EndpointRecord::select_list("e")
         )
     }
 
@@ -373,12 +356,8 @@ impl Reader {
         Ok(self.sql.query_row(&sql, [name], EndpointRecord::read).optional()?.unwrap_or_default())
     }
 
-    /// An older format does not know which ones those were.
     pub fn last_attempts(&self, endpoint: &str) -> Result<LastAttempts> {
-        let attempt_in = |column: &str, since_format: usize| {
-            if self.format < since_format {
-                return Ok(None);
-            }
+        let attempt_in = |column: &str| {
             let select = self.select_attempts();
             let sql =
                 format!("{select} WHERE a.seq = (SELECT {column} FROM endpoints WHERE name = ?)");
@@ -386,9 +365,9 @@ impl Reader {
         };
         // One transaction, so that a vote which ends in between is not taken for a test.
         let _snapshot = self.sql.unchecked_transaction()?;
-        let real = attempt_in("last_real_attempt", 3)?;
+        let real = attempt_in("last_real_attempt")?;
         let is_test = |last: &AttemptRecord| real.as_ref().is_none_or(|real| real.seq < last.seq);
-        Ok(LastAttempts { later_test: attempt_in("last_attempt", 2)?.filter(is_test), real })
+        Ok(LastAttempts { later_test: attempt_in("last_attempt")?.filter(is_test), real })
     }
 
     /// `None` if the endpoint's last attempt was no claim.
@@ -426,17 +405,5 @@ impl Reader {
             })
         };
         (current - count + 1..=current).map(span).collect()
-    }
-
-    /// Reads every page, and fails if the file is damaged.
-    pub fn verify(&self) -> Result<()> {
-        let verdict: String = self.sql.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-        if verdict == "ok" { Ok(()) } else { Err(std::io::Error::other(verdict).into()) }
-    }
-
-    /// Writes one consistent snapshot into the empty file at `target`.
-    pub(in crate::store) fn copy_into(&self, target: &Path) -> Result<()> {
-        self.sql.execute("VACUUM INTO ?", [target.to_string_lossy()])?;
-        Ok(())
     }
 }

@@ -40,9 +40,8 @@ pub struct ReportRow {
 impl Reader {
     /// It leaves out tests, hookhop's own events, and deliveries that others have taken the place of.
     pub fn report(&self, by: Grouping, since: Option<UnixMillis>) -> Result<Vec<ReportRow>> {
-        let protocol = if self.format < 3 { "NULL" } else { "protocol" };
         let mut select = self.sql.prepare(&format!(
-            "SELECT endpoint, {protocol}, created_at, status, run = 1 AND attempts <= 1 FROM deliveries
+            "SELECT endpoint, protocol, created_at, status, run = 1 AND attempts <= 1 FROM deliveries
              WHERE seq >= ?1 AND seq < ?1 + {ROWS_PER_READ} AND created_at >= ?2
              AND NOT one_shot AND (reason IS NULL OR reason NOT IN ('rerouted', 'test'))
              AND (event IS NULL OR (event <> 'heart.test' AND event NOT BETWEEN 'hookhop.' AND 'hookhop/'))"
@@ -91,9 +90,6 @@ impl Reader {
 
     /// For rows that have no protocol of their own. A name that has had several is left out.
     fn protocols_by_name(&self) -> Result<HashMap<String, String>> {
-        if self.format < 3 {
-            return Ok(HashMap::new());
-        }
         let mut select = self.sql.prepare(
             "SELECT name, protocol FROM names_of_servers GROUP BY name HAVING count(DISTINCT protocol) = 1",
         )?;

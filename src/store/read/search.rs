@@ -95,15 +95,9 @@ pub struct Search<'a, T> {
 }
 
 impl<'a, T: Columns> Search<'a, T> {
-    pub fn new(
-        sql: &'a Connection,
-        format: usize,
-        table: Table,
-        filter: &Filter,
-        order: Order,
-    ) -> Result<Self> {
+    pub fn new(sql: &'a Connection, table: Table, filter: &Filter, order: Order) -> Result<Self> {
         let rows = match filter.reason {
-            Some(reason) if table == Table::Deliveries && format > 1 => {
+            Some(reason) if table == Table::Deliveries => {
                 format!("deliveries WHERE reason = '{reason}'")
             }
             _ => table.to_string(),
@@ -118,14 +112,13 @@ impl<'a, T: Columns> Search<'a, T> {
         };
         let found_by_id =
             filter.find.as_deref().map(|id| ids::seq_of_text(sql, id)).transpose()?.flatten();
-        let (query, values) = query::<T>(table, filter, found_by_id, descending, format);
+        let (query, values) = query::<T>(table, filter, found_by_id, descending);
         let blocks = seqs.start() / ROWS_PER_BLOCK..=seqs.end() / ROWS_PER_BLOCK;
-        // The summaries of format 1 have other terms.
-        let mut requirements = if format == 1 { Vec::new() } else { requirements(table, filter) };
-        if let Some(part) = filter.endpoint_part.as_deref().filter(|_| format >= 3) {
+        let mut requirements = requirements(table, filter);
+        if let Some(part) = filter.endpoint_part.as_deref() {
             requirements.extend(endpoints_with_part(sql, part)?);
         }
-        let find = filter.find.as_deref().filter(|_| format > 1 && table == Table::Deliveries);
+        let find = filter.find.as_deref().filter(|_| table == Table::Deliveries);
         let span = (filter.since, filter.until);
         Ok(Self {
             sql,
@@ -222,10 +215,9 @@ fn query<T: Columns>(
     filter: &Filter,
     found_by_id: Option<i64>,
     descending: bool,
-    format: usize,
 ) -> (String, Vec<Value>) {
     let (from, own, time) = match table {
-        Table::Deliveries if filter.reason.is_some() && format > 1 => (
+        Table::Deliveries if filter.reason.is_some() => (
             "deliveries d INDEXED BY deliveries_by_reason WHERE d.reason IS NOT NULL AND",
             "d",
             "d.created_at",
@@ -240,7 +232,7 @@ fn query<T: Columns>(
             ("attempts a CROSS JOIN deliveries d ON d.seq = a.delivery WHERE", "a", "a.at")
         }
     };
-    let columns = T::select_list(own, format);
+    let columns = T::select_list(own);
     let mut query = format!("SELECT {columns} FROM {from} {own}.seq BETWEEN ? AND ?");
     let mut values = Vec::new();
     let mut require = |clause: &str, value: Option<Value>| {
@@ -265,7 +257,7 @@ fn query<T: Columns>(
     );
     require(&format!("{own}.reason = ?"), filter.reason.map(|reason| reason.to_string().into()));
     let server_id = filter.server_id.clone().map(|id| normal_id(id).into());
-    require(&format!("{} = ?", server_id_sql(format)), server_id);
+    require(&format!("{} = ?", server_id_sql()), server_id);
     let token = format!("stored_field(ifnull(d.origin, d.body), '{TOKEN_KEY}') = ?");
     require("has_extra(ifnull(d.origin, d.body), ?)", filter.extra.clone().map(Value::from));
     require(&token, filter.token.clone().map(Value::from));
@@ -285,14 +277,14 @@ fn query<T: Columns>(
     if let Some(text) = &filter.find {
         query += &format!(
             " AND (instr(fold(d.username), ?) > 0 OR d.event_id IN (?, ?) OR {} = ? OR d.seq = ?)",
-            server_id_sql(format)
+            server_id_sql()
         );
         let id = normal_id(text.clone());
         values.extend([fold(text), text.clone(), id.clone(), id].map(Value::from));
         values.push(found_by_id.into());
     }
     if filter.only_owed {
-        query += &format!(" AND {}", owed_sql("d", format));
+        query += &format!(" AND {}", owed_sql("d"));
     }
     if !filter.statuses.is_empty() {
         query += &format!(" AND {own}.status IN ({})", vec!["?"; filter.statuses.len()].join(", "));

@@ -10,9 +10,9 @@ use super::file;
 use crate::delivery::admission::ENDED_BEFORE_RESTORE;
 use crate::files::PartialCopy;
 use crate::progress;
+use crate::store::Result;
 use crate::store::queue::backlog::COPIES_CHECKED;
 use crate::store::write::generation::GENERATION;
-use crate::store::{Reader, Result};
 use crate::time::UnixMillis;
 
 /// Results from this long before the backup are taken over too, in case the clock has moved.
@@ -34,14 +34,29 @@ pub struct RestoredLog {
     pub no_daemon: File,
 }
 
+/// A log of any released format, opened only to be copied.
+pub struct AnyLog(Connection);
+
+impl AnyLog {
+    pub fn open(path: &Path) -> Result<Self> {
+        file::open_to_read(path).map(Self)
+    }
+
+    /// Reads every page, and fails if the file is damaged.
+    pub fn verify(&self) -> Result<()> {
+        let verdict: String = self.0.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+        if verdict == "ok" { Ok(()) } else { Err(std::io::Error::other(verdict).into()) }
+    }
+}
+
 /// Writes a consistent copy to `target`, and returns its size.
-pub fn write_backup(log: &Reader, target: &Path) -> Result<u64> {
+pub fn write_backup(log: &AnyLog, target: &Path) -> Result<u64> {
     copy_of(log, target)?.finish()?;
     Ok(target.metadata()?.len())
 }
 
 /// Changes nothing at `path` yet.
-pub fn prepare_restore(backup: &Reader, path: &Path) -> Result<RestoredLog> {
+pub fn prepare_restore(backup: &AnyLog, path: &Path) -> Result<RestoredLog> {
     let no_daemon = file::lock(path)?;
     let copy = copy_of(backup, path)?;
     let mut sql = file::connect(&copy.path)?;
@@ -105,10 +120,12 @@ fn goes_on_from(old: &Connection, backup: &Connection) -> Result<bool> {
     Ok(old.query_row(next, (seq, id), |row| row.get(0)).unwrap_or(false))
 }
 
-fn copy_of(log: &Reader, target: &Path) -> Result<PartialCopy> {
+fn copy_of(log: &AnyLog, target: &Path) -> Result<PartialCopy> {
     let copy = PartialCopy::new(target, file::MODE)?;
     let describe = || format!("copying the log: {}", bytesize::ByteSize(copy.size()));
-    progress::show_while(describe, || log.copy_into(&copy.path))?;
+    progress::show_while(describe, || {
+        log.0.execute("VACUUM INTO ?", [copy.path.to_string_lossy()])
+    })?;
     super::replica::leave_cluster(&copy.path)?;
     Ok(copy)
 }

@@ -8,7 +8,6 @@ use rusqlite::Row;
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, Type, ValueRef};
 use serde::{Deserialize, Serialize};
 
-use super::file::{self, FORMAT};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{
     AttemptDetail, AttemptEntry, Delivery, DeliveryId, FailureCause, PauseCause, Payload, Progress,
@@ -30,13 +29,12 @@ pub trait Columns: Sized {
         Self::read_at(row, &mut (0..))
     }
 
-    /// For a log of this format. A name that says no other table is taken from `table`.
-    fn select_list(table: &str, format: usize) -> String {
-        let qualified = |name: &str| match file::value_if_missing(name, format) {
-            Some(value) => value.to_owned(),
-            None if name == "d.server_id" => server_id_sql(format),
-            None if name.contains('.') => name.to_owned(),
-            None => format!("{table}.{name}"),
+    /// A name that says no other table is taken from `table`.
+    fn select_list(table: &str) -> String {
+        let qualified = |name: &str| match name {
+            "d.server_id" => server_id_sql().to_owned(),
+            _ if name.contains('.') => name.to_owned(),
+            _ => format!("{table}.{name}"),
         };
         Self::names().into_iter().map(qualified).collect::<Vec<_>>().join(", ")
     }
@@ -48,25 +46,23 @@ pub const PROTOCOL_SQL: &str = "ifnull(d.protocol, (SELECT protocol FROM names_o
         iif(d.origin IS NULL, CAST(d.body AS TEXT) ->> 'server_id', NULL))))";
 
 /// The server of the delivery `d`. A row from before format 3 may have it only in its event.
-pub fn server_id_sql(format: usize) -> String {
-    let of_event = format!("stored_field(ifnull(d.origin, d.body), '{SERVER_ID_KEY}')");
-    if format < 3 { of_event } else { format!("ifnull(d.server_id, {of_event})") }
+pub fn server_id_sql() -> &'static str {
+    sql!("ifnull(d.server_id, stored_field(ifnull(d.origin, d.body), '{SERVER_ID_KEY}'))")
 }
 
 /// The condition of the index `deliveries_owed`, for the rows of `table`.
-pub fn owed_or_in_doubt_sql(table: &str, format: usize) -> String {
+pub fn owed_or_in_doubt_sql(table: &str) -> String {
     let reasons = Reason::OWED.iter().chain([&Reason::InDoubt]).map(|reason| format!("'{reason}'"));
     let reasons = reasons.collect::<Vec<_>>().join(", ");
-    let not_erased = if format < 3 { String::new() } else { format!("AND NOT {table}.erased") };
     format!(
         "({table}.status = 'failed' OR (({table}.status = 'exhausted' OR {table}.status = 'skipped')
             AND {table}.reason IN ({reasons})))
-         AND NOT {table}.one_shot AND {table}.event IS NOT 'heart.test' {not_erased}"
+         AND NOT {table}.one_shot AND {table}.event IS NOT 'heart.test' AND NOT {table}.erased"
     )
 }
 
-pub fn owed_sql(table: &str, format: usize) -> String {
-    format!("{} AND {table}.reason IS NOT 'in_doubt'", owed_or_in_doubt_sql(table, format))
+pub fn owed_sql(table: &str) -> String {
+    format!("{} AND {table}.reason IS NOT 'in_doubt'", owed_or_in_doubt_sql(table))
 }
 
 /// A field's column has its name, unless `= "name"` follows. `and` adds a field with columns of its own.
@@ -115,7 +111,7 @@ macro_rules! insert_row {
 /// Selects what [`StoredDelivery::read`] reads, followed by the caller's clauses.
 macro_rules! select_rows {
     ($clauses:literal) => {
-        $crate::store::schema::columns::sql!("{} {}", StoredDelivery::select(None), $clauses)
+        $crate::store::schema::columns::sql!("{} {}", StoredDelivery::select(), $clauses)
     };
 }
 pub(in crate::store) use {columns, insert_row, select_rows, sql};
@@ -148,9 +144,8 @@ pub struct StoredDelivery {
 }
 
 impl StoredDelivery {
-    /// `format` is for a reader, whose log may be an older one.
-    pub(in crate::store) fn select(format: Option<usize>) -> String {
-        let state = State::select_list("deliveries", format.unwrap_or(FORMAT));
+    pub(in crate::store) fn select() -> String {
+        let state = State::select_list("deliveries");
         format!("SELECT seq, id, endpoint, origin, body, {state} FROM deliveries")
     }
 

@@ -19,24 +19,6 @@ const MIGRATIONS: &[M<'static>] = &[
     M::up(include_str!("3.sql")),
 ];
 pub const FORMAT: usize = MIGRATIONS.len();
-/// The columns that readers select, the format that added each, and what an older log has for it.
-/// Reading never migrates, since that takes the right to write.
-const ADDED_COLUMNS: &[(&str, usize, &str)] = &[
-    ("redelivered", 2, "0"),
-    ("diagnosis", 2, "NULL"),
-    ("url", 2, "NULL"),
-    ("last_diagnosis", 2, "NULL"),
-    ("o.since", 2, "NULL"),
-    ("probed", 3, "0"),
-    ("offered_at", 3, "NULL"),
-    ("offer_ended_at", 3, "NULL"),
-    ("player_hash", 3, "NULL"),
-    ("d.protocol", 3, "NULL"),
-    ("for_server", 3, "NULL"),
-    ("erased", 3, "0"),
-    ("paused_at", 3, "NULL"),
-    ("pause_author", 3, "NULL"),
-];
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;
 /// Its owner writes it, and its group may read it.
@@ -50,12 +32,6 @@ pub const MAX_WAL_BYTES: u64 = 96 << 20;
 pub enum Locking {
     Held,
     NotHeld,
-}
-
-/// The SQL value that stands for `column`, if a log of this format lacks it.
-pub fn value_if_missing(column: &str, format: usize) -> Option<&'static str> {
-    let added = ADDED_COLUMNS.iter().find(|(name, since, _)| *name == column && format < *since);
-    added.map(|(.., value)| *value)
 }
 
 /// Keeps a second daemon off this log for as long as the returned file is open.

@@ -7,7 +7,6 @@ use crate::delivery::{AttemptEntry, Delivery, DeliveryId, Progress, State, Statu
 use crate::store::Result;
 use crate::store::index::summary::Table;
 use crate::store::schema::columns::{self, Columns, PROTOCOL_SQL, StoredDelivery, insert_row, sql};
-use crate::store::schema::file::FORMAT;
 use crate::time::UnixMillis;
 
 /// Work on many rows is done in batches of this size, so that deliveries hardly wait for it.
@@ -60,7 +59,7 @@ impl Transaction<'_> {
 
     /// The row as it is now, or `None` if the log has been replaced by one that lacks it.
     pub fn refresh(&self, row: &StoredDelivery) -> Result<Option<StoredDelivery>> {
-        let state = || State::select_list("deliveries", FORMAT);
+        let state = || State::select_list("deliveries");
         let select = sql!("SELECT {} FROM deliveries WHERE seq = ? AND id = ?", state());
         let mut select = self.sql.prepare_cached(select)?;
         match select.query_row((row.seq, row.delivery.id), State::read).optional()? {

@@ -22,7 +22,7 @@ fn schema_of(rig: &Rig) -> String {
 }
 
 #[test]
-fn the_files_of_the_last_release_join_whole() {
+fn the_files_of_format_2_join_whole() {
     let database = Postgres::shared().new_database();
     let mut a = Rig::new();
     let mut b = a.twin();
@@ -35,7 +35,10 @@ fn the_files_of_the_last_release_join_whole() {
     // Their endpoints must not be sent to, and a guard that refuses them sees to that.
     let config = std::fs::read_to_string(a.path("config.toml")).unwrap();
     a.write("config.toml", config.replace("allow_networks = ['127.0.0.0/8']", ""));
-    let [attempts, deliveries] = [a.attempts(), a.deliveries()];
+    a.cli("restore hookhop.db --db migrated.db");
+    let attempts = a.json("log -n 0 --db migrated.db");
+    let mut deliveries = a.json("deliveries -n 0 --db migrated.db");
+    deliveries.reverse();
     let endpoints = a.cli("endpoint list --json");
     a.start();
     b.join("b", &database.url, rest).start_as_standby();

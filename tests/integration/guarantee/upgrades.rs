@@ -169,18 +169,29 @@ fn format_of(rig: &Rig) -> u32 {
 }
 
 #[test]
-fn a_log_is_not_migrated_under_a_running_daemon_and_can_be_read_meanwhile() {
+fn a_log_is_not_migrated_under_a_running_daemon_and_can_be_backed_up_meanwhile() {
     let rig = with_format_1_log("http://127.0.0.1:9/");
     let older_daemon = std::fs::File::create(rig.path("hookhop.db-lock")).unwrap();
     older_daemon.lock().unwrap();
-    for arguments in ["run", "pause srv", "replay exhausted"] {
+    for arguments in ["run", "pause srv"] {
         let (code, output) = rig.try_cli(arguments);
         assert!(code == 1 && output.contains("a running daemon"), "{arguments}: {output}");
     }
-    for arguments in ["log", "deliveries", "status", "show exhausted", "backup copy.db"] {
-        rig.cli(arguments);
+    rig.cli("backup copy.db");
+    assert_eq!(format_of(&rig), 1);
+}
+
+#[test]
+fn a_reading_command_says_how_to_migrate_an_older_log() {
+    let rig = with_format_1_log("http://127.0.0.1:9/");
+    for arguments in ["log", "deliveries", "status", "show exhausted", "report", "actions"] {
+        let (code, output) = rig.try_cli(arguments);
+        assert!(code == 1 && output.contains("hookhop restore BACKUP --db"), "{output}");
     }
     assert_eq!(format_of(&rig), 1);
+    rig.cli("restore hookhop.db --db new.db");
+    let expected = lines(format!("{ROOT}/tests/fixtures/format-1/deliveries.jsonl").into());
+    assert_holds(&rig.json("deliveries -n 0 --db new.db"), &expected);
 }
 
 #[test]
@@ -190,7 +201,6 @@ fn a_migration_that_is_killed_at_any_write_loses_nothing() {
         let rig = with_format_1_log("http://127.0.0.1:9/");
         let mut strace = rig.strace(&format!("pwrite64:signal=KILL:when={write}"));
         assert!(!strace.args([*rig::HOOKHOP, "pause", "held"]).status().unwrap().success());
-        assert_holds(&rig.json("deliveries -n 0"), &expected);
         rig.cli("pause held");
         assert_eq!(format_of(&rig), 3);
         assert_holds(&rig.json("deliveries -n 0"), &expected);
@@ -257,8 +267,8 @@ fn work_that_was_in_flight_in_format_2_is_finished_once() {
     std::fs::copy(folder.join("registry.db"), rig.path("hookhop-endpoints.db")).unwrap();
     rig.write("key", "k".repeat(32));
     rig.configure(&format!("[audit]\nretention = 'forever'\n{ADMIN}{FOR_OWNERS}key_file = 'key'"));
-    let servers = brief(&rig.deliveries(), "server_id");
     rig.cli("pause paused");
+    let servers = brief(&rig.deliveries(), "server_id");
     assert_eq!(format_of(&rig), 3);
     assert_holds(&rig.attempts(), &lines(folder.join("attempts.jsonl")));
     assert_holds(&rig.json("deliveries -n 0"), &lines(folder.join("deliveries.jsonl")));
