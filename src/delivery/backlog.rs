@@ -3,8 +3,6 @@
 
 use std::time::Duration;
 
-use super::admission::UNUSABLE_FOR;
-use super::state::LATE_COPY_GRACE;
 use super::{AttemptDetail, NextAction, Reason, RetryRules, State, Status, Transition};
 use crate::time::format_span;
 
@@ -125,22 +123,6 @@ pub fn rescue(state: State, rules: &RetryRules<'_>) -> Transition {
         return Transition { next: NextAction::Nothing, ..change.publish(rules) };
     }
     change.pend(Some(Reason::EndpointBusy)).outdate_copy()
-}
-
-/// For a wait that was planned while the clock was far off. It starts again from now.
-pub fn restart_wait(mut state: State, rules: &RetryRules<'_>) -> Transition {
-    if state.is_on_offer() {
-        return wake(State { offered_at: None, ..state });
-    }
-    let gap = rules.schedule.gap_after(state.progress.attempts).unwrap_or_default();
-    if state.status == Status::Failed {
-        state.progress.not_before = Some(rules.now + gap);
-        state.overdue_at = Some(rules.now + gap + LATE_COPY_GRACE);
-    } else {
-        state.unusable_since = Some(rules.now);
-        state.overdue_at = Some(rules.now + UNUSABLE_FOR);
-    }
-    Transition::stay(state)
 }
 
 /// How long an endpoint may be silent before what has waited all that time in its backlog expires.

@@ -1,4 +1,4 @@
-//! A time of day that is slow to believe a jump forward, for work that must never be done early.
+//! A time of day that is slow to believe a jump forward, so that pruning never deletes a row early.
 
 use std::time::{Duration, Instant};
 
@@ -22,18 +22,6 @@ struct Lead {
 }
 
 impl CautiousClock {
-    /// For a start. Downtime looks like a jump forward, so one of up to `usual_downtime` is believed.
-    pub fn after_downtime(
-        last_trusted: Option<UnixMillis>,
-        usual_downtime: Duration,
-        wall: UnixMillis,
-        now: Instant,
-        believe_after: Duration,
-    ) -> Self {
-        let is_unusual = |last: &UnixMillis| wall < *last || wall.since(*last) > usual_downtime;
-        Self::new(last_trusted.filter(is_unusual).unwrap_or(wall), now, believe_after)
-    }
-
     pub fn new(trusted: UnixMillis, now: Instant, believe_after: Duration) -> Self {
         Self { trusted, read_at: now, ahead: None, went_back_at: None, believe_after }
     }

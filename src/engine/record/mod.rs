@@ -22,6 +22,5 @@ pub use backlog::BacklogRead;
 pub use catch_up::{CatchUpRound, CatchUpStep};
 pub use committer::{Committer, commit};
 pub use message::{IfBusy, Incoming};
-pub use repair::MAX_CLOCK_CORRECTION;
 pub use successors::{move_to_successors, wake_later_steps};
 pub use transaction::{Committed, Effects, EngineTransaction};

@@ -9,10 +9,9 @@ use futures_util::future::join_all;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::delivery::clock::CautiousClock;
 use crate::delivery::scheduler::BacklogLeft;
 use crate::engine::Lease;
-use crate::engine::record::{Committer, EngineTransaction, MAX_CLOCK_CORRECTION};
+use crate::engine::record::{Committer, EngineTransaction};
 use crate::engine::send::copies::Copies;
 use crate::engine::send::open::OpenDeliveries;
 use crate::store::{Result, Transaction};
@@ -27,8 +26,6 @@ const SENDING_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 const SCAN_INTERVAL: Duration = Duration::from_secs(60);
 /// After an outage, overdue copies get this long to arrive before they count as lost.
 const CATCH_UP_TIME: Duration = Duration::from_secs(15);
-/// The clock must stay ahead for this long before overdue retries go by it.
-const BELIEVE_CLOCK_AFTER: Duration = Duration::from_secs(10 * 60);
 
 pub struct Maintenance {
     committer: Arc<Committer>,
@@ -71,8 +68,7 @@ impl Maintenance {
         tokio::spawn(self.clone().watch_log());
         tokio::spawn(self.clone().scan_backlogs());
         tokio::spawn(self.clone().handle_deliveries_without_lane());
-        let last_checked = self.committer.commit(|tx| tx.last_checked_time()).await;
-        tokio::spawn(self.clone().rescue_or_expire_overdue(last_checked));
+        tokio::spawn(self.clone().rescue_or_expire_overdue());
         tokio::spawn(self.clone().publish_missing_copies());
         tokio::spawn(self.clone().close_rows_without_request());
     }
@@ -166,14 +162,7 @@ impl Maintenance {
         }
     }
 
-    async fn rescue_or_expire_overdue(self: Arc<Self>, last_checked: Option<UnixMillis>) {
-        let mut clock = CautiousClock::after_downtime(
-            last_checked,
-            MAX_CLOCK_CORRECTION,
-            UnixMillis::now(),
-            Instant::now().into_std(),
-            BELIEVE_CLOCK_AFTER,
-        );
+    async fn rescue_or_expire_overdue(self: Arc<Self>) {
         let mut working_since = Instant::now();
         let mut last_round = Instant::now();
         let mut pause = REPAIR_INTERVAL;
@@ -185,12 +174,10 @@ impl Maintenance {
             if was_stalled || !self.lease.is_held() {
                 working_since = now;
             }
-            let trusted_now = clock.read(UnixMillis::now(), now.into_std());
             if now - working_since < CATCH_UP_TIME || self.committer.shutdown.has_begun() {
                 continue;
             }
-            let overdue =
-                self.committer.commit(move |tx| tx.rescue_or_expire_overdue(trusted_now)).await;
+            let overdue = self.committer.commit(|tx| tx.rescue_or_expire_overdue()).await;
             if overdue.rescued > 0 {
                 self.committer.metrics.rescued.inc_by(overdue.rescued as u64);
                 tracing::warn!(
@@ -198,12 +185,7 @@ impl Maintenance {
                     "rescuing retries whose copy did not come back from the broker"
                 );
             }
-            // While our clock is behind, correct retry times look too far ahead, so leave them.
-            let mut planned = 0;
-            if !clock.may_be_behind(now.into_std()) {
-                planned = self.committer.commit(|tx| tx.restart_waits_from_wrong_clock()).await;
-            }
-            if overdue.found + planned > 0 {
+            if overdue.found > 0 {
                 pause = PAUSE_BETWEEN_BATCHES;
             }
         }

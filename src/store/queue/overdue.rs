@@ -6,7 +6,6 @@ use std::time::Duration;
 use crate::delivery::DeliveryId;
 use crate::store::schema::columns::select_rows;
 use crate::store::{Result, StoredDelivery, Transaction};
-use crate::time::UnixMillis;
 
 /// A row this young may yet get its copy from the task that wrote it, or be sent.
 const PUBLISH_GRACE: Duration = Duration::from_secs(3);
@@ -40,37 +39,15 @@ impl Transaction<'_> {
         self.first_batch(sql, [self.now])
     }
 
-    pub fn overdue_by(&self, time: UnixMillis) -> Result<Vec<StoredDelivery>> {
+    /// Also those whose time is impossibly far off, which would otherwise never end.
+    pub fn overdue(&self) -> Result<Vec<StoredDelivery>> {
         let sql = select_rows!(
             "INDEXED BY deliveries_waiting
-             WHERE (status = 'pending' OR status = 'failed') AND overdue_at <= ?"
+             WHERE (status = 'pending' OR status = 'failed') AND overdue_at BETWEEN ? AND ?"
         );
-        self.first_batch(sql, [time])
-    }
-
-    /// Every delivery that was overdue at this time has been dealt with.
-    pub fn overdue_checked_to(&self) -> Result<Option<UnixMillis>> {
-        Ok(self.saved_number("overdue_checked_to")?.map(UnixMillis))
-    }
-
-    /// It never goes back, and writes nothing while the log is at rest.
-    pub fn note_overdue_checked_to(&self, time: UnixMillis) -> Result<()> {
-        let rows = self.cache.last_seq.iter().sum();
-        if self.saved_number("overdue_checked_rows")? != Some(rows)
-            && self.overdue_checked_to()? <= Some(time)
-        {
-            self.save_number("overdue_checked_rows", rows)?;
-            self.save_number("overdue_checked_to", time.0)?;
-        }
-        Ok(())
-    }
-
-    pub fn planned_by_a_wrong_clock(&self) -> Result<Vec<StoredDelivery>> {
-        let sql = select_rows!(
-            "INDEXED BY deliveries_waiting
-             WHERE (status = 'pending' OR status = 'failed') AND overdue_at > ?"
-        );
-        self.first_batch(sql, [self.now + LONGEST_WAIT])
+        let mut rows = self.first_batch(sql, (i64::MIN, self.now))?;
+        rows.extend(self.first_batch(sql, (self.now + LONGEST_WAIT, i64::MAX))?);
+        Ok(rows)
     }
 
     pub fn without_copy(&self) -> Result<Vec<StoredDelivery>> {

@@ -48,62 +48,18 @@ fn a_clock_that_is_a_year_ahead_for_a_while_stops_no_retry_and_prunes_nothing_yo
 }
 
 #[test]
-fn a_clock_that_is_a_year_behind_for_a_while_moves_no_retry() {
-    let receiver = Receiver::always(500);
-    let mut rig = Rig::new();
-    let waiting = reward("srv", &receiver.url, "schedule = ['6h']");
-    rig.configure(&(waiting + &reward("lost", &receiver.url, "schedule = ['5s']")));
-    start_with_fake_clock(&mut rig, "+0");
-    rig.publish([vote("before")]);
-    rig.wait_for(1, "failed");
-    let planned = rig.deliveries()[0]["next_attempt_at"].clone();
-
-    set_clock(&rig, "-365d");
-    // This one's rescue shows that the waiting deliveries have been looked at.
-    rig.publish([vote_for("lost", "during", "Al")]);
-    rig.wait_for_depth(&rig.own("wait.5s"), 1);
-    rig.broker.purge(&rig.own("wait.5s"));
-    rig.wait_for(1, "exhausted");
-    let before = rig.deliveries().into_iter().find(|row| row["event_id"] == "before").unwrap();
-    assert!(planned.is_string());
-    assert_eq!(before["next_attempt_at"], planned);
-}
-
-/// Returns when the daemon has rescued a retry, and so has looked at all waiting deliveries.
-fn wait_for_a_rescue(rig: &Rig) {
-    rig.publish([vote_for("lost", "h", "Al")]);
-    let status = || rig.json("deliveries --endpoint lost").pop().map(|row| row["status"].clone());
-    wait_until("the first attempt", || status().is_some_and(|status| status == "failed"));
-    rig.wait_for_depth(&rig.own("wait.2s"), 1);
-    rig.broker.purge(&rig.own("wait.2s"));
-    wait_until("the rescue", || status().unwrap() == "exhausted");
-}
-
-#[test]
-fn a_start_with_the_clock_a_year_off_sends_no_retry_early_and_expires_nothing() {
+fn a_retry_that_a_wrong_clock_has_planned_is_sent_though_its_copy_is_lost() {
     let check = |offset: &str| {
-        let [receiver, others] = [500, 500].map(Receiver::always);
+        let receiver = Receiver::failing_first(1);
         let mut rig = Rig::new();
-        let endpoints = reward("srv", &receiver.url, "schedule = ['6h']")
-            + &reward("lost", &others.url, "schedule = ['2s']")
-            + &reward("clock", &others.url, "schedule = ['18s']");
-        rig.configure(&(reward("gone", &receiver.url, "") + &endpoints)).cli("pause gone");
-        rig.start();
-        rig.publish([vote("retry"), vote_for("gone", "unusable", "Al")]);
-        rig.wait_for(1, "failed");
-        rig.wait_for(1, "pending");
-        rig.stop();
-
-        rig.configure(&endpoints);
+        rig.configure(&reward("srv", &receiver.url, "schedule = ['5s']"));
         start_with_fake_clock(&mut rig, offset);
-        // Its retry comes after the daemon has begun to look for overdue deliveries.
-        rig.publish([vote_for("clock", "timer", "Al"), vote("planned meanwhile")]);
-        others.wait_for(2);
-        rig.stop();
-        rig.start();
-        wait_for_a_rescue(&rig);
+        rig.publish([vote("h")]);
+        rig.wait_for_depth(&rig.own("wait.5s"), 1);
+        rig.broker.purge(&rig.own("wait.5s"));
+        set_clock(&rig, "+0");
+        rig.wait_for(1, "delivered");
         assert_eq!(receiver.count(), 2, "{offset}");
-        assert_eq!(rig.json("show unusable")[0]["status"], "pending", "{offset}");
     };
     std::thread::scope(|scope| {
         for offset in ["-365d", "+365d"] {
