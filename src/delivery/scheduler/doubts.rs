@@ -21,7 +21,10 @@ impl Doubts {
 
     pub fn request_ended(&mut self, end: RequestEnd, settings: &LaneSettings, now: Instant) {
         match (end, self.held_until) {
-            (RequestEnd::Replied(_) | RequestEnd::Throttled(_), _) => *self = Self::default(),
+            (
+                RequestEnd::Replied(_) | RequestEnd::RepliedDuringStall | RequestEnd::Throttled(_),
+                _,
+            ) => *self = Self::default(),
             (RequestEnd::NotMade | RequestEnd::OwnFault, _) => {}
             // It was open when the hold began.
             (_, Some(until)) if now < until => {}

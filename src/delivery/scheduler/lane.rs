@@ -34,8 +34,6 @@ pub struct OpenRequest {
     pub number: u64,
     pub share: Share,
     started: Instant,
-    /// The process stood still while it was open, so its time says nothing of the receiver.
-    pub spans_stall: bool,
     filled_lane: bool,
     replies_before: usize,
     /// When a request that started after it was first answered.
@@ -277,7 +275,6 @@ impl<W> Lane<W> {
             number,
             share,
             started: now,
-            spans_stall: false,
             filled_lane: excess.is_some(),
             replies_before: self.replies,
             overtaken_at: None,
@@ -331,7 +328,7 @@ impl<W> Lane<W> {
                 self.fault_pause = (self.fault_pause * 2).clamp(MIN_FAULT_PAUSE, MAX_FAULT_PAUSE);
                 return;
             }
-            RequestEnd::Replied(_) if request.spans_stall => self.last_took,
+            RequestEnd::RepliedDuringStall => self.last_took,
             RequestEnd::Replied(took) => {
                 let overlap = request.trial.map(|trial| match trial {
                     Trial::Overlapped(overlap) => overlap,

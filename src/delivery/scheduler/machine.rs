@@ -186,12 +186,6 @@ impl<W> Scheduler<W> {
         }
     }
 
-    /// The process has not run for a while, as in a paused VM.
-    pub fn stood_still(&mut self) {
-        let open = self.lanes.values_mut().flat_map(|lane| &mut lane.open);
-        open.for_each(|request| request.spans_stall = true);
-    }
-
     pub fn time_passed(&mut self, now: Instant) {
         while self.next_timer().is_some_and(|at| at <= now)
             && let Some(Reverse((at, endpoint))) = self.timers.pop()

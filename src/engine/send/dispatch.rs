@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout_at;
@@ -17,8 +17,6 @@ use crate::engine::{CurrentSettings, Lease, Shutdown};
 use crate::mutex::locked;
 use crate::store::WritePriority;
 
-/// Maintenance runs the scheduler four times a second, so a longer gap means that the process stood still.
-const MIN_STALL: Duration = Duration::from_millis(500);
 const MAX_OPEN_PROBES: usize = 64;
 
 /// Gets a turn, or the reason to join the backlog.
@@ -32,7 +30,6 @@ pub struct Dispatcher {
     /// Each entry counts as an open request, so the scheduler's limits bound this channel.
     backlog_turns: mpsc::UnboundedSender<RequestId>,
     timer_changed: Notify,
-    last_run: Mutex<Instant>,
     /// Probes are for paused endpoints, so they do not go through a lane.
     probe_places: Arc<Semaphore>,
 }
@@ -69,7 +66,6 @@ impl Dispatcher {
             shutdown,
             backlog_turns,
             timer_changed,
-            last_run: Mutex::new(tokio::time::Instant::now().into_std()),
             probe_places: Arc::new(Semaphore::new(MAX_OPEN_PROBES)),
         });
         tokio::spawn(this.clone().tick_forever());
@@ -81,9 +77,6 @@ impl Dispatcher {
         let now = tokio::time::Instant::now().into_std();
         let mut scheduler = locked(&self.scheduler);
         let timer = scheduler.next_timer();
-        if now - std::mem::replace(&mut *locked(&self.last_run), now) > MIN_STALL {
-            scheduler.stood_still();
-        }
         scheduler.set_may_send(self.lease.is_held() && !self.shutdown.has_begun(), now);
         event(&mut scheduler, now);
         // Sending on these channels fails only at shutdown.

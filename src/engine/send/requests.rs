@@ -42,13 +42,17 @@ impl Requests {
         }
         let mut reuse = Reuse::Allowed;
         loop {
+            let stopwatch = committed.settings.http.stalls.deadline(Duration::ZERO);
             let mut attempt = self.make(&committed, reuse).await;
             if attempt.verdict == Verdict::NoReply(FailureCause::UnsafeAddress)
                 && committed.has_waited
             {
                 attempt.verdict = Verdict::Blocked;
             }
-            let end = attempt.request_end();
+            let end = match attempt.request_end() {
+                RequestEnd::Replied(_) if stopwatch.has_stalled() => RequestEnd::RepliedDuringStall,
+                end => end,
+            };
             attempt.repeats_own_fault = end == RequestEnd::OwnFault && permit.follows_own_fault;
             let hold = attempt.hold;
             let is_stale = attempt.verdict == Verdict::StaleConnection;

@@ -164,14 +164,12 @@ impl Maintenance {
 
     async fn rescue_or_expire_overdue(self: Arc<Self>) {
         let mut working_since = Instant::now();
-        let mut last_round = Instant::now();
         let mut pause = REPAIR_INTERVAL;
         loop {
             sleep(pause).await;
             pause = REPAIR_INTERVAL;
             let now = Instant::now();
-            let was_stalled = now - std::mem::replace(&mut last_round, now) > 5 * REPAIR_INTERVAL;
-            if was_stalled || !self.lease.is_held() {
+            if !self.lease.is_held() {
                 working_since = now;
             }
             if now - working_since < CATCH_UP_TIME || self.committer.shutdown.has_begun() {

@@ -32,7 +32,7 @@ const REQUEST_TIMEOUT: u16 = 408;
 
 pub struct HttpClient {
     pub tls: EndpointTls,
-    pub(in crate::transport) stalls: Stalls,
+    pub stalls: Stalls,
     pool: Arc<Mutex<Pool>>,
     file_resolver: Resolver,
     api_resolver: Resolver,
