@@ -235,7 +235,7 @@ impl Member {
         tracing::info!(name = self.status.name, "this machine is the leader");
         let work = async {
             self.parts.start_engine(&engine).await?;
-            Err(session.stay_connected(log.clone(), &engine.readiness.shutdown, Some(lock)).await)
+            Err(session.stay_connected(log.clone(), &engine.readiness.tasks, Some(lock)).await)
         };
         let stop = async {
             let outcome = tokio::select! {

@@ -65,8 +65,8 @@ async fn run_alone(
         parts.listen_for_commands();
         parts.start_scrubbing()?;
         parts.start_engine(&engine).await?;
-        let shutdown = &engine.readiness.shutdown;
-        Err(parts.monitor.session.stay_connected(engine.log.clone(), shutdown, None).await)
+        let tasks = &engine.readiness.tasks;
+        Err(parts.monitor.session.stay_connected(engine.log.clone(), tasks, None).await)
     };
     let stop = async {
         let outcome = tokio::select! {

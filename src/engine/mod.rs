@@ -12,7 +12,6 @@ mod running;
 pub mod send;
 mod session;
 mod settings;
-mod shutdown;
 pub mod upkeep;
 
 pub use metrics::Metrics;
@@ -24,4 +23,3 @@ pub use send::dispatch::Dispatcher;
 pub use session::consumers::{Consumers, StartOrReload};
 pub use session::{connection::Session, lease::Lease};
 pub use settings::{CurrentSettings, Settings, add_registry};
-pub use shutdown::{Phase, Shutdown};

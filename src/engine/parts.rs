@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
 
 use super::intake::direct_to_backlog::DirectToBacklog;
 use super::intake::unpack::{MAX_UNPACKED_DELIVERIES, Unpacker};
@@ -14,7 +15,7 @@ use super::send::probes::probe_forever;
 use super::send::requests::Requests;
 use super::upkeep::catch_up::catch_up_forever;
 use super::upkeep::maintenance::Maintenance;
-use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, Shutdown};
+use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline};
 use crate::broker::Publisher;
 use crate::store::Log;
 
@@ -33,13 +34,12 @@ impl DeliveryParts {
         sender: Box<dyn Sender>,
         lease: Lease,
         metrics: Metrics,
-        shutdown: Shutdown,
+        tasks: TaskTracker,
     ) -> Self {
         let lease = lease.with_copying(log.copying());
         let (dispatcher, backlog_turns) =
-            Dispatcher::start(settings.clone(), lease.clone(), shutdown.clone());
-        let committer =
-            Arc::new(Committer::new(log, settings, dispatcher.clone(), metrics, shutdown));
+            Dispatcher::start(settings.clone(), lease.clone(), tasks.clone());
+        let committer = Arc::new(Committer::new(log, settings, dispatcher.clone(), metrics, tasks));
         let copies = Arc::new(Copies::new(publisher.clone(), committer.clone()));
         let requests = Arc::new(Requests {
             sender,

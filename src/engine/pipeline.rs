@@ -85,7 +85,7 @@ impl Pipeline {
                 None => self.wait_for_turn(&incoming.delivery, window).await,
             };
             // Once the log knows the message, a stop lets it finish, or it would come back as a duplicate.
-            if (self.committer.shutdown.has_begun() && !is_in_log) || !window.is_open() {
+            if (self.committer.tasks.is_closed() && !is_in_log) || !window.is_open() {
                 return AckState::Abandoned;
             }
             let priority = permit.as_ref().map_or(WritePriority::Low, |it| it.priority);
@@ -155,7 +155,7 @@ impl Pipeline {
             biased;
             committed = &mut sending => committed,
             Some(committed) = released => {
-                self.committer.shutdown.spawn(self.requests.clone().finish(sending));
+                self.committer.tasks.spawn(self.requests.clone().finish(sending));
                 committed
             }
         }

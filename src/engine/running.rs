@@ -7,13 +7,14 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::TaskTracker;
 
+use super::StartOrReload;
 use super::record::Effects;
 use super::send::attempt::Network;
 use super::session::readiness::Readiness;
 use super::upkeep::{lost_log::recover_backlogs, retention::prune_forever};
-use super::{Consumers, CurrentSettings, DeliveryParts, Dispatcher, Metrics, Phase, Session};
-use super::{Shutdown, StartOrReload};
+use super::{Consumers, CurrentSettings, DeliveryParts, Dispatcher, Metrics, Session};
 use crate::broker::Publisher;
 use crate::error::Problem;
 use crate::fault::Fault;
@@ -44,7 +45,7 @@ impl Engine {
         metrics: Metrics,
         other_fault: Fault,
     ) -> Self {
-        let shutdown = Shutdown::default();
+        let tasks = TaskTracker::default();
         let publisher = Publisher::start(session.nodes.clone(), session.layout());
         let network = Network::new();
         let faults = [&log.fault, &publisher.fault, &network.fault, &other_fault];
@@ -56,7 +57,7 @@ impl Engine {
             Box::new(network),
             session.lease.clone(),
             metrics,
-            shutdown.clone(),
+            tasks.clone(),
         );
         let consumers = Arc::new(Consumers {
             settings: settings.clone(),
@@ -64,12 +65,14 @@ impl Engine {
             pipeline: delivery.pipeline.clone(),
             log: log.clone(),
             publish_fault: publisher.fault.clone(),
-            shutdown: shutdown.clone(),
+            tasks: tasks.clone(),
+            stop_reading: Default::default(),
+            give_back: Default::default(),
             prefetch: settings.get().config.broker.prefetch,
             statuses: Mutex::default(),
             refusal: watch::Sender::new(None),
         });
-        let readiness = Readiness { session, consumers, shutdown, faults };
+        let readiness = Readiness { session, consumers, tasks, faults };
         Self { log, readiness, runtime: Handle::current(), settings, publisher, delivery }
     }
 
@@ -84,10 +87,10 @@ impl Engine {
 
     /// To be called once the log is ours.
     pub async fn start(&self) -> Result<(), Problem> {
-        let Readiness { session, consumers, shutdown, .. } = &self.readiness;
+        let Readiness { session, consumers, tasks, .. } = &self.readiness;
         self.claim_log().await?;
         self.delivery.maintenance.start().await;
-        shutdown.spawn(prune_forever(self.log.clone(), self.settings.clone(), shutdown.clone()));
+        tokio::spawn(prune_forever(self.log.clone(), self.settings.clone(), tasks.clone()));
         if self.settings.get().config.dry_run {
             tracing::warn!(
                 "this is a dry run: it sends nothing, and it removes the messages that it reads from their queues"
@@ -113,13 +116,13 @@ impl Engine {
 
     /// Lets open requests finish and be recorded. Whatever has not started goes back to the broker.
     pub async fn stop(&self) {
-        let Readiness { consumers, shutdown, .. } = &self.readiness;
+        let Readiness { consumers, tasks, .. } = &self.readiness;
         self.finish_open_requests().await;
-        wait_until(MAX_SETTLE_WAIT, || shutdown.tasks_are_done()).await;
+        wait_until(MAX_SETTLE_WAIT, || tasks.is_empty()).await;
         // An event that has just been given an id must be acked, or the next start gives it another.
         let is_stuck = || self.log.fault.problem().or(self.publisher.fault.problem()).is_some();
-        wait_until(MAX_PUBLISH_WAIT, || shutdown.tasks_are_done() || is_stuck()).await;
-        shutdown.enter(Phase::Closing);
+        wait_until(MAX_PUBLISH_WAIT, || tasks.is_empty() || is_stuck()).await;
+        consumers.give_back.cancel();
         wait_until(MAX_SETTLE_WAIT, || consumers.have_all_ended()).await;
         if self.log.copying().is_some() {
             // The next leader must have every result before it can take the prefix.
@@ -135,7 +138,8 @@ impl Engine {
 
     /// Starts nothing new from now on.
     pub fn begin_stop(&self) {
-        self.readiness.shutdown.enter(Phase::Draining);
+        self.readiness.tasks.close();
+        self.readiness.consumers.stop_reading.cancel();
         self.dispatcher().tick();
     }
 

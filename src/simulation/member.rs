@@ -11,7 +11,7 @@ use super::connection::Connection;
 use super::run::{CHECK_INTERVAL, Daemon, config};
 use super::world::{cluster, with};
 use crate::cluster::{ClusterStatus, Error, Files, Leader, Standby, StepDown};
-use crate::engine::{Lease, Phase};
+use crate::engine::Lease;
 use crate::store::{Copying, Log};
 
 /// How long a silent holder keeps the lock.
@@ -92,7 +92,7 @@ async fn lead(
     };
     copying.end_epoch();
     keeping_lease.abort();
-    daemon.shutdown.enter(Phase::Draining);
+    daemon.tasks.close();
     with(|world| world.cluster.as_mut().unwrap().disconnect(place, &mut world.broker));
     while matches!(step_down, StepDown::CannotWrite(_))
         && daemon.parts.dispatcher.open_requests() > 0

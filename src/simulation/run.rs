@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::TaskTracker;
 
 use super::broker::Broker;
 use super::clock::{CLOCK_AHEAD, TIME_BASE, now, wall_clock};
@@ -19,7 +20,7 @@ use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
 use crate::config::{Config, Secrets, endpoint_from_json};
 use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::routing::QueueRole;
-use crate::engine::{CurrentSettings, DeliveryParts, Lease, Metrics, Pipeline, Settings, Shutdown};
+use crate::engine::{CurrentSettings, DeliveryParts, Lease, Metrics, Pipeline, Settings};
 use crate::event::{MessageOrigin, RawMessage};
 use crate::manage::deliveries::choice::Choice;
 use crate::manage::{Manager, SharedRegistry};
@@ -120,7 +121,7 @@ pub struct Daemon {
     settings: CurrentSettings,
     pub log: Log,
     pub lease: Lease,
-    pub shutdown: Shutdown,
+    pub tasks: TaskTracker,
     pub parts: DeliveryParts,
 }
 
@@ -129,7 +130,7 @@ impl Daemon {
         let settings = CurrentSettings::new(Settings::new(config(path)).unwrap());
         with(|world| world.invariants.log = Some(Inspector::open(path)));
         let lease = Lease::new(MAX_LEASE);
-        let shutdown = Shutdown::default();
+        let tasks = TaskTracker::default();
         let parts = DeliveryParts::new(
             settings.clone(),
             log.clone(),
@@ -137,9 +138,9 @@ impl Daemon {
             Box::new(ModelReceivers { term: with(|world| world.term) }),
             lease.clone(),
             Metrics::new(),
-            shutdown.clone(),
+            tasks.clone(),
         );
-        Self { path: path.into(), settings, log, lease, shutdown, parts }
+        Self { path: path.into(), settings, log, lease, tasks, parts }
     }
 
     pub async fn start(&self) {

@@ -65,10 +65,10 @@ impl DirectToBacklog {
         part: Vec<Incoming>,
         window: Option<Arc<dyn Window>>,
     ) -> Option<Vec<Committed>> {
-        let shutdown = self.committer.shutdown.clone();
+        let tasks = self.committer.tasks.clone();
         let add = move |tx: &mut EngineTransaction<'_, '_>| {
             // Checked inside the transaction, since the wait for the writer may be long.
-            if window.as_ref().is_some_and(|window| !window.is_open() || shutdown.has_begun()) {
+            if window.as_ref().is_some_and(|window| !window.is_open() || tasks.is_closed()) {
                 return Ok(None);
             }
             tx.log.copy_before_sending(Held::NewDeliveries);

@@ -74,7 +74,7 @@ impl Unpacker {
         if routed.endpoints > NARROW_FAN_OUT {
             let wanted = routed.endpoints.min(MAX_UNPACKED_DELIVERIES / 2);
             room = Box::pin(self.room.acquire_many(wanted as u32)).await.ok();
-            if self.committer.shutdown.has_begun() || !window.is_open() {
+            if self.committer.tasks.is_closed() || !window.is_open() {
                 return Unpacked { states: vec![AckState::Abandoned], ..Unpacked::default() };
             }
         }

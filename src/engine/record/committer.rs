@@ -3,12 +3,13 @@
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
 
 use super::{Effects, EngineTransaction, log_lines};
 use crate::delivery::Status;
 use crate::delivery::alert::{AlertKind, AlertLimiter};
 use crate::engine::intake::routing;
-use crate::engine::{CurrentSettings, Dispatcher, Metrics, Shutdown};
+use crate::engine::{CurrentSettings, Dispatcher, Metrics};
 use crate::mutex::locked;
 use crate::store::{Log, Result, StoredDelivery, WritePriority};
 use crate::time::UnixMillis;
@@ -23,7 +24,8 @@ pub struct Committer {
     pub settings: CurrentSettings,
     pub dispatcher: Arc<Dispatcher>,
     pub metrics: Metrics,
-    pub shutdown: Shutdown,
+    /// The work that a stop waits for. It is closed when the stop begins, and nothing new then starts.
+    pub tasks: TaskTracker,
     alerts: Mutex<AlertLimiter>,
     large_bytes: Semaphore,
 }
@@ -51,10 +53,10 @@ impl Committer {
         settings: CurrentSettings,
         dispatcher: Arc<Dispatcher>,
         metrics: Metrics,
-        shutdown: Shutdown,
+        tasks: TaskTracker,
     ) -> Self {
         let large_bytes = Semaphore::new(MAX_LARGE_BYTES_TO_WRITE);
-        Self { log, settings, dispatcher, metrics, shutdown, alerts: Mutex::default(), large_bytes }
+        Self { log, settings, dispatcher, metrics, tasks, alerts: Mutex::default(), large_bytes }
     }
 
     pub async fn commit<T: Send + 'static>(
@@ -103,7 +105,7 @@ impl Committer {
             locked(&self.alerts).raise(kind, &row.delivery, &row.state, id, UnixMillis::now());
         let Some(alert) = alert.map(Arc::new) else { return };
         let this = self.clone();
-        self.shutdown.spawn(async move {
+        self.tasks.spawn(async move {
             let add = move |tx: &mut EngineTransaction<'_, '_>| {
                 tx.add_to_backlogs(routing::deliveries(&tx.settings.config, &alert))
             };

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout_at;
+use tokio_util::task::TaskTracker;
 
 use crate::broker::Window;
 use crate::delivery::scheduler::{
@@ -13,7 +14,7 @@ use crate::delivery::scheduler::{
 };
 use crate::delivery::{Delivery, Reason};
 use crate::engine::settings::EVENT_MEMORY_FACTOR;
-use crate::engine::{CurrentSettings, Lease, Shutdown};
+use crate::engine::{CurrentSettings, Lease};
 use crate::mutex::locked;
 use crate::store::WritePriority;
 
@@ -26,7 +27,7 @@ pub struct Dispatcher {
     scheduler: Mutex<Scheduler<Answer>>,
     settings: CurrentSettings,
     lease: Lease,
-    shutdown: Shutdown,
+    tasks: TaskTracker,
     /// Each entry counts as an open request, so the scheduler's limits bound this channel.
     backlog_turns: mpsc::UnboundedSender<RequestId>,
     timer_changed: Notify,
@@ -54,7 +55,7 @@ impl Dispatcher {
     pub fn start(
         settings: CurrentSettings,
         lease: Lease,
-        shutdown: Shutdown,
+        tasks: TaskTracker,
     ) -> (Arc<Self>, BacklogTurns) {
         let (backlog_turns, turns) = mpsc::unbounded_channel();
         let scheduler = Mutex::new(Scheduler::new(settings.get().shared_limits()));
@@ -63,7 +64,7 @@ impl Dispatcher {
             scheduler,
             settings,
             lease,
-            shutdown,
+            tasks,
             backlog_turns,
             timer_changed,
             probe_places: Arc::new(Semaphore::new(MAX_OPEN_PROBES)),
@@ -77,7 +78,7 @@ impl Dispatcher {
         let now = tokio::time::Instant::now().into_std();
         let mut scheduler = locked(&self.scheduler);
         let timer = scheduler.next_timer();
-        scheduler.set_may_send(self.lease.is_held() && !self.shutdown.has_begun(), now);
+        scheduler.set_may_send(self.lease.is_held() && !self.tasks.is_closed(), now);
         event(&mut scheduler, now);
         // Sending on these channels fails only at shutdown.
         for action in scheduler.take_actions() {

@@ -17,7 +17,7 @@ pub async fn probe_forever(requests: Arc<Requests>) {
     let committer = &requests.committer;
     // When each was last probed. An open probe holds a second reference to its entry.
     let mut tried = HashMap::<Arc<str>, Arc<Instant>>::new();
-    while !committer.shutdown.has_begun() {
+    while !committer.tasks.is_closed() {
         sleep(POLL_INTERVAL).await;
         requests.lease.held().await;
         let paused = committer.log.write(|tx| tx.paused_automatically()).await;
@@ -38,7 +38,7 @@ pub async fn probe_forever(requests: Arc<Requests>) {
         // Those that have been due for longest go first, so that all take turns.
         due.sort_unstable();
         for (_, name) in due {
-            let may_send = requests.lease.is_held() && !committer.shutdown.has_begun();
+            let may_send = requests.lease.is_held() && !committer.tasks.is_closed();
             let Some(place) = committer.dispatcher.place_for_probe().filter(|_| may_send) else {
                 break;
             };
@@ -49,7 +49,7 @@ pub async fn probe_forever(requests: Arc<Requests>) {
             let started = Arc::new(Instant::now());
             tried.insert(name.clone(), started.clone());
             let probing = probe(requests.clone(), name);
-            committer.shutdown.spawn(async move {
+            committer.tasks.spawn(async move {
                 probing.await;
                 drop((place, started));
             });

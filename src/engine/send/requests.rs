@@ -85,7 +85,7 @@ impl Requests {
 
     pub async fn serve_backlogs(self: Arc<Self>, mut turns: BacklogTurns) {
         while let Some(permit) = turns.next().await {
-            self.committer.shutdown.spawn(self.clone().send_from_backlog(permit));
+            self.committer.tasks.spawn(self.clone().send_from_backlog(permit));
         }
     }
 

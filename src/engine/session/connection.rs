@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
+use tokio_util::task::TaskTracker;
 
 use super::generation::Generation;
 use super::lease::Lease;
 use super::rival::Rival;
 use crate::broker::{BrokerNodes, Connection, Error, MAX_LEASE, PrefixLock, QueueLayout};
-use crate::engine::{CurrentSettings, Shutdown};
+use crate::engine::CurrentSettings;
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
 use crate::store::Log;
@@ -78,7 +79,7 @@ impl Session {
     pub async fn stay_connected(
         &self,
         log: Log,
-        shutdown: &Shutdown,
+        tasks: &TaskTracker,
         mut taken: Option<PrefixLock>,
     ) -> Problem {
         let mut backoff = Backoff::default();
@@ -97,7 +98,7 @@ impl Session {
                 },
                 Err(problem) => problem,
             };
-            if shutdown.has_begun() {
+            if tasks.is_closed() {
                 return std::future::pending().await;
             }
             self.rival.cannot_be_seen();

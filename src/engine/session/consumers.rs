@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::broker::{
     Connection, Consumer, Error, OwnQueue, SourceFlaw, poller_notice, uncounted_consumers,
 };
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::upkeep::lost_log::RECHECK_PREFETCH;
-use crate::engine::{CurrentSettings, Phase, Pipeline, Session, Shutdown};
+use crate::engine::{CurrentSettings, Pipeline, Session};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
 use crate::mutex::locked;
@@ -30,7 +32,11 @@ pub struct Consumers {
     pub pipeline: Arc<Pipeline>,
     pub log: Log,
     pub publish_fault: Fault,
-    pub shutdown: Shutdown,
+    pub tasks: TaskTracker,
+    /// No further message is taken.
+    pub stop_reading: CancellationToken,
+    /// Whatever is not acked by now goes back to the broker.
+    pub give_back: CancellationToken,
     /// As it was at the start. A reload does not change it.
     pub prefetch: u16,
     pub statuses: Mutex<BTreeMap<String, ConsumerStatus>>,
@@ -108,7 +114,7 @@ impl Consumers {
         let mut settings = self.settings.subscribe();
         let removed = settings.wait_for(|settings| settings.config.source(queue).is_none());
         tokio::select! {
-            () = self.shutdown.reached(Phase::Draining) => {}
+            () = self.stop_reading.cancelled() => {}
             _ = removed, if role == QueueRole::Source => {}
         }
     }
@@ -280,7 +286,7 @@ impl QueueReader {
             consumer.cancel().await;
             tokio::select! {
                 _ = self.places.acquire_many(2 * u32::from(self.prefetch)) => {}
-                () = all.shutdown.reached(Phase::Closing) => {}
+                () = all.give_back.cancelled() => {}
             }
         }
         consumer.close().await;
@@ -306,7 +312,7 @@ impl QueueReader {
             }
             let pipeline = self.all.pipeline.clone();
             let role = self.role;
-            self.all.shutdown.spawn(async move {
+            self.all.tasks.spawn(async move {
                 pipeline.handle(message, role, ack_handle).await;
                 drop(place);
             });

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::engine::{Consumers, Session, Shutdown};
+use tokio_util::task::TaskTracker;
+
+use crate::engine::{Consumers, Session};
 use crate::fault::Fault;
 
 pub struct Readiness {
     pub session: Arc<Session>,
     pub consumers: Arc<Consumers>,
-    pub shutdown: Shutdown,
+    pub tasks: TaskTracker,
     /// Besides the session's: those of the log, the publisher and so on.
     pub faults: Vec<Fault>,
 }
@@ -16,7 +18,7 @@ pub struct Readiness {
 impl Readiness {
     /// Empty when the daemon is ready.
     pub fn not_ready_reasons(&self) -> Vec<String> {
-        if self.shutdown.has_begun() {
+        if self.tasks.is_closed() {
             return vec!["shutting down".into()];
         }
         let faults = [&self.session.fault].into_iter().chain(&self.faults);

@@ -16,7 +16,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 pub async fn catch_up_forever(committer: Arc<Committer>, lease: Lease) {
     let mut begun = HashMap::<Arc<str>, CatchUpRound>::new();
     let mut batches = 0;
-    while !committer.shutdown.has_begun() {
+    while !committer.tasks.is_closed() {
         lease.held().await;
         let mut earlier = std::mem::take(&mut begun);
         for (endpoint, due) in committer.commit(|tx| tx.runnable_catch_ups()).await {

@@ -25,7 +25,7 @@ pub async fn recover_backlogs(log: Log, session: Arc<Session>, pipeline: Arc<Pip
         let queue = session.layout().name(OwnQueue::SAFETY_COPIES);
         if log.write(|tx| tx.may_lack_backlog()).await
             && recheck_all(&connection, &queue, &pipeline).await.is_ok()
-            && !pipeline.committer.shutdown.has_begun()
+            && !pipeline.committer.tasks.is_closed()
         {
             log.write(|tx| tx.note_backlog_is_whole()).await;
         }

@@ -172,7 +172,7 @@ impl Maintenance {
             if !self.lease.is_held() {
                 working_since = now;
             }
-            if now - working_since < CATCH_UP_TIME || self.committer.shutdown.has_begun() {
+            if now - working_since < CATCH_UP_TIME || self.committer.tasks.is_closed() {
                 continue;
             }
             let overdue = self.committer.commit(|tx| tx.rescue_or_expire_overdue()).await;

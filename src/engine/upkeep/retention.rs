@@ -3,17 +3,18 @@
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::TaskTracker;
 
 use super::maintenance::PAUSE_BETWEEN_BATCHES;
 use crate::delivery::clock::CautiousClock;
-use crate::engine::{CurrentSettings, Shutdown};
+use crate::engine::CurrentSettings;
 use crate::store::Log;
 use crate::time::UnixMillis;
 
 /// Downtime looks like a jump of the clock, and so delays pruning by this much at most.
 const BELIEVE_CLOCK_AFTER: Duration = Duration::from_secs(24 * 3600);
 
-pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdown) {
+pub async fn prune_forever(log: Log, settings: CurrentSettings, tasks: TaskTracker) {
     let trusted = log.write(|tx| tx.last_trusted_time()).await.unwrap_or_else(UnixMillis::now);
     let mut clock = CautiousClock::new(trusted, Instant::now().into_std(), BELIEVE_CLOCK_AFTER);
     let mut reloads = settings.subscribe();
@@ -22,13 +23,13 @@ pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdo
         if !clock.may_be_behind(Instant::now().into_std()) {
             log.write(move |tx| tx.save_trusted_time(now)).await;
         }
-        if shutdown.has_begun() {
+        if tasks.is_closed() {
             return;
         }
         let retention = settings.get().config.audit.retention;
         let mut cursor = retention.map(|retention| (now - retention, 0));
         let mut batches = 0;
-        while let Some((cutoff, seq)) = cursor.filter(|_| !shutdown.has_begun()) {
+        while let Some((cutoff, seq)) = cursor.filter(|_| !tasks.is_closed()) {
             cursor = log.write(move |tx| tx.prune(cutoff, seq)).await.map(|next| (cutoff, next));
             batches += 1;
             log.keep_pace(batches).await;
@@ -36,9 +37,6 @@ pub async fn prune_forever(log: Log, settings: CurrentSettings, shutdown: Shutdo
         }
         let rest = (retention.unwrap_or(Duration::MAX) / 10)
             .clamp(Duration::from_secs(1), Duration::from_secs(600));
-        tokio::select! {
-            _ = timeout(rest, reloads.changed()) => {}
-            () = shutdown.reached(crate::engine::Phase::Draining) => {}
-        }
+        let _ = timeout(rest, reloads.changed()).await;
     }
 }

@@ -131,7 +131,7 @@ impl Claimer {
         }
         self.wait_until_log_is_current().await?;
         // The process could end between the claim and its reply, and the reward would be lost.
-        if self.claims.manager.engine().is_some_and(|it| it.readiness.shutdown.has_begun()) {
+        if self.claims.manager.engine().is_some_and(|it| it.readiness.tasks.is_closed()) {
             return Err(try_again());
         }
         let endpoint = self.endpoint.clone();
