@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::intake::direct_to_backlog::DirectToBacklog;
 use super::intake::routing::QueueRole;
-use super::intake::unpack::{Unpacked, Unpacker};
+use super::intake::unpack::Unpacker;
 use super::record::{Committed, Committer, EngineTransaction, IfBusy, Incoming};
 use super::send::copies::Copies;
 use super::send::dispatch::SendPermit;
@@ -36,11 +36,11 @@ pub struct Pipeline {
 impl Pipeline {
     pub async fn handle(&self, message: IncomingMessage, role: QueueRole, handle: AckHandle) {
         let window = &handle.window;
-        let Unpacked { deliveries, undeliverable, mut states, generated_id, room: _room } =
-            self.unpacker.unpack(message, role, window).await;
+        let mut unpacked = self.unpacker.unpack(message, role, window).await;
+        let deliveries = std::mem::take(&mut unpacked.deliveries);
+        let states = &mut unpacked.states;
 
-        let room = self.direct.room_on_fast_path(deliveries.len());
-        if generated_id.is_some() || room.is_none() {
+        if unpacked.goes_straight_to_backlog {
             states.extend(Box::pin(self.direct.add(deliveries, window)).await);
         } else {
             // A safety copy that turns out to be needed joins the backlog, and waits for no lane.
@@ -48,7 +48,7 @@ impl Pipeline {
             let deliver = |incoming| self.deliver(incoming, no_lane.clone(), window);
             states.extend(join_all(deliveries.into_iter().map(deliver)).await);
         }
-        if let Some(undeliverable) = undeliverable {
+        if let Some(undeliverable) = unpacked.undeliverable {
             let incoming = Incoming::from_source(undeliverable.delivery);
             states.push(
                 Box::pin(self.deliver(incoming, Some(undeliverable.admission), window)).await,
@@ -58,13 +58,13 @@ impl Pipeline {
         for state in states.iter_mut().filter(|state| !state.is_safe()) {
             Box::pin(self.wait_until_ackable(state, window)).await;
         }
-        let Some(permit) = may_ack(&states) else { return };
+        let Some(permit) = may_ack(states) else { return };
         let synced = self.committer.log.sync().await;
-        if let Some(id) = generated_id.filter(|_| window.is_open()) {
+        if let Some(id) = unpacked.generated_id.filter(|_| window.is_open()) {
             self.unpacker.generated_ids.forget(&id);
         }
         if role == QueueRole::Source {
-            self.committer.metrics.observe_ack(&states);
+            self.committer.metrics.observe_ack(states);
         }
         handle.ack(permit, synced);
     }

@@ -4,18 +4,15 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
-use tokio::sync::{Mutex, Semaphore, SemaphorePermit};
+use tokio::sync::Mutex;
 
-use super::unpack::NARROW_FAN_OUT;
 use crate::broker::Window;
 use crate::delivery::Admission;
 use crate::delivery::ack::AckState;
 use crate::engine::record::{Committed, Committer, EngineTransaction, IfBusy, Incoming};
 use crate::engine::send::copies::Copies;
-use crate::store::Held;
+use crate::store::{Held, WritePriority};
 
-/// The deliveries of wide events that may be on the fast path together.
-const MAX_WIDE_DELIVERIES: usize = 4096;
 /// Few enough that a vote's commit or copy never waits long behind them.
 const MAX_BYTES_AT_ONCE: usize = 1 << 20;
 const COPIES_AT_ONCE: usize = 512;
@@ -23,22 +20,13 @@ const COPIES_AT_ONCE: usize = 512;
 pub struct DirectToBacklog {
     committer: Arc<Committer>,
     copies: Arc<Copies>,
-    wide_deliveries: Semaphore,
-    bytes: Semaphore,
     /// Events that need several commits go one by one, so that a stop has only one to finish.
     split_event: Mutex<()>,
 }
 
 impl DirectToBacklog {
     pub fn new(committer: Arc<Committer>, copies: Arc<Copies>) -> Self {
-        let [wide_deliveries, bytes] = [MAX_WIDE_DELIVERIES, MAX_BYTES_AT_ONCE].map(Semaphore::new);
-        Self { committer, copies, wide_deliveries, bytes, split_event: Mutex::new(()) }
-    }
-
-    /// `None` if so many deliveries cannot wait in memory now.
-    pub fn room_on_fast_path(&self, deliveries: usize) -> Option<SemaphorePermit<'_>> {
-        let wanted = if deliveries > NARROW_FAN_OUT { deliveries } else { 0 };
-        self.wide_deliveries.try_acquire_many(wanted.try_into().ok()?).ok()
+        Self { committer, copies, split_event: Mutex::new(()) }
     }
 
     pub async fn add(&self, all: Vec<Incoming>, window: &Arc<dyn Window>) -> Vec<AckState> {
@@ -47,8 +35,6 @@ impl DirectToBacklog {
         let _turn = if parts.len() > 1 { Some(self.split_event.lock().await) } else { None };
         let mut states = Vec::new();
         for part in parts {
-            let size = (part.len() * event_size).min(MAX_BYTES_AT_ONCE);
-            let _room = self.bytes.acquire_many(size as u32).await;
             // Only the first part may give up. After it, the rest must be written for the ack.
             let window = states.is_empty().then(|| window.clone());
             let Some(committed) = self.record(part.to_vec(), window).await else {
@@ -65,6 +51,7 @@ impl DirectToBacklog {
         part: Vec<Incoming>,
         window: Option<Arc<dyn Window>>,
     ) -> Option<Vec<Committed>> {
+        let size = part.iter().map(|incoming| incoming.delivery.size()).sum();
         let tasks = self.committer.tasks.clone();
         let add = move |tx: &mut EngineTransaction<'_, '_>| {
             // Checked inside the transaction, since the wait for the writer may be long.
@@ -75,7 +62,7 @@ impl DirectToBacklog {
             let arrive = |one| tx.arrive(one, &Admission::JoinBacklog, IfBusy::PublishCopy);
             part.iter().map(arrive).collect::<Result<Vec<_>, _>>().map(Some)
         };
-        self.committer.commit(add).await
+        self.committer.commit_event(size, WritePriority::Normal, add).await
     }
 
     async fn publish_copy_if_needed(&self, committed: Vec<Committed>) -> Vec<AckState> {

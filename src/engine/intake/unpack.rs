@@ -15,9 +15,11 @@ use crate::engine::record::{Committer, Incoming};
 use crate::event::RawMessage;
 
 /// An event for up to this many endpoints never waits for room.
-pub const NARROW_FAN_OUT: usize = 8;
+const NARROW_FAN_OUT: usize = 8;
 /// The deliveries of wider events that may be in memory together. One event counts as half at most.
 pub const MAX_UNPACKED_DELIVERIES: usize = 16_384;
+/// Past this many, a wide event takes less memory in its backlogs than waiting for its lanes.
+const MAX_WAITING_FOR_LANES: usize = 4096;
 
 pub struct Unpacker {
     pub committer: Arc<Committer>,
@@ -34,8 +36,9 @@ pub struct Unpacked<'a> {
     /// What has been settled already.
     pub states: Vec<AckState>,
     pub generated_id: Option<GeneratedId>,
+    pub goes_straight_to_backlog: bool,
     /// To be kept for as long as the deliveries are.
-    pub room: Option<SemaphorePermit<'a>>,
+    pub _room: Option<SemaphorePermit<'a>>,
 }
 
 impl Unpacker {
@@ -93,7 +96,17 @@ impl Unpacker {
         let redelivered = generated_id.as_ref().is_some_and(|id| id.may_be_second);
         let incoming = |delivery| Incoming { delivery, arrival: Arrival::Source, redelivered };
         let deliveries = deliveries.into_iter().map(incoming).collect();
-        Unpacked { deliveries, undeliverable, states: Vec::new(), generated_id, room }
+        let in_memory = MAX_UNPACKED_DELIVERIES - self.room.available_permits();
+        let is_crowded = room.is_some() && in_memory > MAX_WAITING_FOR_LANES;
+        let goes_straight_to_backlog = generated_id.is_some() || is_crowded;
+        Unpacked {
+            deliveries,
+            undeliverable,
+            states: Vec::new(),
+            generated_id,
+            goes_straight_to_backlog,
+            _room: room,
+        }
     }
 
     async fn copy(&self, raw: RawMessage) -> Unpacked<'_> {
