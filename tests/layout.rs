@@ -12,7 +12,7 @@ const OWNERS: [(&str, &[&str]); 4] = [
     ("lapin", &["broker"]),
     ("tokio_postgres", &["cluster"]),
     ("reqwest", &["transport"]),
-    ("rusqlite", &["store", "registry", "replica"]),
+    ("rusqlite", &["store", "registry", "replica", "engine"]),
 ];
 const WITHOUT_IO: [&str; 4] = ["endpoint", "protocol", "delivery", "event"];
 const IO: [&str; 5] = ["tokio", "tracing", "std::fs", "std::net", "std::process"];

@@ -8,8 +8,8 @@ use super::output::{delivery_line, print_line, print_note};
 use super::selection::deliveries;
 use crate::action::Verb;
 use crate::config::Secrets;
+use crate::engine::features::erasure::players::Player;
 use crate::manage::deliveries::players::player;
-use crate::store::Player;
 use crate::text::json_line;
 
 #[derive(clap::Args)]

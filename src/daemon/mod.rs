@@ -5,6 +5,7 @@ pub mod logging;
 mod member;
 mod run;
 mod signals;
+mod standby;
 mod start;
 mod systemd;
 

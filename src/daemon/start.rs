@@ -8,10 +8,11 @@ use super::systemd;
 use crate::broker::BrokerNodes;
 use crate::cluster::ClusterStatus;
 use crate::config::Config;
-use crate::engine::{CurrentSettings, Engine, Metrics, Role, Session, Settings};
+use crate::engine::features::erasure::scrub::scrub_forever;
+use crate::engine::{CurrentSettings, Engine, Metrics, Session, Settings};
 use crate::error::Problem;
 use crate::manage::owners::owner::Owners;
-use crate::manage::{Manager, Monitor, Reloader, SharedRegistry, control};
+use crate::manage::{Manager, Monitor, Reloader, Role, SharedRegistry, control};
 use crate::registry::{self, rescue};
 use crate::store::{self, Log, ReaderPool};
 use crate::web::admin::{self, AdminState};
@@ -114,7 +115,7 @@ impl Parts {
     pub fn start_scrubbing(&self) -> Result<(), Problem> {
         let log = self.monitor.readers.path.clone();
         let thread = std::thread::Builder::new().name("scrub".into());
-        thread.spawn(move || store::scrub_forever(&log)).map(drop).map_err(|error| {
+        thread.spawn(move || scrub_forever(&log)).map(drop).map_err(|error| {
             Problem::new(format!("cannot start a thread: {error}"), "check the limit on threads")
         })
     }

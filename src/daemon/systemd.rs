@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sd_notify::NotifyState;
 
-use crate::engine::Role;
+use crate::manage::Role;
 use crate::text::printable;
 
 const REPORT_EVERY: Duration = Duration::from_secs(2);

@@ -2,12 +2,12 @@
 //! `pipeline`, which is a message's path from bytes to ack. `daemon` makes these parts, and hands
 //! each the others that it uses.
 
+pub mod features;
 pub mod intake;
 mod metrics;
 mod parts;
 mod pipeline;
 pub mod record;
-mod role;
 mod running;
 pub mod send;
 mod session;
@@ -17,7 +17,6 @@ pub mod upkeep;
 pub use metrics::Metrics;
 pub use parts::DeliveryParts;
 pub use pipeline::Pipeline;
-pub use role::Role;
 pub use running::Engine;
 pub use send::dispatch::Dispatcher;
 pub use session::consumers::{Consumers, StartOrReload};

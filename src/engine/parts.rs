@@ -6,14 +6,14 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
+use super::features::catch_up::rounds::catch_up_forever;
+use super::features::probes::timer::probe_forever;
 use super::intake::direct_to_backlog::DirectToBacklog;
 use super::intake::unpack::{MAX_UNPACKED_DELIVERIES, Unpacker};
 use super::record::Committer;
 use super::send::attempt::Sender;
 use super::send::copies::Copies;
-use super::send::probes::probe_forever;
 use super::send::requests::Requests;
-use super::upkeep::catch_up::catch_up_forever;
 use super::upkeep::maintenance::Maintenance;
 use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline};
 use crate::broker::Publisher;

@@ -14,7 +14,7 @@ mod pause_and_test;
 mod recording;
 
 pub use daemon::reload::{Reloaded, Reloader};
-pub use daemon::{control, monitor::Monitor, shared_registry::SharedRegistry};
+pub use daemon::{control, monitor::Monitor, role::Role, shared_registry::SharedRegistry};
 pub use endpoints::{EndpointSource, Health};
 pub use manager::{Manager, no_such_delivery};
 pub use pause_and_test::PauseChange;

@@ -3,20 +3,19 @@
 
 mod endpoints;
 mod error;
-mod index;
+pub mod index;
 mod queue;
 mod read;
-mod schema;
-mod scrub;
-mod write;
+pub mod replication;
+pub mod schema;
+pub mod write;
 
 pub use error::{Error, Result};
 pub use index::ids::SHORT_ID_DIGITS;
-pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice, offers::Offers, owed::Owed};
+pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice, owed::Owed};
 pub use read::actions::{ActionFilter, ActionRecord};
 #[cfg(test)]
 pub use read::inspect::Inspector;
-pub use read::players::{ExtraField, Player};
 pub use read::records::{
     ActivityBucket, AttemptRecord, DeliveryAction, DeliveryHistory, DeliveryRecord, EndpointRecord,
     LastAttempts, Rfc3339,
@@ -24,14 +23,13 @@ pub use read::records::{
 pub use read::report::{Grouping, ReportRow};
 pub use read::search::{Filter, Order, TestDeliveryFilter};
 pub use read::{pool::ReaderPool, reader::Reader};
+#[cfg(test)]
+pub use replication::format::REBUILT_TABLES;
+pub use replication::format::{LogFormat, is_in_cluster, leave_cluster, refuse_partial};
+pub use replication::progress::Copying;
 pub use schema::backup::{AnyLog, RestoredLog, prepare_restore, write_backup};
 pub use schema::columns::StoredDelivery;
 pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, lock, needs_migration};
-#[cfg(test)]
-pub use schema::replica::REBUILT_TABLES;
-pub use schema::replica::{LogFormat, is_in_cluster, leave_cluster, refuse_partial};
-pub use scrub::{Scrubber, scrub_forever};
-pub use write::copying::Copying;
 #[cfg(test)]
 pub use write::durability::SIMULATED_DISK;
 pub use write::durability::{Synced, blocking};

@@ -92,7 +92,7 @@ impl EngineTransaction<'_, '_> {
     }
 
     /// A delivery that is older than the settings waits for an unusable endpoint, and is not skipped.
-    pub(super) fn admit_from_backlog(
+    pub fn admit_from_backlog(
         &self,
         oldest: &OldestInBacklog,
         admission: &Admission,

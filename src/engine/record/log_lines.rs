@@ -5,7 +5,7 @@ use tracing::Level;
 use super::Effects;
 use crate::delivery::{AttemptEntry, Delivery, Status};
 
-pub(super) fn write_lines(effects: &Effects) {
+pub fn write_lines(effects: &Effects) {
     for (row, entry) in &effects.attempts {
         attempt(&row.delivery, entry);
     }

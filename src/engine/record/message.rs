@@ -1,10 +1,11 @@
 //! The transactions for a message that has come, and for a copy that has been published.
 
-use super::{Committed, EngineTransaction, move_to_successors};
+use super::{Committed, EngineTransaction};
 use crate::delivery::{
     self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition,
     admission, backlog,
 };
+use crate::engine::features::handover::move_to_successors;
 use crate::store::{Held, Result, StoredDelivery};
 
 /// A delivery, and the message that has brought it.

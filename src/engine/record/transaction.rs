@@ -37,7 +37,7 @@ pub struct Committed {
 }
 
 impl<'a> EngineTransaction<'a, '_> {
-    pub(super) fn rules(&self, delivery: &Delivery) -> RetryRules<'a> {
+    pub fn rules(&self, delivery: &Delivery) -> RetryRules<'a> {
         self.settings.rules(delivery, self.log.now)
     }
 
@@ -46,11 +46,7 @@ impl<'a> EngineTransaction<'a, '_> {
     }
 
     /// `of_lane` holds unless the config, a pause or an earlier referral step is in the way.
-    pub(super) fn admission(
-        &mut self,
-        delivery: &Delivery,
-        of_lane: &Admission,
-    ) -> Result<Admission> {
+    pub fn admission(&mut self, delivery: &Delivery, of_lane: &Admission) -> Result<Admission> {
         let Some(name) = &delivery.endpoint else {
             // Its endpoint was made after it was routed, and a `replay_since` may have missed it.
             let must_keep = |event| self.settings.config.endpoints.must_keep(event);
@@ -81,12 +77,12 @@ impl<'a> EngineTransaction<'a, '_> {
         }
     }
 
-    pub(super) fn insert(&mut self, delivery: &Delivery, change: Transition) -> Result<Committed> {
+    pub fn insert(&mut self, delivery: &Delivery, change: Transition) -> Result<Committed> {
         let row = self.log.insert(delivery, self.protocol(delivery), &change)?;
         self.note_effects(None, row, change)
     }
 
-    pub(super) fn update(&mut self, row: &StoredDelivery, change: Transition) -> Result<Committed> {
+    pub fn update(&mut self, row: &StoredDelivery, change: Transition) -> Result<Committed> {
         let updated = self.log.update(row, &change)?;
         if change.next == NextAction::Send
             && let Some(protocol) = self.protocol(&row.delivery)
@@ -97,11 +93,11 @@ impl<'a> EngineTransaction<'a, '_> {
     }
 
     /// Puts deliveries into their backlogs, since what they waited for has happened.
-    pub(super) fn wake(&mut self, rows: &[StoredDelivery]) -> Result<()> {
+    pub fn wake(&mut self, rows: &[StoredDelivery]) -> Result<()> {
         rows.iter().try_for_each(|row| self.update(row, backlog::wake(row.state)).map(drop))
     }
 
-    pub(super) fn announce_backlog(
+    pub fn announce_backlog(
         &mut self,
         endpoint: &Arc<str>,
         began_as: Option<Reason>,

@@ -4,6 +4,5 @@ pub mod attempt;
 pub mod copies;
 pub mod dispatch;
 pub mod open;
-pub mod probes;
 pub mod requests;
 mod spacing;

@@ -69,7 +69,7 @@ impl Requests {
         }
     }
 
-    pub(super) async fn make(&self, begun: &Committed, reuse: Reuse) -> Attempt {
+    pub async fn make(&self, begun: &Committed, reuse: Reuse) -> Attempt {
         if !self.lease.is_held() {
             return attempt::not_made("hookhop lost its hold on the prefix, and sent nothing");
         }

@@ -19,9 +19,9 @@ use crate::store::Log;
 pub struct Session {
     /// The broker and the prefix that the daemon started with. A reload does not change them.
     pub nodes: BrokerNodes,
-    pub(super) prefix: Arc<str>,
+    pub prefix: Arc<str>,
     settings: CurrentSettings,
-    pub(super) connection: watch::Sender<Option<Arc<Connection>>>,
+    pub connection: watch::Sender<Option<Arc<Connection>>>,
     pub lease: Lease,
     pub rival: Rival,
     pub fault: Fault,
@@ -115,7 +115,7 @@ impl Session {
         }
     }
 
-    pub(super) async fn connect(&self) -> Result<Arc<Connection>, Problem> {
+    pub async fn connect(&self) -> Result<Arc<Connection>, Problem> {
         self.nodes.connect("consumer").await.map(Arc::new)
     }
 

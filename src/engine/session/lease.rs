@@ -110,7 +110,7 @@ impl Lease {
         Ok(())
     }
 
-    pub(super) fn count_from(&self, time: Instant) {
+    pub fn count_from(&self, time: Instant) {
         self.has_been_held.store(true, Relaxed);
         self.valid_until.send_replace(time + self.span);
     }

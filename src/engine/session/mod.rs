@@ -6,4 +6,3 @@ mod generation;
 pub mod lease;
 pub mod readiness;
 pub mod rival;
-mod standby;

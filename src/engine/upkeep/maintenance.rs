@@ -20,7 +20,7 @@ use crate::time::UnixMillis;
 /// A command writes its resume or replay to the log, and the daemon sees it within this time.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// Lets deliveries use the log's writer between two batches of a long job.
-pub(super) const PAUSE_BETWEEN_BATCHES: Duration = Duration::from_millis(5);
+pub const PAUSE_BETWEEN_BATCHES: Duration = Duration::from_millis(5);
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 const SENDING_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 const SCAN_INTERVAL: Duration = Duration::from_secs(60);

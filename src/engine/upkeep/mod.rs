@@ -1,6 +1,5 @@
 //! Background work on the log: repairs, pruning, catching up, and filling a lost log from the broker.
 
-pub mod catch_up;
 pub mod lost_log;
 pub mod maintenance;
 pub mod retention;

@@ -4,4 +4,5 @@
 pub mod control;
 pub mod monitor;
 pub mod reload;
+pub mod role;
 pub mod shared_registry;

@@ -7,10 +7,10 @@ use prometheus_client::encoding::prometheus_text;
 use prometheus_client::metrics::{family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::engine::{CurrentSettings, Metrics, Role, Session};
+use crate::engine::{CurrentSettings, Metrics, Session};
 use crate::error::Problem;
-use crate::manage::Reloader;
 use crate::manage::overview::{self, ClusterRole, ClusterView, DaemonView, Overview, Summary};
+use crate::manage::{Reloader, Role};
 use crate::store::{Reader, ReaderPool};
 use crate::time::UnixMillis;
 

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::choice::{Choice, Outcome, Page, Purpose};
 use crate::action::Verb;
 use crate::delivery::backlog::{self, CancelRefusal};
-use crate::engine::record::wake_later_steps;
+use crate::engine::features::handover::wake_later_steps;
 use crate::error::Refusal;
 use crate::manage::manager::{Manager, Result, no_such_delivery};
 use crate::store::{self, Filter, Reader};

@@ -5,10 +5,12 @@ use std::convert::Infallible;
 
 use super::choice::Choice;
 use crate::action::Verb;
-use crate::engine::record::wake_later_steps;
+use crate::engine::features::erasure::players::{ExtraField, Player};
+use crate::engine::features::erasure::scrub::Scrubber;
+use crate::engine::features::handover::wake_later_steps;
 use crate::error::Refusal;
 use crate::manage::manager::{Manager, Result};
-use crate::store::{self, DeliveryRecord, ExtraField, Player, Scrubber};
+use crate::store::{self, DeliveryRecord};
 
 /// A replay or a new vote may add a delivery while the first ones are erased.
 const MAX_ROUNDS: usize = 3;

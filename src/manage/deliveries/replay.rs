@@ -8,7 +8,7 @@ use crate::action::{Action, Verb};
 use crate::config::Config;
 use crate::delivery::backlog::{self, ReplayRefusal};
 use crate::delivery::{Reason, State, Status};
-use crate::engine::record::move_to_successors;
+use crate::engine::features::handover::move_to_successors;
 use crate::error::Refusal;
 use crate::manage::manager::{Manager, Result, no_such_delivery};
 use crate::store::{DeliveryRecord, Filter, Rfc3339, StoredDelivery, Transaction};

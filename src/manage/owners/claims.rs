@@ -12,13 +12,14 @@ use tokio::time::timeout;
 
 use super::limits::{Limits, OwnerAction};
 use crate::endpoint::Endpoint;
+use crate::engine::features::claims::Offers;
 use crate::engine::record::{self, EngineTransaction};
 use crate::error::{Problem, Refusal};
 use crate::event::Vote;
 use crate::manage::manager::{Manager, Result};
 use crate::mutex::locked;
 use crate::protocol::vote;
-use crate::store::{self, Offers, Reader, WritePriority};
+use crate::store::{self, Reader, WritePriority};
 use crate::time::UnixMillis;
 
 const VOTES_PER_PAGE: usize = 100;

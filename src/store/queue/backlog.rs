@@ -35,12 +35,12 @@ pub struct BacklogHead {
 pub struct OldestInBacklog {
     pub row: StoredDelivery,
     pub ready_at: UnixMillis,
-    pub(in crate::store) silence_mark: i64,
+    pub silence_mark: i64,
 }
 
 impl Transaction<'_> {
     /// The endpoint's silence so far, which a delivery stores as it joins the backlog.
-    pub(in crate::store) fn silence_mark(&self, delivery: &Delivery) -> i64 {
+    pub fn silence_mark(&self, delivery: &Delivery) -> i64 {
         let silence = delivery.endpoint.as_ref().and_then(|name| self.cache.silences.get(name));
         silence.map_or(0, |silence| silence.total_ms)
     }

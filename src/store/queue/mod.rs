@@ -2,9 +2,6 @@
 
 pub mod backlog;
 pub mod notices;
-pub mod offers;
 pub mod overdue;
 pub mod owed;
-pub mod receivers;
-pub mod referrals;
 pub mod silence;

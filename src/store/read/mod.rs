@@ -3,7 +3,6 @@
 pub mod actions;
 #[cfg(test)]
 pub mod inspect;
-pub mod players;
 pub mod pool;
 pub mod reader;
 pub mod records;

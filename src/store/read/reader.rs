@@ -11,7 +11,6 @@ use super::records::Rfc3339;
 use super::search::Search;
 use crate::delivery::diagnosis::{self, Diagnosis};
 use crate::delivery::{DeliveryId, Payload, Reason, Status, backlog};
-use crate::endpoint::Endpoint;
 use crate::error::Problem;
 use crate::event::{Event, normal_id, suggest};
 use crate::store::index::ids;
@@ -22,7 +21,7 @@ use crate::store::schema::columns::{Columns, PROTOCOL_SQL, select_rows};
 use crate::store::schema::file;
 use crate::store::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryAction, DeliveryHistory, DeliveryRecord,
-    EndpointRecord, Error, Filter, LastAttempts, Offers, Order, Result, StoredDelivery,
+    EndpointRecord, Error, Filter, LastAttempts, Order, Result, StoredDelivery,
 };
 use crate::text;
 use crate::time::UnixMillis;
@@ -32,7 +31,7 @@ const MAX_HISTORIES: usize = 100;
 const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
 pub struct Reader {
-    pub(in crate::store) sql: Connection,
+    pub sql: Connection,
 }
 
 impl Reader {
@@ -230,10 +229,6 @@ impl Reader {
         Ok(false)
     }
 
-    pub fn offers<'a>(&'a self, endpoint: &'a Endpoint, now: UnixMillis) -> Offers<'a> {
-        Offers { sql: &self.sql, endpoint, now }
-    }
-
     /// The seq of the newest delivery.
     pub fn newest(&self) -> Result<i64> {
         Ok(self
@@ -368,16 +363,6 @@ impl Reader {
         let real = attempt_in("last_real_attempt")?;
         let is_test = |last: &AttemptRecord| real.as_ref().is_none_or(|real| real.seq < last.seq);
         Ok(LastAttempts { later_test: attempt_in("last_attempt")?.filter(is_test), real })
-    }
-
-    /// `None` if the endpoint's last attempt was no claim.
-    pub fn last_claim(&self, endpoint: &Endpoint) -> Result<Option<UnixMillis>> {
-        let sql = "SELECT at FROM attempts WHERE reason = 'claimed'
-            AND seq = (SELECT last_attempt FROM endpoints WHERE name = ? AND for_server = ?)";
-        Ok(self
-            .sql
-            .query_row(sql, (&endpoint.name, &endpoint.server_id), |row| row.get(0))
-            .optional()?)
     }
 
     /// The last `count` spans of `minutes` each, oldest first.

@@ -126,6 +126,6 @@ fn copy_of(log: &AnyLog, target: &Path) -> Result<PartialCopy> {
     progress::show_while(describe, || {
         log.0.execute("VACUUM INTO ?", [copy.path.to_string_lossy()])
     })?;
-    super::replica::leave_cluster(&copy.path)?;
+    crate::store::replication::format::leave_cluster(&copy.path)?;
     Ok(copy)
 }

@@ -114,7 +114,7 @@ macro_rules! select_rows {
         $crate::store::schema::columns::sql!("{} {}", StoredDelivery::select(), $clauses)
     };
 }
-pub(in crate::store) use {columns, insert_row, select_rows, sql};
+pub(crate) use {columns, insert_row, select_rows, sql};
 
 columns!(Progress { run, attempts, copy, not_before });
 columns!(State {
@@ -144,12 +144,12 @@ pub struct StoredDelivery {
 }
 
 impl StoredDelivery {
-    pub(in crate::store) fn select() -> String {
+    pub fn select() -> String {
         let state = State::select_list("deliveries");
         format!("SELECT seq, id, endpoint, origin, body, {state} FROM deliveries")
     }
 
-    pub(in crate::store) fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+    pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let payload = payload(row.get_ref(3)?.as_str_or_null()?, row.get_ref(4)?.as_bytes()?)
             .map_err(|why| rusqlite::Error::FromSqlConversionFailure(4, Type::Blob, why.into()))?;
         let delivery = Delivery { id: row.get(1)?, endpoint: row.get(2)?, payload };

@@ -3,4 +3,3 @@
 pub mod backup;
 pub mod columns;
 pub mod file;
-pub mod replica;

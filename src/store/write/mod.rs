@@ -3,10 +3,8 @@
 mod actions;
 pub mod cache;
 pub mod connection;
-pub mod copying;
 pub mod dry_run;
 pub mod durability;
-pub mod erasure;
 pub mod generation;
 pub mod health;
 pub mod retention;

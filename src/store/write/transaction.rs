@@ -14,8 +14,8 @@ const MAX_ROWS_PER_BATCH: usize = 256;
 const MAX_BYTES_PER_BATCH: usize = 256 << 10;
 
 pub struct Transaction<'a> {
-    pub(in crate::store) sql: &'a Connection,
-    pub(in crate::store) cache: &'a mut Cache,
+    pub sql: &'a Connection,
+    pub cache: &'a mut Cache,
     pub now: UnixMillis,
 }
 
@@ -182,11 +182,7 @@ impl Transaction<'_> {
     }
 
     /// The first rows of a query: one batch, and at least one row.
-    pub(in crate::store) fn first_batch(
-        &self,
-        sql: &str,
-        params: impl Params,
-    ) -> Result<Vec<StoredDelivery>> {
+    pub fn first_batch(&self, sql: &str, params: impl Params) -> Result<Vec<StoredDelivery>> {
         let mut statement = self.sql.prepare_cached(sql)?;
         let mut found = Vec::new();
         let mut bytes = 0;
@@ -202,12 +198,12 @@ impl Transaction<'_> {
     }
 
     /// Reads a number that the daemon keeps in `totals` between its runs.
-    pub(in crate::store) fn saved_number(&self, name: &str) -> Result<Option<i64>> {
+    pub fn saved_number(&self, name: &str) -> Result<Option<i64>> {
         let mut select = self.sql.prepare_cached("SELECT count FROM totals WHERE name = ?")?;
         Ok(select.query_row([name], |row| row.get(0)).optional()?)
     }
 
-    pub(in crate::store) fn save_number(&self, name: &str, value: i64) -> Result<()> {
+    pub fn save_number(&self, name: &str, value: i64) -> Result<()> {
         self.sql
             .prepare_cached("REPLACE INTO totals (name, count) VALUES (?, ?)")?
             .execute((name, value))?;
@@ -230,7 +226,7 @@ impl Transaction<'_> {
         self.cache.last_seq[table as usize]
     }
 
-    pub(in crate::store) fn count(&mut self, state: &State, change: i64) {
+    pub fn count(&mut self, state: &State, change: i64) {
         let status = state.status;
         // `sending` rows are few, and are counted when asked. That saves a page write for each request.
         if status != Status::Sending && state.is_counted() {
@@ -238,7 +234,7 @@ impl Transaction<'_> {
         }
     }
 
-    pub(in crate::store) fn write_totals(&mut self) -> Result<()> {
+    pub fn write_totals(&mut self) -> Result<()> {
         let sql = "INSERT INTO totals (name, count) VALUES (?, ?) ON CONFLICT DO UPDATE SET count = count + excluded.count";
         for change in self.cache.totals.drain().filter(|(_, change)| *change != 0) {
             self.sql.prepare_cached(sql)?.execute(change)?;

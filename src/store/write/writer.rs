@@ -10,12 +10,12 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::connection::WriteConnection;
-use super::copying::Copying;
 use super::durability::{Durability, Synced, blocking};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
+use crate::store::replication::format::is_in_cluster;
+use crate::store::replication::progress::Copying;
 use crate::store::schema::file::{self, Locking};
-use crate::store::schema::replica::is_in_cluster;
 use crate::store::{Error, Result, Transaction};
 
 const MAX_JOBS_PER_COMMIT: usize = 512;

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::requests::Requests;
 use crate::endpoint::keys;
 use crate::engine::record::EngineTransaction;
+use crate::engine::send::requests::Requests;
 use crate::transport::Reuse;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);

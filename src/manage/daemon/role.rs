@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::Engine;
 use crate::cluster::{ClusterStatus, not_the_leader};
+use crate::engine::Engine;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::mutex::locked;
 use crate::store::Copying;

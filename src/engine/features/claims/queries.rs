@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use rusqlite::{Connection, Params};
+use rusqlite::{Connection, OptionalExtension, Params};
 
 use crate::endpoint::Endpoint;
 use crate::event::TEST_PLAYER;
 use crate::protocol::claim::{is_same_player, player_hash};
 use crate::store::schema::columns::select_rows;
-use crate::store::{Result, StoredDelivery, Transaction};
+use crate::store::{Reader, Result, StoredDelivery, Transaction};
 use crate::time::UnixMillis;
 
 /// A search passes over offers that maintenance has yet to end or withdraw, but not over more than this.
@@ -16,9 +16,9 @@ const MAX_ROWS_SEARCHED: usize = 2000;
 
 /// What one endpoint offers at one moment, for the writer and for a reader alike.
 pub struct Offers<'a> {
-    pub(in crate::store) sql: &'a Connection,
-    pub(in crate::store) endpoint: &'a Endpoint,
-    pub(in crate::store) now: UnixMillis,
+    pub sql: &'a Connection,
+    pub endpoint: &'a Endpoint,
+    pub now: UnixMillis,
 }
 
 impl Offers<'_> {
@@ -131,5 +131,21 @@ impl<'t> Transaction<'t> {
         }
         self.sql.prepare_cached("DELETE FROM offers WHERE endpoint = ?")?.execute([endpoint])?;
         Ok(true)
+    }
+}
+
+impl Reader {
+    pub fn offers<'a>(&'a self, endpoint: &'a Endpoint, now: UnixMillis) -> Offers<'a> {
+        Offers { sql: &self.sql, endpoint, now }
+    }
+
+    /// `None` if the endpoint's last attempt was no claim.
+    pub fn last_claim(&self, endpoint: &Endpoint) -> Result<Option<UnixMillis>> {
+        let sql = "SELECT at FROM attempts WHERE reason = 'claimed'
+            AND seq = (SELECT last_attempt FROM endpoints WHERE name = ? AND for_server = ?)";
+        Ok(self
+            .sql
+            .query_row(sql, (&endpoint.name, &endpoint.server_id), |row| row.get(0))
+            .optional()?)
     }
 }

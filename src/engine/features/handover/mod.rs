@@ -1,17 +1,19 @@
 //! A delivery belongs to a server, whatever its endpoint is called. This finds it under a former name,
 //! and moves it to the server's present endpoint.
 
+mod queries;
+
 use std::sync::Arc;
 
-use super::EngineTransaction;
 use crate::delivery::{Delivery, Payload, Reason, State, Status, backlog};
 use crate::endpoint::Endpoints;
+use crate::engine::record::EngineTransaction;
 use crate::store::{Result, StoredDelivery, Transaction};
 
 impl EngineTransaction<'_, '_> {
     /// The row that a source message's delivery has, under its own name or under a former one.
     /// `delivery` takes that row's id and name.
-    pub(super) fn find_under_any_name(
+    pub fn find_under_any_name(
         &mut self,
         delivery: &mut Delivery,
     ) -> Result<Option<StoredDelivery>> {

@@ -1,17 +1,19 @@
 //! What the log remembers of a receiver, and how that changes the meaning of its reply.
 
+mod queries;
+
 use std::borrow::Cow;
 
-use super::{Committed, EngineTransaction};
 use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
+use crate::engine::record::{Committed, EngineTransaction};
 use crate::engine::send::attempt::Attempt;
 use crate::protocol::votifier_v1;
 use crate::store::Result;
 
 impl EngineTransaction<'_, '_> {
     /// A Votifier server that confirms its votes has not taken one that it is silent about.
-    pub(super) fn judge_by_earlier_replies<'a>(
+    pub fn judge_by_earlier_replies<'a>(
         &mut self,
         begun: &Committed,
         attempt: &'a Attempt,
@@ -42,7 +44,7 @@ impl EngineTransaction<'_, '_> {
     }
 
     /// Each request to a deleted webhook counts towards a ban, so it gets no probe.
-    pub(super) fn note_if_gone(&mut self, begun: &Committed, attempt: &Attempt) -> Result<()> {
+    pub fn note_if_gone(&mut self, begun: &Committed, attempt: &Attempt) -> Result<()> {
         if attempt.detail.diagnosis != Some(Code::DiscordWebhookGone) {
             return Ok(());
         }

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::maintenance::PAUSE_BETWEEN_BATCHES;
+use super::{CatchUpRound, CatchUpStep};
 use crate::action::{Author, Verb};
 use crate::engine::Lease;
-use crate::engine::record::{CatchUpRound, CatchUpStep, Committer};
+use crate::engine::record::Committer;
+use crate::engine::upkeep::maintenance::PAUSE_BETWEEN_BATCHES;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 

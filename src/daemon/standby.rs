@@ -2,9 +2,9 @@
 
 use tokio::time::Instant;
 
-use super::connection::Session;
 use crate::broker::{Error, PrefixLock};
 use crate::cluster::{self, Founding};
+use crate::engine::Session;
 use crate::error::Problem;
 use crate::fault::Backoff;
 

@@ -1,11 +1,13 @@
 //! The transactions around a probe of an endpoint that was paused automatically.
 
+pub mod timer;
+
 use std::sync::Arc;
 
-use super::{Committed, EngineTransaction};
 use crate::action::Author;
 use crate::delivery::{self, Admission, Delivery, FailureCause, Reason, Status, Verdict};
 use crate::engine::intake::routing::new_event_id;
+use crate::engine::record::{Committed, EngineTransaction};
 use crate::engine::send::attempt::Attempt;
 use crate::store::Result;
 

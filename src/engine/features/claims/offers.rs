@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::EngineTransaction;
 use crate::delivery::scheduler::BacklogLeft;
 use crate::delivery::{Reason, Transition, offer};
+use crate::engine::record::EngineTransaction;
 use crate::store::{Result, StoredDelivery};
 
 impl EngineTransaction<'_, '_> {
@@ -34,7 +34,7 @@ impl EngineTransaction<'_, '_> {
     }
 
     /// For an offer whose window is over.
-    pub(super) fn end_offer(&self, row: &StoredDelivery) -> Transition {
+    pub fn end_offer(&self, row: &StoredDelivery) -> Transition {
         if row.delivery.endpoint.as_ref().is_some_and(|name| self.log.paused().contains(name)) {
             return offer::withdraw(row.state, Reason::Paused, self.log.now);
         }

@@ -1,5 +1,8 @@
 //! Takes a player out of a delivery's rows. `scrub` then takes her out of the file's unused bytes.
 
+pub mod players;
+pub mod scrub;
+
 use crate::delivery::backlog;
 use crate::store::{Result, StoredDelivery, Transaction};
 

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 
-use super::file::{self, Locking};
 use crate::error::Problem;
 use crate::replica::{self, CopiedTable, Format};
 use crate::store::index::ids;
 use crate::store::index::summary::{ROWS_PER_BLOCK, Summaries, Table};
+use crate::store::schema::file::{self, Locking};
 use crate::store::write::generation::GENERATION;
 use crate::store::{Error, Result};
 

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use rusqlite::Connection;
 
 use super::pass::Scrubber;
+use crate::engine::features::erasure::ERASURES;
 use crate::store::Result;
 use crate::store::schema::file;
-use crate::store::write::erasure::ERASURES;
 use crate::store::write::retention::PRUNED;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);

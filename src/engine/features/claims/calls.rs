@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Committed, EngineTransaction};
 use crate::delivery::{Admission, AttemptDetail, Delivery, State, Verdict, admission, offer};
 use crate::endpoint::Endpoint;
+use crate::engine::record::{Committed, EngineTransaction};
 use crate::engine::send::attempt::Attempt;
 use crate::event::{Vote, normal_id};
 use crate::store::{Result, StoredDelivery};

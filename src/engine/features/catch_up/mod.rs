@@ -1,12 +1,15 @@
 //! The transactions for `catch_up`, which replays what an endpoint is owed once it works again.
 //! A failure notes that it has missed something, and the next success makes a round due.
 
+mod queries;
+pub mod rounds;
+
 use std::sync::Arc;
 
-use super::EngineTransaction;
 use crate::action::Action;
 use crate::delivery::{AttemptEntry, Reason, Status, backlog};
 use crate::endpoint::keys;
+use crate::engine::record::EngineTransaction;
 use crate::store::{Held, Result, StoredDelivery};
 
 /// So that a vote which its receiver always refuses is not sent again after each recovery.
@@ -30,11 +33,7 @@ pub enum CatchUpStep {
 
 impl EngineTransaction<'_, '_> {
     /// For a delivery's new line in the log.
-    pub(super) fn note_for_catch_up(
-        &mut self,
-        row: &StoredDelivery,
-        entry: &AttemptEntry,
-    ) -> Result<()> {
+    pub fn note_for_catch_up(&mut self, row: &StoredDelivery, entry: &AttemptEntry) -> Result<()> {
         let endpoint = self.settings.endpoint(&row.delivery);
         let Some(endpoint) = endpoint.filter(|it| it.values.get(&keys::CATCH_UP).is_some()) else {
             return Ok(());

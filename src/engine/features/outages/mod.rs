@@ -1,20 +1,22 @@
 //! The transactions about an endpoint that keeps failing: the events that announce it.
 
+mod queries;
+
 use std::sync::Arc;
 
-use super::EngineTransaction;
 use crate::delivery::diagnosis::diagnose;
 use crate::delivery::endpoint_events::{EventSubject, Outage};
 use crate::delivery::{Status, Verdict};
 use crate::endpoint::Endpoint;
 use crate::engine::intake::routing;
+use crate::engine::record::EngineTransaction;
 use crate::engine::send::attempt::Attempt;
 use crate::event::Event;
 use crate::store::{Result, StoredDelivery};
 
 impl EngineTransaction<'_, '_> {
     /// For a result that says something of the receiver. A test can end an outage, and cannot begin one.
-    pub(super) fn update_outage(
+    pub fn update_outage(
         &mut self,
         endpoint: &Endpoint,
         row: &StoredDelivery,

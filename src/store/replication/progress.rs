@@ -95,12 +95,12 @@ impl Copying {
     }
 
     /// For a commit that has changed what may be sent, before anyone has seen its result.
-    pub(super) fn hold_deliveries_after(&self, seq: i64) {
+    pub fn hold_deliveries_after(&self, seq: i64) {
         let held = &mut locked(&self.0.pending).held_for_next_round;
         *held = Some(held.map_or(seq, |held| held.min(seq)));
     }
 
-    pub(super) fn awaits_copy(&self, seq: i64) -> bool {
+    pub fn awaits_copy(&self, seq: i64) -> bool {
         let pending = locked(&self.0.pending);
         let mut holds = pending.held_for_next_round.into_iter().chain(pending.held_for_open_round);
         holds.any(|after| seq > after)

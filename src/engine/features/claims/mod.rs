@@ -1,0 +1,5 @@
+mod calls;
+mod offers;
+mod queries;
+
+pub use queries::Offers;
