@@ -12,7 +12,7 @@ use super::history::{self, Plan, Stored};
 use super::status::ClusterStatus;
 use crate::error::Problem;
 use crate::replica::Replica;
-use crate::store::Copying;
+use crate::store::Replication;
 
 /// Longer rounds cost less for each row, and delay only acks.
 const MIN_ROUND_SPACING: Duration = Duration::from_millis(50);
@@ -30,7 +30,7 @@ pub struct Leader<D> {
     database: D,
     files: Files,
     status: Arc<ClusterStatus>,
-    pub copying: Copying,
+    pub replication: Replication,
     epoch: i64,
     history: String,
     /// The highest position of each file that PostgreSQL has had.
@@ -68,7 +68,7 @@ impl<D: Database> Leader<D> {
         history: String,
     ) -> Self {
         Self {
-            copying: Copying::new(row.epoch_id.clone(), status.fault.clone()),
+            replication: Replication::new(row.epoch_id.clone(), status.fault.clone()),
             epoch: row.epoch,
             confirmed: [0; 2],
             written_at: Instant::now(),
@@ -80,24 +80,24 @@ impl<D: Database> Leader<D> {
     }
 
     /// Returns when this daemon can lead no longer.
-    pub async fn keep_copying(&mut self, holds_prefix: impl Fn() -> bool) -> StepDown {
+    pub async fn keep_replicating(&mut self, holds_prefix: impl Fn() -> bool) -> StepDown {
         self.written_at = Instant::now();
         let mut slow_rounds = 0;
         loop {
             let began_at = Instant::now();
             let copied =
-                self.copy(if holds_prefix() { Prefix::Held } else { Prefix::NotHeld }).await;
+                self.replicate(if holds_prefix() { Prefix::Held } else { Prefix::NotHeld }).await;
             if let Err(error) = self.files.check_in_place() {
                 return StepDown::AtOnce(error.into());
             }
-            slow_rounds = if began_at.elapsed() < Copying::LEASE { 0 } else { slow_rounds + 1 };
+            slow_rounds = if began_at.elapsed() < Replication::LEASE { 0 } else { slow_rounds + 1 };
             let problem = match copied {
                 Ok(()) if slow_rounds <= MAX_SLOW_ROUNDS => {
                     self.status.fault.clear();
                     self.written_at = Instant::now();
                     let [soonest, latest] =
                         [MIN_ROUND_SPACING, MAX_ROUND_SPACING].map(|it| began_at + it);
-                    self.copying.next_round_is_due(soonest, latest).await;
+                    self.replication.next_round_is_due(soonest, latest).await;
                     continue;
                 }
                 Ok(()) => Problem::new(
@@ -118,24 +118,24 @@ impl<D: Database> Leader<D> {
 
     /// For the time in which a leader that has given up the prefix finishes its requests. If PostgreSQL
     /// comes back without its last commits, it then has them again before a standby takes over.
-    pub async fn copy_while_stepping_down<Never>(&mut self) -> Never {
+    pub async fn replicate_while_stepping_down<Never>(&mut self) -> Never {
         loop {
-            let _ = self.copy(Prefix::NotHeld).await;
+            let _ = self.replicate(Prefix::NotHeld).await;
             sleep(RETRY_PAUSE).await;
         }
     }
 
     /// From now on the files take no change. What has not been copied stays in them.
     pub async fn end_epoch(mut self) {
-        self.copying.end_epoch();
+        self.replication.end_epoch();
         self.database.disconnect();
         // If this fails, the standby does it before it follows.
         let _ = timeout(MAX_WAIT_FOR_FILES, self.files.with_each(|file| file.end_epoch())).await;
     }
 
     /// One round.
-    pub(super) async fn copy(&mut self, prefix: Prefix) -> Result<()> {
-        let round = self.copying.begin_round();
+    pub(super) async fn replicate(&mut self, prefix: Prefix) -> Result<()> {
+        let round = self.replication.begin_round();
         let written = self.write(prefix).await;
         self.status.show_progress(None);
         if written.is_err() {
@@ -150,7 +150,7 @@ impl<D: Database> Leader<D> {
         // What was committed to a file that has taken its place is not in this round.
         self.files.check_in_place()?;
         self.note_confirmed(&row).await?;
-        self.copying.confirm(round);
+        self.replication.confirm(round);
         Ok(())
     }
 
@@ -160,7 +160,7 @@ impl<D: Database> Leader<D> {
         let limit =
             StepDown::AFTER.saturating_sub(self.written_at.elapsed()).max(MIN_TIME_TO_CONNECT);
         let mut row = self.database.begin_write(limit).await?;
-        if row.epoch_id != self.copying.epoch_id() {
+        if row.epoch_id != self.replication.epoch_id() {
             if !(row.epoch < self.epoch && holds_prefix && self.files_have_all_of(&row).await?) {
                 return Err(Error::Superseded { leader: row.leader });
             }
@@ -168,7 +168,7 @@ impl<D: Database> Leader<D> {
                 "PostgreSQL has lost this leader's epoch, so its changes are copied again"
             );
             row.epoch = self.epoch;
-            row.epoch_id = self.copying.epoch_id().to_owned();
+            row.epoch_id = self.replication.epoch_id().to_owned();
             row.leader = self.status.name.clone();
         }
         for file in FileId::BOTH {

@@ -15,7 +15,7 @@ use super::pull::Pull;
 use super::status::ClusterStatus;
 use crate::error::Problem;
 use crate::replica::FileState;
-use crate::store::Copying;
+use crate::store::Replication;
 
 /// A leader writes five times a second. A false alarm costs only a try for the prefix.
 const LEADER_MAY_BE_SILENT_FOR: Duration = Duration::from_millis(600);
@@ -75,9 +75,9 @@ impl<D: Database> Standby<D> {
     }
 
     /// Takes in what PostgreSQL has now.
-    pub async fn catch_up(&mut self) -> Result<CaughtUp> {
+    pub async fn pull_changes(&mut self) -> Result<CaughtUp> {
         let began_at = Instant::now();
-        let caught_up = self.try_to_catch_up().await;
+        let caught_up = self.try_to_pull_changes().await;
         match &caught_up {
             Ok(CaughtUp { founding: Founding::Done, .. }) => self.status.note_caught_up(began_at),
             Ok(_) => self.status.note_behind(),
@@ -105,7 +105,7 @@ impl<D: Database> Standby<D> {
     pub async fn take_over(mut self, founding: Founding) -> Result<(Leader<D>, RegistryChange)> {
         self.database.end_stuck_write().await?;
         let mut row = self.database.begin_write(StepDown::AFTER).await?;
-        let mut quiet_for = Copying::LEASE + CLOCK_MARGIN;
+        let mut quiet_for = Replication::LEASE + CLOCK_MARGIN;
         if row.epoch == 0 && self.files.states(&row).await?.iter().all(|file| file.joined.is_none())
         {
             quiet_for = Duration::ZERO;
@@ -117,7 +117,7 @@ impl<D: Database> Standby<D> {
         self.database.commit(&row).await?;
         let quiet_at = Instant::now() + quiet_for;
 
-        let found = self.catch_up().await?.founding;
+        let found = self.pull_changes().await?.founding;
         if found != Founding::Done && found != founding {
             let problem =
                 Problem::new("PostgreSQL lost the cluster just now", "hookhop tries again");
@@ -134,15 +134,15 @@ impl<D: Database> Standby<D> {
             })
             .await?;
         let mut leader = Leader::new(self.database, self.files, self.status, &row, history);
-        leader.copy(Prefix::Held).await?;
+        leader.replicate(Prefix::Held).await?;
         while Instant::now() < quiet_at {
             sleep_until(quiet_at.min(Instant::now() + LEADER_MAY_BE_SILENT_FOR / 3)).await;
-            leader.copy(Prefix::Held).await?;
+            leader.replicate(Prefix::Held).await?;
         }
         Ok((leader, self.registry_change))
     }
 
-    async fn try_to_catch_up(&mut self) -> Result<CaughtUp> {
+    async fn try_to_pull_changes(&mut self) -> Result<CaughtUp> {
         let snapshot = self.database.begin_read().await?;
         let local = self.files.states(&snapshot.row).await?;
         let founding = match &snapshot.row.history {

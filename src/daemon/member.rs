@@ -198,7 +198,7 @@ impl Member {
         standby: &mut Standby<Postgres>,
         may_lead: bool,
     ) -> Result<Option<(PrefixLock, Founding)>, Error> {
-        let caught_up = standby.catch_up().await?;
+        let caught_up = standby.pull_changes().await?;
         self.take_in_registry(standby.take_registry_change()).await?;
         let monitor = &self.parts.monitor;
         if !(may_lead && caught_up.should_try_to_lead && monitor.session.connection().is_some()) {
@@ -229,7 +229,7 @@ impl Member {
         mut leader: Leader<Postgres>,
         lock: PrefixLock,
     ) -> Result<TermEnd, Problem> {
-        let log = Log::open_with(&self.config.audit.path, Some(leader.copying.clone()))?;
+        let log = Log::open_with(&self.config.audit.path, Some(leader.replication.clone()))?;
         let engine = self.parts.add_engine(log.clone());
         let session = &self.parts.monitor.session;
         tracing::info!(name = self.status.name, "this machine is the leader");
@@ -248,13 +248,13 @@ impl Member {
         let ended = tokio::select! {
             ended = work => Ok(ended),
             ended = stop => Ok(ended),
-            step_down = leader.keep_copying(|| session.lease.holds_prefix()) => Err(step_down),
+            step_down = leader.keep_replicating(|| session.lease.holds_prefix()) => Err(step_down),
             problem = log.stops_working_for(StepDown::AFTER) => {
                 self.pause = TIME_FOR_OTHERS;
                 Err(StepDown::CannotWrite(problem))
             }
         };
-        leader.copying.end_epoch();
+        leader.replication.end_epoch();
         self.parts.monitor.role.set_engine(None);
         let end = match ended {
             Ok(end) => end,
@@ -267,7 +267,7 @@ impl Member {
                 tracing::warn!("giving up the lead, and its messages: {problem}");
                 tokio::select! {
                     () = engine.step_down() => {}
-                    never = leader.copy_while_stepping_down() => never,
+                    never = leader.replicate_while_stepping_down() => never,
                 }
                 Ok(TermEnd::BecomeStandby)
             }

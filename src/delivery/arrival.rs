@@ -35,17 +35,17 @@ pub fn arrive(
             }
             // Wait for the result: after a rejection, a message with another body starts a new run.
             Some(row) if row.status == Status::Sending && !row.confirmed => wait(row),
-            Some(row) => surplus(row),
+            Some(row) => handle_stale_message(row),
         };
     };
     match logged {
         None => proceed(rebuild(State::NEW, copy)),
         Some(row) if row.erased => Transition::stay(row),
-        Some(row) if row.status != Status::Sending && knows_more(copy, &row) => {
+        Some(row) if row.status != Status::Sending && copy_is_newer_than_row(copy, &row) => {
             proceed(rebuild(row, copy))
         }
         Some(row) if row.status.is_terminal() => Transition::stay(row),
-        Some(row) if copy.copy < row.progress.copy => surplus(row),
+        Some(row) if copy.copy < row.progress.copy => handle_stale_message(row),
         Some(row) if row.status == Status::Failed && copy.copy == row.progress.copy => {
             proceed(after_wait(row, rules))
         }
@@ -73,11 +73,11 @@ fn wait(row: State) -> Transition {
 }
 
 /// The message is older than the log's row. It may be acked once a later copy is confirmed.
-fn surplus(row: State) -> Transition {
+fn handle_stale_message(row: State) -> Transition {
     if row.confirmed { Transition::stay(row) } else { wait(row) }
 }
 
-fn knows_more(copy: Progress, row: &State) -> bool {
+fn copy_is_newer_than_row(copy: Progress, row: &State) -> bool {
     let has_result =
         matches!(row.status, Status::Delivered | Status::Exhausted) || row.is_cancelled();
     copy.run > row.progress.run

@@ -36,7 +36,7 @@ impl DeliveryParts {
         metrics: Metrics,
         tasks: TaskTracker,
     ) -> Self {
-        let lease = lease.with_copying(log.copying());
+        let lease = lease.with_replication(log.replication());
         let (dispatcher, backlog_turns) =
             Dispatcher::start(settings.clone(), lease.clone(), tasks.clone());
         let committer = Arc::new(Committer::new(log, settings, dispatcher.clone(), metrics, tasks));

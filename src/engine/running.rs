@@ -88,7 +88,7 @@ impl Engine {
     /// To be called once the log is ours.
     pub async fn start(&self) -> Result<(), Problem> {
         let Readiness { session, consumers, tasks, .. } = &self.readiness;
-        self.claim_log().await?;
+        self.check_use_of_log().await?;
         self.delivery.maintenance.start().await;
         tokio::spawn(prune_forever(self.log.clone(), self.settings.clone(), tasks.clone()));
         if self.settings.get().config.dry_run {
@@ -124,7 +124,7 @@ impl Engine {
         wait_until(MAX_PUBLISH_WAIT, || tasks.is_empty() || is_stuck()).await;
         consumers.give_back.cancel();
         wait_until(MAX_SETTLE_WAIT, || consumers.have_all_ended()).await;
-        if self.log.copying().is_some() {
+        if self.log.replication().is_some() {
             // The next leader must have every result before it can take the prefix.
             let copied = async {
                 self.log.flush().await;
@@ -166,10 +166,10 @@ impl Engine {
     }
 
     /// A dry run's rows could be replayed by mistake, and a dry run would skip real ones.
-    async fn claim_log(&self) -> Result<(), Problem> {
+    async fn check_use_of_log(&self) -> Result<(), Problem> {
         let config = self.settings.get().config.clone();
         let wanted = if config.dry_run { LogUse::DryRun } else { LogUse::Real };
-        let what = match self.log.write(move |tx| tx.claim_for(wanted)).await {
+        let what = match self.log.write(move |tx| tx.dedicate_to(wanted)).await {
             found if found == wanted => return Ok(()),
             LogUse::DryRun => "is a dry run's",
             LogUse::Real => "has real deliveries",

@@ -216,13 +216,13 @@ impl Manager {
 
     /// Refuses a change that could reach no delivery. In a cluster, it returns the epoch's id.
     pub(super) async fn begin_change(&self) -> Result<Option<String>> {
-        if let Some(engine) = self.engine().filter(|engine| engine.log.copying().is_none()) {
+        if let Some(engine) = self.engine().filter(|engine| engine.log.replication().is_none()) {
             engine.readiness.session.rival.refuse_changes().await.map_err(Refusal::unavailable)?;
         }
         let is_busy = |_| {
             Refusal::unavailable(Problem::new("the copying to PostgreSQL is busy", "try again"))
         };
-        let copied = timeout(MAX_WAIT_BEFORE_CHANGE, self.wait_until_copied()).await;
+        let copied = timeout(MAX_WAIT_BEFORE_CHANGE, self.wait_until_replicated()).await;
         copied.map_err(is_busy).flatten().map_err(nothing_was_changed)
     }
 
@@ -231,16 +231,16 @@ impl Manager {
         if epoch.is_none() {
             return Ok(());
         }
-        match self.wait_until_copied().await {
+        match self.wait_until_replicated().await {
             Ok(current) if current == epoch => Ok(()),
             Ok(_) => Err(may_not_be_saved(Problem::new("the leader has changed", ""))),
             Err(refusal) => Err(may_not_be_saved(refusal.into())),
         }
     }
 
-    pub(super) async fn wait_until_copied(&self) -> Result<Option<String>> {
+    pub(super) async fn wait_until_replicated(&self) -> Result<Option<String>> {
         let config = match &self.process {
-            Process::Daemon(registry) => return registry.role.wait_until_copied().await,
+            Process::Daemon(registry) => return registry.role.wait_until_replicated().await,
             Process::Command { config, .. } => config,
         };
         let log = &config.audit.path;

@@ -93,7 +93,7 @@ impl Manager {
             let (begun, _) =
                 record::commit(&log, settings.clone(), WritePriority::Normal, begin).await;
             // The test's id is one that we made, so a cluster must have it first.
-            let is_copied = manager.wait_until_copied().await.is_ok();
+            let is_copied = manager.wait_until_replicated().await.is_ok();
             let mut request = String::new();
             let shown = Some(&mut request);
             let attempt = if is_copied {

@@ -49,7 +49,7 @@ impl Manager {
                 Ok(())
             });
             fault.or_fail(written).await.map_err(Refusal::unavailable)??;
-            self.wait_until_copied().await
+            self.wait_until_replicated().await
         };
         let why = match timeout(MAX_WAIT_FOR_RECORD, recorded).await {
             Ok(Ok(_)) => return,

@@ -9,7 +9,7 @@ use super::key::{BadValue, Key, Mistake, Values};
 use super::signing::{self, SignatureError};
 use super::{template, vote};
 use crate::delivery::diagnosis::Code;
-use crate::delivery::scheduler::{Hold, SharedRate};
+use crate::delivery::scheduler::{Cooldown, SharedRate};
 use crate::delivery::{Admission, MAX_RETRY_AFTER, Reason, Verdict};
 use crate::event::{Event, Kind, Other, Referral, TEST_PLAYER, Vote};
 use crate::secret::random_bytes;
@@ -42,7 +42,7 @@ pub struct Protocol {
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
     /// A wait before the next request, which the reply asks for in the contract's own way.
-    pub hold: fn(&Reply, &SigningContext<'_>) -> Option<Hold>,
+    pub hold: fn(&Reply, &SigningContext<'_>) -> Option<Cooldown>,
     /// A limit on all endpoints whose URL gives the same group. Each then has one request open at most.
     pub shared_rate: fn(&Url) -> Option<SharedRate>,
     /// For a failure that only this contract can explain.

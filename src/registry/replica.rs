@@ -8,15 +8,15 @@ use super::error::{Result, unusable};
 use super::file::{self, Registry};
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
-use crate::replica::{self, CopiedTable, Format};
+use crate::replica::{self, Format, ReplicatedTable};
 
 /// With the key's check first, a half-filled file never looks unencrypted. With the endpoints before
 /// the changes, whoever sees a revision has its endpoints.
-const COPIED: &[CopiedTable] = &[
-    CopiedTable::whole("key_check"),
-    CopiedTable::whole("endpoints"),
-    CopiedTable::whole("links"),
-    CopiedTable::whole("changes"),
+const REPLICATED: &[ReplicatedTable] = &[
+    ReplicatedTable::whole("key_check"),
+    ReplicatedTable::whole("endpoints"),
+    ReplicatedTable::whole("links"),
+    ReplicatedTable::whole("changes"),
 ];
 
 pub struct RegistryFormat(pub RegistrySettings);
@@ -40,8 +40,8 @@ impl Format for RegistryFormat {
         Ok(())
     }
 
-    fn copied_tables(&self) -> &'static [CopiedTable] {
-        COPIED
+    fn replicated_tables(&self) -> &'static [ReplicatedTable] {
+        REPLICATED
     }
 
     fn content_query(&self) -> &'static str {

@@ -9,7 +9,7 @@ use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 
 use super::membership::{self, FileState};
-use super::table::{CopiedTable, EPOCHS, Table};
+use super::table::{EPOCHS, ReplicatedTable, Table};
 use crate::error::Problem;
 use crate::files::{PartialCopy, beside};
 
@@ -21,7 +21,7 @@ pub trait Format: Send {
     /// Brings the file up to the newest format.
     fn upgrade(&self) -> Result<(), Problem>;
     /// In the order in which a standby takes their rows.
-    fn copied_tables(&self) -> &'static [CopiedTable];
+    fn replicated_tables(&self) -> &'static [ReplicatedTable];
     /// A query that finds a row unless the file is as good as new.
     fn content_query(&self) -> &'static str;
     fn problem(&self, error: rusqlite::Error) -> Problem;
@@ -122,7 +122,7 @@ impl Replica {
         self.upgrade()?;
         self.tables = self.transact(|sql| {
             membership::add_tables(sql)?;
-            let copied = self.format.copied_tables().iter().chain([&EPOCHS]);
+            let copied = self.format.replicated_tables().iter().chain([&EPOCHS]);
             let tables: Arc<[_]> =
                 copied.map(|it| Table::describe(sql, it)).collect::<rusqlite::Result<_>>()?;
             membership::track(sql, &tables)?;

@@ -14,4 +14,4 @@ pub use incoming::FileEdit;
 pub use membership::LOCAL_TABLES;
 pub use membership::{EpochStart, FileState, Joined, MAX_EPOCHS_COMPARED};
 pub use membership::{is_joined, is_partial, leave};
-pub use table::{Column, ColumnKind, CopiedTable, RowChange, Table, Value};
+pub use table::{Column, ColumnKind, ReplicatedTable, RowChange, Table, Value};

@@ -3,9 +3,9 @@
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{Connection, Result, Row};
 
-pub const EPOCHS: CopiedTable = CopiedTable::whole("epochs");
+pub const EPOCHS: ReplicatedTable = ReplicatedTable::whole("epochs");
 
-pub struct CopiedTable {
+pub struct ReplicatedTable {
     pub name: &'static str,
     /// The key of a row that each machine keeps for itself.
     pub local_row: Option<&'static str>,
@@ -54,7 +54,7 @@ pub struct RowChange {
     pub is_deleted: bool,
 }
 
-impl CopiedTable {
+impl ReplicatedTable {
     pub const fn whole(name: &'static str) -> Self {
         Self { name, local_row: None }
     }
@@ -69,7 +69,7 @@ impl RowChange {
 }
 
 impl Table {
-    pub(super) fn describe(sql: &Connection, copied: &CopiedTable) -> Result<Self> {
+    pub(super) fn describe(sql: &Connection, copied: &ReplicatedTable) -> Result<Self> {
         let mut select = sql.prepare(
             "SELECT name, type, dflt_value, pk > 0 FROM pragma_table_info(?) ORDER BY pk = 0, pk, cid",
         )?;

@@ -12,7 +12,7 @@ use super::run::{CHECK_INTERVAL, Daemon, config};
 use super::world::{cluster, with};
 use crate::cluster::{ClusterStatus, Error, Files, Leader, Standby, StepDown};
 use crate::engine::Lease;
-use crate::store::{Copying, Log};
+use crate::store::{Log, Replication};
 
 /// How long a silent holder keeps the lock.
 const CHALLENGE_WAIT: Duration = Duration::from_secs(9);
@@ -47,7 +47,7 @@ pub async fn term(place: usize, log: PathBuf) -> TermEnd {
     let status = Arc::new(ClusterStatus::new(config.cluster.as_ref().unwrap()).unwrap());
     let mut standby = Standby::new(Connection::new(place), Files::open(&config).unwrap(), status);
     let founding = loop {
-        match standby.catch_up().await {
+        match standby.pull_changes().await {
             Ok(caught_up) if caught_up.should_try_to_lead && try_lock(place) => {
                 break caught_up.founding;
             }
@@ -82,15 +82,15 @@ async fn lead(
 ) -> TermEnd {
     with(|world| world.begin_term(last_copied_at));
     cluster(|it| it.leader = place);
-    let copying = leader.copying.clone();
-    let daemon = Daemon::new(path, Log::open_with(path, Some(copying.clone())).unwrap());
-    let keeping_lease = tokio::spawn(keep_lease(place, daemon.lease.clone(), copying.clone()));
+    let replication = leader.replication.clone();
+    let daemon = Daemon::new(path, Log::open_with(path, Some(replication.clone())).unwrap());
+    let keeping_lease = tokio::spawn(keep_lease(place, daemon.lease.clone(), replication.clone()));
     let step_down = tokio::select! {
         biased;
-        step_down = leader.keep_copying(|| daemon.lease.holds_prefix()) => step_down,
+        step_down = leader.keep_replicating(|| daemon.lease.holds_prefix()) => step_down,
         () = deliver(&daemon) => return TermEnd::Done,
     };
-    copying.end_epoch();
+    replication.end_epoch();
     keeping_lease.abort();
     daemon.tasks.close();
     with(|world| world.cluster.as_mut().unwrap().disconnect(place, &mut world.broker));
@@ -103,11 +103,11 @@ async fn lead(
     TermEnd::BecomeStandby
 }
 
-async fn keep_lease(place: usize, lease: Lease, copying: Copying) {
+async fn keep_lease(place: usize, lease: Lease, replication: Replication) {
     loop {
         if try_lock(place) {
             lease.extend();
-            if copying.allows_requests() {
+            if replication.allows_requests() {
                 cluster(|it| it.delivered_at = Some(now()));
             }
         }

@@ -26,7 +26,7 @@ pub use read::{pool::ReaderPool, reader::Reader};
 #[cfg(test)]
 pub use replication::format::REBUILT_TABLES;
 pub use replication::format::{LogFormat, is_in_cluster, leave_cluster, refuse_partial};
-pub use replication::progress::Copying;
+pub use replication::progress::Replication;
 pub use schema::backup::{AnyLog, RestoredLog, prepare_restore, write_backup};
 pub use schema::columns::StoredDelivery;
 pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, lock, needs_migration};

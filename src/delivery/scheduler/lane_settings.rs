@@ -37,7 +37,7 @@ pub struct SharedRate {
 
 /// A receiver's wish to get no request for a while.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hold {
+pub enum Cooldown {
     Lane(Duration),
     /// Every lane that shares its rate.
     Group(Duration),

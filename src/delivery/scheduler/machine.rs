@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use super::doubts::Doubts;
 use super::lane::{Lane, MAX_LANE_WAIT, Waiter};
-use super::lane_settings::{Hold, LaneSettings, RequestEnd, SharedRate};
+use super::lane_settings::{Cooldown, LaneSettings, RequestEnd, SharedRate};
 use super::limits::{Pace, SMALL_REQUEST_BYTES, SharedLimits, Usage};
 use super::rates::SharedRates;
 use crate::delivery::Reason;
@@ -161,14 +161,14 @@ impl<W> Scheduler<W> {
     }
 
     /// To be called before the request ends. A reply from a URL that the lane no longer has does not count.
-    pub fn hold(&mut self, request: &RequestId, hold: Hold, now: Instant) {
+    pub fn hold(&mut self, request: &RequestId, hold: Cooldown, now: Instant) {
         let Some(lane) = self.lanes.get_mut(&request.endpoint) else { return };
         if !lane.open.iter().any(|open| open.number == request.number) {
             return;
         }
         match (hold, lane.shared_rate()) {
-            (Hold::Group(span), Some(rate)) => self.rates.hold(rate, span, now),
-            (Hold::Lane(span) | Hold::Group(span), _) => lane.hold_until(now + span),
+            (Cooldown::Group(span), Some(rate)) => self.rates.hold(rate, span, now),
+            (Cooldown::Lane(span) | Cooldown::Group(span), _) => lane.hold_until(now + span),
         }
     }
 

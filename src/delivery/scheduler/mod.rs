@@ -13,6 +13,6 @@ mod tests;
 mod width;
 
 pub use lane::{MAX_LANE_WAIT, Waiter};
-pub use lane_settings::{Hold, LaneLimits, LaneSettings, RequestEnd, SLOW_AFTER, SharedRate};
+pub use lane_settings::{Cooldown, LaneLimits, LaneSettings, RequestEnd, SLOW_AFTER, SharedRate};
 pub use limits::SharedLimits;
 pub use machine::{Action, BacklogLeft, RequestId, Scheduler};

@@ -233,7 +233,7 @@ fn votes_pass_in_turns_and_within_a_bound_while_large_events_fill_the_memory() {
 }
 
 /// Gives each of 100 lanes with a shared rate an endless backlog. Returns each request's time and lane.
-fn requests_in_a_group(mut hold: impl FnMut(usize) -> Option<Hold>) -> Vec<(Duration, String)> {
+fn requests_in_a_group(mut hold: impl FnMut(usize) -> Option<Cooldown>) -> Vec<(Duration, String)> {
     let start = Instant::now();
     let mut now = start;
     let mut scheduler = scheduler(now);
@@ -268,7 +268,7 @@ fn lanes_with_a_shared_rate_take_turns_at_that_rate() {
 #[test]
 fn a_hold_of_the_group_stops_every_lane() {
     let minute = Duration::from_secs(60);
-    let requests = requests_in_a_group(|number| (number == 10).then_some(Hold::Group(minute)));
+    let requests = requests_in_a_group(|number| (number == 10).then_some(Cooldown::Group(minute)));
     assert_eq!(requests[11].0 - requests[10].0, minute);
     assert!(requests[13].0 - requests[11].0 > Duration::from_millis(35));
 }
@@ -276,7 +276,7 @@ fn a_hold_of_the_group_stops_every_lane() {
 #[test]
 fn a_hold_of_one_lane_stops_no_other() {
     let minute = Duration::from_secs(60);
-    let requests = requests_in_a_group(|number| (number == 10).then_some(Hold::Lane(minute)));
+    let requests = requests_in_a_group(|number| (number == 10).then_some(Cooldown::Lane(minute)));
     assert!(requests[299].0 < minute);
     assert!(requests[11..].iter().all(|(_, lane)| *lane != requests[10].1));
 }

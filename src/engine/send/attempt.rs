@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use url::{Position, Url};
 
 use crate::delivery::diagnosis::{self, Code, Evidence};
-use crate::delivery::scheduler::{Hold, RequestEnd};
+use crate::delivery::scheduler::{Cooldown, RequestEnd};
 use crate::delivery::{AttemptDetail, Delivery, FailureCause, Reason, Verdict};
 use crate::endpoint::Endpoint;
 use crate::engine::Settings;
@@ -30,7 +30,7 @@ const FAULT_FORGOTTEN_AFTER: Duration = Duration::from_secs(20);
 pub struct Attempt {
     pub verdict: Verdict,
     pub detail: AttemptDetail,
-    pub hold: Option<Hold>,
+    pub hold: Option<Cooldown>,
     /// The same fault of ours stopped the lane's last request, so this one is not logged again.
     pub repeats_own_fault: bool,
 }
@@ -243,7 +243,8 @@ fn of_reply(
         (Verdict::Retry, Some(delay)) => Verdict::RetryAfter(delay),
         _ => verdict,
     };
-    let of_retry_after = asked_delay.filter(|_| reply.status == TOO_MANY_REQUESTS).map(Hold::Lane);
+    let of_retry_after =
+        asked_delay.filter(|_| reply.status == TOO_MANY_REQUESTS).map(Cooldown::Lane);
     let hold = (endpoint.protocol.hold)(reply, signer).or(of_retry_after);
     Attempt { hold, ..Attempt::new(verdict, detail) }
 }

@@ -10,7 +10,8 @@ use tokio_util::task::TaskTracker;
 
 use crate::broker::Window;
 use crate::delivery::scheduler::{
-    Action, BacklogLeft, Hold, LaneSettings, RequestEnd, RequestId, Scheduler, SharedRate, Waiter,
+    Action, BacklogLeft, Cooldown, LaneSettings, RequestEnd, RequestId, Scheduler, SharedRate,
+    Waiter,
 };
 use crate::delivery::{Delivery, Reason};
 use crate::engine::settings::EVENT_MEMORY_FACTOR;
@@ -210,7 +211,7 @@ impl SendPermit {
         }
     }
 
-    pub fn end(mut self, end: RequestEnd, hold: Option<Hold>) {
+    pub fn end(mut self, end: RequestEnd, hold: Option<Cooldown>) {
         if let Some((request, hold)) = self.request.as_ref().zip(hold) {
             self.dispatcher.with_scheduler(|scheduler, now| scheduler.hold(request, hold, now));
         }

@@ -21,12 +21,12 @@ impl Generation {
         Self { log, prefix: prefix.to_owned(), own: None }
     }
 
-    pub fn is_claimed(&self) -> bool {
+    pub fn is_established(&self) -> bool {
         self.own.is_some()
     }
 
     /// To be called each time that the lock is taken, before anything is sent.
-    pub async fn claim(&mut self, lock: &PrefixLock) -> Result<(), Error> {
+    pub async fn establish(&mut self, lock: &PrefixLock) -> Result<(), Error> {
         let prefix = self.prefix.clone();
         let known = match self.own {
             Some(own) => Some(own),

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::generation::Generation;
 use crate::broker::{Error, PrefixLock};
-use crate::store::Copying;
+use crate::store::Replication;
 
 /// Expires unless it is renewed, so a daemon that was frozen or cut off stops sending by itself.
 #[derive(Clone)]
@@ -18,7 +18,7 @@ pub struct Lease {
     valid_until: watch::Sender<Instant>,
     has_been_held: Arc<AtomicBool>,
     /// In a cluster, PostgreSQL must have confirmed our epoch too.
-    copying: Option<Copying>,
+    replication: Option<Replication>,
 }
 
 impl Lease {
@@ -27,12 +27,12 @@ impl Lease {
             span,
             valid_until: watch::Sender::new(Instant::now()),
             has_been_held: Arc::default(),
-            copying: None,
+            replication: None,
         }
     }
 
-    pub fn with_copying(&self, copying: Option<&Copying>) -> Self {
-        Self { copying: copying.cloned(), ..self.clone() }
+    pub fn with_replication(&self, replication: Option<&Replication>) -> Self {
+        Self { replication: replication.cloned(), ..self.clone() }
     }
 
     #[cfg(test)]
@@ -41,7 +41,7 @@ impl Lease {
     }
 
     pub fn is_held(&self) -> bool {
-        self.holds_prefix() && self.copying.as_ref().is_none_or(Copying::allows_requests)
+        self.holds_prefix() && self.replication.as_ref().is_none_or(Replication::allows_requests)
     }
 
     pub fn holds_prefix(&self) -> bool {
@@ -49,8 +49,8 @@ impl Lease {
     }
 
     pub async fn held(&self) {
-        if let Some(copying) = &self.copying {
-            copying.wait_until_requests_are_allowed().await;
+        if let Some(replication) = &self.replication {
+            replication.wait_until_requests_are_allowed().await;
         }
         let _ = self.valid_until.subscribe().wait_for(|until| Instant::now() < *until).await;
     }
@@ -103,8 +103,8 @@ impl Lease {
         if has_run_out {
             asked_at = lock.take().await?;
         }
-        if has_run_out || !generation.is_claimed() {
-            generation.claim(lock).await?;
+        if has_run_out || !generation.is_established() {
+            generation.establish(lock).await?;
         }
         self.count_from(asked_at);
         Ok(())

@@ -25,7 +25,7 @@ const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 const SENDING_CHECK_INTERVAL: Duration = Duration::from_secs(5);
 const SCAN_INTERVAL: Duration = Duration::from_secs(60);
 /// After an outage, overdue copies get this long to arrive before they count as lost.
-const CATCH_UP_TIME: Duration = Duration::from_secs(15);
+const TIME_FOR_LATE_COPIES: Duration = Duration::from_secs(15);
 
 pub struct Maintenance {
     committer: Arc<Committer>,
@@ -172,7 +172,7 @@ impl Maintenance {
             if !self.lease.is_held() {
                 working_since = now;
             }
-            if now - working_since < CATCH_UP_TIME || self.committer.tasks.is_closed() {
+            if now - working_since < TIME_FOR_LATE_COPIES || self.committer.tasks.is_closed() {
                 continue;
             }
             let overdue = self.committer.commit(|tx| tx.rescue_or_expire_overdue()).await;

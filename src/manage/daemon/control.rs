@@ -129,7 +129,7 @@ async fn serve(
         ))),
         Request::Refresh => serde_json::to_vec(&registry.refresh().await.map_err(Problem::from)),
         Request::WaitUntilCopied => {
-            serde_json::to_vec(&monitor.role.wait_until_copied().await.map_err(Problem::from))
+            serde_json::to_vec(&monitor.role.wait_until_replicated().await.map_err(Problem::from))
         }
         Request::Reload => serde_json::to_vec(&monitor.reloader.reload().await),
     };

@@ -80,11 +80,11 @@ impl Reloader {
             Ok((reloaded, new))
         };
         let mut loaded = store::blocking(load).await;
-        if let Some(copying) = self.registry.role.copying()
+        if let Some(replication) = self.registry.role.replication()
             && loaded.as_ref().is_ok_and(|(_, new)| new.revision != old_revision)
         {
             // It has read a change that is not in force yet.
-            loaded = copying.wait_or_fail().await.and(loaded);
+            loaded = replication.wait_or_fail().await.and(loaded);
         }
         let outcome = loaded.map(|(reloaded, new)| {
             new.config

@@ -6,7 +6,7 @@ use crate::cluster::{ClusterStatus, not_the_leader};
 use crate::engine::Engine;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::mutex::locked;
-use crate::store::Copying;
+use crate::store::Replication;
 
 #[derive(Clone, Default)]
 pub struct Role {
@@ -29,8 +29,8 @@ impl Role {
     }
 
     /// Set on a cluster's leader.
-    pub fn copying(&self) -> Option<Copying> {
-        self.engine()?.log.copying().cloned()
+    pub fn replication(&self) -> Option<Replication> {
+        self.engine()?.log.replication().cloned()
     }
 
     /// As far as PostgreSQL has shown it.
@@ -56,15 +56,15 @@ impl Role {
     }
 
     /// In a cluster, waits until PostgreSQL has all that is in our files, and returns our epoch's id.
-    pub async fn wait_until_copied(&self) -> Result<Option<String>, Refusal> {
+    pub async fn wait_until_replicated(&self) -> Result<Option<String>, Refusal> {
         if self.cluster.is_none() {
             return Ok(None);
         }
-        let copying = self.copying();
+        let replication = self.replication();
         self.refuse_on_standby()?;
         let stopping = || Refusal::unavailable(Problem::new("the leader is changing", "try again"));
-        let copying = copying.ok_or_else(stopping)?;
-        copying.wait_or_fail().await.map_err(Refusal::unavailable)?;
-        Ok(Some(copying.epoch_id().to_owned()))
+        let replication = replication.ok_or_else(stopping)?;
+        replication.wait_or_fail().await.map_err(Refusal::unavailable)?;
+        Ok(Some(replication.epoch_id().to_owned()))
     }
 }

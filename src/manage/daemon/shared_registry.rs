@@ -115,8 +115,8 @@ impl SharedRegistry {
         });
         let Some((result, updated, _turn)) = done.await? else { return Ok(None) };
         let is_write = access == Access::Write;
-        if (is_write || (updated.is_some() && self.role.copying().is_some()))
-            && let Err(refusal) = self.role.wait_until_copied().await
+        if (is_write || (updated.is_some() && self.role.replication().is_some()))
+            && let Err(refusal) = self.role.wait_until_replicated().await
         {
             return if is_write { Err(may_not_be_saved(refusal.into())) } else { Ok(Some(result)) };
         }
@@ -156,7 +156,7 @@ impl SharedRegistry {
         loop {
             let current = Arc::downgrade(&self.settings.get().http);
             let was_reloaded = !std::mem::replace(&mut client, current).ptr_eq(&client);
-            match self.catch_up(&log, was_reloaded).await {
+            match self.apply_registry_changes(&log, was_reloaded).await {
                 Ok(()) => fault.clear(),
                 Err(refusal)
                     if self.lost_file.problem().is_some_and(|it| it == *refusal.problem) => {}
@@ -166,7 +166,7 @@ impl SharedRegistry {
         }
     }
 
-    async fn catch_up(&self, log: &Log, was_reloaded: bool) -> Result<(), Refusal> {
+    async fn apply_registry_changes(&self, log: &Log, was_reloaded: bool) -> Result<(), Refusal> {
         if was_reloaded {
             let revoke = |registry: &mut Registry, config: &Config| {
                 registry.revoke_links_without(&config.endpoints)

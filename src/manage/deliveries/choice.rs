@@ -8,7 +8,7 @@ use crate::event::Stage;
 use crate::manage::in_cluster::may_not_be_saved;
 use crate::manage::manager::{Manager, Result};
 use crate::store::{
-    self, Copying, DeliveryRecord, Filter, Held, Reader, StoredDelivery, Transaction,
+    self, DeliveryRecord, Filter, Held, Reader, Replication, StoredDelivery, Transaction,
 };
 
 const DELIVERIES_PER_COMMIT: usize = 256;
@@ -113,8 +113,8 @@ impl Manager {
             let mut all = Outcome { count: 0, held_back: HeldBack::default(), refused: Vec::new() };
             for (done, batch) in chosen.chunks(DELIVERIES_PER_COMMIT).map(<[_]>::to_vec).enumerate()
             {
-                let must_wait = done > 0 && done % Copying::BATCHES_AHEAD == 0;
-                if must_wait && manager.wait_until_copied().await.is_err() {
+                let must_wait = done > 0 && done % Replication::BATCHES_AHEAD == 0;
+                if must_wait && manager.wait_until_replicated().await.is_err() {
                     return None;
                 }
                 let size = batch.len();

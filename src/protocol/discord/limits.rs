@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::Value;
 use url::{Position, Url};
 
-use crate::delivery::scheduler::{Hold, SharedRate};
+use crate::delivery::scheduler::{Cooldown, SharedRate};
 use crate::protocol::{Reply, SigningContext};
 
 /// Discord allows one address 50.
@@ -62,16 +62,16 @@ pub fn asked_wait(reply: &Reply, url: Option<&Url>) -> Duration {
     Duration::from_secs_f64(longest.unwrap_or(USUAL_WAIT_SECONDS).clamp(0.1, MAX_WAIT_SECONDS))
 }
 
-pub fn hold(reply: &Reply, signer: &SigningContext<'_>) -> Option<Hold> {
+pub fn hold(reply: &Reply, signer: &SigningContext<'_>) -> Option<Cooldown> {
     let limit = &reply.rate_limit;
     if reply.status == 429 {
         let body = serde_json::from_str::<Value>(&reply.body).unwrap_or_default();
         let is_ban = WORDS_OF_A_BAN.iter().any(|words| reply.body.contains(words));
         let is_global = limit.is_global || body["global"] == true || is_ban;
-        return is_global.then(|| Hold::Group(asked_wait(reply, signer.url)));
+        return is_global.then(|| Cooldown::Group(asked_wait(reply, signer.url)));
     }
     let reset = seconds(limit.reset_after.as_deref()).filter(|_| limit.is_used_up)?;
-    Some(Hold::Lane(Duration::from_secs_f64(reset.clamp(0.0, MAX_WAIT_SECONDS))))
+    Some(Cooldown::Lane(Duration::from_secs_f64(reset.clamp(0.0, MAX_WAIT_SECONDS))))
 }
 
 #[cfg(test)]

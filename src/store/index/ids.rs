@@ -81,8 +81,8 @@ pub fn index_up_to(sql: &Connection, last_seq: i64) -> rusqlite::Result<()> {
 }
 
 impl IdIndex {
-    /// Takes in the rows that an earlier process or another one has added.
-    pub fn catch_up(&mut self, sql: &Connection) -> Result<()> {
+    /// Takes in the rows that are past the stored mark.
+    pub fn load_new_ids(&mut self, sql: &Connection) -> Result<()> {
         let mut newer = sql.prepare_cached(
             "SELECT id, seq FROM deliveries
              WHERE seq > max(?, ifnull((SELECT count FROM totals WHERE name = 'ids'), 0)) ORDER BY seq",

@@ -6,29 +6,29 @@ use rusqlite::Connection;
 use rusqlite::functions::FunctionFlags;
 
 use crate::error::Problem;
-use crate::replica::{self, CopiedTable, Format};
+use crate::replica::{self, Format, ReplicatedTable};
 use crate::store::index::ids;
 use crate::store::index::summary::{ROWS_PER_BLOCK, Summaries, Table};
 use crate::store::schema::file::{self, Locking};
 use crate::store::write::generation::GENERATION;
 use crate::store::{Error, Result};
 
-const COPIED: &[CopiedTable] = &[
-    CopiedTable::whole("deliveries"),
-    CopiedTable::whole("attempts"),
-    CopiedTable::whole("endpoints"),
-    CopiedTable { name: "totals", local_row: Some("ids") },
-    CopiedTable::whole("activity"),
-    CopiedTable::whole("silences"),
-    CopiedTable::whole("backlogs"),
-    CopiedTable::whole("backlog_notices"),
-    CopiedTable::whole("outages"),
-    CopiedTable::whole("pauses_of_former_servers"),
-    CopiedTable::whole("results_before_restore"),
-    CopiedTable::whole("names_of_servers"),
-    CopiedTable::whole("offers"),
-    CopiedTable::whole("actions"),
-    CopiedTable::whole("delivery_actions"),
+const REPLICATED: &[ReplicatedTable] = &[
+    ReplicatedTable::whole("deliveries"),
+    ReplicatedTable::whole("attempts"),
+    ReplicatedTable::whole("endpoints"),
+    ReplicatedTable { name: "totals", local_row: Some("ids") },
+    ReplicatedTable::whole("activity"),
+    ReplicatedTable::whole("silences"),
+    ReplicatedTable::whole("backlogs"),
+    ReplicatedTable::whole("backlog_notices"),
+    ReplicatedTable::whole("outages"),
+    ReplicatedTable::whole("pauses_of_former_servers"),
+    ReplicatedTable::whole("results_before_restore"),
+    ReplicatedTable::whole("names_of_servers"),
+    ReplicatedTable::whole("offers"),
+    ReplicatedTable::whole("actions"),
+    ReplicatedTable::whole("delivery_actions"),
 ];
 pub const REBUILT_TABLES: [&str; 3] = ["ids", "summaries", "block_terms"];
 /// So that a standby that has just been filled goes on following.
@@ -63,8 +63,8 @@ impl Format for LogFormat {
         opened.map(drop).map_err(|error| error.problem("open", &self.0))
     }
 
-    fn copied_tables(&self) -> &'static [CopiedTable] {
-        COPIED
+    fn replicated_tables(&self) -> &'static [ReplicatedTable] {
+        REPLICATED
     }
 
     fn content_query(&self) -> &'static str {

@@ -13,13 +13,13 @@ use crate::mutex::locked;
 
 /// One leader's, for one epoch.
 #[derive(Clone)]
-pub struct Copying(Arc<Shared>);
+pub struct Replication(Arc<Shared>);
 
 struct Shared {
     epoch_id: String,
     fault: Fault,
     pending: Mutex<Pending>,
-    copied: watch::Sender<Copied>,
+    copied: watch::Sender<Replicated>,
     wanted: Notify,
     wanted_now: Notify,
 }
@@ -33,7 +33,7 @@ struct Pending {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Copied {
+struct Replicated {
     last_round: Option<Round>,
     epoch_has_ended: bool,
 }
@@ -44,7 +44,7 @@ pub struct Round {
     pub began_at: Instant,
 }
 
-impl Copying {
+impl Replication {
     /// Requests may start for this long after the beginning of the last confirmed round. A new leader
     /// waits as long before it sends, so this may never grow.
     pub const LEASE: Duration = Duration::from_secs(1);
@@ -91,7 +91,7 @@ impl Copying {
     }
 
     pub async fn wait_until_requests_are_allowed(&self) {
-        self.wait_for(Copied::allows_requests).await;
+        self.wait_for(Replicated::allows_requests).await;
     }
 
     /// For a commit that has changed what may be sent, before anyone has seen its result.
@@ -139,14 +139,14 @@ impl Copying {
         self.0.copied.send_modify(|copied| copied.epoch_has_ended = true);
     }
 
-    async fn wait_for(&self, holds: impl FnMut(&Copied) -> bool) {
+    async fn wait_for(&self, holds: impl FnMut(&Replicated) -> bool) {
         let _ = self.0.copied.subscribe().wait_for(holds).await;
     }
 }
 
-impl Copied {
+impl Replicated {
     fn allows_requests(&self) -> bool {
-        let is_recent = |round: Round| round.began_at.elapsed() < Copying::LEASE;
+        let is_recent = |round: Round| round.began_at.elapsed() < Replication::LEASE;
         self.last_round.is_some_and(is_recent) && !self.epoch_has_ended
     }
 }

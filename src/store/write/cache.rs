@@ -67,7 +67,7 @@ impl Cache {
         self.has_results_before_restore =
             sql.prepare_cached("SELECT 1 FROM results_before_restore")?.exists([])?;
         self.summaries = Summaries::default();
-        self.ids.catch_up(sql)?;
+        self.ids.load_new_ids(sql)?;
         self.health.servers.clear();
         self.names_of_servers.clear();
         self.health.reload_paused(sql)

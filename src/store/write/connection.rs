@@ -47,7 +47,7 @@ impl WriteConnection {
         self.wal_limit.enforce(&self.connection)?;
         self.connection.prepare_cached("BEGIN IMMEDIATE")?.execute([])?;
         let changes_before = self.connection.total_changes();
-        self.catch_up()?;
+        self.reload_cache()?;
         let mut tx =
             Transaction { sql: &self.connection, cache: &mut self.cache, now: UnixMillis::now() };
         work(&mut tx)?;
@@ -63,7 +63,7 @@ impl WriteConnection {
     }
 
     /// Commands such as `pause` and `test` write from other processes.
-    fn catch_up(&mut self) -> Result<()> {
+    fn reload_cache(&mut self) -> Result<()> {
         let version = Some(
             self.connection
                 .prepare_cached("PRAGMA data_version")?

@@ -12,7 +12,7 @@ pub enum LogUse {
 
 impl Transaction<'_> {
     /// Returns what the log is for. One that has nothing but tests can be for either.
-    pub fn claim_for(&self, wanted: LogUse) -> Result<LogUse> {
+    pub fn dedicate_to(&self, wanted: LogUse) -> Result<LogUse> {
         if self.saved_number(DRY_RUN)?.is_some() {
             return Ok(LogUse::DryRun);
         }

@@ -239,7 +239,7 @@ impl Durability {
             connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |row| row.get::<_, i64>(1))
         };
         if pass()? > MAX_WAL_PAGES {
-            // The WAL starts over only when all of it is copied. Catch up first, to hold the writer briefly.
+            // The WAL starts over only when all of it is copied. Copy most of it first, to hold the writer briefly.
             pass()?;
             self.with_write_lock(pass)?;
         }

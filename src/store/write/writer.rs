@@ -14,7 +14,7 @@ use super::durability::{Durability, Synced, blocking};
 use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
 use crate::store::replication::format::is_in_cluster;
-use crate::store::replication::progress::Copying;
+use crate::store::replication::progress::Replication;
 use crate::store::schema::file::{self, Locking};
 use crate::store::{Error, Result, Transaction};
 
@@ -36,7 +36,7 @@ struct LogFile {
     path: Box<Path>,
     lock: OnceLock<File>,
     /// Set on a cluster's leader.
-    copying: Option<Copying>,
+    replication: Option<Replication>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,10 +79,13 @@ impl Log {
         Self::open_with(path, None)
     }
 
-    pub fn open_with(path: &Path, copying: Option<Copying>) -> std::result::Result<Self, Problem> {
+    pub fn open_with(
+        path: &Path,
+        replication: Option<Replication>,
+    ) -> std::result::Result<Self, Problem> {
         let fault = Fault::new("the audit log can be written again");
         let durability = Durability::start(path, fault.clone());
-        let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new(), copying });
+        let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new(), replication });
         let connection = match connect(&file, &durability) {
             Ok(connection) => Some(connection),
             Err(error) if error.is_temporary() => None,
@@ -140,9 +143,9 @@ impl Log {
 
     /// Waits until everything committed so far survives a power loss, and in a cluster, the machine's.
     pub async fn sync(&self) -> Synced {
-        match self.copying() {
-            Some(copying) => {
-                Box::pin(async { tokio::join!(self.sync_to_disk(), copying.wait()).0 }).await
+        match self.replication() {
+            Some(replication) => {
+                Box::pin(async { tokio::join!(self.sync_to_disk(), replication.wait()).0 }).await
             }
             None => self.sync_to_disk().await,
         }
@@ -169,23 +172,25 @@ impl Log {
         self.durability.sync().await
     }
 
-    pub fn copying(&self) -> Option<&Copying> {
-        self.file.copying.as_ref()
+    pub fn replication(&self) -> Option<&Replication> {
+        self.file.replication.as_ref()
     }
 
     /// For long work, which must not get far ahead of a cluster's copying.
     pub async fn keep_pace(&self, batches_done: usize) {
-        if let Some(copying) =
-            self.copying().filter(|_| batches_done.is_multiple_of(Copying::BATCHES_AHEAD))
+        if let Some(replication) =
+            self.replication().filter(|_| batches_done.is_multiple_of(Replication::BATCHES_AHEAD))
         {
-            copying.wait().await;
+            replication.wait().await;
         }
     }
 
     /// Before a delivery from a backlog is sent, waits if [`Transaction::copy_before_sending`] says so.
     pub async fn wait_if_uncopied(&self, seq: i64) {
-        if let Some(copying) = self.copying().filter(|copying| copying.awaits_copy(seq)) {
-            copying.wait().await;
+        if let Some(replication) =
+            self.replication().filter(|replication| replication.awaits_copy(seq))
+        {
+            replication.wait().await;
         }
     }
 
@@ -281,15 +286,15 @@ fn commit(
         .filter(|connection| !connection.was_replaced())
         .map_or_else(|| connect(file, durability), Ok)?;
     let wrote = connection.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
-    if let Some((copying, seq)) = file.copying.as_ref().zip(connection.take_hold()) {
-        copying.hold_deliveries_after(seq);
+    if let Some((replication, seq)) = file.replication.as_ref().zip(connection.take_hold()) {
+        replication.hold_deliveries_after(seq);
     }
     Ok((connection, wrote))
 }
 
 fn connect(file: &LogFile, durability: &Durability) -> Result<WriteConnection> {
     // An empty log in its place would have nothing copied, and yet allow acks.
-    if file.copying.is_some() && !is_in_cluster(&file.path) {
+    if file.replication.is_some() && !is_in_cluster(&file.path) {
         return Err(Error::Replaced);
     }
     let locking = if file.lock.get().is_some() { Locking::Held } else { Locking::NotHeld };

@@ -73,7 +73,7 @@ impl EngineTransaction<'_, '_> {
     }
 
     /// Replays the next batch of a round.
-    pub fn catch_up(&mut self, name: &str, round: &CatchUpRound) -> Result<CatchUpStep> {
+    pub fn replay_owed(&mut self, name: &str, round: &CatchUpRound) -> Result<CatchUpStep> {
         // If the name has changed hands, this ends the round.
         self.assign_name(name)?;
         let endpoints = &self.settings.config.endpoints;

@@ -27,7 +27,7 @@ pub async fn catch_up_forever(committer: Arc<Committer>, lease: Lease) {
                 action: Author::Hookhop.does(Verb::Replay),
             });
             let (name, this_round) = (endpoint.clone(), round.clone());
-            let step = committer.commit(move |tx| tx.catch_up(&name, &this_round)).await;
+            let step = committer.commit(move |tx| tx.replay_owed(&name, &this_round)).await;
             if let CatchUpStep::GoesOnAfter(after_seq) = step {
                 begun.insert(endpoint, CatchUpRound { after_seq, ..round });
                 batches += 1;
