@@ -45,7 +45,7 @@ impl fmt::Display for Problem {
 impl std::error::Error for Problem {}
 
 /// Why an action was not carried out. The kind decides an API's status.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Refusal {
     pub kind: RefusalKind,
     pub problem: Box<Problem>,
@@ -55,13 +55,13 @@ pub struct Refusal {
     pub bad_entries: Vec<BadEntry>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct BadEntry {
     pub index: usize,
     pub problem: Problem,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RefusalKind {
     Invalid,
     Forbidden,

@@ -11,7 +11,7 @@ use super::output::print_note;
 use crate::config::{self, Config, Secrets};
 use crate::delivery::{Reason, Status};
 use crate::error::Problem;
-use crate::manage::Manager;
+use crate::manage::commands::Client;
 use crate::store::{self, Filter, Reader};
 use crate::time::{UnixMillis, parse_bound};
 
@@ -40,8 +40,8 @@ impl ConfigFile {
         Config::load(&self.path()?, secrets)
     }
 
-    pub fn manager(&self, secrets: Secrets) -> CommandResult<Manager> {
-        Ok(Manager::in_command(self.load(secrets)?, print_note))
+    pub fn client(&self, secrets: Secrets) -> CommandResult<Client> {
+        Ok(Client::new(self.load(secrets)?, print_note))
     }
 
     /// For a command that signs nothing, and needs the registry's endpoints too.

@@ -12,10 +12,9 @@ use super::selection::deliveries;
 use super::{config_text, endpoint_file, import};
 use crate::config::{Config, Secrets};
 use crate::error::Problem;
-use crate::manage::Manager;
+use crate::manage::commands::{Changes, Client};
 use crate::manage::owners::links::LinkRequest;
-use crate::registry::{Document, Right, SaveMode};
-use crate::store::{self, Reader};
+use crate::registry::{Cipher, Document, Registry, Right, SaveMode};
 use crate::time::{UnixMillis, parse_bound, parse_span};
 
 #[derive(clap::Args)]
@@ -103,36 +102,30 @@ struct SetArgs {
 
 pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
     let json = args.json;
-    let manager = file.manager(Secrets::Skip)?;
+    let client = file.client(Secrets::Skip)?;
     match args.action {
-        Action::List => list(&*manager.config()?, json),
-        Action::Show { name } => show(&manager, name, json).await?,
-        Action::Set(args) => set(&manager, args, json).await?,
-        Action::Remove { name, cancel: true } => remove_and_cancel(&manager, name, json).await?,
+        Action::List => list(&file.load_with_registry()?, json),
+        Action::Show { name } => show(&file.load_with_registry()?, &name, json)?,
+        Action::Set(args) => set(&client, args, json).await?,
+        Action::Remove { name, cancel: true } => remove_and_cancel(&client, name, json).await?,
         Action::Remove { name, cancel: false } => {
-            manager.remove(name.clone()).await?;
+            client.remove(name.clone()).await?;
             record(&json!({"removed": name}), json, |_| format!("removed {name}"));
         }
         Action::Rotate { name, secret, grace } => {
-            let secret = manager.rotate(name, secret, grace).await?;
+            let secret = client.rotate(name, secret, grace).await?;
             record(&json!({"secret": secret}), json, |_| text(Some(&secret)));
         }
-        Action::Rekey { file } => rekey(&manager, file, json).await?,
-        Action::Import(args) => import::run(&manager, args, json).await?,
+        Action::Rekey { file } => rekey(&client, file, json).await?,
+        Action::Import(args) => import::run(&client, args, json).await?,
         Action::Link { name, revoke: true, .. } => {
-            let revoked = manager.revoke_links(name.as_deref()).await?;
+            let revoked = client.revoke_links(name).await?;
             let as_text = |_: &_| format!("revoked {}", count(revoked, "link", "links"));
             record(&json!({"revoked": revoked}), json, as_text);
         }
         Action::Link { name, expires_in, allow, .. } => {
-            let link = manager
-                .create_link(
-                    &name.unwrap_or_default(),
-                    LinkRequest { expires_in, allow },
-                    None,
-                    None,
-                )
-                .await?;
+            let request = LinkRequest { expires_in, allow };
+            let link = client.create_link(name.unwrap_or_default(), request).await?;
             record(&link, json, |link| link.url.clone());
         }
     }
@@ -158,16 +151,17 @@ fn list(config: &Config, json: bool) {
     }
 }
 
-async fn show(manager: &Manager, name: String, json: bool) -> CommandResult<()> {
-    let endpoint = manager.endpoint(&name)?;
-    let changes = manager.changes_to(name).await?;
+fn show(config: &Config, name: &str, json: bool) -> CommandResult<()> {
+    let endpoint = config.endpoints.find(name)?;
+    let registry = Registry::open_to_read(&config.registry)?;
+    let changes = registry.map_or(Ok(Vec::new()), |registry| registry.changes_to(name))?;
     if json {
         let mut all = endpoint.masked_json();
         all.insert("changes".into(), json!(changes));
         print_line(crate::text::json_line(&all));
         return Ok(());
     }
-    config_text::print_endpoint(&endpoint);
+    config_text::print_endpoint(endpoint);
     print_line(format!("# source: {}", endpoint.source));
     for change in changes {
         let keys = change.keys.join(", ");
@@ -176,7 +170,7 @@ async fn show(manager: &Manager, name: String, json: bool) -> CommandResult<()> 
     Ok(())
 }
 
-async fn set(manager: &Manager, args: SetArgs, json: bool) -> CommandResult<()> {
+async fn set(client: &Client, args: SetArgs, json: bool) -> CommandResult<()> {
     let mut changes = Document::new();
     for pair in &args.settings {
         let (key, value) = pair
@@ -193,7 +187,7 @@ async fn set(manager: &Manager, args: SetArgs, json: bool) -> CommandResult<()> 
     changes
         .extend(flags.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?.into()))));
     let name = &args.name;
-    let saved = manager.save(name.clone(), SaveMode::PatchOrCreate, changes).await?;
+    let saved = client.save(name.clone(), SaveMode::PatchOrCreate, changes).await?;
     let action = match (saved.created, !saved.changed.is_empty()) {
         (true, _) => "created",
         (false, true) => "updated",
@@ -203,12 +197,18 @@ async fn set(manager: &Manager, args: SetArgs, json: bool) -> CommandResult<()> 
     let shown = saved.secret.as_ref().map(|it| format!("\nits secret, shown only now: {it}"));
     let as_text = |_: &_| format!("{name}: {action}{}", shown.unwrap_or_default());
     record(&json!({"name": name, "action": action, "secret": saved.secret}), json, as_text);
-    replay_kept(manager, name, args.replay_since).await
+    replay_kept(client, name, args.replay_since).await
 }
 
-async fn rekey(manager: &Manager, file: PathBuf, json: bool) -> CommandResult<()> {
-    let is_in_cluster = manager.config()?.cluster.is_some();
-    let done = manager.rekey(file.clone()).await?;
+async fn rekey(client: &Client, file: PathBuf, json: bool) -> CommandResult<()> {
+    let is_in_cluster = client.config.cluster.is_some();
+    let key = Cipher::read_key(&file).map_err(|problem| {
+        Problem::new(
+            problem.what.replace("`registry.key_file` names", "the new key is in"),
+            "make one with `openssl rand -hex 32`; nothing was changed",
+        )
+    })?;
+    let done = client.rekey(key).await?;
     let as_text = |_: &_| {
         format!("encrypted {} with the new key", count(done.endpoints, "endpoint", "endpoints"))
     };
@@ -228,8 +228,8 @@ async fn rekey(manager: &Manager, file: PathBuf, json: bool) -> CommandResult<()
     Ok(())
 }
 
-async fn remove_and_cancel(manager: &Manager, name: String, json: bool) -> CommandResult<()> {
-    let done = manager.remove_and_cancel(name.clone()).await?;
+async fn remove_and_cancel(client: &Client, name: String, json: bool) -> CommandResult<()> {
+    let done = client.remove_and_cancel(name.clone()).await?;
     if done.in_flight > 0 {
         let open = count(done.in_flight, "request is", "requests are");
         print_note(format!(
@@ -241,18 +241,11 @@ async fn remove_and_cancel(manager: &Manager, name: String, json: bool) -> Comma
     Ok(())
 }
 
-async fn replay_kept(
-    manager: &Manager,
-    name: &str,
-    since: Option<UnixMillis>,
-) -> CommandResult<()> {
-    let config = manager.config()?;
-    let endpoint = config.endpoints.find(name)?.clone();
-    config.warning_about(&endpoint).inspect(|warning| print_note(format!("warning: {warning}")));
-    if let Err(store::Error::Absent) = Reader::open(&config.audit.path) {
-        return Ok(());
+async fn replay_kept(client: &Client, name: &str, since: Option<UnixMillis>) -> CommandResult<()> {
+    if let Some(warning) = client.warning_about(name.into()).await? {
+        print_note(format!("warning: {warning}"));
     }
-    let kept = manager.offer_kept_events(endpoint, since).await?;
+    let kept = client.offer_kept_events(name.into(), since).await?;
     let amount = |number| count(number, "kept event", "kept events");
     if since.is_some() {
         print_note(format!("replayed {}", amount(kept.replayed)));

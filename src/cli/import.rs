@@ -1,14 +1,15 @@
 //! `endpoint import`: all of a file's endpoints, or none.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+
+use serde_json::value::to_raw_value;
 
 use super::args::CommandResult;
 use super::endpoint_file::{self, Backslashes, ColumnOptions, Entry, Mapping, parse_mapping};
 use super::output::{print_note, record};
 use super::publish;
 use crate::error::{BadEntry, Problem, Refusal, RefusalKind};
-use crate::manage::Manager;
+use crate::manage::commands::{Changes, Client};
 use crate::registry::{MAX_BAD_ENTRIES, SyncOptions, Synced};
 
 #[derive(clap::Args)]
@@ -35,7 +36,7 @@ pub struct Args {
     dry_run: bool,
 }
 
-pub async fn run(manager: &Manager, args: Args, json: bool) -> CommandResult<()> {
+pub async fn run(client: &Client, args: Args, json: bool) -> CommandResult<()> {
     let name = args.file.display().to_string();
     let unreadable = |Problem { what, hint, .. }| {
         Problem::new(format!("cannot read {name}: {what}"), format!("{hint}; nothing was changed"))
@@ -48,9 +49,15 @@ pub async fn run(manager: &Manager, args: Args, json: bool) -> CommandResult<()>
     let warn = |warning| print_note(format!("warning: {warning}"));
     file.warnings.iter().for_each(warn);
     let options = SyncOptions { prune: args.prune, force: args.force, dry_run: args.dry_run };
-    let entries = Arc::<[_]>::from(file.entries);
-    let synced = manager.sync(entries.clone(), options).await;
-    let synced = synced.map_err(|refusal| explain(refusal, &name, &entries))?;
+    let (places, entries): (Vec<_>, _) = file
+        .entries
+        .into_iter()
+        .map(|Entry { place, name, settings }| {
+            (place, (name, settings.map(|it| to_raw_value(&it).unwrap_or_default())))
+        })
+        .unzip();
+    let synced = client.sync(entries, options).await;
+    let synced = synced.map_err(|refusal| explain(refusal, &name, &places))?;
     synced.warnings.iter().for_each(warn);
     let prefix = if args.dry_run { "would be: " } else { "" };
     record(&synced, json, |synced| format!("{prefix}{}", summary(synced)));
@@ -58,9 +65,9 @@ pub async fn run(manager: &Manager, args: Args, json: bool) -> CommandResult<()>
 }
 
 /// Prints each of several bad entries, and returns the error that ends the command.
-fn explain(refusal: Refusal, file: &str, entries: &[Entry]) -> Problem {
+fn explain(refusal: Refusal, file: &str, places: &[String]) -> Problem {
     let in_place = |BadEntry { index, problem }| {
-        let place = entries.get(index).map_or("", |entry: &Entry| &entry.place);
+        let place = places.get(index).map_or("", String::as_str);
         Problem { what: format!("{file}, {place}: {}", problem.what), ..problem }
     };
     let mut bad: Vec<_> = refusal.bad_entries.into_iter().map(in_place).collect();

@@ -6,6 +6,7 @@ use super::args::{CommandResult, ConfigFile};
 use super::output::print_line;
 use crate::config::Secrets;
 use crate::manage::PauseChange;
+use crate::manage::commands::Changes;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -14,7 +15,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile, change: PauseChange) -> CommandResult {
-    let changed = config.manager(Secrets::Skip)?.change_pause(&args.endpoint, change).await?;
+    let changed = config.client(Secrets::Skip)?.change_pause(args.endpoint.clone(), change).await?;
     let words = match (change, changed) {
         (PauseChange::Pause, true) => "is paused; its deliveries wait, and use no attempts",
         (PauseChange::Pause, false) => "was paused already",

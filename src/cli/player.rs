@@ -9,7 +9,9 @@ use super::selection::deliveries;
 use crate::action::Verb;
 use crate::config::Secrets;
 use crate::engine::features::erasure::players::Player;
+use crate::manage::commands::Changes;
 use crate::manage::deliveries::players::player;
+use crate::store::Reader;
 use crate::text::json_line;
 
 #[derive(clap::Args)]
@@ -72,9 +74,10 @@ pub fn export(args: ExportArgs, config: &ConfigFile) -> CommandResult {
 
 pub async fn erase(args: EraseArgs, config: &ConfigFile) -> CommandResult {
     let player = args.who.player()?;
-    let manager = config.manager(Secrets::Skip)?;
+    let client = config.client(Secrets::Skip)?;
     if args.dry_run || !args.yes {
-        let found = manager.deliveries_of(&player).await?;
+        let found =
+            Reader::with(&client.config.audit.path, |reader| reader.deliveries_of(&player))?;
         let unfinished = found.iter().filter(|delivery| !delivery.status.is_terminal()).count();
         let amount = format!("{} ({unfinished} unfinished)", deliveries(found.len()));
         if args.dry_run {
@@ -85,6 +88,6 @@ pub async fn erase(args: EraseArgs, config: &ConfigFile) -> CommandResult {
             confirm(Verb::Erase, &amount)?;
         }
     }
-    print_line(format!("erased {}", deliveries(manager.erase(&player).await?)));
+    print_line(format!("erased {}", deliveries(client.erase(player).await?)));
     Ok(ExitCode::SUCCESS)
 }

@@ -5,11 +5,12 @@ use super::output::{count, print_line, print_note};
 use crate::config::{self, Secrets};
 use crate::error::Problem;
 use crate::manage::Reloaded;
-use crate::manage::control::{self, Request};
+use crate::manage::commands::{Request, ask_daemon};
 
 pub async fn run(file: &ConfigFile) -> CommandResult {
     let log = config::likely_audit_path(&file.path()?);
-    let Some(answer) = control::ask::<Reloaded>(&log, Request::Reload).await else {
+    let Some(answer) = ask_daemon(&log, Request::Reload).await.map_err(Problem::from).transpose()
+    else {
         file.load(Secrets::Skip)?;
         return Err(Problem::new(
             format!("no daemon is running on the audit log {}", log.display()),

@@ -6,13 +6,13 @@ use indicatif::ProgressBar;
 use super::args::{CommandResult, ConfigFile};
 use super::confirm::confirm;
 use super::output::{count, print_line, print_note};
-use super::selection::{Selection, deliveries};
+use super::selection::{Selection, change, deliveries};
 use crate::action::Verb;
-use crate::config::{Config, Secrets};
+use crate::config::Secrets;
 use crate::delivery::Status;
 use crate::error::Problem;
-use crate::manage::Manager;
-use crate::manage::deliveries::choice::{Choice, Outcome, Purpose};
+use crate::manage::commands::{Changes, Client};
+use crate::manage::deliveries::choice::Purpose;
 use crate::manage::deliveries::held::HeldQueue;
 use crate::store;
 
@@ -36,14 +36,14 @@ pub async fn run(Args { held, selection: args }: Args, config: &ConfigFile) -> C
             "give ids, a filter such as --status exhausted, or --held",
         ));
     }
-    let config = config.load(Secrets::Skip)?;
+    let client = config.client(Secrets::Skip)?;
     if held {
-        let held = HeldQueue::connect(&config).await?;
-        let outcome = replay_held(&held, &args, Manager::in_command(config, print_note)).await;
+        let held = HeldQueue::connect(&client.config).await?;
+        let outcome = replay_held(&held, &args, &client).await;
         held.connection.close().await;
         return outcome.map(|()| ExitCode::SUCCESS);
     }
-    let Some(ids) = args.choose(&config.audit.path, Purpose::Replay)? else {
+    let Some(mut ids) = args.choose(&client.config.audit.path, Purpose::Replay)? else {
         return Ok(ExitCode::SUCCESS);
     };
     let delivered = ids.iter().filter(|chosen| chosen.seen_as == Status::Delivered).count();
@@ -58,23 +58,8 @@ pub async fn run(Args { held, selection: args }: Args, config: &ConfigFile) -> C
     if !args.yes && !is_plain_choice {
         confirm(Verb::Replay, &deliveries(ids.len()))?;
     }
-    replay(config, &ids).await
-}
-
-async fn replay(config: Config, ids: &[Choice]) -> CommandResult {
-    let log = config.audit.path.clone();
-    let manager = Manager::in_command(config, print_note);
-    let bar = ProgressBar::new(ids.len() as u64);
-    let advance = bar.clone();
-    let done =
-        manager.replay_with_progress(ids.to_vec(), move |size| advance.inc(size as u64)).await;
-    bar.finish_and_clear();
-    let Outcome { count: replayed, held_back, refused } = done?;
-    for (code, number) in held_back.0 {
-        print_note(format!("warning: {} cannot be sent now: {}", deliveries(number), code.title()));
-    }
-    refused.iter().for_each(|(id, why)| print_note(format!("error: cannot replay {id}: {why}")));
-    if replayed > 0 && !store::has_daemon(&log) {
+    let replayed = change(&client, Purpose::Replay, &mut ids).await?;
+    if replayed > 0 && !store::has_daemon(&client.config.audit.path) {
         print_note(
             "warning: no daemon is running; the replay is in the log, and the daemon starts it when it can",
         );
@@ -83,7 +68,7 @@ async fn replay(config: Config, ids: &[Choice]) -> CommandResult {
     Ok(if replayed == ids.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-async fn replay_held(held: &HeldQueue, args: &Selection, manager: Manager) -> CommandResult<()> {
+async fn replay_held(held: &HeldQueue, args: &Selection, client: &Client) -> CommandResult<()> {
     let amount = |number| count(number, "held message", "held messages");
     match held.depth().await? {
         0 => print_note("no message is held"),
@@ -96,7 +81,12 @@ async fn replay_held(held: &HeldQueue, args: &Selection, manager: Manager) -> Co
             let moved = held.replay(depth, || bar.inc(1)).await;
             bar.finish_and_clear();
             let moved = moved?;
-            manager.record_replay_of_held(moved).await;
+            if let Err(refusal) = client.record_replay_of_held(moved).await {
+                print_note(format!(
+                    "warning: the record of actions lacks this: {}",
+                    refusal.problem.what
+                ));
+            }
             print_line(format!("replayed {}", amount(moved)));
         }
     }

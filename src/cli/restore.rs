@@ -5,8 +5,9 @@ use std::time::Duration;
 use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{count, print_line};
 use crate::config::Secrets;
+use crate::engine::features::restore::Restored;
 use crate::error::Problem;
-use crate::manage::backup::{self, Restored};
+use crate::manage::backup;
 use crate::store;
 use crate::time::{UnixMillis, format_span};
 
@@ -53,7 +54,7 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
         let kept = kept.display();
         print_line(format!("the old log is kept as {kept}; delete it when you no longer need it"));
     }
-    print_age_and_repeats(&restored);
+    print_age_and_repeats(&restored.log);
     Ok(ExitCode::SUCCESS)
 }
 

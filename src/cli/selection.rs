@@ -1,15 +1,20 @@
-//! How `replay` and `cancel` are told which deliveries to take.
+//! What `replay` and `cancel` share: how they are told which deliveries to take, and how they act.
 
 use std::collections::HashSet;
 use std::path::Path;
 
+use indicatif::{ProgressBar, ProgressFinish};
+
 use super::args::{CommandResult, FilterArgs};
 use super::output::{count, delivery_line, print_note, record};
 use super::show;
-use crate::action::Verb;
+use crate::manage::commands::{Changes, Client};
+use crate::manage::deliveries::change::Outcome;
 use crate::manage::deliveries::choice::{Choice, Purpose};
-use crate::manage::deliveries::{cancel, replay};
 use crate::store::{DeliveryRecord, Filter, Reader};
+use crate::time::UnixMillis;
+
+const DELIVERIES_PER_REQUEST: usize = 8192;
 
 #[derive(clap::Args)]
 pub struct Selection {
@@ -55,10 +60,7 @@ impl Selection {
         if chosen.is_empty() {
             print_note("no delivery matches");
         } else if self.dry_run {
-            let verb = match purpose {
-                Purpose::Replay => Verb::Replay,
-                Purpose::Cancel => Verb::Cancel,
-            };
+            let verb = purpose.verb();
             print_note(format!("would {verb} {}", deliveries(chosen.len())));
         }
         Ok(Some(chosen).filter(|chosen| !self.dry_run && !chosen.is_empty()))
@@ -68,10 +70,7 @@ impl Selection {
         let mut seen = HashSet::new();
         let mut chosen = Vec::new();
         for id in &self.ids {
-            let found = Reader::with(log, |reader| match purpose {
-                Purpose::Replay => reader.named(id).map(replay::needing_replay),
-                Purpose::Cancel => cancel::named(reader, id),
-            })?;
+            let found = Reader::with(log, |reader| purpose.named(reader, id))?;
             if found.is_empty() {
                 return Err(show::unknown(id));
             }
@@ -79,6 +78,30 @@ impl Selection {
         }
         Ok(chosen)
     }
+}
+
+/// Shows the progress, and then what was refused or cannot be sent yet. Returns how many have changed.
+pub async fn change(
+    client: &Client,
+    purpose: Purpose,
+    chosen: &mut [Choice],
+) -> CommandResult<usize> {
+    purpose.sort(chosen);
+    let at = UnixMillis::now();
+    let bar = ProgressBar::new(chosen.len() as u64).with_finish(ProgressFinish::AndClear);
+    let mut all = Outcome::default();
+    for part in chosen.chunks(DELIVERIES_PER_REQUEST) {
+        all.add(client.change_sorted(purpose, part.to_vec(), at).await?);
+        bar.inc(part.len() as u64);
+    }
+    drop(bar);
+    for (code, number) in all.held_back.0 {
+        print_note(format!("warning: {} cannot be sent now: {}", deliveries(number), code.title()));
+    }
+    for (id, why) in all.refused {
+        print_note(format!("error: cannot {} {id}: {why}", purpose.verb()));
+    }
+    Ok(all.count)
 }
 
 pub fn deliveries(number: usize) -> String {

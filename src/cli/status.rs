@@ -7,7 +7,7 @@ use super::status_text::{self, Detail};
 use crate::broker::{BrokerNodes, QueueLayout};
 use crate::cluster;
 use crate::config::{self, Config, Secrets};
-use crate::manage::control::{self, Request};
+use crate::manage::commands::{Request, ask_daemon};
 use crate::manage::overview::{self, DaemonView, Overview};
 use crate::store::{self, Reader};
 
@@ -35,10 +35,10 @@ pub async fn run(args: Args, file: &ConfigFile) -> CommandResult {
 
 async fn from_daemon_or_files(file: &ConfigFile, detail: Detail) -> CommandResult<Overview> {
     let path = config::likely_audit_path(&file.path()?);
-    match control::ask(&path, Request::Status { max_endpoints: detail.max_endpoints() }).await {
-        Some(Ok(overview)) => return Ok(overview),
-        Some(Err(problem)) => print_note(format!("warning: {problem}")),
-        None => {}
+    match ask_daemon(&path, Request::Status { max_endpoints: detail.max_endpoints() }).await {
+        Ok(Some(overview)) => return Ok(overview),
+        Err(refusal) => print_note(format!("warning: {}", refusal.problem)),
+        Ok(None) => {}
     }
     match file.load(Secrets::Skip) {
         Ok(mut config) => {

@@ -62,10 +62,14 @@ impl<'e> Layers<'e> {
     pub fn of_endpoint(name: &str, settings: &serde_json::Map<String, serde_json::Value>) -> Self {
         let settings = Value::serialize(settings).unwrap_or_else(|_| Dict::new().into());
         let endpoints = Dict::from([(name.to_owned(), settings)]);
+        Self::without_file(Dict::from([("endpoints".into(), endpoints.into())]))
+    }
+
+    pub fn without_file(merged: Dict) -> Self {
         Self {
             path: PathBuf::new(),
             secrets: Secrets::Read,
-            merged: Dict::from([("endpoints".into(), endpoints.into())]),
+            merged,
             defined_in: HashMap::new(),
             overrides: BTreeMap::new(),
             environment: &[],

@@ -56,6 +56,8 @@ pub struct Config {
     /// Those of the files. `registry` adds its own.
     pub endpoints: Endpoints,
     pub wait_delays: WaitDelays,
+    /// With `Skip` it serves no request, and no certificate is read either.
+    pub secrets: Secrets,
     /// Set by `run --dry-run`, and by no file.
     pub dry_run: bool,
     /// Things to fix that stop nothing else from working.
@@ -122,8 +124,16 @@ impl Config {
     ) -> Result<Self, Problem> {
         let main = Layers::main(path, secrets, environment)?;
         let patterns = Section::root(&main).texts("include")?.unwrap_or_default();
-        let layers = main.with_included(&patterns)?.with_environment()?;
-        let root = Section::root(&layers).expecting(TABLES)?;
+        Self::read(path, &main.with_included(&patterns)?.with_environment()?)
+    }
+
+    /// What a file with no key gives.
+    pub fn empty() -> Result<Self, Problem> {
+        Self::read(Path::new(""), &Layers::without_file(Default::default()))
+    }
+
+    fn read(path: &Path, layers: &Layers<'_>) -> Result<Self, Problem> {
+        let root = Section::root(layers).expecting(TABLES)?;
         let broker = BrokerSettings::read(root.table("broker")?)?;
         let sources = read_sources(&root)?;
         let mut warnings = Vec::new();
@@ -154,6 +164,7 @@ impl Config {
             registry: RegistrySettings::read(root.table("registry")?)?,
             cluster: if_present("cluster")?.map(ClusterSettings::read).transpose()?,
             portal: if_present("portal")?.map(PortalSettings::read).transpose()?,
+            secrets: layers.secrets,
             dry_run: false,
             changed_by_reload: Arc::default(),
             audit,

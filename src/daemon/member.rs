@@ -1,7 +1,6 @@
 //! A daemon in a cluster: a standby, then perhaps the leader, and then a standby again. Each such
 //! *term* has a runtime of its own, so that no task of a former leader outlives it.
 
-use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,7 +16,7 @@ use crate::cluster::{
 use crate::config::Config;
 use crate::error::Problem;
 use crate::secret::random_bytes;
-use crate::store::{self, Log};
+use crate::store::Log;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(150);
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
@@ -32,8 +31,6 @@ struct Member {
     hosts: PostgresHosts,
     status: Arc<ClusterStatus>,
     must_stop: watch::Receiver<bool>,
-    log_lock: File,
-    daemon_note: String,
     registry_change: RegistryChange,
     /// How long the next term follows before it tries to lead.
     pause: Duration,
@@ -52,15 +49,12 @@ pub fn start(
 ) -> Result<impl Future<Output = Result<(), Problem>> + use<>, Problem> {
     let config = parts.config();
     let hosts = PostgresHosts::new(&config)?;
-    let log_lock = lock_log(&config)?;
     // So that there is a log to read, and so that files which we cannot use are refused at once.
     Files::open(&config)?;
-    parts.start_scrubbing()?;
     let member = Member {
         parts: parts.clone(),
         hosts: hosts.clone(),
         status: status.clone(),
-        daemon_note: parts.listen_for_commands(),
         registry_change: if parts.lacks_registry {
             RegistryChange::Replaced
         } else {
@@ -69,7 +63,6 @@ pub fn start(
         pause: Duration::ZERO,
         config,
         must_stop,
-        log_lock,
     };
     let (report, outcome) = oneshot::channel();
     let thread = std::thread::Builder::new().name("cluster".into());
@@ -85,10 +78,6 @@ pub fn start(
             never = cluster::report_forever(hosts, status, config, || monitor.role.engine().is_some()) => never,
         }
     })
-}
-
-fn lock_log(config: &Config) -> Result<File, Problem> {
-    store::lock(&config.audit.path).map_err(|error| error.problem("use", &config.audit.path))
 }
 
 fn cannot_start(error: impl std::fmt::Display) -> Problem {
@@ -114,10 +103,6 @@ impl Member {
     }
 
     async fn term(&mut self) -> Result<TermEnd, Problem> {
-        if !store::has_daemon(&self.config.audit.path) {
-            self.log_lock = lock_log(&self.config)?;
-            let _ = store::leave_daemon_note(&self.config.audit.path, &self.daemon_note);
-        }
         let mut must_stop = self.must_stop.clone();
         let taken_over = tokio::select! {
             biased;

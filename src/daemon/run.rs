@@ -8,7 +8,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::signals::{Signal, Signals};
-use super::start::{Parts, open_log};
+use super::start::{Parts, lock_log, open_log};
 use super::{member, systemd};
 use crate::config::Config;
 use crate::engine::Engine;
@@ -24,15 +24,19 @@ pub async fn run(config: Config, mut signals: Signals) -> Result<(), Problem> {
         let hint = "give it a config with no [cluster], and with an audit.path of its own";
         return Err(Problem::config("a dry run cannot be a part of a cluster", hint));
     }
+    let lock = lock_log(&config.audit.path)?;
     let parts = Parts::new(config)?;
     let (stop, must_stop) = watch::channel(false);
     let work = match parts.monitor.role.cluster.clone() {
         Some(status) => member::start(&parts, status, must_stop)?.boxed_local(),
         None => {
+            in_cluster::leave(&parts.config())?;
             let engine = parts.add_engine(open_log(&parts.config().audit.path)?);
             run_alone(&parts, engine, must_stop).boxed_local()
         }
     };
+    parts.start_scrubbing()?;
+    parts.answer_commands(lock);
     let commands = async {
         parts.start_listeners().await?;
         systemd::ready();
@@ -60,10 +64,6 @@ async fn run_alone(
     mut must_stop: watch::Receiver<bool>,
 ) -> Result<(), Problem> {
     let work = async {
-        engine.log.lock().await?;
-        in_cluster::leave(&parts.config())?;
-        parts.listen_for_commands();
-        parts.start_scrubbing()?;
         parts.start_engine(&engine).await?;
         let tasks = &engine.readiness.tasks;
         Err(parts.monitor.session.stay_connected(engine.log.clone(), tasks, None).await)

@@ -1,8 +1,9 @@
 //! Makes the parts that last as long as the daemon, and hands each the others that it uses.
 
+use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::systemd;
 use crate::broker::BrokerNodes;
@@ -11,14 +12,17 @@ use crate::config::Config;
 use crate::engine::features::erasure::scrub::scrub_forever;
 use crate::engine::{CurrentSettings, Engine, Metrics, Session, Settings};
 use crate::error::Problem;
+use crate::manage::commands::server::Server;
 use crate::manage::owners::owner::Owners;
-use crate::manage::{Manager, Monitor, Reloader, Role, SharedRegistry, control};
+use crate::manage::{Manager, Monitor, Reloader, Role, SharedRegistry};
 use crate::registry::{self, rescue};
 use crate::store::{self, Log, ReaderPool};
 use crate::web::admin::{self, AdminState};
 use crate::web::portal;
 
 const OPERATORS_READS_AT_ONCE: usize = 2;
+/// Longer than the longest test.
+const MAX_WAIT_FOR_COMMAND: Duration = Duration::from_secs(150);
 
 /// What a reload or a stop has to reach. No part is ever handed this.
 #[derive(Clone)]
@@ -30,13 +34,11 @@ pub struct Parts {
 }
 
 impl Parts {
+    /// To be called with the log's lock.
     pub fn new(config: Config) -> Result<Self, Problem> {
         let nodes = BrokerNodes::new(&config.broker)?;
         let cluster = config.cluster.as_ref().map(ClusterStatus::new).transpose()?;
-        if !config.dry_run
-            && !store::has_daemon(&config.audit.path)
-            && rescue::adopt_saved_endpoints(&config.registry.path)?
-        {
+        if !config.dry_run && rescue::adopt_saved_endpoints(&config.registry.path)? {
             tracing::warn!(
                 "the registry's file was lost, so the endpoints that the last daemon saved are in its place; all links have ended"
             );
@@ -86,7 +88,7 @@ impl Parts {
 
     pub async fn start_engine(&self, engine: &Engine) -> Result<(), Problem> {
         engine.start().await?;
-        tokio::spawn(self.registry.clone().watch_forever(engine.log.clone()));
+        tokio::spawn(self.registry.clone().watch_forever(engine.committer().clone()));
         Ok(())
     }
 
@@ -97,7 +99,7 @@ impl Parts {
 
     pub async fn start_listeners(&self) -> Result<(), Problem> {
         let config = self.config();
-        let manager = Manager::in_daemon(self.registry.clone(), self.monitor.readers.clone());
+        let manager = self.manager();
         let mut portal = None;
         if let Some(table) = &config.portal {
             portal =
@@ -111,7 +113,6 @@ impl Parts {
         Ok(())
     }
 
-    /// To be called once the log is ours.
     pub fn start_scrubbing(&self) -> Result<(), Problem> {
         let log = self.monitor.readers.path.clone();
         let thread = std::thread::Builder::new().name("scrub".into());
@@ -120,14 +121,29 @@ impl Parts {
         })
     }
 
-    /// To be called once the log is ours. Returns the note that tells commands where to ask.
-    pub fn listen_for_commands(&self) -> String {
-        let log = &self.monitor.readers.path;
-        control::listen(log, self.monitor.clone(), self.registry.clone()).unwrap_or_else(|error| {
-            tracing::warn!("`hookhop reload` cannot reach this daemon, so use SIGHUP: {error}");
-            String::new()
-        })
+    pub fn answer_commands(&self, lock: File) {
+        let server = Server { manager: self.manager(), monitor: self.monitor.clone() };
+        tokio::spawn(server.serve_forever(lock));
     }
+
+    fn manager(&self) -> Manager {
+        Manager::new(self.registry.clone(), self.monitor.readers.clone())
+    }
+}
+
+/// Waits for a command that is writing to the log, since that began while no daemon ran.
+pub fn lock_log(path: &Path) -> Result<File, Problem> {
+    let deadline = Instant::now() + MAX_WAIT_FOR_COMMAND;
+    let mut lock = store::lock(path);
+    if let Err(store::Error::InUseByCommand) = lock {
+        tracing::info!("waiting for a command that is writing to the audit log");
+        systemd::with_more_time("Waiting for a command", || {
+            while matches!(lock, Err(store::Error::InUseByCommand)) && Instant::now() < deadline {
+                lock = store::lock(path);
+            }
+        });
+    }
+    lock.map_err(|error| error.problem("use", path))
 }
 
 pub fn open_log(path: &Path) -> Result<Log, Problem> {

@@ -9,7 +9,7 @@ use super::{AttemptDetail, Reason, RetryRules, State, Status, Transition};
 /// How long a delivery waits for its endpoint to be set up again.
 pub const UNUSABLE_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
-pub const ENDED_BEFORE_RESTORE: &str = "this result was taken over from the old log at a restore";
+const ENDED_BEFORE_RESTORE: &str = "this result was taken over from the old log at a restore";
 
 /// Whether a request may be made now.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +27,13 @@ pub enum Admission {
     GiveUp(Reason),
     /// The event would do harm if it were sent, as these words say.
     Reject(Code, &'static str),
+}
+
+impl Admission {
+    /// Whether the settings end the delivery, or set it aside, whatever else is in its way.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Refuse(..) | Self::GiveUp(_) | Self::Reject(..))
+    }
 }
 
 pub fn apply(state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
@@ -64,4 +71,17 @@ pub fn skip(state: State, reason: Reason, words: &str) -> Transition {
 /// For a delivery that is new to a restored log, and that had ended in the replaced one.
 pub fn ended_before_restore(ended: State) -> Transition {
     Transition::stay(ended).log(None, AttemptDetail::error(ENDED_BEFORE_RESTORE))
+}
+
+/// For a row of a backup. `None` unless the replaced log had come further with it.
+pub fn end_as_before_restore(mut state: State, ended: State) -> Option<Transition> {
+    let (run, later_run) = (state.progress.run, ended.progress.run);
+    let is_overtaken = later_run > run || (later_run == run && ended.status != state.status);
+    if state.status == Status::Delivered || !is_overtaken {
+        return None;
+    }
+    state.progress.run = later_run;
+    state.progress.attempts = ended.progress.attempts;
+    state.status_code = None;
+    Some(ended_before_restore(Transition::stay(state).finish(ended.status, ended.reason).state))
 }

@@ -11,8 +11,11 @@ const INTERRUPTIONS_BEFORE_WAIT: u32 = 3;
 /// An endpoint with a short schedule still gets this many timeouts before its backlog expires.
 const MIN_TIMEOUTS_BEFORE_EXPIRY: u32 = 5;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ReplayRefusal {
+/// Why a person's replay or cancellation leaves a delivery as it is.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error,
+)]
+pub enum ChangeRefusal {
     #[error("a request for it is in flight; try again when it has ended")]
     InFlight,
     #[error("it is a test; run `hookhop test` again")]
@@ -31,20 +34,16 @@ pub enum ReplayRefusal {
     InDoubtSince,
     #[error("its player has been erased, so there is nothing to send")]
     Erased,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum CancelRefusal {
     #[error("a request for it is in flight; cancel it again if that fails")]
-    InFlight,
+    CancelInFlight,
     #[error("it has ended already, as {0}")]
     Ended(Status),
 }
 
-pub fn cancel(state: State) -> Result<Transition, CancelRefusal> {
+pub fn cancel(state: State) -> Result<Transition, ChangeRefusal> {
     match state.status {
-        Status::Sending => Err(CancelRefusal::InFlight),
-        status if status.is_terminal() => Err(CancelRefusal::Ended(status)),
+        Status::Sending => Err(ChangeRefusal::CancelInFlight),
+        status if status.is_terminal() => Err(ChangeRefusal::Ended(status)),
         _ => Ok(end_as_skipped(state, Reason::Cancelled)),
     }
 }
@@ -66,13 +65,13 @@ fn end_as_skipped(state: State, reason: Reason) -> Transition {
 }
 
 /// Starts the next run, with a fresh schedule.
-pub fn replay(state: State) -> Result<Transition, ReplayRefusal> {
+pub fn replay(state: State) -> Result<Transition, ChangeRefusal> {
     match (state.status, state.reason) {
-        _ if state.erased => Err(ReplayRefusal::Erased),
-        _ if state.one_shot => Err(ReplayRefusal::Test),
-        (Status::Sending, _) => Err(ReplayRefusal::InFlight),
-        (_, Some(Reason::TooLarge)) => Err(ReplayRefusal::Held),
-        (_, Some(Reason::Rerouted)) => Err(ReplayRefusal::Rerouted),
+        _ if state.erased => Err(ChangeRefusal::Erased),
+        _ if state.one_shot => Err(ChangeRefusal::Test),
+        (Status::Sending, _) => Err(ChangeRefusal::InFlight),
+        (_, Some(Reason::TooLarge)) => Err(ChangeRefusal::Held),
+        (_, Some(Reason::Rerouted)) => Err(ChangeRefusal::Rerouted),
         _ => Ok(Transition::stay(state.next_run()).outdate_copy()),
     }
 }

@@ -83,6 +83,11 @@ impl Delivery {
         Some((DeliveryId::of_sequence(self.endpoint.as_deref()?, event)?, referral.stage))
     }
 
+    /// Deliveries with the same key must go out in order.
+    pub fn order_key(&self) -> Option<DeliveryId> {
+        self.sequence().map(|(sequence, _)| sequence)
+    }
+
     /// With no more than finds it, and says which server it was for.
     pub fn erased(&self) -> Self {
         let [event, event_id, player] = self.labels();
@@ -241,12 +246,7 @@ impl State {
     /// Whether it waits for nothing but its lane.
     pub fn is_in_backlog(&self) -> bool {
         self.status == Status::Pending
-            && !matches!(
-                self.reason,
-                Some(
-                    Reason::EndpointUnusable | Reason::AwaitingEarlierEvent | Reason::AwaitingClaim
-                )
-            )
+            && !self.reason.is_some_and(|reason| Reason::OUTSIDE_BACKLOG.contains(&reason))
     }
 
     /// No message starts it again.

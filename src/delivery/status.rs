@@ -72,6 +72,10 @@ named_enum! {
 }
 
 impl Reason {
+    /// A pending delivery with one of these waits for more than its lane, and so is in no backlog.
+    pub const OUTSIDE_BACKLOG: [Self; 3] =
+        [Self::EndpointUnusable, Self::AwaitingEarlierEvent, Self::AwaitingClaim];
+
     /// A delivery that has ended for one of these is still owed: it would arrive once its endpoint works.
     pub const OWED: [Self; 6] = [
         Self::AttemptsUsed,

@@ -15,6 +15,7 @@ use crate::named::named_enum;
 use crate::protocol::key::{IfMissing, Key, Mistake, Values};
 use crate::protocol::{Protocol, SecretUse, SigningContext, Wire, claim, template, vote};
 use crate::secret::{Masker, SecretUrl, Secrets};
+use crate::text::short_hash;
 use crate::time::UnixMillis;
 
 named_enum! {
@@ -213,9 +214,18 @@ impl Endpoint {
         turn.max(self.limits.spacing.unwrap_or_default())
     }
 
+    /// What the log has learnt of a receiver holds for as long as this stays the same.
+    pub fn url_hash(&self) -> Option<i64> {
+        self.url.as_ref().map(|url| short_hash(url.0.as_str()))
+    }
+
+    pub fn is_usable(&self) -> bool {
+        self.flaw.is_none() && self.verified
+    }
+
     /// `None` if no request can be made to it.
     pub fn lane_settings(&self) -> Option<LaneSettings> {
-        let url = self.url.as_ref().filter(|_| self.flaw.is_none() && self.verified)?;
+        let url = self.url.as_ref().filter(|_| self.is_usable())?;
         Some(LaneSettings {
             host: self.host.clone(),
             url_hash: BuildHasherDefault::<DefaultHasher>::new().hash_one(url.0.as_str()),

@@ -6,8 +6,6 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
-use super::features::catch_up::rounds::catch_up_forever;
-use super::features::probes::timer::probe_forever;
 use super::intake::direct_to_backlog::DirectToBacklog;
 use super::intake::unpack::{MAX_UNPACKED_DELIVERIES, Unpacker};
 use super::record::Committer;
@@ -15,7 +13,7 @@ use super::send::attempt::Sender;
 use super::send::copies::Copies;
 use super::send::requests::Requests;
 use super::upkeep::maintenance::Maintenance;
-use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline};
+use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, features};
 use crate::broker::Publisher;
 use crate::store::Log;
 
@@ -36,7 +34,7 @@ impl DeliveryParts {
         metrics: Metrics,
         tasks: TaskTracker,
     ) -> Self {
-        let lease = lease.with_replication(log.replication());
+        let lease = lease.with_log(log.clone());
         let (dispatcher, backlog_turns) =
             Dispatcher::start(settings.clone(), lease.clone(), tasks.clone());
         let committer = Arc::new(Committer::new(log, settings, dispatcher.clone(), metrics, tasks));
@@ -50,14 +48,14 @@ impl DeliveryParts {
             spacing: Default::default(),
         });
         tokio::spawn(requests.clone().serve_backlogs(backlog_turns));
-        tokio::spawn(probe_forever(requests.clone()));
-        tokio::spawn(catch_up_forever(committer.clone(), lease.clone()));
-        let maintenance = Arc::new(Maintenance::new(
-            committer.clone(),
-            copies.clone(),
+        features::start(&requests);
+        let maintenance = Arc::new(Maintenance {
+            committer: committer.clone(),
+            copies: copies.clone(),
             lease,
-            requests.open.clone(),
-        ));
+            open: requests.open.clone(),
+            scan_done: Default::default(),
+        });
         let pipeline = Arc::new(Pipeline {
             unpacker: Unpacker {
                 committer: committer.clone(),

@@ -1,5 +1,5 @@
 //! All that delivers: the log's writer, the consumers and the pipeline. A daemon has one engine for
-//! its whole life, or in a cluster, one for each time that it leads.
+//! each time that it takes up the work.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::StartOrReload;
-use super::record::Effects;
+use super::record::Committer;
 use super::send::attempt::Network;
 use super::session::readiness::Readiness;
 use super::upkeep::{lost_log::recover_backlogs, retention::prune_forever};
@@ -80,9 +80,8 @@ impl Engine {
         &self.delivery.dispatcher
     }
 
-    /// For a transaction that an action has committed.
-    pub fn announce(&self, effects: &Effects) {
-        self.delivery.pipeline.committer.announce(effects);
+    pub fn committer(&self) -> &Arc<Committer> {
+        &self.delivery.pipeline.committer
     }
 
     /// To be called once the log is ours.
@@ -124,14 +123,12 @@ impl Engine {
         wait_until(MAX_PUBLISH_WAIT, || tasks.is_empty() || is_stuck()).await;
         consumers.give_back.cancel();
         wait_until(MAX_SETTLE_WAIT, || consumers.have_all_ended()).await;
-        if self.log.replication().is_some() {
-            // The next leader must have every result before it can take the prefix.
-            let copied = async {
-                self.log.flush().await;
-                self.log.sync().await
-            };
-            let _ = timeout(MAX_SETTLE_WAIT, copied).await;
-        }
+        // Whoever takes the prefix next must have every result.
+        let saved = async {
+            self.log.flush().await;
+            self.log.share().await
+        };
+        let _ = timeout(MAX_SETTLE_WAIT, self.log.fault.or_fail(saved)).await;
         self.disconnect().await;
         let _ = timeout(MAX_SETTLE_WAIT, self.log.close()).await;
     }
@@ -143,7 +140,7 @@ impl Engine {
         self.dispatcher().tick();
     }
 
-    /// For a leader that cannot write to PostgreSQL. It acks nothing more, and keeps its results.
+    /// For a daemon that makes way for another. It acks nothing more, and keeps its results.
     pub async fn step_down(&self) {
         self.begin_stop();
         self.disconnect().await;

@@ -90,9 +90,14 @@ impl Settings {
         Self::with_revision(config, revision)
     }
 
-    /// For a machine of a cluster that must catch up before it can read its registry.
+    /// For a daemon that cannot read its registry yet.
     pub fn without_registry(config: Config) -> Result<Self, Problem> {
         Self::with_revision(config, Revision::default())
+    }
+
+    /// With no endpoint, for work on a log that needs no config.
+    pub fn empty() -> Result<Self, Problem> {
+        Self::without_registry(Config::empty()?)
     }
 
     fn with_revision(mut config: Config, revision: Revision) -> Result<Self, Problem> {
@@ -162,10 +167,6 @@ impl Settings {
         self.config.endpoints.get(endpoint).filter(|_| !self.config.dry_run)?.lane_settings()
     }
 
-    pub(super) fn offer_terms(&self, endpoint: &str) -> Option<i64> {
-        self.config.endpoints.get(endpoint).filter(|_| !self.config.dry_run)?.offer_terms()
-    }
-
     /// `None` if the config rules a request out, so that the delivery need not wait for a turn.
     pub(super) fn lane_for(&self, delivery: &Delivery) -> Option<(Arc<str>, LaneSettings)> {
         let endpoint = self.endpoint(delivery)?;
@@ -208,7 +209,7 @@ impl Settings {
 
 /// Adds the endpoints that were made through the API.
 pub fn add_registry(config: &mut Config) -> Result<Revision, Problem> {
-    let registry = Registry::open(&config.registry)?;
+    let registry = Registry::open_to_read(&config.registry)?;
     let revision = registry.map(|registry| registry.add_all_to(config)).transpose()?;
     config.warn_about_all_endpoints();
     Ok(revision.unwrap_or_default())

@@ -1,11 +1,13 @@
 //! Copies the log and the registry, and puts copies back.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::config::RegistrySettings;
+use crate::engine::Settings;
+use crate::engine::features::restore::{self, RestoredLog};
 use crate::error::{Problem, Refusal};
 use crate::store::{self, AnyLog};
-use crate::time::UnixMillis;
 use crate::{files, registry};
 
 pub fn refuse_existing(target: &Path) -> Result<(), Problem> {
@@ -21,7 +23,9 @@ pub fn cannot_write(target: &Path, why: impl std::fmt::Display) -> Problem {
 pub fn copy_log(log: &Path, target: &Path) -> Result<u64, Problem> {
     refuse_existing(target)?;
     let reader = AnyLog::open(log).map_err(|error| error.problem("read", log))?;
-    store::write_backup(&reader, target).map_err(|error| cannot_write(target, error))
+    let copy = store::copy_of(&reader, target).map_err(|error| cannot_write(target, error))?;
+    let size = copy.size();
+    copy.finish().map(|()| size).map_err(|error| cannot_write(target, error))
 }
 
 /// Returns false if there is no registry.
@@ -35,12 +39,7 @@ pub fn copy_registry(registry: &Path, target: &Path) -> Result<bool, Problem> {
 }
 
 pub struct Restored {
-    /// Of the backup's newest entry.
-    pub as_of: Option<UnixMillis>,
-    /// Whether the results of the replaced log are all kept.
-    pub has_old_results: bool,
-    pub unfinished: i64,
-    pub given_up_since: i64,
+    pub log: restore::Restored,
     pub has_ended_all_links: bool,
     /// Where the replaced files are kept, if there were any.
     pub old_log: Option<PathBuf>,
@@ -60,14 +59,9 @@ pub fn restore(
         }
         problem
     };
-    let store::RestoredLog {
-        copy,
-        as_of,
-        has_old_results,
-        unfinished,
-        given_up_since,
-        no_daemon: _lock,
-    } = store::prepare_restore(&read_through(backup)?, log).map_err(cannot_replace)?;
+    let settings = Arc::new(Settings::empty()?);
+    let RestoredLog { copy, restored, no_daemon: _lock } =
+        restore::prepare(&read_through(backup)?, log, &settings).map_err(cannot_replace)?;
     let mut old_registry = None;
     let mut has_ended_all_links = false;
     if let Some((backup, settings)) = registry {
@@ -85,15 +79,7 @@ pub fn restore(
         cannot_replace(error.into())
     })?;
     registry.inspect(|(_, settings)| registry::rescue::discard_saved_endpoints(&settings.path));
-    Ok(Restored {
-        as_of,
-        has_old_results,
-        unfinished,
-        given_up_since,
-        has_ended_all_links,
-        old_log,
-        old_registry,
-    })
+    Ok(Restored { log: restored, has_ended_all_links, old_log, old_registry })
 }
 
 fn read_through(backup: &Path) -> Result<AnyLog, Problem> {

@@ -1,8 +1,9 @@
 //! Creates, changes and removes the registry's endpoints, and says how one endpoint is doing.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
+
+use serde_json::value::RawValue;
 
 use super::manager::{Manager, Result};
 use super::overview::{EndpointView, NotOwed};
@@ -10,6 +11,7 @@ use crate::action::{Action, Author, Verb};
 use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::endpoint::Endpoint;
+use crate::error::{Problem, Refusal, RefusalKind};
 use crate::registry::{
     Change, Document, Editor, Registry, Rekeyed, SaveMode, Saved, SyncOptions, Synced,
 };
@@ -78,10 +80,13 @@ impl Manager {
     }
 
     /// Until the config names the new key, no endpoint can be changed.
-    pub async fn rekey(&self, key_file: PathBuf) -> Result<Rekeyed> {
-        let rekeyed = self.write_registry(move |registry, _| registry.rekey(&key_file)).await?;
-        self.record(vec![self.author.does(Verb::Rekey)]).await;
-        Ok(rekeyed)
+    pub async fn rekey(&self, key: Vec<u8>) -> Result<Rekeyed> {
+        let rekey = self.clone().write_registry(move |registry, _| registry.rekey(&key));
+        self.recording(rekey, |author, _| vec![author.does(Verb::Rekey)]).await
+    }
+
+    pub async fn warning_about(&self, name: String) -> Result<Option<String>> {
+        Ok(self.config()?.warning_about(&*self.endpoint(&name)?))
     }
 
     /// An endpoint's health, and its diagnosis in words. Results from before `since` are left out.
@@ -115,7 +120,7 @@ impl Manager {
 
     /// The last few, the newest first.
     pub async fn changes_to(&self, name: String) -> Result<Vec<Change>> {
-        self.with_existing_registry(move |registry| registry.changes_to(&name)).await
+        self.registry.if_exists(move |registry| registry.changes_to(&name)).await
     }
 
     async fn edit<T: Send + 'static>(
@@ -123,15 +128,31 @@ impl Manager {
         work: impl FnOnce(&mut Editor<'_>) -> Result<T> + Send + 'static,
         actions: impl FnOnce(&Author, &T) -> Vec<Action> + Send + 'static,
     ) -> Result<T> {
-        let (manager, author) = (self.clone(), self.author.clone());
+        let author = self.author.clone();
         let edit = move |registry: &mut Registry, config: &Config| {
             registry.edit(config, precheck, author, work)
         };
-        self.recording(async move { manager.write_registry(edit).await }, actions).await
+        self.recording(self.clone().write_registry(edit), actions).await
     }
 }
 
 /// A set of endpoints, each with its name.
 pub trait EndpointSource: Send + 'static {
     fn entries(&self) -> Result<impl Iterator<Item = (String, Result<Document>)>>;
+}
+
+/// What a command has read from a file. Each endpoint stays text until its turn, to save memory.
+pub type ImportedEndpoints = Vec<(String, std::result::Result<Box<RawValue>, Problem>)>;
+
+impl EndpointSource for ImportedEndpoints {
+    fn entries(&self) -> Result<impl Iterator<Item = (String, Result<Document>)>> {
+        Ok(self.iter().map(|(name, settings)| {
+            let settings = match settings {
+                Ok(text) => serde_json::from_str(text.get())
+                    .map_err(|error| Problem::new(error.to_string(), "mend it")),
+                Err(problem) => Err(problem.clone()),
+            };
+            (name.clone(), settings.map_err(|problem| Refusal::new(RefusalKind::Invalid, problem)))
+        }))
+    }
 }

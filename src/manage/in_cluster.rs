@@ -14,16 +14,29 @@ pub(super) fn may_not_be_saved(cause: Problem) -> Refusal {
     let what = format!("the change has not been confirmed: {}", cause.what);
     Refusal::unavailable(Problem::new(
         what,
-        "it may still take effect; do it again once the cluster has a leader",
+        "it may still take effect; do it again once hookhop is ready",
     ))
 }
 
-/// For a command on a machine of a cluster whose daemon is down.
-pub(super) async fn daemon_is_down(config: &Config) -> Refusal {
-    let leader = cluster::look(config, None).await.ok().and_then(|seen| seen.members.leader);
-    let own_name = config.cluster.as_ref().map(|cluster| cluster.name.as_str());
-    let leader = leader.as_deref().filter(|leader| Some(*leader) != own_name);
-    Refusal::unavailable(not_the_leader("this machine's daemon is not running", leader))
+/// A cluster's files change only under a leader.
+pub(super) async fn refuse_change_without_daemon(config: &Config) -> Result<(), Refusal> {
+    let log = &config.audit.path;
+    let problem = if let Some(own) = &config.cluster {
+        let leader = cluster::look(config, None).await.ok().and_then(|seen| seen.members.leader);
+        let leader = leader.as_deref().filter(|leader| *leader != own.name);
+        not_the_leader("this machine's daemon is not running", leader)
+    } else if store::is_in_cluster(log) {
+        Problem::new(
+            format!(
+                "the audit log {} belongs to a cluster, and the config has none",
+                log.display()
+            ),
+            "put [cluster] back, or start the daemon without it to leave the cluster",
+        )
+    } else {
+        return Ok(());
+    };
+    Err(nothing_was_changed(Refusal::unavailable(problem)))
 }
 
 /// Makes plain files of a cluster's, for a config with no `[cluster]`. No other daemon may be running on them.

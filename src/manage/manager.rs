@@ -1,23 +1,23 @@
-//! How an action reaches the log and the registry. In the daemon it uses the open ones. A command
-//! opens the files itself, so it works with the daemon down, and only those that it needs.
+//! How an action reaches the log and the registry. A `Manager` exists only in the process that holds
+//! the log's lock: the daemon, or a command that has found none.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use super::SharedRegistry;
-use super::control::{self, Request};
-use super::in_cluster::{self, may_not_be_saved, nothing_was_changed};
+use super::in_cluster::{may_not_be_saved, nothing_was_changed};
 use crate::action::Author;
 use crate::config::Config;
 use crate::endpoint::Endpoint;
-use crate::engine::record::{self, EngineTransaction};
-use crate::engine::{CurrentSettings, Engine, Settings, add_registry};
+use crate::engine::Engine;
+use crate::engine::record::{Committer, EngineTransaction};
 use crate::error::{Problem, Refusal};
+use crate::mutex::locked;
 use crate::registry::Registry;
-use crate::store::{self, Log, Reader, ReaderPool, WritePriority};
+use crate::store::{self, Log, Reader, ReaderPool};
 
 const MAX_WAIT_BEFORE_CHANGE: Duration = Duration::from_secs(8);
 
@@ -27,17 +27,15 @@ pub(super) type Result<T> = std::result::Result<T, Refusal>;
 pub struct Manager {
     pub(super) author: Author,
     pub(super) readers: ReaderPool,
-    process: Process,
-    /// A command's own.
-    log: Arc<OnceLock<Log>>,
+    pub(super) registry: SharedRegistry,
+    /// Why this caller can have nothing to do with the registry.
+    pub(super) registry_is_closed: Option<Problem>,
+    /// For a command to print. The daemon logs them in any case.
+    pub(super) warnings: Arc<Mutex<Vec<String>>>,
+    /// A command's, which has no engine.
+    pub(super) own_committer: Arc<OnceLock<Arc<Committer>>>,
     /// Actions run here or in the engine, so that they end even if their caller hangs up.
-    runtime: Handle,
-}
-
-#[derive(Clone)]
-enum Process {
-    Daemon(SharedRegistry),
-    Command { config: Arc<Config>, warn: fn(String) },
+    pub(super) runtime: Handle,
 }
 
 pub fn no_such_delivery() -> Refusal {
@@ -46,73 +44,50 @@ pub fn no_such_delivery() -> Refusal {
 }
 
 impl Manager {
-    pub fn in_daemon(registry: SharedRegistry, readers: ReaderPool) -> Self {
-        Self::new(Author::Hookhop, Process::Daemon(registry), readers)
-    }
-
-    /// `config` is that of the files alone.
-    pub fn in_command(config: Config, warn: fn(String)) -> Self {
-        let readers = ReaderPool::new(&config.audit.path, 1);
-        Self::new(
-            super::author::of_command(),
-            Process::Command { config: config.into(), warn },
+    pub fn new(registry: SharedRegistry, readers: ReaderPool) -> Self {
+        Self {
+            author: Author::Hookhop,
+            registry_is_closed: None,
+            warnings: Arc::default(),
+            own_committer: Arc::default(),
+            runtime: Handle::current(),
+            registry,
             readers,
-        )
-    }
-
-    fn new(author: Author, process: Process, readers: ReaderPool) -> Self {
-        Self { author, readers, process, log: Arc::default(), runtime: Handle::current() }
+        }
     }
 
     /// The same, for what this author does.
     pub fn acting_as(&self, author: Author) -> Self {
-        Self { author, ..self.clone() }
+        Self { author, warnings: Arc::default(), ..self.clone() }
     }
 
     /// For the simulation, which has no engine.
     #[cfg(test)]
-    pub fn with_log(self, log: Log) -> Self {
-        Self { log: Arc::new(log.into()), ..self }
+    pub fn with_committer(self, committer: Arc<Committer>) -> Self {
+        Self { own_committer: Arc::new(committer.into()), ..self }
     }
 
     pub(super) fn engine(&self) -> Option<Arc<Engine>> {
-        match &self.process {
-            Process::Daemon(registry) => registry.role.engine(),
-            Process::Command { .. } => None,
-        }
+        self.registry.role.engine()
     }
 
     pub fn refuse_on_standby(&self) -> Result<()> {
-        match &self.process {
-            Process::Daemon(registry) => registry.role.refuse_on_standby(),
-            Process::Command { .. } => Ok(()),
-        }
+        self.registry.role.refuse_on_standby()
     }
 
     /// With the registry's endpoints as they are now.
     pub fn config(&self) -> Result<Arc<Config>> {
-        match &self.process {
-            Process::Daemon(registry) => Ok(registry.settings.get().config.clone()),
-            Process::Command { config, .. } => {
-                let mut config = Config::clone(config);
-                add_registry(&mut config).map_err(Refusal::unavailable)?;
-                Ok(config.into())
+        let config = self.registry.settings.get().config.clone();
+        match &self.registry_is_closed {
+            Some(problem) if config.endpoints.count() == 0 => {
+                Err(Refusal::unavailable(problem.clone()))
             }
+            _ => Ok(config),
         }
     }
 
     pub fn endpoint(&self, name: &str) -> Result<Arc<Endpoint>> {
         self.config()?.endpoints.find(name).cloned().map_err(Refusal::not_found)
-    }
-
-    /// What it takes to make a request.
-    pub(super) fn settings(&self) -> Result<CurrentSettings> {
-        match &self.process {
-            Process::Daemon(registry) => Ok(registry.settings.clone()),
-            Process::Command { config, .. } => Settings::new(Config::clone(config))
-                .map(CurrentSettings::new)
-                .map_err(Refusal::unavailable),
-        }
     }
 
     pub async fn read_log<T: Send + 'static>(
@@ -122,142 +97,73 @@ impl Manager {
         self.readers.read(query).await.map_err(Refusal::unavailable)
     }
 
-    /// What `work` commits is on disk when this returns. A fault of the log is not waited out.
+    pub(super) fn committer(&self) -> Result<Arc<Committer>> {
+        if let Some(engine) = self.engine() {
+            return Ok(engine.committer().clone());
+        } else if let Some(own) = self.own_committer.get() {
+            return Ok(own.clone());
+        }
+        self.refuse_on_standby()?;
+        let log = Log::open(&self.readers.path).map_err(Refusal::unavailable)?;
+        let own = Committer::without_lanes(log, self.registry.settings.clone());
+        Ok(self.own_committer.get_or_init(|| own.into()).clone())
+    }
+
+    /// What `work` commits is durable when this returns. A fault of the log is not waited out.
     pub(super) async fn write_log<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
         &self,
-        work: impl FnOnce(Log) -> F,
+        work: impl FnOnce(Arc<Committer>) -> F,
     ) -> Result<T> {
-        let epoch = self.begin_change().await?;
-        let log = self.log()?;
-        let work = work(log.clone());
+        self.refuse_futile_change().await?;
+        let committer = self.committer()?;
+        let (log, work) = (committer.log.clone(), work(committer.clone()));
         let written = self.run(async move {
             let result = log.fault.or_fail(work).await.map_err(Refusal::unavailable)?;
             log.fault.or_fail(log.flush()).await.map(|()| result).map_err(Refusal::unavailable)
         });
         let result = written.await?;
-        self.finish_change(epoch).await.map(|()| result)
+        committer.log.share_or_fail().await.map(|()| result).map_err(may_not_be_saved)
     }
 
-    pub(super) fn log(&self) -> Result<Log> {
-        Ok(match (self.engine(), self.log.get()) {
-            (Some(engine), _) => engine.log.clone(),
-            (None, Some(log)) => log.clone(),
-            (None, None) => {
-                self.refuse_on_standby()?;
-                let opened = Log::open(&self.readers.path).map_err(Refusal::unavailable)?;
-                self.log.get_or_init(|| opened).clone()
-            }
-        })
-    }
-
-    /// For a caller whose action has succeeded.
-    pub(super) fn warn(&self, words: &str) {
-        match &self.process {
-            Process::Daemon(_) => tracing::warn!("{words}"),
-            Process::Command { warn, .. } => warn(format!("warning: {words}")),
-        }
-    }
-
-    /// As [`Self::write_log`], for one of the engine's transactions.
+    /// As [`Self::write_log`], for one transaction.
     pub(super) async fn commit<T: Send + 'static>(
         &self,
         work: impl Fn(&mut EngineTransaction<'_, '_>) -> store::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let settings = self.settings()?;
-        let manager = self.clone();
-        let commit = |log: Log| async move {
-            let (result, effects) =
-                record::commit(&log, settings, WritePriority::Normal, work).await;
-            manager.engine().inspect(|engine| engine.announce(&effects));
-            result
-        };
-        self.write_log(commit).await
+        self.write_log(|committer| async move { committer.commit(work).await }).await
     }
 
-    /// With no registry yet, the result is the default one.
-    pub(super) async fn with_existing_registry<T: Default + Send + 'static>(
-        &self,
-        work: impl FnOnce(&Registry) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        match self.process.clone() {
-            Process::Daemon(registry) => {
-                self.run(async move { registry.if_exists(work).await }).await
-            }
-            Process::Command { config, .. } => {
-                Registry::open(&config.registry)?.map_or(Ok(T::default()), |it| work(&it))
-            }
-        }
-    }
-
-    /// Creates the registry if there is none. A running daemon has the change when this returns.
+    /// Creates the registry if there is none. The change is in force when this returns.
     pub(super) async fn write_registry<T: Send + 'static>(
-        &self,
+        self,
         work: impl FnOnce(&mut Registry, &Config) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let epoch = self.begin_change().await?;
-        let (config, warn) = match self.process.clone() {
-            Process::Daemon(registry) => {
-                return self.run(async move { registry.write(work).await }).await;
-            }
-            Process::Command { config, warn } => (config, warn),
-        };
-        let mut registry = Registry::create(&config.registry)?;
-        let before = registry.revision()?;
-        let result = work(&mut registry, &config)?;
-        self.finish_change(epoch).await?;
-        if registry.revision().ok() != Some(before)
-            && let Some(Err(problem)) =
-                control::ask::<()>(&config.audit.path, Request::Refresh).await
-        {
-            warn(format!("warning: the change is saved, but {problem}"));
+        if let Some(problem) = self.registry_is_closed {
+            return Err(Refusal::unavailable(problem));
         }
-        Ok(result)
+        self.refuse_futile_change().await?;
+        self.registry.write(work).await
     }
 
-    /// Refuses a change that could reach no delivery. In a cluster, it returns the epoch's id.
-    pub(super) async fn begin_change(&self) -> Result<Option<String>> {
-        if let Some(engine) = self.engine().filter(|engine| engine.log.replication().is_none()) {
+    /// For a caller whose action has succeeded.
+    pub(super) fn warn(&self, words: String) {
+        tracing::warn!("{words}");
+        if let Author::Command(_) = self.author {
+            locked(&self.warnings).push(words);
+        }
+    }
+
+    /// Refuses a change that could reach no delivery.
+    async fn refuse_futile_change(&self) -> Result<()> {
+        let role = &self.registry.role;
+        if let Some(engine) = role.engine().filter(|_| role.cluster.is_none()) {
             engine.readiness.session.rival.refuse_changes().await.map_err(Refusal::unavailable)?;
         }
         let is_busy = |_| {
             Refusal::unavailable(Problem::new("the copying to PostgreSQL is busy", "try again"))
         };
-        let copied = timeout(MAX_WAIT_BEFORE_CHANGE, self.wait_until_replicated()).await;
-        copied.map_err(is_busy).flatten().map_err(nothing_was_changed)
-    }
-
-    /// A later epoch may have dropped the change, so it must be the same.
-    pub(super) async fn finish_change(&self, epoch: Option<String>) -> Result<()> {
-        if epoch.is_none() {
-            return Ok(());
-        }
-        match self.wait_until_replicated().await {
-            Ok(current) if current == epoch => Ok(()),
-            Ok(_) => Err(may_not_be_saved(Problem::new("the leader has changed", ""))),
-            Err(refusal) => Err(may_not_be_saved(refusal.into())),
-        }
-    }
-
-    pub(super) async fn wait_until_replicated(&self) -> Result<Option<String>> {
-        let config = match &self.process {
-            Process::Daemon(registry) => return registry.role.wait_until_replicated().await,
-            Process::Command { config, .. } => config,
-        };
-        let log = &config.audit.path;
-        if config.cluster.is_none() && !store::is_in_cluster(log) {
-            return Ok(None);
-        }
-        match control::ask(log, Request::WaitUntilCopied).await {
-            Some(answer) => answer.map_err(Refusal::unavailable),
-            None if config.cluster.is_some() => Err(in_cluster::daemon_is_down(config).await),
-            None => Err(Refusal::unavailable(Problem::new(
-                format!(
-                    "the audit log {} belongs to a cluster, and the config has none",
-                    log.display()
-                ),
-                "put [cluster] back, or start the daemon without it to leave the cluster",
-            ))),
-        }
+        let replicated = timeout(MAX_WAIT_BEFORE_CHANGE, role.wait_until_replicated()).await;
+        replicated.map_err(is_busy).flatten().map_err(nothing_was_changed)
     }
 
     pub(super) async fn run<T: Send + 'static>(
@@ -265,10 +171,8 @@ impl Manager {
         action: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
         let runtime = self.engine().map_or(self.runtime.clone(), |engine| engine.runtime.clone());
-        let cut_short = |_| {
-            let what = "hookhop has stopped, or has stopped leading";
-            Refusal::unavailable(Problem::new(what, "try again"))
-        };
+        let cut_short =
+            |_| may_not_be_saved(Problem::new("hookhop has stopped, or has stopped leading", ""));
         runtime.spawn(action).await.map_err(cut_short)?
     }
 }

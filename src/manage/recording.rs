@@ -7,7 +7,6 @@ use tokio::time::timeout;
 use super::manager::{Manager, Result};
 use crate::action::{Action, Author};
 use crate::error::Refusal;
-use crate::store;
 
 const ACTIONS_PER_COMMIT: usize = 1024;
 /// The change is saved by then, and its reply may hold the only copy of a secret.
@@ -35,27 +34,24 @@ impl Manager {
             return;
         }
         let recorded = async {
-            // That would take long, and leave no way back to the older hookhop.
-            if self.engine().is_none() && store::needs_migration(&self.readers.path) {
-                return Err(Refusal::conflict("the audit log has not been upgraded yet", ""));
-            }
-            let log = self.log()?;
-            let fault = log.fault.clone();
+            let log = self.committer()?.log.clone();
+            let own_log = log.clone();
             // In the daemon this goes on after a fault, and writes them once it is over.
             let written = self.run(async move {
                 for batch in actions.chunks(ACTIONS_PER_COMMIT).map(<[_]>::to_vec) {
-                    log.write(move |tx| batch.iter().try_for_each(|it| tx.record_action(it))).await;
+                    own_log
+                        .write(move |tx| batch.iter().try_for_each(|it| tx.record_action(it)))
+                        .await;
                 }
-                Ok(())
+                own_log.share_or_fail().await.map_err(Refusal::unavailable)
             });
-            fault.or_fail(written).await.map_err(Refusal::unavailable)??;
-            self.wait_until_replicated().await
+            log.fault.or_fail(written).await.map_err(Refusal::unavailable)?
         };
         let why = match timeout(MAX_WAIT_FOR_RECORD, recorded).await {
             Ok(Ok(_)) => return,
             Ok(Err(refusal)) => refusal.problem.what,
             Err(_) => "the audit log does not answer".into(),
         };
-        self.warn(&format!("this was done, but the record of actions may lack it: {why}"));
+        self.warn(format!("this was done, but the record of actions may lack it: {why}"));
     }
 }

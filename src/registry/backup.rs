@@ -20,7 +20,7 @@ pub struct RestoredRegistry {
 
 /// What is encrypted stays so, and needs no key here.
 pub fn write_backup(registry: &Path, target: &Path) -> Result<()> {
-    let sql = file::connect(registry)?;
+    let sql = file::connect_to_read(registry)?;
     file::version(&sql)?;
     Ok(copy_of(&sql, target)?.finish()?)
 }

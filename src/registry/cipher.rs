@@ -19,6 +19,10 @@ pub struct Cipher {
 
 impl Cipher {
     pub fn from_file(path: &Path) -> Result<Self, Problem> {
+        Self::new(&Self::read_key(path)?)
+    }
+
+    pub fn read_key(path: &Path) -> Result<Vec<u8>, Problem> {
         let unusable = |why: &dyn std::fmt::Display| {
             Problem::config(
                 format!(
@@ -38,10 +42,14 @@ impl Cipher {
         if key.len() < MIN_KEY_BYTES {
             return Err(unusable(&"it is shorter than 32 bytes"));
         }
+        Ok(key.to_vec())
+    }
+
+    pub fn new(key: &[u8]) -> Result<Self, Problem> {
         let fingerprints =
             ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &[b"fingerprint", key].concat());
         let key = UnboundKey::new(&CHACHA20_POLY1305, &Sha256::digest(key))
-            .map_err(|error| unusable(&error))?;
+            .map_err(|_| Problem::new("the key cannot be used", "make another"))?;
         Ok(Self { key: LessSafeKey::new(key), fingerprints })
     }
 

@@ -35,7 +35,7 @@ pub struct Editor<'a> {
     pub(super) keeps_changes: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum SaveMode {
     /// Creates the endpoint, or replaces all of its keys.
     Replace,
@@ -44,7 +44,7 @@ pub enum SaveMode {
     PatchOrCreate,
 }
 
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub struct Saved {
     pub created: bool,
     /// The keys whose values are new.

@@ -9,6 +9,7 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::cipher::Cipher;
 use super::error::{Result, lost_file, rescue_path, unusable};
+use super::load::{Revision, newest};
 use super::merge::Document;
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
@@ -31,6 +32,7 @@ pub struct Registry {
     pub(super) length: Cell<u64>,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Rekeyed {
     pub endpoints: usize,
     /// In unused pages, or in the WAL.
@@ -42,13 +44,25 @@ pub(super) struct Codec(Option<Cipher>);
 
 impl Registry {
     /// `None` if nothing has been put in it yet.
-    pub fn open(settings: &RegistrySettings) -> Result<Option<Self>> {
-        if settings.path.try_exists()? || rescue_path(&settings.path).exists() {
-            return Self::create(settings).map(Some);
+    pub fn open_to_read(settings: &RegistrySettings) -> Result<Option<Self>> {
+        let mut codec = Codec::new(settings)?;
+        if rescue_path(&settings.path).exists() {
+            return Err(lost_file(&settings.path));
+        } else if !settings.path.try_exists()? {
+            return Ok(None);
         }
-        settings.key_file.as_deref().map(read_key).transpose().map(|_| None)
+        let sql = connect_to_read(&settings.path)?;
+        if version(&sql)? == 0 || newest(&sql)? == Revision::default() {
+            return Ok(None);
+        }
+        // Its writer encrypts it, once the config has a key.
+        if !codec.is_in_use(&sql)? {
+            codec = Codec(None);
+        }
+        Ok(Some(Self { sql, codec, inode: 0, length: Cell::new(0) }))
     }
 
+    /// For the holder of the log's lock.
     pub fn create(settings: &RegistrySettings) -> Result<Self> {
         let codec = Codec::new(settings)?;
         if rescue_path(&settings.path).exists() {
@@ -79,14 +93,9 @@ impl Registry {
         Ok(registry)
     }
 
-    /// Encrypts every endpoint with the key in `key_file`, in one transaction.
-    pub fn rekey(&mut self, key_file: &Path) -> Result<Rekeyed> {
-        let new = Cipher::from_file(key_file).map_err(|problem| {
-            Refusal::unavailable(Problem::new(
-                problem.what.replace("`registry.key_file` names", "the new key is in"),
-                "make one with `openssl rand -hex 32`; nothing was changed",
-            ))
-        })?;
+    /// Encrypts every endpoint with this key, in one transaction. The file must then be opened anew.
+    pub fn rekey(&mut self, key: &[u8]) -> Result<Rekeyed> {
+        let new = Cipher::new(key).map_err(Refusal::unavailable)?;
         let tx = self.sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
         self.codec.is_in_use(&tx)?;
         if self.codec.0.as_ref().is_some_and(|old| new.has_sealed(&old.seal("", Vec::new()))) {
@@ -95,12 +104,11 @@ impl Registry {
         }
         let endpoints = encrypt(&tx, &self.codec, &new)?;
         tx.commit()?;
-        self.codec = Codec(Some(new));
         // The key has changed whether or not this works.
         Ok(Rekeyed { endpoints, may_have_old_text: !self.drop_old_pages().unwrap_or(false) })
     }
 
-    /// False after another process has changed the key.
+    /// False once the file has another key.
     pub fn has_its_key(&self) -> bool {
         self.codec.is_in_use(&self.sql).is_ok()
     }
@@ -200,7 +208,15 @@ fn read_key(path: &Path) -> Result<Cipher> {
 }
 
 pub(super) fn connect(path: &Path) -> Result<Connection> {
-    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    connect_with(path, OpenFlags::SQLITE_OPEN_READ_WRITE)
+}
+
+pub(super) fn connect_to_read(path: &Path) -> Result<Connection> {
+    connect_with(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
+}
+
+fn connect_with(path: &Path, access: OpenFlags) -> Result<Connection> {
+    let flags = access | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let sql = Connection::open_with_flags(std::path::absolute(path)?, flags)?;
     sql.busy_timeout(BUSY_TIMEOUT)?;
     Ok(sql)

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::edit::{Editor, MAX_ENDPOINTS, Saved, too_many};
 use super::error::Result;
@@ -17,14 +17,14 @@ pub const MAX_BAD_ENTRIES: usize = 50;
 const MAX_NAME_BYTES: usize = 256;
 const MAX_SYNC_WARNINGS: usize = 100;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct SyncOptions {
     pub prune: bool,
     pub force: bool,
     pub dry_run: bool,
 }
 
-#[derive(Default, Serialize, utoipa::ToSchema)]
+#[derive(Default, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Synced {
     pub created: Vec<String>,
     pub updated: Vec<String>,
@@ -33,7 +33,7 @@ pub struct Synced {
     /// Those that were generated, by endpoint. A dry run has none.
     pub secrets: BTreeMap<String, String>,
     /// The first 100 about values that will not work as meant, or that replace an owner's. Absent if there are none.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
 }
 

@@ -20,9 +20,10 @@ use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
 use crate::config::{Config, Secrets, endpoint_from_json};
 use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::routing::QueueRole;
+use crate::engine::record::Committer;
 use crate::engine::{CurrentSettings, DeliveryParts, Lease, Metrics, Pipeline, Settings};
 use crate::event::{MessageOrigin, RawMessage};
-use crate::manage::deliveries::choice::Choice;
+use crate::manage::deliveries::choice::{Choice, Purpose};
 use crate::manage::{Manager, SharedRegistry};
 use crate::store::{self, Inspector, Log, ReaderPool, SIMULATED_DISK, StoredDelivery, Transaction};
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
@@ -164,7 +165,8 @@ impl Daemon {
     }
 
     pub async fn play(&self, happening: Happening) -> Option<Ending> {
-        play(happening, &self.log, &self.settings, &self.lease, &self.path).await
+        play(happening, &self.parts.maintenance.committer, &self.settings, &self.lease, &self.path)
+            .await
     }
 }
 
@@ -220,11 +222,12 @@ async fn finish(log: &Log) -> bool {
 
 async fn play(
     happening: Happening,
-    log: &Log,
+    committer: &Arc<Committer>,
     current: &CurrentSettings,
     lease: &Lease,
     path: &Path,
 ) -> Option<Ending> {
+    let log = &committer.log;
     match happening {
         Happening::Publish { body, keys } => with(|world| world.publish(body, keys)),
         Happening::Pause(index) => {
@@ -295,8 +298,8 @@ async fn play(
             };
             let registry = SharedRegistry::new(current.clone(), Default::default());
             let manager =
-                Manager::in_daemon(registry, ReaderPool::new(path, 1)).with_log(log.clone());
-            manager.replay(rows.iter().map(choose).collect()).await.unwrap();
+                Manager::new(registry, ReaderPool::new(path, 1)).with_committer(committer.clone());
+            manager.change(Purpose::Replay, rows.iter().map(choose).collect()).await.unwrap();
         }
     }
     with(|world| world.broker_changed.notify_one());

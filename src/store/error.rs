@@ -26,8 +26,8 @@ pub enum Error {
     Absent,
     #[error("another hookhop daemon is writing to it")]
     InUse,
-    #[error("it has an older format, and a running daemon has it open")]
-    InUseByOlder,
+    #[error("a hookhop command is writing to it")]
+    InUseByCommand,
     #[error("it has only a part of its cluster's rows")]
     Partial,
     #[error("it was deleted or replaced while this machine led its cluster")]
@@ -84,9 +84,7 @@ impl Error {
             (Self::Absent, _) => {
                 "`hookhop run` creates it; or name the right one with --config or --db"
             }
-            (Self::InUseByOlder, _) => {
-                "restart the daemon, which upgrades the log, or wait until it has"
-            }
+            (Self::InUseByCommand, _) => "try again when that has ended",
             (Self::Partial, _) => {
                 "let its daemon catch up with the cluster first, or use another machine's files"
             }

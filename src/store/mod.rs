@@ -4,7 +4,7 @@
 mod endpoints;
 mod error;
 pub mod index;
-mod queue;
+pub mod queue;
 mod read;
 pub mod replication;
 pub mod schema;
@@ -27,11 +27,12 @@ pub use read::{pool::ReaderPool, reader::Reader};
 pub use replication::format::REBUILT_TABLES;
 pub use replication::format::{LogFormat, is_in_cluster, leave_cluster, refuse_partial};
 pub use replication::progress::Replication;
-pub use schema::backup::{AnyLog, RestoredLog, prepare_restore, write_backup};
+pub use schema::backup::{AnyLog, copy_of};
 pub use schema::columns::StoredDelivery;
-pub use schema::file::{daemon_note, has_daemon, leave_daemon_note, lock, needs_migration};
+pub use schema::file::needs_migration;
+pub use schema::lock::{has_daemon, lock, lock_for_command};
 #[cfg(test)]
 pub use write::durability::SIMULATED_DISK;
 pub use write::durability::{Synced, blocking};
 pub use write::writer::{Log, WritePriority};
-pub use write::{dry_run::LogUse, transaction::Held, transaction::Transaction};
+pub use write::{dry_run::LogUse, transaction::Transaction};

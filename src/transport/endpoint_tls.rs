@@ -9,7 +9,7 @@ use rustls::client::Resumption;
 
 use super::certificate::{ClientIdentity, ListedCertificate, PemFile};
 use super::tls::Trust;
-use crate::config::Config;
+use crate::config::{Config, Secrets};
 use crate::endpoint::{Endpoint, keys};
 use crate::error::Problem;
 use crate::mutex::locked;
@@ -60,7 +60,8 @@ fn settings(client: ClientConfig) -> Arc<TlsSettings> {
 impl EndpointTls {
     /// Reads every file now, so that a bad one fails the start or the reload.
     pub fn new(config: &Config) -> Result<Self, Problem> {
-        let shared_certificates = match &config.delivery.ca_file {
+        let reads_files = config.secrets == Secrets::Read;
+        let shared_certificates = match config.delivery.ca_file.as_ref().filter(|_| reads_files) {
             Some(path) => PemFile { setting: "delivery.ca_file", path }.listed_certificates()?,
             None => Vec::new(),
         };
@@ -72,7 +73,7 @@ impl EndpointTls {
             config.endpoints.iter().filter(|it| it.source == crate::endpoint::DefinedIn::File)
         {
             let own = own(endpoint);
-            if own != Own::default() && !from_files.contains_key(&own) {
+            if reads_files && own != Own::default() && !from_files.contains_key(&own) {
                 from_files.insert(own, own_settings(&trust, endpoint)?);
             }
         }

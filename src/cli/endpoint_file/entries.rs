@@ -1,15 +1,13 @@
 //! Collects a file's values into entries, with what is wrong or doubtful about them.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::columns::{ColumnOptions, Columns, given_twice};
 use super::doubts::{self, Doubt};
 use super::values::typed;
-use crate::error::{Problem, Refusal, RefusalKind};
-use crate::manage::EndpointSource;
+use crate::error::Problem;
 use crate::protocol::{self, Wire};
 use crate::registry::{Document, MAX_ENDPOINTS};
 
@@ -25,15 +23,6 @@ pub struct Entry {
     pub place: String,
     pub name: String,
     pub settings: Result<Document, Problem>,
-}
-
-impl EndpointSource for Arc<[Entry]> {
-    fn entries(
-        &self,
-    ) -> Result<impl Iterator<Item = (String, Result<Document, Refusal>)>, Refusal> {
-        let invalid = |problem| Refusal::new(RefusalKind::Invalid, problem);
-        Ok(self.iter().map(move |it| (it.name.clone(), it.settings.clone().map_err(invalid))))
-    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -23,8 +23,8 @@ const MAX_FAULT_PAUSE: Duration = Duration::from_secs(5);
 pub struct Waiter<W> {
     pub reply_to: W,
     pub bytes: usize,
-    /// Shared by the steps of one referral.
-    pub sequence: Option<DeliveryId>,
+    /// Waiters with the same key must go out in order.
+    pub order_key: Option<DeliveryId>,
     pub since: Instant,
     /// Its message keeps others out, which may be for quick lanes.
     pub is_window_crowded: bool,

@@ -87,7 +87,7 @@ impl<W> Scheduler<W> {
     /// A delivery has come with its message.
     pub fn arrived(&mut self, endpoint: &Arc<str>, settings: LaneSettings, waiter: Waiter<W>) {
         let now = waiter.since;
-        let sequence = waiter.sequence;
+        let order_key = waiter.order_key;
         self.lane(endpoint, settings, now);
         self.advance(endpoint, now);
         let Some(lane) = self.lanes.get_mut(endpoint) else { return };
@@ -105,9 +105,9 @@ impl<W> Scheduler<W> {
             return;
         }
         let Some(newcomer) = lane.waiters.pop_back() else { return };
-        // Earlier steps of its referral go with it, or it could be sent before the log knows them.
-        let is_related = |other: &Waiter<W>| other.sequence == sequence;
-        while sequence.is_some()
+        // Waiters that must precede it go with it, or it could be sent before the log knows them.
+        let is_related = |other: &Waiter<W>| other.order_key == order_key;
+        while order_key.is_some()
             && let Some(place) = lane.waiters.iter().position(is_related)
             && let Some(earlier) = lane.waiters.remove(place)
         {

@@ -169,7 +169,7 @@ fn the_room_for_a_read_follows_the_sizes_in_the_backlog() {
 }
 
 fn waiter(since: Instant) -> Waiter<()> {
-    Waiter { reply_to: (), bytes: 1, sequence: None, since, is_window_crowded: false }
+    Waiter { reply_to: (), bytes: 1, order_key: None, since, is_window_crowded: false }
 }
 
 /// A lane that has had one reply, which took so long, and the time after it.

@@ -11,7 +11,7 @@ use crate::delivery::Admission;
 use crate::delivery::ack::AckState;
 use crate::engine::record::{Committed, Committer, EngineTransaction, IfBusy, Incoming};
 use crate::engine::send::copies::Copies;
-use crate::store::{Held, WritePriority};
+use crate::store::WritePriority;
 
 /// Few enough that a vote's commit or copy never waits long behind them.
 const MAX_BYTES_AT_ONCE: usize = 1 << 20;
@@ -58,7 +58,6 @@ impl DirectToBacklog {
             if window.as_ref().is_some_and(|window| !window.is_open() || tasks.is_closed()) {
                 return Ok(None);
             }
-            tx.log.copy_before_sending(Held::NewDeliveries);
             let arrive = |one| tx.arrive(one, &Admission::JoinBacklog, IfBusy::PublishCopy);
             part.iter().map(arrive).collect::<Result<Vec<_>, _>>().map(Some)
         };

@@ -17,13 +17,15 @@ pub struct BacklogRead {
     /// Of that delivery, or of the one that was too large. Otherwise zero.
     pub size: usize,
     pub left: BacklogLeft,
+    is_paused: bool,
 }
 
 impl EngineTransaction<'_, '_> {
     /// Starts the oldest delivery that can be sent, unless one over `max_size` is in the way. Those
     /// before it leave the backlog, for good or to wait for something else.
     pub fn read_backlog(&mut self, endpoint: &Arc<str>, max_size: usize) -> Result<BacklogRead> {
-        let mut read = BacklogRead { found: None, size: 0, left: BacklogLeft::More };
+        let mut read =
+            BacklogRead { found: None, size: 0, left: BacklogLeft::More, is_paused: false };
         let mut passed_over = 0;
         while read.found.is_none() && passed_over < MAX_BYTES_PASSED_OVER {
             let Some(head) = self.log.head_of_backlog(Some(endpoint))? else {
@@ -35,13 +37,16 @@ impl EngineTransaction<'_, '_> {
                 break;
             }
             let oldest = self.log.oldest(&head)?;
-            // A replayed message that is yet to be routed may be an earlier step of this referral.
-            if oldest.row.delivery.sequence().is_some() && self.reroute_one()? {
+            // A replayed message that is yet to be routed may have to go before this one.
+            if oldest.row.delivery.order_key().is_some() && self.reroute_one()? {
                 passed_over += head.size;
                 continue;
             }
-            let Some(change) = self.decide_on_oldest(endpoint, &oldest)? else { break };
-            let mut committed = self.update(&oldest.row, change)?;
+            let Some(change) = self.decide_on_oldest(endpoint, &oldest)? else {
+                read.is_paused = true;
+                break;
+            };
+            let mut committed = self.apply(&oldest.row, change)?;
             committed.has_waited |= oldest.ready_at <= self.settings.in_force_since;
             if committed.next == NextAction::Send {
                 read.found = Some((committed, self.log.now.since(oldest.ready_at)));
@@ -59,16 +64,14 @@ impl EngineTransaction<'_, '_> {
         Ok(read)
     }
 
-    /// Empties part of the backlog of an endpoint that has no lane: it is gone or unusable, or its server claims.
+    /// Empties part of the backlog of an endpoint that has no lane, as one that is gone or unusable.
     pub fn set_backlog_aside(&mut self, endpoint: &Arc<str>) -> Result<BacklogLeft> {
         if self.settings.lane_settings(endpoint).is_some() {
             self.effects.grown_backlogs.push(endpoint.clone());
             return Ok(BacklogLeft::Nothing);
         }
-        if self.settings.offer_terms(endpoint).is_some() && self.log.paused().contains(endpoint) {
-            return Ok(BacklogLeft::Nothing);
-        }
-        Ok(self.read_backlog(endpoint, usize::MAX)?.left)
+        let read = self.read_backlog(endpoint, usize::MAX)?;
+        Ok(if read.is_paused { BacklogLeft::Nothing } else { read.left })
     }
 
     /// `None` while the endpoint is paused.

@@ -1,12 +1,10 @@
 //! The transactions for a message that has come, and for a copy that has been published.
 
-use super::{Committed, EngineTransaction};
+use super::{Committed, EngineTransaction, Target};
 use crate::delivery::{
-    self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition,
-    admission, backlog,
+    self, Admission, Arrival, CopyQueue, Delivery, NextAction, Reason, State, Transition, backlog,
 };
-use crate::engine::features::handover::move_to_successors;
-use crate::store::{Held, Result, StoredDelivery};
+use crate::store::{Result, StoredDelivery};
 
 /// A delivery, and the message that has brought it.
 #[derive(Clone)]
@@ -30,13 +28,6 @@ impl Incoming {
         Self { delivery, arrival: Arrival::Source, redelivered: false }
     }
 
-    fn run(&self) -> u32 {
-        match self.arrival {
-            Arrival::Source => 1,
-            Arrival::Copy(progress) => progress.run,
-        }
-    }
-
     /// Which copy the message is.
     pub fn copy(&self) -> u32 {
         match self.arrival {
@@ -54,20 +45,13 @@ impl EngineTransaction<'_, '_> {
         if_busy: IfBusy,
     ) -> Result<Committed> {
         let delivery = &mut incoming.delivery.clone();
-        let logged = match self.settings.endpoint(delivery) {
-            Some(endpoint) if endpoint.server_id.is_none() => self.log.find(delivery.id)?,
-            _ if delivery.endpoint.is_none() => self.log.find(delivery.id)?,
-            Some(_) if incoming.arrival == Arrival::Source => self.find_under_any_name(delivery)?,
-            _ => self.log.find_for_server(delivery)?,
-        };
-        let rules = self.rules(delivery);
+        let logged = self.find_row(delivery, incoming.arrival)?;
         if logged.is_none()
-            && let Some(ended) = self.log.result_before_restore(delivery.id)?
-            && (ended.erased || ended.progress.run >= incoming.run())
+            && let Some(ended) = self.take_result_from_before_restore(delivery, incoming.arrival)?
         {
-            let kept = if ended.erased { &delivery.erased() } else { &*delivery };
-            return self.insert(kept, admission::ended_before_restore(ended));
+            return Ok(ended);
         }
+        let rules = self.rules(delivery);
         let body_differs = logged.as_ref().is_some_and(|row| {
             row.delivery.event().map(|event| &event.kind)
                 != delivery.event().map(|event| &event.kind)
@@ -80,24 +64,17 @@ impl EngineTransaction<'_, '_> {
             change = delivery::stop_waiting(change.state, &rules);
         }
         self.announce_if_joining(delivery, state, &change)?;
-        let Some(mut row) = logged else {
+        let Some(row) = logged else {
             change.state.redelivered = incoming.redelivered;
-            let committed = self.insert(delivery, change)?;
+            let committed = self.apply(Target::New(delivery), change)?;
             return self.follow_rename(committed);
         };
+        // A new run may come with a corrected body.
         let is_skipped_again = delivery.endpoint.is_none() && !change.entries.is_empty();
         if change.state.progress.run > row.state.progress.run || is_skipped_again {
-            self.log.replace_payload(&mut row, delivery)?;
+            return self.apply(Target::Rewritten(&row, delivery), change);
         }
-        self.update(&row, change)
-    }
-
-    /// For a new delivery, whose endpoint may have been renamed since it was routed.
-    fn follow_rename(&mut self, committed: Committed) -> Result<Committed> {
-        if committed.row.state.reason == Some(Reason::NoEndpoint) {
-            move_to_successors(self.log, &self.settings.config.endpoints, &committed.row)?;
-        }
-        Ok(committed)
+        self.apply(&row, change)
     }
 
     fn announce_if_joining(
@@ -117,7 +94,6 @@ impl EngineTransaction<'_, '_> {
 
     /// For deliveries that no message carries. Maintenance gives them copies if they have to wait.
     pub fn add_to_backlogs(&mut self, deliveries: Vec<Delivery>) -> Result<()> {
-        self.log.copy_before_sending(Held::NewDeliveries);
         for incoming in deliveries.into_iter().map(Incoming::from_source) {
             self.arrive(&incoming, &Admission::JoinBacklog, IfBusy::Wait)?;
         }
@@ -128,7 +104,7 @@ impl EngineTransaction<'_, '_> {
     pub fn copy_confirmed(&mut self, row: &StoredDelivery, queue: CopyQueue) -> Result<()> {
         if let Some(current) = self.log.refresh(row)? {
             let state = current.state.confirm(row.state.progress.copy, queue, self.log.now);
-            self.update(&current, Transition::stay(state))?;
+            self.apply(&current, Transition::stay(state))?;
         }
         Ok(())
     }
@@ -137,8 +113,8 @@ impl EngineTransaction<'_, '_> {
     pub fn copy_refused(&mut self, row: &StoredDelivery, words: &str) -> Result<State> {
         let refuse = |state| backlog::copy_refused(state, row.state.progress.copy, words);
         let committed = match self.log.refresh(row)? {
-            Some(current) => self.update(&current, refuse(current.state))?,
-            None => self.insert(&row.delivery, refuse(row.state))?,
+            Some(current) => self.apply(&current, refuse(current.state))?,
+            None => self.apply(Target::New(&row.delivery), refuse(row.state))?,
         };
         Ok(committed.row.state)
     }

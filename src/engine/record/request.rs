@@ -1,13 +1,12 @@
 //! The transactions around a request: a test's start, and any request's result.
 
-use super::{Committed, EngineTransaction};
+use super::{Committed, EngineTransaction, Target};
 use crate::action::Author;
 use crate::delivery::admission::UNUSABLE_FOR;
 use crate::delivery::endpoint_events::Outage;
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{
     self, Admission, Delivery, FailureCause, PauseCause, State, Status, Transition, Verdict,
-    backlog,
 };
 use crate::endpoint::{Endpoint, keys};
 use crate::engine::send::attempt::Attempt;
@@ -17,25 +16,23 @@ impl EngineTransaction<'_, '_> {
     /// Starts the one request of `hookhop test`.
     pub fn begin_test(&mut self, delivery: &Delivery) -> Result<Committed> {
         let test = Transition::stay(State { one_shot: true, ..State::NEW });
-        self.insert(delivery, test.send(&self.rules(delivery)))
+        self.apply(Target::New(delivery), test.send(&self.rules(delivery)))
     }
 
     /// `begun` has the row as it was when the request began. It may have had a copy since.
     pub fn settle(&mut self, begun: &Committed, attempt: &Attempt) -> Result<Committed> {
-        let attempt = &*self.judge_by_earlier_replies(begun, attempt)?;
+        let attempt = &*self.final_attempt(begun, attempt)?;
         let sent = &begun.row;
         let current = self.log.refresh(sent)?;
-        let name = sent.delivery.endpoint.as_deref().unwrap_or_default();
-        self.assign_name(name)?;
-        if let Some(row) = current.as_ref().filter(|row| row.state.erased) {
-            self.log.was_sent_before_earlier_step(row.delivery.id);
-            return self.update(row, Transition::stay(row.state));
+
+        if let Some(row) = current.as_ref().filter(|row| self.discards_result(row)) {
+            return self.apply(row, Transition::stay(row.state));
         }
         if let Some(row) = &current
             && row.state.status == Status::Delivered
             && !matches!(attempt.verdict, Verdict::Delivered(_))
         {
-            return self.update(row, delivery::repeat_failed(row.state, attempt.detail.clone()));
+            return self.apply(row, delivery::repeat_failed(row.state, attempt.detail.clone()));
         }
         let mut state = sent.state;
         if let Some(StoredDelivery { state: logged, .. }) = current {
@@ -55,18 +52,12 @@ impl EngineTransaction<'_, '_> {
             change.entries.clear();
         }
         let was_counted = change.state.progress.attempts > state.progress.attempts;
-        let mut committed = match &current {
-            Some(current) => self.update(current, change)?,
-            None => self.insert(&sent.delivery, change)?,
+        let committed = match &current {
+            Some(current) => self.apply(current, change)?,
+            None => self.apply(Target::New(&sent.delivery), change)?,
         };
 
-        let row = &committed.row;
-        let was_refused_as_early =
-            row.state.status == Status::Failed && row.state.status_code == Some(422);
-        if self.log.was_sent_before_earlier_step(row.delivery.id) && was_refused_as_early {
-            let next = delivery::NextAction::Publish(delivery::CopyQueue::Safety);
-            committed = self.update(row, Transition { next, ..backlog::wake(row.state) })?;
-        }
+        let committed = self.after_request(committed)?;
         // The result says nothing of whoever has the name now, if that is another server.
         if let Some(endpoint) = self.settings.endpoint(&sent.delivery)
             && (was_counted || verdict == Verdict::Blocked)
@@ -75,8 +66,7 @@ impl EngineTransaction<'_, '_> {
                 self.update_silence(endpoint, attempt)?;
                 self.pause_if_failing(endpoint, &committed.row, attempt)?;
             }
-            self.note_if_gone(begun, attempt)?;
-            self.update_outage(endpoint, &committed.row, attempt)?;
+            self.note_endpoints_result(endpoint, begun, &committed.row, attempt)?;
         }
         Ok(committed)
     }
@@ -84,6 +74,7 @@ impl EngineTransaction<'_, '_> {
     /// What the log and the present settings make of a request's verdict.
     fn final_verdict(&mut self, verdict: Verdict, row: &StoredDelivery) -> Result<Verdict> {
         let name = row.delivery.endpoint.as_deref().unwrap_or_default();
+        self.assign_name(name)?;
         let has_lasted = |outage: Outage| self.log.now.since(outage.since) > UNUSABLE_FOR;
         Ok(match verdict {
             Verdict::Throttled(_) => verdict.after_throttles(self.log.count_throttles(row)?),

@@ -1,6 +1,6 @@
 //! The transactions for a message that was skipped whole, and is read again by a replay.
 
-use super::EngineTransaction;
+use super::{EngineTransaction, Target};
 use crate::delivery::{DeliveryId, Payload, Reason, admission};
 use crate::engine::intake::routing::{self, Receipt};
 use crate::store::{Result, StoredDelivery};
@@ -9,7 +9,7 @@ impl EngineTransaction<'_, '_> {
     /// Reads a replayed message that had no endpoint again. Returns false if there is none.
     pub fn reroute_one(&mut self) -> Result<bool> {
         let Some(head) = self.log.head_of_backlog(None)? else { return Ok(false) };
-        let mut row = self.log.oldest(&head)?.row;
+        let row = self.log.oldest(&head)?.row;
         let Payload::Unrouted { raw, .. } = row.delivery.payload.clone() else {
             return self.close_rerouted(&row).map(|()| true);
         };
@@ -18,14 +18,14 @@ impl EngineTransaction<'_, '_> {
             routing::route(&self.settings.config, &raw, Receipt::ReplayOf(id), || id.as_event_id());
         self.add_to_backlogs(routed.deliveries(&self.settings.config))?;
         let Some(mut skip) = routed.skip else { return self.close_rerouted(&row).map(|()| true) };
-        // Its message is in this row, and not in the held queue.
         if skip.reason == Reason::TooLarge {
-            skip.reason = Reason::Malformed;
+            // Its message is in this row, and not in the held queue.
+            self.apply(&row, admission::skip(row.state, Reason::Malformed, &skip.words))?;
         } else {
             skip.delivery.id = id;
-            self.log.replace_payload(&mut row, &skip.delivery)?;
+            let change = admission::skip(row.state, skip.reason, &skip.words);
+            self.apply(Target::Rewritten(&row, &skip.delivery), change)?;
         }
-        self.update(&row, admission::skip(row.state, skip.reason, &skip.words))?;
         Ok(true)
     }
 
@@ -39,6 +39,6 @@ impl EngineTransaction<'_, '_> {
 
     fn close_rerouted(&mut self, row: &StoredDelivery) -> Result<()> {
         let words = "replayed and read again; its event id finds the deliveries";
-        self.update(row, admission::skip(row.state, Reason::Rerouted, words)).map(drop)
+        self.apply(row, admission::skip(row.state, Reason::Rerouted, words)).map(drop)
     }
 }

@@ -142,10 +142,10 @@ impl Dispatcher {
     ) -> Result<SendPermit, Reason> {
         let (reply_to, answer) = oneshot::channel();
         let bytes = EVENT_MEMORY_FACTOR * delivery.size();
-        let sequence = delivery.sequence().map(|(sequence, _)| sequence);
+        let order_key = delivery.order_key();
         let is_window_crowded = window.is_crowded();
         self.with_scheduler(|scheduler, since| {
-            let waiter = Waiter { reply_to, bytes, sequence, since, is_window_crowded };
+            let waiter = Waiter { reply_to, bytes, order_key, since, is_window_crowded };
             scheduler.arrived(endpoint, settings, waiter);
         });
         let request = answer.await.unwrap_or(Err(Reason::EndpointBusy))?;

@@ -96,11 +96,11 @@ impl Requests {
             Ok((tx.read_backlog(&endpoint, max_size)?, tx.log.paused().clone()))
         };
         let read = self.committer.commit_event(max_size, permit.priority, read);
-        let (BacklogRead { found, size, left }, paused) = read.await;
+        let (BacklogRead { found, size, left, .. }, paused) = read.await;
         self.committer.dispatcher.set_pauses(&paused);
         permit.backlog_was_read(size, left);
         if let Some((committed, waited)) = found {
-            self.committer.log.wait_if_uncopied(committed.row.seq).await;
+            self.committer.log.pass_barrier().await;
             self.clone().finish(self.send(committed, permit, waited)).await;
         }
     }

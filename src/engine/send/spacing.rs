@@ -1,5 +1,5 @@
 //! Keeps the starts of an endpoint's requests apart. Its lane gives out turns at the right rate, but
-//! several of them may then wait for one commit, or for one round of a cluster's copying.
+//! several of them may then wait for one commit, or for one barrier.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};

@@ -58,7 +58,7 @@ impl Session {
         QueueLayout { prefix: self.prefix.clone(), wait_delays }
     }
 
-    /// The connection, while it is up and holds the prefix. A standby's holds none.
+    /// The connection, while it is up and holds the prefix.
     pub fn connection(&self) -> Option<Arc<Connection>> {
         self.connection.borrow().clone()
     }
@@ -75,7 +75,7 @@ impl Session {
         }
     }
 
-    /// Returns only when the prefix cannot be ours. A new leader has taken it already.
+    /// Returns only when the prefix cannot be ours. `taken` is a lock that the caller has already.
     pub async fn stay_connected(
         &self,
         log: Log,

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::generation::Generation;
 use crate::broker::{Error, PrefixLock};
-use crate::store::Replication;
+use crate::store::Log;
 
 /// Expires unless it is renewed, so a daemon that was frozen or cut off stops sending by itself.
 #[derive(Clone)]
@@ -17,8 +17,8 @@ pub struct Lease {
     span: Duration,
     valid_until: watch::Sender<Instant>,
     has_been_held: Arc<AtomicBool>,
-    /// In a cluster, PostgreSQL must have confirmed our epoch too.
-    replication: Option<Replication>,
+    /// It must be current too.
+    log: Option<Log>,
 }
 
 impl Lease {
@@ -27,12 +27,12 @@ impl Lease {
             span,
             valid_until: watch::Sender::new(Instant::now()),
             has_been_held: Arc::default(),
-            replication: None,
+            log: None,
         }
     }
 
-    pub fn with_replication(&self, replication: Option<&Replication>) -> Self {
-        Self { replication: replication.cloned(), ..self.clone() }
+    pub fn with_log(&self, log: Log) -> Self {
+        Self { log: Some(log), ..self.clone() }
     }
 
     #[cfg(test)]
@@ -41,7 +41,7 @@ impl Lease {
     }
 
     pub fn is_held(&self) -> bool {
-        self.holds_prefix() && self.replication.as_ref().is_none_or(Replication::allows_requests)
+        self.holds_prefix() && self.log.as_ref().is_none_or(Log::is_current)
     }
 
     pub fn holds_prefix(&self) -> bool {
@@ -49,8 +49,8 @@ impl Lease {
     }
 
     pub async fn held(&self) {
-        if let Some(replication) = &self.replication {
-            replication.wait_until_requests_are_allowed().await;
+        if let Some(log) = &self.log {
+            log.wait_until_current().await;
         }
         let _ = self.valid_until.subscribe().wait_for(|until| Instant::now() < *until).await;
     }

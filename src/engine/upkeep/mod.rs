@@ -1,4 +1,4 @@
-//! Background work on the log: repairs, pruning, catching up, and filling a lost log from the broker.
+//! Background work on the log: repairs, pruning, and filling a lost log from the broker.
 
 pub mod lost_log;
 pub mod maintenance;

@@ -5,9 +5,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
-use super::maintenance::PAUSE_BETWEEN_BATCHES;
 use crate::delivery::clock::CautiousClock;
 use crate::engine::CurrentSettings;
+use crate::engine::record::PAUSE_BETWEEN_BATCHES;
 use crate::store::Log;
 use crate::time::UnixMillis;
 

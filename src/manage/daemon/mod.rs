@@ -1,7 +1,5 @@
-//! What only a running daemon has: its open registry, its reloads, its view of itself, and the socket
-//! on which commands reach it.
+//! What lasts as long as the daemon: its role, its open registry, its reloads and its view of itself.
 
-pub mod control;
 pub mod monitor;
 pub mod reload;
 pub mod role;

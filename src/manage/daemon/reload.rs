@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Secrets};
-use crate::endpoint::Endpoint;
+use crate::endpoint::{DefinedIn, Endpoint};
 use crate::engine::{CurrentSettings, Settings, StartOrReload};
 use crate::error::Problem;
 use crate::manage::SharedRegistry;
@@ -41,6 +41,8 @@ impl Reloader {
     pub async fn reload(&self) -> Result<Reloaded, Problem> {
         let before = self.settings.get().config.clone();
         let reloaded = self.load().await?;
+        // A new key encrypts the registry. The registry's watcher reports a fault.
+        let _ = self.registry.refresh().await;
         let after = self.settings.get().config.clone();
         let may_write = !after.dry_run && self.registry.role.engine().is_some();
         for name in before.admin_keys().iter().map(|key| key.name.clone()) {
@@ -110,6 +112,21 @@ impl Reloader {
             tracing::error!("the old config stays in use: {problem}");
         }
         locked(&self.last).insert(outcome).clone()
+    }
+
+    /// Whether a reload would change the settings of a request.
+    pub async fn is_outdated(&self) -> bool {
+        let old = self.settings.get().config.clone();
+        let summary = |config: &Config| {
+            let of_files = config.endpoints.iter().filter(|it| it.source == DefinedIn::File);
+            let endpoints: HashMap<_, _> =
+                of_files.map(|it| (it.name.clone(), it.unmasked_json())).collect();
+            (config.shown_tables(), endpoints)
+        };
+        let is_same = move || {
+            Config::load(&old.path, Secrets::Read).is_ok_and(|new| summary(&new) == summary(&old))
+        };
+        !store::blocking(is_same).await
     }
 
     /// Why the last reload failed, if it did.

@@ -55,16 +55,15 @@ impl Role {
         }
     }
 
-    /// In a cluster, waits until PostgreSQL has all that is in our files, and returns our epoch's id.
-    pub async fn wait_until_replicated(&self) -> Result<Option<String>, Refusal> {
+    /// In a cluster, waits until PostgreSQL has all that is in our files.
+    pub async fn wait_until_replicated(&self) -> Result<(), Refusal> {
         if self.cluster.is_none() {
-            return Ok(None);
+            return Ok(());
         }
         let replication = self.replication();
         self.refuse_on_standby()?;
         let stopping = || Refusal::unavailable(Problem::new("the leader is changing", "try again"));
         let replication = replication.ok_or_else(stopping)?;
-        replication.wait_or_fail().await.map_err(Refusal::unavailable)?;
-        Ok(Some(replication.epoch_id().to_owned()))
+        replication.wait_or_fail().await.map_err(Refusal::unavailable)
     }
 }

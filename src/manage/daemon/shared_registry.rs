@@ -1,4 +1,4 @@
-//! The daemon's open registry. Each change to it is in force before its caller gets an answer.
+//! The open registry of the process that writes. Each change to it is in force before its caller gets an answer.
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::config::Config;
 use crate::delivery::endpoint_events;
 use crate::engine::intake::routing;
-use crate::engine::record::{self, EngineTransaction};
+use crate::engine::record::{Committer, EngineTransaction};
 use crate::engine::{CurrentSettings, Settings};
 use crate::error::{Problem, Refusal};
 use crate::fault::Fault;
@@ -15,10 +15,10 @@ use crate::manage::Role;
 use crate::manage::in_cluster::may_not_be_saved;
 use crate::mutex::locked;
 use crate::registry::{Registry, Revision, lost_file, rescue};
-use crate::store::{self, Log, WritePriority};
+use crate::store::{self};
 
-/// For a change by a command that could not tell the daemon.
-const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// How soon the daemon notices that the file is lost.
+const FILE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct SharedRegistry {
@@ -66,7 +66,7 @@ impl SharedRegistry {
         Ok(self.with(Access::Existing, |registry, _| work(registry)).await?.unwrap_or_default())
     }
 
-    /// Takes in what another process has changed.
+    /// Checks the file, gives it the config's key if it has none, and takes in what a leader has changed.
     pub async fn refresh(&self) -> Result<(), Refusal> {
         self.if_exists(|_| Ok(())).await
     }
@@ -99,11 +99,8 @@ impl SharedRegistry {
                 .as_ref()
                 .is_none_or(|it| it.key_file != table.key_file || !it.registry.has_its_key())
             {
-                let registry = if access == Access::Write {
-                    Some(Registry::create(table)?)
-                } else {
-                    Registry::open(table)?
-                };
+                let is_wanted = access == Access::Write || table.path.exists();
+                let registry = is_wanted.then(|| Registry::create(table)).transpose()?;
                 *open =
                     registry.map(|registry| Opened { registry, key_file: table.key_file.clone() });
             }
@@ -148,7 +145,7 @@ impl SharedRegistry {
         saved.and(Err(lost_file(path)))
     }
 
-    pub async fn watch_forever(self, log: Log) {
+    pub async fn watch_forever(self, committer: Arc<Committer>) {
         let fault = Fault::new("the registry can be read again");
         let mut changes = self.settings.subscribe();
         // A reload makes a new client, and a change in the registry does not.
@@ -156,17 +153,21 @@ impl SharedRegistry {
         loop {
             let current = Arc::downgrade(&self.settings.get().http);
             let was_reloaded = !std::mem::replace(&mut client, current).ptr_eq(&client);
-            match self.apply_registry_changes(&log, was_reloaded).await {
+            match self.apply_registry_changes(&committer, was_reloaded).await {
                 Ok(()) => fault.clear(),
                 Err(refusal)
                     if self.lost_file.problem().is_some_and(|it| it == *refusal.problem) => {}
                 Err(refusal) => fault.raise(refusal.into()),
             }
-            let _ = tokio::time::timeout(POLL_INTERVAL, changes.changed()).await;
+            let _ = tokio::time::timeout(FILE_CHECK_INTERVAL, changes.changed()).await;
         }
     }
 
-    async fn apply_registry_changes(&self, log: &Log, was_reloaded: bool) -> Result<(), Refusal> {
+    async fn apply_registry_changes(
+        &self,
+        committer: &Arc<Committer>,
+        was_reloaded: bool,
+    ) -> Result<(), Refusal> {
         if was_reloaded {
             let revoke = |registry: &mut Registry, config: &Config| {
                 registry.revoke_links_without(&config.endpoints)
@@ -190,11 +191,10 @@ impl SharedRegistry {
                     crate::time::UnixMillis::now(),
                 ));
                 let add = move |tx: &mut EngineTransaction<'_, '_>| {
-                    tx.log.request_backlog_scan();
                     tx.add_to_backlogs(routing::deliveries(&tx.settings.config, &event))
                 };
-                record::commit(log, self.settings.clone(), WritePriority::Normal, add).await;
-                log.sync().await;
+                committer.commit(add).await;
+                committer.log.sync().await;
             }
             self.if_exists(move |registry| registry.note_event_sent(&edit)).await?;
         }

@@ -1,18 +1,14 @@
 //! Ends unfinished deliveries, so that they are never sent.
 
-use std::cmp::Reverse;
+use serde::{Deserialize, Serialize};
 
-use serde::Serialize;
+use super::change::Outcome;
+use super::choice::{Choice, Page, Purpose};
+use crate::delivery::backlog::ChangeRefusal;
+use crate::manage::manager::{Manager, Result};
+use crate::store::{Filter, Reader};
 
-use super::choice::{Choice, Outcome, Page, Purpose};
-use crate::action::Verb;
-use crate::delivery::backlog::{self, CancelRefusal};
-use crate::engine::features::handover::wake_later_steps;
-use crate::error::Refusal;
-use crate::manage::manager::{Manager, Result, no_such_delivery};
-use crate::store::{self, Filter, Reader};
-
-#[derive(Serialize, utoipa::ToSchema)]
+#[derive(Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Cancelled {
     pub cancelled: usize,
     /// How many were left because their request is open.
@@ -23,58 +19,20 @@ pub struct Cancelled {
 }
 
 impl Cancelled {
-    fn new(outcome: &Outcome<CancelRefusal>, next: Option<String>) -> Self {
-        let in_flight = outcome.refused.iter().filter(|(_, why)| *why == CancelRefusal::InFlight);
+    fn new(outcome: &Outcome, next: Option<String>) -> Self {
+        let in_flight =
+            outcome.refused.iter().filter(|(_, why)| *why == ChangeRefusal::CancelInFlight);
         Self { cancelled: outcome.count, in_flight: in_flight.count(), more: next.is_some(), next }
     }
 }
 
-/// Which deliveries a cancellation by this id takes. Of an event's, it leaves out those that have
-/// ended, unless all have.
-pub fn named(reader: &Reader, id: &str) -> store::Result<Vec<store::DeliveryRecord>> {
-    let mut found = reader.named(id)?;
-    if found.iter().any(|delivery| !delivery.status.is_terminal()) {
-        found.retain(|delivery| !delivery.status.is_terminal());
-    }
-    Ok(found)
-}
-
 impl Manager {
-    /// `progress` gets the size of each batch that is done.
-    pub async fn cancel(
-        &self,
-        mut chosen: Vec<Choice>,
-        progress: impl Fn(usize) + Send + 'static,
-    ) -> Result<Outcome<CancelRefusal>> {
-        // Else the end of an earlier step would let a later one go out.
-        chosen.sort_by_key(|choice| Reverse(choice.stage.map(|stage| stage as u8)));
-        let action = self.author.does(Verb::Cancel);
-        self.change_each(chosen, progress, move |tx, _, row| match backlog::cancel(row.state) {
-            Ok(change) => {
-                tx.update(row, &change)?;
-                wake_later_steps(tx, row)?;
-                tx.record_action_on(row, &action).map(|()| Ok(None))
-            }
-            Err(why) => Ok(Err(why)),
-        })
-        .await
-    }
-
-    /// `id` is a delivery's or an event's.
     pub async fn cancel_named(&self, id: String) -> Result<Cancelled> {
-        let found = self.read_log(move |reader| named(reader, &id)).await?;
-        let outcome = self.cancel(found.iter().map(Into::into).collect(), |_| {}).await?;
-        match (outcome.count, outcome.refused.first()) {
-            (0, Some((id, why))) => {
-                Err(Refusal::conflict(format!("cannot cancel {id}"), why.to_string()))
-            }
-            (0, None) => Err(no_such_delivery()),
-            _ => Ok(Cancelled::new(&outcome, None)),
-        }
+        Ok(Cancelled::new(&self.change_named(Purpose::Cancel, id, None).await?, None))
     }
 
     pub async fn cancel_page(&self, Page { chosen, next }: Page) -> Result<Cancelled> {
-        Ok(Cancelled::new(&self.cancel(chosen, |_| {}).await?, next))
+        Ok(Cancelled::new(&self.change(Purpose::Cancel, chosen).await?, next))
     }
 
     /// It does both even if the caller hangs up.
@@ -94,7 +52,7 @@ impl Manager {
                     .map(|it| Ok(Choice::from(&it?)))
                     .collect()
             };
-            self.cancel(self.read_log(waiting).await?, |_| {}).await
+            self.change(Purpose::Cancel, self.read_log(waiting).await?).await
         };
         cancel.await.map(|outcome| Cancelled::new(&outcome, None)).map_err(|mut refusal| {
             refusal.problem.hint +=

@@ -1,41 +1,34 @@
-//! Chooses deliveries for a replay or a cancellation, and works through them in batches.
+//! Chooses deliveries for a replay or a cancellation.
 
-use super::held_back::HeldBack;
-use crate::delivery::diagnosis::Code;
-use crate::delivery::{DeliveryId, Status};
+use std::cmp::Reverse;
+
+use serde::{Deserialize, Serialize};
+
+use crate::action::Verb;
+use crate::delivery::{DeliveryId, Reason, Status};
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::Stage;
-use crate::manage::in_cluster::may_not_be_saved;
 use crate::manage::manager::{Manager, Result};
-use crate::store::{
-    self, DeliveryRecord, Filter, Held, Reader, Replication, StoredDelivery, Transaction,
-};
+use crate::store::{self, DeliveryRecord, Filter, Reader};
 
-const DELIVERIES_PER_COMMIT: usize = 256;
 /// One call of an API takes no more than this, and says when more remain.
 const DELIVERIES_PER_PAGE: usize = 500;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Choice {
     pub id: DeliveryId,
     /// Its status and its run when it was chosen.
     pub seen_as: Status,
     pub run: u32,
     /// For a step of a referral.
+    #[serde(skip)]
     pub stage: Option<Stage>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Purpose {
     Replay,
     Cancel,
-}
-
-pub struct Outcome<Why> {
-    pub count: usize,
-    /// Of a replay's `count`.
-    pub held_back: HeldBack,
-    pub refused: Vec<(DeliveryId, Why)>,
 }
 
 /// `last` was the newest row when the first page was chosen, so that it ends while deliveries keep failing.
@@ -59,6 +52,41 @@ impl From<&DeliveryRecord> for Choice {
 }
 
 impl Purpose {
+    pub fn verb(self) -> Verb {
+        match self {
+            Self::Replay => Verb::Replay,
+            Self::Cancel => Verb::Cancel,
+        }
+    }
+
+    /// Puts a referral's steps into the order in which no later one is released too soon.
+    pub fn sort(self, chosen: &mut [Choice]) {
+        match self {
+            Self::Replay => chosen.sort_by_key(|choice| choice.stage.map(|stage| stage as u8)),
+            Self::Cancel => {
+                chosen.sort_by_key(|choice| Reverse(choice.stage.map(|stage| stage as u8)))
+            }
+        }
+    }
+
+    /// What this takes for a delivery's id, or an event's. Of an event's deliveries it leaves out
+    /// those that have arrived, or for a cancellation those that have ended, unless that is all of them.
+    pub fn named(self, reader: &Reader, id: &str) -> store::Result<Vec<DeliveryRecord>> {
+        let mut found = reader.named(id)?;
+        let needs_it = |delivery: &DeliveryRecord| match self {
+            Self::Replay => {
+                delivery.status != Status::Delivered && delivery.reason != Some(Reason::Rerouted)
+            }
+            Self::Cancel => !delivery.status.is_terminal(),
+        };
+        if found.iter().any(needs_it) {
+            found.retain(needs_it);
+        } else if matches!(self, Self::Replay) && found.len() > 1 {
+            found.retain(|delivery| delivery.status == Status::Delivered);
+        }
+        Ok(found)
+    }
+
     /// What this takes of the filter's matches, oldest first.
     pub fn matches<'a>(
         self,
@@ -97,63 +125,6 @@ impl Manager {
         })
         .await
     }
-
-    /// Calls `change` for each that the log still has. `progress` gets the size of each batch that is done.
-    pub(super) async fn change_each<Why: Send + 'static>(
-        &self,
-        chosen: Vec<Choice>,
-        progress: impl Fn(usize) + Send + 'static,
-        change: impl Fn(&mut Transaction<'_>, &Choice, &StoredDelivery) -> Changed<Why>
-        + Clone
-        + Send
-        + 'static,
-    ) -> Result<Outcome<Why>> {
-        let manager = self.clone();
-        let change_all = |log: store::Log| async move {
-            let mut all = Outcome { count: 0, held_back: HeldBack::default(), refused: Vec::new() };
-            for (done, batch) in chosen.chunks(DELIVERIES_PER_COMMIT).map(<[_]>::to_vec).enumerate()
-            {
-                let must_wait = done > 0 && done % Replication::BATCHES_AHEAD == 0;
-                if must_wait && manager.wait_until_replicated().await.is_err() {
-                    return None;
-                }
-                let size = batch.len();
-                let change = change.clone();
-                let outcome = log.write(move |tx| change_batch(tx, &batch, &change)).await;
-                progress(size);
-                all.count += outcome.count;
-                all.held_back.merge(outcome.held_back);
-                all.refused.extend(outcome.refused);
-            }
-            Some(all)
-        };
-        let outcome = self.write_log(change_all).await?;
-        outcome.ok_or_else(|| may_not_be_saved(Problem::new("it was cut short", "")))
-    }
-}
-
-/// A change that was made may name what holds its delivery back.
-pub(super) type Changed<Why> = store::Result<std::result::Result<Option<Code>, Why>>;
-
-fn change_batch<Why>(
-    tx: &mut Transaction<'_>,
-    chosen: &[Choice],
-    change: impl Fn(&mut Transaction<'_>, &Choice, &StoredDelivery) -> Changed<Why>,
-) -> store::Result<Outcome<Why>> {
-    let mut outcome = Outcome { count: 0, held_back: HeldBack::default(), refused: Vec::new() };
-    for choice in chosen {
-        let Some(row) = tx.find(choice.id)? else { continue };
-        match change(tx, choice, &row)? {
-            Ok(obstacle) => {
-                outcome.count += 1;
-                outcome.held_back.add(obstacle);
-            }
-            Err(why) => outcome.refused.push((choice.id, why)),
-        }
-    }
-    tx.request_backlog_scan();
-    tx.copy_before_sending(Held::AllDeliveries);
-    Ok(outcome)
 }
 
 impl Cursor {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::config::Config;
 use crate::delivery::diagnosis::Code;
@@ -13,7 +13,7 @@ use crate::event::Event;
 use crate::store::StoredDelivery;
 
 /// How many deliveries are not sent now, by the diagnosis code of the cause.
-#[derive(Default, Serialize, utoipa::ToSchema)]
+#[derive(Default, Serialize, Deserialize, utoipa::ToSchema)]
 #[schema(value_type = BTreeMap<String, usize>)]
 pub struct HeldBack(pub BTreeMap<Code, usize>);
 

@@ -4,12 +4,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use super::choice::Purpose;
 use crate::delivery::{Admission, Reason, Status};
 use crate::endpoint::{Endpoint, Endpoints};
 use crate::manage::manager::{Manager, Result};
 use crate::store::{self, DeliveryRecord, Reader};
 use crate::time::UnixMillis;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct KeptEvents {
     pub replayable: usize,
     pub replayed: usize,
@@ -19,19 +21,21 @@ impl Manager {
     /// Counts them, and replays those that arrived at `since` or later.
     pub async fn offer_kept_events(
         &self,
-        endpoint: Arc<Endpoint>,
+        name: String,
         since: Option<UnixMillis>,
     ) -> Result<KeptEvents> {
+        let endpoint = self.endpoint(&name)?;
         if since.is_some() {
             // Waits for a transaction that may still be skipping events under the old settings.
-            self.write_log(|log| async move { log.write(|_| Ok(())).await }).await?;
+            self.commit(|_| Ok(())).await?;
         }
         let config = self.config()?;
         let kept = self.read_log(move |reader| find(reader, &config.endpoints, &endpoint)).await?;
         let is_chosen =
             |record: &&DeliveryRecord| since.is_some_and(|at| record.created_at.0 >= at);
         let chosen: Vec<_> = kept.iter().filter(is_chosen).map(Into::into).collect();
-        let replayed = if chosen.is_empty() { 0 } else { self.replay(chosen).await?.count };
+        let replayed =
+            if chosen.is_empty() { 0 } else { self.change(Purpose::Replay, chosen).await?.count };
         Ok(KeptEvents { replayable: kept.len(), replayed })
     }
 }

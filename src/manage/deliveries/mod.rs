@@ -1,9 +1,10 @@
-//! What people do to deliveries that are in the log. `choice` finds them, and the others change them.
+//! What people do to deliveries that are in the log. `choice` finds them, `change` replays or cancels them, and `players` erases them.
 
 pub mod cancel;
+pub mod change;
 pub mod choice;
 pub mod held;
 pub mod held_back;
-mod kept_events;
+pub mod kept_events;
 pub mod players;
 pub mod replay;

@@ -1,16 +1,13 @@
 //! Exports and erases a player.
 
-use std::cmp::Reverse;
-use std::convert::Infallible;
-
-use super::choice::Choice;
+use super::change::DELIVERIES_PER_COMMIT;
+use super::choice::{Choice, Purpose};
 use crate::action::Verb;
 use crate::engine::features::erasure::players::{ExtraField, Player};
 use crate::engine::features::erasure::scrub::Scrubber;
-use crate::engine::features::handover::wake_later_steps;
 use crate::error::Refusal;
 use crate::manage::manager::{Manager, Result};
-use crate::store::{self, DeliveryRecord};
+use crate::store::{self};
 
 /// A replay or a new vote may add a delivery while the first ones are erased.
 const MAX_ROUNDS: usize = 3;
@@ -44,46 +41,40 @@ pub fn player(
 }
 
 impl Manager {
-    /// The oldest first.
-    pub async fn deliveries_of(&self, player: &Player) -> Result<Vec<DeliveryRecord>> {
-        let player = player.clone();
-        self.read_log(move |reader| reader.deliveries_of(&player)).await
-    }
-
     /// Returns how many deliveries that took.
-    pub async fn erase(&self, player: &Player) -> Result<usize> {
+    pub async fn erase(&self, player: Player) -> Result<usize> {
         let action = self.author.does(Verb::Erase);
         let mut erased = 0;
         for _ in 0..MAX_ROUNDS {
-            let mut chosen: Vec<Choice> =
-                self.deliveries_of(player).await?.iter().map(Into::into).collect();
+            let player = player.clone();
+            let found = self.read_log(move |reader| reader.deliveries_of(&player)).await?;
+            let mut chosen: Vec<Choice> = found.iter().map(Into::into).collect();
             if chosen.is_empty() {
                 break;
             }
-            chosen.sort_by_key(|choice| Reverse(choice.stage.map(|stage| stage as u8)));
-            let action = action.clone();
-            let outcome = self.change_each::<Infallible>(
-                chosen,
-                |_| {},
-                move |tx, _, row| {
-                    tx.erase(row)?;
-                    wake_later_steps(tx, row)?;
-                    tx.record_action_on(row, &action).map(|()| Ok(None))
-                },
-            );
-            erased += outcome.await?.count;
+            Purpose::Cancel.sort(&mut chosen);
+            for batch in chosen.chunks(DELIVERIES_PER_COMMIT).map(<[_]>::to_vec) {
+                erased += batch.len();
+                let action = action.clone();
+                let erase = self.commit(move |tx| {
+                    for choice in &batch {
+                        let Some(row) = tx.log.find(choice.id)? else { continue };
+                        tx.erase(&row)?;
+                        tx.log.record_action_on(&row, &action)?;
+                    }
+                    Ok(())
+                });
+                erase.await?;
+            }
         }
         if erased == 0 {
             // This is also refused where an erasure would have been, as on a standby.
             let record = action.counting(0);
-            self.write_log(
-                |log| async move { log.write(move |tx| tx.record_action(&record)).await },
-            )
-            .await?;
+            self.commit(move |tx| tx.log.record_action(&record)).await?;
         }
         // A daemon does this by itself.
         let log = self.readers.path.clone();
-        if self.engine().is_none() && !store::has_daemon(&log) {
+        if self.engine().is_none() {
             let scrub =
                 move || Scrubber::new(&log).scrub().map_err(|error| error.problem("scrub", &log));
             store::blocking(scrub).await.map_err(|mut problem| {

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use super::limits::{Limits, OwnerAction};
 use crate::endpoint::Endpoint;
 use crate::engine::features::claims::Offers;
-use crate::engine::record::{self, EngineTransaction};
+use crate::engine::record::EngineTransaction;
 use crate::error::{Problem, Refusal};
 use crate::event::Vote;
 use crate::manage::manager::{Manager, Result};
@@ -181,10 +181,9 @@ impl Claimer {
         // A test that has been claimed cannot be found, and the list then starts again.
         let if_unknown = (heart_id == Vote::TEST_ID).then_some(0);
         let find = move |tx: &mut EngineTransaction<'_, '_>| tx.find_vote(&endpoint, &heart_id);
-        let manager = &self.claims.manager;
-        let engine = manager.engine().ok_or_else(try_again)?;
-        let found = record::commit(&engine.log, manager.settings()?, WritePriority::Low, find);
-        let (row, _) = timeout(MAX_WAIT, found).await.map_err(|_| try_again())?;
+        let committer = self.claims.manager.committer()?;
+        let found = committer.commit_event(0, WritePriority::Low, find);
+        let row = timeout(MAX_WAIT, found).await.map_err(|_| try_again())?;
         let seq = row.map(|row| row.seq).or(if_unknown);
         let hint = "give a heart_id from the last reply, or leave it out";
         seq.ok_or_else(|| Refusal::invalid("after", "is no vote of this server's", hint))

@@ -11,12 +11,12 @@ use crate::config::AdminKey;
 use crate::endpoint::DefinedIn;
 use crate::error::Refusal;
 use crate::manage::manager::{Manager, Result};
-use crate::registry::{Link, Registry, Right};
+use crate::registry::{Link, Right};
 use crate::time::{UnixMillis, parse_span};
 
 const MAX_LIFETIME: Duration = Duration::from_secs(366 * 24 * 3600);
 
-#[derive(Default, Deserialize, ToSchema)]
+#[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LinkRequest {
     #[schema(default = "24h")]
@@ -25,7 +25,7 @@ pub struct LinkRequest {
     pub allow: Option<Vec<Right>>,
 }
 
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct NewLink {
     pub url: String,
     pub token: String,
@@ -33,16 +33,21 @@ pub struct NewLink {
 }
 
 impl Manager {
+    /// For a command, which has no key.
+    pub async fn create_link(&self, name: String, request: LinkRequest) -> Result<NewLink> {
+        self.create_link_for(name, request, None, None).await
+    }
+
     /// The link ends with `key`. `listening` is the portal's real address, if the caller knows it.
-    pub async fn create_link(
+    pub async fn create_link_for(
         &self,
-        name: &str,
+        name: String,
         request: LinkRequest,
         key: Option<AdminKey>,
         listening: Option<SocketAddr>,
     ) -> Result<NewLink> {
         let config = self.config()?;
-        let endpoint = config.endpoints.find(name).map_err(Refusal::not_found)?.clone();
+        let endpoint = config.endpoints.find(&name).map_err(Refusal::not_found)?.clone();
         let lifetime = parse_span(request.expires_in.as_deref().unwrap_or("24h"))
             .filter(|span| !span.is_zero() && *span <= MAX_LIFETIME);
         let lifetime = lifetime.ok_or_else(|| {
@@ -69,29 +74,21 @@ impl Manager {
         let allowed: Vec<_> = ["look"].into_iter().chain(rights.iter().map(Into::into)).collect();
         let detail = format!("may {} until {expires_at}", allowed.join(", "));
         let link = Link { endpoint, rights, expires_at };
-        let action = self.author.does(Verb::Link).to(name).saying(detail);
-        let manager = self.clone();
-        let add = async move {
-            manager.write_registry(move |registry, _| registry.add_link(&link, key.as_ref())).await
-        };
+        let action = self.author.does(Verb::Link).to(&name).saying(detail);
+        let add =
+            self.clone().write_registry(move |registry, _| registry.add_link(&link, key.as_ref()));
         let token = self.recording(add, |_, _| vec![action]).await?;
         Ok(NewLink { url: format!("{base}#{token}"), token, expires_at: expires_at.to_string() })
     }
 
     /// Those of one endpoint, or all. Returns how many there were.
-    pub async fn revoke_links(&self, name: Option<&str>) -> Result<usize> {
-        let endpoint = name.map(|name| self.endpoint(name)).transpose()?.map(|it| it.name.clone());
+    pub async fn revoke_links(&self, name: Option<String>) -> Result<usize> {
+        let endpoint = name.map(|name| self.endpoint(&name)).transpose()?.map(|it| it.name.clone());
         let action = Action { endpoint: endpoint.clone(), ..self.author.does(Verb::Revoke) };
-        let revoke = move |registry: &Registry| match endpoint {
+        let revoke = self.clone().write_registry(move |registry, _| match endpoint {
             Some(name) => registry.revoke_links(&name),
             None => registry.revoke_all_links(),
-        };
-        let manager = self.clone();
-        let revoke = async move {
-            let epoch = manager.begin_change().await?;
-            let revoked = manager.with_existing_registry(revoke).await?;
-            manager.finish_change(epoch).await.map(|()| revoked)
-        };
+        });
         self.recording(revoke, |_, revoked| vec![action.counting(*revoked)]).await
     }
 }

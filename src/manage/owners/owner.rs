@@ -117,7 +117,7 @@ impl Owner {
             return Err(Refusal::conflict("this cannot be sent again", hint));
         }
         self.spend(OwnerAction::Replay, 1)?;
-        self.manager.replay_one(&history.delivery, run).await
+        self.manager.replay_named(history.delivery.id.to_string(), run).await
     }
 
     /// Sends one page of what has not arrived.
@@ -152,7 +152,7 @@ impl Owner {
     pub async fn test(&self) -> Result<Tested> {
         self.require(Right::Test)?;
         self.spend(OwnerAction::Test, 1)?;
-        let tested = self.manager.test(&self.link.endpoint.name).await;
+        let tested = self.manager.test(self.link.endpoint.name.to_string()).await;
         tested.map_err(|refusal| match refusal.kind {
             RefusalKind::Unavailable | RefusalKind::Standby => refusal,
             _ => Refusal::conflict("there is no usable URL or secret to test", "set both first"),
@@ -162,7 +162,7 @@ impl Owner {
     pub async fn resume(&self) -> Result<()> {
         self.require(Right::Replay)?;
         self.spend(OwnerAction::Replay, 1)?;
-        let name = &self.link.endpoint.name;
+        let name = self.link.endpoint.name.to_string();
         if self.manager.change_pause(name, PauseChange::EndAutomaticPause).await? {
             return Ok(());
         }

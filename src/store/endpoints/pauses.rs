@@ -40,7 +40,7 @@ impl Transaction<'_> {
         let changed = self.sql.prepare_cached(change)?.execute(params)? > 0;
         if changed {
             self.cache.health.reload_paused(self.sql)?;
-            // Offers are withdrawn or made again, and no lane does that.
+            // That also tells the lanes.
             self.request_backlog_scan();
         }
         Ok(changed)
@@ -56,13 +56,6 @@ impl Transaction<'_> {
     /// Returns false if it is not paused, or if an operator has paused it.
     pub fn end_automatic_pause(&mut self, endpoint: &str, by: &Author) -> Result<bool> {
         Ok(self.is_paused_automatically(endpoint)? && self.resume(endpoint, by)?)
-    }
-
-    /// Whether the endpoint's last request timed out.
-    pub fn was_last_silent(&mut self, endpoint: &str) -> Result<bool> {
-        self.cache.health.write(self.sql, usize::MAX)?;
-        let sql = "SELECT 1 FROM endpoints WHERE name = ? AND last_diagnosis IN ('timeout', 'in_doubt', 'votifier_no_answer')";
-        Ok(self.sql.prepare_cached(sql)?.exists([endpoint])?)
     }
 
     pub fn is_paused_automatically(&self, endpoint: &str) -> Result<bool> {

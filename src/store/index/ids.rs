@@ -67,27 +67,14 @@ pub fn seq_of_text(sql: &Connection, start: &str) -> Result<Option<i64>> {
     Ok(found.first().copied().filter(|_| found.len() == 1))
 }
 
-/// For a standby, whose connection has the function `id_key`. The mark goes back if rows were dropped.
-pub fn index_up_to(sql: &Connection, last_seq: i64) -> rusqlite::Result<()> {
-    let select = "SELECT ifnull((SELECT count FROM totals WHERE name = 'ids'), 0)";
-    let mark: i64 = sql.prepare_cached(select)?.query_row([], |row| row.get(0))?;
-    if mark == last_seq {
-        return Ok(());
-    }
-    let insert =
-        "INSERT OR IGNORE INTO ids SELECT id_key(id), seq FROM deliveries WHERE seq > ? ORDER BY 1";
-    sql.execute(insert, [mark])?;
-    sql.execute("REPLACE INTO totals (name, count) VALUES ('ids', ?)", [last_seq]).map(drop)
-}
-
 impl IdIndex {
     /// Takes in the rows that are past the stored mark.
     pub fn load_new_ids(&mut self, sql: &Connection) -> Result<()> {
         let mut newer = sql.prepare_cached(
             "SELECT id, seq FROM deliveries
-             WHERE seq > max(?, ifnull((SELECT count FROM totals WHERE name = 'ids'), 0)) ORDER BY seq",
+             WHERE seq > ifnull((SELECT count FROM totals WHERE name = 'ids'), 0) ORDER BY seq",
         )?;
-        for row in newer.query_map([self.seen_to], |row| row.try_into())? {
+        for row in newer.query_map([], |row| row.try_into())? {
             let (id, seq) = row?;
             self.note(id, seq);
         }
@@ -151,32 +138,30 @@ impl IdIndex {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::delivery::{Delivery, State, Transition};
-    use crate::event::tests::{VOTE, event};
     use crate::store::Transaction;
     use crate::store::write::connection::WriteConnection;
 
-    fn delivery(id: DeliveryId) -> Delivery {
-        Delivery { id, ..Delivery::routed("a".into(), event(VOTE).into()) }
+    fn add_row(tx: &mut Transaction<'_>, id: DeliveryId) -> Result<i64> {
+        let seq = tx.next_seq(crate::store::index::summary::Table::Deliveries);
+        let insert =
+            "INSERT INTO deliveries (seq, id, body, status, run, attempts, copy, confirmed,
+            interruptions, duplicates, one_shot, created_at, updated_at)
+            VALUES (?, ?, ?, 'pending', 1, 0, 0, 0, 0, 0, 0, 0, 0)";
+        let body = serde_json::to_vec(&crate::event::tests::event(crate::event::tests::VOTE));
+        tx.sql.execute(insert, (seq, id, body.unwrap()))?;
+        tx.cache.ids.remember(tx.sql, id, seq).map(|()| seq)
     }
 
     #[test]
-    fn every_row_is_found_whoever_wrote_it_and_wherever_a_sweep_was_cut_off() {
+    fn every_row_is_found_wherever_a_sweep_was_cut_off() {
         let folder = tempfile::tempdir().unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
-        let open = || {
-            WriteConnection::open(
-                &folder.path().join("log.db"),
-                crate::store::schema::file::Locking::NotHeld,
-            )
-            .unwrap()
-        };
-        let mut writers = [open(), open()];
+        let open = || WriteConnection::open(&folder.path().join("log.db")).unwrap();
+        let mut writer = open();
         let mut known = Vec::<DeliveryId>::new();
         for _ in 0..60 {
-            let writer = &mut writers[rng.usize(..2)];
             if rng.u8(..4) == 0 {
-                *writer = open();
+                writer = open();
             }
             let work = |tx: &mut Transaction<'_>| {
                 for id in &known {
@@ -187,8 +172,8 @@ mod tests {
                     let text = format!("{:02x}0000000000{:012x}", rng.u8(..), rng.u64(..1 << 48));
                     let id = text.parse().unwrap();
                     assert!(tx.find(id)?.is_none());
-                    let row = tx.insert(&delivery(id), None, &Transition::stay(State::NEW))?;
-                    assert_eq!(seq_of(tx.sql, id)?, Some(row.seq));
+                    let seq = add_row(tx, id)?;
+                    assert_eq!(seq_of(tx.sql, id)?, Some(seq));
                     known.push(id);
                 }
                 assert!(known.iter().step_by(7).all(|id| seq_of(tx.sql, *id).unwrap().is_some()));
@@ -203,6 +188,7 @@ mod tests {
             assert_eq!(written, (known.len() as u32, known.len() as u32));
             Ok(())
         };
+        drop(writer);
         open().transact(settle).unwrap();
     }
 }

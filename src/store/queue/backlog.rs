@@ -4,24 +4,22 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, params};
 
-use crate::delivery::Delivery;
-use crate::store::schema::columns::select_rows;
+use crate::delivery::{Delivery, Reason};
+use crate::store::schema::columns::{select_rows, sql};
 use crate::store::{Result, StoredDelivery, Transaction};
 use crate::time::UnixMillis;
 
 /// Set once the safety copies in the broker have been compared with this log.
 pub const COPIES_CHECKED: &str = "copies_checked";
 
-macro_rules! in_backlog {
-    ($select:literal, $rest:literal) => {
-        concat!(
-            $select,
-            " FROM deliveries INDEXED BY deliveries_backlog WHERE status = 'pending'
-              AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event'
-              AND reason IS NOT 'awaiting_claim' AND ",
-            $rest
-        )
-    };
+/// The rows of all backlogs, for a statement to go on with `AND`. SQLite refuses it if that is no
+/// longer the condition of the index.
+pub fn from_backlogs() -> &'static str {
+    let others = || Reason::OUTSIDE_BACKLOG.map(|reason| format!("AND reason IS NOT '{reason}'"));
+    sql!(
+        "FROM deliveries INDEXED BY deliveries_backlog WHERE status = 'pending' {}",
+        others().join(" ")
+    )
 }
 
 /// What is known of a backlog's oldest delivery before its event is read.
@@ -45,7 +43,7 @@ impl Transaction<'_> {
         silence.map_or(0, |silence| silence.total_ms)
     }
 
-    /// Makes maintenance look for backlogs, after a change that no lane was told of.
+    /// Makes maintenance look for backlogs, after a change that concerns more than one lane.
     pub fn request_backlog_scan(&mut self) {
         self.cache.backlogs.needs_scan = true;
     }
@@ -56,21 +54,14 @@ impl Transaction<'_> {
 
     /// With no endpoint, it is a replayed message that has yet to be routed.
     pub fn head_of_backlog(&self, endpoint: Option<&str>) -> Result<Option<BacklogHead>> {
-        self.head(
-            in_backlog!("SELECT seq", "endpoint IS ? ORDER BY silence_mark, seq LIMIT 2"),
-            endpoint,
-        )
-    }
-
-    pub fn next_to_probe(&self, endpoint: &str) -> Result<Option<BacklogHead>> {
-        let sql = in_backlog!(
-            "SELECT seq",
-            "endpoint IS ? AND NOT probed ORDER BY silence_mark, seq LIMIT 2"
+        let sql = sql!(
+            "SELECT seq {} AND endpoint IS ? ORDER BY silence_mark, seq LIMIT 2",
+            from_backlogs()
         );
-        self.head(sql, Some(endpoint))
+        self.head(sql, endpoint)
     }
 
-    fn head(&self, sql: &str, endpoint: Option<&str>) -> Result<Option<BacklogHead>> {
+    pub fn head(&self, sql: &str, endpoint: Option<&str>) -> Result<Option<BacklogHead>> {
         let mut select = self.sql.prepare_cached(sql)?;
         let mut seqs = select.query_map([endpoint], |row| row.get::<_, i64>(0))?;
         let Some(seq) = seqs.next().transpose()? else { return Ok(None) };
@@ -98,7 +89,7 @@ impl Transaction<'_> {
     pub fn endpoints_with_backlog(&self) -> Result<Vec<Arc<str>>> {
         let mut names = distinct_endpoints(
             self.sql,
-            in_backlog!("SELECT endpoint", "endpoint > ? ORDER BY endpoint"),
+            sql!("SELECT endpoint {} AND endpoint > ? ORDER BY endpoint", from_backlogs()),
         )?;
         names.extend(self.cache.backlogs.announced.iter().cloned());
         names.sort_unstable();

@@ -1,9 +1,7 @@
 //! Finds the unfinished deliveries that nothing else will move on. Each query returns one batch.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
-use crate::delivery::DeliveryId;
 use crate::store::schema::columns::select_rows;
 use crate::store::{Result, StoredDelivery, Transaction};
 
@@ -21,20 +19,11 @@ impl Transaction<'_> {
         self.first_batch(sql, [after_seq])
     }
 
-    /// All `sending` rows but tests, each with a time that differs from request to request.
-    pub fn sending_ids(&self) -> Result<HashSet<(DeliveryId, Option<i64>)>> {
-        let mut select = self.sql.prepare_cached(
-            "SELECT id, overdue_at FROM deliveries INDEXED BY deliveries_undelivered
-             WHERE status = 'sending' AND status <> 'delivered' AND NOT one_shot",
-        )?;
-        Ok(select.query_map([], |row| row.try_into())?.collect::<rusqlite::Result<_>>()?)
-    }
-
-    /// Tests whose process has ended without a result.
-    pub fn abandoned_tests(&self) -> Result<Vec<StoredDelivery>> {
+    /// `sending` rows whose result should have come by now.
+    pub fn overdue_requests(&self) -> Result<Vec<StoredDelivery>> {
         let sql = select_rows!(
             "INDEXED BY deliveries_undelivered
-             WHERE status = 'sending' AND status <> 'delivered' AND one_shot AND overdue_at <= ?"
+             WHERE status = 'sending' AND status <> 'delivered' AND ifnull(overdue_at, 0) <= ?"
         );
         self.first_batch(sql, [self.now])
     }

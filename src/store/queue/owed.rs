@@ -4,8 +4,9 @@ use std::collections::HashMap;
 
 use rusqlite::Connection;
 
+use super::backlog::from_backlogs;
 use crate::endpoint::Endpoint;
-use crate::store::schema::columns::owed_or_in_doubt_sql;
+use crate::store::schema::columns::{owed_or_in_doubt_sql, sql};
 use crate::store::{Reader, Result, Transaction};
 use crate::time::UnixMillis;
 
@@ -73,10 +74,7 @@ impl Reader {
     /// How many of its deliveries are `pending` or `sending`. These need no replay.
     pub fn waiting_for(&self, endpoint: &Endpoint) -> Result<i64> {
         // A former server's deliveries leave the two long lists at once, so their indexes are enough.
-        let sql = "SELECT
-            (SELECT count(*) FROM deliveries INDEXED BY deliveries_backlog WHERE endpoint = ?1
-                AND status = 'pending' AND reason IS NOT 'endpoint_unusable'
-                AND reason IS NOT 'awaiting_earlier_event' AND reason IS NOT 'awaiting_claim')
+        let sql = sql!("SELECT (SELECT count(*) {} AND endpoint = ?1)
           + (SELECT count(*) FROM deliveries INDEXED BY deliveries_offered
                 WHERE endpoint = ?1 AND reason = 'awaiting_claim')
           + (SELECT count(*) FROM deliveries INDEXED BY deliveries_unusable
@@ -84,7 +82,7 @@ impl Reader {
           + (SELECT count(*) FROM deliveries INDEXED BY deliveries_by_reason
                 WHERE reason = 'awaiting_earlier_event' AND endpoint = ?1 AND (?2 IS NULL OR server_id = ?2))
           + (SELECT count(*) FROM deliveries INDEXED BY deliveries_undelivered
-                WHERE status = 'sending' AND status <> 'delivered' AND endpoint = ?1 AND NOT one_shot)";
+                WHERE status = 'sending' AND status <> 'delivered' AND endpoint = ?1 AND NOT one_shot)", from_backlogs());
         let mut count = self.sql.prepare_cached(sql)?;
         Ok(count.query_row((&endpoint.name, &endpoint.server_id), |row| row.get(0))?)
     }

@@ -9,7 +9,7 @@ use crate::error::Problem;
 use crate::replica::{self, Format, ReplicatedTable};
 use crate::store::index::ids;
 use crate::store::index::summary::{ROWS_PER_BLOCK, Summaries, Table};
-use crate::store::schema::file::{self, Locking};
+use crate::store::schema::file;
 use crate::store::write::generation::GENERATION;
 use crate::store::{Error, Result};
 
@@ -45,7 +45,7 @@ impl Format for LogFormat {
     fn connect(&self) -> std::result::Result<Connection, Problem> {
         let connect = || -> Result<_> {
             match file::open_to_read(&self.0) {
-                Err(Error::Absent) => drop(file::open_to_write(&self.0, Locking::Held)?),
+                Err(Error::Absent) => drop(file::open_to_write(&self.0)?),
                 found => drop(found?),
             }
             let sql = file::connect(&self.0)?;
@@ -59,7 +59,7 @@ impl Format for LogFormat {
     }
 
     fn upgrade(&self) -> std::result::Result<(), Problem> {
-        let opened = file::open_to_write(&self.0, Locking::Held);
+        let opened = file::open_to_write(&self.0);
         opened.map(drop).map_err(|error| error.problem("open", &self.0))
     }
 
@@ -96,7 +96,7 @@ impl Format for LogFormat {
             sql.prepare_cached(&select)?.query_row([], |row| row.get(0))
         };
         let last_seq = [last_seq(Table::Deliveries)?, last_seq(Table::Attempts)?];
-        ids::index_up_to(sql, last_seq[Table::Deliveries as usize])?;
+        index_up_to(sql, last_seq[Table::Deliveries as usize])?;
         let mut summaries = Summaries::default();
         for _ in 0..MAX_SUMMARIES_AT_ONCE {
             if !summaries.write_next(sql, last_seq)? {
@@ -128,4 +128,17 @@ pub fn leave_cluster(path: &Path) -> Result<()> {
     replica::leave(&tx)?;
     tx.execute("DELETE FROM totals WHERE name GLOB ? || '*'", [GENERATION])?;
     Ok(tx.commit()?)
+}
+
+/// The mark goes back if rows were dropped.
+fn index_up_to(sql: &Connection, last_seq: i64) -> rusqlite::Result<()> {
+    let select = "SELECT ifnull((SELECT count FROM totals WHERE name = 'ids'), 0)";
+    let mark: i64 = sql.prepare_cached(select)?.query_row([], |row| row.get(0))?;
+    if mark == last_seq {
+        return Ok(());
+    }
+    let insert =
+        "INSERT OR IGNORE INTO ids SELECT id_key(id), seq FROM deliveries WHERE seq > ? ORDER BY 1";
+    sql.execute(insert, [mark])?;
+    sql.execute("REPLACE INTO totals (name, count) VALUES ('ids', ?)", [last_seq]).map(drop)
 }

@@ -1,6 +1,5 @@
 //! Opens the log's file: versions, migrations and SQLite's settings.
 
-use std::fs::{self, File, TryLockError};
 use std::path::Path;
 use std::time::Duration;
 
@@ -27,44 +26,6 @@ pub const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 /// Well below the 128 MiB that the docs promise, since a commit or a short reader may take it past.
 pub const MAX_WAL_BYTES: u64 = 96 << 20;
 
-/// Whether this process has the file from [`lock`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Locking {
-    Held,
-    NotHeld,
-}
-
-/// Keeps a second daemon off this log for as long as the returned file is open.
-pub fn lock(path: &Path) -> Result<File> {
-    let name = beside(path, "-lock");
-    create(&name, MODE)?;
-    let file = File::open(name)?;
-    // `has_daemon` holds it for an instant.
-    for _ in 0..20 {
-        match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
-            Err(TryLockError::Error(error)) => return Err(error.into()),
-        }
-    }
-    Err(Error::InUse)
-}
-
-pub fn has_daemon(path: &Path) -> bool {
-    File::open(beside(path, "-lock"))
-        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
-}
-
-/// For the daemon that holds the lock. Whoever may read the log may read the note.
-pub fn leave_daemon_note(path: &Path, note: &str) -> std::io::Result<()> {
-    fs::write(beside(path, "-lock"), note)
-}
-
-/// The note from [`leave_daemon_note`], if that daemon is still running.
-pub fn daemon_note(path: &Path) -> Option<String> {
-    crate::text::read_file(&beside(path, "-lock")).ok().filter(|_| has_daemon(path))
-}
-
 /// Opens an existing file to write to it.
 pub fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open_with_flags(
@@ -83,20 +44,11 @@ pub fn needs_migration(path: &Path) -> bool {
     open_to_read(path).and_then(|log| version(&log)).is_ok_and(|found| found < FORMAT)
 }
 
-/// Brings the log up to the newest format. That is one transaction, so a kill leaves it as it was.
-pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
+/// For the holder of the [lock](super::lock). Brings the log up to the newest format. That is one transaction, so a kill leaves it as it was.
+pub fn open_to_write(path: &Path) -> Result<Connection> {
     create(path, MODE)?;
     let mut connection = connect(path)?;
     let found = version(&connection)?;
-    let _no_older_daemon = match locking {
-        Locking::NotHeld if (1..FORMAT).contains(&found) => {
-            Some(lock(path).map_err(|error| match error {
-                Error::InUse => Error::InUseByOlder,
-                other => other,
-            })?)
-        }
-        _ => None,
-    };
     if found == 0 {
         // These two take effect only before WAL mode is set.
         connection.execute_batch("PRAGMA page_size = 4096; PRAGMA auto_vacuum = INCREMENTAL;")?;
@@ -128,14 +80,12 @@ pub fn open_to_write(path: &Path, locking: Locking) -> Result<Connection> {
 }
 
 pub fn migrate(connection: &mut Connection) -> Result<()> {
-    // Each machine of a cluster migrates its own copy, so those changes are not tracked.
+    // Triggers would track these changes, and each machine makes them by itself.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false)?;
     let migrated = Migrations::from_slice(MIGRATIONS).to_latest(connection);
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, true)?;
     match migrated {
         Ok(()) => Ok(()),
-        // Another process has got there first.
-        Err(_) if version(connection)? == FORMAT => Ok(()),
         Err(rusqlite_migration::Error::RusqliteError { err, .. }) => Err(err.into()),
         Err(other) => Err(std::io::Error::other(other).into()),
     }

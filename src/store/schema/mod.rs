@@ -3,3 +3,4 @@
 pub mod backup;
 pub mod columns;
 pub mod file;
+pub mod lock;

@@ -9,10 +9,10 @@ use super::health::Health;
 use crate::delivery::DeliveryId;
 use crate::store::Result;
 use crate::store::index::ids::IdIndex;
-use crate::store::index::summary::Summaries;
+use crate::store::index::summary::{Summaries, Table};
 use crate::time::UnixMillis;
 
-/// Valid only while every transaction commits. After an error the whole store is opened again.
+/// Valid only while every transaction commits, and nobody else writes. After an error it is loaded again.
 #[derive(Default)]
 pub struct Cache {
     pub last_seq: [i64; 2],
@@ -23,7 +23,7 @@ pub struct Cache {
     pub ids: IdIndex,
     pub names_of_servers: HashMap<String, Arc<[Arc<str>]>>,
     pub has_results_before_restore: bool,
-    pub held_after_seq: Option<i64>,
+    pub raises_barrier: bool,
     pub backlogs: Backlogs,
     pub silences: HashMap<Arc<str>, Silence>,
     /// The endpoints that have a row in `outages`.
@@ -48,28 +48,42 @@ pub struct Silence {
 }
 
 impl Cache {
-    /// For a start, and after another process has written: perhaps a pause, a replay or an erasure.
-    pub fn reload(&mut self, sql: &Connection) -> Result<()> {
+    pub fn load(sql: &Connection) -> Result<Self> {
         let names = |select| -> rusqlite::Result<_> {
-            sql.prepare_cached(select)?.query_map([], |row| row.get(0))?.collect()
+            sql.prepare(select)?.query_map([], |row| row.get(0))?.collect()
         };
-        self.backlogs =
-            Backlogs { announced: names("SELECT endpoint FROM backlogs")?, needs_scan: true };
-        self.held_after_seq = Some(0);
-        self.outages = names("SELECT endpoint FROM outages")?;
         let select = "SELECT endpoint, total_ms, at_last_reply_ms, counted_to FROM silences";
         let silence = |row: &rusqlite::Row<'_>| {
             let (endpoint, total_ms, at_last_reply_ms, counted_to) = row.try_into()?;
             Ok((endpoint, Silence { total_ms, at_last_reply_ms, counted_to }))
         };
-        self.silences =
-            sql.prepare_cached(select)?.query_map([], silence)?.collect::<rusqlite::Result<_>>()?;
-        self.has_results_before_restore =
-            sql.prepare_cached("SELECT 1 FROM results_before_restore")?.exists([])?;
-        self.summaries = Summaries::default();
-        self.ids.load_new_ids(sql)?;
-        self.health.servers.clear();
-        self.names_of_servers.clear();
-        self.health.reload_paused(sql)
+        let mut cache = Self {
+            backlogs: Backlogs {
+                announced: names("SELECT endpoint FROM backlogs")?,
+                needs_scan: true,
+            },
+            // A commit that reported a failure may have taken effect.
+            raises_barrier: true,
+            outages: names("SELECT endpoint FROM outages")?,
+            silences: sql
+                .prepare(select)?
+                .query_map([], silence)?
+                .collect::<rusqlite::Result<_>>()?,
+            has_results_before_restore: sql
+                .prepare("SELECT 1 FROM results_before_restore")?
+                .exists([])?,
+            ..Self::default()
+        };
+        for table in Table::BOTH {
+            // Pruning may have emptied the table, and a seq is never used twice.
+            let select = format!(
+                "SELECT max(ifnull((SELECT max(seq) FROM {table}), 0),
+                    ifnull((SELECT count FROM totals WHERE name = '{table}'), 0))"
+            );
+            cache.last_seq[table as usize] = sql.query_row(&select, [], |row| row.get(0))?;
+        }
+        cache.ids.load_new_ids(sql)?;
+        cache.health.reload_paused(sql)?;
+        Ok(cache)
     }
 }

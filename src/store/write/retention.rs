@@ -5,7 +5,7 @@ use crate::store::index::summary::{ROWS_PER_BLOCK, Table};
 use crate::store::{Result, Transaction};
 use crate::time::UnixMillis;
 
-/// In `totals`, so that it reaches a standby too.
+/// Counts the pruned rows, in `totals`.
 pub const PRUNED: &str = "pruned";
 const ROWS_PER_PRUNE_BATCH: i64 = 256;
 

@@ -1,9 +1,8 @@
 //! The one writer. It groups whatever is waiting into one commit, and waits out faults.
 
-use std::fs::File;
 use std::path::Path;
 use std::pin::pin;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
@@ -15,7 +14,6 @@ use crate::error::Problem;
 use crate::fault::{Backoff, Fault};
 use crate::store::replication::format::is_in_cluster;
 use crate::store::replication::progress::Replication;
-use crate::store::schema::file::{self, Locking};
 use crate::store::{Error, Result, Transaction};
 
 const MAX_JOBS_PER_COMMIT: usize = 512;
@@ -34,7 +32,6 @@ pub struct Log {
 
 struct LogFile {
     path: Box<Path>,
-    lock: OnceLock<File>,
     /// Set on a cluster's leader.
     replication: Option<Replication>,
 }
@@ -74,7 +71,7 @@ impl<F: Fn(&mut Transaction<'_>) -> Result<T> + Send, T: Send> Job for Call<F, T
 }
 
 impl Log {
-    /// Fails only for what waiting cannot mend, such as a newer format.
+    /// For the holder of the log's lock. Fails only for what waiting cannot mend, such as a newer format.
     pub fn open(path: &Path) -> std::result::Result<Self, Problem> {
         Self::open_with(path, None)
     }
@@ -85,7 +82,7 @@ impl Log {
     ) -> std::result::Result<Self, Problem> {
         let fault = Fault::new("the audit log can be written again");
         let durability = Durability::start(path, fault.clone());
-        let file = Arc::new(LogFile { path: path.into(), lock: OnceLock::new(), replication });
+        let file = Arc::new(LogFile { path: path.into(), replication });
         let connection = match connect(&file, &durability) {
             Ok(connection) => Some(connection),
             Err(error) if error.is_temporary() => None,
@@ -100,22 +97,6 @@ impl Log {
         };
         tokio::spawn(writer.run(inbox));
         Ok(Self { jobs, durability, file, fault })
-    }
-
-    /// Keeps a second daemon off the log until this process ends.
-    pub async fn lock(&self) -> std::result::Result<(), Problem> {
-        let path = &self.file.path;
-        let mut backoff = Backoff::default();
-        loop {
-            match file::lock(path) {
-                Ok(lock) => return Ok(_ = self.file.lock.set(lock)),
-                Err(error) if error.is_temporary() => {
-                    self.fault.raise(error.problem("write", path))
-                }
-                Err(error) => return Err(error.problem("use", path)),
-            }
-            backoff.wait().await;
-        }
     }
 
     /// Commits `work`, which then survives `kill -9`. While the log has a fault, `work` is run
@@ -143,12 +124,7 @@ impl Log {
 
     /// Waits until everything committed so far survives a power loss, and in a cluster, the machine's.
     pub async fn sync(&self) -> Synced {
-        match self.replication() {
-            Some(replication) => {
-                Box::pin(async { tokio::join!(self.sync_to_disk(), replication.wait()).0 }).await
-            }
-            None => self.sync_to_disk().await,
-        }
+        tokio::join!(self.sync_to_disk(), self.share()).0
     }
 
     /// Resolves once a commit and its fsync have taken this long, whether the disk fails or hangs.
@@ -174,24 +150,6 @@ impl Log {
 
     pub fn replication(&self) -> Option<&Replication> {
         self.file.replication.as_ref()
-    }
-
-    /// For long work, which must not get far ahead of a cluster's copying.
-    pub async fn keep_pace(&self, batches_done: usize) {
-        if let Some(replication) =
-            self.replication().filter(|_| batches_done.is_multiple_of(Replication::BATCHES_AHEAD))
-        {
-            replication.wait().await;
-        }
-    }
-
-    /// Before a delivery from a backlog is sent, waits if [`Transaction::copy_before_sending`] says so.
-    pub async fn wait_if_uncopied(&self, seq: i64) {
-        if let Some(replication) =
-            self.replication().filter(|replication| replication.awaits_copy(seq))
-        {
-            replication.wait().await;
-        }
     }
 
     /// Also writes the endpoints' health and the chart's counts, which otherwise wait a moment.
@@ -286,8 +244,8 @@ fn commit(
         .filter(|connection| !connection.was_replaced())
         .map_or_else(|| connect(file, durability), Ok)?;
     let wrote = connection.transact(|tx| batch.iter_mut().try_for_each(|job| job.run(tx)))?;
-    if let Some((replication, seq)) = file.replication.as_ref().zip(connection.take_hold()) {
-        replication.hold_deliveries_after(seq);
+    if std::mem::take(&mut connection.cache.raises_barrier) {
+        file.replication.iter().for_each(Replication::raise_barrier);
     }
     Ok((connection, wrote))
 }
@@ -297,8 +255,7 @@ fn connect(file: &LogFile, durability: &Durability) -> Result<WriteConnection> {
     if file.replication.is_some() && !is_in_cluster(&file.path) {
         return Err(Error::Replaced);
     }
-    let locking = if file.lock.get().is_some() { Locking::Held } else { Locking::NotHeld };
-    let connection = WriteConnection::open(&file.path, locking)?;
+    let connection = WriteConnection::open(&file.path)?;
     durability.open_wal()?;
     Ok(connection)
 }

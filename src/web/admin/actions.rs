@@ -6,8 +6,8 @@ use axum::{Extension, Json};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::AdminState;
 use super::rights::Caller;
-use super::{AdminState, queries};
 use crate::manage::deliveries::cancel::Cancelled;
 use crate::manage::deliveries::choice::{Cursor, Page, Purpose};
 use crate::manage::deliveries::replay::Replayed;
@@ -17,15 +17,14 @@ use crate::web::error::{ApiError, ApiResult};
 use crate::web::listing::{ListingQuery, SeenRun};
 use crate::web::request::{Parameters, accept};
 
-/// Sends one delivery again.
+/// Sends one delivery again, or those of one event that have not arrived.
 #[utoipa::path(post, path = "/api/deliveries/{id}/replay", params(("id" = String, Path), SeenRun), responses((status = 200, body = Replayed)))]
 pub async fn replay_one(
     Extension(caller): Extension<Caller>,
-    id: Path<String>,
+    Path(id): Path<String>,
     seen: Parameters<SeenRun>,
 ) -> ApiResult<Replayed> {
-    let Json(history) = queries::delivery(Extension(caller.clone()), id).await?;
-    Ok(Json(caller.manager.replay_one(&history.delivery, accept(seen)?.run).await?))
+    Ok(Json(caller.manager.replay_named(id, accept(seen)?.run).await?))
 }
 
 /// Sends up to 500 matching deliveries again, the oldest first.
@@ -92,7 +91,7 @@ pub async fn resume(
 }
 
 async fn set_paused(caller: &Caller, name: String, change: PauseChange) -> ApiResult<PauseState> {
-    let changed = caller.manager.change_pause(&name, change).await?;
+    let changed = caller.manager.change_pause(name.clone(), change).await?;
     Ok(Json(PauseState { endpoint: name, paused: change == PauseChange::Pause, changed }))
 }
 
@@ -102,7 +101,8 @@ pub async fn test(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
 ) -> ApiResult<DeliveryHistory> {
-    Ok(Json(caller.view_of(caller.manager.test(&name).await?.history)))
+    let tested = caller.manager.test(name).await?;
+    Ok(Json(caller.view_of(caller.manager.history(tested.id.to_string()).await?)))
 }
 
 /// Reads the config again. A bad one changes nothing, and gets 422.

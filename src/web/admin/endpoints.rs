@@ -138,7 +138,7 @@ async fn save(
     settings.extend(saved.secret.map(|secret| ("secret".to_owned(), secret.into())));
     let warning = manager.config()?.warning_about(&endpoint);
     // A fault of the log does not fail the reply, which may hold the only copy of a secret.
-    let kept = manager.offer_kept_events(endpoint, since).await.ok();
+    let kept = manager.offer_kept_events(name, since).await.ok();
     let replayed = kept.as_ref().map_or(0, |kept| kept.replayed);
     let replayable = kept.map(|kept| kept.replayable);
     let status = if saved.created { StatusCode::CREATED } else { StatusCode::OK };
@@ -282,7 +282,7 @@ pub async fn create_link(
 ) -> ApiResult<NewLink> {
     let request = request::options(body).await?;
     let key = caller.named_key().cloned();
-    Ok(Json(caller.manager.create_link(&name, request, key, admin.portal).await?))
+    Ok(Json(caller.manager.create_link_for(name, request, key, admin.portal).await?))
 }
 
 /// Revokes all of the endpoint's links.
@@ -291,7 +291,7 @@ pub async fn revoke_links(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
 ) -> Result<StatusCode, ApiError> {
-    caller.manager.revoke_links(Some(&name)).await?;
+    caller.manager.revoke_links(Some(name)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

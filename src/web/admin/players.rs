@@ -94,5 +94,5 @@ async fn export(caller: &Caller, name: Option<String>, query: PlayerQuery) -> Ap
 
 async fn erase(caller: &Caller, name: Option<String>, query: PlayerQuery) -> ApiResult<Erased> {
     let player = player(name, query.extra, query.server_id)?;
-    Ok(Json(Erased { erased: caller.manager.erase(&player).await? }))
+    Ok(Json(Erased { erased: caller.manager.erase(player).await? }))
 }

@@ -13,7 +13,6 @@ use crate::config::KeyRight;
 use crate::delivery::diagnosis::Code;
 use crate::error::Refusal;
 use crate::manage::deliveries::replay::Forecast;
-use crate::manage::no_such_delivery;
 use crate::manage::overview::{EndpointView, NotOwed, Overview, Summary};
 use crate::store::{
     ActionFilter, ActionRecord, ActivityBucket, AttemptRecord, DeliveryHistory, Grouping, ReportRow,
@@ -87,8 +86,7 @@ pub async fn delivery(
     Extension(caller): Extension<Caller>,
     Path(id): Path<String>,
 ) -> ApiResult<DeliveryHistory> {
-    let found = caller.manager.read_log(move |reader| reader.histories(&id)).await?;
-    Ok(Json(caller.view_of(found.into_iter().next().ok_or_else(no_such_delivery)?)))
+    Ok(Json(caller.view_of(caller.manager.history(id).await?)))
 }
 
 #[derive(Serialize, ToSchema)]

@@ -77,7 +77,7 @@ pub async fn replay_missed(
 
 pub async fn test(owner: Extension<Owner>) -> ApiResult<OwnersDelivery> {
     let tested = owner.test().await?;
-    let mut delivery = OwnersDelivery::from(tested.history);
+    let mut delivery = OwnersDelivery::from(owner.manager.history(tested.id.to_string()).await?);
     delivery.request = Some(tested.request);
     Ok(Json(delivery))
 }

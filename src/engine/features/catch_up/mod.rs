@@ -10,7 +10,7 @@ use crate::action::Action;
 use crate::delivery::{AttemptEntry, Reason, Status, backlog};
 use crate::endpoint::keys;
 use crate::engine::record::EngineTransaction;
-use crate::store::{Held, Result, StoredDelivery};
+use crate::store::{Result, StoredDelivery};
 
 /// So that a vote which its receiver always refuses is not sent again after each recovery.
 const MAX_CATCH_UPS_EACH: u32 = 2;
@@ -68,8 +68,7 @@ impl EngineTransaction<'_, '_> {
     /// A replay would send nothing.
     fn must_wait(&self, name: &str) -> bool {
         let endpoint = self.settings.config.endpoints.get(name);
-        endpoint
-            .is_some_and(|it| it.flaw.is_some() || !it.verified || self.log.paused().contains(name))
+        endpoint.is_some_and(|it| !it.is_usable() || self.log.paused().contains(name))
     }
 
     /// Replays the next batch of a round.
@@ -93,9 +92,8 @@ impl EngineTransaction<'_, '_> {
             if self.log.catch_ups_of(row)?.count < MAX_CATCH_UPS_EACH
                 && let Ok(change) = backlog::replay(row.state)
             {
-                self.update(row, change)?;
+                self.apply(row, change)?;
                 self.log.record_action_on(row, &round.action)?;
-                self.log.copy_before_sending(Held::AllDeliveries);
             }
         }
         match rows.last() {

@@ -16,13 +16,13 @@ pub struct CatchUps {
 }
 
 impl Transaction<'_> {
-    pub fn note_missed(&self, endpoint: &str) -> Result<()> {
+    pub(super) fn note_missed(&self, endpoint: &str) -> Result<()> {
         let sql = "UPDATE endpoints SET has_missed = 1 WHERE name = ? AND NOT has_missed";
         self.sql.prepare_cached(sql)?.execute([endpoint])?;
         Ok(())
     }
 
-    pub fn catch_up_if_missed(&self, endpoint: &str) -> Result<()> {
+    pub(super) fn catch_up_if_missed(&self, endpoint: &str) -> Result<()> {
         let sql = "UPDATE endpoints SET has_missed = 0, catch_ups_due = catch_ups_due + 1
             WHERE name = ? AND has_missed";
         self.sql.prepare_cached(sql)?.execute([endpoint])?;
@@ -30,26 +30,26 @@ impl Transaction<'_> {
     }
 
     /// Each endpoint that has rounds due, and how many.
-    pub fn due_catch_ups(&self) -> Result<Vec<(Arc<str>, i64)>> {
+    pub(super) fn due_catch_ups(&self) -> Result<Vec<(Arc<str>, i64)>> {
         let mut select = self.sql.prepare_cached(
             "SELECT name, catch_ups_due FROM endpoints INDEXED BY endpoints_catching_up WHERE catch_ups_due > 0",
         )?;
         Ok(select.query_map([], |row| row.try_into())?.collect::<rusqlite::Result<_>>()?)
     }
 
-    pub fn has_due_catch_up(&self, endpoint: &str) -> Result<bool> {
+    pub(super) fn has_due_catch_up(&self, endpoint: &str) -> Result<bool> {
         let sql = "SELECT 1 FROM endpoints WHERE name = ? AND catch_ups_due > 0";
         Ok(self.sql.prepare_cached(sql)?.exists([endpoint])?)
     }
 
-    pub fn end_catch_ups(&self, endpoint: &str, count: i64) -> Result<()> {
+    pub(super) fn end_catch_ups(&self, endpoint: &str, count: i64) -> Result<()> {
         let sql = "UPDATE endpoints SET catch_ups_due = max(0, catch_ups_due - ?) WHERE name = ?";
         self.sql.prepare_cached(sql)?.execute((count, endpoint))?;
         Ok(())
     }
 
     /// Some of what is owed under this name, oldest first.
-    pub fn owed_after(
+    pub(super) fn owed_after(
         &self,
         endpoint: &str,
         after_seq: i64,
@@ -64,7 +64,7 @@ impl Transaction<'_> {
     }
 
     /// The record of actions knows, since hookhop replays for no other reason.
-    pub fn catch_ups_of(&self, row: &StoredDelivery) -> Result<CatchUps> {
+    pub(super) fn catch_ups_of(&self, row: &StoredDelivery) -> Result<CatchUps> {
         let mut found = CatchUps::default();
         if row.state.progress.run == 1 {
             return Ok(found);

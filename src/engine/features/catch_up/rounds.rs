@@ -9,12 +9,11 @@ use tokio::time::sleep;
 use super::{CatchUpRound, CatchUpStep};
 use crate::action::{Author, Verb};
 use crate::engine::Lease;
-use crate::engine::record::Committer;
-use crate::engine::upkeep::maintenance::PAUSE_BETWEEN_BATCHES;
+use crate::engine::record::{Committer, PAUSE_BETWEEN_BATCHES};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-pub async fn catch_up_forever(committer: Arc<Committer>, lease: Lease) {
+pub async fn run_forever(committer: Arc<Committer>, lease: Lease) {
     let mut begun = HashMap::<Arc<str>, CatchUpRound>::new();
     let mut batches = 0;
     while !committer.tasks.is_closed() {

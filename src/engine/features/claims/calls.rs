@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::delivery::{Admission, AttemptDetail, Delivery, State, Verdict, admission, offer};
 use crate::endpoint::Endpoint;
-use crate::engine::record::{Committed, EngineTransaction};
+use crate::engine::record::{Committed, EngineTransaction, Target};
 use crate::engine::send::attempt::Attempt;
 use crate::event::{Vote, normal_id};
 use crate::store::{Result, StoredDelivery};
@@ -15,7 +15,10 @@ impl<'a> EngineTransaction<'a, '_> {
         let mut state = State { one_shot: true, ..State::NEW };
         state.progress.copy = 1;
         let admission = self.admission(delivery, &Admission::JoinBacklog)?;
-        self.insert(delivery, admission::apply(state, &admission, &self.rules(delivery)))
+        self.apply(
+            Target::New(delivery),
+            admission::apply(state, &admission, &self.rules(delivery)),
+        )
     }
 
     /// Claims the player's oldest vote. Returns false if none waits.
@@ -64,8 +67,7 @@ impl<'a> EngineTransaction<'a, '_> {
     }
 
     fn claim(&mut self, endpoint: &Endpoint, row: &StoredDelivery) -> Result<()> {
-        let claimed = self.update(row, offer::claim(row.state, self.log.now))?.row;
-        self.log.set_protocol(row, endpoint.protocol.name)?;
+        let claimed = self.apply(row, offer::claim(row.state, self.log.now))?.row;
         // It may have been failing under another contract.
         let attempt =
             Attempt::new(Verdict::Delivered(claimed.state.reason), AttemptDetail::default());

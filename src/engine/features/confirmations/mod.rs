@@ -1,4 +1,5 @@
-//! What the log remembers of a receiver, and how that changes the meaning of its reply.
+//! Only some receivers of a contract confirm a vote. The log remembers which do, so that their
+//! silence counts as a failure.
 
 mod queries;
 
@@ -41,13 +42,5 @@ impl EngineTransaction<'_, '_> {
             _ => {}
         }
         Ok(judged)
-    }
-
-    /// Each request to a deleted webhook counts towards a ban, so it gets no probe.
-    pub fn note_if_gone(&mut self, begun: &Committed, attempt: &Attempt) -> Result<()> {
-        if attempt.detail.diagnosis != Some(Code::DiscordWebhookGone) {
-            return Ok(());
-        }
-        begun.settings.endpoint(&begun.row.delivery).map_or(Ok(()), |it| self.log.note_gone(it))
     }
 }

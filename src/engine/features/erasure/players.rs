@@ -14,14 +14,14 @@ const NOT_PLAYERS: [&str; 7] =
 const QUOTES: [char; 2] = ['"', '\''];
 
 /// All that is given must match. Either a name or an extra field is.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Player {
     pub name: Option<String>,
     pub extra: Option<ExtraField>,
     pub server_id: Option<String>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct ExtraField {
     pub name: String,
     pub value: String,

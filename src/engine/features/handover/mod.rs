@@ -5,18 +5,75 @@ mod queries;
 
 use std::sync::Arc;
 
-use crate::delivery::{Delivery, Payload, Reason, State, Status, backlog};
+use crate::delivery::{Arrival, Delivery, Payload, Reason, State, Status, backlog};
 use crate::endpoint::Endpoints;
-use crate::engine::record::EngineTransaction;
+use crate::engine::record::{Committed, EngineTransaction, Target};
 use crate::store::{Result, StoredDelivery, Transaction};
 
 impl EngineTransaction<'_, '_> {
-    /// The row that a source message's delivery has, under its own name or under a former one.
-    /// `delivery` takes that row's id and name.
-    pub fn find_under_any_name(
+    /// Tells the log which server has this name now. A name that nobody has stays with its last.
+    pub fn assign_name(&mut self, name: &str) -> Result<()> {
+        match self.settings.config.endpoints.get(name) {
+            Some(endpoint) => self.log.assign_name(endpoint),
+            None => Ok(()),
+        }
+    }
+
+    /// The row that the log has for a message's delivery. `delivery` takes that row's id and name.
+    pub fn find_row(
         &mut self,
         delivery: &mut Delivery,
+        arrival: Arrival,
     ) -> Result<Option<StoredDelivery>> {
+        match self.settings.endpoint(delivery) {
+            Some(endpoint) if endpoint.server_id.is_none() => self.log.find(delivery.id),
+            _ if delivery.endpoint.is_none() => self.log.find(delivery.id),
+            Some(_) if arrival == Arrival::Source => self.find_under_any_name(delivery),
+            _ => self.log.find_for_server(delivery),
+        }
+    }
+
+    /// For a new delivery, whose endpoint may have been renamed since it was routed.
+    pub fn follow_rename(&mut self, committed: Committed) -> Result<Committed> {
+        if committed.row.state.reason == Some(Reason::NoEndpoint) {
+            self.move_to_successors(&committed.row)?;
+        }
+        Ok(committed)
+    }
+
+    /// Returns false if it stays: its own endpoint still takes it, or each successor has the event already.
+    pub fn move_to_successors(&mut self, row: &StoredDelivery) -> Result<bool> {
+        let endpoints = &self.settings.config.endpoints;
+        let Payload::Event(event) = &row.delivery.payload else { return Ok(false) };
+        if endpoints.receiver_of(&row.delivery).is_some() {
+            return Ok(false);
+        }
+        let mut names = Vec::new();
+        for endpoint in endpoints.successors(event, self.log.protocol_of(row)?.as_deref()) {
+            let mut delivery = Delivery::routed(endpoint.name.clone(), event.clone());
+            let other = find_under_former_name(self.log, endpoints, &delivery, Some(row.seq))?;
+            if other.is_some_and(|other| must_not_go_again(&other.state)) {
+                continue;
+            }
+            match self.log.find_for_server(&mut delivery)? {
+                None => self.apply(Target::New(&delivery), backlog::moved_in(None))?,
+                // The server has gone back to a name that it had before.
+                Some(earlier) if earlier.state.reason == Some(Reason::Rerouted) => {
+                    self.apply(&earlier, backlog::moved_in(Some(earlier.state)))?
+                }
+                Some(_) => continue,
+            };
+            names.push(&*endpoint.name);
+        }
+        if names.is_empty() {
+            return Ok(false);
+        }
+        self.apply(row, backlog::moved_out(row.state, &names.join(" and ")))?;
+        Ok(true)
+    }
+
+    /// Under its own name, or under one that its server had before.
+    fn find_under_any_name(&mut self, delivery: &mut Delivery) -> Result<Option<StoredDelivery>> {
         let own = self.log.find_for_server(delivery)?;
         if own.as_ref().is_some_and(|row| row.state.reason != Some(Reason::Rerouted)) {
             return Ok(own);
@@ -36,7 +93,7 @@ impl EngineTransaction<'_, '_> {
             }
             Status::Exhausted => Ok(own),
             _ => {
-                move_to_successors(self.log, endpoints, &former)?;
+                self.move_to_successors(&former)?;
                 self.log.find(delivery.id)
             }
         }
@@ -76,53 +133,4 @@ fn must_not_go_again(state: &State) -> bool {
     matches!(state.status, Status::Delivered | Status::Sending)
         || state.reason == Some(Reason::InDoubt)
         || state.is_cancelled()
-}
-
-/// Returns false if it stays: its own endpoint still takes it, or each successor has the event already.
-pub fn move_to_successors(
-    log: &mut Transaction<'_>,
-    endpoints: &Endpoints,
-    row: &StoredDelivery,
-) -> Result<bool> {
-    let Payload::Event(event) = &row.delivery.payload else { return Ok(false) };
-    if endpoints.receiver_of(&row.delivery).is_some() {
-        return Ok(false);
-    }
-    let mut names = Vec::new();
-    for endpoint in endpoints.successors(event, log.protocol_of(row)?.as_deref()) {
-        let mut delivery = Delivery::routed(endpoint.name.clone(), event.clone());
-        let other = find_under_former_name(log, endpoints, &delivery, Some(row.seq))?;
-        if other.is_some_and(|other| must_not_go_again(&other.state)) {
-            continue;
-        }
-        log.assign_name(endpoint)?;
-        match log.find_for_server(&mut delivery)? {
-            None => {
-                log.insert(&delivery, Some(endpoint.protocol.name), &backlog::moved_in(None))?
-            }
-            // The server has gone back to a name that it had before.
-            Some(earlier) if earlier.state.reason == Some(Reason::Rerouted) => {
-                log.update(&earlier, &backlog::moved_in(Some(earlier.state)))?
-            }
-            Some(_) => continue,
-        };
-        names.push(&*endpoint.name);
-    }
-    if names.is_empty() {
-        return Ok(false);
-    }
-    log.update(row, &backlog::moved_out(row.state, &names.join(" and ")))?;
-    wake_later_steps(log, row)?;
-    Ok(true)
-}
-
-/// For a delivery that has just ended with no request. Steps of its referral may have waited for it.
-pub fn wake_later_steps(log: &mut Transaction<'_>, ended: &StoredDelivery) -> Result<()> {
-    if let Some((sequence, _)) = ended.delivery.sequence() {
-        for step in log.steps_free_to_go(sequence)? {
-            log.update(&step, &backlog::wake(step.state))?;
-        }
-    }
-    log.request_backlog_scan();
-    Ok(())
 }

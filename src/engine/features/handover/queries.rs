@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use rusqlite::{OptionalExtension, Params};
 
+use crate::delivery::Delivery;
 use crate::endpoint::Endpoint;
-use crate::store::{Result, Transaction};
+use crate::store::schema::columns::{PROTOCOL_SQL, sql};
+use crate::store::{Result, StoredDelivery, Transaction};
 
 impl Transaction<'_> {
     /// To be called before a pause or a result is written under this name.
@@ -86,5 +88,24 @@ impl Transaction<'_> {
         self.request_backlog_scan();
         self.cache.health.forget(name);
         self.cache.health.reload_paused(self.sql)
+    }
+
+    /// For an endpoint that has a server. Two servers may give their events the same id, so
+    /// `delivery` gets another id if the row with its own is another server's.
+    pub fn find_for_server(&self, delivery: &mut Delivery) -> Result<Option<StoredDelivery>> {
+        match self.find(delivery.id)? {
+            Some(row) if row.delivery.server_id() != delivery.server_id() => {
+                delivery.id = delivery.id.after_handover(delivery.server_id().unwrap_or_default());
+                self.find(delivery.id)
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// `None` if neither the row nor the record of its server's names has it.
+    pub fn protocol_of(&self, row: &StoredDelivery) -> Result<Option<String>> {
+        let sql = sql!("SELECT {PROTOCOL_SQL} FROM deliveries d WHERE seq = ?");
+        let mut select = self.sql.prepare_cached(sql)?;
+        Ok(select.query_row([row.seq], |row| row.get(0))?)
     }
 }

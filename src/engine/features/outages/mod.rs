@@ -30,7 +30,7 @@ impl EngineTransaction<'_, '_> {
             let Some(outage) = before else { return Ok(()) };
             self.log.end_outage(&endpoint.name)?;
             if row.state.one_shot {
-                // Its lane has not seen this reply, and may be holding its backlog.
+                // Its lane has not seen this reply, and may be holding its backlog. A scan tells it.
                 self.log.request_backlog_scan();
             }
             if outage.is_announced {
@@ -59,10 +59,6 @@ impl EngineTransaction<'_, '_> {
     fn queue_event(&mut self, event: Event, about: &Endpoint) -> Result<()> {
         let mut deliveries = routing::deliveries(&self.settings.config, &Arc::new(event));
         deliveries.retain(|delivery| delivery.endpoint.as_ref() != Some(&about.name));
-        // A test commits without the `Committer`, so the lanes would not hear of these.
-        if !deliveries.is_empty() {
-            self.log.request_backlog_scan();
-        }
         self.add_to_backlogs(deliveries)
     }
 }

@@ -1,10 +1,12 @@
 //! The transactions around a probe of an endpoint that was paused automatically.
 
+mod queries;
 pub mod timer;
 
 use std::sync::Arc;
 
 use crate::action::Author;
+use crate::delivery::diagnosis::Code;
 use crate::delivery::{self, Admission, Delivery, FailureCause, Reason, Status, Verdict};
 use crate::engine::intake::routing::new_event_id;
 use crate::engine::record::{Committed, EngineTransaction};
@@ -36,30 +38,36 @@ impl EngineTransaction<'_, '_> {
             Admission::Wait(Reason::Paused) => Admission::Open,
             other => other,
         };
-        let committed = self.update(&oldest.row, self.admit_from_backlog(&oldest, &admission))?;
+        let committed = self.apply(&oldest.row, self.admit_from_backlog(&oldest, &admission))?;
         Ok((admission == Admission::Open).then_some(committed))
     }
 
     /// Returns whether that has resumed the endpoint.
     pub fn settle_probe(&mut self, begun: &Committed, attempt: &Attempt) -> Result<bool> {
-        let attempt = &*self.judge_by_earlier_replies(begun, attempt)?;
+        let attempt = &*self.final_attempt(begun, attempt)?;
         let endpoint = self.settings.endpoint(&begun.row.delivery);
         // A rejection is an answer, so it also shows that the receiver is back.
         let is_back = matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected);
         if is_back || attempt.verdict == Verdict::InDoubt || begun.row.state.one_shot {
             self.settle(begun, attempt)?;
             let Some(endpoint) = endpoint.filter(|_| is_back) else { return Ok(false) };
-            self.log.request_backlog_scan();
             return self.log.end_automatic_pause(&endpoint.name, &Author::Hookhop);
         }
         let open = self.log.refresh(&begun.row)?.filter(|row| row.state.status == Status::Sending);
         let Some(row) = open else { return Ok(false) };
-        let row = self.update(&row, delivery::probe_failed(row.state, attempt.detail.clone()))?.row;
+        let row = self.apply(&row, delivery::probe_failed(row.state, attempt.detail.clone()))?.row;
         let is_own_fault = attempt.verdict == Verdict::NoReply(FailureCause::Local);
         if let Some(endpoint) = endpoint.filter(|_| !is_own_fault) {
-            self.note_if_gone(begun, attempt)?;
-            self.update_outage(endpoint, &row, attempt)?;
+            self.note_endpoints_result(endpoint, begun, &row, attempt)?;
         }
         Ok(false)
+    }
+
+    /// Each request to a deleted webhook counts towards a ban, so it gets no probe.
+    pub fn note_if_gone(&mut self, begun: &Committed, attempt: &Attempt) -> Result<()> {
+        if attempt.detail.diagnosis != Some(Code::DiscordWebhookGone) {
+            return Ok(());
+        }
+        begun.settings.endpoint(&begun.row.delivery).map_or(Ok(()), |it| self.log.note_gone(it))
     }
 }

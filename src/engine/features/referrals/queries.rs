@@ -16,12 +16,16 @@ impl Transaction<'_> {
         Ok(select.query_row([sequence], |row| row.get(0)).optional()?)
     }
 
-    pub fn has_unfinished_step_before(&self, sequence: DeliveryId, stage: Stage) -> Result<bool> {
+    pub(super) fn has_unfinished_step_before(
+        &self,
+        sequence: DeliveryId,
+        stage: Stage,
+    ) -> Result<bool> {
         Ok(self.first_unfinished_stage(sequence)?.is_some_and(|first| first < stage as u8))
     }
 
     /// Some of the steps that wait for an earlier one, though none is unfinished any more.
-    pub fn steps_free_to_go(&self, sequence: DeliveryId) -> Result<Vec<StoredDelivery>> {
+    pub(super) fn steps_free_to_go(&self, sequence: DeliveryId) -> Result<Vec<StoredDelivery>> {
         let sql = select_rows!(
             "INDEXED BY deliveries_in_sequence WHERE sequence = ?
              AND (status = 'pending' OR status = 'sending' OR status = 'failed')
@@ -31,7 +35,7 @@ impl Transaction<'_> {
     }
 
     /// Some of the later steps that the receiver refused as out of order, and that wait for a retry.
-    pub fn steps_refused_as_early(
+    pub(super) fn steps_refused_as_early(
         &self,
         sequence: DeliveryId,
         after: Stage,
@@ -45,7 +49,11 @@ impl Transaction<'_> {
     }
 
     /// Notes the later steps whose request is open: they may yet be refused as out of order.
-    pub fn note_open_later_steps(&mut self, sequence: DeliveryId, after: Stage) -> Result<()> {
+    pub(super) fn note_open_later_steps(
+        &mut self,
+        sequence: DeliveryId,
+        after: Stage,
+    ) -> Result<()> {
         let mut select = self.sql.prepare_cached(
             "SELECT id FROM deliveries INDEXED BY deliveries_in_sequence WHERE sequence = ?
              AND (status = 'pending' OR status = 'sending' OR status = 'failed')
@@ -58,7 +66,7 @@ impl Transaction<'_> {
     }
 
     /// To be asked once, when the step's request has ended.
-    pub fn was_sent_before_earlier_step(&mut self, id: DeliveryId) -> bool {
+    pub(super) fn was_sent_before_earlier_step(&mut self, id: DeliveryId) -> bool {
         self.cache.sent_before_earlier_step.remove(&id)
     }
 }

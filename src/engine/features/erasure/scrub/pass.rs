@@ -220,7 +220,7 @@ mod tests {
     fn passes_beside_a_writer_keep_every_row_and_leave_no_other() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("log.db");
-        let sql = file::open_to_write(&path, file::Locking::NotHeld).unwrap();
+        let sql = file::open_to_write(&path).unwrap();
         sql.execute_batch(
             "CREATE TABLE t (id INTEGER PRIMARY KEY, text TEXT); PRAGMA wal_autocheckpoint = 50",
         )

@@ -1,0 +1,47 @@
+//! Keeps the log and the registry to one writing process. A daemon holds the file `LOG-lock`
+//! exclusively. A command that finds no daemon holds it shared, and also locks the log's folder.
+
+use std::fs::{File, TryLockError};
+use std::path::Path;
+use std::time::Duration;
+
+use super::file::MODE;
+use crate::files::{beside, create, folder_of};
+use crate::store::{Error, Result};
+
+fn lock_file(log: &Path) -> Result<File> {
+    let name = beside(log, "-lock");
+    create(&name, MODE)?;
+    Ok(File::open(name)?)
+}
+
+/// For a daemon, and for a restore. It lasts while the returned file is open.
+pub fn lock(log: &Path) -> Result<File> {
+    let file = lock_file(log)?;
+    // `has_daemon` holds it for an instant.
+    for _ in 0..20 {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(5)),
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+    }
+    Err(if has_daemon(log) { Error::InUse } else { Error::InUseByCommand })
+}
+
+pub fn lock_for_command(log: &Path) -> Result<[File; 2]> {
+    let explain = |error, if_taken| match error {
+        TryLockError::WouldBlock => if_taken,
+        TryLockError::Error(error) => Error::Io(error),
+    };
+    let file = lock_file(log)?;
+    file.try_lock_shared().map_err(|error| explain(error, Error::InUse))?;
+    let folder = File::open(folder_of(&beside(log, "")))?;
+    folder.try_lock().map_err(|error| explain(error, Error::InUseByCommand))?;
+    Ok([file, folder])
+}
+
+pub fn has_daemon(log: &Path) -> bool {
+    File::open(beside(log, "-lock"))
+        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
