@@ -1,5 +1,10 @@
 //! Enums whose variants have released names.
 
+use std::str::FromStr;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use strum::VariantArray;
+
 /// Each variant is spelt in snake case: in JSON, in OpenAPI, in the log and on the command line.
 macro_rules! named_enum {
     ($(#[$meta:meta])* pub enum $name:ident { $($variants:tt)* }) => {
@@ -13,3 +18,12 @@ macro_rules! named_enum {
     };
 }
 pub(crate) use named_enum;
+
+/// Reads one from the command line, in any letter case.
+pub fn one_of<T>() -> impl TypedValueParser<Value = T>
+where
+    T: VariantArray + FromStr<Err = strum::ParseError> + Into<&'static str> + Copy + Send + Sync,
+{
+    PossibleValuesParser::new(T::VARIANTS.iter().map(|it| (*it).into()))
+        .try_map(|name| name.to_lowercase().parse::<T>())
+}

@@ -110,6 +110,15 @@ pub fn parse_bound(text: &str) -> Result<UnixMillis, &'static str> {
         .ok_or("use a time such as 2026-06-01 or 2026-06-01T12:00:00Z, or an age such as 2h")
 }
 
+/// [`parse_bound`], for a parameter of a route.
+pub fn deserialize_bound<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<UnixMillis>, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    let not_a_time = |hint| serde::de::Error::custom(format!("{text:?} is not a time; {hint}"));
+    parse_bound(&text).map(Some).map_err(not_a_time)
+}
+
 /// Spells a span in the largest unit that divides it. Wait queues are named by this, so it is
 /// part of the stored format.
 pub fn format_span(span: Duration) -> String {

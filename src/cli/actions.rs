@@ -4,21 +4,13 @@ use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{print_note, record, text};
 use crate::store::{ActionFilter, ActionRecord};
 use crate::text::printable;
-use crate::time::{UnixMillis, parse_bound};
 
 const PAGE_SIZE: usize = 1000;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Only what was done to this endpoint
-    #[arg(long, value_name = "NAME")]
-    endpoint: Option<String>,
-    /// Only by this author: a key's name, owner, hookhop, or command:USER
-    #[arg(long, value_name = "NAME")]
-    by: Option<String>,
-    /// From this time, or this long ago: 2026-06-01, 2h
-    #[arg(long, value_name = "TIME", value_parser = parse_bound)]
-    since: Option<UnixMillis>,
+    #[command(flatten)]
+    filter: ActionFilter,
     /// How many to list; 0 for all
     #[arg(short = 'n', long = "lines", value_name = "N", default_value_t = 50)]
     count: usize,
@@ -30,12 +22,11 @@ pub struct Args {
 }
 
 pub fn run(args: Args, config: &ConfigFile) -> CommandResult {
-    let filter = ActionFilter { endpoint: args.endpoint, by: args.by, since: args.since };
     args.database.read(config, |reader| {
         let mut before = i64::MAX;
         let mut printed = 0;
         loop {
-            let page = reader.actions(&filter, before, PAGE_SIZE)?;
+            let page = reader.actions(&args.filter, before, PAGE_SIZE)?;
             for action in &page {
                 if printed == args.count && printed > 0 {
                     print_note(format!("these are the newest {printed}; -n 0 lists all"));

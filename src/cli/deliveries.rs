@@ -9,15 +9,15 @@ pub use super::args::ListingArgs as Args;
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     args.database.read(config, |reader| {
         let count = if args.count == 0 { usize::MAX } else { args.count };
-        let filter = args.filters.filter();
+        let filter = &args.filter;
         let listing = Listing::new(args.json);
-        for delivery in reader.deliveries(&filter, Order::NEWEST_FIRST)?.take(count) {
+        for delivery in reader.deliveries(filter, Order::NEWEST_FIRST)?.take(count) {
             if !listing.delivery(&delivery?) {
                 break;
             }
         }
         if listing.printed.get() == 0 {
-            say_nothing_matches(reader, &filter, "delivery")?;
+            say_nothing_matches(reader, filter, "delivery")?;
         }
         Ok(ExitCode::SUCCESS)
     })

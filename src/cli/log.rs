@@ -21,7 +21,7 @@ pub struct Args {
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let listing = &args.listing;
     let path = args.listing.database.path(config)?;
-    let filter = listing.filters.filter();
+    let filter = listing.filter.clone();
     let table = Listing::new(listing.json);
     let print = |attempt: &AttemptRecord| table.attempt(attempt);
     let mut cursor = None;

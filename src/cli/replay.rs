@@ -23,7 +23,7 @@ use crate::store;
 )]
 pub struct Args {
     /// Put the messages in the held queue through again
-    #[arg(long, conflicts_with_all = ["ids", "FilterArgs", "json"])]
+    #[arg(long, conflicts_with_all = ["ids", "Filter", "json"])]
     held: bool,
     #[command(flatten)]
     selection: Selection,

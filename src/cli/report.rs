@@ -1,7 +1,8 @@
 use std::process::ExitCode;
 
-use super::args::{CommandResult, ConfigFile, LogFile, one_of};
+use super::args::{CommandResult, ConfigFile, LogFile};
 use super::output::{fit, or_dash, print_line, print_note, text};
+use crate::named::one_of;
 use crate::store::{Grouping, ReportRow};
 use crate::text::{json_line, printable};
 use crate::time::{UnixMillis, parse_bound};

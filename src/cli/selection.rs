@@ -4,10 +4,12 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish};
+use serde_json::Value;
 
-use super::args::{CommandResult, FilterArgs};
+use super::args::CommandResult;
 use super::output::{count, delivery_line, print_note, record};
 use super::show;
+use crate::error::Problem;
 use crate::manage::commands::{Changes, Client};
 use crate::manage::deliveries::change::Outcome;
 use crate::manage::deliveries::choice::{Choice, Purpose};
@@ -19,7 +21,7 @@ const DELIVERIES_PER_REQUEST: usize = 8192;
 #[derive(clap::Args)]
 pub struct Selection {
     /// Delivery ids, or event ids
-    #[arg(value_name = "ID", conflicts_with = "FilterArgs")]
+    #[arg(value_name = "ID", conflicts_with = "Filter")]
     pub ids: Vec<String>,
     /// List what it would take, and change nothing
     #[arg(long)]
@@ -31,13 +33,19 @@ pub struct Selection {
     #[arg(long, requires = "dry_run")]
     json: bool,
     #[command(flatten)]
-    filters: FilterArgs,
+    filter: Filter,
 }
 
 impl Selection {
+    /// Refuses a blank filter, which is most likely a variable that was not set.
     pub fn is_empty(&self) -> CommandResult<bool> {
-        self.filters.refuse_blank()?;
-        Ok(self.ids.is_empty() && self.filters.filter() == Filter::default())
+        let given = serde_json::json!(self.filter);
+        let is_blank = |value: &Value| value.as_str().is_some_and(|it| it.trim().is_empty());
+        if let Some((name, _)) = given.as_object().into_iter().flatten().find(|it| is_blank(it.1)) {
+            let what = format!("--{} is blank", name.replace('_', "-"));
+            return Err(Problem::usage(what, "give it a value, or leave it out"));
+        }
+        Ok(self.ids.is_empty() && self.filter == Filter::default())
     }
 
     /// `None` after a dry run or with no match, which it has then said.
@@ -50,9 +58,10 @@ impl Selection {
             chosen.push(Choice::from(&delivery));
         };
         if self.ids.is_empty() {
-            let filter = self.filters.filter();
             Reader::with(log, |reader| {
-                purpose.matches(reader, &filter, 0)?.try_for_each(|found| found.map(&mut choose))
+                purpose
+                    .matches(reader, &self.filter, 0)?
+                    .try_for_each(|found| found.map(&mut choose))
             })?;
         } else {
             self.named(log, purpose)?.into_iter().for_each(choose);

@@ -1,18 +1,18 @@
 use std::process::ExitCode;
 
-use super::args::{CommandResult, ConfigFile, FilterArgs, LogFile};
+use super::args::{CommandResult, ConfigFile, LogFile};
 use super::listing::say_nothing_matches;
 use super::output::{attempt_result, print_line, print_note, record, status, text};
 use crate::delivery::{Reason, Status};
 use crate::error::Problem;
 use crate::event::suggest;
-use crate::store::{self, DeliveryHistory, Order, Reader};
+use crate::store::{self, DeliveryHistory, Filter, Order, Reader};
 use crate::text::{first, json_line, printable};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A delivery id, or an event id such as a heart_id
-    #[arg(conflicts_with = "FilterArgs", required_unless_present = "FilterArgs")]
+    #[arg(conflicts_with = "Filter", required_unless_present = "Filter")]
     id: Option<String>,
     /// With filters: how many of the newest deliveries to show
     #[arg(short = 'n', long = "lines", value_name = "N", default_value_t = 3)]
@@ -23,7 +23,7 @@ pub struct Args {
     #[command(flatten)]
     database: LogFile,
     #[command(flatten)]
-    filters: FilterArgs,
+    filter: Filter,
 }
 
 pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
@@ -44,15 +44,15 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
 }
 
 fn matching(reader: &Reader, args: &Args) -> store::Result<Vec<DeliveryHistory>> {
-    let filter = args.filters.filter();
+    let filter = &args.filter;
     let count = if args.count == 0 { usize::MAX } else { args.count };
-    let mut found = reader.deliveries(&filter, Order::NEWEST_FIRST)?;
+    let mut found = reader.deliveries(filter, Order::NEWEST_FIRST)?;
     let mut histories = Vec::new();
     for delivery in found.by_ref().take(count) {
         histories.extend(reader.history(delivery?)?);
     }
     if histories.is_empty() {
-        say_nothing_matches(reader, &filter, "delivery")?;
+        say_nothing_matches(reader, filter, "delivery")?;
     } else if found.next().is_some() {
         print_note(format!(
             "these are the newest {count}; -n shows more, and --status failed,exhausted,skipped only those that did not arrive"

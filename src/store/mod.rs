@@ -21,7 +21,7 @@ pub use read::records::{
     LastAttempts, Rfc3339,
 };
 pub use read::report::{Grouping, ReportRow};
-pub use read::search::{Filter, Order, TestDeliveryFilter};
+pub use read::{filter::Filter, search::Order};
 pub use read::{pool::ReaderPool, reader::Reader};
 #[cfg(test)]
 pub use replication::format::REBUILT_TABLES;

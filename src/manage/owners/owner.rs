@@ -131,7 +131,7 @@ impl Owner {
         let all = Filter { since, statuses: Filter::MISSED.into(), ..Filter::default() };
         let filter = match which {
             Missed::All => all,
-            Missed::Owed => all.owed(),
+            Missed::Owed => Filter { owed: true, ..all },
             Missed::InDoubt => Filter { reason: Some(Reason::InDoubt), ..all },
             Missed::Unclaimed => Filter { reason: Some(Reason::Unclaimed), ..all },
         };

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::store::{Reader, Result, Rfc3339};
-use crate::time::UnixMillis;
+use crate::time::{UnixMillis, deserialize_bound, parse_bound};
 
 /// A row of the view `action_log`.
 #[derive(Debug, Serialize, utoipa::ToSchema)]
@@ -20,10 +20,20 @@ pub struct ActionRecord {
     pub detail: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(clap::Args, serde::Deserialize, utoipa::IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct ActionFilter {
+    /// Only what was done to this endpoint
+    #[arg(long, value_name = "NAME")]
     pub endpoint: Option<String>,
+    /// Only by this author: a key's name, owner, hookhop, or command:USER
+    #[arg(long, value_name = "NAME")]
     pub by: Option<String>,
+    /// From this time, or this long ago: 2026-06-01, 2h
+    #[arg(long, value_name = "TIME", value_parser = parse_bound)]
+    #[serde(default, deserialize_with = "deserialize_bound")]
+    #[param(value_type = Option<String>)]
     pub since: Option<UnixMillis>,
 }
 

@@ -1,6 +1,8 @@
 //! Listings, searches and histories, for commands and pages.
 
 pub mod actions;
+mod conditions;
+pub mod filter;
 #[cfg(test)]
 pub mod inspect;
 pub mod pool;

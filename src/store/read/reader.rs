@@ -157,8 +157,8 @@ impl Reader {
         after: i64,
     ) -> Result<impl Iterator<Item = Result<DeliveryRecord>>> {
         let given_up = [Status::Exhausted, Status::Skipped];
-        let statuses =
-            if filter.statuses.is_empty() { given_up.into() } else { filter.statuses.clone() };
+        let wanted = filter.wanted_statuses();
+        let statuses = if wanted.is_empty() { &given_up } else { wanted }.to_vec();
         let asks_for_reason = filter.reason.is_some();
         let if_allowed = move |delivery: Result<DeliveryRecord>| {
             let delivery = delivery?;
@@ -185,7 +185,8 @@ impl Reader {
         after: i64,
     ) -> Result<impl Iterator<Item = Result<DeliveryRecord>>> {
         let mut statuses = vec![Status::Pending, Status::Sending, Status::Failed];
-        statuses.retain(|status| filter.statuses.is_empty() || filter.statuses.contains(status));
+        let wanted = filter.wanted_statuses();
+        statuses.retain(|status| wanted.is_empty() || wanted.contains(status));
         // With no status, a search would take any.
         let after = if statuses.is_empty() { self.newest()? } else { after };
         let found = self.deliveries(&Filter { statuses, ..filter.clone() }, Order::After(after))?;

@@ -12,9 +12,9 @@ use crate::manage::deliveries::cancel::Cancelled;
 use crate::manage::deliveries::choice::{Cursor, Page, Purpose};
 use crate::manage::deliveries::replay::Replayed;
 use crate::manage::{PauseChange, Reloaded};
-use crate::store::DeliveryHistory;
+use crate::store::{DeliveryHistory, Filter};
 use crate::web::error::{ApiError, ApiResult};
-use crate::web::listing::{ListingQuery, SeenRun};
+use crate::web::listing::{Listing, Paging, SeenRun};
 use crate::web::request::{Parameters, accept};
 
 /// Sends one delivery again, or those of one event that have not arrived.
@@ -28,12 +28,12 @@ pub async fn replay_one(
 }
 
 /// Sends up to 500 matching deliveries again, the oldest first.
-#[utoipa::path(post, path = "/api/replay", params(ListingQuery), responses((status = 200, body = Replayed)))]
+#[utoipa::path(post, path = "/api/replay", params(Filter, Paging), responses((status = 200, body = Replayed)))]
 pub async fn replay_matching(
     Extension(caller): Extension<Caller>,
-    listing: Parameters<ListingQuery>,
+    listing: Listing,
 ) -> ApiResult<Replayed> {
-    let page = choose(&caller, Purpose::Replay, accept(listing)?).await?;
+    let page = choose(&caller, Purpose::Replay, listing).await?;
     Ok(Json(caller.manager.replay_page(page).await?))
 }
 
@@ -47,21 +47,17 @@ pub async fn cancel_one(
 }
 
 /// Ends up to 500 matching unfinished deliveries, the oldest first.
-#[utoipa::path(post, path = "/api/cancel", params(ListingQuery), responses((status = 200, body = Cancelled)))]
+#[utoipa::path(post, path = "/api/cancel", params(Filter, Paging), responses((status = 200, body = Cancelled)))]
 pub async fn cancel_matching(
     Extension(caller): Extension<Caller>,
-    listing: Parameters<ListingQuery>,
+    listing: Listing,
 ) -> ApiResult<Cancelled> {
-    let page = choose(&caller, Purpose::Cancel, accept(listing)?).await?;
+    let page = choose(&caller, Purpose::Cancel, listing).await?;
     Ok(Json(caller.manager.cancel_page(page).await?))
 }
 
-async fn choose(
-    caller: &Caller,
-    purpose: Purpose,
-    listing: ListingQuery,
-) -> Result<Page, ApiError> {
-    let cursor = Cursor::parse(listing.cursor.as_deref())?;
+async fn choose(caller: &Caller, purpose: Purpose, listing: Listing) -> Result<Page, ApiError> {
+    let cursor = Cursor::parse(listing.paging.cursor.as_deref())?;
     Ok(caller.manager.choose_page(purpose, listing.filter_for_action()?, cursor).await?)
 }
 

@@ -15,13 +15,12 @@ use crate::error::Refusal;
 use crate::manage::deliveries::replay::Forecast;
 use crate::manage::overview::{EndpointView, NotOwed, Overview, Summary};
 use crate::store::{
-    ActionFilter, ActionRecord, ActivityBucket, AttemptRecord, DeliveryHistory, Grouping, ReportRow,
+    ActionFilter, ActionRecord, ActivityBucket, AttemptRecord, DeliveryHistory, Filter, Grouping,
+    ReportRow,
 };
-use crate::time::UnixMillis;
+use crate::time::{UnixMillis, deserialize_bound};
 use crate::web::error::{ApiError, ApiResult};
-use crate::web::listing::{
-    DEFAULT_LIMIT, DeliveryPage, ListingQuery, cut_to_page, given, page_size, time,
-};
+use crate::web::listing::{DEFAULT_LIMIT, DeliveryPage, Listing, Paging};
 use crate::web::request::{Parameters, accept};
 
 /// Whether the daemon runs.
@@ -47,14 +46,12 @@ pub async fn metrics(State(admin): State<AdminState>) -> impl IntoResponse {
 }
 
 /// Deliveries, the newest first.
-#[utoipa::path(get, path = "/api/deliveries", params(ListingQuery), responses((status = 200, body = DeliveryPage)))]
+#[utoipa::path(get, path = "/api/deliveries", params(Filter, Paging), responses((status = 200, body = DeliveryPage)))]
 pub async fn deliveries(
     State(admin): State<AdminState>,
-    listing: Parameters<ListingQuery>,
+    Listing { filter, paging, .. }: Listing,
 ) -> ApiResult<DeliveryPage> {
-    let listing = accept(listing)?;
-    let filter = listing.filter()?;
-    Ok(Json(admin.manager.read_log(move |reader| listing.deliveries(reader, &filter)).await?))
+    Ok(Json(admin.manager.read_log(move |reader| paging.deliveries(reader, &filter)).await?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -64,17 +61,15 @@ pub struct AttemptPage {
 }
 
 /// Attempts and skips, the newest first.
-#[utoipa::path(get, path = "/api/attempts", params(ListingQuery), responses((status = 200, body = AttemptPage)))]
+#[utoipa::path(get, path = "/api/attempts", params(Filter, Paging), responses((status = 200, body = AttemptPage)))]
 pub async fn attempts(
     State(admin): State<AdminState>,
-    listing: Parameters<ListingQuery>,
+    Listing { filter, paging, .. }: Listing,
 ) -> ApiResult<AttemptPage> {
-    let listing = accept(listing)?;
-    let filter = listing.filter()?;
     let (attempts, next) = admin
         .manager
         .read_log(move |reader| {
-            listing.page(reader.attempts(&filter, listing.order())?, |record| record.seq)
+            paging.page(reader.attempts(&filter, paging.order())?, |record| record.seq)
         })
         .await?;
     Ok(Json(AttemptPage { attempts, next }))
@@ -128,12 +123,9 @@ pub async fn status(
 }
 
 /// How many deliveries a replay with these filters would take, and which of them it could not send now.
-#[utoipa::path(get, path = "/api/replayable", params(ListingQuery), responses((status = 200, body = Forecast)))]
-pub async fn replayable(
-    State(admin): State<AdminState>,
-    listing: Parameters<ListingQuery>,
-) -> ApiResult<Forecast> {
-    Ok(Json(admin.manager.forecast_replay(accept(listing)?.filter_for_action()?).await?))
+#[utoipa::path(get, path = "/api/replayable", params(Filter, Paging), responses((status = 200, body = Forecast)))]
+pub async fn replayable(State(admin): State<AdminState>, listing: Listing) -> ApiResult<Forecast> {
+    Ok(Json(admin.manager.forecast_replay(listing.filter_for_action()?).await?))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -238,17 +230,6 @@ pub async fn activity(
     Ok(Json(Activity { bucket_seconds: minutes * 60, buckets }))
 }
 
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-#[serde(deny_unknown_fields)]
-pub struct ActionQuery {
-    endpoint: Option<String>,
-    by: Option<String>,
-    since: Option<String>,
-    limit: Option<usize>,
-    before: Option<i64>,
-}
-
 #[derive(Serialize, ToSchema)]
 pub struct ActionPage {
     actions: Vec<ActionRecord>,
@@ -257,17 +238,17 @@ pub struct ActionPage {
 }
 
 /// Who did what, the newest first.
-#[utoipa::path(get, path = "/api/actions", params(ActionQuery), responses((status = 200, body = ActionPage)))]
+#[utoipa::path(get, path = "/api/actions", params(ActionFilter, Paging), responses((status = 200, body = ActionPage)))]
 pub async fn actions(
     State(admin): State<AdminState>,
-    query: Parameters<ActionQuery>,
+    Listing { filter, paging, .. }: Listing<ActionFilter>,
 ) -> ApiResult<ActionPage> {
-    let ActionQuery { endpoint, by, since, limit, before } = accept(query)?;
-    let filter = ActionFilter { endpoint: given(&endpoint), by: given(&by), since: time(&since)? };
-    let (before, limit) = (before.unwrap_or(i64::MAX), page_size(limit));
-    let read = admin.manager.read_log(move |log| log.actions(&filter, before, limit + 1));
-    let mut actions = read.await?;
-    let next = cut_to_page(&mut actions, limit).map(|action| action.seq);
+    let read = admin.manager.read_log(move |log| {
+        let found =
+            log.actions(&filter, paging.before.unwrap_or(i64::MAX), paging.rows_to_read())?;
+        paging.page(found.into_iter().map(Ok), |action| action.seq)
+    });
+    let (actions, next) = read.await?;
     Ok(Json(ActionPage { actions, next }))
 }
 
@@ -277,7 +258,9 @@ pub async fn actions(
 pub struct ReportQuery {
     #[param(inline)]
     by: Option<Grouping>,
-    since: Option<String>,
+    #[serde(default, deserialize_with = "deserialize_bound")]
+    #[param(value_type = Option<String>)]
+    since: Option<UnixMillis>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -290,9 +273,8 @@ pub struct Report {
 #[utoipa::path(get, path = "/api/report", params(ReportQuery), responses((status = 200, body = Report)))]
 pub async fn report(
     State(admin): State<AdminState>,
-    query: Parameters<ReportQuery>,
+    Listing { filter: query, .. }: Listing<ReportQuery>,
 ) -> ApiResult<Report> {
-    let query = accept(query)?;
-    let (by, since) = (query.by.unwrap_or(Grouping::Protocol), time(&query.since)?);
+    let (by, since) = (query.by.unwrap_or(Grouping::Protocol), query.since);
     Ok(Json(Report { by, rows: admin.manager.read_log(move |log| log.report(by, since)).await? }))
 }

@@ -15,7 +15,7 @@ use crate::manage::owners::owner::{Missed, Owner};
 use crate::registry::Right;
 use crate::time::parse_bound;
 use crate::web::error::ApiResult;
-use crate::web::listing::{DeliveryPage, ListingQuery, SeenRun};
+use crate::web::listing::{DeliveryPage, Listing, SeenRun};
 use crate::web::request::{self, Parameters, accept};
 
 pub async fn endpoint(owner: Extension<Owner>) -> ApiResult<OwnersEndpoint> {
@@ -30,13 +30,12 @@ pub async fn endpoint(owner: Extension<Owner>) -> ApiResult<OwnersEndpoint> {
 
 pub async fn deliveries(
     owner: Extension<Owner>,
-    listing: Parameters<ListingQuery>,
+    Listing { filter, paging, .. }: Listing,
 ) -> ApiResult<DeliveryPage> {
-    let listing = accept(listing)?;
-    let Some(filter) = owner.own_deliveries(listing.filter()?) else {
+    let Some(filter) = owner.own_deliveries(filter) else {
         return Ok(Json(DeliveryPage::default()));
     };
-    Ok(Json(owner.manager.read_log(move |reader| listing.deliveries(reader, &filter)).await?))
+    Ok(Json(owner.manager.read_log(move |reader| paging.deliveries(reader, &filter)).await?))
 }
 
 pub async fn delivery(owner: Extension<Owner>, id: Path<String>) -> ApiResult<OwnersDelivery> {
