@@ -1,5 +1,6 @@
 //! Changes endpoints. Each change is one transaction, which is on disk when it returns.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rusqlite::{OptionalExtension, Transaction, TransactionBehavior};
@@ -51,6 +52,9 @@ pub struct Saved {
     pub changed: Vec<String>,
     /// Set if it is new. It is never shown again.
     pub secret: Option<String>,
+    /// Set if anything has changed.
+    #[serde(skip)]
+    pub(super) endpoint: Option<Arc<Endpoint>>,
 }
 
 pub struct Current {
@@ -210,6 +214,7 @@ impl Editor<'_> {
             created: old.is_none(),
             changed: changed.into_iter().map(Into::into).collect(),
             secret,
+            endpoint: Some(endpoint.into()),
         })
     }
 

@@ -14,29 +14,6 @@ pub type Document = Map<String, Value>;
 
 const OF_ROTATION: [&str; 2] = ["previous_secret", "previous_secret_until"];
 
-/// What a reply has besides settings, so that it can be sent back.
-const READ_ONLY: &[&str] = &[
-    "name",
-    "source",
-    "state",
-    "diagnosis",
-    "owed",
-    "waiting",
-    "in_doubt",
-    "paused_by",
-    "paused_at",
-    "pause_author",
-    "failing_since",
-    "consecutive_failures",
-    "last_at",
-    "last_status",
-    "last_status_code",
-    "warning",
-    "changes",
-    "replayable",
-    "replayed",
-];
-
 fn is_absent(key: &str, value: &Value) -> bool {
     match value {
         Value::Null => true,
@@ -46,12 +23,9 @@ fn is_absent(key: &str, value: &Value) -> bool {
         Value::String(text) if text.trim().is_empty() => true,
         Value::Array(items) if items.is_empty() => {
             matches!(keys::kind_of(key), Some(Kind::Texts(_) | Kind::Statuses))
-                || READ_ONLY.contains(&key)
         }
-        Value::Object(members) if members.is_empty() => {
-            keys::is_table(key) || READ_ONLY.contains(&key)
-        }
-        _ => READ_ONLY.contains(&key),
+        Value::Object(members) if members.is_empty() => keys::is_table(key),
+        _ => false,
     }
 }
 
@@ -146,25 +120,6 @@ pub fn add_missing_secret(settings: &mut Document) -> Option<String> {
     let secret = form.generate()?;
     settings.insert("secret".into(), secret.as_str().into());
     Some(secret)
-}
-
-/// A quick test, so that a large sync need not validate each entry that it leaves unchanged.
-pub fn may_have_mistake(settings: &Document) -> bool {
-    let has_brace = |value: &Value| value.as_str().is_some_and(|text| text.contains('{'));
-    let is_plain = |value: &Value| match value {
-        Value::Object(table) => !table.values().any(|it| has_brace(it) || it.is_object()),
-        _ => !has_brace(value),
-    };
-    let is_discord = settings
-        .get("protocol")
-        .and_then(Value::as_str)
-        .is_some_and(|it| it.eq_ignore_ascii_case("discord"));
-    let is_untidy = |text: &str| text.trim() != text || !text.is_ascii();
-    is_discord
-        || settings.contains_key("send_extra")
-        || settings.get("events").and_then(Value::as_array).is_some_and(Vec::is_empty)
-        || settings.values().filter_map(Value::as_str).any(is_untidy)
-        || !settings.values().all(is_plain)
 }
 
 pub fn changed_keys<'a>(old: &'a Document, new: &'a Document) -> Vec<&'a str> {

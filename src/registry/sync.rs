@@ -9,7 +9,6 @@ use super::error::Result;
 use super::load::last_change_of;
 use super::merge::{self, Document};
 use crate::action::Author;
-use crate::config::endpoint_from_json;
 use crate::error::{BadEntry, Refusal, RefusalKind};
 
 /// A sync looks for no more than these before it fails.
@@ -116,19 +115,20 @@ impl Editor<'_> {
         }
         let old = self.stored(name)?;
         let new = merge::replace(old.as_ref(), settings)?;
-        if synced.warnings.len() < MAX_SYNC_WARNINGS
-            && merge::may_have_mistake(&new)
-            && let Ok(endpoint) = endpoint_from_json(name, &new)
-        {
+        let wants_warnings = synced.warnings.len() < MAX_SYNC_WARNINGS;
+        let undone = match old.as_ref().filter(|old| wants_warnings && **old != new) {
+            Some(old) => self.warning_of_undone_edit(name, old, &new)?,
+            None => None,
+        };
+        let mut saved = self.write(name, old.as_ref(), new)?;
+        // One that has not changed was not parsed again, and the config has it.
+        let endpoint = saved.endpoint.take().or_else(|| self.config.endpoints.get(name).cloned());
+        if let Some(endpoint) = endpoint.filter(|_| wants_warnings) {
             let warning = endpoint.warning_of_value().or_else(|| self.config.lack_of(&endpoint));
-            synced.warnings.extend(warning);
+            synced.warnings.extend(warning.into_iter().chain(undone));
+            synced.warnings.truncate(MAX_SYNC_WARNINGS);
         }
-        if synced.warnings.len() < MAX_SYNC_WARNINGS
-            && let Some(old) = old.as_ref().filter(|old| **old != new)
-        {
-            synced.warnings.extend(self.warning_of_undone_edit(name, old, &new)?);
-        }
-        self.write(name, old.as_ref(), new)
+        Ok(saved)
     }
 
     fn warning_of_undone_edit(

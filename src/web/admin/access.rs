@@ -1,6 +1,7 @@
 //! Who may read and who may act. Another site's page gets neither through an operator's browser.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use axum::extract::{MatchedPath, Request, State};
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
@@ -8,13 +9,14 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use secrecy::ExposeSecret;
+use serde_json::Value;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::AdminState;
 use super::files::PAGE;
 use super::rights::{Caller, right_for};
-use crate::config::AdminKey;
+use crate::config::{AdminKey, KeyRight};
 use crate::error::Problem;
 use crate::web::assets;
 use crate::web::error::ApiError;
@@ -60,14 +62,23 @@ enum Reading {
     NeedsToken,
 }
 
-pub async fn guard(State(admin): State<AdminState>, mut request: Request, next: Next) -> Response {
+pub async fn guard(
+    State((admin, routes)): State<(AdminState, Arc<Value>)>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     let settings = admin.monitor.settings.get();
     let table = settings.config.admin.as_ref();
     let keys = settings.config.admin_keys();
     // A reload that removes the table leaves the listener, and must not open it up.
     let is_open = admin.on_loopback && table.is_some_and(|table| !table.require_token);
     let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
-    let verdict = judge(request.method(), request.uri().path(), request.headers(), keys, reading);
+    let route = request.extensions().get::<MatchedPath>();
+    // A path that matches no route gets its 404.
+    let right = route
+        .map_or(Some(KeyRight::Metrics), |it| right_for(&routes, request.method(), it.as_str()));
+    let verdict =
+        judge(request.method(), request.uri().path(), right, request.headers(), keys, reading);
     let is_for_page = is_from_browser(request.headers())
         && request.method().is_safe()
         && assets::has(PAGE, request.uri().path());
@@ -78,7 +89,7 @@ pub async fn guard(State(admin): State<AdminState>, mut request: Request, next: 
         Err(Denial::NeedsLogin) if request.headers().contains_key(header::REFERER) => {
             deny(Denial::NeedsBearer)
         }
-        Ok(key) => match admit(&mut request, Caller::new(key.cloned(), &admin.manager)) {
+        Ok(key) => match admit(&mut request, right, Caller::new(key.cloned(), &admin.manager)) {
             Ok(()) => next.run(request).await,
             Err(error) => error.into_response(),
         },
@@ -97,17 +108,14 @@ fn is_from_browser(headers: &HeaderMap) -> bool {
         || headers.contains_key(header::REFERER)
 }
 
-fn admit(request: &mut Request, caller: Caller) -> Result<(), ApiError> {
-    // A path that matches no route gets its 404.
-    if let Some(route) = request.extensions().get::<MatchedPath>() {
-        match right_for(request.method(), route.as_str()) {
-            Some(right) => caller.require(right)?,
-            None if caller.named_key().is_none() => {}
-            None => {
-                let problem =
-                    Problem::new("no right allows this", "check the method, or use admin.token");
-                return Err(ApiError::new(StatusCode::FORBIDDEN, problem));
-            }
+fn admit(request: &mut Request, right: Option<KeyRight>, caller: Caller) -> Result<(), ApiError> {
+    match right {
+        Some(right) => caller.require(right)?,
+        None if caller.named_key().is_none() => {}
+        None => {
+            let problem =
+                Problem::new("no right allows this", "check the method, or use admin.token");
+            return Err(ApiError::new(StatusCode::FORBIDDEN, problem));
         }
     }
     request.extensions_mut().insert(caller);
@@ -118,6 +126,7 @@ fn admit(request: &mut Request, caller: Caller) -> Result<(), ApiError> {
 fn judge<'k>(
     method: &Method,
     path: &str,
+    right: Option<KeyRight>,
     headers: &HeaderMap,
     keys: &'k [AdminKey],
     reading: Reading,
@@ -128,8 +137,7 @@ fn judge<'k>(
     let host = text("host").unwrap_or_default();
     // Reading an endpoint's settings, or an export, needs the token as an action does.
     let is_action = !matches!(*method, Method::GET | Method::HEAD)
-        || path.starts_with("/api/endpoints/")
-        || path.starts_with("/api/players")
+        || matches!(right, Some(KeyRight::Endpoints | KeyRight::Players))
         || path == "/api/openapi.json";
     let is_cross_site = match text("sec-fetch-site") {
         Some(site) => !matches!(site, "same-origin" | "none"),
@@ -279,7 +287,7 @@ mod tests {
                 .collect();
             let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
             assert_eq!(
-                judge(&method, "/api/status", &map, &keys, reading).map(drop),
+                judge(&method, "/api/status", Some(KeyRight::Read), &map, &keys, reading).map(drop),
                 expected,
                 "{method} {headers:?}"
             );

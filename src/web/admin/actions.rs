@@ -18,7 +18,7 @@ use crate::web::listing::{Listing, Paging, SeenRun};
 use crate::web::request::{Parameters, accept};
 
 /// Sends one delivery again, or those of one event that have not arrived.
-#[utoipa::path(post, path = "/api/deliveries/{id}/replay", params(("id" = String, Path), SeenRun), responses((status = 200, body = Replayed)))]
+#[utoipa::path(post, path = "/api/deliveries/{id}/replay", tag = "act", params(("id" = String, Path), SeenRun), responses((status = 200, body = Replayed)))]
 pub async fn replay_one(
     Extension(caller): Extension<Caller>,
     Path(id): Path<String>,
@@ -28,7 +28,7 @@ pub async fn replay_one(
 }
 
 /// Sends up to 500 matching deliveries again, the oldest first.
-#[utoipa::path(post, path = "/api/replay", params(Filter, Paging), responses((status = 200, body = Replayed)))]
+#[utoipa::path(post, path = "/api/replay", tag = "act", params(Filter, Paging), responses((status = 200, body = Replayed)))]
 pub async fn replay_matching(
     Extension(caller): Extension<Caller>,
     listing: Listing,
@@ -38,7 +38,7 @@ pub async fn replay_matching(
 }
 
 /// Ends one unfinished delivery, or those of one event.
-#[utoipa::path(post, path = "/api/deliveries/{id}/cancel", params(("id" = String, Path)), responses((status = 200, body = Cancelled)))]
+#[utoipa::path(post, path = "/api/deliveries/{id}/cancel", tag = "act", params(("id" = String, Path)), responses((status = 200, body = Cancelled)))]
 pub async fn cancel_one(
     Extension(caller): Extension<Caller>,
     Path(id): Path<String>,
@@ -47,7 +47,7 @@ pub async fn cancel_one(
 }
 
 /// Ends up to 500 matching unfinished deliveries, the oldest first.
-#[utoipa::path(post, path = "/api/cancel", params(Filter, Paging), responses((status = 200, body = Cancelled)))]
+#[utoipa::path(post, path = "/api/cancel", tag = "act", params(Filter, Paging), responses((status = 200, body = Cancelled)))]
 pub async fn cancel_matching(
     Extension(caller): Extension<Caller>,
     listing: Listing,
@@ -69,7 +69,7 @@ pub struct PauseState {
 }
 
 /// Keeps the endpoint's deliveries waiting, using no attempts.
-#[utoipa::path(post, path = "/api/endpoints/{name}/pause", params(("name" = String, Path)), responses((status = 200, body = PauseState)))]
+#[utoipa::path(post, path = "/api/endpoints/{name}/pause", tag = "act", params(("name" = String, Path)), responses((status = 200, body = PauseState)))]
 pub async fn pause(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
@@ -78,7 +78,7 @@ pub async fn pause(
 }
 
 /// Releases a paused endpoint's deliveries.
-#[utoipa::path(post, path = "/api/endpoints/{name}/resume", params(("name" = String, Path)), responses((status = 200, body = PauseState)))]
+#[utoipa::path(post, path = "/api/endpoints/{name}/resume", tag = "act", params(("name" = String, Path)), responses((status = 200, body = PauseState)))]
 pub async fn resume(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
@@ -92,7 +92,7 @@ async fn set_paused(caller: &Caller, name: String, change: PauseChange) -> ApiRe
 }
 
 /// Makes one test request now, and returns its delivery.
-#[utoipa::path(post, path = "/api/endpoints/{name}/test", params(("name" = String, Path)), responses((status = 200, body = DeliveryHistory)))]
+#[utoipa::path(post, path = "/api/endpoints/{name}/test", tag = "act", params(("name" = String, Path)), responses((status = 200, body = DeliveryHistory)))]
 pub async fn test(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
@@ -102,7 +102,7 @@ pub async fn test(
 }
 
 /// Reads the config again. A bad one changes nothing, and gets 422.
-#[utoipa::path(post, path = "/api/reload", responses((status = 200, body = Reloaded)))]
+#[utoipa::path(post, path = "/api/reload", tag = "endpoints", responses((status = 200, body = Reloaded)))]
 pub async fn reload(State(admin): State<AdminState>) -> ApiResult<Reloaded> {
     let reloaded = admin.monitor.reloader.reload().await;
     reloaded.map(Json).map_err(|problem| ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, problem))

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
@@ -14,9 +15,10 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
 use super::rights::Caller;
-use super::schema::{EndpointSettings, ShownSettings};
+use super::schema::{EndpointSettings, ShownSettings, field_names};
 use crate::config::KeyRight;
 use crate::delivery::diagnosis::Diagnosis;
+use crate::endpoint::keys;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::json::{Object, count_members};
 use crate::manage::overview::{EndpointState, NotOwed};
@@ -64,6 +66,15 @@ pub struct SavedEndpoint {
     replayed: usize,
 }
 
+/// Drops what a reply has besides settings, so that one can be sent back.
+fn only_settings(mut document: Document) -> Document {
+    static IN_REPLIES: LazyLock<Vec<String>> = LazyLock::new(|| {
+        [field_names::<EndpointDetail>(), field_names::<SavedEndpoint>()].concat()
+    });
+    document.retain(|key, _| keys::kind_of(key).is_some() || !IN_REPLIES.contains(key));
+    document
+}
+
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
@@ -74,7 +85,7 @@ pub struct SaveQuery {
 }
 
 /// An endpoint's settings with secrets masked, and its health.
-#[utoipa::path(get, path = "/api/endpoints/{name}", params(("name" = String, Path)), responses((status = 200, body = EndpointDetail)))]
+#[utoipa::path(get, path = "/api/endpoints/{name}", tag = "endpoints", params(("name" = String, Path)), responses((status = 200, body = EndpointDetail)))]
 pub async fn get_endpoint(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
@@ -96,7 +107,7 @@ pub async fn get_endpoint(
 }
 
 /// Creates or replaces an endpoint. With no secret, a new one gets one and an existing one keeps its own.
-#[utoipa::path(put, path = "/api/endpoints/{name}", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings,
+#[utoipa::path(put, path = "/api/endpoints/{name}", tag = "endpoints", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings,
     responses((status = 200, body = SavedEndpoint), (status = 201, body = SavedEndpoint)))]
 pub async fn put_endpoint(
     Extension(caller): Extension<Caller>,
@@ -108,7 +119,7 @@ pub async fn put_endpoint(
 }
 
 /// Changes only the keys that are given. A null removes its key.
-#[utoipa::path(patch, path = "/api/endpoints/{name}", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings, responses((status = 200, body = SavedEndpoint)))]
+#[utoipa::path(patch, path = "/api/endpoints/{name}", tag = "endpoints", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings, responses((status = 200, body = SavedEndpoint)))]
 pub async fn patch_endpoint(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
@@ -131,7 +142,8 @@ async fn save(
         caller.require(KeyRight::Act)?;
     }
     let manager = &caller.manager;
-    let saved = manager.save(name.clone(), mode, request::document(body).await?).await?;
+    let saved =
+        manager.save(name.clone(), mode, only_settings(request::document(body).await?)).await?;
     let endpoint = manager.endpoint(&name)?;
     let mut settings = endpoint.masked_json();
     settings.remove("secret");
@@ -153,7 +165,7 @@ pub struct RemoveQuery {
 }
 
 /// Removes an endpoint. Its history stays.
-#[utoipa::path(delete, path = "/api/endpoints/{name}", params(("name" = String, Path), RemoveQuery), responses((status = 204)))]
+#[utoipa::path(delete, path = "/api/endpoints/{name}", tag = "endpoints", params(("name" = String, Path), RemoveQuery), responses((status = 204)))]
 pub async fn delete_endpoint(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
@@ -184,7 +196,7 @@ pub struct NewSecret {
 }
 
 /// Gives an endpoint a new secret, and returns it this once.
-#[utoipa::path(post, path = "/api/endpoints/{name}/rotate", params(("name" = String, Path)), request_body = Option<Rotation>, responses((status = 200, body = NewSecret)))]
+#[utoipa::path(post, path = "/api/endpoints/{name}/rotate", tag = "endpoints", params(("name" = String, Path)), request_body = Option<Rotation>, responses((status = 200, body = NewSecret)))]
 pub async fn rotate(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
@@ -216,7 +228,7 @@ pub struct SyncQuery {
 }
 
 /// Makes these the whole set of the API's endpoints: all of it, or nothing.
-#[utoipa::path(put, path = "/api/endpoints", params(SyncQuery), request_body = EndpointSet, responses((status = 200, body = Synced)))]
+#[utoipa::path(put, path = "/api/endpoints", tag = "endpoints", params(SyncQuery), request_body = EndpointSet, responses((status = 200, body = Synced)))]
 pub async fn sync(
     Extension(caller): Extension<Caller>,
     query: Parameters<SyncQuery>,
@@ -267,13 +279,13 @@ impl EndpointSource for SyncBody {
                 let what = format!("`endpoints.{name}` is not an object");
                 Refusal::new(RefusalKind::Invalid, Problem::usage(what, "give its settings"))
             });
-            (name, settings)
+            (name, settings.map(only_settings))
         }))
     }
 }
 
 /// Makes a link to the endpoint's portal.
-#[utoipa::path(post, path = "/api/endpoints/{name}/links", params(("name" = String, Path)), request_body = Option<LinkRequest>, responses((status = 200, body = NewLink)))]
+#[utoipa::path(post, path = "/api/endpoints/{name}/links", tag = "endpoints", params(("name" = String, Path)), request_body = Option<LinkRequest>, responses((status = 200, body = NewLink)))]
 pub async fn create_link(
     State(admin): State<AdminState>,
     Extension(caller): Extension<Caller>,
@@ -286,7 +298,7 @@ pub async fn create_link(
 }
 
 /// Revokes all of the endpoint's links.
-#[utoipa::path(delete, path = "/api/endpoints/{name}/links", params(("name" = String, Path)), responses((status = 204)))]
+#[utoipa::path(delete, path = "/api/endpoints/{name}/links", tag = "endpoints", params(("name" = String, Path)), responses((status = 204)))]
 pub async fn revoke_links(
     Extension(caller): Extension<Caller>,
     Path(name): Path<String>,
@@ -296,7 +308,7 @@ pub async fn revoke_links(
 }
 
 /// Revokes every link of every endpoint.
-#[utoipa::path(delete, path = "/api/links", responses((status = 204)))]
+#[utoipa::path(delete, path = "/api/links", tag = "endpoints", responses((status = 204)))]
 pub async fn revoke_all_links(
     Extension(caller): Extension<Caller>,
 ) -> Result<StatusCode, ApiError> {

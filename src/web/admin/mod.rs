@@ -71,6 +71,7 @@ fn router(admin: AdminState) -> Router {
         .routes(routes!(players::export_by_extra, players::erase_by_extra))
         .routes(routes!(openapi))
         .split_for_parts();
+    let document = Arc::new(schema::document(&described));
     assets::add(router, files::PAGE)
         .fallback(async || {
             ApiError::new(
@@ -78,18 +79,18 @@ fn router(admin: AdminState) -> Router {
                 Problem::usage("there is no such route", "/api/openapi.json lists them"),
             )
         })
-        .layer(Extension(Arc::new(schema::document(&described))))
+        .layer(Extension(document.clone()))
         .layer(middleware::from_fn_with_state(
             admin.manager.clone(),
             leader_only::refuse_on_standby,
         ))
         .layer(middleware::map_response(error::as_json))
-        .layer(middleware::from_fn_with_state(admin.clone(), access::guard))
+        .layer(middleware::from_fn_with_state((admin.clone(), document), access::guard))
         .with_state(admin)
 }
 
 /// This document.
-#[utoipa::path(get, path = "/api/openapi.json", responses((status = 200, body = Object)))]
+#[utoipa::path(get, path = "/api/openapi.json", tag = "read", responses((status = 200, body = Object)))]
 async fn openapi(Extension(document): Extension<Arc<Value>>) -> Json<Arc<Value>> {
     Json(document)
 }

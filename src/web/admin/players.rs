@@ -37,7 +37,7 @@ pub struct Erased {
 }
 
 /// All that is kept about the player with exactly this name, in any letter case.
-#[utoipa::path(get, path = "/api/players/{name}", params(("name" = String, Path), PlayerQuery), responses((status = 200, body = Export)))]
+#[utoipa::path(get, path = "/api/players/{name}", tag = "players", params(("name" = String, Path), PlayerQuery), responses((status = 200, body = Export)))]
 pub async fn export_by_name(
     caller: Extension<Caller>,
     Path(name): Path<String>,
@@ -47,7 +47,7 @@ pub async fn export_by_name(
 }
 
 /// All that is kept about the player with this extra field.
-#[utoipa::path(get, path = "/api/players", params(PlayerQuery), responses((status = 200, body = Export)))]
+#[utoipa::path(get, path = "/api/players", tag = "players", params(PlayerQuery), responses((status = 200, body = Export)))]
 pub async fn export_by_extra(
     caller: Extension<Caller>,
     query: Parameters<PlayerQuery>,
@@ -56,7 +56,7 @@ pub async fn export_by_extra(
 }
 
 /// Erases the player with exactly this name, in any letter case.
-#[utoipa::path(delete, path = "/api/players/{name}", params(("name" = String, Path), PlayerQuery), responses((status = 200, body = Erased)))]
+#[utoipa::path(delete, path = "/api/players/{name}", tag = "players", params(("name" = String, Path), PlayerQuery), responses((status = 200, body = Erased)))]
 pub async fn erase_by_name(
     caller: Extension<Caller>,
     Path(name): Path<String>,
@@ -66,7 +66,7 @@ pub async fn erase_by_name(
 }
 
 /// Erases the player with this extra field.
-#[utoipa::path(delete, path = "/api/players", params(PlayerQuery), responses((status = 200, body = Erased)))]
+#[utoipa::path(delete, path = "/api/players", tag = "players", params(PlayerQuery), responses((status = 200, body = Erased)))]
 pub async fn erase_by_extra(
     caller: Extension<Caller>,
     query: Parameters<PlayerQuery>,

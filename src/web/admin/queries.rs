@@ -24,13 +24,13 @@ use crate::web::listing::{DEFAULT_LIMIT, DeliveryPage, Listing, Paging};
 use crate::web::request::{Parameters, accept};
 
 /// Whether the daemon runs.
-#[utoipa::path(get, path = "/healthz", responses((status = 200, body = String)))]
+#[utoipa::path(get, path = "/healthz", tag = "metrics", responses((status = 200, body = String)))]
 pub async fn health() -> &'static str {
     "ok\n"
 }
 
 /// Whether it consumes every queue with no fault.
-#[utoipa::path(get, path = "/readyz", responses((status = 200, body = String), (status = 503, body = String)))]
+#[utoipa::path(get, path = "/readyz", tag = "metrics", responses((status = 200, body = String), (status = 503, body = String)))]
 pub async fn readiness(State(admin): State<AdminState>) -> (StatusCode, String) {
     match admin.monitor.not_ready_reasons().as_slice() {
         [] => (StatusCode::OK, "ready\n".into()),
@@ -39,14 +39,14 @@ pub async fn readiness(State(admin): State<AdminState>) -> (StatusCode, String) 
 }
 
 /// Metrics for Prometheus.
-#[utoipa::path(get, path = "/metrics", responses((status = 200, body = String)))]
+#[utoipa::path(get, path = "/metrics", tag = "metrics", responses((status = 200, body = String)))]
 pub async fn metrics(State(admin): State<AdminState>) -> impl IntoResponse {
     let text = admin.monitor.metrics().await;
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
 /// Deliveries, the newest first.
-#[utoipa::path(get, path = "/api/deliveries", params(Filter, Paging), responses((status = 200, body = DeliveryPage)))]
+#[utoipa::path(get, path = "/api/deliveries", tag = "read", params(Filter, Paging), responses((status = 200, body = DeliveryPage)))]
 pub async fn deliveries(
     State(admin): State<AdminState>,
     Listing { filter, paging, .. }: Listing,
@@ -61,7 +61,7 @@ pub struct AttemptPage {
 }
 
 /// Attempts and skips, the newest first.
-#[utoipa::path(get, path = "/api/attempts", params(Filter, Paging), responses((status = 200, body = AttemptPage)))]
+#[utoipa::path(get, path = "/api/attempts", tag = "read", params(Filter, Paging), responses((status = 200, body = AttemptPage)))]
 pub async fn attempts(
     State(admin): State<AdminState>,
     Listing { filter, paging, .. }: Listing,
@@ -76,7 +76,7 @@ pub async fn attempts(
 }
 
 /// One delivery, with its attempts and its diagnosis.
-#[utoipa::path(get, path = "/api/deliveries/{id}", params(("id" = String, Path)), responses((status = 200, body = DeliveryHistory)))]
+#[utoipa::path(get, path = "/api/deliveries/{id}", tag = "read", params(("id" = String, Path)), responses((status = 200, body = DeliveryHistory)))]
 pub async fn delivery(
     Extension(caller): Extension<Caller>,
     Path(id): Path<String>,
@@ -104,7 +104,7 @@ pub struct ShownKey {
 }
 
 /// The daemon's state, the counts, and the failing endpoints by diagnosis.
-#[utoipa::path(get, path = "/api/status", responses((status = 200, body = DaemonStatus)))]
+#[utoipa::path(get, path = "/api/status", tag = "read", responses((status = 200, body = DaemonStatus)))]
 pub async fn status(
     State(admin): State<AdminState>,
     Extension(caller): Extension<Caller>,
@@ -123,7 +123,7 @@ pub async fn status(
 }
 
 /// How many deliveries a replay with these filters would take, and which of them it could not send now.
-#[utoipa::path(get, path = "/api/replayable", params(Filter, Paging), responses((status = 200, body = Forecast)))]
+#[utoipa::path(get, path = "/api/replayable", tag = "read", params(Filter, Paging), responses((status = 200, body = Forecast)))]
 pub async fn replayable(State(admin): State<AdminState>, listing: Listing) -> ApiResult<Forecast> {
     Ok(Json(admin.manager.forecast_replay(listing.filter_for_action()?).await?))
 }
@@ -158,7 +158,7 @@ pub struct EndpointPage {
 }
 
 /// Each endpoint's health, the worst first.
-#[utoipa::path(get, path = "/api/endpoints", params(EndpointSearch), responses((status = 200, body = EndpointPage)))]
+#[utoipa::path(get, path = "/api/endpoints", tag = "read", params(EndpointSearch), responses((status = 200, body = EndpointPage)))]
 pub async fn endpoints(
     State(admin): State<AdminState>,
     search: Parameters<EndpointSearch>,
@@ -206,7 +206,7 @@ pub struct Activity {
 }
 
 /// Attempts over time, by outcome.
-#[utoipa::path(get, path = "/api/activity", params(Range), responses((status = 200, body = Activity)))]
+#[utoipa::path(get, path = "/api/activity", tag = "read", params(Range), responses((status = 200, body = Activity)))]
 pub async fn activity(
     State(admin): State<AdminState>,
     range: Parameters<Range>,
@@ -238,7 +238,7 @@ pub struct ActionPage {
 }
 
 /// Who did what, the newest first.
-#[utoipa::path(get, path = "/api/actions", params(ActionFilter, Paging), responses((status = 200, body = ActionPage)))]
+#[utoipa::path(get, path = "/api/actions", tag = "read", params(ActionFilter, Paging), responses((status = 200, body = ActionPage)))]
 pub async fn actions(
     State(admin): State<AdminState>,
     Listing { filter, paging, .. }: Listing<ActionFilter>,
@@ -270,7 +270,7 @@ pub struct Report {
 }
 
 /// How many deliveries were delivered, were given up and are waiting.
-#[utoipa::path(get, path = "/api/report", params(ReportQuery), responses((status = 200, body = Report)))]
+#[utoipa::path(get, path = "/api/report", tag = "read", params(ReportQuery), responses((status = 200, body = Report)))]
 pub async fn report(
     State(admin): State<AdminState>,
     Listing { filter: query, .. }: Listing<ReportQuery>,

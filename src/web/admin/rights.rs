@@ -1,12 +1,15 @@
 //! Which right each route takes, and what a caller has.
 
 use axum::http::{Method, StatusCode};
+use serde_json::Value;
 
+use super::files::PAGE;
 use crate::action::Author;
 use crate::config::{AdminKey, KeyRight};
 use crate::error::Problem;
 use crate::manage::Manager;
 use crate::store::DeliveryHistory;
+use crate::web::assets;
 use crate::web::error::ApiError;
 
 /// Whoever has passed `access`.
@@ -18,40 +21,14 @@ pub struct Caller {
     pub manager: Manager,
 }
 
-/// `route` is as the router has it. With `None`, only `admin.token` may call it.
-pub fn right_for(method: &Method, route: &str) -> Option<KeyRight> {
-    let Some(route) = route.strip_prefix("/api/") else {
-        let is_for_monitoring = matches!(route, "/metrics" | "/healthz" | "/readyz");
-        return Some(if is_for_monitoring { KeyRight::Metrics } else { KeyRight::Read });
-    };
-    Some(match (route, method.is_safe()) {
-        (
-            "status" | "activity" | "attempts" | "deliveries" | "deliveries/{id}" | "replayable"
-            | "endpoints" | "actions" | "report" | "openapi.json",
-            true,
-        ) => KeyRight::Read,
-        (
-            "replay"
-            | "deliveries/{id}/replay"
-            | "cancel"
-            | "deliveries/{id}/cancel"
-            | "endpoints/{name}/pause"
-            | "endpoints/{name}/resume"
-            | "endpoints/{name}/test",
-            _,
-        ) => KeyRight::Act,
-        (
-            "endpoints"
-            | "endpoints/{name}"
-            | "endpoints/{name}/rotate"
-            | "endpoints/{name}/links"
-            | "links"
-            | "reload",
-            _,
-        ) => KeyRight::Endpoints,
-        ("players" | "players/{name}", _) => KeyRight::Players,
-        _ => return None,
-    })
+/// A route's right is the `tag` of its handler, so `routes` is the OpenAPI document. With `None`, only
+/// `admin.token` may call it.
+pub fn right_for(routes: &Value, method: &Method, route: &str) -> Option<KeyRight> {
+    if assets::has(PAGE, route) {
+        return Some(KeyRight::Read);
+    }
+    let method = if method == Method::HEAD { "get".into() } else { method.as_str().to_lowercase() };
+    routes["paths"][route][method]["tags"][0].as_str()?.parse().ok()
 }
 
 impl Caller {

@@ -73,6 +73,22 @@ impl PartialSchema for ShownSettings {
     }
 }
 
+/// The keys of this reply, with those of the types that are flattened into it.
+pub fn field_names<T: ToSchema>() -> Vec<String> {
+    let mut known = Vec::new();
+    T::schemas(&mut known);
+    let resolve = |part: &Value| {
+        let name = part["$ref"].as_str()?.rsplit('/').next()?;
+        known.iter().find(|(known, _)| known == name).map(|(_, schema)| json!(schema))
+    };
+    let mut names = Vec::new();
+    for part in json!(T::schema())["allOf"].as_array().into_iter().flatten() {
+        let part = resolve(part).unwrap_or(part.clone());
+        names.extend(part["properties"].as_object().into_iter().flat_map(Map::keys).cloned());
+    }
+    names
+}
+
 /// Adds what all routes share: the token, and the errors.
 pub fn document(routes: &OpenApi) -> Value {
     let mut document = json!(routes);
