@@ -14,7 +14,7 @@ use crate::config::{Config, Secrets};
 use crate::error::Problem;
 use crate::manage::commands::{Changes, Client};
 use crate::manage::owners::links::LinkRequest;
-use crate::registry::{Cipher, Document, Registry, Right, SaveMode};
+use crate::registry::{self, Cipher, Document, Right, SaveMode};
 use crate::time::{UnixMillis, parse_bound, parse_span};
 
 #[derive(clap::Args)]
@@ -153,8 +153,7 @@ fn list(config: &Config, json: bool) {
 
 fn show(config: &Config, name: &str, json: bool) -> CommandResult<()> {
     let endpoint = config.endpoints.find(name)?;
-    let registry = Registry::open_to_read(&config.registry)?;
-    let changes = registry.map_or(Ok(Vec::new()), |registry| registry.changes_to(name))?;
+    let changes = registry::changes_to(&config.registry, name)?;
     if json {
         let mut all = endpoint.masked_json();
         all.insert("changes".into(), json!(changes));

@@ -15,7 +15,11 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigFile, change: PauseChange) -> CommandResult {
-    let changed = config.client(Secrets::Skip)?.change_pause(args.endpoint.clone(), change).await?;
+    let (client, name) = (config.client(Secrets::Skip)?, args.endpoint.clone());
+    let changed = match client.config.endpoints.get(&name) {
+        Some(_) => client.change_pause_of_name(name, change).await?,
+        None => client.change_pause(name, change).await?,
+    };
     let words = match (change, changed) {
         (PauseChange::Pause, true) => "is paused; its deliveries wait, and use no attempts",
         (PauseChange::Pause, false) => "was paused already",

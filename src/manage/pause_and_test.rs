@@ -34,7 +34,13 @@ pub struct Tested {
 impl Manager {
     /// Returns false if that changed nothing.
     pub async fn change_pause(&self, name: String, change: PauseChange) -> Result<bool> {
-        let endpoint = self.endpoint(&name)?.name.clone();
+        self.endpoint(&name)?;
+        self.change_pause_of_name(name, change).await
+    }
+
+    /// For a name in the caller's config files, which a daemon may not have reloaded yet.
+    pub async fn change_pause_of_name(&self, name: String, change: PauseChange) -> Result<bool> {
+        let endpoint = name.clone();
         let by = self.author.clone();
         let write = move |tx: &mut EngineTransaction<'_, '_>| {
             let is_paused = tx.is_paused(&endpoint)?;

@@ -170,7 +170,7 @@ pub struct Reply {
     pub status: u16,
     /// What a TCP server said first.
     pub greeting: String,
-    /// As a browser would read it.
+    /// In the charset that its `Content-Type` states, or else as UTF-8.
     pub body: String,
     /// False when the body was cut short, by the receiver or by our limits.
     pub complete: bool,

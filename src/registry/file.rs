@@ -9,7 +9,6 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::cipher::Cipher;
 use super::error::{Result, lost_file, rescue_path, unusable};
-use super::load::{Revision, newest};
 use super::merge::Document;
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
@@ -37,6 +36,17 @@ pub struct Rekeyed {
     pub endpoints: usize,
     /// In unused pages, or in the WAL.
     pub may_have_old_text: bool,
+}
+
+/// The number of the last change that a config has taken in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd)]
+pub struct Revision(pub(super) i64);
+
+pub(super) fn newest(sql: &Connection) -> Result<Revision> {
+    Ok(Revision(
+        sql.prepare_cached("SELECT ifnull(max(revision), 0) FROM changes")?
+            .query_row([], |row| row.get(0))?,
+    ))
 }
 
 /// How settings are stored.

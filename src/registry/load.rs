@@ -6,16 +6,12 @@ use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Serialize;
 
 use super::error::Result;
-use super::file::Registry;
-use crate::config::{Config, endpoint_from_json};
+use super::file::{Registry, Revision, newest};
+use crate::config::{Config, RegistrySettings, endpoint_from_json};
 use crate::endpoint::{DefinedIn, Endpoint};
 use crate::time::UnixMillis;
 
 const MAX_CHANGES_SHOWN: u32 = 10;
-
-/// The number of the last change that a config has taken in.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd)]
-pub struct Revision(pub(super) i64);
 
 #[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Change {
@@ -38,13 +34,6 @@ impl OwnersEdit {
     pub fn event_id(&self) -> String {
         format!("edit-{}-{}", self.revision, self.change.at)
     }
-}
-
-pub(super) fn newest(sql: &Connection) -> Result<Revision> {
-    Ok(Revision(
-        sql.prepare_cached("SELECT ifnull(max(revision), 0) FROM changes")?
-            .query_row([], |row| row.get(0))?,
-    ))
 }
 
 pub(super) struct KeyChange {
@@ -172,4 +161,9 @@ impl Registry {
             .execute("UPDATE changes SET needs_event = 0 WHERE revision = ?", [edit.revision])?;
         Ok(())
     }
+}
+
+/// [`Registry::changes_to`], for a command.
+pub fn changes_to(settings: &RegistrySettings, name: &str) -> Result<Vec<Change>> {
+    Registry::open_to_read(settings)?.map_or(Ok(Vec::new()), |registry| registry.changes_to(name))
 }

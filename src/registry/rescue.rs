@@ -6,8 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::error::{Result, rescue_path};
-use super::file::{MODE, Registry, connect};
-use super::load::{Revision, newest};
+use super::file::{MODE, Registry, Revision, connect, newest};
 use crate::config::{Config, RegistrySettings};
 use crate::endpoint::DefinedIn;
 use crate::files::PartialCopy;

@@ -131,8 +131,11 @@ impl Server {
         let is_test = matches!(change, Change::test { .. });
         let result = change.carry_out(&manager).await;
         let mut warnings = locked(&manager.warnings).clone();
-        let is_unknown = result.as_ref().is_err_and(|it| it.kind == RefusalKind::NotFound);
-        if (is_test || is_unknown) && self.monitor.reloader.is_outdated().await {
+        let may_be_why =
+            |it: &Refusal| matches!(it.kind, RefusalKind::NotFound | RefusalKind::Conflict);
+        if (is_test || result.as_ref().is_err_and(may_be_why))
+            && self.monitor.reloader.is_outdated().await
+        {
             warnings.push("the config has changed since the daemon read it, and this used the daemon's settings; hint: run `hookhop reload`".into());
         }
         Answer { result, warnings }

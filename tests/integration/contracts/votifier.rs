@@ -298,6 +298,7 @@ fn silence_is_a_failure_from_a_server_that_has_said_ok() {
     assert!(code == 1 && output.contains("votifier_stopped_confirming"), "{output}");
     assert_eq!(rig.json("status")[0]["endpoints"][0]["state"], "failing");
 
+    rig.stop();
     let elsewhere = table.replace(&url, &answering(""));
     for (table, more, code) in
         [(&table, "expect_ok = false", 0), (&elsewhere, "", 0), (&elsewhere, "expect_ok = true", 1)]

@@ -173,9 +173,10 @@ fn a_log_is_not_migrated_under_a_running_daemon_and_can_be_backed_up_meanwhile()
     let rig = with_format_1_log("http://127.0.0.1:9/");
     let older_daemon = std::fs::File::create(rig.path("hookhop.db-lock")).unwrap();
     older_daemon.lock().unwrap();
-    for arguments in ["run", "pause srv"] {
+    for (arguments, words) in [("run", "another hookhop daemon"), ("pause srv", "needs a restart")]
+    {
         let (code, output) = rig.try_cli(arguments);
-        assert!(code == 1 && output.contains("a running daemon"), "{arguments}: {output}");
+        assert!(code == 1 && output.contains(words), "{arguments}: {output}");
     }
     rig.cli("backup copy.db");
     assert_eq!(format_of(&rig), 1);

@@ -63,7 +63,9 @@ fn an_event_whose_ack_is_lost_is_marked_when_it_comes_again() {
     relay.cut();
     rig.publish([event(100)]);
     wait_until("the next event", || receiver.requests().iter().any(|it| it.json()["data"] == 100));
-    rig.wait_for(201, "delivered");
     rig.finish();
-    assert_eq!(rig.json("deliveries -n 0 --reason redelivered").len(), 100);
+    // One that the daemon had not yet acked keeps its id, and is not sent again.
+    let repeats = receiver.count() - 101;
+    assert!((1..=100).contains(&repeats));
+    assert_eq!(rig.json("deliveries -n 0 --reason redelivered").len(), repeats);
 }

@@ -229,8 +229,9 @@ fn no_secret_is_shown_or_with_a_key_stored_and_a_wrong_key_damages_nothing() {
         .map(|it| rig.try_cli(it).1),
     );
     rig.kill();
-    for file in std::fs::read_dir(rig.path("")).unwrap() {
-        shown += &String::from_utf8_lossy(&std::fs::read(file.unwrap().path()).unwrap());
+    let entries = std::fs::read_dir(rig.path("")).unwrap().map(|entry| entry.unwrap().path());
+    for file in entries.filter(|path| path.is_file()) {
+        shown += &String::from_utf8_lossy(&std::fs::read(file).unwrap());
     }
     assert_eq!(SECRETS.map(|secret| shown.contains(secret)), [false; 3]);
 

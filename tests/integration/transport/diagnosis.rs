@@ -49,7 +49,7 @@ fn a_reply_gets_its_code_and_advice_that_names_the_difference() {
 }
 
 #[test]
-fn a_reply_is_stored_and_judged_as_a_browser_would_read_it() {
+fn a_reply_is_stored_and_judged_in_the_charset_that_it_states() {
     let mut rig = Rig::new();
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
     gzip.write_all("é".as_bytes()).unwrap();
@@ -62,7 +62,10 @@ fn a_reply_is_stored_and_judged_as_a_browser_would_read_it() {
     ] {
         let history = test(&mut rig, &answering(500, header, body).url, "");
         let stored = history["history"][0]["response"].as_str().unwrap();
-        assert!(stored.ends_with(text) && !stored.contains('\u{fffd}'), "{header}: {stored}");
+        assert!(
+            stored.ends_with(text) && stored.matches('\u{fffd}').eq(text.matches('\u{fffd}')),
+            "{header}: {stored}"
+        );
     }
     let latin1 = "Content-Type: application/json; charset=latin1";
     let receiver = answering(200, latin1, b"{\"ok\":true,\"note\":\"re\xe7u\"}");
