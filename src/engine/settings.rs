@@ -189,22 +189,6 @@ impl Settings {
             bytes: MAX_REQUEST_BYTES,
         }
     }
-
-    /// The changed settings that a running daemon cannot take up.
-    pub fn needs_restart(&self, old: &Self) -> Vec<&'static str> {
-        let new = &self.config;
-        let old = &old.config;
-        let listen = |config: &Config| config.admin.as_ref().map(|admin| admin.listen);
-        let portal = |config: &Config| config.portal.as_ref().map(|portal| portal.listen);
-        let changes = [
-            ("[broker]", new.broker != old.broker),
-            ("[cluster]", new.cluster != old.cluster),
-            ("audit.path", new.audit.path != old.audit.path),
-            ("admin.listen", listen(new) != listen(old)),
-            ("portal.listen", portal(new) != portal(old)),
-        ];
-        changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key).collect()
-    }
 }
 
 /// Adds the endpoints that were made through the API.

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Secrets};
-use crate::endpoint::{DefinedIn, Endpoint};
+use crate::endpoint::{DefinedIn, Endpoint, Endpoints};
 use crate::engine::{CurrentSettings, Settings, StartOrReload};
 use crate::error::Problem;
 use crate::manage::SharedRegistry;
@@ -18,6 +18,8 @@ use crate::time::UnixMillis;
 pub struct Reloader {
     settings: CurrentSettings,
     registry: SharedRegistry,
+    /// Without its endpoints.
+    started_with: Arc<Config>,
     last: Mutex<Option<Result<Reloaded, Problem>>>,
 }
 
@@ -34,7 +36,10 @@ pub struct Reloaded {
 
 impl Reloader {
     pub fn new(registry: SharedRegistry) -> Self {
-        Self { settings: registry.settings.clone(), registry, last: Mutex::default() }
+        let settings = registry.settings.clone();
+        let config =
+            Config { endpoints: Endpoints::default(), ..Config::clone(&settings.get().config) };
+        Self { settings, registry, started_with: config.into(), last: Mutex::default() }
     }
 
     /// The new config is in force when this returns. A bad one changes nothing.
@@ -66,19 +71,19 @@ impl Reloader {
         let _turn = self.settings.turn_to_change().await;
         let old = self.settings.get();
         let old_revision = old.revision;
+        let started_with = self.started_with.clone();
         let load = move || {
             lost_registry.map_or(Ok(()), Err)?;
             let mut config = Config {
                 dry_run: old.config.dry_run,
                 ..Config::load(&old.config.path, Secrets::Read)?
             };
-            let has_moved_registry =
-                std::mem::replace(&mut config.registry.path, old.config.registry.path.clone())
-                    != old.config.registry.path;
+            let need_restart = need_restart(&started_with, &config);
+            config.registry.path = started_with.registry.path.clone();
             config.changed_by_reload = changed_receivers(&old.config, &config).into();
             let new = Settings::new(config)?;
             let mut reloaded = compare(&old, &new);
-            reloaded.warnings.extend(has_moved_registry.then(|| needs_restart("registry.path")));
+            reloaded.warnings.splice(..0, need_restart);
             Ok((reloaded, new))
         };
         let mut loaded = store::blocking(load).await;
@@ -139,8 +144,20 @@ impl Reloader {
     }
 }
 
-fn needs_restart(key: &str) -> String {
-    format!("a change to {key} takes effect at the next restart")
+/// A warning for each setting that a running daemon cannot take up.
+fn need_restart(started_with: &Config, new: &Config) -> Vec<String> {
+    let listen = |config: &Config| config.admin.as_ref().map(|admin| admin.listen);
+    let portal = |config: &Config| config.portal.as_ref().map(|portal| portal.listen);
+    let changes = [
+        ("[broker]", new.broker != started_with.broker),
+        ("[cluster]", new.cluster != started_with.cluster),
+        ("audit.path", new.audit.path != started_with.audit.path),
+        ("admin.listen", listen(new) != listen(started_with)),
+        ("portal.listen", portal(new) != portal(started_with)),
+        ("registry.path", new.registry.path != started_with.registry.path),
+    ];
+    let changed = changes.into_iter().filter(|(_, has_changed)| *has_changed);
+    changed.map(|(key, _)| format!("a change to {key} takes effect at the next restart")).collect()
 }
 
 fn changed_receivers(old: &Config, new: &Config) -> HashMap<Arc<str>, UnixMillis> {
@@ -157,7 +174,7 @@ fn changed_receivers(old: &Config, new: &Config) -> HashMap<Arc<str>, UnixMillis
 fn compare(old: &Settings, new: &Settings) -> Reloaded {
     let [before, after] = [old, new].map(|settings| &settings.config.endpoints);
     let removed = before.iter().filter(|it| after.get(&it.name).is_none()).count();
-    let mut warnings: Vec<_> = new.needs_restart(old).into_iter().map(needs_restart).collect();
+    let mut warnings = Vec::new();
     let had = before.count();
     if removed > 0 && (removed * 2 >= had || removed >= 100) {
         warnings.push(format!("the last reload removed {removed} of {had} endpoints, whose events are now skipped and kept; hint: if an export came out empty or short, write it again and reload"));
