@@ -175,7 +175,7 @@ async fn set(client: &Client, args: SetArgs, json: bool) -> CommandResult<()> {
         let (key, value) = pair
             .split_once('=')
             .ok_or_else(|| Problem::usage("a setting has no =", "write KEY=VALUE"))?;
-        changes.insert(key.to_owned(), endpoint_file::typed(key, value));
+        changes.insert(key.to_owned(), endpoint_file::typed(key, value)?);
     }
     let flags = [
         ("protocol", args.protocol),

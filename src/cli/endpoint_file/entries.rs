@@ -82,7 +82,10 @@ impl OpenEntry<'_, '_> {
     /// `of_format` says what this kind of file makes doubtful about the value, for a key.
     pub fn add(&mut self, column: &str, value: &Value, of_format: impl Fn(&str) -> Option<Doubt>) {
         for key in self.all.columns.add(column, value) {
-            let typed = value.as_str().map_or_else(|| value.clone(), |text| typed(key, text));
+            let typed = match value.as_str().map_or(Ok(value.clone()), |text| typed(key, text)) {
+                Ok(typed) => typed,
+                Err(problem) => return self.refuse(problem),
+            };
             if let Some(text) = value.as_str().filter(|_| !typed.is_null()) {
                 let is_guess = self.all.encoding == Encoding::Guessed && !text.is_ascii();
                 let of_encoding = is_guess.then_some(Doubt::CodePage);

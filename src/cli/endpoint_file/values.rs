@@ -3,17 +3,22 @@
 use serde_json::Value;
 
 use crate::endpoint::keys;
+use crate::error::Problem;
 use crate::protocol::key::Kind;
+use crate::time::parse_span;
+
+const SEPARATORS: [char; 8] = [',', ';', '|', '\n', '[', ']', '{', '}'];
+const QUOTES: [char; 2] = ['"', '\''];
 
 /// `NULL` and `\N` are how databases print no value.
 pub fn is_null(trimmed: &str) -> bool {
     matches!(trimmed, "" | "NULL" | "\\N")
 }
 
-pub fn typed(key: &str, text: &str) -> Value {
+pub fn typed(key: &str, text: &str) -> Result<Value, Problem> {
     let trimmed = text.trim();
     let lower = trimmed.to_lowercase();
-    match keys::kind_of(key) {
+    Ok(match keys::kind_of(key) {
         _ if is_null(trimmed) => Value::Null,
         Some(Kind::Secret) => text.into(),
         Some(Kind::Flag) => match lower.as_str() {
@@ -26,13 +31,41 @@ pub fn typed(key: &str, text: &str) -> Value {
                 trimmed.trim_end_matches(".00").trim_end_matches(".0").trim_end_matches(",0");
             whole.parse::<u32>().map_or(trimmed.into(), Into::into)
         }
-        Some(Kind::Texts(_) | Kind::Spans | Kind::Statuses) => {
-            let items = trimmed.split([',', ';', ' ', '|', '\n', '[', ']', '{', '}', '"', '\'']);
-            items.filter(|item| !item.is_empty()).collect()
-        }
+        Some(Kind::Texts(_) | Kind::Statuses) => items(trimmed).collect(),
+        Some(Kind::Spans) => gaps(key, trimmed)?,
         Some(Kind::Table(..) | Kind::Tables(_)) => {
             serde_json::from_str(trimmed).unwrap_or(trimmed.into())
         }
         _ => trimmed.into(),
+    })
+}
+
+/// Spaces separate items too, unless the items are in quotes.
+fn items(list: &str) -> impl Iterator<Item = &str> {
+    let has_quotes = list.contains(QUOTES);
+    let separates =
+        move |c| SEPARATORS.contains(&c) || QUOTES.contains(&c) || (c == ' ' && !has_quotes);
+    list.split(separates).map(str::trim).filter(|item| !item.is_empty())
+}
+
+/// `1m 5m` is two gaps, and between commas `1h 30m` is one.
+fn gaps(key: &str, list: &str) -> Result<Value, Problem> {
+    if list.contains(QUOTES) {
+        return Ok(items(list).collect());
     }
+    let mut gaps = Vec::new();
+    for part in list.split(SEPARATORS) {
+        let spans: Option<Vec<_>> = items(part).map(parse_span).collect();
+        match spans {
+            Some(spans) if spans.is_sorted() => gaps.extend(items(part)),
+            Some(spans) if part == list || !spans.is_sorted_by(|a, b| a > b) => {
+                let what = format!(
+                    "`{key}` does not show whether spans such as 1h 30m are one gap or two"
+                );
+                return Err(Problem::usage(what, "write it as [\"1m\", \"1h 30m\"]"));
+            }
+            _ => gaps.push(part.trim()),
+        }
+    }
+    Ok(gaps.into())
 }
