@@ -68,6 +68,11 @@ pub fn skip(state: State, reason: Reason, words: &str) -> Transition {
         .log(None, AttemptDetail::error(words))
 }
 
+pub fn set_damaged_row_aside(state: State) -> Transition {
+    let words = "its row in the audit log is damaged; it is sent if its copy comes back from the broker, or if it is published again";
+    skip(state, Reason::Malformed, words)
+}
+
 /// For a delivery that is new to a restored log, and that had ended in the replaced one.
 pub fn ended_before_restore(ended: State) -> Transition {
     Transition::stay(ended).log(None, AttemptDetail::error(ENDED_BEFORE_RESTORE))

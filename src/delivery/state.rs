@@ -57,6 +57,11 @@ impl Delivery {
         }
     }
 
+    /// Whether the log has lost the event of a delivery in this state.
+    pub fn is_damaged(&self, state: &State) -> bool {
+        self.endpoint.is_some() && self.event().is_none() && !state.erased
+    }
+
     /// The event's name, its id and its player, as far as they are known.
     pub fn labels(&self) -> [Option<&str>; 3] {
         match (&self.payload, self.event()) {

@@ -129,6 +129,7 @@ pub fn advise(diagnosis: &Diagnosis, reason: Option<Reason>, endpoint: &str) -> 
         (Code::NotVerified, _) => format!("Set endpoints.{endpoint}.verified = true, and reload."),
         (Code::NoEndpoint, _) => "Add an endpoint whose server_id and events match this event, and reload. If it is a vote under another name, set the source's event or event_names.".into(),
         (Code::NoUsername, _) => "The vote names no player, so a replay cannot help. Publish it again with a username and the same heart_id. If the message has the name under another key, map that with the source's fields first.".into(),
+        (Code::Malformed, _) if !endpoint.is_empty() => "Its row in the audit log is damaged. Publish the event again, and check the disk.".into(),
         (Code::Malformed, _) => "Fix the producer, or map its names with the source's root, event and fields.".into(),
         (Code::TooLarge, Some(Reason::CopyRefused)) => "The broker does not take so large a message. Raise its max_message_size.".into(),
         (Code::TooLarge, _) => "Raise delivery.max_event_size, reload, and run `hookhop replay --held`.".into(),

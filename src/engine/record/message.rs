@@ -58,8 +58,12 @@ impl EngineTransaction<'_, '_> {
         });
         let admission = self.admission(delivery, of_lane)?;
         let state = logged.as_ref().map(|row| row.state);
-        let mut change =
-            delivery::arrive(state, incoming.arrival, body_differs, &admission, &rules);
+        // The message mends a damaged row. If that was set aside, it starts afresh.
+        let is_damaged = logged.as_ref().is_some_and(|row| row.delivery.is_damaged(&row.state));
+        let was_set_aside =
+            is_damaged && state.is_some_and(|it| it.reason == Some(Reason::Malformed));
+        let arrival = if was_set_aside { Arrival::Source } else { incoming.arrival };
+        let mut change = delivery::arrive(state, arrival, body_differs, &admission, &rules);
         if change.next == NextAction::Wait && if_busy == IfBusy::PublishCopy {
             change = delivery::stop_waiting(change.state, &rules);
         }
@@ -71,7 +75,7 @@ impl EngineTransaction<'_, '_> {
         };
         // A new run may come with a corrected body.
         let is_skipped_again = delivery.endpoint.is_none() && !change.entries.is_empty();
-        if change.state.progress.run > row.state.progress.run || is_skipped_again {
+        if change.state.progress.run > row.state.progress.run || is_skipped_again || is_damaged {
             return self.apply(Target::Rewritten(&row, delivery), change);
         }
         self.apply(&row, change)

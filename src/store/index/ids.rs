@@ -74,9 +74,9 @@ impl IdIndex {
             "SELECT id, seq FROM deliveries
              WHERE seq > ifnull((SELECT count FROM totals WHERE name = 'ids'), 0) ORDER BY seq",
         )?;
-        for row in newer.query_map([], |row| row.try_into())? {
-            let (id, seq) = row?;
-            self.note(id, seq);
+        // No message can name a row whose id is damaged.
+        for row in newer.query_map([], |row| Ok(row.try_into().ok()))? {
+            row?.into_iter().for_each(|(id, seq)| self.note(id, seq));
         }
         Ok(())
     }

@@ -116,7 +116,7 @@ impl Summaries {
         let mut first = i64::MAX;
         let mut last = i64::MIN;
         while let Some(row) = rows.next()? {
-            let at = row.get(0)?;
+            let at = row.get(0).unwrap_or_default();
             first = first.min(at);
             last = last.max(at);
             let [endpoint, event, user, event_id, status, reason] =

@@ -77,7 +77,7 @@ impl Transaction<'_> {
         let (ready_at, silence_mark) = self
             .sql
             .prepare_cached("SELECT ready_at, silence_mark FROM deliveries WHERE seq = ?")?
-            .query_row([seq], |row| row.try_into())?;
+            .query_row([seq], |row| Ok(row.try_into().unwrap_or((self.now, 0))))?;
         let row = self
             .sql
             .prepare_cached(select_rows!("WHERE seq = ?"))?

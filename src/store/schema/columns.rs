@@ -5,7 +5,7 @@ use std::ops::RangeFrom;
 use std::sync::Arc;
 
 use rusqlite::Row;
-use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, Type, ValueRef};
+use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSql, ToSqlOutput, ValueRef};
 use serde::{Deserialize, Serialize};
 
 use crate::delivery::diagnosis::Code;
@@ -43,7 +43,7 @@ pub trait Columns: Sized {
 /// The protocol of the delivery `d`. An older row has none, and nor has one whose endpoint was gone.
 pub const PROTOCOL_SQL: &str = "ifnull(d.protocol, (SELECT protocol FROM names_of_servers
     WHERE name = d.endpoint AND server_id = ifnull(d.server_id,
-        iif(d.origin IS NULL, CAST(d.body AS TEXT) ->> 'server_id', NULL))))";
+        iif(d.origin IS NULL AND json_valid(CAST(d.body AS TEXT)), CAST(d.body AS TEXT) ->> 'server_id', NULL))))";
 
 /// The server of the delivery `d`. A row from before format 3 may have it only in its event.
 pub fn server_id_sql() -> &'static str {
@@ -146,14 +146,31 @@ pub struct StoredDelivery {
 impl StoredDelivery {
     pub fn select() -> String {
         let state = State::select_list("deliveries");
-        format!("SELECT seq, id, endpoint, origin, body, {state} FROM deliveries")
+        format!("SELECT seq, id, endpoint, origin, body, server_id, {state} FROM deliveries")
     }
 
+    /// A row that cannot be read comes back as [damaged](Delivery::is_damaged), so that it stops no other.
     pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
-        let payload = payload(row.get_ref(3)?.as_str_or_null()?, row.get_ref(4)?.as_bytes()?)
-            .map_err(|why| rusqlite::Error::FromSqlConversionFailure(4, Type::Blob, why.into()))?;
-        let delivery = Delivery { id: row.get(1)?, endpoint: row.get(2)?, payload };
-        Ok(Self { seq: row.get(0)?, delivery, state: State::read_at(row, &mut (5..))? })
+        let seq = row.get(0)?;
+        let whole = || {
+            let origin = row.get_ref(3).ok()?.as_str_or_null().ok()?;
+            let payload = payload(origin, row.get_ref(4).ok()?.as_bytes().ok()?).ok()?;
+            Some(Delivery { id: row.get(1).ok()?, endpoint: row.get(2).ok()?, payload })
+        };
+        let state = State::read_at(row, &mut (6..)).ok();
+        let delivery = state.and_then(|_| whole()).unwrap_or_else(|| what_is_left(row));
+        Ok(Self { seq, delivery, state: state.unwrap_or(State::NEW) })
+    }
+}
+
+fn what_is_left(row: &Row<'_>) -> Delivery {
+    let bytes = row.get_ref(4).ok().and_then(|body| body.as_bytes().ok()).unwrap_or_default();
+    let raw = RawMessage { origin: MessageOrigin::new("", UnixMillis(0)), bytes: bytes.into() };
+    let labels = EventLabels { server_id: row.get(5).ok(), ..EventLabels::default() };
+    Delivery {
+        id: row.get(1).unwrap_or_else(|_| DeliveryId::random()),
+        endpoint: row.get(2).unwrap_or(Some("".into())),
+        payload: Payload::Unrouted { raw: raw.into(), event: None, labels: Some(labels.into()) },
     }
 }
 

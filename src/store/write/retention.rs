@@ -16,7 +16,9 @@ impl Transaction<'_> {
         let now = self.now;
         let mut next = self.sql.prepare_cached("SELECT seq, status, created_at, updated_at, id, one_shot FROM deliveries WHERE seq > ? ORDER BY seq LIMIT ?")?;
         let rows: Vec<(i64, Status, UnixMillis, UnixMillis, DeliveryId, bool)> = next
-            .query_map([cursor, ROWS_PER_PRUNE_BATCH], |row| row.try_into())?
+            .query_map([cursor, ROWS_PER_PRUNE_BATCH], |row| Ok(row.try_into().ok()))?
+            // A damaged row is passed over.
+            .filter_map(rusqlite::Result::transpose)
             .collect::<rusqlite::Result<_>>()?;
         // Rows are in the order of their arrival, whatever the clock said. So stop at the first
         // recent row, but not at one that a wrong clock has dated in the future.

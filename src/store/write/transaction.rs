@@ -1,7 +1,7 @@
 //! A write transaction, and what all queries in one share. It cannot change a delivery: only
 //! `engine::record::apply` can.
 
-use rusqlite::{Connection, OptionalExtension, Params};
+use rusqlite::{Connection, OptionalExtension, Params, Row};
 
 use super::cache::Cache;
 use crate::delivery::{DeliveryId, State, Status};
@@ -45,7 +45,8 @@ impl Transaction<'_> {
         let state = || State::select_list("deliveries");
         let select = sql!("SELECT {} FROM deliveries WHERE seq = ? AND id = ?", state());
         let mut select = self.sql.prepare_cached(select)?;
-        match select.query_row((row.seq, row.delivery.id), State::read).optional()? {
+        let read = |row: &Row<'_>| Ok(State::read(row).ok());
+        match select.query_row((row.seq, row.delivery.id), read).optional()?.flatten() {
             Some(state) => Ok(Some(StoredDelivery { state, ..row.clone() })),
             None => self.find(row.delivery.id),
         }

@@ -4,7 +4,7 @@
 mod row;
 
 use super::{Committed, EngineTransaction};
-use crate::delivery::{Delivery, NextAction, Status, Transition};
+use crate::delivery::{Delivery, NextAction, Status, Transition, admission};
 use crate::store::{Result, StoredDelivery};
 
 /// What a transition is applied to. A stored row must have been read in this transaction.
@@ -27,13 +27,16 @@ impl EngineTransaction<'_, '_> {
     pub fn apply<'r>(
         &mut self,
         target: impl Into<Target<'r>>,
-        change: Transition,
+        mut change: Transition,
     ) -> Result<Committed> {
         let (before, delivery) = match target.into() {
             Target::New(delivery) => (None, delivery),
             Target::Stored(row) => (Some(row), &row.delivery),
             Target::Rewritten(row, delivery) => (Some(row), delivery),
         };
+        if delivery.is_damaged(&change.state) && !change.state.status.is_terminal() {
+            change = admission::set_damaged_row_aside(change.state);
+        }
         if let Some(name) = &delivery.endpoint {
             self.assign_name(name)?;
         }
