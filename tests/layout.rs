@@ -197,6 +197,24 @@ fn each_outside_crate_stays_in_its_folder_and_decisions_do_no_io() {
     }
 }
 
+/// `apply::row` is private to `apply`, so the compiler keeps every other caller out. It cannot read SQL.
+#[test]
+fn only_one_file_has_sql_that_writes_a_delivery() {
+    let mut writers = Vec::new();
+    for path in modules().keys().filter(|path| path.len() > 1) {
+        let base = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(path[1..].join("/"));
+        let files = [base.join("mod.rs"), base.with_extension("rs")];
+        let text = files.iter().find_map(|file| std::fs::read_to_string(file).ok()).unwrap();
+        let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
+        let code = code.split_whitespace().collect::<Vec<_>>().join(" ");
+        let writes = ["UPDATE deliveries", "INTO deliveries", "INTO attempts", "insert_row!("];
+        if writes.iter().any(|sql| code.contains(sql)) {
+            writers.push(path.join("::"));
+        }
+    }
+    assert_eq!(writers, ["crate::engine::record::apply::row"]);
+}
+
 #[test]
 fn commands_and_routes_change_nothing_by_themselves() {
     let writers = ["Log", "Transaction", "Registry", "Editor", "restore", "write_backup"];

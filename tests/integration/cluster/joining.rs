@@ -51,6 +51,36 @@ fn the_files_of_format_2_join_whole() {
 }
 
 #[test]
+fn a_released_cluster_goes_on_from_its_files_or_from_postgres_alone() {
+    let fixture = |name| format!("{ROOT}/tests/fixtures/format-3/cluster/{name}");
+    let text = |name| std::fs::read_to_string(fixture(name)).unwrap();
+    let lines = |name| Vec::from_iter(text(name).lines().map(|it| it.parse::<Value>().unwrap()));
+    for files in [&[("log.db", "hookhop.db"), ("registry.db", "hookhop-endpoints.db")][..], &[]] {
+        let database = Postgres::shared().new_database();
+        let mut rig = Rig::new();
+        let own_rows = format!("VALUES ('{}',", rig.prefix);
+        database.query(&text("postgres.sql").replace("VALUES ('cluster',", &own_rows));
+        files.iter().for_each(|(from, to)| _ = std::fs::copy(fixture(from), rig.path(to)).unwrap());
+        rig.join("a", &database.url, "[audit]\nretention = 'forever'");
+        // Their endpoints must not be sent to, and a guard that refuses them sees to that.
+        let config = std::fs::read_to_string(rig.path("config.toml")).unwrap();
+        rig.write("config.toml", config.replace("allow_networks = ['127.0.0.0/8']", ""));
+        rig.start();
+        wait_until_equal(&[&rig], &database);
+
+        let (attempts, fields) = (lines("attempts.jsonl"), "at delivery_id status reason response");
+        assert_eq!(brief(&rig.attempts()[..attempts.len()], fields), brief(&attempts, fields));
+        let fields = "id endpoint event_id username";
+        assert_eq!(
+            brief(&rig.json("deliveries -n 0"), fields),
+            brief(&lines("deliveries.jsonl"), fields)
+        );
+        let endpoints = brief(&rig.json("endpoint list"), "name");
+        assert_eq!(endpoints, ["claims", "done", "ingest", "open", "paused", "retry"]);
+    }
+}
+
+#[test]
 fn postgres_sees_no_secret() {
     let receiver = Receiver::always(200);
     let pair = Pair::running(&reward("srv", &receiver.url, ""));

@@ -2,6 +2,7 @@
 
 mod broker;
 mod broker_setup;
+mod damaged_rows;
 mod limits;
 mod log;
 mod machine;

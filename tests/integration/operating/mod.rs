@@ -4,6 +4,7 @@ mod admin_api;
 mod backup;
 mod commands;
 mod monitoring;
+mod one_writer;
 mod reload;
 mod replay;
 mod search;

@@ -68,3 +68,17 @@ fn readiness_follows_the_queues_and_health_does_not() {
     );
     assert_eq!(probe("healthz"), (200, "ok\n".into()));
 }
+
+#[test]
+fn a_queues_name_stays_text_in_the_metrics() {
+    let mut rig = Rig::new();
+    let queue = rig.own(r#"a"b\c"#);
+    rig.broker.declare(&queue, "classic");
+    rig.configure(&format!("{ADMIN}[[sources]]\nqueue = '{queue}'")).start();
+    let metrics = get(&format!("{}metrics", rig.admin()));
+    rig.broker.delete(&queue);
+    assert!(metrics.contains(r#".a\"b\\c"} 0"#), "{metrics}");
+    rig.write("metrics", &metrics);
+    let file = std::fs::File::open(rig.path("metrics")).unwrap();
+    run(command("promtool").args(["check", "metrics"]).stdin(file));
+}

@@ -70,3 +70,17 @@ fn reload_waits_for_the_change_and_a_broken_or_empty_file_is_loud() {
             && rig.cli("status").contains("removed 2000")
     );
 }
+
+#[test]
+fn the_warning_that_a_restart_is_needed_stays_until_the_change_is_undone() {
+    let mut rig = Rig::running("");
+    let warns = |rig: &Rig| {
+        ["reload", "status"].map(|command| rig.try_cli(command).1.contains("at the next restart"))
+    };
+    let usual = rig.broker_table.clone();
+    rig.broker_table += "\nprefetch = 7";
+    rig.configure("");
+    assert_eq!([warns(&rig), warns(&rig)], [[true; 2]; 2]);
+    rig.broker_table = usual;
+    assert_eq!(warns(rig.configure("")), [false; 2]);
+}

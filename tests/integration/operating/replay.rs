@@ -164,3 +164,19 @@ fn a_cursor_replays_each_delivery_once_though_they_fail_again() {
     let ids = receiver.ids();
     assert_eq!(sorted(ids[1200..].into()), sorted(ids[..1200].into()));
 }
+
+#[test]
+fn the_api_replays_only_those_of_an_events_deliveries_that_have_not_arrived() {
+    let [up, down] = [200, 500].map(Receiver::always);
+    // One of each on either side, so that the order of the rows cannot decide it.
+    let endpoints = [("a", &up), ("b", &down), ("c", &up)]
+        .map(|(name, receiver)| endpoint(name, "bluvo", &receiver.url, "schedule = []"));
+    let rig = Rig::running(&(endpoints.concat() + ADMIN));
+    rig.publish([wallet_event("e1")]);
+    rig.wait_for(2, "delivered");
+    rig.wait_for(1, "exhausted");
+    down.answer(|_| Answer::Status(200));
+    assert_eq!(rig.api("POST", "deliveries/e1/replay", Value::Null).1["replayed"], 1);
+    rig.wait_for(3, "delivered");
+    assert_eq!([up.count(), down.count()], [2, 2]);
+}

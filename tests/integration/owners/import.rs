@@ -106,3 +106,38 @@ fn a_dry_run_warns_of_an_owners_edit_that_would_be_undone() {
     let warnings: Vec<_> = output.lines().filter(|line| line.starts_with("warning")).collect();
     assert_eq!(warnings, ["warning: endpoints.a: this replaces the url that its owner has set"]);
 }
+
+#[test]
+fn a_span_of_two_units_is_one_gap_or_an_error() {
+    let mut rig = Rig::new();
+    rig.configure("");
+    for (list, expected) in [
+        (r#"["1m","1h 30m"]"#, Some("1m 90m")),
+        ("['1m', '1h 30m']", Some("1m 90m")),
+        (r#"{1m,"1h 30m"}"#, Some("1m 90m")),
+        ("1m, 1h 30m", Some("1m 90m")),
+        ("1 min; 5 min", Some("1m 5m")),
+        ("1m 5m 5m", Some("1m 5m 5m")),
+        ("1m 1h 30m", None),
+        ("1h 30m", None),
+    ] {
+        let cell = list.replace('"', "\"\"");
+        rig.write("a.csv", format!("name,protocol,schedule\nimported,bluvo,\"{cell}\""));
+        let mut set = rig.command("endpoint set typed --protocol bluvo");
+        set.arg(format!("schedule={list}"));
+        for (name, mut command) in
+            [("imported", rig.command("endpoint import a.csv")), ("typed", set)]
+        {
+            let output = command.output().unwrap();
+            let Some(expected) = expected else {
+                assert!(
+                    String::from_utf8_lossy(&output.stderr).contains("one gap or two"),
+                    "{list}"
+                );
+                continue;
+            };
+            let shown = rig.json(&format!("endpoint show {name}"));
+            assert_eq!(shown[0]["schedule"], Value::from_iter(expected.split(' ')), "{list}");
+        }
+    }
+}
