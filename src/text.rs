@@ -138,6 +138,16 @@ pub fn fold(name: &str) -> String {
     letters.filter(|c| !is_accent(c)).map(without_stroke).collect()
 }
 
+/// Only letter case is ignored: `Zoe` and `Zoë` are two players.
+pub fn is_same_player(one: &str, other: &str) -> bool {
+    lower_case(one).eq(lower_case(other))
+}
+
+/// Letter by letter, so that a letter's place in the name makes no difference.
+pub fn lower_case(name: &str) -> impl Iterator<Item = char> {
+    name.chars().flat_map(char::to_lowercase).map(|letter| if letter == 'ς' { 'σ' } else { letter })
+}
+
 /// The log stores these, so the function never changes.
 pub fn short_hash(text: &str) -> i64 {
     let digest = <sha2::Sha256 as sha2::Digest>::digest(text);

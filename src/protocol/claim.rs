@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::key::{BadValue, Key, Kind, URL, Value, Values};
 use super::{EventKinds, Protocol, Wire, vote};
-use crate::text::short_hash;
+use crate::text::{lower_case, short_hash};
 
 pub const CLAIM_WINDOW: Key =
     Key::new("claim_window", Kind::Span("30d")).or(|_| Value::Span(Duration::from_secs(24 * 3600)));
@@ -25,16 +25,6 @@ fn check_keys(values: &Values) -> Result<(), (&'static Key, BadValue)> {
     }
     let what = "does nothing for claim, where the server calls hookhop".into();
     Err((&URL, BadValue { what, hint: "remove it; in a PATCH, set it to null".into() }))
-}
-
-/// Letter by letter, so that a letter's place in the name makes no difference.
-fn lower_case(name: &str) -> impl Iterator<Item = char> {
-    name.chars().flat_map(char::to_lowercase).map(|letter| if letter == 'ς' { 'σ' } else { letter })
-}
-
-/// Only letter case is ignored: `Zoe` and `Zoë` are two players.
-pub fn is_same_player(one: &str, other: &str) -> bool {
-    lower_case(one).eq(lower_case(other))
 }
 
 /// The log stores it.

@@ -146,7 +146,7 @@ impl Replica {
         self.transact(membership::refuse_changes)
     }
 
-    /// In a file of its own, since a commit here would make the log's writer read its state again.
+    /// In a file of its own, so that a round need not wait for SQLite's write lock.
     /// It only decides whether a copy is kept before changes are dropped, so it needs no fsync.
     pub fn note_confirmed(&self, position: i64) {
         let file =

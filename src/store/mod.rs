@@ -14,11 +14,11 @@ pub use error::{Error, Result};
 pub use index::ids::SHORT_ID_DIGITS;
 pub use queue::{backlog::OldestInBacklog, notices::BacklogNotice, owed::Owed};
 pub use read::actions::{ActionFilter, ActionRecord};
+pub use read::history::DeliveryHistory;
 #[cfg(test)]
 pub use read::inspect::Inspector;
 pub use read::records::{
-    ActivityBucket, AttemptRecord, DeliveryAction, DeliveryHistory, DeliveryRecord, EndpointRecord,
-    LastAttempts, Rfc3339,
+    ActivityBucket, AttemptRecord, DeliveryRecord, EndpointRecord, LastAttempts, Rfc3339,
 };
 pub use read::report::{Grouping, ReportRow};
 pub use read::{filter::Filter, search::Order};

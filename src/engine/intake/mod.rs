@@ -1,4 +1,4 @@
-//! The pipeline's first stage: a message becomes its deliveries, or a row that says why it has none.
+//! The start of the pipeline: a message becomes its deliveries, or a row that says why it has none.
 
 pub mod direct_to_backlog;
 pub mod generated_ids;

@@ -1,4 +1,4 @@
-//! The pipeline's first stage: a message from any of our queues, to the deliveries in it.
+//! Turns a message from any of our queues into the deliveries in it.
 
 use std::sync::Arc;
 

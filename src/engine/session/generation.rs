@@ -40,7 +40,7 @@ impl Generation {
         } else if lock.has_had_generation(own + 1).await? {
             return Err(Error::HeldByLaterLog);
         }
-        // Generation 0 is a used log that is the first to note its time on this prefix.
+        // A used log that has never held this prefix becomes generation 1.
         let own = own.max(1);
         if known != Some(own) {
             let prefix = self.prefix.clone();

@@ -1,4 +1,4 @@
-//! What a transaction keeps about endpoints: their pauses, their outages, their catching up, and whose they are.
+//! What a transaction keeps about endpoints: their pauses, and the kinds of event that they have taken.
 
 mod expected;
 mod pauses;

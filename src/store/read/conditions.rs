@@ -76,7 +76,7 @@ impl Conditions {
         for (column, comparison, bound) in [
             (time, ">=", filter.since),
             (time, "<", filter.until),
-            // A duplicate or an erasure moves `updated_at`, so that only rules rows out.
+            // `updated_at` can move after the end, so it only rules rows out.
             ("d.updated_at", ">=", filter.ended_since),
             (ended, ">=", filter.ended_since),
             (ended, "<", filter.ended_until),

@@ -3,6 +3,7 @@
 pub mod actions;
 mod conditions;
 pub mod filter;
+pub mod history;
 #[cfg(test)]
 pub mod inspect;
 pub mod pool;

@@ -10,9 +10,9 @@ use rusqlite::{Connection, OptionalExtension};
 use super::records::Rfc3339;
 use super::search::Search;
 use crate::delivery::diagnosis::{self, Diagnosis};
-use crate::delivery::{DeliveryId, Payload, Reason, Status, backlog};
+use crate::delivery::{DeliveryId, Reason, Status, backlog};
 use crate::error::Problem;
-use crate::event::{Event, normal_id, suggest};
+use crate::event::{Event, normal_id};
 use crate::store::index::ids;
 use crate::store::index::summary::Table;
 use crate::store::index::terms::{stored_extra, stored_field};
@@ -20,15 +20,11 @@ use crate::store::queue::backlog::endpoints_with_unusable;
 use crate::store::schema::columns::{Columns, PROTOCOL_SQL, select_rows};
 use crate::store::schema::file;
 use crate::store::{
-    ActivityBucket, AttemptRecord, BacklogNotice, DeliveryAction, DeliveryHistory, DeliveryRecord,
-    EndpointRecord, Error, Filter, LastAttempts, Order, Result, StoredDelivery,
+    ActivityBucket, AttemptRecord, BacklogNotice, DeliveryRecord, EndpointRecord, Error, Filter,
+    LastAttempts, Order, Result, StoredDelivery,
 };
 use crate::text;
 use crate::time::UnixMillis;
-
-/// Every test of a vote endpoint has the same event id.
-const MAX_HISTORIES: usize = 100;
-const MAX_ATTEMPTS_SHOWN: i64 = 1000;
 
 pub struct Reader {
     pub sql: Connection,
@@ -78,7 +74,7 @@ impl Reader {
     }
 
     /// The start of a statement that selects attempts, as `a`.
-    fn select_attempts(&self) -> String {
+    pub(super) fn select_attempts(&self) -> String {
         let columns = AttemptRecord::select_list("a");
         format!("SELECT {columns} FROM attempts a JOIN deliveries d ON d.seq = a.delivery")
     }
@@ -139,14 +135,6 @@ impl Reader {
             (found, normal) if found.is_empty() && normal != id => of_event(normal),
             (found, _) => Ok(found),
         }
-    }
-
-    pub fn histories(&self, id: &str) -> Result<Vec<DeliveryHistory>> {
-        self.named(id)?
-            .into_iter()
-            .take(MAX_HISTORIES)
-            .filter_map(|delivery| self.history(delivery).transpose())
-            .collect()
     }
 
     /// What a replay by filter takes, oldest first: exhausted and skipped deliveries, unless the filter
@@ -242,54 +230,6 @@ impl Reader {
         Ok(self.sql.prepare_cached(sql)?.query_row([seq], StoredDelivery::read).optional()?)
     }
 
-    pub fn history(&self, record: DeliveryRecord) -> Result<Option<DeliveryHistory>> {
-        let Some(StoredDelivery { seq, delivery, state }) = self.row(record.seq)? else {
-            return Ok(None);
-        };
-        let sql = self.select_attempts() + " WHERE a.delivery = ? ORDER BY a.seq DESC LIMIT ?";
-        let mut history: Vec<_> = self
-            .sql
-            .prepare(&sql)?
-            .query_map([seq, MAX_ATTEMPTS_SHOWN], AttemptRecord::read)?
-            .collect::<rusqlite::Result<_>>()?;
-        history.reverse();
-        let diagnosis = self.diagnosis_of(&record)?;
-        let suggested_source = match &delivery.payload {
-            Payload::Unrouted { raw, .. }
-                if state.reason != Some(Reason::Rerouted) && !state.erased =>
-            {
-                suggest::source_lines(raw)
-            }
-            _ => Vec::new(),
-        };
-        let endpoint = delivery.endpoint.as_deref().unwrap_or_default();
-        let body = match &delivery.payload {
-            Payload::Event(event) => event.data(event.at).into_owned(),
-            Payload::Unrouted { raw, .. } => text::decode(&raw.bytes)
-                .map_or_else(|_| raw.bytes.escape_ascii().to_string(), Into::into),
-        };
-        Ok(Some(DeliveryHistory {
-            advice: diagnosis
-                .iter()
-                .filter(|_| !state.erased)
-                .flat_map(|it| diagnosis::advise(it, state.reason, endpoint))
-                .collect(),
-            url: history.iter().rev().find_map(|attempt| attempt.detail.url.clone()),
-            warnings: delivery.event().map(|event| event.warnings.clone()).unwrap_or_default(),
-            extra: delivery.event().map(|event| event.extra().clone()).unwrap_or_default(),
-            diagnosis,
-            suggested_source,
-            replayable: backlog::replay(state).is_ok(),
-            erased: state.erased,
-            run: state.progress.run,
-            duplicates: state.duplicates,
-            actions: self.actions_on(seq)?,
-            delivery: record,
-            body,
-            history,
-        }))
-    }
-
     /// `None` when nothing is wrong.
     pub fn diagnosis_of(&self, delivery: &DeliveryRecord) -> Result<Option<Diagnosis>> {
         let sql = self.select_attempts()
@@ -303,18 +243,6 @@ impl Reader {
             delivery.reason,
             last.as_ref().map(|it| &it.detail),
         ))
-    }
-
-    fn actions_on(&self, delivery: i64) -> Result<Vec<DeliveryAction>> {
-        let columns = DeliveryAction::select_list("a");
-        let sql = format!(
-            "SELECT {columns} FROM delivery_actions a WHERE delivery = ? ORDER BY seq DESC LIMIT ?"
-        );
-        let mut select = self.sql.prepare_cached(&sql)?;
-        let newest = select.query_map([delivery, MAX_ATTEMPTS_SHOWN], DeliveryAction::read)?;
-        let mut actions = newest.collect::<rusqlite::Result<Vec<_>>>()?;
-        actions.reverse();
-        Ok(actions)
     }
 
     pub fn count(&self, status: Status) -> Result<i64> {

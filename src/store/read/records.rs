@@ -1,7 +1,5 @@
 //! What readers get. The field names are released.
 
-use std::collections::BTreeMap;
-
 use rusqlite::types::{FromSql, FromSqlResult, ToSql, ToSqlOutput, ValueRef};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -90,41 +88,6 @@ pub struct AttemptRecord {
     pub detail: AttemptDetail,
 }
 
-/// One delivery, all that happened to it, and what to try.
-#[derive(Debug, Serialize, utoipa::ToSchema)]
-pub struct DeliveryHistory {
-    #[serde(flatten)]
-    pub delivery: DeliveryRecord,
-    pub run: u32,
-    pub duplicates: u32,
-    pub replayable: bool,
-    /// Its player, its message and its replies have been erased.
-    pub erased: bool,
-    /// The event's data, or the message as it came if it has no endpoint.
-    pub body: String,
-    /// A vote's extra fields.
-    pub extra: BTreeMap<String, String>,
-    pub history: Vec<AttemptRecord>,
-    /// Who has replayed, cancelled or erased it, the oldest first.
-    pub actions: Vec<DeliveryAction>,
-    /// The URL of the last request that failed, with whatever may be a secret masked.
-    pub url: Option<String>,
-    pub diagnosis: Option<Diagnosis>,
-    /// For the operator.
-    pub advice: Vec<String>,
-    /// One for each optional field that was left out.
-    pub warnings: Vec<String>,
-    /// The lines of a `[[sources]]` table that would read a skipped message.
-    pub suggested_source: Vec<String>,
-}
-
-#[derive(Debug, Serialize, utoipa::ToSchema)]
-pub struct DeliveryAction {
-    pub at: Rfc3339,
-    pub by: String,
-    pub action: String,
-}
-
 #[derive(Clone, Debug, Default, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct EndpointRecord {
     pub paused_by: Option<PauseCause>,
@@ -161,7 +124,6 @@ pub struct ActivityBucket {
     pub skipped: i64,
 }
 
-columns!(DeliveryAction { at, by = "author", action });
 columns!(EndpointRecord {
     paused_by,
     paused_at,

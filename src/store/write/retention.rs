@@ -45,12 +45,12 @@ impl Transaction<'_> {
             "DELETE FROM actions WHERE seq IN (SELECT seq FROM actions WHERE at < ? LIMIT ?)",
         ] {
             if self.sql.prepare_cached(forget)?.execute((cutoff, ROWS_PER_PRUNE_BATCH))? > 0 {
-                self.reclaim_space(cutoff)?;
+                self.free_space(cutoff)?;
                 return Ok(Some(cursor));
             }
         }
         if !old.is_empty() {
-            self.reclaim_space(cutoff)?;
+            self.free_space(cutoff)?;
         }
         Ok(rows.last().filter(|_| first_young.is_none()).map(|(seq, ..)| *seq))
     }
@@ -70,7 +70,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn reclaim_space(&mut self, cutoff: UnixMillis) -> Result<()> {
+    fn free_space(&mut self, cutoff: UnixMillis) -> Result<()> {
         for table in Table::BOTH {
             let last_seq = self.cache.last_seq[table as usize];
             self.save_number(table.into(), last_seq)?;

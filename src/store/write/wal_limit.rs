@@ -1,5 +1,5 @@
-//! Empties the WAL before it grows past its limit, whichever process writes it. It must also stay
-//! smaller than the disk's free space, because emptying it can make the main file grow by as much.
+//! Empties the WAL before it grows past its limit. It must also stay smaller than
+//! the disk's free space, because emptying it can make the main file grow by as much.
 
 use std::io;
 use std::path::{Path, PathBuf};

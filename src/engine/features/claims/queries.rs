@@ -6,9 +6,10 @@ use rusqlite::{Connection, OptionalExtension, Params};
 
 use crate::endpoint::Endpoint;
 use crate::event::TEST_PLAYER;
-use crate::protocol::claim::{is_same_player, player_hash};
+use crate::protocol::claim::player_hash;
 use crate::store::schema::columns::select_rows;
 use crate::store::{Reader, Result, StoredDelivery, Transaction};
+use crate::text::is_same_player;
 use crate::time::UnixMillis;
 
 /// A search passes over offers that maintenance has yet to end or withdraw, but not over more than this.

@@ -7,7 +7,7 @@ use crate::delivery::backlog;
 use crate::engine::record::{EngineTransaction, Target};
 use crate::store::{Result, StoredDelivery};
 
-/// In `totals`, so that it reaches a standby too.
+/// Counts them in `totals`, where `scrub` looks.
 const ERASURES: &str = "erasures";
 
 impl EngineTransaction<'_, '_> {

@@ -1,8 +1,8 @@
 //! Finds all that is kept about exactly one player.
 
 use crate::delivery::{Payload, Reason};
-use crate::protocol::claim::is_same_player;
 use crate::store::{DeliveryRecord, Filter, Order, Reader, Result};
+use crate::text::is_same_player;
 
 /// With these, a row may hold a message whose player hookhop could not make out.
 const UNREAD: [Reason; 4] =

@@ -99,7 +99,7 @@ impl Pass<'_> {
 
     fn empty_wal(&self) -> Result<()> {
         wait_for_readers(|| {
-            // Most of the copying needs no lock.
+            // This does most of the work, and needs no lock.
             self.checkpoint()?;
             try_to_empty(&self.checkpointer)
         })

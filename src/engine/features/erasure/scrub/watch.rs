@@ -1,4 +1,4 @@
-//! Scrubs the log after each erasure and after pruning, whichever process or machine has done that.
+//! Scrubs the log after each erasure and after pruning.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
