@@ -41,7 +41,9 @@ impl Socket {
             if self == Self::Status { of_log.mode() >> 1 } else { of_log.mode() } & 0o022;
         // Only root can give it away, and anyone else is the log's writer already.
         let _ = chown(&new, Some(of_log.uid()), None);
-        if chown(&new, None, Some(of_log.gid())).is_err() {
+        let _ = chown(&new, None, Some(of_log.gid()));
+        // systemd's filter refuses each `chown`, also one that would change nothing.
+        if new.metadata()?.gid() != of_log.gid() {
             mode &= !0o020;
         }
         fs::set_permissions(&new, Permissions::from_mode(0o600 | mode))?;
