@@ -12,7 +12,7 @@ const OWNERS: [(&str, &[&str]); 4] = [
     ("lapin", &["broker"]),
     ("tokio_postgres", &["cluster"]),
     ("reqwest", &["transport"]),
-    ("rusqlite", &["store", "registry", "replica", "engine"]),
+    ("rusqlite", &["store", "registry", "replica", "engine::features", "engine::record::apply"]),
 ];
 const WITHOUT_IO: [&str; 4] = ["endpoint", "protocol", "delivery", "event"];
 const IO: [&str; 5] = ["tokio", "tracing", "std::fs", "std::net", "std::process"];
@@ -185,8 +185,9 @@ fn each_outside_crate_stays_in_its_folder_and_decisions_do_no_io() {
     for module in modules().values() {
         let folder = layer(&module.path);
         for import in module.imports.iter().chain(module.exports.values()) {
+            let is_in = |owner: &&str| module.path[1..].join("::").starts_with(owner);
             let is_misplaced =
-                OWNERS.iter().any(|(name, owners)| import[0] == *name && !owners.contains(&folder));
+                OWNERS.iter().any(|(name, owners)| import[0] == *name && !owners.iter().any(is_in));
             let is_io = IO.iter().any(|name| import.join("::").starts_with(name));
             assert!(
                 !(is_misplaced || is_io && WITHOUT_IO.contains(&folder)),
