@@ -21,7 +21,9 @@ use wait::{wait_for, wait_up_to};
 
 fn pages() -> Vec<PathBuf> {
     let docs = glob::glob(&format!("{}/docs/**/*.md", glob::Pattern::escape(ROOT))).unwrap();
-    docs.map(Result::unwrap).chain([Path::new(ROOT).join("README.md")]).collect()
+    docs.map(Result::unwrap)
+        .chain(["README.md", "CHANGELOG.md"].map(|it| Path::new(ROOT).join(it)))
+        .collect()
 }
 
 fn prose(page: &Path) -> String {
