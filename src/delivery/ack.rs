@@ -1,4 +1,5 @@
-//! The ack rule: an event leaves RabbitMQ only when its terminal status is on disk.
+//! The ack rule: an event leaves RabbitMQ only when its terminal status is on disk. So a message is
+//! acked when each of its deliveries has ended, or has a newer copy in the broker.
 
 use super::{DeliveryId, State};
 

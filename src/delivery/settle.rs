@@ -23,7 +23,8 @@ pub enum Verdict {
     NoReply(FailureCause),
     /// The receiver has probably run it, and would run a retry too.
     InDoubt,
-    /// The address guard refused a delivery that has had an attempt, or is older than the settings. It waits.
+    /// The address guard refused it. It has had an attempt, or was waiting when the settings last
+    /// changed, so it goes on waiting and is not skipped.
     Blocked,
     /// The receiver closed an idle connection just as it was reused.
     StaleConnection,

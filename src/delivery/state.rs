@@ -93,7 +93,7 @@ impl Delivery {
         self.sequence().map(|(sequence, _)| sequence)
     }
 
-    /// With no more than finds it, and says which server it was for.
+    /// Keeps only its id, its endpoint, its server, and its event's name and id.
     pub fn erased(&self) -> Self {
         let [event, event_id, player] = self.labels();
         // A site may have made its id from the name or from an extra field. Of a message that
@@ -132,7 +132,7 @@ pub struct Progress {
     pub run: u32,
     /// Counted attempts in this run.
     pub attempts: u32,
-    /// 0 is the source message; each publish raises it.
+    /// 0 is the source message, and each new copy has the next number.
     pub copy: u32,
     pub not_before: Option<UnixMillis>,
 }
@@ -147,7 +147,7 @@ pub struct State {
     pub status_code: Option<u16>,
     pub interruptions: u32,
     pub duplicates: u32,
-    /// When to stop waiting: for a retry's copy, for an unusable endpoint, for a claim, or for a test's result.
+    /// When to stop waiting: for a retry's copy, for an unusable endpoint, for a claim, or for a request's result.
     pub overdue_at: Option<UnixMillis>,
     pub unusable_since: Option<UnixMillis>,
     /// Made by `hookhop test`: one request with no copy, or one offer.
@@ -160,6 +160,7 @@ pub struct State {
     pub offered_at: Option<UnixMillis>,
     /// When that was withdrawn or claimed.
     pub offer_ended_at: Option<UnixMillis>,
+    /// Finds an offer by its player.
     pub player_hash: Option<i64>,
     /// Its player and its event are gone from the log, and must never be written again.
     pub erased: bool,
@@ -244,7 +245,7 @@ impl State {
     };
 
     /// A test that failed is no delivery that was given up, so the counts leave it out.
-    pub fn is_counted(&self) -> bool {
+    pub fn is_in_totals(&self) -> bool {
         !self.one_shot || self.status == Status::Delivered
     }
 
@@ -385,6 +386,7 @@ impl Transition {
         self.log_uncounted(Reason::Interrupted, detail)
     }
 
+    /// Marks it as failed, and logs a request that uses no attempt.
     pub(super) fn log_uncounted(self, reason: Reason, detail: AttemptDetail) -> Self {
         let attempt = self.state.progress.attempts.saturating_add(1);
         self.mark(Status::Failed, Some(reason)).log(Some(attempt), detail)

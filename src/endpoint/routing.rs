@@ -23,7 +23,8 @@ pub struct Endpoints {
     /// The rest, by the exact names that they take and by what their patterns start with.
     by_event: Index,
     by_prefix: Index,
-    /// What the site has had endpoints for. Removing the last one may be a mistake, so this stays.
+    /// The kinds of event that any endpoint has ever taken. Such an event is kept if its server has no
+    /// endpoint, also after the last one was removed, which may have been a mistake.
     expected: HashSet<EventKinds>,
 }
 
@@ -193,7 +194,7 @@ pub(super) fn wants(endpoint: &Endpoint, event: &Event) -> bool {
         Some(prefix) => event.name.starts_with(prefix),
         None => *pattern == event.name,
     };
-    // Other contracts send a test whatever `events` says, and a claim's has to wait like a vote.
+    // A test ignores `events`. Only a claim's test is routed, since it waits in the log like a vote.
     let is_claims_test = event.is_test() && endpoint.claim_window().is_some();
     endpoint.protocol.can_carry(event) && (is_claims_test || endpoint.events().iter().any(matches))
 }

@@ -43,9 +43,9 @@ impl Pipeline {
         if unpacked.goes_straight_to_backlog {
             states.extend(Box::pin(self.direct.add(deliveries, window)).await);
         } else {
-            // A safety copy that turns out to be needed joins the backlog, and waits for no lane.
-            let no_lane = (role == QueueRole::Recheck).then_some(Admission::JoinBacklog);
-            let deliver = |incoming| self.deliver(incoming, no_lane.clone(), window);
+            // A safety copy whose row is lost puts its delivery into the backlog, and waits for no lane.
+            let decided = (role == QueueRole::Recheck).then_some(Admission::JoinBacklog);
+            let deliver = |incoming| self.deliver(incoming, decided.clone(), window);
             states.extend(join_all(deliveries.into_iter().map(deliver)).await);
         }
         if let Some(undeliverable) = unpacked.undeliverable {
@@ -112,6 +112,7 @@ impl Pipeline {
         };
         match self.committer.dispatcher.turn(&endpoint, lane, delivery, window).await {
             Ok(permit) => (Admission::Open, Some(permit)),
+            // It joins the backlog too, and its row says why.
             Err(reason) => (Admission::Wait(reason), None),
         }
     }

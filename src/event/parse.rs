@@ -83,7 +83,7 @@ fn with_fields<T>(
 fn read(mut fields: Fields<'_>) -> Result<ParsedEvent, ParseError> {
     let name = fields.event_name()?;
     let known = name.to_lowercase();
-    // XenForo's `user` may be `registered` too.
+    // XenForo has an event `registered` too. It has a content type, and no `server_event_id`.
     let is_referral = |_: &Stage| {
         !matches!(other::content_type(&fields), Ok(Some(_)))
             || matches!(fields.raw("server_event_id"), Ok(Some(_)))

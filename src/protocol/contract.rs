@@ -42,7 +42,7 @@ pub struct Protocol {
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
     /// A wait before the next request, which the reply asks for in the contract's own way.
-    pub hold: fn(&Reply, &SigningContext<'_>) -> Option<Cooldown>,
+    pub cooldown: fn(&Reply, &SigningContext<'_>) -> Option<Cooldown>,
     /// A limit on all endpoints whose URL gives the same group. Each then has one request open at most.
     pub shared_rate: fn(&Url) -> Option<SharedRate>,
     /// For a failure that only this contract can explain.
@@ -223,7 +223,7 @@ impl Protocol {
         rejects: |_, _| None,
         build: |_, _| Request::new(Vec::new(), Content::Json(String::new())),
         judge: any_2xx,
-        hold: |_, _| None,
+        cooldown: |_, _| None,
         shared_rate: |_| None,
         diagnose: |_, _| None,
         wire: Wire::Http,

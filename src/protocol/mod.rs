@@ -1,4 +1,4 @@
-//! The wire contracts, one in each file: how to build a request, judge a reply and verify a
+//! The wire contracts, one in each file or folder: how to build a request, judge a reply and verify a
 //! signature. There is no I/O here. A new contract is one file and one line in `ALL`.
 
 mod bluvo;

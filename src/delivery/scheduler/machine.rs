@@ -161,12 +161,12 @@ impl<W> Scheduler<W> {
     }
 
     /// To be called before the request ends. A reply from a URL that the lane no longer has does not count.
-    pub fn hold(&mut self, request: &RequestId, hold: Cooldown, now: Instant) {
+    pub fn cool_down(&mut self, request: &RequestId, cooldown: Cooldown, now: Instant) {
         let Some(lane) = self.lanes.get_mut(&request.endpoint) else { return };
         if !lane.open.iter().any(|open| open.number == request.number) {
             return;
         }
-        match (hold, lane.shared_rate()) {
+        match (cooldown, lane.shared_rate()) {
             (Cooldown::Group(span), Some(rate)) => self.rates.hold(rate, span, now),
             (Cooldown::Lane(span) | Cooldown::Group(span), _) => lane.hold_until(now + span),
         }

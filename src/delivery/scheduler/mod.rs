@@ -1,6 +1,7 @@
 //! Decides which delivery may be sent now, so that no endpoint delays another. Each endpoint has a
-//! `lane`, whose `width` follows its receiver's replies. `limits` and `rates` are what the lanes share, and
-//! `machine` is the state machine over all of them: events go in, and actions come out.
+//! `lane`, whose `width` follows its receiver's replies, and which `doubts` holds back while none come.
+//! `limits` and `rates` are what the lanes share, and `machine` is the state machine over all of them:
+//! events go in, and actions come out.
 
 mod doubts;
 mod lane;

@@ -233,7 +233,9 @@ fn votes_pass_in_turns_and_within_a_bound_while_large_events_fill_the_memory() {
 }
 
 /// Gives each of 100 lanes with a shared rate an endless backlog. Returns each request's time and lane.
-fn requests_in_a_group(mut hold: impl FnMut(usize) -> Option<Cooldown>) -> Vec<(Duration, String)> {
+fn requests_in_a_group(
+    mut cooldown: impl FnMut(usize) -> Option<Cooldown>,
+) -> Vec<(Duration, String)> {
     let start = Instant::now();
     let mut now = start;
     let mut scheduler = scheduler(now);
@@ -247,7 +249,7 @@ fn requests_in_a_group(mut hold: impl FnMut(usize) -> Option<Cooldown>) -> Vec<(
         for action in scheduler.take_actions() {
             let Action::SendFromBacklog(request) = action else { panic!() };
             scheduler.backlog_was_read(&request, 100, BacklogLeft::More, now);
-            hold(requests.len()).inspect(|hold| scheduler.hold(&request, *hold, now));
+            cooldown(requests.len()).inspect(|hold| scheduler.cool_down(&request, *hold, now));
             requests.push((now - start, request.endpoint.to_string()));
             scheduler.request_ended(request, RequestEnd::Replied(Duration::from_millis(1)), now);
         }

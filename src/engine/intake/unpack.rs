@@ -16,7 +16,7 @@ use crate::event::RawMessage;
 
 /// An event for up to this many endpoints never waits for room.
 const NARROW_FAN_OUT: usize = 8;
-/// The deliveries of wider events that may be in memory together. One event counts as half at most.
+/// The deliveries of wider events that may be in memory together. One event takes half of them at most.
 pub const MAX_UNPACKED_DELIVERIES: usize = 16_384;
 /// Past this many, a wide event takes less memory in its backlogs than waiting for its lanes.
 const MAX_WAITING_FOR_LANES: usize = 4096;
@@ -97,8 +97,8 @@ impl Unpacker {
         let incoming = |delivery| Incoming { delivery, arrival: Arrival::Source, redelivered };
         let deliveries = deliveries.into_iter().map(incoming).collect();
         let in_memory = MAX_UNPACKED_DELIVERIES - self.room.available_permits();
-        let is_crowded = room.is_some() && in_memory > MAX_WAITING_FOR_LANES;
-        let goes_straight_to_backlog = generated_id.is_some() || is_crowded;
+        let is_short_of_memory = room.is_some() && in_memory > MAX_WAITING_FOR_LANES;
+        let goes_straight_to_backlog = generated_id.is_some() || is_short_of_memory;
         Unpacked {
             deliveries,
             undeliverable,

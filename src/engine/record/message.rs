@@ -11,7 +11,7 @@ use crate::store::{Result, StoredDelivery};
 pub struct Incoming {
     pub delivery: Delivery,
     pub arrival: Arrival,
-    /// See [`Reason::Redelivered`].
+    /// It has no id of its own, and may have come before under another one: [`Reason::Redelivered`].
     pub redelivered: bool,
 }
 

@@ -30,14 +30,14 @@ const FAULT_FORGOTTEN_AFTER: Duration = Duration::from_secs(20);
 pub struct Attempt {
     pub verdict: Verdict,
     pub detail: AttemptDetail,
-    pub hold: Option<Cooldown>,
+    pub cooldown: Option<Cooldown>,
     /// The same fault of ours stopped the lane's last request, so this one is not logged again.
     pub repeats_own_fault: bool,
 }
 
 impl Attempt {
     pub fn new(verdict: Verdict, detail: AttemptDetail) -> Self {
-        Self { verdict, detail, hold: None, repeats_own_fault: false }
+        Self { verdict, detail, cooldown: None, repeats_own_fault: false }
     }
 
     pub fn request_end(&self) -> RequestEnd {
@@ -245,8 +245,8 @@ fn of_reply(
     };
     let of_retry_after =
         asked_delay.filter(|_| reply.status == TOO_MANY_REQUESTS).map(Cooldown::Lane);
-    let hold = (endpoint.protocol.hold)(reply, signer).or(of_retry_after);
-    Attempt { hold, ..Attempt::new(verdict, detail) }
+    let cooldown = (endpoint.protocol.cooldown)(reply, signer).or(of_retry_after);
+    Attempt { cooldown, ..Attempt::new(verdict, detail) }
 }
 
 fn of_failure(endpoint: &Endpoint, event: &Event, failure: &Failure) -> Attempt {

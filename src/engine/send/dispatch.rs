@@ -211,9 +211,10 @@ impl SendPermit {
         }
     }
 
-    pub fn end(mut self, end: RequestEnd, hold: Option<Cooldown>) {
-        if let Some((request, hold)) = self.request.as_ref().zip(hold) {
-            self.dispatcher.with_scheduler(|scheduler, now| scheduler.hold(request, hold, now));
+    pub fn end(mut self, end: RequestEnd, cooldown: Option<Cooldown>) {
+        if let Some((request, cooldown)) = self.request.as_ref().zip(cooldown) {
+            self.dispatcher
+                .with_scheduler(|scheduler, now| scheduler.cool_down(request, cooldown, now));
         }
         self.end = end;
     }

@@ -42,6 +42,7 @@ impl Requests {
         }
         let mut reuse = Reuse::Allowed;
         loop {
+            // A reply that came while the process stood still says nothing of the receiver's pace.
             let stopwatch = committed.settings.http.stalls.deadline(Duration::ZERO);
             let mut attempt = self.make(&committed, reuse).await;
             if attempt.verdict == Verdict::NoReply(FailureCause::UnsafeAddress)
@@ -54,11 +55,11 @@ impl Requests {
                 end => end,
             };
             attempt.repeats_own_fault = end == RequestEnd::OwnFault && permit.follows_own_fault;
-            let hold = attempt.hold;
+            let cooldown = attempt.cooldown;
             let is_stale = attempt.verdict == Verdict::StaleConnection;
             let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&committed, &attempt);
             if !is_stale {
-                permit.end(end, hold);
+                permit.end(end, cooldown);
                 return self.committer.commit_event(size, WritePriority::Low, settle).await;
             }
             committed = self.committer.commit_event(size, WritePriority::Normal, settle).await;
@@ -100,6 +101,7 @@ impl Requests {
         self.committer.dispatcher.set_pauses(&paused);
         permit.backlog_was_read(size, left);
         if let Some((committed, waited)) = found {
+            // The row may be only in this log, as after a replay, and a standby must have it first.
             self.committer.log.pass_barrier().await;
             self.clone().finish(self.send(committed, permit, waited)).await;
         }

@@ -62,7 +62,7 @@ pub fn asked_wait(reply: &Reply, url: Option<&Url>) -> Duration {
     Duration::from_secs_f64(longest.unwrap_or(USUAL_WAIT_SECONDS).clamp(0.1, MAX_WAIT_SECONDS))
 }
 
-pub fn hold(reply: &Reply, signer: &SigningContext<'_>) -> Option<Cooldown> {
+pub fn cooldown(reply: &Reply, signer: &SigningContext<'_>) -> Option<Cooldown> {
     let limit = &reply.rate_limit;
     if reply.status == 429 {
         let body = serde_json::from_str::<Value>(&reply.body).unwrap_or_default();

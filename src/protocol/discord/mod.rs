@@ -37,7 +37,7 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &["User-Agent"],
     build,
     judge,
-    hold: limits::hold,
+    cooldown: limits::cooldown,
     shared_rate: limits::shared_rate,
     diagnose,
     verify,

@@ -75,7 +75,7 @@ impl Health {
         attempt_seq: i64,
         entry: &AttemptEntry,
     ) -> Result<()> {
-        if row.state.is_counted() {
+        if row.state.is_in_totals() {
             *self.activity.entry((now.seconds() / 60, entry.status)).or_default() += 1;
         }
         let Some(name) = &row.delivery.endpoint else { return Ok(()) };

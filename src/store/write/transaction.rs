@@ -114,7 +114,7 @@ impl Transaction<'_> {
     pub fn count(&mut self, state: &State, change: i64) {
         let status = state.status;
         // `sending` rows are few, and are counted when asked. That saves a page write for each request.
-        if status != Status::Sending && state.is_counted() {
+        if status != Status::Sending && state.is_in_totals() {
             *self.cache.totals.entry(status.into()).or_default() += change;
         }
     }

@@ -59,7 +59,10 @@ fn a_released_cluster_goes_on_from_its_files_or_from_postgres_alone() {
         let database = Postgres::shared().new_database();
         let mut rig = Rig::new();
         let own_rows = format!("VALUES ('{}',", rig.prefix);
-        database.query(&text("postgres.sql").replace("VALUES ('cluster',", &own_rows));
+        let as_owner = "SELECT set_config('role', pg_get_userbyid(datdba), false) FROM pg_database
+            WHERE datname = current_database();";
+        let dump = text("postgres.sql").replace("VALUES ('cluster',", &own_rows);
+        database.query(&format!("{as_owner}{dump}"));
         files.iter().for_each(|(from, to)| _ = std::fs::copy(fixture(from), rig.path(to)).unwrap());
         rig.join("a", &database.url, "[audit]\nretention = 'forever'");
         // Their endpoints must not be sent to, and a guard that refuses them sees to that.
