@@ -92,7 +92,7 @@ impl Monitor {
         if let Some(cluster) = &self.role.cluster {
             let lags = Family::<[(&str, String); 1], Gauge<f64, AtomicU64>>::default();
             for standby in cluster.members().standbys {
-                lags.get_or_create(&[("standby", escaped(&standby.name))]).set(standby.lag_seconds);
+                lags.get_or_create(&[("standby", standby.name)]).set(standby.lag_seconds);
             }
             registry.register(
                 "standby_lag_seconds",
@@ -155,11 +155,6 @@ impl Monitor {
     }
 }
 
-/// The encoder writes a label's value as it is.
-fn escaped(label: &str) -> String {
-    label.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
-}
-
 fn add_counts(registry: &mut Registry, overview: Summary) {
     let depth = |queue: overview::Queue| Some((queue.name, queue.messages?.into()));
     let depths = overview.queues.into_iter().filter_map(depth).collect();
@@ -170,7 +165,7 @@ fn add_counts(registry: &mut Registry, overview: Summary) {
     ] {
         let family = Family::<[(&str, String); 1], Gauge>::default();
         for (labelled, value) in values {
-            family.get_or_create(&[(label, escaped(&labelled))]).set(value);
+            family.get_or_create(&[(label, labelled)]).set(value);
         }
         registry.register(name, help, family);
     }

@@ -4,6 +4,7 @@ use crate::support::browser::Browser;
 use crate::support::client::{call, fetch};
 use crate::support::cluster::Pair;
 use crate::support::portal::{all_rights, link, portal};
+use crate::support::postgres::Postgres;
 use crate::support::*;
 
 const CHANGES: [&str; 8] = [
@@ -196,4 +197,15 @@ fn the_documented_nginx_config_finds_the_leader() {
         pair.a.destroy();
         pair.b.wait_until_leading();
     }
+}
+
+#[test]
+fn a_standbys_name_stays_text_in_the_metrics() {
+    let database = Postgres::shared().new_database();
+    let mut a = Rig::new();
+    let mut b = a.twin();
+    a.join("a", &database.url, "").start();
+    b.join(r#"the "b" one"#, &database.url, "").start_as_standby();
+    wait_until("the leader to see its standby", || a.metric("hookhop_standbys") == 1.0);
+    assert!(a.metric(r#"hookhop_standby_lag_seconds{standby="the \"b\" one"}"#) < 60.0);
 }
