@@ -84,9 +84,11 @@ impl Registry {
         sql.execute_batch(PRAGMAS)?;
         if is_new {
             let tx = sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            tx.execute_batch(include_str!("1.sql"))?;
-            tx.pragma_update(None, "application_id", APPLICATION_ID)?;
-            tx.pragma_update(None, "user_version", VERSION)?;
+            if version(&tx)? == 0 {
+                tx.execute_batch(include_str!("1.sql"))?;
+                tx.pragma_update(None, "application_id", APPLICATION_ID)?;
+                tx.pragma_update(None, "user_version", VERSION)?;
+            }
             tx.commit()?;
         }
         if codec.0.is_some() && codec.is_in_use(&sql).is_err() && !replica::is_joined(&sql)? {
@@ -125,7 +127,9 @@ impl Registry {
     fn encrypt_all(&mut self) -> Result<()> {
         let Some(cipher) = &self.codec.0 else { return Ok(()) };
         let tx = self.sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        encrypt(&tx, &Codec(None), cipher)?;
+        if !self.codec.is_in_use(&tx)? {
+            encrypt(&tx, &Codec(None), cipher)?;
+        }
         tx.commit()?;
         self.drop_old_pages().map(drop)
     }
