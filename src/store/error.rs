@@ -72,6 +72,7 @@ impl Error {
 
     pub fn problem(&self, action: &str, path: &Path) -> Problem {
         use ErrorCode::*;
+        use rusqlite::Error::{FromSqlConversionFailure, IntegralValueOutOfRange};
         let code = if let Self::Sqlite(error) = self { error.sqlite_error_code() } else { None };
         let hint = match (self, code) {
             (Self::Newer { .. }, _) => "upgrade hookhop; the file was left as it is",
@@ -94,7 +95,8 @@ impl Error {
                 "end the other program's transaction on the file"
             }
             (_, Some(OutOfMemory)) => "raise the limit on this process's memory",
-            (_, Some(DatabaseCorrupt)) => {
+            (Self::Sqlite(FromSqlConversionFailure(..) | IntegralValueOutOfRange(..)), _)
+            | (_, Some(DatabaseCorrupt)) => {
                 "put a backup in place with `hookhop restore`, or move the file away; waiting retries go on with a new log"
             }
             _ if self.is_temporary() || self.is_disk_failure() => {

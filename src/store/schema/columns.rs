@@ -24,6 +24,9 @@ pub trait Columns: Sized {
     /// By place, since looking each name up would cost several microseconds for each row.
     fn read_at(row: &Row<'_>, places: &mut RangeFrom<usize>) -> rusqlite::Result<Self>;
 
+    /// As [`Self::read_at`], but a field whose column is damaged keeps its value.
+    fn read_what_is_whole(&mut self, row: &Row<'_>, places: &mut RangeFrom<usize>);
+
     /// For a row that starts with [`Self::select_list`].
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         Self::read_at(row, &mut (0..))
@@ -85,6 +88,11 @@ macro_rules! columns {
                     $($field: row.get(places.next().unwrap_or_default())?,)*
                     $($inner: Columns::read_at(row, places)?)?
                 })
+            }
+
+            fn read_what_is_whole(&mut self, row: &rusqlite::Row<'_>, places: &mut std::ops::RangeFrom<usize>) {
+                $(_ = row.get(places.next().unwrap_or_default()).map(|value| self.$field = value);)*
+                $(self.$inner.read_what_is_whole(row, places);)?
             }
         }
     };
@@ -149,17 +157,19 @@ impl StoredDelivery {
         format!("SELECT seq, id, endpoint, origin, body, server_id, {state} FROM deliveries")
     }
 
-    /// A row that cannot be read comes back as [damaged](Delivery::is_damaged), so that it stops no other.
+    /// A row whose event cannot be read comes back as [damaged](Delivery::is_damaged), so that it stops no other.
     pub fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let seq = row.get(0)?;
         let whole = || {
+            // With no status, nobody knows whether it has been sent.
+            row.get::<_, Status>(6).ok()?;
             let origin = row.get_ref(3).ok()?.as_str_or_null().ok()?;
             let payload = payload(origin, row.get_ref(4).ok()?.as_bytes().ok()?).ok()?;
             Some(Delivery { id: row.get(1).ok()?, endpoint: row.get(2).ok()?, payload })
         };
-        let state = State::read_at(row, &mut (6..)).ok();
-        let delivery = state.and_then(|_| whole()).unwrap_or_else(|| what_is_left(row));
-        Ok(Self { seq, delivery, state: state.unwrap_or(State::NEW) })
+        let mut state = State::NEW;
+        state.read_what_is_whole(row, &mut (6..));
+        Ok(Self { seq, delivery: whole().unwrap_or_else(|| what_is_left(row)), state })
     }
 }
 

@@ -2,14 +2,12 @@
 
 use crate::support::*;
 
-/// Each is for one row, and `x'..'` is a byte that no text has.
-const DAMAGE: [&str; 7] = [
+const DAMAGE: [&str; 6] = [
     "body = CAST('not JSON' AS BLOB)",
     "body = CAST('not JSON' AS BLOB), server_id = NULL, protocol = NULL",
     "body = CAST('{}' AS BLOB)",
     "body = x''",
     "origin = CAST(x'ff' AS TEXT)",
-    "reason = 'p#used'",
     "id = 'no id'",
 ];
 
@@ -61,4 +59,29 @@ fn a_retry_mends_its_damaged_row() {
     rig.wait_for(1, "delivered");
     assert_eq!(receiver.requests()[1].json()["username"], "Zoë😊");
     assert_eq!(brief(&rig.attempts(), "attempt status"), ["1 failed", "2 delivered"]);
+}
+
+#[test]
+fn a_damaged_column_of_its_state_sends_no_delivered_vote_again_and_holds_no_other_back() {
+    let changes = ["reason = 'p#used'", "status_code = 70000", "attempts = -1"];
+    let receiver = Receiver::always(200);
+    let mut rig = Rig::running(&reward("srv", &receiver.url, ""));
+    rig.publish(votes(3));
+    rig.wait_for(3, "delivered");
+    rig.cli("pause srv");
+    rig.publish(votes(6).skip(3));
+    rig.wait_for(3, "pending");
+    rig.finish();
+    for (number, change) in changes.iter().cycle().take(6).enumerate() {
+        damage(&rig, &format!("v{number}"), change);
+    }
+    rig.start();
+    rig.publish(votes(3).chain(votes(3)));
+    wait_until("the duplicates", || {
+        let twice = "SELECT count(*) FROM deliveries WHERE duplicates = 2 AND status = 'delivered'";
+        rig.database().query_row(twice, [], |row| row.get(0)) == Ok(3)
+    });
+    rig.cli("resume srv");
+    rig.wait_for(6, "delivered");
+    assert_eq!([receiver.count(), rig.count("pending")], [6, 0]);
 }
