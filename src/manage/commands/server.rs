@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::requests::{Answer, Change, Request};
-use super::socket::Socket;
+use super::socket::{Socket, acl_of};
 use crate::action::Author;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::fault::Fault;
@@ -67,10 +67,11 @@ impl Server {
 
     async fn files_have_changed(&self) {
         let log = &self.monitor.readers.path;
-        let rights = || log.metadata().ok().map(|file| (file.mode(), file.uid(), file.gid()));
+        let rights =
+            || log.metadata().ok().map(|file| (file.mode(), file.uid(), file.gid(), acl_of(log)));
         let before = rights();
         let is_there = |socket: &Socket| socket.path(log).exists();
-        while rights().is_none_or(|now| Some(now) == before)
+        while rights().is_none_or(|now| Some(&now) == before.as_ref())
             && store::has_daemon(log)
             && [Socket::Status, Socket::Control].iter().all(is_there)
         {

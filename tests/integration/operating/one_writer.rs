@@ -94,6 +94,80 @@ fn whoever_may_write_the_log_may_act_and_whoever_may_read_it_may_ask() {
 }
 
 #[test]
+fn an_acl_on_the_log_gives_nobody_more_on_the_sockets() {
+    const ACL: &str = "system.posix_acl_access";
+    // The rights of the owner, the user 5003, the group, the mask and the others.
+    let acl = |rights: [u8; 5]| {
+        let ids = [u32::MAX, 5003, u32::MAX, u32::MAX, u32::MAX];
+        let mut bytes = vec![2, 0, 0, 0];
+        for ((kind, rights), id) in [1, 2, 4, 16, 32].into_iter().zip(rights).zip(ids) {
+            bytes.extend([[kind, 0, rights, 0], id.to_le_bytes()].concat());
+        }
+        bytes
+    };
+    let rig = Rig::running(&reward("srv", "", ""));
+    let flags = rustix::fs::XattrFlags::empty();
+    rustix::fs::setxattr(rig.path("hookhop.db"), ACL, &acl([6, 6, 4, 6, 0]), flags).unwrap();
+    for (socket, rights) in [("status", [6, 2, 2, 2, 0]), ("control", [6, 2, 0, 2, 0])] {
+        wait_until("the socket to get the ACL", || {
+            let mut found = [0; 44];
+            let path = rig.path(&format!("hookhop.db-{socket}"));
+            rustix::fs::getxattr(path, ACL, &mut found).is_ok() && found[..] == acl(rights)
+        });
+    }
+}
+
+#[test]
+fn a_stop_lets_a_commands_test_finish() {
+    let receiver = Receiver::new(|_| Answer::Hold(200));
+    let mut rig = Rig::running(&reward("srv", &receiver.url, "timeout = '60s'"));
+    let mut test = Process::start(&mut rig.command("test srv"), rig.path("test.out"));
+    receiver.wait_for(1);
+    rig.daemon().signal(Signal::TERM);
+    rig.daemon().wait_for_line("stopping open_requests=1");
+    rig.cli("pause srv");
+    receiver.release();
+    assert_eq!([test.exit_code(), rig.exit_code()], [Some(0); 2]);
+    assert_eq!(brief(&rig.attempts(), "status"), ["delivered"]);
+}
+
+#[test]
+fn a_pause_is_never_given_to_the_server_that_had_the_name_before_a_reload() {
+    let receiver = Receiver::always(200);
+    let of_server =
+        |id| endpoint("name", "mmolove-reward", &receiver.url, &format!("server_id = '{id}'"));
+    let mut rig = Rig::running(&of_server("old"));
+    rig.cli("test name");
+    let (code, output) = rig.configure(&of_server("srv")).try_cli("pause name");
+    assert!(code == 1 && output.contains("hookhop reload"), "{output}");
+
+    rig.configure("").cli("reload");
+    rig.configure(&of_server("srv")).cli("pause name");
+    rig.cli("reload");
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "pending");
+    assert_eq!(brief(&rig.json("deliveries --status pending"), "reason"), ["paused"]);
+}
+
+#[test]
+fn a_dry_run_only_reads_the_registry_that_it_shares() {
+    let mut rig = Rig::new();
+    rig.configure(&(reward("srv", "", "") + FOR_OWNERS)).cli("endpoint link srv");
+    rig.cli("endpoint set first --protocol claim --server-id first");
+    let mut trial = Rig::new();
+    let registry = rig.path("hookhop-endpoints.db");
+    trial.configure(&format!("{ADMIN}[registry]\npath = '{}'", registry.display()));
+    trial.launch(&mut trial.command("run --dry-run"));
+    trial.wait_until_consuming();
+    rig.cli("endpoint set second --protocol claim --server-id second");
+    wait_until("the dry run to follow", || trial.metric("hookhop_endpoints") == 2.0);
+    let (code, output) = trial.try_cli("endpoint remove first");
+    assert!(code == 1 && output.contains("a dry run"), "{output}");
+    trial.stop();
+    assert_eq!(rig.cli("endpoint link srv --revoke").trim(), "revoked 1 link");
+}
+
+#[test]
 fn a_socket_that_is_deleted_comes_back() {
     let rig = Rig::running(&reward("srv", "", ""));
     rig.cli("pause srv");
