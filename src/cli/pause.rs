@@ -17,7 +17,7 @@ pub struct Args {
 pub async fn run(args: Args, config: &ConfigFile, change: PauseChange) -> CommandResult {
     let (client, name) = (config.client(Secrets::Skip)?, args.endpoint.clone());
     let changed = match client.config.endpoints.get(&name) {
-        Some(_) => client.change_pause_of_name(name, change).await?,
+        Some(it) => client.change_pause_of_name(name, it.server_id.clone(), change).await?,
         None => client.change_pause(name, change).await?,
     };
     let words = match (change, changed) {

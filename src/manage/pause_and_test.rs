@@ -34,15 +34,28 @@ pub struct Tested {
 impl Manager {
     /// Returns false if that changed nothing.
     pub async fn change_pause(&self, name: String, change: PauseChange) -> Result<bool> {
-        self.endpoint(&name)?;
-        self.change_pause_of_name(name, change).await
+        let server_id = self.endpoint(&name)?.server_id.clone();
+        self.change_pause_of_name(name, server_id, change).await
     }
 
     /// For a name in the caller's config files, which a daemon may not have reloaded yet.
-    pub async fn change_pause_of_name(&self, name: String, change: PauseChange) -> Result<bool> {
+    pub async fn change_pause_of_name(
+        &self,
+        name: String,
+        server_id: Option<String>,
+        change: PauseChange,
+    ) -> Result<bool> {
+        // A pause belongs to a server, so the reload would leave it behind.
+        if self.endpoint(&name).is_ok_and(|it| it.server_id != server_id) {
+            let what = format!("the daemon has another server_id for endpoints.{name}");
+            return Err(Refusal::conflict(what, "run `hookhop reload` first; nothing was changed"));
+        }
         let endpoint = name.clone();
         let by = self.author.clone();
         let write = move |tx: &mut EngineTransaction<'_, '_>| {
+            if tx.settings.config.endpoints.get(&endpoint).is_none() {
+                tx.log.give_name_to(&endpoint, server_id.as_deref().unwrap_or_default())?;
+            }
             let is_paused = tx.is_paused(&endpoint)?;
             match change {
                 PauseChange::Pause => tx.log.pause(&endpoint, PauseCause::Operator, &by),

@@ -57,7 +57,7 @@ changes! {
     record_replay_of_held(count: usize) -> ();
     erase(player: Player) -> usize;
     change_pause(name: String, change: PauseChange) -> bool;
-    change_pause_of_name(name: String, change: PauseChange) -> bool;
+    change_pause_of_name(name: String, server_id: Option<String>, change: PauseChange) -> bool;
     test(name: String) -> Tested;
     save(name: String, mode: SaveMode, settings: Document) -> Saved;
     warning_about(name: String) -> Option<String>;

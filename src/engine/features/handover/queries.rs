@@ -19,6 +19,19 @@ impl Transaction<'_> {
         if self.cache.health.servers.get(name).is_some_and(|known| known == server) {
             return Ok(());
         }
+        self.give_name_to(name, server)?;
+        if let Some(server_id) = server_id {
+            let sql = "INSERT OR IGNORE INTO names_of_servers (server_id, name, protocol) VALUES (?, ?, ?)";
+            self.sql.prepare_cached(sql)?.execute((server_id, name, endpoint.protocol.name))?;
+            self.cache.names_of_servers.remove(server_id);
+        }
+        self.cache.health.servers.insert(name.clone(), server.to_owned());
+        Ok(())
+    }
+
+    /// `server` is empty for an endpoint that has none.
+    pub fn give_name_to(&mut self, name: &str, server: &str) -> Result<()> {
+        self.cache.health.servers.remove(name);
         let mut select =
             self.sql.prepare_cached("SELECT for_server FROM endpoints WHERE name = ?")?;
         let stored: Option<Option<String>> =
@@ -32,12 +45,6 @@ impl Transaction<'_> {
                 self.sql.prepare_cached(sql)?.execute((name, server))?;
             }
         }
-        if let Some(server_id) = server_id {
-            let sql = "INSERT OR IGNORE INTO names_of_servers (server_id, name, protocol) VALUES (?, ?, ?)";
-            self.sql.prepare_cached(sql)?.execute((server_id, name, endpoint.protocol.name))?;
-            self.cache.names_of_servers.remove(server_id);
-        }
-        self.cache.health.servers.insert(name.clone(), server.to_owned());
         Ok(())
     }
 
