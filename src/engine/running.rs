@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
 use super::StartOrReload;
 use super::record::Committer;
@@ -131,6 +131,12 @@ impl Engine {
         let _ = timeout(MAX_SETTLE_WAIT, self.log.fault.or_fail(saved)).await;
         self.disconnect().await;
         let _ = timeout(MAX_SETTLE_WAIT, self.log.close()).await;
+    }
+
+    /// A stop waits until this is dropped. `None` once it is too late for that.
+    pub fn delay_stop(&self) -> Option<TaskTrackerToken> {
+        let token = self.readiness.tasks.token();
+        (!self.readiness.consumers.give_back.is_cancelled()).then_some(token)
     }
 
     /// Starts nothing new from now on.

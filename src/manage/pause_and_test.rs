@@ -105,6 +105,7 @@ impl Manager {
 
 /// Returns the request as it is shown.
 async fn send_test(committer: Arc<Committer>, delivery: Delivery, action: Action) -> String {
+    let _open = committer.dispatcher.tests.token();
     let begun = committer
         .commit(move |tx| tx.log.record_action(&action).and_then(|()| tx.begin_test(&delivery)))
         .await;

@@ -34,6 +34,8 @@ pub struct Dispatcher {
     timer_changed: Notify,
     /// Probes are for paused endpoints, so they do not go through a lane.
     probe_places: Arc<Semaphore>,
+    /// Nor do tests. Each holds a token while it is open.
+    pub tests: TaskTracker,
 }
 
 /// Permission to make one request. Dropping it frees its place in the lane.
@@ -69,6 +71,7 @@ impl Dispatcher {
             backlog_turns,
             timer_changed,
             probe_places: Arc::new(Semaphore::new(MAX_OPEN_PROBES)),
+            tests: TaskTracker::new(),
         });
         tokio::spawn(this.clone().tick_forever());
         tokio::spawn(this.clone().watch_settings());
@@ -191,7 +194,7 @@ impl Dispatcher {
 
     pub fn open_requests(&self) -> usize {
         let probes = MAX_OPEN_PROBES - self.probe_places.available_permits();
-        locked(&self.scheduler).open_requests() + probes
+        locked(&self.scheduler).open_requests() + probes + self.tests.len()
     }
 }
 

@@ -95,6 +95,11 @@ impl Server {
     async fn serve(self, mut stream: UnixStream, socket: Socket) -> io::Result<()> {
         let limit =
             if socket == Socket::Control { MAX_CHANGE_BYTES } else { MAX_STATUS_REQUEST_BYTES };
+        let _token = match self.monitor.role.engine().map(|engine| engine.delay_stop()) {
+            // With no greeting, the command waits for the daemon's end and then acts by itself.
+            Some(None) => return Ok(()),
+            token => token.filter(|_| socket == Socket::Control),
+        };
         stream.write_u8(0).await?;
         let mut bytes = Vec::new();
         timeout(TRANSFER_TIMEOUT, (&mut stream).take(limit).read_to_end(&mut bytes)).await??;
