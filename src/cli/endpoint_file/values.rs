@@ -48,23 +48,28 @@ fn items(list: &str) -> impl Iterator<Item = &str> {
     list.split(separates).map(str::trim).filter(|item| !item.is_empty())
 }
 
-/// `1m 5m` is two gaps, and between commas `1h 30m` is one.
+/// `1m 5m` is two gaps. In quotes or between commas, `1h 30m` is one.
 fn gaps(key: &str, list: &str) -> Result<Value, Problem> {
-    if list.contains(QUOTES) {
-        return Ok(items(list).collect());
-    }
+    let is_gap = |part: &&str| !part.trim().is_empty();
+    let parts: Vec<_> =
+        list.split(QUOTES).flat_map(|it| it.split(SEPARATORS)).filter(is_gap).collect();
     let mut gaps = Vec::new();
-    for part in list.split(SEPARATORS) {
-        let spans: Option<Vec<_>> = items(part).map(parse_span).collect();
-        match spans {
-            Some(spans) if spans.is_sorted() => gaps.extend(items(part)),
-            Some(spans) if part == list || !spans.is_sorted_by(|a, b| a > b) => {
+    for part in &parts {
+        let is_set_apart = parts.len() > 1 || list.contains(QUOTES);
+        let words: Vec<_> = part.split_whitespace().collect();
+        match words.iter().map(|word| parse_span(word)).collect::<Option<Vec<_>>>() {
+            Some(spans) if spans.is_sorted() => gaps.extend(words),
+            Some(spans) if is_set_apart && spans.is_sorted_by(|a, b| a > b) => {
+                gaps.push(part.trim())
+            }
+            // Such as `5 min`, or no span at all.
+            None if is_set_apart || words.len() <= 2 => gaps.push(part.trim()),
+            _ => {
                 let what = format!(
                     "`{key}` does not show whether spans such as 1h 30m are one gap or two"
                 );
                 return Err(Problem::usage(what, "write it as [\"1m\", \"1h 30m\"]"));
             }
-            _ => gaps.push(part.trim()),
         }
     }
     Ok(gaps.into())

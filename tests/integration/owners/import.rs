@@ -120,6 +120,11 @@ fn a_span_of_two_units_is_one_gap_or_an_error() {
         ("1m 5m 5m", Some("1m 5m 5m")),
         ("1m 1h 30m", None),
         ("1h 30m", None),
+        (r#""1m 5m 30m""#, Some("1m 5m 30m")),
+        (r#""1m" 5m 10m"#, Some("1m 5m 10m")),
+        ("[5m 1m]", None),
+        ("5m 1m,", None),
+        ("1 min 5 min", None),
     ] {
         let cell = list.replace('"', "\"\"");
         rig.write("a.csv", format!("name,protocol,schedule\nimported,bluvo,\"{cell}\""));
