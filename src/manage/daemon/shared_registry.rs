@@ -92,18 +92,8 @@ impl SharedRegistry {
         let this = self.clone();
         let done = store::blocking(move || -> Result<_, Refusal> {
             let settings = this.settings.get();
-            let table = &settings.config.registry;
             let mut open = locked(&this.open);
-            this.check_file(open.as_ref(), &settings)?;
-            if open
-                .as_ref()
-                .is_none_or(|it| it.key_file != table.key_file || !it.registry.has_its_key())
-            {
-                let is_wanted = access == Access::Write || table.path.exists();
-                let registry = is_wanted.then(|| Registry::create(table)).transpose()?;
-                *open =
-                    registry.map(|registry| Opened { registry, key_file: table.key_file.clone() });
-            }
+            this.open_if_needed(&mut open, access, &settings)?;
             let Some(Opened { registry, .. }) = open.as_mut() else { return Ok(None) };
             let result = work(registry, &settings.config)?;
             let has_changed = registry.revision()? != settings.revision;
@@ -121,6 +111,37 @@ impl SharedRegistry {
             self.settings.replace(updated);
         }
         Ok(Some(result))
+    }
+
+    fn open_if_needed(
+        &self,
+        open: &mut Option<Opened>,
+        access: Access,
+        settings: &Settings,
+    ) -> Result<(), Refusal> {
+        let table = &settings.config.registry;
+        let registry = if settings.config.dry_run {
+            // Its config may name the real daemon's registry.
+            if access == Access::Write {
+                return Err(Refusal::conflict(
+                    "a dry run changes no endpoint",
+                    "use the real config",
+                ));
+            }
+            Registry::open_to_read(table)?
+        } else {
+            self.check_file(open.as_ref(), settings)?;
+            if open
+                .as_ref()
+                .is_some_and(|it| it.key_file == table.key_file && it.registry.has_its_key())
+            {
+                return Ok(());
+            }
+            let is_wanted = access == Access::Write || table.path.exists();
+            is_wanted.then(|| Registry::create(table)).transpose()?
+        };
+        *open = registry.map(|registry| Opened { registry, key_file: table.key_file.clone() });
+        Ok(())
     }
 
     fn check_file(&self, opened: Option<&Opened>, settings: &Settings) -> Result<(), Refusal> {
@@ -168,7 +189,9 @@ impl SharedRegistry {
         committer: &Arc<Committer>,
         was_reloaded: bool,
     ) -> Result<(), Refusal> {
-        if was_reloaded {
+        if self.settings.get().config.dry_run {
+            return self.refresh().await;
+        } else if was_reloaded {
             let revoke = |registry: &mut Registry, config: &Config| {
                 registry.revoke_links_without(&config.endpoints)
             };
