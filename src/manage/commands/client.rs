@@ -66,6 +66,7 @@ impl Client {
     async fn find_writer(&self, user: &str) -> Result<Writer<'_>> {
         let log = &self.config.audit.path;
         let deadline = Instant::now() + MAX_WAIT_FOR_CHANGE;
+        let mut say_so_at = Some(Instant::now() + Duration::from_secs(1));
         loop {
             if let Some((manager, _)) = self.own.get() {
                 return Ok(Writer::This(manager));
@@ -78,6 +79,9 @@ impl Client {
                 Err(store::Error::InUse | store::Error::InUseByCommand)
                     if Instant::now() < deadline =>
                 {
+                    if say_so_at.take_if(|at| *at < Instant::now()).is_some() {
+                        (self.print_warning)("waiting for another hookhop command to end".into());
+                    }
                     sleep(RETRY_PAUSE).await
                 }
                 Err(error) => return Err(Refusal::unavailable(error.problem("write", log))),
@@ -113,26 +117,22 @@ async fn connect(log: &Path, socket: Socket) -> Result<Option<UnixStream>> {
             let mut stream = socket.connect(log).await?;
             stream.read_u8().await.map(|_| stream)
         };
-        let (why, hint) =
-            match timeout_at(deadline, greeted).await.map_err(io::Error::from).flatten() {
-                Ok(stream) => return Ok(Some(stream)),
-                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                    (error, "use sudo")
-                }
-                Err(error) if Instant::now() >= deadline => (
-                    error,
-                    "see `systemctl status hookhop`; a daemon of an older version needs a restart",
-                ),
-                Err(_) => {
-                    sleep(RETRY_PAUSE).await;
-                    continue;
-                }
-            };
-        let what = format!("the daemon does not answer at {}: {why}", socket.path(log).display());
-        return Err(Refusal::unavailable(Problem::new(
-            what,
-            format!("{hint}; nothing was changed"),
-        )));
+        let path = socket.path(log);
+        let problem = match timeout_at(deadline, greeted).await.map_err(io::Error::from).flatten() {
+            Ok(stream) => return Ok(Some(stream)),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                Problem::new(format!("this user may not use {}", path.display()), "use sudo")
+            }
+            Err(error) if Instant::now() >= deadline => Problem::new(
+                format!("the daemon does not answer at {}: {error}", path.display()),
+                "see `systemctl status hookhop`; a daemon of an older version needs a restart",
+            ),
+            Err(_) => {
+                sleep(RETRY_PAUSE).await;
+                continue;
+            }
+        };
+        return Err(in_cluster::nothing_was_changed(Refusal::unavailable(problem)));
     }
     Ok(None)
 }

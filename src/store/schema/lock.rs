@@ -1,23 +1,23 @@
 //! Keeps the log and the registry to one writing process. A daemon holds the file `LOG-lock`
-//! exclusively. A command that finds no daemon holds it shared, and also locks the log's folder.
+//! exclusively. A command that finds no daemon holds it shared, and keeps other commands out with `LOG-turn`.
 
 use std::fs::{File, TryLockError};
 use std::path::Path;
 use std::time::Duration;
 
 use super::file::MODE;
-use crate::files::{beside, create, folder_of};
+use crate::files::{beside, create};
 use crate::store::{Error, Result};
 
-fn lock_file(log: &Path) -> Result<File> {
-    let name = beside(log, "-lock");
+fn lock_file(log: &Path, suffix: &str) -> Result<File> {
+    let name = beside(log, suffix);
     create(&name, MODE)?;
     Ok(File::open(name)?)
 }
 
 /// For a daemon, and for a restore. It lasts while the returned file is open.
 pub fn lock(log: &Path) -> Result<File> {
-    let file = lock_file(log)?;
+    let file = lock_file(log, "-lock")?;
     // `has_daemon` holds it for an instant.
     for _ in 0..20 {
         match file.try_lock() {
@@ -34,11 +34,11 @@ pub fn lock_for_command(log: &Path) -> Result<[File; 2]> {
         TryLockError::WouldBlock => if_taken,
         TryLockError::Error(error) => Error::Io(error),
     };
-    let file = lock_file(log)?;
+    let file = lock_file(log, "-lock")?;
     file.try_lock_shared().map_err(|error| explain(error, Error::InUse))?;
-    let folder = File::open(folder_of(&beside(log, "")))?;
-    folder.try_lock().map_err(|error| explain(error, Error::InUseByCommand))?;
-    Ok([file, folder])
+    let turn = lock_file(log, "-turn")?;
+    turn.try_lock().map_err(|error| explain(error, Error::InUseByCommand))?;
+    Ok([file, turn])
 }
 
 pub fn has_daemon(log: &Path) -> bool {

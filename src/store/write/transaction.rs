@@ -1,5 +1,5 @@
-//! A write transaction, and what all queries in one share. It cannot change a delivery: only
-//! `engine::record::apply` can.
+//! A write transaction, and what all queries in one share. It has no method that changes a
+//! delivery: that is `engine::record::apply`.
 
 use rusqlite::{Connection, OptionalExtension, Params, Row};
 
