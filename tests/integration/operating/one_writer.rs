@@ -158,7 +158,7 @@ fn a_dry_run_only_reads_the_registry_that_it_shares() {
     let registry = rig.path("hookhop-endpoints.db");
     trial.configure(&format!("{ADMIN}[registry]\npath = '{}'", registry.display()));
     trial.launch(&mut trial.command("run --dry-run"));
-    trial.wait_until_consuming();
+    trial.daemon().wait_for_line("consuming");
     rig.cli("endpoint set second --protocol claim --server-id second");
     wait_until("the dry run to follow", || trial.metric("hookhop_endpoints") == 2.0);
     let (code, output) = trial.try_cli("endpoint remove first");
