@@ -11,7 +11,6 @@ pub struct CautiousClock {
     trusted: UnixMillis,
     read_at: Instant,
     ahead: Option<Lead>,
-    went_back_at: Option<Instant>,
     believe_after: Duration,
 }
 
@@ -23,7 +22,7 @@ struct Lead {
 
 impl CautiousClock {
     pub fn new(trusted: UnixMillis, now: Instant, believe_after: Duration) -> Self {
-        Self { trusted, read_at: now, ahead: None, went_back_at: None, believe_after }
+        Self { trusted, read_at: now, ahead: None, believe_after }
     }
 
     /// Never later than `wall`, the system's time of day.
@@ -38,19 +37,11 @@ impl CautiousClock {
             }
             self.trusted = expected + ahead.least;
         } else {
-            if wall + TOLERANCE < expected {
-                self.went_back_at = Some(now);
-            }
             self.trusted = wall;
         }
         self.read_at = now;
         self.ahead = None;
         self.trusted
-    }
-
-    /// Whether the clock has jumped back so lately that it may yet be put right.
-    pub fn may_be_behind(&self, now: Instant) -> bool {
-        self.went_back_at.is_some_and(|at| now - at < self.believe_after)
     }
 }
 
@@ -68,8 +59,6 @@ mod tests {
             clock.read(UnixMillis::from_seconds(wall), now).seconds()
         });
         assert_eq!(found, [1, 2, 60, 61, 70, 5170, 7]);
-        let is_doubted = |elapsed| clock.may_be_behind(start + Duration::from_secs(elapsed));
-        assert_eq!([270, 271].map(is_doubted), [true, false]);
     }
 
     #[test]

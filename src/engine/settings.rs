@@ -32,8 +32,6 @@ pub struct Settings {
     pub http: Arc<HttpClient>,
     /// How much of the registry `config` has.
     pub revision: Revision,
-    /// Set if only these endpoints differ from the settings of that revision.
-    pub changed_since: Option<(Revision, Vec<Arc<str>>)>,
     pub(super) in_force_since: UnixMillis,
 }
 
@@ -109,7 +107,6 @@ impl Settings {
             http: http.into(),
             config: config.into(),
             revision,
-            changed_since: None,
             in_force_since: UnixMillis::now(),
         })
     }
@@ -118,12 +115,11 @@ impl Settings {
     pub fn updated(&self, registry: &Registry) -> Result<Self, Refusal> {
         let mut config = Config::clone(&self.config);
         let mut revision = self.revision;
-        let changed_since = Some((self.revision, registry.update(&mut config, &mut revision)?));
+        registry.update(&mut config, &mut revision)?;
         Ok(Self {
             config: config.into(),
             http: self.http.clone(),
             revision,
-            changed_since,
             in_force_since: UnixMillis::now(),
         })
     }

@@ -1,7 +1,5 @@
 //! Adds the registry's endpoints to a config, and reads the record of changes.
 
-use std::sync::Arc;
-
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Serialize;
 
@@ -91,13 +89,13 @@ impl Registry {
         newest(&tx)
     }
 
-    /// Takes in what has changed after `revision`, and returns those names.
-    pub fn update(&self, config: &mut Config, revision: &mut Revision) -> Result<Vec<Arc<str>>> {
+    /// Takes in what has changed after `revision`.
+    pub fn update(&self, config: &mut Config, revision: &mut Revision) -> Result<()> {
         let tx = self.sql.unchecked_transaction()?;
         self.codec.is_in_use(&tx)?;
         let mut changed =
             tx.prepare_cached("SELECT name FROM changes NOT INDEXED WHERE revision > ?")?;
-        let mut names: Vec<Arc<str>> =
+        let mut names: Vec<String> =
             changed.query_map([revision.0], |row| row.get(0))?.collect::<rusqlite::Result<_>>()?;
         names.sort_unstable();
         names.dedup();
@@ -112,7 +110,7 @@ impl Registry {
             }
         }
         *revision = newest(&tx)?;
-        Ok(names)
+        Ok(())
     }
 
     fn add_to(

@@ -220,29 +220,18 @@ impl<W> Scheduler<W> {
         now: Instant,
     ) {
         self.usage.limits = limits;
-        self.lanes_changed(self.lanes.keys().cloned().collect(), settings, now);
+        let mut changed = Vec::new();
+        for (endpoint, lane) in &mut self.lanes {
+            let new = settings(endpoint);
+            if new != lane.settings {
+                lane.configure(new);
+                changed.push(endpoint.clone());
+            }
+        }
+        self.advance_all(changed, now);
         for host in self.usage.hosts() {
             self.serve_lines(&host, now);
         }
-    }
-
-    /// For a change to these endpoints alone.
-    pub fn lanes_changed(
-        &mut self,
-        mut endpoints: Vec<Arc<str>>,
-        settings: impl Fn(&str) -> Option<LaneSettings>,
-        now: Instant,
-    ) {
-        endpoints.retain(|endpoint| {
-            let Some(lane) = self.lanes.get_mut(endpoint) else { return false };
-            let new = settings(endpoint);
-            let has_changed = new != lane.settings;
-            if has_changed {
-                lane.configure(new);
-            }
-            has_changed
-        });
-        self.advance_all(endpoints, now);
     }
 
     fn lane(&mut self, endpoint: &Arc<str>, settings: LaneSettings, now: Instant) -> &mut Lane<W> {

@@ -114,14 +114,8 @@ impl Dispatcher {
         while changes.changed().await.is_ok() {
             let settings = self.settings.get();
             let of_lane = |name: &str| settings.lane_settings(name);
-            let is_next = |revision| {
-                revision == applied.revision && Arc::ptr_eq(&settings.http, &applied.http)
-            };
-            self.with_scheduler(|scheduler, now| match &settings.changed_since {
-                Some((revision, names)) if is_next(*revision) => {
-                    scheduler.lanes_changed(names.clone(), of_lane, now)
-                }
-                _ => scheduler.settings_changed(settings.shared_limits(), of_lane, now),
+            self.with_scheduler(|scheduler, now| {
+                scheduler.settings_changed(settings.shared_limits(), of_lane, now)
             });
             // Freeing a large config takes a while.
             let old = std::mem::replace(&mut applied, settings);

@@ -20,9 +20,7 @@ pub async fn prune_forever(log: Log, settings: CurrentSettings, tasks: TaskTrack
     let mut reloads = settings.subscribe();
     loop {
         let now = clock.read(UnixMillis::now(), Instant::now().into_std());
-        if !clock.may_be_behind(Instant::now().into_std()) {
-            log.write(move |tx| tx.save_trusted_time(now)).await;
-        }
+        log.write(move |tx| tx.save_trusted_time(now)).await;
         if tasks.is_closed() {
             return;
         }
