@@ -63,6 +63,7 @@ pub struct Invariants {
     /// Crashes, lost channels, lags and the like, which may each cause a publish.
     upsets: usize,
     last_crash: Option<Duration>,
+    pub clock_has_jumped: bool,
     /// The end of the last freeze, or of the last time without the lease.
     stood_still_until: Duration,
     /// What has piled up in the source queue meanwhile may take as long again to pass a small window.
@@ -108,8 +109,8 @@ impl Invariants {
             if !broker.carries(*key) && !self.deliveries[key].lost_its_copy {
                 let statuses = self.statuses(*key);
                 let has_ended = |(id, status): &(DeliveryId, Status)| {
-                    let kept = postgres.map_or(Some(*status), |postgres| postgres.status(*id));
-                    kept.is_some_and(Status::is_terminal)
+                    postgres
+                        .map_or(status.is_terminal(), |postgres| postgres.has_confirmed_end(*id))
                 };
                 let history = self.deliveries.entry(*key).or_default();
                 let was_skipped = message.role == QueueRole::Source && history.was_not_routed;
@@ -398,7 +399,9 @@ impl Invariants {
         let mut ended = HashSet::new();
         for row in self.log().all_rows() {
             let key = key_of(&row.delivery).unwrap();
-            let may_expire = scenario.endpoints[key.0].receiver == Receiver::Dead;
+            // The wait for an endpoint that is out of the config goes by the time of day.
+            let may_expire = scenario.endpoints[key.0].receiver == Receiver::Dead
+                || (self.clock_has_jumped && self.changed_at.contains_key(&key.0));
             assert!(
                 may_expire || row.state.reason != Some(Reason::Expired),
                 "Termination: {key:?} expired"

@@ -29,6 +29,8 @@ pub struct OpenWrite {
 pub struct Server {
     pub data: Data,
     pub past: VecDeque<Data>,
+    /// As they were before its last commits were lost. The leader has been told that these are safe.
+    pub statuses_before_loss: HashTrieMap<DeliveryId, Status>,
     /// It has the row's lock.
     pub open_write: Option<OpenWrite>,
     pub connections: u64,
@@ -43,6 +45,12 @@ impl Server {
         self.data.statuses.get(&id).copied()
     }
 
+    pub fn has_confirmed_end(&self, id: DeliveryId) -> bool {
+        [&self.data.statuses, &self.statuses_before_loss]
+            .iter()
+            .any(|statuses| statuses.get(&id).is_some_and(|status| status.is_terminal()))
+    }
+
     pub fn count(&self, table: &str) -> usize {
         self.data
             .rows
@@ -54,6 +62,7 @@ impl Server {
     /// As when an asynchronous replica takes over.
     pub fn lose_last_commits(&mut self) {
         self.open_write = None;
+        self.statuses_before_loss = self.data.statuses.clone();
         self.data = self.past.pop_front().unwrap_or(self.data.clone());
         self.past.clear();
     }

@@ -22,6 +22,7 @@ use crate::delivery::{PauseCause, Status};
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::record::Committer;
 use crate::engine::{CurrentSettings, DeliveryParts, Lease, Metrics, Pipeline, Settings};
+use crate::error::RefusalKind;
 use crate::event::{MessageOrigin, RawMessage};
 use crate::manage::deliveries::choice::{Choice, Purpose};
 use crate::manage::{Manager, SharedRegistry};
@@ -286,6 +287,7 @@ async fn play(
         Happening::ClockAhead(span) => {
             CLOCK_AHEAD.set(span);
             with(|world| world.invariants.upset());
+            with(|world| world.invariants.clock_has_jumped = true);
         }
         Happening::Replay => {
             let rows = with(|world| world.invariants.log.as_ref().unwrap().given_up());
@@ -299,7 +301,12 @@ async fn play(
             let registry = SharedRegistry::new(current.clone(), Default::default());
             let manager =
                 Manager::new(registry, ReaderPool::new(path, 1)).with_committer(committer.clone());
-            manager.change(Purpose::Replay, rows.iter().map(choose).collect()).await.unwrap();
+            let replayed = manager.change(Purpose::Replay, rows.iter().map(choose).collect()).await;
+            // PostgreSQL may be down. The replay is then repeated, unless this leader gets it through.
+            if let Err(refusal) = replayed {
+                assert!(log.replication().is_some(), "{refusal:?}");
+                assert_eq!(refusal.kind, RefusalKind::Unavailable);
+            }
         }
     }
     with(|world| world.broker_changed.notify_one());

@@ -100,10 +100,23 @@ impl Requests {
         let (BacklogRead { found, size, left, .. }, paused) = read.await;
         self.committer.dispatcher.set_pauses(&paused);
         permit.backlog_was_read(size, left);
-        if let Some((committed, waited)) = found {
-            // The row may be only in this log, as after a replay, and a standby must have it first.
-            self.committer.log.pass_barrier().await;
+        let Some((committed, waited)) = found else { return };
+        // The row may be only in this log, as after a replay, and a standby must have it first.
+        if self.committer.log.pass_barrier().await {
             self.clone().finish(self.send(committed, permit, waited)).await;
+        } else {
+            self.clone().finish(self.put_back(committed, permit)).await;
         }
+    }
+
+    /// Ends a turn with no request. That uses no attempt.
+    async fn put_back(&self, committed: Committed, permit: SendPermit) -> Committed {
+        let mut attempt =
+            attempt::not_made("PostgreSQL did not answer in time, so nothing was sent");
+        attempt.repeats_own_fault = permit.follows_own_fault;
+        permit.end(RequestEnd::OwnFault, None);
+        let size = committed.row.delivery.size();
+        let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&committed, &attempt);
+        self.committer.commit_event(size, WritePriority::Low, settle).await
     }
 }

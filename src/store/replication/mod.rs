@@ -5,11 +5,15 @@
 pub mod format;
 pub mod progress;
 
+use std::time::Duration;
+
 use crate::error::Problem;
 use crate::store::Log;
 
 /// How many batches of long work may be written before they are waited for.
 const BATCHES_AHEAD: usize = 8;
+/// Requests that wait no longer than this can still be spaced to their rate.
+const MAX_BARRIER_WAIT: Duration = Duration::from_millis(800);
 
 impl Log {
     /// Waits until whoever takes over is sure to have everything committed so far.
@@ -36,10 +40,10 @@ impl Log {
 
     /// Waits until each transaction that raised a barrier is shared. Otherwise whoever takes over
     /// could send the same event under another id, or not know of the action that released it.
-    pub async fn pass_barrier(&self) {
-        if let Some(replication) = self.replication() {
-            Box::pin(replication.pass_barrier()).await;
-        }
+    /// Returns false if that takes too long, since the caller holds a place in a lane.
+    pub async fn pass_barrier(&self) -> bool {
+        let Some(replication) = self.replication() else { return true };
+        Box::pin(tokio::time::timeout(MAX_BARRIER_WAIT, replication.pass_barrier())).await.is_ok()
     }
 
     /// False once another machine may have taken over this log's work.
