@@ -205,8 +205,10 @@ impl Invariants {
         );
         // A probe goes past the lane, and a freeze can bunch requests whose turns were apart.
         let has_limits = self.is_long_ago(self.changed_at.get(&key.0)) && !endpoint.has_probes();
-        let undisturbed_from =
-            self.last_crash.unwrap_or_default().max(self.stood_still_until + SECOND);
+        // Just after a change, requests still start whose turns came at the former rate.
+        let changed_at = self.changed_at.get(&key.0).map(|at| *at + SECOND / 2);
+        let upset_at = self.last_crash.max(changed_at).unwrap_or_default();
+        let undisturbed_from = upset_at.max(self.stood_still_until + SECOND);
         let lane = self.lanes.entry(key.0).or_default();
         lane.open += 1;
         let last_start = if is_same_turn { None } else { lane.last_start.replace(at) };
