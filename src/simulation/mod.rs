@@ -39,5 +39,6 @@ fn every_invariant_holds_for_a_burst_that_is_interrupted() {
 
 #[test]
 fn every_invariant_holds_in_a_cluster() {
-    scenarios(&[1, 2, 7]).for_each(two_machines::run);
+    // In 32, a backlog waits for a PostgreSQL that is down while its leader makes way.
+    scenarios(&[1, 2, 7, 32]).for_each(two_machines::run);
 }
