@@ -88,7 +88,7 @@ async fn lead(
     let step_down = tokio::select! {
         biased;
         step_down = leader.keep_replicating(|| daemon.lease.holds_prefix()) => step_down,
-        () = deliver(&daemon) => return TermEnd::Done,
+        () = deliver(place, &daemon) => return TermEnd::Done,
     };
     replication.end_epoch();
     keeping_lease.abort();
@@ -116,10 +116,12 @@ async fn keep_lease(place: usize, lease: Lease, replication: Replication) {
 }
 
 /// Returns when everything has ended.
-async fn deliver(daemon: &Daemon) {
+async fn deliver(place: usize, daemon: &Daemon) {
     daemon.start().await;
+    // A former leader that thaws must not change the world's config behind the new one's back.
+    let next = || cluster(|it| it.for_the_leader.front().filter(|_| it.leader == place).cloned());
     loop {
-        while let Some(happening) = cluster(|it| it.for_the_leader.front().cloned()) {
+        while let Some(happening) = next() {
             daemon.play(happening).await;
             daemon.log.sync().await;
             cluster(|it| it.for_the_leader.pop_front());
