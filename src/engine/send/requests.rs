@@ -101,8 +101,12 @@ impl Requests {
         self.committer.dispatcher.set_pauses(&paused);
         permit.backlog_was_read(size, left);
         let Some((committed, waited)) = found else { return };
+        // Otherwise a jump of the clock during this wait would make it look interrupted.
+        let open = self.open.add(committed.row.delivery.id);
         // The row may be only in this log, as after a replay, and a standby must have it first.
-        if self.committer.log.pass_barrier().await {
+        let may_send = self.committer.log.pass_barrier().await;
+        drop(open);
+        if may_send {
             self.clone().finish(self.send(committed, permit, waited)).await;
         } else {
             self.clone().finish(self.put_back(committed, permit)).await;
