@@ -3,7 +3,11 @@
 
 use std::time::Duration;
 
-use super::{AttemptDetail, NextAction, Reason, RetryRules, State, Status, Transition};
+use super::diagnosis::Code;
+use super::{
+    AttemptDetail, FailureCause, NextAction, Reason, RetryRules, State, Status, Transition,
+    Verdict, settle,
+};
 use crate::time::format_span;
 
 /// From this interruption on, a delivery waits, in case it is what brings the daemon down.
@@ -97,6 +101,14 @@ pub fn wake(state: State) -> Transition {
 
 /// For a row that was left `sending` by a process that has ended.
 pub fn interrupted(state: State, rules: &RetryRules<'_>) -> Transition {
+    if state.reason == Some(Reason::AwaitingReply) {
+        let detail = AttemptDetail {
+            cause: Some(FailureCause::Local),
+            diagnosis: Some(Code::InDoubt),
+            ..AttemptDetail::error("hookhop stopped while it waited for the reply")
+        };
+        return settle(state, Verdict::InDoubt, detail, rules);
+    }
     let change = Transition::stay(state).log_lost_request();
     if state.one_shot {
         return change.finish(Status::Exhausted, Some(Reason::AttemptsUsed));

@@ -23,7 +23,7 @@ pub use admission::Admission;
 pub use arrival::{Arrival, arrive, stop_waiting};
 pub use id::DeliveryId;
 pub use schedule::{CopyQueue, MAX_RETRY_AFTER, Schedule, WaitDelays};
-pub use settle::{Verdict, probe_failed, repeat_failed, settle};
+pub use settle::{Verdict, about_to_write, probe_failed, repeat_failed, settle};
 pub use state::{
     AttemptDetail, AttemptEntry, Delivery, NextAction, Payload, Progress, RetryRules, State,
     Transition,

@@ -11,6 +11,9 @@ const MAX_UNCOUNTED_THROTTLES: u32 = 100;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Delivered(Option<Reason>),
+    /// A success status on a reply that may not be the script's. It is not sent again, and it does
+    /// not show that the endpoint works.
+    Suspect,
     Retry,
     /// Retry, and not sooner than the receiver asks.
     RetryAfter(Duration),
@@ -21,7 +24,7 @@ pub enum Verdict {
     /// Retry, and pause the endpoint.
     Gone,
     NoReply(FailureCause),
-    /// The receiver has probably run it, and would run a retry too.
+    /// The receiver may have run it, and would run a retry too.
     InDoubt,
     /// The address guard refused it. It has had an attempt, or was waiting when the settings last
     /// changed, so it goes on waiting and is not skipped.
@@ -38,6 +41,13 @@ impl Verdict {
             other => other,
         }
     }
+}
+
+/// For a request that must never be made twice, just before its first byte. `None` if the delivery
+/// has ended meanwhile.
+pub fn about_to_write(state: State) -> Option<Transition> {
+    let marked = Transition::stay(state).mark(Status::Sending, Some(Reason::AwaitingReply));
+    (state.status == Status::Sending).then_some(marked)
 }
 
 /// Ends the `sending` in `state`.
@@ -84,6 +94,9 @@ pub fn settle(
             let reason = reason.or(state.redelivered.then_some(Reason::Redelivered));
             count(change, detail, |change| change.finish(Status::Delivered, reason))
         }
+        Verdict::Suspect => count(change, detail, |change| {
+            change.finish(Status::Delivered, Some(Reason::Unconfirmed))
+        }),
         Verdict::InDoubt => {
             count(change, detail, |change| change.finish(Status::Exhausted, Some(Reason::InDoubt)))
         }

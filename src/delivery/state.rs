@@ -399,7 +399,7 @@ impl Transition {
         }
         self.state.interruptions = self.state.interruptions.saturating_add(1);
         self.log_interruption(AttemptDetail::error(
-            "hookhop stopped before it recorded a result; the request may have arrived",
+            "hookhop stopped before it recorded a result; if the receiver gets an id, the request may have arrived",
         ))
     }
 }

@@ -27,6 +27,9 @@ named_enum! {
         EndpointUnusable,
         AwaitingEarlierEvent,
         AwaitingClaim,
+        // Sending.
+        /// Its request may be on the wire, and must not be made again.
+        AwaitingReply,
         // Failed.
         HttpStatus,
         RequestFailed,
@@ -37,8 +40,10 @@ named_enum! {
         Duplicate,
         FirstTouchConflict,
         Test,
-        /// The contract has no reply that tells success from failure.
+        /// The reply does not show whether the reward was given.
         Unconfirmed,
+        /// A person has said that it arrived.
+        Confirmed,
         /// Its message had no id and came a second time, so another row may be the same event.
         Redelivered,
         /// Its server has asked for it.

@@ -12,7 +12,7 @@ use super::intake::unpack::Unpacker;
 use super::record::{Committed, Committer, EngineTransaction, IfBusy, Incoming};
 use super::send::copies::Copies;
 use super::send::dispatch::SendPermit;
-use super::send::requests::Requests;
+use super::send::requests::{Origin, Requests};
 use crate::broker::{AckHandle, IncomingMessage, Window};
 use crate::delivery::ack::{AckState, may_ack};
 use crate::delivery::{Admission, Arrival, Delivery, NextAction};
@@ -147,7 +147,12 @@ impl Pipeline {
             ..Incoming::from_source(committed.row.delivery.clone())
         };
         let release_in = if permit.lane_is_slow { Duration::ZERO } else { RELEASE_AFTER };
-        let mut sending = Box::pin(self.requests.clone().send(committed, permit, since.elapsed()));
+        let mut sending = Box::pin(self.requests.clone().send(
+            committed,
+            permit,
+            since.elapsed(),
+            Origin::Message,
+        ));
         let released = async {
             sleep(release_in).await;
             Box::pin(self.release_message_when_crowded(&current_message, window)).await

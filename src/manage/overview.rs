@@ -204,13 +204,15 @@ impl EndpointView {
         // A log of format 1 has only the status.
         let last =
             AttemptDetail { status_code: record.last_status_code, ..AttemptDetail::default() };
-        let of_failure = || record.last_diagnosis.or_else(|| classify(&Evidence::of(&last)));
+        let of_failure = || record.last_diagnosis.or_else(|| Some(classify(&Evidence::of(&last))));
         let diagnosis = match state {
             EndpointState::Paused if record.consecutive_failures == 0 => Some(Code::Paused),
             EndpointState::Paused | EndpointState::Failing => of_failure(),
             EndpointState::NotConfigured => Some(Code::NotConfigured),
             EndpointState::NotVerified => Some(Code::NotVerified),
-            EndpointState::Healthy | EndpointState::Idle => record.last_diagnosis,
+            EndpointState::Healthy | EndpointState::Idle => {
+                record.last_diagnosis.filter(|code| !code.is_mute())
+            }
         };
         Self {
             name,
@@ -282,6 +284,7 @@ fn state(endpoint: Option<&Endpoint>, record: &EndpointRecord) -> EndpointState 
         }
         _ if endpoint.is_some_and(|endpoint| !endpoint.verified) => EndpointState::NotVerified,
         EndpointRecord { consecutive_failures: 1.., .. } => EndpointState::Failing,
+        _ if record.last_diagnosis.is_some_and(Code::is_suspect) => EndpointState::Failing,
         EndpointRecord { last_at: None, .. } => EndpointState::Idle,
         _ => EndpointState::Healthy,
     }

@@ -113,8 +113,9 @@ async fn send_test(committer: Arc<Committer>, delivery: Delivery, action: Action
     // The test's id is one that we made, so a cluster must have it first.
     let attempt = match committer.log.share_or_fail().await {
         Ok(()) => {
-            attempt::make(&begun.settings, &begun.row.delivery, Reuse::Never, Some(&mut request))
-                .await
+            let (http, test) = (&begun.settings.http, &begun.row.delivery);
+            let endpoint = begun.settings.endpoint(test);
+            attempt::make(http, endpoint, test, Reuse::Never, None, Some(&mut request)).await
         }
         Err(_) => attempt::not_made("hookhop could not write to PostgreSQL, and sent nothing"),
     };

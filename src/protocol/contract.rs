@@ -25,6 +25,8 @@ pub struct Protocol {
     pub honors_retry_after: bool,
     /// The default of the key `retry_in_doubt`, given the endpoint's other keys.
     pub retries_in_doubt: fn(&Values) -> bool,
+    /// Whether, with these keys, its success looks the same as a refusal.
+    pub is_mute: fn(&Values) -> bool,
     pub secret: SecretUse,
     /// The endpoint keys that only this contract reads.
     pub keys: &'static [&'static Key],
@@ -40,6 +42,7 @@ pub struct Protocol {
     /// [`Admission::Reject`] for an event that would do harm if it were sent.
     pub rejects: fn(&Event, &SigningContext<'_>) -> Option<Admission>,
     pub build: fn(&Event, &SigningContext<'_>) -> Request,
+    /// By the contract's own rule. [`Verdict::InDoubt`] is for a reply that never came to its point.
     pub judge: fn(&Reply, &SigningContext<'_>) -> Verdict,
     /// A wait before the next request, which the reply asks for in the contract's own way.
     pub cooldown: fn(&Reply, &SigningContext<'_>) -> Option<Cooldown>,
@@ -176,14 +179,16 @@ pub struct Reply {
     pub complete: bool,
     /// The time ran out while it was read. One with no clear end counts as complete all the same.
     pub timed_out: bool,
+    /// The connection ended before the reply did.
+    pub broke_off: bool,
     /// What is wrong with its headers. The status counts all the same.
     pub flaw: Option<&'static str>,
     pub location: Option<String>,
     pub retry_after: Option<String>,
     pub rate_limit: RateLimitHeaders,
     pub date: Option<String>,
-    /// A header says that a CDN has answered with its bot check.
-    pub is_bot_check: bool,
+    /// Those that may show who has given it, in lower case.
+    pub telling_headers: Vec<(String, String)>,
     /// It asks for a user name and a password.
     pub asks_for_login: bool,
 }
@@ -213,6 +218,7 @@ impl Protocol {
         timeout: Duration::from_secs(10),
         honors_retry_after: false,
         retries_in_doubt: |_| true,
+        is_mute: |_| false,
         secret: SecretUse::Text,
         keys: &[],
         check_keys: |_| Ok(()),

@@ -1,13 +1,16 @@
 //! The wire contracts, one in each file or folder: how to build a request, judge a reply and verify a
-//! signature. There is no I/O here. A new contract is one file and one line in `ALL`.
+//! signature. `proof` has the last word on every request. There is no I/O here.
+//! A new contract is one file and one line in `ALL`.
 
 mod bluvo;
 pub mod claim;
 mod contract;
 mod discord;
+pub mod expect;
 pub mod key;
 mod mmolove;
 mod postback;
+pub mod proof;
 pub mod rsa;
 mod signing;
 mod standard_webhooks;

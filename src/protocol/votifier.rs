@@ -133,7 +133,7 @@ pub(super) fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
     match serde_json::from_str::<Value>(&reply.body) {
         Ok(answer) if answer["status"] == "ok" => Verdict::Delivered(None),
         Ok(_) if diagnose(reply, signer) == Some(Code::VotifierBadUsername) => Verdict::Rejected,
-        Err(_) if reply.timed_out => Verdict::InDoubt,
+        Err(_) if reply.timed_out || reply.broke_off => Verdict::InDoubt,
         _ => Verdict::Retry,
     }
 }
@@ -142,6 +142,7 @@ fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
     let words = reply.body.to_ascii_lowercase();
     Some(match () {
         () if !reply.complete => Code::VotifierNoAnswer,
+        () if reply.broke_off => Code::ClosedEarly,
         () if words.contains("unknown service") => Code::VotifierUnknownService,
         () if words.is_empty() || words.contains("signature") || words.contains("token") => {
             Code::VotifierWrongToken

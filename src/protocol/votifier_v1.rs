@@ -65,7 +65,7 @@ fn packet(_: &str, event: &Event, signer: &SigningContext<'_>) -> Result<Vec<u8>
 }
 
 fn has_closed_in_silence(reply: &Reply) -> bool {
-    reply.body.is_empty() && reply.complete && reply.flaw.is_none()
+    reply.body.is_empty() && reply.complete && !reply.broke_off
 }
 
 /// NuVotifier closes without a word, after a failure too.
@@ -81,6 +81,7 @@ fn diagnose(reply: &Reply, _: &SigningContext<'_>) -> Option<Code> {
     let words = reply.body.to_ascii_lowercase();
     Some(match () {
         () if !reply.complete => Code::VotifierNoAnswer,
+        () if reply.broke_off => Code::ClosedEarly,
         () if has_closed_in_silence(reply) => match votifier::challenge(&reply.greeting) {
             Some(_) => Code::VotifierUnconfirmedUseV2,
             None => Code::VotifierUnconfirmed,

@@ -18,7 +18,7 @@ use crate::delivery::{AttemptDetail, CopyQueue, Delivery, FailureCause, Verdict}
 use crate::engine::Settings;
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::send::attempt::{Attempt, Sender};
-use crate::transport::Reuse;
+use crate::transport::{Reuse, WriteGate};
 
 pub struct World {
     pub scenario: Scenario,
@@ -100,6 +100,7 @@ impl Sender for ModelReceivers {
         settings: &'a Settings,
         delivery: &'a Delivery,
         reuse: Reuse,
+        _gate: Option<WriteGate<'a>>,
     ) -> BoxFuture<'a, Attempt> {
         Box::pin(async move {
             let name = delivery.endpoint.as_deref().unwrap();

@@ -83,6 +83,10 @@ impl Deadline {
         (now.at - self.started.at).saturating_sub(now.stalled - self.started.stalled)
     }
 
+    pub fn extend(&self, by: Duration) {
+        *locked(&self.span) += by;
+    }
+
     pub fn leave_at_most(&self, left: Duration) {
         let mut span = locked(&self.span);
         *span = (self.elapsed() + left).min(*span);

@@ -24,8 +24,8 @@ pub struct Failure {
     pub is_stale_connection: bool,
     /// No byte of the request was sent.
     pub(super) was_connecting: bool,
-    /// The whole request was sent, and the time ran out with no answer and no close.
-    pub may_have_run: bool,
+    /// The request's last byte was written, so the receiver may have run it.
+    pub was_sent: bool,
 }
 
 impl Failure {
@@ -35,7 +35,7 @@ impl Failure {
             words: words.into(),
             is_stale_connection: false,
             was_connecting: false,
-            may_have_run: false,
+            was_sent: false,
         }
     }
 
@@ -53,10 +53,15 @@ impl Failure {
     /// While we stand still, our other timers run out and receivers give up on us.
     pub(super) fn unless_stalled(self, deadline: &Deadline) -> Self {
         use FailureCause::*;
-        let may_be_ours = matches!(self.cause, Timeout | DnsTimeout | Closed)
-            && !self.may_have_run
-            && !self.is_stale_connection;
-        if may_be_ours && deadline.has_stalled() { Self::of_stall() } else { self }
+        let may_be_ours = match self.cause {
+            Timeout | DnsTimeout => !self.was_sent,
+            Closed => !self.is_stale_connection,
+            _ => false,
+        };
+        if may_be_ours && deadline.has_stalled() {
+            return Self { was_sent: self.was_sent, ..Self::of_stall() };
+        }
+        self
     }
 
     pub(super) fn is_unanswered(&self) -> bool {

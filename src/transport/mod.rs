@@ -6,6 +6,7 @@ pub mod certificate;
 mod deadline;
 mod endpoint_tls;
 mod failure;
+mod gate;
 mod guard;
 mod http;
 mod names;
@@ -16,6 +17,7 @@ mod tcp;
 pub mod tls;
 
 pub use failure::Failure;
+pub use gate::WriteGate;
 pub use http::{HttpClient, Reuse, show_request};
 pub use precheck::precheck;
 pub use tcp::Greeted;

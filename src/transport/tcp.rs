@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
-use super::Failure;
 use super::deadline::Deadline;
 use super::http::{HttpClient, Stream};
+use super::{Failure, WriteGate, gate};
 use crate::delivery::FailureCause;
 use crate::endpoint::Endpoint;
 use crate::protocol::{Greeting, Reply};
@@ -85,24 +86,39 @@ impl Greeted {
     }
 
     /// The reply has a whole timeout of its own. An empty one is a close, unless it has `timed_out`.
-    pub async fn send(mut self, packet: &[u8]) -> Result<Reply, Failure> {
+    pub async fn send(
+        mut self,
+        packet: &[u8],
+        gate: Option<WriteGate<'_>>,
+    ) -> Result<Reply, Failure> {
+        gate::pass(gate, &self.deadline).await?;
+        // Version 1 would take a close from before the packet for a success.
+        let has_closed = matches!(self.stream.fill_buf().now_or_never(), Some(Ok([]) | Err(_)));
         self.deadline = self.deadline.renewed(self.timeout);
         let write = async {
             self.stream.write_all(packet).await?;
             self.stream.flush().await
         };
-        if !matches!(self.deadline.limit(write).await, Some(Ok(()))) {
+        if has_closed || !matches!(self.deadline.limit(write).await, Some(Ok(()))) {
             return Err(Failure::new(
                 FailureCause::Closed,
                 "connection closed before the packet was sent",
             ));
         }
         let (body, end) = self.reply().await;
-        let flaw = (end == LineEnd::Reset && body.is_empty())
-            .then_some("the connection was reset before a reply");
+        let broke_off = end == LineEnd::Reset && body.is_empty();
+        let flaw = broke_off.then_some("the connection was reset before a reply");
         let timed_out = end == LineEnd::Timeout;
         let greeting = self.greeting;
-        Ok(Reply { flaw, greeting, body, complete: !timed_out, timed_out, ..Reply::default() })
+        Ok(Reply {
+            flaw,
+            greeting,
+            body,
+            complete: !timed_out,
+            timed_out,
+            broke_off,
+            ..Reply::default()
+        })
     }
 
     /// The greeting, or its end, may come only now. A reply can follow it on the same line.

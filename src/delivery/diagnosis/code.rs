@@ -51,7 +51,7 @@ codes! {
     TooLarge: "event too large",
         "The event is larger than the site allows. Only the site can fix that.";
     Interrupted: "interrupted",
-        "The request was interrupted, and may have arrived. It is sent again and uses no attempt.";
+        "The request was interrupted. It is sent again and uses no attempt. If your server gets a vote id, it may get this one twice.";
     OwnFault: "a fault on the sender's side",
         "The request could not be made because of a fault on the sender's side. It uses no attempt, and there is nothing to fix on the server.";
 
@@ -69,7 +69,7 @@ codes! {
     Timeout: "no reply in time",
         "The server did not answer in time. Check that its firewall lets the request in, and make the script answer before it does slow work.";
     InDoubt: "sent, but not answered",
-        "The server got the whole vote and did not answer in time, so the player was probably rewarded. It is not sent again by itself, since that could reward twice. Ask the player first, and make the server answer sooner.";
+        "The vote was sent and no answer came, so the player may have the reward. It is not sent again by itself, since that could reward twice. Ask the player, and then confirm it or send it again.";
     ClosedEarly: "closed without a reply",
         "The server closed the connection without answering. Check its error log.";
     NotHttp: "reply is not HTTP",
@@ -109,9 +109,21 @@ codes! {
 
     // Something stands in front of the script.
     BotChallenge: "blocked by a bot check",
-        "A CDN's bot check answers in place of the script. Exempt the callback's path from it. On Cloudflare, add a WAF custom rule that skips this path, and turn off Bot Fight Mode, which no rule can skip.";
-    ScriptNotRun: "script probably never ran",
-        "The server answered 200, but with a page that sets a cookie by script and reloads, as free hosts do to keep programs out. The script probably never ran. Move it to a host that lets programs in.";
+        "A bot check of your host's or CDN's answers in place of the script. Exempt the callback's path from it, or ask your host to. On Cloudflare, add a WAF custom rule that skips this path, and turn off Bot Fight Mode, which no rule can skip.";
+    ScriptNotRun: "script never ran",
+        "The server answered with a page that only sets a cookie and reloads, as free hosts do to keep programs out. The script never ran. Move it to a host that lets programs in.";
+    ScriptSource: "script is shown, and not run",
+        "The web server sends the script's source in place of running it. Turn PHP on for this path. Anybody can read that source, so change every password and secret in it.";
+    CachedReply: "answered from a cache",
+        "A cache answered with an old reply, so the script never saw this vote. Exempt the callback's path from the cache, or add the vote's id to the parameters.";
+    Firewall: "blocked by a firewall",
+        "A firewall refused the request, so the script never ran. Exempt the callback's path from it, or ask your host to.";
+    CsrfCheck: "blocked by a CSRF check",
+        "Your framework wants a CSRF token, which only its own forms have. Exempt this route from that check. In Laravel, add it to the exceptions of the CSRF middleware.";
+    TunnelDown: "tunnel is down",
+        "The tunnel's service answered, but nothing is connected to it. Start ngrok or cloudflared on your server, and check that the tunnel still has this address.";
+    OriginCertificate: "CDN refuses your server's certificate",
+        "The CDN cannot make a TLS connection to your server. Renew the certificate on the server itself, and check that it covers this name.";
     LoginRequired: "web server wants a login",
         "The web server asks for a user name and password. Exempt this path, or put the login into the URL as https://user:password@host/path.";
     Forbidden: "blocked by the web server",
@@ -153,7 +165,15 @@ codes! {
     ServerError: "script error",
         "The script failed on its own side. Its error log should say why.";
     UnexpectedStatus: "unexpected status",
-        "The server answered with a status that does not count as success. Answer with 200, or ask the site to accept this status.";
+        "The server answered with a status that does not count as success. Find out what gives it, and have the script answer 200 once it has given the reward.";
+
+    // A success status that proves nothing.
+    WebPage: "answered with a web page",
+        "The reply was a whole web page, such as a home page or a parked domain's, so the reward may not have been given. Check the URL, and that the domain is still yours. If the page is your script's, set a text that it shows only on success as the expected reply.";
+    ScriptCrashed: "script crashed",
+        "PHP printed a fatal error, so the reward may not have been given. The reply says where. Mend the script, and then send these votes again.";
+    SuccessNotDefined: "the reply proves nothing",
+        "Many scripts answer 200 also when they refuse a vote, and nobody has said what this one answers on success. Check that the player got the reward, and set the script's reply as the expected one.";
 
     // Referrals.
     NotIngestEndpoint: "not the ingest endpoint",
@@ -166,6 +186,8 @@ codes! {
         "The ranking site does not know this referral token for this server. Check that the token is stored unchanged, and is for this server. Sending it again cannot help.";
     ReferralTooEarly: "referral not registered yet",
         "The referral has not been registered, so it cannot advance. Publish its registered event, and this one follows by itself.";
+    ReferralConflict: "player was referred by somebody else",
+        "This referral's registered event was ignored as a first_touch_conflict, since another token had brought the player first. Its later steps are refused for good.";
     ReferralOutOfOrder: "referral is past this step",
         "The referral is already past this step, so the event is refused for good. Check the order in which its events are published.";
 
@@ -202,4 +224,17 @@ codes! {
         "Discord says that this webhook does not exist. Make a new one in the channel's settings, and set its URL.";
     DiscordNeedsThread: "Discord channel needs a thread",
         "The webhook belongs to a forum channel, where each message must name a thread. Add ?thread_id= and the id of a post to the URL.";
+}
+
+impl Code {
+    /// On a delivery that has ended as delivered: something else than the script may have answered.
+    pub fn is_suspect(self) -> bool {
+        matches!(self, Self::WebPage | Self::ScriptCrashed)
+    }
+
+    /// The receiver's success looks like its refusal. That is no fault of its own.
+    pub fn is_mute(self) -> bool {
+        use Code::*;
+        matches!(self, SuccessNotDefined | VotifierUnconfirmed | VotifierUnconfirmedUseV2)
+    }
 }

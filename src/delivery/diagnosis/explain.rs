@@ -2,10 +2,10 @@
 
 use serde::Serialize;
 
-use super::classify::{Evidence, TOLERATED_SKEW_S, classify};
+use super::classify::{Evidence, TOLERATED_SKEW_S, classify, firewall_in};
 use super::code::Code;
 use crate::delivery::state::AttemptDetail;
-use crate::delivery::status::{Reason, Status};
+use crate::delivery::status::{FailureCause, Reason, Status};
 
 pub const OWN_FAULT_ADVICE: &str = "The fault is on hookhop's side, so no attempt is used. Check this machine's network, resolver and limits, and delivery.proxy if it is set.";
 
@@ -43,16 +43,16 @@ pub fn diagnose(
             let message = [Code::InDoubt, Code::VotifierNoAnswer].map(Code::remedy).join(" ");
             Some(Diagnosis { message, ..Code::InDoubt.into() })
         }
-        (_, Some(code)) => Some(code.into()),
+        (_, Some(code)) => of_last.filter(|it| it.code == code).or(Some(code.into())),
     }
 }
 
 fn of_attempt(status: Status, attempt: &AttemptDetail) -> Option<Diagnosis> {
     let was_requested = attempt.status_code.is_some() || attempt.cause.is_some();
     // An attempt in a log of format 1 has no code.
-    let was_accepted = status == Status::Delivered;
-    let from_log = || classify(&Evidence { was_accepted, ..Evidence::of(attempt) });
-    let code = attempt.diagnosis.or_else(|| from_log().filter(|_| was_requested))?;
+    let has_failed = was_requested && status != Status::Delivered;
+    let code =
+        attempt.diagnosis.or_else(|| has_failed.then(|| classify(&Evidence::of(attempt))))?;
     let mut diagnosis = Diagnosis::from(code);
     if let Some(seen) = what_was_seen(code, attempt) {
         diagnosis.message = format!("{} {seen}", diagnosis.message);
@@ -111,6 +111,22 @@ fn what_was_seen(code: Code, attempt: &AttemptDetail) -> Option<String> {
             let is_ours = |words: &&str| words.contains("proxy") || words.contains("tunnel");
             format!("We saw: {}.", attempt.error.as_deref().filter(|words| !is_ours(words))?)
         }
+        Code::Firewall | Code::BotChallenge => {
+            let usual = (attempt.status_code == Some(406)).then_some("ModSecurity");
+            let body = attempt.response.as_deref().unwrap_or_default().to_ascii_lowercase();
+            format!("It looks like {}.", firewall_in(&body).or(usual)?)
+        }
+        Code::InDoubt => match (attempt.cause, attempt.status_code) {
+            (Some(FailureCause::Local), _) => {
+                "The sender was interrupted, and there is nothing to fix on the server."
+            }
+            (Some(FailureCause::NotHttp), _) => Code::NotHttp.remedy(),
+            (Some(FailureCause::Timeout), _) => "Make the script answer before it does slow work.",
+            (_, Some(504 | 524)) => "Your web server or CDN gave up waiting for the script.",
+            (_, Some(_)) => "The reply stopped before the expected text.",
+            (_, None) => "The server closed the connection. Check its error log.",
+        }
+        .into(),
         Code::UnexpectedStatus => format!("We saw the status {}.", attempt.status_code?),
         _ => return None,
     })
@@ -155,8 +171,9 @@ fn operators_option(code: Code) -> Option<&'static str> {
         Code::TlsClientCertificate => "The endpoint's client_cert_file presents one.",
         Code::Timeout => "Or raise the endpoint's timeout.",
         Code::InDoubt => {
-            "Or raise the endpoint's timeout. If a second reward does no harm, set retry_in_doubt = true."
+            "`hookhop confirm ID` says that it arrived. If a second reward does no harm, set retry_in_doubt = true."
         }
+        Code::WebPage | Code::SuccessNotDefined => "The expected reply is the endpoint's `expect`.",
         Code::RedirectTemporary => {
             "If this is a postback, ask whether the player was rewarded. Only if so, set expect_status = [200, 302], or each retry rewards again."
         }

@@ -10,7 +10,7 @@ fn reply(status: u16, body: &str) -> AttemptDetail {
 
 fn code_of(detail: &AttemptDetail) -> String {
     let url = "http://play.example/hook".parse().unwrap();
-    classify(&Evidence { url: Some(&url), ..Evidence::of(detail) }).unwrap().to_string()
+    classify(&Evidence { url: Some(&url), ..Evidence::of(detail) }).to_string()
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The transactions around a request: a test's start, and any request's result.
+//! The transactions around a request: a test's start, a request's first byte, and its result.
 
 use super::{Committed, EngineTransaction, Target};
 use crate::action::Author;
@@ -17,6 +17,13 @@ impl EngineTransaction<'_, '_> {
     pub fn begin_test(&mut self, delivery: &Delivery) -> Result<Committed> {
         let test = Transition::stay(State { one_shot: true, ..State::NEW });
         self.apply(Target::New(delivery), test.send(&self.rules(delivery)))
+    }
+
+    /// Returns false if the request must not be written after all.
+    pub fn note_about_to_write(&mut self, row: &StoredDelivery) -> Result<bool> {
+        let Some(row) = self.log.refresh(row)? else { return Ok(false) };
+        let Some(change) = delivery::about_to_write(row.state) else { return Ok(false) };
+        self.apply(&row, change).map(|_| true)
     }
 
     /// `begun` has the row as it was when the request began. It may have had a copy since.
@@ -61,6 +68,7 @@ impl EngineTransaction<'_, '_> {
         // The result says nothing of whoever has the name now, if that is another server.
         if let Some(endpoint) = self.settings.endpoint(&sent.delivery)
             && (was_counted || verdict == Verdict::Blocked)
+            && !attempt.is_own_doubt()
         {
             if was_counted && !state.one_shot {
                 self.update_silence(endpoint, attempt)?;
@@ -109,6 +117,7 @@ impl EngineTransaction<'_, '_> {
     ) -> Result<()> {
         let failures = self.log.consecutive_failures(&endpoint.name);
         let cause = match endpoint.values.number(&keys::PAUSE_AFTER_FAILURES) {
+            _ if attempt.verdict == Verdict::Suspect => return Ok(()),
             _ if attempt.verdict == Verdict::Gone => PauseCause::Gone,
             Some(limit) if failures >= limit => PauseCause::Failures,
             _ => return Ok(()),

@@ -1,28 +1,28 @@
-//! One request: sign it, send it, judge the reply, and make a record of it that holds no secret.
+//! One request: sign it and send it. `exchange` makes a record of how it ended.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
 use url::{Position, Url};
 
-use crate::delivery::diagnosis::{self, Code, Evidence};
+use super::exchange::Exchange;
+use crate::delivery::diagnosis;
 use crate::delivery::scheduler::{Cooldown, RequestEnd};
-use crate::delivery::{AttemptDetail, Delivery, FailureCause, Reason, Verdict};
+use crate::delivery::{AttemptDetail, Delivery, FailureCause, Verdict};
 use crate::endpoint::Endpoint;
 use crate::engine::Settings;
 use crate::error::Problem;
 use crate::event::Event;
 use crate::fault::Fault;
 use crate::mutex::locked;
-use crate::protocol::{NotSent, Reply, SigningContext, Wire};
-use crate::secret::SecretUrl;
-use crate::text;
+use crate::protocol::proof::Repeat;
+use crate::protocol::{Content, Wire};
 use crate::time::UnixMillis;
-use crate::transport::{self, Failure, Greeted, Reuse};
+use crate::transport::{self, Greeted, HttpClient, Reuse, WriteGate};
 
-const TOO_MANY_REQUESTS: u16 = 429;
-const RESPONSE_CHARS: usize = 1000;
 /// Longer than a lane waits between its tries while our fault lasts.
 const FAULT_FORGOTTEN_AFTER: Duration = Duration::from_secs(20);
 
@@ -40,6 +40,11 @@ impl Attempt {
         Self { verdict, detail, cooldown: None, repeats_own_fault: false }
     }
 
+    /// In doubt through a fault of ours, which says nothing of the receiver.
+    pub fn is_own_doubt(&self) -> bool {
+        self.verdict == Verdict::InDoubt && self.detail.cause == Some(FailureCause::Local)
+    }
+
     pub fn request_end(&self) -> RequestEnd {
         let took = Duration::from_millis(self.detail.duration_ms.unwrap_or(0).into());
         match self.verdict {
@@ -48,6 +53,7 @@ impl Attempt {
             Verdict::NoReply(
                 FailureCause::Timeout | FailureCause::DnsTimeout | FailureCause::Silent,
             ) => RequestEnd::TimedOut,
+            Verdict::InDoubt if self.is_own_doubt() => RequestEnd::OwnFault,
             Verdict::InDoubt => RequestEnd::InDoubt,
             Verdict::Throttled(pause) => RequestEnd::Throttled(pause),
             Verdict::NoReply(_) => RequestEnd::Failed(took),
@@ -63,6 +69,7 @@ pub trait Sender: Send + Sync {
         settings: &'a Settings,
         delivery: &'a Delivery,
         reuse: Reuse,
+        gate: Option<WriteGate<'a>>,
     ) -> BoxFuture<'a, Attempt>;
 }
 
@@ -102,24 +109,41 @@ impl Sender for Network {
         settings: &'a Settings,
         delivery: &'a Delivery,
         reuse: Reuse,
+        gate: Option<WriteGate<'a>>,
     ) -> BoxFuture<'a, Attempt> {
         Box::pin(async move {
-            let attempt = make(settings, delivery, reuse, None).await;
-            self.update_fault(delivery, &attempt);
+            // What stops a request there is no fault of the network's.
+            let is_stopped = &AtomicBool::new(false);
+            let gate = gate.map(|it| it.inspect_err(|_| is_stopped.store(true, Relaxed)).boxed());
+            let endpoint = settings.endpoint(delivery);
+            let attempt = make(&settings.http, endpoint, delivery, reuse, gate, None).await;
+            if !is_stopped.load(Relaxed) {
+                self.update_fault(delivery, &attempt);
+            }
             attempt
         })
     }
 }
 
+/// What a second request for this event would do. A test rewards nobody.
+pub fn repeat_of(endpoint: &Endpoint, event: &Event) -> Repeat {
+    if endpoint.retries_in_doubt() || event.is_test() {
+        Repeat::IsHarmless
+    } else {
+        Repeat::PaysAgain
+    }
+}
+
 /// `shown` gets the request with its secrets masked.
 pub async fn make(
-    settings: &Settings,
+    http: &HttpClient,
+    endpoint: Option<&Endpoint>,
     delivery: &Delivery,
     reuse: Reuse,
+    gate: Option<WriteGate<'_>>,
     shown: Option<&mut String>,
 ) -> Attempt {
-    let target = settings
-        .endpoint(delivery)
+    let target = endpoint
         .and_then(|endpoint| Some((endpoint, &endpoint.url.as_ref()?.0, delivery.event()?)));
     let Some((endpoint, url, event)) = target else {
         return not_made("the endpoint has no URL");
@@ -134,64 +158,29 @@ pub async fn make(
         .target
         .as_ref()
         .and_then(|target| Url::parse(&format!("{}{target}", &url[..Position::BeforePath])).ok());
-    let sent_to = filled_url.as_ref().unwrap_or(url);
+    let is_get = matches!(request.content, Content::Query(_));
     let started = Instant::now();
     let result = match endpoint.protocol.wire {
         Wire::None => return not_made("the contract makes no request"),
-        Wire::Http => settings.http.send(endpoint, url, request, reuse).await.map(Ok),
+        Wire::Http => http.send(endpoint, url, request, reuse, gate).await.map(Ok),
         Wire::Tcp { greeting, packet, .. } => {
             Box::pin(async {
-                let server = Greeted::connect(&settings.http, endpoint, greeting).await?;
+                let server = Greeted::connect(http, endpoint, greeting).await?;
                 match packet(&server.greeting, event, &signer) {
-                    Ok(packet) => server.send(&packet).await.map(Ok),
+                    Ok(packet) => server.send(&packet, gate).await.map(Ok),
                     Err(not_sent) => Ok(Err(not_sent)),
                 }
             })
             .await
         }
     };
-    let took = started.elapsed();
-    let mut attempt = match result {
-        Ok(Ok(reply)) => {
-            let of_contract = (endpoint.protocol.diagnose)(&reply, &signer);
-            let mut attempt = diagnosed(
-                of_reply(endpoint, event, &reply, &signer),
-                endpoint,
-                sent_to,
-                &reply,
-                of_contract,
-            );
-            if event.is_test() && attempt.verdict == Verdict::Delivered(Some(Reason::Unconfirmed)) {
-                attempt.detail.diagnosis = of_contract;
-            }
-            attempt
-        }
-        Ok(Err(NotSent { verdict, code, words })) => diagnosed(
-            Attempt::new(verdict, AttemptDetail::error(words)),
-            endpoint,
-            sent_to,
-            &Reply::default(),
-            Some(code),
-        ),
-        Err(failure) => diagnosed(
-            of_failure(endpoint, event, &failure),
-            endpoint,
-            sent_to,
-            &Reply::default(),
-            None,
-        ),
-    };
-    if attempt.verdict == Verdict::InDoubt {
-        if endpoint.retries_in_doubt() || event.is_test() {
-            let has_status = attempt.detail.status_code.is_some();
-            attempt.verdict =
-                if has_status { Verdict::Retry } else { Verdict::NoReply(FailureCause::Timeout) };
-        } else if attempt.detail.diagnosis != Some(Code::VotifierNoAnswer) {
-            attempt.detail.diagnosis = Some(Code::InDoubt);
-        }
+    let sent_to = filled_url.as_ref().unwrap_or(url);
+    let exchange = Exchange { endpoint, event, signer, sent_to, is_get, took: started.elapsed() };
+    match result {
+        Ok(Ok(reply)) => exchange.replied(&reply),
+        Ok(Err(not_sent)) => exchange.not_sent(&not_sent),
+        Err(failure) => exchange.failed(&failure),
     }
-    attempt.detail.duration_ms = Some(took.as_millis().try_into().unwrap_or(u32::MAX));
-    attempt
 }
 
 /// For a request that a fault of our own prevents.
@@ -201,103 +190,4 @@ pub fn not_made(why: &str) -> Attempt {
         Verdict::NoReply(cause),
         AttemptDetail { cause: Some(cause), ..AttemptDetail::error(why) },
     )
-}
-
-fn of_reply(
-    endpoint: &Endpoint,
-    event: &Event,
-    reply: &Reply,
-    signer: &SigningContext<'_>,
-) -> Attempt {
-    let now = UnixMillis::now();
-    let verdict = (endpoint.protocol.judge)(reply, signer);
-    let asked_delay = reply.asked_delay(now).filter(|_| endpoint.honors_retry_after());
-    let location = reply
-        .location
-        .as_deref()
-        .filter(|_| (300..400).contains(&reply.status) && !matches!(verdict, Verdict::Delivered(_)))
-        .map(|location| final_url(endpoint, event, location));
-    let error = match &location {
-        Some(location) => Some(format!("redirected to {location}; redirects are not followed")),
-        None if reply.status == 0 && !reply.complete => {
-            Some("timeout: the reply did not come in time".into())
-        }
-        None if !reply.complete => {
-            Some("the reply's body was cut short: too long, too slow, or closed early".into())
-        }
-        None => reply.flaw.map(Into::into),
-    };
-    let detail = AttemptDetail {
-        status_code: Some(reply.status).filter(|status| *status > 0),
-        response: (!reply.body.is_empty()).then(|| masked_excerpt(endpoint, event, &reply.body)),
-        clock_skew_s: reply
-            .date
-            .as_deref()
-            .and_then(UnixMillis::parse_http_date)
-            .map(|date| date.seconds() - now.seconds()),
-        location,
-        error,
-        ..AttemptDetail::default()
-    };
-    let verdict = match (verdict, asked_delay) {
-        (Verdict::Retry, Some(delay)) => Verdict::RetryAfter(delay),
-        _ => verdict,
-    };
-    let of_retry_after =
-        asked_delay.filter(|_| reply.status == TOO_MANY_REQUESTS).map(Cooldown::Lane);
-    let cooldown = (endpoint.protocol.cooldown)(reply, signer).or(of_retry_after);
-    Attempt { cooldown, ..Attempt::new(verdict, detail) }
-}
-
-fn of_failure(endpoint: &Endpoint, event: &Event, failure: &Failure) -> Attempt {
-    let verdict = if failure.is_stale_connection {
-        Verdict::StaleConnection
-    } else if failure.may_have_run {
-        Verdict::InDoubt
-    } else {
-        Verdict::NoReply(failure.cause)
-    };
-    let words = masked_excerpt(endpoint, event, &failure.words);
-    Attempt::new(
-        verdict,
-        AttemptDetail { cause: Some(failure.cause), ..AttemptDetail::error(words) },
-    )
-}
-
-fn diagnosed(
-    mut attempt: Attempt,
-    endpoint: &Endpoint,
-    sent_to: &Url,
-    reply: &Reply,
-    of_contract: Option<Code>,
-) -> Attempt {
-    let code = diagnosis::classify(&Evidence {
-        detail: &attempt.detail,
-        was_accepted: matches!(attempt.verdict, Verdict::Delivered(_)),
-        url: Some(sent_to),
-        location: reply.location.as_deref(),
-        body: &reply.body,
-        is_bot_check: reply.is_bot_check,
-        asks_for_login: reply.asks_for_login,
-        secret_has_space: endpoint.secret_has_space(),
-        of_contract,
-    });
-    if code.is_some() && attempt.verdict != Verdict::StaleConnection {
-        attempt.detail.diagnosis = code;
-        attempt.detail.url = endpoint.url.as_ref().map(ToString::to_string);
-    }
-    attempt
-}
-
-fn final_url(endpoint: &Endpoint, event: &Event, location: &str) -> String {
-    let absolute = endpoint.url.as_ref().and_then(|url| url.0.join(location).ok());
-    let shown = absolute.map_or_else(|| location.to_owned(), |url| SecretUrl(url).to_string());
-    masked_excerpt(endpoint, event, &shown)
-}
-
-/// Masked before it is cut, so that a cut cannot leave half of a secret behind.
-fn masked_excerpt(endpoint: &Endpoint, event: &Event, words: &str) -> String {
-    let masked = endpoint.mask_extra(event, endpoint.mask(words));
-    text::first(&text::printable_block(text::first(&masked, RESPONSE_CHARS)), RESPONSE_CHARS)
-        .to_owned()
 }

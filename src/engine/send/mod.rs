@@ -3,6 +3,7 @@
 pub mod attempt;
 pub mod copies;
 pub mod dispatch;
+pub mod exchange;
 pub mod open;
 pub mod requests;
 mod spacing;

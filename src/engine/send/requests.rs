@@ -4,6 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use tokio::time::timeout;
+
 use super::attempt::{self, Attempt, Sender};
 use super::copies::Copies;
 use super::dispatch::{BacklogTurns, SendPermit};
@@ -13,8 +16,21 @@ use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{FailureCause, NextAction, Verdict};
 use crate::engine::Lease;
 use crate::engine::record::{BacklogRead, Committed, Committer, EngineTransaction};
-use crate::store::WritePriority;
+use crate::protocol::proof::Repeat;
+use crate::store::{StoredDelivery, WritePriority};
 use crate::transport::Reuse;
+
+/// A connection is open meanwhile, and some Votifier servers close it after 4 s.
+const MAX_WAIT_BEFORE_WRITING: Duration = Duration::from_secs(2);
+const LOST_PREFIX: &str = "hookhop lost its hold on the prefix, and sent nothing";
+
+/// Where a delivery has come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Message,
+    /// Its row may be only in this log, as after a replay, and a standby must have it first.
+    Backlog,
+}
 
 pub struct Requests {
     pub sender: Box<dyn Sender>,
@@ -32,11 +48,13 @@ impl Requests {
         mut committed: Committed,
         permit: SendPermit,
         waited: Duration,
+        origin: Origin,
     ) -> Committed {
         self.committer.metrics.observe_delay(waited);
         let size = committed.row.delivery.size();
         let _open = self.open.add(committed.row.delivery.id);
-        let lane = committed.settings.lane_settings(&permit.endpoint);
+        let may_send = origin == Origin::Message || self.committer.log.pass_barrier().await;
+        let lane = committed.settings.lane_settings(&permit.endpoint).filter(|_| may_send);
         if let Some(spacing) = lane.and_then(|lane| lane.limits.spacing) {
             Box::pin(self.spacing.wait(&permit.endpoint, spacing)).await;
         }
@@ -44,7 +62,11 @@ impl Requests {
         loop {
             // A reply that came while the process stood still says nothing of the receiver's pace.
             let stopwatch = committed.settings.http.stalls.deadline(Duration::ZERO);
-            let mut attempt = self.make(&committed, reuse).await;
+            let mut attempt = if may_send {
+                self.make(&committed, reuse).await
+            } else {
+                attempt::not_made("PostgreSQL did not answer in time, so nothing was sent")
+            };
             if attempt.verdict == Verdict::NoReply(FailureCause::UnsafeAddress)
                 && committed.has_waited
             {
@@ -72,9 +94,33 @@ impl Requests {
 
     pub async fn make(&self, begun: &Committed, reuse: Reuse) -> Attempt {
         if !self.lease.is_held() {
-            return attempt::not_made("hookhop lost its hold on the prefix, and sent nothing");
+            return attempt::not_made(LOST_PREFIX);
         }
-        self.sender.send(&begun.settings, &begun.row.delivery, reuse).await
+        let delivery = &begun.row.delivery;
+        let target = begun.settings.endpoint(delivery).zip(delivery.event());
+        let gate = match target.map(|(endpoint, event)| attempt::repeat_of(endpoint, event)) {
+            Some(Repeat::PaysAgain) => Some(self.record_before_writing(&begun.row).boxed()),
+            _ => None,
+        };
+        self.sender.send(&begun.settings, delivery, reuse, gate).await
+    }
+
+    /// Whoever finds this mark after a crash, a power loss or a takeover does not send the vote again.
+    async fn record_before_writing(&self, row: &StoredDelivery) -> Result<(), &'static str> {
+        let (size, row) = (row.delivery.size(), row.clone());
+        let mark = move |tx: &mut EngineTransaction<'_, '_>| tx.note_about_to_write(&row);
+        let recorded = async {
+            if !self.lease.is_held() {
+                return Err(LOST_PREFIX);
+            }
+            if !self.committer.commit_event(size, WritePriority::Normal, mark).await {
+                return Err("the delivery ended while it was connecting, so nothing was sent");
+            }
+            self.committer.log.sync_now().await;
+            Ok(())
+        };
+        let too_slow = Err("the log or PostgreSQL did not answer in time, so nothing was sent");
+        timeout(MAX_WAIT_BEFORE_WRITING, recorded).await.unwrap_or(too_slow)
     }
 
     /// Awaits a request that has no unacked message, and publishes the copy for its retry.
@@ -101,26 +147,6 @@ impl Requests {
         self.committer.dispatcher.set_pauses(&paused);
         permit.backlog_was_read(size, left);
         let Some((committed, waited)) = found else { return };
-        // Otherwise a jump of the clock during this wait would make it look interrupted.
-        let open = self.open.add(committed.row.delivery.id);
-        // The row may be only in this log, as after a replay, and a standby must have it first.
-        let may_send = self.committer.log.pass_barrier().await;
-        drop(open);
-        if may_send {
-            self.clone().finish(self.send(committed, permit, waited)).await;
-        } else {
-            self.clone().finish(self.put_back(committed, permit)).await;
-        }
-    }
-
-    /// Ends a turn with no request. That uses no attempt.
-    async fn put_back(&self, committed: Committed, permit: SendPermit) -> Committed {
-        let mut attempt =
-            attempt::not_made("PostgreSQL did not answer in time, so nothing was sent");
-        attempt.repeats_own_fault = permit.follows_own_fault;
-        permit.end(RequestEnd::OwnFault, None);
-        let size = committed.row.delivery.size();
-        let settle = move |tx: &mut EngineTransaction<'_, '_>| tx.settle(&committed, &attempt);
-        self.committer.commit_event(size, WritePriority::Low, settle).await
+        self.clone().finish(self.send(committed, permit, waited, Origin::Backlog)).await;
     }
 }

@@ -3,11 +3,17 @@
 use super::reward;
 use crate::event::Event;
 use crate::protocol::{
-    Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, signing, vote,
+    Content, Protocol, ReceivedRequest, Request, SignatureError, SigningContext, expect, signing,
+    vote,
 };
 
-pub const PROTOCOL: Protocol =
-    Protocol { name: "mmolove-reward-get", build, verify, ..reward::PROTOCOL };
+pub const PROTOCOL: Protocol = Protocol {
+    name: "mmolove-reward-get",
+    retries_in_doubt: |_| false,
+    build,
+    verify,
+    ..reward::PROTOCOL
+};
 
 fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     // The contract's test is a POST in both forms.
@@ -20,7 +26,8 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     let own = [("username", &*player), ("ts", &time), ("sig", &sig)];
     let pairs = own.into_iter().chain(vote::extra_to_send(event, signer.values));
     let query = pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
-    Request::new(Vec::new(), Content::Query(query))
+    let body_wait = expect::body_wait(signer.values);
+    Request { body_wait, ..Request::new(Vec::new(), Content::Query(query)) }
 }
 
 fn verify(request: &ReceivedRequest<'_>, secret: &str) -> Option<Result<(), SignatureError>> {

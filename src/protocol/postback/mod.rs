@@ -6,15 +6,16 @@ mod target;
 use serde_json::Value;
 
 use super::contract::SecretPlaces;
+use super::expect::{self, EXPECT, EXPECT_EXACT, EXPECT_STATUS};
 use super::key::{BadValue, Key, Kind, Mistake, URL, Values, any_text, one_of};
 use super::mmolove::reward;
 use super::template::{self, Fields, fill};
 use super::{
-    BodyWait, Content, Protocol, ReceivedRequest, Reply, Request, SecretUse, SignatureError,
-    SigningContext, signing, vote,
+    Content, Protocol, ReceivedRequest, Request, SecretUse, SignatureError, SigningContext,
+    signing, vote,
 };
+use crate::delivery::Admission;
 use crate::delivery::diagnosis::Code;
-use crate::delivery::{Admission, Verdict};
 use crate::event::Event;
 use crate::secret::MASK;
 use hashes::HASHES;
@@ -22,9 +23,6 @@ use hashes::HASHES;
 const METHOD: Key = Key::new("method", Kind::Text(|text| one_of(&["GET", "POST"], text)));
 const FORMAT: Key = Key::new("format", Kind::Text(|text| one_of(&["form", "json"], text)));
 const PARAMS: Key = Key::new("params", Kind::Table(any_text, template::may_hide_key));
-const EXPECT: Key = Key::new("expect", Kind::Text(any_text));
-const EXPECT_EXACT: Key = Key::new("expect_exact", Kind::Flag);
-const EXPECT_STATUS: Key = Key::new("expect_status", Kind::Statuses);
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "postback",
@@ -42,11 +40,10 @@ pub const PROTOCOL: Protocol = Protocol {
     check_keys,
     mistakes,
     headers: &[],
-    retries_in_doubt: sends_heart_id,
+    retries_in_doubt: |values| sends_any(values, &["heart_id"]),
+    is_mute: |values| !expect::names_success(values),
     rejects,
     build,
-    judge,
-    diagnose,
     verify,
     ..reward::PROTOCOL
 };
@@ -55,9 +52,9 @@ fn is_json(values: &Values) -> bool {
     values.text(&FORMAT) == Some("json")
 }
 
-fn sends_heart_id(values: &Values) -> bool {
+fn sends_any(values: &Values, placeholders: &[&str]) -> bool {
     let in_params = values.table(&PARAMS).flat_map(|(_, text)| template::names(text));
-    in_params.chain(target::placeholders(values)).any(|name| name == "heart_id")
+    in_params.chain(target::placeholders(values)).any(|name| placeholders.contains(&name))
 }
 
 fn check_keys(values: &Values) -> Result<(), (&'static Key, BadValue)> {
@@ -73,12 +70,6 @@ fn check_keys(values: &Values) -> Result<(), (&'static Key, BadValue)> {
         error(&PARAMS, "is missing", hint)
     } else if is_json(values) && values.text(&METHOD) == Some("GET") {
         error(&METHOD, "cannot be GET, since JSON is sent with POST", "remove it")
-    } else if values.flag(&EXPECT_EXACT) == Some(true) && values.get(&EXPECT).is_none() {
-        error(
-            &EXPECT_EXACT,
-            "has no text to compare",
-            "set `expect` to the reply's text, such as OK",
-        )
     } else {
         Ok(())
     }
@@ -134,47 +125,11 @@ fn build(event: &Event, signer: &SigningContext<'_>) -> Request {
     } else {
         Content::Query(pairs.collect())
     };
-    let body_wait =
-        if values.get(&EXPECT).is_some() { BodyWait::UntilTimeout } else { BodyWait::Brief };
     Request {
         target: target::filled(values, &value),
-        body_wait,
+        body_wait: expect::body_wait(values),
         ..Request::new(Vec::new(), content)
     }
-}
-
-fn has_expected_status(reply: &Reply, values: &Values) -> bool {
-    values.statuses(&EXPECT_STATUS).map_or(reply.is_success(), |list| list.contains(&reply.status))
-}
-
-/// PHP's `die()` still answers 200.
-fn has_expected_body(reply: &Reply, values: &Values) -> bool {
-    match values.text(&EXPECT) {
-        None => true,
-        Some(text) if values.flag(&EXPECT_EXACT) == Some(true) => {
-            (reply.complete || !reply.timed_out) && reply.body.trim() == text
-        }
-        Some(text) => reply.body.contains(text),
-    }
-}
-
-fn judge(reply: &Reply, signer: &SigningContext<'_>) -> Verdict {
-    if !has_expected_status(reply, signer.values) {
-        Verdict::Retry
-    } else if has_expected_body(reply, signer.values) {
-        Verdict::Delivered(None)
-    } else if reply.timed_out {
-        Verdict::InDoubt
-    } else {
-        Verdict::Retry
-    }
-}
-
-fn diagnose(reply: &Reply, signer: &SigningContext<'_>) -> Option<Code> {
-    if has_expected_status(reply, signer.values) {
-        return Some(Code::UnexpectedReply);
-    }
-    reply.is_success().then_some(Code::UnexpectedStatus)
 }
 
 /// Any parameter may be the one that holds the secret.

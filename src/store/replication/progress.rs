@@ -82,9 +82,14 @@ impl Replication {
         }
     }
 
+    /// Has the next round begin as soon as it can.
+    pub fn hurry(&self) {
+        self.0.wanted_now.notify_one();
+    }
+
     /// For a caller who waits for a reply, and must hear of a fault.
     pub async fn wait_or_fail(&self) -> Result<(), Problem> {
-        self.0.wanted_now.notify_one();
+        self.hurry();
         tokio::select! {
             biased;
             replicated = self.0.fault.or_fail(self.wait()) => replicated,

@@ -1,7 +1,8 @@
 //! Gets commits onto the disk, beside the writer and not in its way.
 //!
 //! In WAL mode, `synchronous = FULL` differs from `NORMAL` by one fsync of the WAL after each
-//! commit. We make that fsync here, for many commits at once: acks wait for it, requests do not.
+//! commit. We make that fsync here, for many commits at once: acks wait for it, and so
+//! do requests that must never be made twice.
 
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
@@ -19,7 +20,7 @@ use crate::mutex::locked;
 use crate::store::schema::file;
 use crate::store::{Error, Result};
 
-/// The least time between two fsyncs. It delays acks only.
+/// The least time between two fsyncs. It delays acks, and requests with no id.
 const SYNC_SPACING: Duration = Duration::from_millis(20);
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 const IDLE_AFTER: Duration = Duration::from_secs(3);

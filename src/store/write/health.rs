@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OptionalExtension, params};
 
 use crate::delivery::diagnosis::Code;
-use crate::delivery::{AttemptEntry, Reason, Status};
+use crate::delivery::{AttemptEntry, FailureCause, Reason, Status};
 use crate::event::Event;
 use crate::store::Result;
 use crate::store::schema::columns::StoredDelivery;
@@ -75,7 +75,7 @@ impl Health {
         attempt_seq: i64,
         entry: &AttemptEntry,
     ) -> Result<()> {
-        if row.state.is_in_totals() {
+        if row.state.is_in_totals() && entry.reason != Some(Reason::Confirmed) {
             *self.activity.entry((now.seconds() / 60, entry.status)).or_default() += 1;
         }
         let Some(name) = &row.delivery.endpoint else { return Ok(()) };
@@ -95,12 +95,17 @@ impl Health {
             sql.prepare_cached(note)?.execute((attempt_seq, name))?;
         }
         // Skips and interruptions say nothing of the endpoint.
-        if entry.attempt.is_none() || entry.reason == Some(Reason::Interrupted) {
+        let is_ours = entry.detail.cause == Some(FailureCause::Local);
+        if entry.attempt.is_none()
+            || entry.reason == Some(Reason::Interrupted)
+            || (is_ours && entry.reason == Some(Reason::InDoubt))
+        {
             return Ok(());
         }
         let is_new = !self.endpoints.contains_key(name);
         let results = self.endpoints.entry(name.clone()).or_default();
-        if entry.status == Status::Delivered {
+        let is_delivered = entry.status == Status::Delivered;
+        if is_delivered && !entry.detail.diagnosis.is_some_and(Code::is_suspect) {
             results.consecutive_failures = 0;
         } else if entry.attempt > Some(row.state.progress.attempts)
             && entry.detail.status_code == Some(429)
@@ -114,7 +119,9 @@ impl Health {
                 results.consecutive_failures =
                     stored.query_row([name], |row| row.get(0)).optional()?.unwrap_or(0);
             }
-            results.consecutive_failures = results.consecutive_failures.saturating_add(1);
+            // A suspect reply is neither a success nor a failure.
+            results.consecutive_failures =
+                results.consecutive_failures.saturating_add((!is_delivered).into());
         }
         if !row.state.one_shot && !row.delivery.event().is_some_and(Event::is_test) {
             results.unwritten_real_attempt = Some(attempt_seq);

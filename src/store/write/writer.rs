@@ -127,6 +127,12 @@ impl Log {
         tokio::join!(self.sync_to_disk(), self.share()).0
     }
 
+    /// As [`Self::sync`], for a caller who keeps a receiver waiting.
+    pub async fn sync_now(&self) {
+        self.replication().inspect(|replication| replication.hurry());
+        self.sync().await;
+    }
+
     /// Resolves once a commit and its fsync have taken this long, whether the disk fails or hangs.
     pub async fn stops_working_for(&self, limit: Duration) -> Problem {
         while timeout(limit, self.round_trip()).await.is_ok() {

@@ -24,7 +24,7 @@ use crate::protocol::{BodyWait, Reply, Request};
 use crate::transport::deadline::{Deadline, Stalls};
 use crate::transport::endpoint_tls::EndpointTls;
 use crate::transport::resolver::{ResolveError, Resolver, literal_address};
-use crate::transport::{Failure, names};
+use crate::transport::{Failure, WriteGate, gate, names};
 
 /// A connection that closes later than this after our request was not closed for being idle.
 const STALE_WITHIN: Duration = Duration::from_secs(2);
@@ -81,12 +81,15 @@ impl HttpClient {
         locked(&self.pool).stop_keeping();
     }
 
+    /// A request with a gate has a connection to itself: the close of an idle one could mean either
+    /// that it was not read, or that it was run.
     pub async fn send(
         &self,
         endpoint: &Endpoint,
         url: &Url,
         request: Request,
         reuse: Reuse,
+        gate: Option<WriteGate<'_>>,
     ) -> Result<Reply, Failure> {
         let bytes = request::encode(&request, endpoint, url, self.proxy.as_ref().map(|it| &it.url));
         let outgoing = Outgoing { bytes, body_wait: request.body_wait };
@@ -95,14 +98,15 @@ impl HttpClient {
             proxy.check_if_it_was_down().await?;
         }
         let deadline = self.stalls.deadline(endpoint.timeout);
-        let result = self.send_bytes(endpoint, url, &outgoing, reuse, &deadline).await;
+        let result = self.send_bytes(endpoint, url, &outgoing, reuse, gate, &deadline).await;
         let result = result.map_err(|failure| failure.unless_stalled(&deadline));
         let may_be_the_proxy = match &result {
             Ok(reply) => reply.status == proxy::LOGIN_REQUIRED,
             Err(failure) => failure.was_connecting || failure.is_unanswered(),
         };
         if let Some(proxy) = self.proxy.as_ref().filter(|_| may_be_the_proxy) {
-            Box::pin(proxy.check()).await?;
+            let was_sent = result.as_ref().is_err_and(|failure| failure.was_sent);
+            Box::pin(proxy.check()).await.map_err(|failure| Failure { was_sent, ..failure })?;
         }
         result
     }
@@ -113,6 +117,7 @@ impl HttpClient {
         url: &Url,
         request: &Outgoing,
         reuse: Reuse,
+        gate: Option<WriteGate<'_>>,
         deadline: &Deadline,
     ) -> Result<Reply, Failure> {
         let tls = self
@@ -129,7 +134,9 @@ impl HttpClient {
         if self.proxy.is_some() {
             Box::pin(self.check_before_proxy(endpoint, url, deadline)).await?;
         }
-        let idle = if reuse == Reuse::Allowed { locked(&self.pool).take(&key) } else { None };
+        let may_share = gate.is_none();
+        let idle =
+            if may_share && reuse == Reuse::Allowed { locked(&self.pool).take(&key) } else { None };
         let (connection, received) = match idle {
             Some(mut connection) => {
                 let received = exchange(
@@ -143,7 +150,8 @@ impl HttpClient {
                 (connection, unless_stale(received, deadline.elapsed())?)
             }
             None => {
-                let opening = self.on_new_connection(endpoint, url, &tls.client, request, deadline);
+                let opening =
+                    self.on_new_connection(endpoint, url, &tls.client, request, gate, deadline);
                 let (connection, received) = Box::pin(opening).await?;
                 // A first reply shows that the receiver serves several connections, if the others are open.
                 if received.allows_reuse {
@@ -154,7 +162,7 @@ impl HttpClient {
             }
         };
         connection.counted.replied(deadline.elapsed());
-        if received.allows_reuse {
+        if received.allows_reuse && may_share {
             locked(&self.pool).put(key, connection, std::time::Instant::now());
         }
         Ok(received.reply)
@@ -223,6 +231,7 @@ impl HttpClient {
         url: &Url,
         tls: &ClientConfig,
         request: &Outgoing,
+        gate: Option<WriteGate<'_>>,
         deadline: &Deadline,
     ) -> Result<(Connection, Received), Failure> {
         let timeout = endpoint.timeout;
@@ -239,6 +248,7 @@ impl HttpClient {
                 names::forget(url.host_str().unwrap_or_default());
                 Failure { was_connecting: true, ..failure }
             })?;
+            gate::pass(gate, deadline).await?;
             let received =
                 exchange(&mut stream, request, ConnectionAge::New, deadline, timeout).await?;
             Ok::<_, Failure>((stream, received))
@@ -319,10 +329,8 @@ async fn exchange(
         received = reply::read(reader, age, request.body_wait, deadline) => received,
         never = write => never,
     };
-    let mut received = received.map_err(|why| Failure {
-        may_have_run: is_written && matches!(why, NoReply::Timeout),
-        ..failure_of(why, timeout)
-    })?;
+    let mut received =
+        received.map_err(|why| Failure { was_sent: is_written, ..failure_of(why, timeout) })?;
     received.allows_reuse &= is_written;
     Ok(received)
 }

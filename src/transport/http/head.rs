@@ -1,6 +1,7 @@
 //! Reads a reply's status line and headers, and decides where its body ends. No I/O.
 
 use super::body::BodyFormat;
+use crate::delivery::diagnosis::signs::is_telling_header;
 use crate::protocol::Reply;
 
 const MAX_HEADERS: usize = 100;
@@ -92,9 +93,10 @@ pub fn parse(status: u16, bytes: &[u8]) -> Head {
     reply.rate_limit.is_global = status == 429
         && (lower_case("x-ratelimit-global") == "true"
             || lower_case("x-ratelimit-scope") == "global");
-    reply.is_bot_check = ["cf-mitigated", "x-vercel-mitigated", "x-amzn-waf-action"]
-        .into_iter()
-        .any(|name| matches!(lower_case(name).as_str(), "challenge" | "captcha"));
+    for header in headers.0.iter().filter(|header| is_telling_header(header.name)) {
+        let value = String::from_utf8_lossy(header.value).trim().to_ascii_lowercase();
+        reply.telling_headers.push((header.name.to_ascii_lowercase(), value));
+    }
     reply.asks_for_login = status == 401
         && ["basic", "digest", "ntlm", "negotiate"]
             .iter()

@@ -53,6 +53,7 @@ pub async fn read(
     let end = input.body(framing, &mut body).await;
     reply.complete = end.is_ok();
     reply.timed_out = input.has_timed_out;
+    reply.broke_off |= matches!(end, Err(NoReply::Closed | NoReply::Io(_)));
     body.truncate(MAX_BODY_BYTES);
     reply.body = format.text(body);
     let is_clean = reply.complete && input.bytes.is_empty() && !had_stray_bytes;
@@ -117,13 +118,17 @@ impl<R: AsyncRead + Unpin> Input<'_, R> {
                 continue;
             }
             self.shorten_wait_to(MAX_BODY_WAIT);
-            let flaw = match self.take_head().await {
+            let broke_off = match self.take_head().await {
                 Ok(bytes) => return Ok(head::parse(status, &bytes)),
-                Err(NoReply::NotHttp) => "the reply's headers are too large",
-                Err(_) => "the reply's headers were cut short",
+                Err(why) => !matches!(why, NoReply::NotHttp),
+            };
+            let flaw = if broke_off {
+                "the reply's headers were cut short"
+            } else {
+                "the reply's headers are too large"
             };
             self.bytes.clear();
-            let reply = Reply { status, flaw: Some(flaw), ..Reply::default() };
+            let reply = Reply { status, broke_off, flaw: Some(flaw), ..Reply::default() };
             return Ok(Head::unusable(reply, Framing::Length(0)));
         }
         Err(NoReply::NotHttp)

@@ -60,8 +60,13 @@ fn encode_for(
     if !request.headers.iter().any(|(name, _)| *name == "User-Agent") {
         push_header(&mut text, "User-Agent", USER_AGENT);
     }
-    if !endpoint.values.table(&keys::HEADERS).any(|(name, _)| name == "accept") {
+    let sets_own = |header| endpoint.values.table(&keys::HEADERS).any(|(name, _)| name == header);
+    if !sets_own("accept") {
         push_header(&mut text, "Accept", "*/*");
+    }
+    // A cache would answer a player's second vote, and the script would never see it.
+    if content_type.is_none() && !sets_own("cache-control") {
+        push_header(&mut text, "Cache-Control", "no-cache");
     }
     for (name, login) in [("Authorization", Some(url)), ("Proxy-Authorization", proxy)] {
         if let Some(credentials) = login.and_then(basic_credentials) {

@@ -1,5 +1,5 @@
 //! The transactions for `catch_up`, which replays what an endpoint is owed once it works again.
-//! A failure notes that it has missed something, and the next success makes a round due.
+//! A failure notes that it has missed something, and the next confirmed success makes a round due.
 
 mod queries;
 pub mod rounds;
@@ -10,6 +10,7 @@ use crate::action::Action;
 use crate::delivery::{AttemptEntry, Reason, Status, backlog};
 use crate::endpoint::keys;
 use crate::engine::record::EngineTransaction;
+use crate::protocol::votifier_v1::EXPECT_OK;
 use crate::store::{Result, StoredDelivery};
 
 /// So that a vote which its receiver always refuses is not sent again after each recovery.
@@ -45,14 +46,17 @@ impl EngineTransaction<'_, '_> {
         if has_failed {
             return self.log.note_missed(&endpoint.name);
         }
-        if entry.status != Status::Delivered {
+        if entry.status != Status::Delivered || entry.attempt.is_none() {
             return Ok(());
         }
         // It may have begun before the endpoint had `catch_up`.
         if self.log.has_outage(&endpoint.name) {
             self.log.note_missed(&endpoint.name)?;
         }
-        if self.log.catch_ups_of(row)?.began_this_run {
+        // Otherwise all that is owed would follow this vote to whatever has answered.
+        let is_proof = entry.reason != Some(Reason::Unconfirmed)
+            || endpoint.values.flag(&EXPECT_OK) == Some(false);
+        if !is_proof || self.log.catch_ups_of(row)?.began_this_run {
             return Ok(());
         }
         self.log.catch_up_if_missed(&endpoint.name)

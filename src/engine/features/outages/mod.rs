@@ -22,6 +22,9 @@ impl EngineTransaction<'_, '_> {
         row: &StoredDelivery,
         attempt: &Attempt,
     ) -> Result<()> {
+        if attempt.verdict == Verdict::Suspect {
+            return Ok(());
+        }
         let now = self.log.now;
         let about =
             EventSubject { endpoint: &endpoint.name, server_id: endpoint.server_id.as_deref() };

@@ -11,7 +11,15 @@ use crate::delivery::{self, Admission, Delivery, FailureCause, Reason, Status, V
 use crate::engine::intake::routing::new_event_id;
 use crate::engine::record::{Committed, EngineTransaction};
 use crate::engine::send::attempt::Attempt;
+use crate::protocol::proof::GATEWAY_TIMEOUTS;
 use crate::store::Result;
+
+/// Whether a request that ended so would leave a vote with no id in doubt.
+fn was_unanswered(code: Option<Code>, status: Option<u16>) -> bool {
+    use Code::*;
+    matches!(code, Some(InDoubt | Timeout | ClosedEarly | NotHttp | VotifierNoAnswer))
+        || status.is_some_and(|status| GATEWAY_TIMEOUTS.contains(&status))
+}
 
 impl EngineTransaction<'_, '_> {
     /// Starts the oldest waiting delivery that has not been a probe, or else a test. Nothing is sent
@@ -26,8 +34,10 @@ impl EngineTransaction<'_, '_> {
         {
             return Ok(None);
         }
-        let would_end_in_doubt = !endpoint.retries_in_doubt() && self.log.was_last_silent(name)?;
-        let Some(head) = self.log.next_to_probe(name)?.filter(|_| !would_end_in_doubt) else {
+        let (code, status) = self.log.last_result(name)?;
+        let would_use_up_vote = code.is_some_and(Code::is_suspect)
+            || (!endpoint.retries_in_doubt() && was_unanswered(code, status));
+        let Some(head) = self.log.next_to_probe(name)?.filter(|_| !would_use_up_vote) else {
             let server_id = endpoint.server_id.clone();
             let event = endpoint.protocol.test_event(server_id, new_event_id(), self.log.now);
             let test = Delivery::routed(endpoint.name.clone(), Arc::new(event));
@@ -48,7 +58,8 @@ impl EngineTransaction<'_, '_> {
         let endpoint = self.settings.endpoint(&begun.row.delivery);
         // A rejection is an answer, so it also shows that the receiver is back.
         let is_back = matches!(attempt.verdict, Verdict::Delivered(_) | Verdict::Rejected);
-        if is_back || attempt.verdict == Verdict::InDoubt || begun.row.state.one_shot {
+        let may_have_arrived = matches!(attempt.verdict, Verdict::InDoubt | Verdict::Suspect);
+        if is_back || may_have_arrived || begun.row.state.one_shot {
             self.settle(begun, attempt)?;
             let Some(endpoint) = endpoint.filter(|_| is_back) else { return Ok(false) };
             return self.log.end_automatic_pause(&endpoint.name, &Author::Hookhop);

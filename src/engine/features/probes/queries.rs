@@ -1,5 +1,8 @@
 //! Which delivery to send as a probe, and whether to probe at all.
 
+use rusqlite::OptionalExtension;
+
+use crate::delivery::diagnosis::Code;
 use crate::endpoint::Endpoint;
 use crate::store::queue::backlog::{BacklogHead, from_backlogs};
 use crate::store::schema::columns::sql;
@@ -14,11 +17,12 @@ impl Transaction<'_> {
         self.head(sql, Some(endpoint))
     }
 
-    /// Whether the endpoint's last request timed out.
-    pub(super) fn was_last_silent(&mut self, endpoint: &str) -> Result<bool> {
+    /// The diagnosis and the status of the endpoint's last request.
+    pub(super) fn last_result(&mut self, endpoint: &str) -> Result<(Option<Code>, Option<u16>)> {
         self.cache.health.write(self.sql, usize::MAX)?;
-        let sql = "SELECT 1 FROM endpoints WHERE name = ? AND last_diagnosis IN ('timeout', 'in_doubt', 'votifier_no_answer')";
-        Ok(self.sql.prepare_cached(sql)?.exists([endpoint])?)
+        let sql = "SELECT last_diagnosis, last_status_code FROM endpoints WHERE name = ?";
+        let found = self.sql.prepare_cached(sql)?.query_row([endpoint], |row| row.try_into());
+        Ok(found.optional()?.unwrap_or_default())
     }
 
     /// It is forgotten when the endpoint is resumed.

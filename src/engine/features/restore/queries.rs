@@ -58,9 +58,10 @@ pub(super) fn take_over_results(
     let is_current = file::version(&old).is_ok_and(|format| format >= 3);
     let erased = if is_current { "erased" } else { "0" };
     let results = format!(
-        "SELECT id, status, reason, run, attempts, updated_at, {erased} FROM deliveries
+        "SELECT id, iif(reason IS 'awaiting_reply', 'exhausted', status),
+             iif(reason IS 'awaiting_reply', 'in_doubt', reason), run, attempts, updated_at, {erased} FROM deliveries
          WHERE updated_at >= ? AND ({erased} OR (endpoint IS NOT NULL AND NOT one_shot
-             AND (status IN ('delivered', 'exhausted') OR reason IN ('rerouted', 'cancelled'))))
+             AND (status IN ('delivered', 'exhausted') OR reason IN ('rerouted', 'cancelled', 'awaiting_reply'))))
          ORDER BY seq DESC"
     );
     let earlier = is_current.then_some("SELECT * FROM results_before_restore WHERE ended_at >= ?");
