@@ -11,6 +11,7 @@ named_enum! {
     pub enum Verb {
         Replay,
         Cancel,
+        Confirm,
         Erase,
         Pause,
         Resume,

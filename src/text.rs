@@ -6,7 +6,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
-use icu_normalizer::DecomposingNormalizerBorrowed;
+use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
@@ -115,7 +115,7 @@ pub fn url_encode_pairs(pairs: &[(String, String)]) -> String {
         .join("&")
 }
 
-/// How names are compared: without case, accents or any difference of Unicode form.
+/// How names are searched for: without case, accents or any difference of Unicode form.
 pub fn fold(name: &str) -> String {
     let name = name.trim();
     if name.is_ascii() {
@@ -138,14 +138,17 @@ pub fn fold(name: &str) -> String {
     letters.filter(|c| !is_accent(c)).map(without_stroke).collect()
 }
 
-/// Only letter case is ignored: `Zoe` and `Zoë` are two players.
-pub fn is_same_player(one: &str, other: &str) -> bool {
-    lower_case(one).eq(lower_case(other))
+/// The one rule for who is the same player. Letter case, spaces at the ends and the Unicode form make
+/// no difference, but `Zoe` and `Zoë` are two players. The log stores hashes of these.
+pub fn player_key(name: &str) -> String {
+    // Letter by letter, so that a letter's place in the name makes no difference.
+    let letters = name.trim().chars().flat_map(char::to_lowercase);
+    let letters = letters.map(|letter| if letter == 'ς' { 'σ' } else { letter });
+    ComposingNormalizerBorrowed::new_nfc().normalize_iter(letters).collect()
 }
 
-/// Letter by letter, so that a letter's place in the name makes no difference.
-pub fn lower_case(name: &str) -> impl Iterator<Item = char> {
-    name.chars().flat_map(char::to_lowercase).map(|letter| if letter == 'ς' { 'σ' } else { letter })
+pub fn is_same_player(one: &str, other: &str) -> bool {
+    player_key(one) == player_key(other)
 }
 
 /// The log stores these, so the function never changes.

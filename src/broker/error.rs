@@ -29,6 +29,8 @@ pub enum Error {
     HeldByLaterLog,
     #[error("the broker cancelled the consumer")]
     Cancelled,
+    #[error("{0}")]
+    ConsumerTimeout(String),
     #[error("the broker refused the message")]
     Refused,
     #[error("{0}")]
@@ -72,6 +74,7 @@ impl From<lapin::Error> for Error {
                 }
                 match refusal.kind() {
                     _ if words.ends_with("in exclusive use") => Self::ConsumedExclusively,
+                    _ if words.contains("delivery acknowledgement") => Self::ConsumerTimeout(words),
                     AMQPErrorKind::Soft(AMQPSoftError::NOTFOUND) => Self::NotFound,
                     AMQPErrorKind::Soft(AMQPSoftError::ACCESSREFUSED) => Self::Denied(words),
                     AMQPErrorKind::Soft(AMQPSoftError::RESOURCELOCKED) => Self::Locked,
@@ -99,8 +102,14 @@ impl Error {
     /// `action` completes "cannot ...".
     pub fn problem(&self, action: &str) -> Problem {
         let hint = match self {
-            Self::NotFound | Self::Cancelled => {
+            Self::NotFound => {
                 "check sources.queue in the config, or set declare = true to create it"
+            }
+            Self::Cancelled => {
+                "if the queue was deleted, check sources.queue in the config, or set declare = true to create it; RabbitMQ 4.3 also does this after its consumer_timeout"
+            }
+            Self::ConsumerTimeout(_) => {
+                "a message was unacked for longer than RabbitMQ's consumer_timeout, and comes again; raise that well above your longest endpoint timeout, and look for a fault of the log or a broker alarm"
             }
             Self::Denied(_) => {
                 "check the user and password in broker.url (with broker.client_cert_file and no user, the broker needs the EXTERNAL mechanism), and the user's permissions"

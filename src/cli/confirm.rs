@@ -1,26 +1,17 @@
-//! Asks before an action on many deliveries.
+use super::args::{CommandResult, ConfigFile};
+use super::selection::Selection;
+use crate::manage::deliveries::choice::Purpose;
 
-use std::io::{self, IsTerminal, Write};
+#[derive(clap::Args)]
+#[command(
+    after_help = "Filters take only votes that are in doubt or unconfirmed. Nothing is sent.\n\n\
+    Examples:\n  hookhop confirm 3f9c2a7d41b08e65c7d1a2f0\n  hookhop confirm --endpoint my-server --reason in_doubt --dry-run"
+)]
+pub struct Args {
+    #[command(flatten)]
+    selection: Selection,
+}
 
-use super::args::CommandResult;
-use crate::action::Verb;
-use crate::error::Problem;
-
-pub fn confirm(verb: Verb, amount: &str) -> CommandResult<()> {
-    if !io::stdin().is_terminal() {
-        return Err(Problem::usage(
-            format!("this would {verb} {amount}, and there is no terminal to ask on"),
-            "add --yes, or look first with --dry-run",
-        ));
-    }
-    let (question, done) = match verb {
-        Verb::Cancel => ("Cancel", "cancelled"),
-        Verb::Erase => ("Erase for good", "erased"),
-        _ => ("Replay", "replayed"),
-    };
-    let _ = write!(io::stderr(), "{question} {amount}? [y/N] ");
-    let answer = io::stdin().lines().next().and_then(Result::ok).unwrap_or_default();
-    matches!(answer.trim().to_lowercase().as_str(), "y" | "yes")
-        .then_some(())
-        .ok_or_else(|| Problem::new(format!("nothing was {done}"), "answer y, or add --yes"))
+pub async fn run(Args { selection }: Args, config: &ConfigFile) -> CommandResult {
+    selection.end(Purpose::Confirm, "confirmed", config).await
 }

@@ -21,6 +21,7 @@ mod pause;
 mod player;
 mod publish;
 mod publish_plan;
+mod question;
 mod receive;
 mod reload;
 mod replay;
@@ -77,6 +78,8 @@ enum Command {
     Replay(replay::Args),
     /// End unfinished deliveries, so that they are not sent
     Cancel(cancel::Args),
+    /// Say that votes in doubt or unconfirmed did arrive
+    Confirm(confirm::Args),
     /// Keep an endpoint's deliveries waiting, using no attempts
     Pause(pause::Args),
     /// Release a paused endpoint's deliveries
@@ -134,6 +137,7 @@ impl Command {
             Self::Test(args) => test::run(args, config).await,
             Self::Replay(args) => replay::run(args, config).await,
             Self::Cancel(args) => cancel::run(args, config).await,
+            Self::Confirm(args) => confirm::run(args, config).await,
             Self::Pause(args) => pause::run(args, config, PauseChange::Pause).await,
             Self::Resume(args) => pause::run(args, config, PauseChange::Resume).await,
             Self::Export(args) => player::export(args, config),

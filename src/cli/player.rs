@@ -3,8 +3,8 @@
 use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile, LogFile};
-use super::confirm::confirm;
 use super::output::{delivery_line, print_line, print_note};
+use super::question::ask;
 use super::selection::deliveries;
 use crate::action::Verb;
 use crate::config::Secrets;
@@ -85,7 +85,7 @@ pub async fn erase(args: EraseArgs, config: &ConfigFile) -> CommandResult {
             print_note(format!("would erase {amount}"));
             return Ok(ExitCode::SUCCESS);
         } else if !found.is_empty() {
-            confirm(Verb::Erase, &amount)?;
+            ask(Verb::Erase, &amount)?;
         }
     }
     print_line(format!("erased {}", deliveries(client.erase(player).await?)));

@@ -4,21 +4,21 @@ use std::process::ExitCode;
 use indicatif::ProgressBar;
 
 use super::args::{CommandResult, ConfigFile};
-use super::confirm::confirm;
 use super::output::{count, print_line, print_note};
+use super::question::ask;
 use super::selection::{Selection, change, deliveries};
 use crate::action::Verb;
 use crate::config::Secrets;
-use crate::delivery::Status;
+use crate::delivery::{Reason, Status};
 use crate::error::Problem;
 use crate::manage::commands::{Changes, Client};
 use crate::manage::deliveries::choice::Purpose;
 use crate::manage::deliveries::held::HeldQueue;
-use crate::store;
+use crate::store::{self, Reader};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Without --status, filters take only exhausted and skipped deliveries.\nThey take those in doubt or cancelled only with that --reason.\n\n\
+    after_help = "Without --status, filters take only exhausted and skipped deliveries.\nThey take those in doubt, unconfirmed or cancelled only with that --reason.\n\n\
     Examples:\n  hookhop replay 3f9c2a7d41b08e65c7d1a2f0\n  hookhop replay --status exhausted --endpoint my-server --since 1d"
 )]
 pub struct Args {
@@ -43,6 +43,11 @@ pub async fn run(Args { held, selection: args }: Args, config: &ConfigFile) -> C
         held.connection.close().await;
         return outcome.map(|()| ExitCode::SUCCESS);
     }
+    if args.filter.reason == Some(Reason::Unconfirmed) && !args.dry_run {
+        let config = config.load_with_registry()?;
+        let check = |reader: &Reader| reader.check_resend(&config.endpoints, &args.filter);
+        Reader::with(&config.audit.path, check)?.map_err(|refusal| *refusal.problem)?;
+    }
     let Some(mut ids) = args.choose(&client.config.audit.path, Purpose::Replay)? else {
         return Ok(ExitCode::SUCCESS);
     };
@@ -56,7 +61,7 @@ pub async fn run(Args { held, selection: args }: Args, config: &ConfigFile) -> C
     let is_plain_choice =
         !args.ids.is_empty() && (delivered == 0 || !std::io::stdin().is_terminal());
     if !args.yes && !is_plain_choice {
-        confirm(Verb::Replay, &deliveries(ids.len()))?;
+        ask(Verb::Replay, &deliveries(ids.len()))?;
     }
     let replayed = change(&client, Purpose::Replay, &mut ids).await?;
     if replayed > 0 && !store::has_daemon(&client.config.audit.path) {
@@ -75,7 +80,7 @@ async fn replay_held(held: &HeldQueue, args: &Selection, client: &Client) -> Com
         depth if args.dry_run => print_note(format!("would replay {}", amount(depth))),
         depth => {
             if !args.yes {
-                confirm(Verb::Replay, &amount(depth))?;
+                ask(Verb::Replay, &amount(depth))?;
             }
             let bar = ProgressBar::new(depth as u64);
             let moved = held.replay(depth, || bar.inc(1)).await;

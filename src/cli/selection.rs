@@ -1,14 +1,17 @@
-//! What `replay` and `cancel` share: how they are told which deliveries to take, and how they act.
+//! What `replay`, `cancel` and `confirm` share: how they are told which deliveries to take, and how they act.
 
 use std::collections::HashSet;
 use std::path::Path;
+use std::process::ExitCode;
 
 use indicatif::{ProgressBar, ProgressFinish};
 use serde_json::Value;
 
-use super::args::CommandResult;
-use super::output::{count, delivery_line, print_note, record};
+use super::args::{CommandResult, ConfigFile};
+use super::output::{count, delivery_line, print_line, print_note, record};
+use super::question::ask;
 use super::show;
+use crate::config::Secrets;
 use crate::error::Problem;
 use crate::manage::commands::{Changes, Client};
 use crate::manage::deliveries::change::Outcome;
@@ -33,7 +36,7 @@ pub struct Selection {
     #[arg(long, requires = "dry_run")]
     json: bool,
     #[command(flatten)]
-    filter: Filter,
+    pub filter: Filter,
 }
 
 impl Selection {
@@ -73,6 +76,25 @@ impl Selection {
             print_note(format!("would {verb} {}", deliveries(chosen.len())));
         }
         Ok(Some(chosen).filter(|chosen| !self.dry_run && !chosen.is_empty()))
+    }
+
+    /// The whole of a command that gives deliveries their last status. `done` is its verb's past tense.
+    pub async fn end(&self, purpose: Purpose, done: &str, config: &ConfigFile) -> CommandResult {
+        if self.is_empty()? {
+            let hint = "give ids, or a filter such as --endpoint NAME";
+            return Err(Problem::usage(format!("nothing says what to {}", purpose.verb()), hint));
+        }
+        let client = config.client(Secrets::Skip)?;
+        let Some(mut chosen) = self.choose(&client.config.audit.path, purpose)? else {
+            return Ok(ExitCode::SUCCESS);
+        };
+        let total = chosen.len();
+        if !self.yes && self.ids.is_empty() {
+            ask(purpose.verb(), &deliveries(total))?;
+        }
+        let changed = change(&client, purpose, &mut chosen).await?;
+        print_line(format!("{done} {}", deliveries(changed)));
+        Ok(if changed == total { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
     fn named(&self, log: &Path, purpose: Purpose) -> CommandResult<Vec<DeliveryRecord>> {

@@ -31,5 +31,6 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     record(&history, args.json, show::as_text);
     // Only a claim's test is pending.
     let has_worked = matches!(history.delivery.status, Status::Delivered | Status::Pending);
-    Ok(if has_worked { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    let is_suspect = history.diagnosis.is_some_and(|it| it.code.is_suspect());
+    Ok(if has_worked && !is_suspect { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

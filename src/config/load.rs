@@ -215,7 +215,10 @@ impl Config {
     }
 
     pub fn warning_about(&self, endpoint: &Endpoint) -> Option<String> {
-        endpoint.warning().or_else(|| self.lack_of(endpoint))
+        endpoint
+            .warning()
+            .or_else(|| self.lack_of(endpoint))
+            .or_else(|| endpoint.warning_of_cache())
     }
 
     /// What this endpoint needs of the rest of the config, and does not get.

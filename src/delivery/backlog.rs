@@ -15,7 +15,7 @@ const INTERRUPTIONS_BEFORE_WAIT: u32 = 3;
 /// An endpoint with a short schedule still gets this many timeouts before its backlog expires.
 const MIN_TIMEOUTS_BEFORE_EXPIRY: u32 = 5;
 
-/// Why a person's replay or cancellation leaves a delivery as it is.
+/// Why a person's replay, cancellation or confirmation leaves a delivery as it is.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize, thiserror::Error,
 )]
@@ -42,6 +42,8 @@ pub enum ChangeRefusal {
     CancelInFlight,
     #[error("it has ended already, as {0}")]
     Ended(Status),
+    #[error("it is no vote that is in doubt or unconfirmed")]
+    NotInQuestion,
 }
 
 pub fn cancel(state: State) -> Result<Transition, ChangeRefusal> {
@@ -50,6 +52,16 @@ pub fn cancel(state: State) -> Result<Transition, ChangeRefusal> {
         status if status.is_terminal() => Err(ChangeRefusal::Ended(status)),
         _ => Ok(end_as_skipped(state, Reason::Cancelled)),
     }
+}
+
+/// A person knows what no reply has shown.
+pub fn confirm(state: State) -> Result<Transition, ChangeRefusal> {
+    if state.one_shot || !state.reason.is_some_and(|it| Reason::UNSURE.contains(&it)) {
+        return Err(ChangeRefusal::NotInQuestion);
+    }
+    Ok(Transition { is_about_endpoint: false, ..Transition::stay(state) }
+        .finish(Status::Delivered, Some(Reason::Confirmed))
+        .log(None, AttemptDetail::default()))
 }
 
 /// An unfinished delivery ends, even if its request is open.

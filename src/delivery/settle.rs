@@ -98,6 +98,8 @@ pub fn settle(
             change.finish(Status::Delivered, Some(Reason::Unconfirmed))
         }),
         Verdict::InDoubt => {
+            let is_about_endpoint = detail.cause != Some(FailureCause::Local);
+            let change = Transition { is_about_endpoint, ..change };
             count(change, detail, |change| change.finish(Status::Exhausted, Some(Reason::InDoubt)))
         }
         Verdict::Rejected => {

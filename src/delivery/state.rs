@@ -181,6 +181,8 @@ pub struct Transition {
     pub state: State,
     pub entries: Vec<AttemptEntry>,
     pub next: NextAction,
+    /// False if the entries must not count towards the endpoint's health.
+    pub is_about_endpoint: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -309,7 +311,7 @@ impl State {
 
 impl Transition {
     pub fn stay(state: State) -> Self {
-        Self { state, entries: Vec::new(), next: NextAction::Nothing }
+        Self { state, entries: Vec::new(), next: NextAction::Nothing, is_about_endpoint: true }
     }
 
     pub(super) fn mark(mut self, status: Status, reason: Option<Reason>) -> Self {

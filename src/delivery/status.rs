@@ -77,9 +77,29 @@ named_enum! {
 }
 
 impl Reason {
+    /// The status that it comes with in the attempt log. `None` if it never does.
+    pub fn logged_status(self) -> Option<Status> {
+        use Reason::*;
+        Some(match self {
+            Paused | EndpointBusy | EndpointUnusable | AwaitingEarlierEvent | AwaitingClaim
+            | AwaitingReply => return None,
+            HttpStatus | RequestFailed | Interrupted => Status::Failed,
+            Registered | Qualified | Duplicate | FirstTouchConflict | Test | Unconfirmed
+            | Confirmed | Redelivered | Claimed => Status::Delivered,
+            AttemptsUsed | Rejected | NoUsername | Expired | Unclaimed | InDoubt | CopyRefused => {
+                Status::Exhausted
+            }
+            NoEndpoint | NotConfigured | NotVerified | UnsafeUrl | Malformed | TooLarge
+            | Rerouted | DryRun | Cancelled | Erased => Status::Skipped,
+        })
+    }
+
     /// A pending delivery with one of these waits for more than its lane, and so is in no backlog.
     pub const OUTSIDE_BACKLOG: [Self; 3] =
         [Self::EndpointUnusable, Self::AwaitingEarlierEvent, Self::AwaitingClaim];
+
+    /// It may or may not have arrived. A person confirms it, or sends it again.
+    pub const UNSURE: [Self; 2] = [Self::InDoubt, Self::Unconfirmed];
 
     /// A delivery that has ended for one of these is still owed: it would arrive once its endpoint works.
     pub const OWED: [Self; 6] = [

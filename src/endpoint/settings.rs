@@ -186,9 +186,20 @@ impl Endpoint {
         } else if let Some((key, _)) = self.bad_secret(self.protocol.keys) {
             format!("its {} is not a valid one, so requests carry one signature", key.name)
         } else {
-            return self.warning_of_odd_value();
+            return self.warning_of_odd_value().or_else(|| self.warning_of_catch_up());
         };
         Some(format!("endpoints.{}: {words}", self.name))
+    }
+
+    fn warning_of_catch_up(&self) -> Option<String> {
+        let cannot_start =
+            self.values.get(&keys::CATCH_UP).is_some() && (self.protocol.is_mute)(&self.values);
+        cannot_start.then(|| format!("endpoints.{}: its catch_up cannot start, since no reply shows that it works; set expect to what its script answers on success", self.name))
+    }
+
+    /// Most postbacks are like this and work, so only whoever saves one is told.
+    pub fn warning_of_cache(&self) -> Option<String> {
+        (self.protocol.may_be_cached)(&self.values).then(|| format!("endpoints.{}: each vote of one player has the same URL, so a cache could answer in place of the script; send {{heart_id}} or {{timestamp}} too, or use POST", self.name))
     }
 
     pub fn signer<'a>(&'a self, delivery_id: &'a str, now: UnixMillis) -> SigningContext<'a> {

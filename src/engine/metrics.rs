@@ -2,6 +2,7 @@
 
 use prometheus_client::metrics::{counter::Counter, family::Family, histogram::Histogram};
 use prometheus_client::registry::Registry;
+use strum::VariantArray;
 
 use crate::delivery::ack::AckState;
 use crate::delivery::{AttemptEntry, Reason, Status};
@@ -35,18 +36,9 @@ impl Metrics {
             rescued: Counter::default(),
         };
         // A series that appears with its first event shows no increase, so no alert would fire.
-        use Reason::*;
-        let expected: [(Status, &[Reason]); 3] = [
-            (Status::Failed, &[HttpStatus, RequestFailed, Interrupted]),
-            (Status::Exhausted, &[AttemptsUsed, Rejected, NoUsername, Expired, CopyRefused]),
-            (
-                Status::Skipped,
-                &[NoEndpoint, NotConfigured, NotVerified, UnsafeUrl, Malformed, TooLarge],
-            ),
-        ];
         metrics.count(Status::Delivered, None, 0);
-        for (status, reasons) in expected {
-            reasons.iter().for_each(|reason| metrics.count(status, Some(*reason), 0));
+        for reason in Reason::VARIANTS {
+            reason.logged_status().inspect(|status| metrics.count(*status, Some(*reason), 0));
         }
         metrics
     }

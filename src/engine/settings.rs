@@ -132,7 +132,7 @@ impl Settings {
         Self::new(config)
     }
 
-    pub fn endpoint(&self, delivery: &Delivery) -> Option<&Endpoint> {
+    pub(super) fn endpoint(&self, delivery: &Delivery) -> Option<&Endpoint> {
         self.config.endpoints.of_delivery(delivery).map(|endpoint| &**endpoint)
     }
 

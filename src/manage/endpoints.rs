@@ -47,6 +47,19 @@ impl Manager {
         self.edit(move |editor| editor.save(&name, mode, settings(editor)?), actions).await
     }
 
+    /// As [`Self::save_with`] for a `PATCH`, but it only returns what that would make.
+    pub(super) async fn preview(
+        &self,
+        name: String,
+        changes: impl FnOnce(&Editor<'_>) -> Result<Document> + Send + 'static,
+    ) -> Result<Arc<Endpoint>> {
+        let preview = move |editor: &mut Editor<'_>| {
+            let changes = changes(editor)?;
+            editor.preview(&name, changes).map(Arc::new)
+        };
+        self.edit(preview, |_, _| Vec::new()).await
+    }
+
     pub async fn remove(&self, name: String) -> Result<()> {
         let action = self.author.does(Verb::Remove).to(&name);
         self.edit(move |editor| editor.remove(&name), |_, ()| vec![action]).await

@@ -101,6 +101,9 @@ pub struct EndpointView {
     pub source: Option<DefinedIn>,
     pub state: EndpointState,
     pub diagnosis: Option<Code>,
+    /// Its last reply does not show whether the reward was given.
+    #[serde(default)]
+    pub last_unconfirmed: bool,
     /// Deliveries that a replay can still deliver.
     #[serde(default)]
     pub owed: i64,
@@ -220,6 +223,9 @@ impl EndpointView {
             protocol: endpoint.map(|it| it.protocol.name.into()),
             state,
             diagnosis,
+            last_unconfirmed: record
+                .last_diagnosis
+                .is_some_and(|it| it.is_mute() || it.is_suspect()),
             owed: 0,
             record,
         }

@@ -8,6 +8,7 @@ use super::manager::{Manager, Result, no_such_delivery};
 use crate::action::{Action, Verb};
 use crate::config::Secrets;
 use crate::delivery::{Delivery, DeliveryId, PauseCause};
+use crate::endpoint::Endpoint;
 use crate::engine::intake::routing::new_event_id;
 use crate::engine::record::{Committer, EngineTransaction};
 use crate::engine::send::attempt;
@@ -22,6 +23,13 @@ pub enum PauseChange {
     Resume,
     /// Leaves an operator's pause in place.
     EndAutomaticPause,
+}
+
+/// Which settings a test goes by.
+#[derive(Clone, Copy)]
+enum Tried {
+    Saved,
+    Unsaved,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,7 +82,16 @@ impl Manager {
 
     /// One request now, whether or not the endpoint is verified or paused. For a claim, a vote that waits.
     pub async fn test(&self, name: String) -> Result<Tested> {
-        let endpoint = self.endpoint(&name)?;
+        self.test_with(self.endpoint(&name)?, Tried::Saved).await
+    }
+
+    /// It is logged, but says nothing of the endpoint as it is saved.
+    pub(super) async fn test_unsaved(&self, endpoint: Arc<Endpoint>) -> Result<Tested> {
+        self.test_with(endpoint, Tried::Unsaved).await
+    }
+
+    async fn test_with(&self, endpoint: Arc<Endpoint>, tried: Tried) -> Result<Tested> {
+        let name = endpoint.name.clone();
         if self.config()?.secrets == Secrets::Skip {
             return Err(Refusal::conflict("the daemon has just stopped", "try again"));
         }
@@ -88,8 +105,9 @@ impl Manager {
         let id = delivery.id;
         let action = self.author.does(Verb::Test).to(&name);
         if endpoint.claim_window().is_none() {
-            let request =
-                self.write_log(|committer| send_test(committer, delivery, action)).await?;
+            let request = self
+                .write_log(|committer| send_test(committer, endpoint, tried, delivery, action))
+                .await?;
             return Ok(Tested { id, request });
         }
         self.commit(move |tx| tx.offer_test(&delivery).and_then(|_| tx.log.record_action(&action)))
@@ -104,7 +122,13 @@ impl Manager {
 }
 
 /// Returns the request as it is shown.
-async fn send_test(committer: Arc<Committer>, delivery: Delivery, action: Action) -> String {
+async fn send_test(
+    committer: Arc<Committer>,
+    endpoint: Arc<Endpoint>,
+    tried: Tried,
+    delivery: Delivery,
+    action: Action,
+) -> String {
     let _open = committer.dispatcher.tests.token();
     let begun = committer
         .commit(move |tx| tx.log.record_action(&action).and_then(|()| tx.begin_test(&delivery)))
@@ -114,11 +138,14 @@ async fn send_test(committer: Arc<Committer>, delivery: Delivery, action: Action
     let attempt = match committer.log.share_or_fail().await {
         Ok(()) => {
             let (http, test) = (&begun.settings.http, &begun.row.delivery);
-            let endpoint = begun.settings.endpoint(test);
-            attempt::make(http, endpoint, test, Reuse::Never, None, Some(&mut request)).await
+            attempt::make(http, Some(&endpoint), test, Reuse::Never, None, Some(&mut request)).await
         }
         Err(_) => attempt::not_made("hookhop could not write to PostgreSQL, and sent nothing"),
     };
-    committer.commit(move |tx| tx.settle(&begun, &attempt)).await;
+    let settle = move |tx: &mut EngineTransaction<'_, '_>| match tried {
+        Tried::Saved => tx.settle(&begun, &attempt).map(drop),
+        Tried::Unsaved => tx.settle_unsaved_test(&begun, &attempt),
+    };
+    committer.commit(settle).await;
     request
 }

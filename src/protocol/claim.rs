@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::key::{BadValue, Key, Kind, URL, Value, Values};
 use super::{EventKinds, Protocol, Wire, vote};
-use crate::text::{lower_case, short_hash};
+use crate::text::{player_key, short_hash};
 
 pub const CLAIM_WINDOW: Key =
     Key::new("claim_window", Kind::Span("30d")).or(|_| Value::Span(Duration::from_secs(24 * 3600)));
@@ -29,5 +29,5 @@ fn check_keys(values: &Values) -> Result<(), (&'static Key, BadValue)> {
 
 /// The log stores it.
 pub fn player_hash(name: &str) -> i64 {
-    short_hash(&lower_case(name).collect::<String>())
+    short_hash(&player_key(name))
 }

@@ -33,6 +33,8 @@ pub struct Protocol {
     /// For the rules that involve several keys.
     pub check_keys: fn(&Values) -> Result<(), (&'static Key, BadValue)>,
     pub mistakes: fn(&Values) -> Vec<Mistake<'_>>,
+    /// Whether each vote of one player is the same GET.
+    pub may_be_cached: fn(&Values) -> bool,
     /// For a contract that carries votes.
     pub test_player: &'static str,
     /// The default `events` of an endpoint that has a `server_id`.
@@ -223,6 +225,7 @@ impl Protocol {
         keys: &[],
         check_keys: |_| Ok(()),
         mistakes: template::placeholder_in_url,
+        may_be_cached: |_| false,
         test_player: TEST_PLAYER,
         events_of_server: &["*"],
         headers: &[],

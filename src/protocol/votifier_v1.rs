@@ -10,7 +10,7 @@ use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
 use crate::event::Event;
 
-const PUBLIC_KEY: Key =
+pub const PUBLIC_KEY: Key =
     Key { name: "public_key", kind: Kind::Text(public_key), if_missing: IfMissing::Unusable };
 
 /// Whether silence is a failure. By default it is, once the server has confirmed a vote.

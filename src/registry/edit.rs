@@ -119,6 +119,16 @@ impl Editor<'_> {
         self.write(name, old.as_ref(), new)
     }
 
+    /// The endpoint as a `PATCH` would leave it. Nothing is saved.
+    pub fn preview(&mut self, name: &str, changes: Document) -> Result<Endpoint> {
+        self.keeps_changes = false;
+        if self.save(name, SaveMode::Patch, changes)?.secret.is_some() {
+            let hint = "give the one that you will save";
+            return Err(Refusal::invalid("secret", "is needed to try these settings", hint));
+        }
+        Ok(self.current(name)?.endpoint)
+    }
+
     /// The stored endpoint, for a change that depends on it.
     pub fn current(&self, name: &str) -> Result<Current> {
         let settings = self.existing(name)?;

@@ -296,6 +296,7 @@ async fn play(
                 id: row.delivery.id,
                 seen_as: Status::Exhausted,
                 run: row.state.progress.run,
+                was_unsure: false,
                 stage: None,
             };
             let registry = SharedRegistry::new(current.clone(), Default::default());

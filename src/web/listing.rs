@@ -28,7 +28,7 @@ pub struct Listing<F = Filter> {
 pub struct Paging {
     limit: Option<usize>,
     pub before: Option<i64>,
-    /// For a replay or a cancellation: the `next` of the call before.
+    /// For an action by filters: the `next` of the call before.
     pub cursor: Option<String>,
 }
 

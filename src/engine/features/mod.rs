@@ -47,7 +47,8 @@ impl EngineTransaction<'_, '_> {
     ) -> Result<()> {
         self.note_new_offer(before, row)?;
         self.release_later_steps(&before.unwrap_or(row).delivery, change)?;
-        change.entries.last().map_or(Ok(()), |entry| self.note_for_catch_up(row, entry))
+        let last = change.entries.last().filter(|_| change.is_about_endpoint);
+        last.map_or(Ok(()), |entry| self.note_for_catch_up(row, entry))
     }
 
     /// A request's result, as it is to be recorded.
@@ -56,7 +57,9 @@ impl EngineTransaction<'_, '_> {
         begun: &Committed,
         attempt: &'a Attempt,
     ) -> Result<Cow<'a, Attempt>> {
-        self.judge_by_earlier_replies(begun, attempt)
+        let mut attempt = self.judge_by_earlier_replies(begun, attempt)?;
+        self.reject_if_in_conflict(&begun.row.delivery, &mut attempt)?;
+        Ok(attempt)
     }
 
     /// Whether a result that has just come for this row must not be written.

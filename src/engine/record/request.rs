@@ -59,6 +59,7 @@ impl EngineTransaction<'_, '_> {
             change.entries.clear();
         }
         let was_counted = change.state.progress.attempts > state.progress.attempts;
+        let is_about_endpoint = change.is_about_endpoint;
         let committed = match &current {
             Some(current) => self.apply(current, change)?,
             None => self.apply(Target::New(&sent.delivery), change)?,
@@ -68,7 +69,7 @@ impl EngineTransaction<'_, '_> {
         // The result says nothing of whoever has the name now, if that is another server.
         if let Some(endpoint) = self.settings.endpoint(&sent.delivery)
             && (was_counted || verdict == Verdict::Blocked)
-            && !attempt.is_own_doubt()
+            && is_about_endpoint
         {
             if was_counted && !state.one_shot {
                 self.update_silence(endpoint, attempt)?;
@@ -77,6 +78,17 @@ impl EngineTransaction<'_, '_> {
             self.note_endpoints_result(endpoint, begun, &committed.row, attempt)?;
         }
         Ok(committed)
+    }
+
+    /// For a test of settings that are not the endpoint's. It changes nothing but its own row.
+    pub fn settle_unsaved_test(&mut self, begun: &Committed, attempt: &Attempt) -> Result<()> {
+        let Some(row) = self.log.refresh(&begun.row)?.filter(|row| !self.discards_result(row))
+        else {
+            return Ok(());
+        };
+        let rules = self.rules(&row.delivery);
+        let change = delivery::settle(row.state, attempt.verdict, attempt.detail.clone(), &rules);
+        self.apply(&row, Transition { is_about_endpoint: false, ..change }).map(drop)
     }
 
     /// What the log and the present settings make of a request's verdict.

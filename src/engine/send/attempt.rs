@@ -40,11 +40,6 @@ impl Attempt {
         Self { verdict, detail, cooldown: None, repeats_own_fault: false }
     }
 
-    /// In doubt through a fault of ours, which says nothing of the receiver.
-    pub fn is_own_doubt(&self) -> bool {
-        self.verdict == Verdict::InDoubt && self.detail.cause == Some(FailureCause::Local)
-    }
-
     pub fn request_end(&self) -> RequestEnd {
         let took = Duration::from_millis(self.detail.duration_ms.unwrap_or(0).into());
         match self.verdict {
@@ -53,7 +48,9 @@ impl Attempt {
             Verdict::NoReply(
                 FailureCause::Timeout | FailureCause::DnsTimeout | FailureCause::Silent,
             ) => RequestEnd::TimedOut,
-            Verdict::InDoubt if self.is_own_doubt() => RequestEnd::OwnFault,
+            Verdict::InDoubt if self.detail.cause == Some(FailureCause::Local) => {
+                RequestEnd::OwnFault
+            }
             Verdict::InDoubt => RequestEnd::InDoubt,
             Verdict::Throttled(pause) => RequestEnd::Throttled(pause),
             Verdict::NoReply(_) => RequestEnd::Failed(took),

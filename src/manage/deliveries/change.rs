@@ -1,4 +1,4 @@
-//! Replays or cancels the chosen deliveries, in batches.
+//! Replays, cancels or confirms the chosen deliveries, in batches.
 
 use std::sync::Arc;
 
@@ -92,6 +92,10 @@ async fn change_in_batches(
                 let decided = match purpose {
                     Purpose::Replay => choice.replay(row.state),
                     Purpose::Cancel => backlog::cancel(row.state),
+                    Purpose::Confirm if row.state.progress.run != choice.run => {
+                        Err(ChangeRefusal::ReplayedSince)
+                    }
+                    Purpose::Confirm => backlog::confirm(row.state),
                 };
                 match decided {
                     Err(why) => {
@@ -137,7 +141,8 @@ impl Choice {
     fn replay(&self, now: State) -> std::result::Result<Transition, ChangeRefusal> {
         let change = backlog::replay(now)?;
         let has_changed = now.status != self.seen_as;
-        if has_changed && now.status == Status::Delivered {
+        let is_confirmed_since = self.was_unsure && now.reason == Some(Reason::Confirmed);
+        if (has_changed && now.status == Status::Delivered) || is_confirmed_since {
             Err(ChangeRefusal::DeliveredSince)
         } else if has_changed && now.is_cancelled() {
             Err(ChangeRefusal::CancelledSince)

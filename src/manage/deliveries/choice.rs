@@ -1,4 +1,4 @@
-//! Chooses deliveries for a replay or a cancellation.
+//! Chooses deliveries for a replay, a cancellation or a confirmation.
 
 use std::cmp::Reverse;
 
@@ -20,6 +20,7 @@ pub struct Choice {
     /// Its status and its run when it was chosen.
     pub seen_as: Status,
     pub run: u32,
+    pub was_unsure: bool,
     /// For a step of a referral.
     #[serde(skip)]
     pub stage: Option<Stage>,
@@ -29,6 +30,7 @@ pub struct Choice {
 pub enum Purpose {
     Replay,
     Cancel,
+    Confirm,
 }
 
 /// `last` was the newest row when the first page was chosen, so that it ends while deliveries keep failing.
@@ -47,7 +49,8 @@ pub struct Page {
 impl From<&DeliveryRecord> for Choice {
     fn from(record: &DeliveryRecord) -> Self {
         let stage = record.event.as_deref().and_then(|name| name.parse().ok());
-        Self { id: record.id, seen_as: record.status, run: record.run, stage }
+        let was_unsure = record.reason.is_some_and(|it| Reason::UNSURE.contains(&it));
+        Self { id: record.id, seen_as: record.status, run: record.run, was_unsure, stage }
     }
 }
 
@@ -56,13 +59,16 @@ impl Purpose {
         match self {
             Self::Replay => Verb::Replay,
             Self::Cancel => Verb::Cancel,
+            Self::Confirm => Verb::Confirm,
         }
     }
 
     /// Puts a referral's steps into the order in which no later one is released too soon.
     pub fn sort(self, chosen: &mut [Choice]) {
         match self {
-            Self::Replay => chosen.sort_by_key(|choice| choice.stage.map(|stage| stage as u8)),
+            Self::Replay | Self::Confirm => {
+                chosen.sort_by_key(|choice| choice.stage.map(|stage| stage as u8))
+            }
             Self::Cancel => {
                 chosen.sort_by_key(|choice| Reverse(choice.stage.map(|stage| stage as u8)))
             }
@@ -70,7 +76,7 @@ impl Purpose {
     }
 
     /// What this takes for a delivery's id, or an event's. Of an event's deliveries it leaves out
-    /// those that have arrived, or for a cancellation those that have ended, unless that is all of them.
+    /// those that do not need it, such as those that have arrived, unless that is all of them.
     pub fn named(self, reader: &Reader, id: &str) -> store::Result<Vec<DeliveryRecord>> {
         let mut found = reader.named(id)?;
         let needs_it = |delivery: &DeliveryRecord| match self {
@@ -78,6 +84,7 @@ impl Purpose {
                 delivery.status != Status::Delivered && delivery.reason != Some(Reason::Rerouted)
             }
             Self::Cancel => !delivery.status.is_terminal(),
+            Self::Confirm => delivery.reason.is_some_and(|it| Reason::UNSURE.contains(&it)),
         };
         if found.iter().any(needs_it) {
             found.retain(needs_it);
@@ -97,6 +104,7 @@ impl Purpose {
         Ok(match self {
             Self::Replay => Box::new(reader.replayable(filter, after)?),
             Self::Cancel => Box::new(reader.unfinished(filter, after)?),
+            Self::Confirm => Box::new(reader.unsure(filter, after)?),
         })
     }
 }
@@ -109,6 +117,13 @@ impl Manager {
         filter: Filter,
         cursor: Option<Cursor>,
     ) -> Result<Page> {
+        if matches!(purpose, Purpose::Replay)
+            && cursor.is_none()
+            && filter.reason == Some(Reason::Unconfirmed)
+        {
+            let (config, filter) = (self.config()?, filter.clone());
+            self.read_log(move |reader| reader.check_resend(&config.endpoints, &filter)).await??;
+        }
         self.read_log(move |reader| {
             let Cursor { after, last } =
                 cursor.unwrap_or(Cursor { after: 0, last: reader.newest()? });

@@ -1,4 +1,4 @@
-//! What people do to deliveries that are in the log. `choice` finds them, `change` replays or cancels them, and `players` erases them.
+//! What people do to deliveries that are in the log. `choice` finds them, `change` replays, cancels or confirms them, and `players` erases them.
 
 pub mod cancel;
 pub mod change;
@@ -8,3 +8,4 @@ pub mod held_back;
 pub mod kept_events;
 pub mod players;
 pub mod replay;
+pub mod unsure;

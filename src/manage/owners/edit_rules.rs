@@ -8,16 +8,20 @@ use crate::endpoint::validate::protocol_named;
 use crate::endpoint::{Endpoint, keys};
 use crate::error::Refusal;
 use crate::manage::manager::Result;
+use crate::protocol::expect::{EXPECT, EXPECT_EXACT};
 use crate::protocol::key::Key;
+use crate::protocol::votifier_v1::{EXPECT_OK, PUBLIC_KEY};
 use crate::protocol::{EventKinds, Protocol, SecretUse, Wire, template, vote};
 use crate::registry::{Current, Document};
 use crate::secret::MASK;
 
 const REWARD_FORMS: [&str; 2] = ["mmolove-reward", "mmolove-reward-get"];
+/// They say what success looks like, which holds for one receiver only.
+const SUCCESS_KEYS: [&str; 3] = [EXPECT.name, EXPECT_EXACT.name, EXPECT_OK.name];
 
 #[derive(Clone, Copy)]
 pub enum Scope<'a> {
-    /// The URL, and the form of a reward.
+    /// The URL, the form of a reward, and what success looks like.
     Edit,
     /// Also the protocol, its own keys and the secret.
     Setup(&'a PortalSettings),
@@ -41,9 +45,13 @@ pub fn changes_for(mut request: Document, current: &Current, scope: Scope<'_>) -
         .retain(|key, value| !(value.is_null() && ["url", "protocol", "secret"].contains(&&**key)));
     let protocol = chosen_protocol(&request, old.protocol, scope)?;
     for (key, value) in &request {
-        let is_for_setup = key == "secret" || protocol.keys.iter().any(|own| own.name == key);
-        if !(key == "url" || key == "protocol" || is_for_setup && matches!(scope, Scope::Setup(_)))
-        {
+        let is_own = protocol.keys.iter().any(|own| own.name == key);
+        let is_allowed = match scope {
+            _ if key == "url" || key == "protocol" => true,
+            Scope::Edit => is_own && SUCCESS_KEYS.contains(&key.as_str()),
+            Scope::Setup(_) => is_own || key == "secret",
+        };
+        if !is_allowed {
             return Err(ask_the_site(key, "is not a setting that this link can change"));
         }
         if (key == "url" || key == "secret") && value.as_str().is_none_or(|it| it.trim().is_empty())
@@ -63,7 +71,17 @@ pub fn changes_for(mut request: Document, current: &Current, scope: Scope<'_>) -
         }
         changes.entry("url").or_insert(Value::Null);
     }
+    if !is_same_kind(protocol, old.protocol) {
+        for key in SUCCESS_KEYS {
+            changes.entry(key).or_insert(Value::Null);
+        }
+    }
     let new = current.patched(changes.clone())?;
+    if new.url_hash() != old.url_hash()
+        || new.values.text(&PUBLIC_KEY) != old.values.text(&PUBLIC_KEY)
+    {
+        changes.entry(EXPECT_OK.name).or_insert(Value::Null);
+    }
     check_extra_fields(old, &new, scope)?;
     if new.host != old.host && old.values.get(&keys::HEADERS).is_some() {
         let what = "cannot move to another host, since the site sends headers of its own there";
@@ -78,6 +96,10 @@ pub fn changes_for(mut request: Document, current: &Current, scope: Scope<'_>) -
     }
 }
 
+fn is_same_kind(one: &Protocol, other: &Protocol) -> bool {
+    one.name == other.name || [one.name, other.name].iter().all(|it| REWARD_FORMS.contains(it))
+}
+
 fn chosen_protocol(
     request: &Document,
     current: &'static Protocol,
@@ -88,11 +110,7 @@ fn chosen_protocol(
         Scope::Edit => Vec::new(),
         Scope::Setup(portal) => choices(current, portal),
     };
-    let is_allowed = |new: &&Protocol| {
-        new.name == current.name
-            || [new.name, current.name].iter().all(|form| REWARD_FORMS.contains(form))
-            || offered.contains(&new.name)
-    };
+    let is_allowed = |new: &&Protocol| is_same_kind(new, current) || offered.contains(&new.name);
     let chosen = name.as_str().and_then(|name| protocol_named(name).ok());
     chosen.filter(is_allowed).ok_or_else(|| match scope {
         Scope::Edit => {

@@ -13,8 +13,9 @@ use crate::config::{Config, PortalSettings};
 use crate::delivery::Reason;
 use crate::endpoint::{DefinedIn, keys};
 use crate::error::{Problem, Refusal, RefusalKind};
-use crate::manage::deliveries::choice::{Cursor, Purpose};
+use crate::manage::deliveries::choice::{Cursor, Page, Purpose};
 use crate::manage::deliveries::replay::Replayed;
+use crate::manage::deliveries::unsure::Confirmed;
 use crate::manage::manager::{Manager, Result, no_such_delivery};
 use crate::manage::pause_and_test::{PauseChange, Tested};
 use crate::mutex::locked;
@@ -39,7 +40,7 @@ pub struct Owner {
     limits: Arc<Mutex<Limits>>,
 }
 
-/// Which deliveries an owner's replay takes.
+/// Which deliveries an owner's replay or confirmation takes.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Missed {
@@ -48,7 +49,17 @@ pub enum Missed {
     All,
     Owed,
     InDoubt,
+    Unconfirmed,
     Unclaimed,
+}
+
+/// What a dialog has counted.
+pub struct Batch {
+    pub which: Missed,
+    pub since: Option<UnixMillis>,
+    /// It takes only what had ended by then.
+    pub until: Option<UnixMillis>,
+    pub cursor: Option<Cursor>,
 }
 
 impl Owners {
@@ -121,38 +132,80 @@ impl Owner {
     }
 
     /// Sends one page of what has not arrived.
-    pub async fn replay_missed(
-        &self,
-        which: Missed,
-        since: Option<UnixMillis>,
-        cursor: Option<Cursor>,
-    ) -> Result<Replayed> {
+    pub async fn replay_missed(&self, batch: Batch) -> Result<Replayed> {
         self.require(Right::Replay)?;
-        let all = Filter { since, statuses: Filter::MISSED.into(), ..Filter::default() };
-        let filter = match which {
-            Missed::All => all,
-            Missed::Owed => Filter { owed: true, ..all },
-            Missed::InDoubt => Filter { reason: Some(Reason::InDoubt), ..all },
-            Missed::Unclaimed => Filter { reason: Some(Reason::Unclaimed), ..all },
-        };
-        let filter = self.own_deliveries(filter).ok_or_else(no_such_delivery)?;
-        if cursor.is_none() {
-            self.spend(OwnerAction::Replay, 1)?;
-        }
-        let page = self.manager.choose_page(Purpose::Replay, filter, cursor).await?;
-        if cursor.is_some() && page.chosen.is_empty() {
-            self.spend(OwnerAction::Replay, 1)?;
-        }
+        let page = self.choose(Purpose::Replay, batch).await?;
         // However long an outage was, its votes can all be sent once more.
         let repeats = page.chosen.iter().filter(|choice| choice.run > 1).count();
         self.spend(OwnerAction::ReplayedDelivery, repeats)?;
         self.manager.replay_page(page).await
     }
 
-    pub async fn test(&self) -> Result<Tested> {
+    /// Confirms one page of the votes that are in doubt, or of those that are unconfirmed.
+    pub async fn confirm(&self, batch: Batch) -> Result<Confirmed> {
+        self.require(Right::Replay)?;
+        if !matches!(batch.which, Missed::InDoubt | Missed::Unconfirmed) {
+            return Err(Refusal::invalid(
+                "only",
+                "does not say what to confirm",
+                "use in_doubt or unconfirmed",
+            ));
+        }
+        self.manager.confirm_page(self.choose(Purpose::Confirm, batch).await?).await
+    }
+
+    /// All the pages of one press cost one call of the allowance.
+    async fn choose(&self, purpose: Purpose, batch: Batch) -> Result<Page> {
+        if batch.cursor.is_none() {
+            self.spend(OwnerAction::Replay, 1)?;
+        }
+        let page =
+            self.manager.choose_page(purpose, self.filter_for(&batch)?, batch.cursor).await?;
+        if batch.cursor.is_some() && page.chosen.is_empty() {
+            self.spend(OwnerAction::Replay, 1)?;
+        }
+        Ok(page)
+    }
+
+    fn filter_for(&self, &Batch { which, since, until, .. }: &Batch) -> Result<Filter> {
+        let all = Filter { since, until, statuses: Filter::MISSED.into(), ..Filter::default() };
+        let ended_as = |reason| Filter {
+            reason: Some(reason),
+            statuses: Vec::new(),
+            ended_until: until,
+            ..all.clone()
+        };
+        let filter = match which {
+            Missed::All => all,
+            Missed::Owed => Filter { owed: true, ..all },
+            Missed::InDoubt => ended_as(Reason::InDoubt),
+            Missed::Unconfirmed => ended_as(Reason::Unconfirmed),
+            Missed::Unclaimed => ended_as(Reason::Unclaimed),
+        };
+        self.own_deliveries(filter).ok_or_else(no_such_delivery)
+    }
+
+    /// With `settings`, it tries those in place of the saved ones.
+    pub async fn test(&self, settings: Option<Document>) -> Result<Tested> {
         self.require(Right::Test)?;
+        settings.as_ref().map_or(Ok(()), |_| self.require(Right::Edit))?;
         self.spend(OwnerAction::Test, 1)?;
-        let tested = self.manager.test(self.link.endpoint.name.to_string()).await;
+        let name = self.link.endpoint.name.to_string();
+        let tested = match settings {
+            None => self.manager.test(name).await,
+            Some(settings) => {
+                let unsaved = self.manager.preview(name, self.allowed_changes(settings)?).await;
+                let unsaved = unsaved.map_err(|refusal| self.without_our_names(refusal))?;
+                if unsaved.claim_window().is_some() {
+                    let hint = "save it first; your server then asks for the test";
+                    return Err(Refusal::conflict(
+                        "claim makes no request that could be tried",
+                        hint,
+                    ));
+                }
+                self.manager.test_unsaved(unsaved).await
+            }
+        };
         tested.map_err(|refusal| match refusal.kind {
             RefusalKind::Unavailable | RefusalKind::Standby => refusal,
             _ => Refusal::conflict("there is no usable URL or secret to test", "set both first"),
@@ -174,9 +227,22 @@ impl Owner {
     pub async fn edit(&mut self, request: Document) -> Result<Option<String>> {
         self.require(Right::Edit)?;
         self.spend(OwnerAction::Edit, 1)?;
+        let (name, changes) = (self.link.endpoint.name.clone(), self.allowed_changes(request)?);
+        let saved = self.manager.save_with(name.to_string(), SaveMode::Patch, changes).await;
+        let saved = saved.map_err(|refusal| self.without_our_names(refusal))?;
+        if let Ok(endpoint) = self.manager.endpoint(&name) {
+            self.link.endpoint = endpoint;
+        }
+        Ok(saved.secret)
+    }
+
+    /// Gives the `PATCH` for `request`, from the endpoint as the registry has it.
+    fn allowed_changes(
+        &self,
+        request: Document,
+    ) -> Result<impl FnOnce(&Editor<'_>) -> Result<Document> + use<>> {
         let (link, config) = (self.link.clone(), self.manager.config()?);
-        let name = link.endpoint.name.clone();
-        let changes = move |editor: &Editor<'_>| {
+        Ok(move |editor: &Editor<'_>| {
             let current = editor.current(&link.endpoint.name)?;
             if current.endpoint.created_at != link.endpoint.created_at {
                 return Err(Refusal::conflict(
@@ -186,13 +252,7 @@ impl Owner {
             }
             let portal = offered_for_setup(&link, &config);
             edit_rules::changes_for(request, &current, portal.map_or(Scope::Edit, Scope::Setup))
-        };
-        let saved = self.manager.save_with(name.to_string(), SaveMode::Patch, changes).await;
-        let saved = saved.map_err(|refusal| self.without_our_names(refusal))?;
-        if let Ok(endpoint) = self.manager.endpoint(&name) {
-            self.link.endpoint = endpoint;
-        }
-        Ok(saved.secret)
+        })
     }
 
     /// With `given`, that becomes the secret.

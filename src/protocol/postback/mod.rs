@@ -42,6 +42,7 @@ pub const PROTOCOL: Protocol = Protocol {
     headers: &[],
     retries_in_doubt: |values| sends_any(values, &["heart_id"]),
     is_mute: |values| !expect::names_success(values),
+    may_be_cached,
     rejects,
     build,
     verify,
@@ -55,6 +56,15 @@ fn is_json(values: &Values) -> bool {
 fn sends_any(values: &Values, placeholders: &[&str]) -> bool {
     let in_params = values.table(&PARAMS).flat_map(|(_, text)| template::names(text));
     in_params.chain(target::placeholders(values)).any(|name| placeholders.contains(&name))
+}
+
+fn may_be_cached(values: &Values) -> bool {
+    let mut changing = vec!["heart_id", "timestamp"];
+    let of_changing = hashes::all(values)
+        .filter(|hash| template::names(hash.of).any(|it| changing.contains(&it)));
+    let hashes: Vec<_> = of_changing.map(|hash| hash.name).collect();
+    changing.extend(hashes);
+    !is_json(values) && values.text(&METHOD) != Some("POST") && !sends_any(values, &changing)
 }
 
 fn check_keys(values: &Values) -> Result<(), (&'static Key, BadValue)> {

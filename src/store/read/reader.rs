@@ -138,7 +138,7 @@ impl Reader {
     }
 
     /// What a replay by filter takes, oldest first: exhausted and skipped deliveries, unless the filter
-    /// asks for others by status. Those in doubt or cancelled must be asked for by their reason.
+    /// asks for others by status or for the unconfirmed. Those in doubt or cancelled must be asked for by their reason.
     pub fn replayable(
         &self,
         filter: &Filter,
@@ -146,7 +146,11 @@ impl Reader {
     ) -> Result<impl Iterator<Item = Result<DeliveryRecord>>> {
         let given_up = [Status::Exhausted, Status::Skipped];
         let wanted = filter.wanted_statuses();
-        let statuses = if wanted.is_empty() { &given_up } else { wanted }.to_vec();
+        let statuses = match wanted {
+            [] if filter.reason == Some(Reason::Unconfirmed) => vec![Status::Delivered],
+            [] => given_up.into(),
+            _ => wanted.into(),
+        };
         let asks_for_reason = filter.reason.is_some();
         let if_allowed = move |delivery: Result<DeliveryRecord>| {
             let delivery = delivery?;
@@ -164,6 +168,28 @@ impl Reader {
             .deliveries(&Filter { statuses, ..filter.clone() }, Order::After(after))?
             .map(if_allowed)
             .filter_map(Result::transpose))
+    }
+
+    /// What a confirmation by filter takes, oldest first.
+    pub fn unsure(
+        &self,
+        filter: &Filter,
+        after: i64,
+    ) -> Result<impl Iterator<Item = Result<DeliveryRecord>>> {
+        let of_reason = |reason| {
+            let is_wanted = filter.reason.is_none_or(|wanted| wanted == reason);
+            let after = if is_wanted { after } else { self.newest()? };
+            self.deliveries(&Filter { reason: Some(reason), ..filter.clone() }, Order::After(after))
+        };
+        let [mut in_doubt, mut unconfirmed] =
+            [of_reason(Reason::InDoubt)?.peekable(), of_reason(Reason::Unconfirmed)?.peekable()];
+        let older_of_both =
+            std::iter::from_fn(move || match (in_doubt.peek(), unconfirmed.peek()) {
+                (Some(Ok(one)), Some(Ok(other))) if other.seq < one.seq => unconfirmed.next(),
+                _ => in_doubt.next().or_else(|| unconfirmed.next()),
+            });
+        let is_test = |it: &DeliveryRecord| it.event.as_deref() == Some("heart.test");
+        Ok(older_of_both.filter(move |found| !found.as_ref().is_ok_and(is_test)))
     }
 
     /// What a cancellation by filter takes, oldest first.

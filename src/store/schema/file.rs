@@ -16,6 +16,7 @@ const MIGRATIONS: &[M<'static>] = &[
     M::up(concat!("PRAGMA application_id = 1752131696;", include_str!("1.sql"))),
     M::up(include_str!("2.sql")),
     M::up(include_str!("3.sql")),
+    M::up(include_str!("4.sql")),
 ];
 pub const FORMAT: usize = MIGRATIONS.len();
 /// "hohp", as set above.

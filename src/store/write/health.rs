@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OptionalExtension, params};
 
 use crate::delivery::diagnosis::Code;
-use crate::delivery::{AttemptEntry, FailureCause, Reason, Status};
+use crate::delivery::{AttemptEntry, Reason, Status};
 use crate::event::Event;
 use crate::store::Result;
 use crate::store::schema::columns::StoredDelivery;
@@ -75,7 +75,7 @@ impl Health {
         attempt_seq: i64,
         entry: &AttemptEntry,
     ) -> Result<()> {
-        if row.state.is_in_totals() && entry.reason != Some(Reason::Confirmed) {
+        if row.state.is_in_totals() {
             *self.activity.entry((now.seconds() / 60, entry.status)).or_default() += 1;
         }
         let Some(name) = &row.delivery.endpoint else { return Ok(()) };
@@ -95,11 +95,8 @@ impl Health {
             sql.prepare_cached(note)?.execute((attempt_seq, name))?;
         }
         // Skips and interruptions say nothing of the endpoint.
-        let is_ours = entry.detail.cause == Some(FailureCause::Local);
-        if entry.attempt.is_none()
-            || entry.reason == Some(Reason::Interrupted)
-            || (is_ours && entry.reason == Some(Reason::InDoubt))
-        {
+
+        if entry.attempt.is_none() || entry.reason == Some(Reason::Interrupted) {
             return Ok(());
         }
         let is_new = !self.endpoints.contains_key(name);
@@ -126,12 +123,13 @@ impl Health {
         if !row.state.one_shot && !row.delivery.event().is_some_and(Event::is_test) {
             results.unwritten_real_attempt = Some(attempt_seq);
         }
+        let is_mute = entry.reason == Some(Reason::Unconfirmed);
         let last = LastResult {
             at: now,
             attempt_seq,
             status: entry.status,
             status_code: entry.detail.status_code,
-            diagnosis: entry.detail.diagnosis,
+            diagnosis: entry.detail.diagnosis.or(is_mute.then_some(Code::SuccessNotDefined)),
         };
         if results.unwritten.replace(last).is_none() {
             self.unwritten.push_back(name.clone());

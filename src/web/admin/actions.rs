@@ -1,4 +1,4 @@
-//! The routes that replay, cancel, pause, test and reload. `access` has checked the token.
+//! The routes that replay, cancel, confirm, pause, test and reload. `access` has checked the token.
 
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
@@ -11,6 +11,7 @@ use super::rights::Caller;
 use crate::manage::deliveries::cancel::Cancelled;
 use crate::manage::deliveries::choice::{Cursor, Page, Purpose};
 use crate::manage::deliveries::replay::Replayed;
+use crate::manage::deliveries::unsure::Confirmed;
 use crate::manage::{PauseChange, Reloaded};
 use crate::store::{DeliveryHistory, Filter};
 use crate::web::error::{ApiError, ApiResult};
@@ -54,6 +55,16 @@ pub async fn cancel_matching(
 ) -> ApiResult<Cancelled> {
     let page = choose(&caller, Purpose::Cancel, listing).await?;
     Ok(Json(caller.manager.cancel_page(page).await?))
+}
+
+/// Says that up to 500 matching votes in doubt or unconfirmed did arrive, the oldest first.
+#[utoipa::path(post, path = "/api/confirm", tag = "act", params(Filter, Paging), responses((status = 200, body = Confirmed)))]
+pub async fn confirm_matching(
+    Extension(caller): Extension<Caller>,
+    listing: Listing,
+) -> ApiResult<Confirmed> {
+    let page = choose(&caller, Purpose::Confirm, listing).await?;
+    Ok(Json(caller.manager.confirm_page(page).await?))
 }
 
 async fn choose(caller: &Caller, purpose: Purpose, listing: Listing) -> Result<Page, ApiError> {

@@ -53,6 +53,7 @@ fn router(admin: AdminState) -> Router {
         .routes(routes!(actions::replay_matching))
         .routes(routes!(actions::cancel_one))
         .routes(routes!(actions::cancel_matching))
+        .routes(routes!(actions::confirm_matching))
         .routes(routes!(actions::reload))
         .routes(routes!(actions::pause))
         .routes(routes!(actions::resume))

@@ -182,7 +182,7 @@ export function deliveryPanel(delivery, { controls, lead, end }) {
 }
 
 export const DOUBT_WARNING =
-  "A vote is in doubt when the server got it and did not answer. Its player probably has the reward, and may get it twice if the vote is sent again.";
+  "A vote is in doubt when it was sent and no answer came. Its player may have the reward, and may get it twice if the vote is sent again.";
 const REPEAT_WARNING =
   "This was delivered already. A server that does not ignore repeats will reward the player again.";
 

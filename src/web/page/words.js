@@ -18,6 +18,7 @@ export const STATUSES = {
 /** @type {Record<string, {tone: string, word: string}>} These say more than their status. */
 const REASONS = {
   in_doubt: { tone: "retry", word: "In doubt" },
+  unconfirmed: { tone: "skip", word: "Unconfirmed" },
   unclaimed: { tone: "skip", word: "Not claimed" },
   cancelled: { tone: "skip", word: "Cancelled" },
   erased: { tone: "skip", word: "Erased" },

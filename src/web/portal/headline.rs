@@ -1,16 +1,16 @@
-//! The portal's first sentence. It is green only if the last real event has arrived, with the
+//! The portal's first sentence. It is green only if the last real event is known to have arrived, with the
 //! present settings, and nothing is owed. No I/O.
 
 use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::delivery::diagnosis::Diagnosis;
+use crate::delivery::diagnosis::{Code, Diagnosis};
 use crate::delivery::{Reason, Status};
 use crate::endpoint::Endpoint;
 use crate::manage::Health;
 use crate::manage::overview::EndpointState;
-use crate::protocol::EventKinds;
+use crate::protocol::{EventKinds, template, vote};
 use crate::store::AttemptRecord;
 use crate::time::UnixMillis;
 
@@ -31,6 +31,12 @@ pub enum Tone {
     Bad,
     /// Nothing is known yet.
     Neutral,
+}
+
+impl Tone {
+    fn at_best_neutral(self) -> Self {
+        if self == Self::Good { Self::Neutral } else { self }
+    }
 }
 
 #[derive(Serialize)]
@@ -107,6 +113,11 @@ impl Headline {
             matches!(attempt.reason, Some(Reason::Rejected | Reason::NoUsername | Reason::InDoubt))
         };
         if let Some(real) = real.filter(is_exception).filter(|_| any_test.is_none_or(has_arrived)) {
+            if real.reason == Some(Reason::InDoubt) && health.not_owed.in_doubt == 0 {
+                let settled = format!("The last {thing} got no answer, and has been dealt with");
+                let well = unless_owed(&format!("{settled}."), &settled);
+                return Self { tone: well.tone.at_best_neutral(), ..well };
+            }
             let what = if real.reason == Some(Reason::InDoubt) {
                 "is in doubt"
             } else {
@@ -120,6 +131,8 @@ impl Headline {
         }
         if let Some(window) = endpoint.claim_window() {
             let asking = "Your server is asking for its votes";
+            let has_claimed =
+                health.last.real.as_ref().is_some_and(|it| it.reason == Some(Reason::Claimed));
             let not_since = |when| {
                 Self::new(Tone::Warning, format!("Your server has not asked for its votes {when}."))
             };
@@ -129,6 +142,13 @@ impl Headline {
                 }
                 Some(call) if Some(call) < *changed_at => not_since("since the change"),
                 Some(call) if now.since(call) > window => not_since("for longer than a vote waits"),
+                Some(_) if health.not_owed.waiting > 0 && !has_claimed => {
+                    let summary = format!("{asking}, but it has not claimed one yet.");
+                    Self {
+                        diagnosis: Some(player_mismatch(endpoint)),
+                        ..Self::new(Tone::Warning, summary)
+                    }
+                }
                 Some(_) => unless_owed(&format!("{asking}."), asking),
             };
         }
@@ -145,15 +165,20 @@ impl Headline {
                     last.diagnosis(),
                 )
             }
-            (Some(real), _) if has_arrived(real) => arriving(),
+            (Some(real), None) if real.reason == Some(Reason::Unconfirmed) => {
+                let sent =
+                    format!("{things} are sent, and your server does not say whether they arrive");
+                let well = unless_owed(&format!("{sent}."), &format!("New {thing}s are sent"));
+                Self { tone: well.tone.at_best_neutral(), ..well }
+            }
+            (Some(real), _) if has_arrived(real) && real.reason != Some(Reason::Unconfirmed) => {
+                arriving()
+            }
             (_, Some(_)) => {
                 let passed = "The test got through";
                 let well =
                     unless_owed(&format!("{passed}. No real {thing} has been sent since."), passed);
-                Self {
-                    tone: if well.tone == Tone::Good { Tone::Neutral } else { well.tone },
-                    ..well
-                }
+                Self { tone: well.tone.at_best_neutral(), ..well }
             }
             (Some(real), None) => not_arriving(real.diagnosis()),
             (None, None) if state == EndpointState::Idle => {
@@ -175,6 +200,25 @@ impl Headline {
             }
         }
     }
+}
+
+/// By what a claiming server must ask, in words for its owner.
+pub fn player_is_found_by(endpoint: &Endpoint) -> String {
+    let field = endpoint.values.text(&vote::PLAYER).and_then(|it| template::extra_names(it).next());
+    match field.map(|name| name.replace('_', " ")) {
+        Some(name) if name.to_lowercase().contains("steam") => "Steam id".into(),
+        Some(name) => name,
+        None => "name".into(),
+    }
+}
+
+fn player_mismatch(endpoint: &Endpoint) -> Diagnosis {
+    let mut diagnosis = Diagnosis::from(Code::AwaitingClaim);
+    diagnosis.message += &format!(
+        " Here a vote waits under its player's {}. Most plugins ask by name, and those for Rust and Unturned ask by Steam id. If yours asks by something else, no vote is ever found: tell the site.",
+        player_is_found_by(endpoint)
+    );
+    diagnosis
 }
 
 /// With commas between thousands.

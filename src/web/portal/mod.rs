@@ -97,6 +97,7 @@ fn routes(owners: Arc<Owners>) -> Router {
         .route("/api/deliveries/{id}", get(routes::delivery))
         .route("/api/deliveries/{id}/replay", post(routes::replay_one))
         .route("/api/replay", post(routes::replay_missed))
+        .route("/api/confirm", post(routes::confirm))
         .route("/api/test", post(routes::test))
         .route("/api/resume", post(routes::resume))
         .route("/api/rotate", post(routes::rotate))

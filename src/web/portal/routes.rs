@@ -11,7 +11,8 @@ use super::views::{OwnersDelivery, OwnersEndpoint};
 use crate::error::Refusal;
 use crate::manage::deliveries::choice::Cursor;
 use crate::manage::deliveries::replay::Replayed;
-use crate::manage::owners::owner::{Missed, Owner};
+use crate::manage::deliveries::unsure::Confirmed;
+use crate::manage::owners::owner::{Batch, Missed, Owner};
 use crate::registry::Right;
 use crate::time::parse_bound;
 use crate::web::error::ApiResult;
@@ -53,29 +54,52 @@ pub async fn replay_one(
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct ReplayQuery {
+pub struct BatchQuery {
     since: Option<String>,
+    until: Option<String>,
     only: Option<Missed>,
     cursor: Option<String>,
 }
 
-pub async fn replay_missed(
-    owner: Extension<Owner>,
-    query: Parameters<ReplayQuery>,
-) -> ApiResult<Replayed> {
-    owner.require(Right::Replay)?;
-    let ReplayQuery { since, only, cursor } = accept(query)?;
-    if since.is_none() && only.is_none() {
-        return Err(Refusal::invalid("since", "is missing", "give a time, or only=owed").into());
+impl BatchQuery {
+    fn read(self) -> Result<Batch, Refusal> {
+        let time = |name, text: Option<String>| {
+            let time = text.as_deref().map(parse_bound).transpose();
+            time.map_err(|hint| Refusal::invalid(name, "is not a time", hint))
+        };
+        Ok(Batch {
+            which: self.only.unwrap_or(Missed::All),
+            since: time("since", self.since)?,
+            until: time("until", self.until)?,
+            cursor: Cursor::parse(self.cursor.as_deref())?,
+        })
     }
-    let since = since.as_deref().map(parse_bound).transpose();
-    let since = since.map_err(|hint| Refusal::invalid("since", "is not a time", hint))?;
-    let cursor = Cursor::parse(cursor.as_deref())?;
-    Ok(Json(owner.replay_missed(only.unwrap_or(Missed::All), since, cursor).await?))
 }
 
-pub async fn test(owner: Extension<Owner>) -> ApiResult<OwnersDelivery> {
-    let tested = owner.test().await?;
+pub async fn replay_missed(
+    owner: Extension<Owner>,
+    query: Parameters<BatchQuery>,
+) -> ApiResult<Replayed> {
+    owner.require(Right::Replay)?;
+    let query = accept(query)?;
+    if query.since.is_none() && query.only.is_none() {
+        return Err(Refusal::invalid("since", "is missing", "give a time, or only=owed").into());
+    }
+    Ok(Json(owner.replay_missed(query.read()?).await?))
+}
+
+pub async fn confirm(
+    owner: Extension<Owner>,
+    query: Parameters<BatchQuery>,
+) -> ApiResult<Confirmed> {
+    owner.require(Right::Replay)?;
+    Ok(Json(owner.confirm(accept(query)?.read()?).await?))
+}
+
+pub async fn test(owner: Extension<Owner>, body: Body) -> ApiResult<OwnersDelivery> {
+    owner.require(Right::Test)?;
+    let settings = request::document(body).await?;
+    let tested = owner.test(Some(settings).filter(|it| !it.is_empty())).await?;
     let mut delivery = OwnersDelivery::from(owner.manager.history(tested.id.to_string()).await?);
     delivery.request = Some(tested.request);
     Ok(Json(delivery))

@@ -19,13 +19,14 @@ use crate::store::{AttemptRecord, DeliveryHistory, DeliveryRecord, EndpointRecor
 use crate::time::{UnixMillis, format_span};
 
 /// The settings that the owner's script or plugin must agree with.
-const SHOWN_KEYS: [&str; 8] = [
+const SHOWN_KEYS: [&str; 9] = [
     "method",
     "format",
     "params",
     "hashes",
     "expect",
     "expect_exact",
+    "expect_ok",
     "expect_status",
     "service_name",
 ];
@@ -57,6 +58,8 @@ pub struct OwnersEndpoint {
     health: EndpointRecord,
     /// When the server last asked for its votes, if it claims them.
     last_asked_at: Option<Rfc3339>,
+    /// What it must ask by, such as `name` or `Steam id`.
+    claims_by: Option<String>,
     changed_at: Option<Rfc3339>,
     can_resume: bool,
     allow: Vec<Right>,
@@ -120,6 +123,7 @@ impl OwnersEndpoint {
             not_owed,
             catch_up: endpoint.values.span(&keys::CATCH_UP).map(format_span),
             last_asked_at: standing.last_call.map(Rfc3339),
+            claims_by: endpoint.claim_window().map(|_| headline::player_is_found_by(endpoint)),
             changed_at: standing.changed_at.map(Rfc3339),
             can_resume: view.record.paused_by.is_some_and(|cause| cause != PauseCause::Operator)
                 && link.allows(Right::Replay),

@@ -203,7 +203,7 @@ fn a_migration_that_is_killed_at_any_write_loses_nothing() {
         let mut strace = rig.strace(&format!("pwrite64:signal=KILL:when={write}"));
         assert!(!strace.args([*rig::HOOKHOP, "pause", "held"]).status().unwrap().success());
         rig.cli("pause held");
-        assert_eq!(format_of(&rig), 3);
+        assert_eq!(format_of(&rig), 4);
         assert_holds(&rig.json("deliveries -n 0"), &expected);
     }
 }
@@ -218,7 +218,7 @@ fn a_migration_that_must_wait_is_not_called_done() {
     assert!(!rig.daemon().output().contains("upgraded"));
     drop(other_program);
     rig.wait_until_consuming();
-    assert_eq!(format_of(&rig), 3);
+    assert_eq!(format_of(&rig), 4);
 }
 
 #[test]
@@ -270,7 +270,7 @@ fn work_that_was_in_flight_in_format_2_is_finished_once() {
     rig.configure(&format!("[audit]\nretention = 'forever'\n{ADMIN}{FOR_OWNERS}key_file = 'key'"));
     rig.cli("pause paused");
     let servers = brief(&rig.deliveries(), "server_id");
-    assert_eq!(format_of(&rig), 3);
+    assert_eq!(format_of(&rig), 4);
     assert_holds(&rig.attempts(), &lines(folder.join("attempts.jsonl")));
     assert_holds(&rig.json("deliveries -n 0"), &lines(folder.join("deliveries.jsonl")));
     let database = rig.database();

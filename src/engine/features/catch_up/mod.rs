@@ -46,7 +46,7 @@ impl EngineTransaction<'_, '_> {
         if has_failed {
             return self.log.note_missed(&endpoint.name);
         }
-        if entry.status != Status::Delivered || entry.attempt.is_none() {
+        if entry.status != Status::Delivered {
             return Ok(());
         }
         // It may have begun before the endpoint had `catch_up`.

@@ -2,7 +2,8 @@
 
 use crate::delivery::{Payload, Reason};
 use crate::store::{DeliveryRecord, Filter, Order, Reader, Result};
-use crate::text::is_same_player;
+use crate::text::{is_same_player, player_key};
+use icu_normalizer::DecomposingNormalizerBorrowed;
 
 /// With these, a row may hold a message whose player hookhop could not make out.
 const UNREAD: [Reason; 4] =
@@ -39,7 +40,7 @@ impl Reader {
         let mut all = Vec::new();
         for found in self.deliveries(&filter, Order::After(0))? {
             let found = found?;
-            let name = found.username.as_deref().unwrap_or_default().trim();
+            let name = found.username.as_deref().unwrap_or_default();
             if player.name.as_deref().is_none_or(|wanted| is_same_player(wanted, name)) {
                 all.push(found);
             }
@@ -61,7 +62,7 @@ impl Reader {
     fn unread_message_names(&self, found: &DeliveryRecord, player: &Player) -> Result<bool> {
         let name = player.name.as_deref();
         let is_known = match (found.username.as_deref(), name) {
-            (Some(own), Some(wanted)) if !is_same_player(own.trim(), wanted) => return Ok(false),
+            (Some(own), Some(wanted)) if !is_same_player(own, wanted) => return Ok(false),
             (own, _) => own.is_some(),
         };
         // An event that was read, and has its player, was found by its fields if at all.
@@ -84,22 +85,22 @@ impl Reader {
 
 /// The keys that have exactly `value`, in any letter case, in JSON or a form that may be broken.
 fn keys_with(text: &str, value: &str) -> Vec<String> {
-    let text = text.to_lowercase();
+    let text = player_key(text);
     // PHP and Python write other letters than ASCII as escapes.
-    let escaped: String = value
-        .encode_utf16()
-        .map(|unit| match u8::try_from(unit) {
+    let escaped = |value: &str| {
+        let units = value.encode_utf16().map(|unit| match u8::try_from(unit) {
             Ok(byte) if byte.is_ascii() => char::from(byte).to_string(),
             _ => format!("\\u{unit:04x}"),
-        })
-        .collect();
+        });
+        units.collect::<String>().to_lowercase()
+    };
     let is_number = value.bytes().all(|byte| byte.is_ascii_digit());
     let key_at = |(start, found): (usize, &str)| {
         let (before, after) = (&text[..start], &text[start + found.len()..]);
-        let (before, ends) = match before.strip_suffix(QUOTES) {
-            Some(before) => (before, &QUOTES[..]),
+        let (before, after, ends) = match before.trim_end().strip_suffix(QUOTES) {
+            Some(before) => (before, after.trim_start(), &QUOTES[..]),
             None if is_number || before.ends_with('=') => {
-                (before, &['&', ',', '}', ' ', '\r', '\n'][..])
+                (before, after, &['&', ',', '}', ' ', '\r', '\n'][..])
             }
             None => return None,
         };
@@ -107,7 +108,8 @@ fn keys_with(text: &str, value: &str) -> Vec<String> {
         let key = key.rsplit(|c: char| !c.is_alphanumeric() && !"_-".contains(c)).next()?;
         (after.is_empty() || after.starts_with(ends)).then(|| key.to_owned())
     };
-    let mut forms = vec![value.to_lowercase(), escaped.to_lowercase()];
+    let decomposed = DecomposingNormalizerBorrowed::new_nfd().normalize(value);
+    let mut forms = vec![player_key(value), escaped(value), escaped(&decomposed)];
     forms.dedup();
     forms.iter().flat_map(|form| text.match_indices(form.as_str()).filter_map(key_at)).collect()
 }
@@ -122,6 +124,8 @@ mod tests {
             (r#"{"who" : "MARISOL"#, "Marisol", "who"),
             ("a=1&who=Marisol&b=1", "Marisol", "who"),
             (r#"{"who":"Zo\u00eb"}"#, "Zoë", "who"),
+            (r#"{"who":"Zoe\u0308"}"#, "Zoë", "who"),
+            ("{\"who\":\" Zoe\u{308} \"}", "Zoë", "who"),
             (r#"{"steam_id": 42,"server_id":42}"#, "42", "steam_id server_id"),
             (r#"{"who":"Marísol"}"#, "Marisol", ""),
             (r#"{"who":"Marisol Ruiz"}"#, "Marisol", ""),

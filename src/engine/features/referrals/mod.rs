@@ -3,8 +3,12 @@
 
 mod queries;
 
-use crate::delivery::{CopyQueue, Delivery, NextAction, Status, Transition, backlog};
+use std::borrow::Cow;
+
+use crate::delivery::diagnosis::Code;
+use crate::delivery::{CopyQueue, Delivery, NextAction, Status, Transition, Verdict, backlog};
 use crate::engine::record::{Committed, EngineTransaction};
+use crate::engine::send::attempt::Attempt;
 use crate::store::Result;
 
 impl EngineTransaction<'_, '_> {
@@ -29,6 +33,23 @@ impl EngineTransaction<'_, '_> {
         // Only one batch of waiting steps is woken at a time, so each that is sent wakes the next.
         if has_ended || change.next == NextAction::Send {
             self.wake(&self.log.steps_free_to_go(sequence)?)?;
+        }
+        Ok(())
+    }
+
+    /// A step is too early for ever if its referral's registration has been ignored.
+    pub(super) fn reject_if_in_conflict(
+        &self,
+        step: &Delivery,
+        attempt: &mut Cow<'_, Attempt>,
+    ) -> Result<()> {
+        if attempt.detail.diagnosis == Some(Code::ReferralTooEarly)
+            && let Some((sequence, _)) = step.sequence()
+            && self.log.is_in_conflict(sequence)?
+        {
+            let rejected = attempt.to_mut();
+            rejected.verdict = Verdict::Rejected;
+            rejected.detail.diagnosis = Some(Code::ReferralConflict);
         }
         Ok(())
     }

@@ -24,6 +24,12 @@ impl Transaction<'_> {
         Ok(self.first_unfinished_stage(sequence)?.is_some_and(|first| first < stage as u8))
     }
 
+    pub(super) fn is_in_conflict(&self, sequence: DeliveryId) -> Result<bool> {
+        let sql = "SELECT 1 FROM deliveries INDEXED BY deliveries_in_conflict
+            WHERE sequence = ? AND reason = 'first_touch_conflict'";
+        Ok(self.sql.prepare_cached(sql)?.exists([sequence])?)
+    }
+
     /// Some of the steps that wait for an earlier one, though none is unfinished any more.
     pub(super) fn steps_free_to_go(&self, sequence: DeliveryId) -> Result<Vec<StoredDelivery>> {
         let sql = select_rows!(

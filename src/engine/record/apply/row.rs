@@ -28,7 +28,7 @@ pub fn insert(
     log.cache.ids.remember(log.sql, delivery.id, seq)?;
     log.count(&change.state, 1);
     let row = StoredDelivery { seq, delivery: delivery.clone(), state: change.state };
-    add_attempts(log, row, &change.entries)
+    add_attempts(log, row, change)
 }
 
 pub fn update(
@@ -68,7 +68,7 @@ pub fn update(
     log.sql.prepare_cached(update)?.execute(&*values)?;
     log.count(&before.state, -1);
     log.count(&row.state, 1);
-    add_attempts(log, row, &change.entries)
+    add_attempts(log, row, change)
 }
 
 fn place_in_order(delivery: &Delivery) -> (Option<DeliveryId>, Option<u8>) {
@@ -78,14 +78,16 @@ fn place_in_order(delivery: &Delivery) -> (Option<DeliveryId>, Option<u8>) {
 fn add_attempts(
     log: &mut Transaction<'_>,
     row: StoredDelivery,
-    entries: &[AttemptEntry],
+    change: &Transition,
 ) -> Result<StoredDelivery> {
-    for entry in entries {
+    for entry in &change.entries {
         let seq = log.next_seq(Table::Attempts);
         insert_row!(log.sql, "attempts" {
             seq: seq, delivery: row.seq, at: log.now
         } and entry => AttemptEntry)?;
-        log.cache.health.observe(log.sql, log.now, &row, seq, entry)?;
+        if change.is_about_endpoint {
+            log.cache.health.observe(log.sql, log.now, &row, seq, entry)?;
+        }
     }
     Ok(row)
 }

@@ -26,6 +26,7 @@ export function settings(endpoint) {
   const facts = factList([
     ["Address", isClaim ? claimAddress(endpoint.name) : (endpoint.url ?? "Not set")],
     ["Sent as", KINDS.get(endpoint.protocol) ?? endpoint.protocol],
+    ["Finds a player by", endpoint.claims_by],
     ["Last asked", isClaim && (endpoint.last_asked_at ? relativeTime(endpoint.last_asked_at) : "Not yet")],
     ["Server id", endpoint.server_id],
   ]);

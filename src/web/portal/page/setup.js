@@ -81,7 +81,7 @@ function result() {
         h("strong", {}, "Waiting for your server's first call…"),
         "Restart the plugin, or type its command in the game. This page sees the call by itself.",
       );
-  const isWell = protocol === "claim" ? hasAsked : test?.status === "delivered";
+  const isWell = protocol === "claim" ? hasAsked : test?.status === "delivered" && !test.diagnosis;
   return [
     protocol === "claim" && call,
     test && verdict(test),

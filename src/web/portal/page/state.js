@@ -11,7 +11,7 @@ import { isRefusal, withSecretWarning } from "./words.js";
  *   settings: Settings, carries: string, summary: string, tone: "good" | "warning" | "bad" | "neutral",
  *   diagnosis: ?import("./deliveries.js").Diagnosis, test_is_like_event: boolean, state: string, verified: boolean,
  *   owed: number, waiting: number, in_doubt: number, catch_up: ?string, paused_by: ?string, can_resume: boolean,
- *   last_asked_at: ?string, changed_at: ?string, allow: string[], protocols: string[], extra: string[], title: string, color: ?string}} Endpoint
+ *   last_asked_at: ?string, claims_by: ?string, changed_at: ?string, allow: string[], protocols: string[], extra: string[], title: string, color: ?string}} Endpoint
  */
 
 export const MASK = "***";

@@ -92,7 +92,7 @@ function doubtLine(endpoint) {
     "p",
     {},
     `${thingsAre(endpoint.in_doubt)} in doubt: sent, but not answered. `,
-    h("span", { class: "muted" }, "The reward was probably given."),
+    h("span", { class: "muted" }, "The reward may have been given."),
   );
   return (
     endpoint.in_doubt > 0 &&
