@@ -31,10 +31,10 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Refuses a log of an older format, since migrating it takes the right to write.
+    /// Refuses a log of too old a format, since migrating it takes the right to write.
     pub fn open(path: &Path) -> Result<Self> {
         let connection = file::open_to_read(path)?;
-        if file::version(&connection)? < file::FORMAT {
+        if file::version(&connection)? < file::OLDEST_READABLE_FORMAT {
             return Err(Error::Older);
         }
         connection.create_scalar_function(

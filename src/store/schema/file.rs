@@ -19,6 +19,8 @@ const MIGRATIONS: &[M<'static>] = &[
     M::up(include_str!("4.sql")),
 ];
 pub const FORMAT: usize = MIGRATIONS.len();
+/// Readers need nothing that a later one has added.
+pub const OLDEST_READABLE_FORMAT: usize = 3;
 /// "hohp", as set above.
 const APPLICATION_ID: i32 = 1_752_131_696;
 /// Its owner writes it, and its group may read it.

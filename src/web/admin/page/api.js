@@ -7,7 +7,7 @@ import { ApiError, call } from "./http.js";
 /**
  * @typedef {{name: string, source: string, protocol: string, server_id: ?string, state: string, diagnosis: ?string,
  *   consecutive_failures: number, failing_since: ?string, last_at: ?string, last_status_code: ?number,
- *   paused_at: ?string, pause_author: ?string, owed: number, waiting: number, in_doubt: number}} Endpoint
+ *   paused_at: ?string, pause_author: ?string, last_unconfirmed: boolean, owed: number, waiting: number, in_doubt: number}} Endpoint
  * @typedef {{name: string, messages: ?number}} Queue
  * @typedef {{code: string, title: string, message: string, count: number, endpoints: string[]}} ProblemGroup
  * @typedef {{version: string, prefix: string, ready: boolean, dry_run: boolean, has_portal: boolean,

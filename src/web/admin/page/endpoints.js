@@ -16,8 +16,8 @@ import { capital, fullTime, number, relativeTime, withSecretWarning, words } fro
 const TONES = { healthy: "ok", failing: "fail", paused: "retry" };
 
 /** @type {(endpoint: Endpoint) => HTMLElement} A resume resets the count of failures, and does not end them. */
-function stateChip({ state, failing_since }) {
-  const shown = state === "healthy" && failing_since ? "failing" : state;
+function stateChip({ state, failing_since, last_unconfirmed }) {
+  const shown = state !== "healthy" ? state : failing_since ? "failing" : last_unconfirmed ? "unconfirmed" : state;
   return chip({ tone: TONES[shown] ?? "skip", word: capital(words(shown)) });
 }
 
