@@ -10,6 +10,7 @@ mod large;
 mod latency;
 mod machine;
 mod nginx;
+mod no_id;
 mod paused;
 mod registry;
 mod relay;
@@ -57,7 +58,7 @@ const DRAINS: [Drain; 8] = [
 ];
 
 type Scenario = (&'static str, fn(&internet::Load, &mut Report));
-const OTHERS: [Scenario; 10] = [
+const OTHERS: [Scenario; 11] = [
     ("registry", |_, report| registry::run(report)),
     ("queries", |_, report| full_log::time_queries(report)),
     ("support", |_, report| full_log::time_support_desk(report)),
@@ -65,6 +66,7 @@ const OTHERS: [Scenario; 10] = [
     ("cluster-internet", internet::in_cluster),
     ("fill", |_, report| cluster::fill(report)),
     ("names", internet::names),
+    ("no-id", |_, report| no_id::run(report)),
     ("paused", |_, report| paused::run(report)),
     ("claims", |_, report| claims::run(report)),
     ("large", |_, report| large::run(report)),

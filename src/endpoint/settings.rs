@@ -13,6 +13,7 @@ use crate::delivery::{Admission, Reason, Schedule};
 use crate::event::Event;
 use crate::named::named_enum;
 use crate::protocol::key::{IfMissing, Key, Mistake, Values};
+use crate::protocol::proof::Repeat;
 use crate::protocol::{Protocol, SecretUse, SigningContext, Wire, claim, template, vote};
 use crate::secret::{Masker, SecretUrl, Secrets};
 use crate::text::short_hash;
@@ -137,6 +138,15 @@ impl Endpoint {
     pub fn retries_in_doubt(&self) -> bool {
         let usual = || (self.protocol.retries_in_doubt)(&self.values);
         self.values.flag(&keys::RETRY_IN_DOUBT).unwrap_or_else(usual)
+    }
+
+    /// What a second request for this event would do. A test rewards nobody.
+    pub fn repeat_of(&self, event: &Event) -> Repeat {
+        if self.retries_in_doubt() || event.is_test() {
+            Repeat::IsHarmless
+        } else {
+            Repeat::PaysAgain
+        }
     }
 
     /// The first of these keys with a secret that the contract cannot use, and why not.

@@ -11,7 +11,7 @@ use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
 use super::StartOrReload;
 use super::record::Committer;
-use super::send::attempt::Network;
+use super::send::sender::Network;
 use super::session::readiness::Readiness;
 use super::upkeep::{lost_log::recover_backlogs, retention::prune_forever};
 use super::{Consumers, CurrentSettings, DeliveryParts, Dispatcher, Metrics, Session};

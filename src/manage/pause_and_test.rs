@@ -11,7 +11,7 @@ use crate::delivery::{Delivery, DeliveryId, PauseCause};
 use crate::endpoint::Endpoint;
 use crate::engine::intake::routing::new_event_id;
 use crate::engine::record::{Committer, EngineTransaction};
-use crate::engine::send::attempt;
+use crate::engine::send::{attempt, sender};
 use crate::error::Refusal;
 use crate::store::DeliveryHistory;
 use crate::time::UnixMillis;
@@ -138,7 +138,7 @@ async fn send_test(
     let attempt = match committer.log.share_or_fail().await {
         Ok(()) => {
             let (http, test) = (&begun.settings.http, &begun.row.delivery);
-            attempt::make(http, Some(&endpoint), test, Reuse::Never, None, Some(&mut request)).await
+            sender::make(http, Some(&endpoint), test, Reuse::Never, None, Some(&mut request)).await
         }
         Err(_) => attempt::not_made("hookhop could not write to PostgreSQL, and sent nothing"),
     };

@@ -1,4 +1,4 @@
-//! The nine invariants, judged by what the model broker, the receivers and the log's file hold,
+//! The invariants, judged by what the model broker, the receivers and the log's file hold,
 //! and never by what the daemon believes. Each failure starts with its invariant's name.
 
 use std::collections::{HashMap, HashSet};
@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::broker::{Broker, Message};
 use super::clock::now;
 use super::postgres::Server;
+use super::rewards::{Handling, Rewards};
 use super::scenario::{GAPS, Key, NEW_OWNERS_PATH, Receiver, SECOND, Scenario, WITNESS, key_of};
-use crate::delivery::{Delivery, DeliveryId, Reason, Status, Verdict};
+use crate::delivery::{Delivery, DeliveryId, FailureCause, Reason, Status, Verdict};
 use crate::engine::intake::routing::QueueRole;
 use crate::store::Inspector;
 
@@ -39,6 +40,8 @@ struct History {
     was_not_routed: bool,
     /// It ended in a log that has been lost since, or was lost together with its copy.
     is_written_off: bool,
+    /// When it was cancelled or erased.
+    stopped_at: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -52,6 +55,7 @@ struct Lane {
 #[derive(Default)]
 pub struct Invariants {
     pub log: Option<Inspector>,
+    pub rewards: Rewards,
     deliveries: HashMap<Key, History>,
     lanes: HashMap<usize, Lane>,
     /// By endpoint and server, since a pause stays with the server.
@@ -178,6 +182,11 @@ impl Invariants {
                 "Safety: {key:?} is out of order"
             );
         }
+        let stopped_at = self.deliveries.get(&key).and_then(|history| history.stopped_at);
+        assert!(
+            stopped_at.is_none_or(|at| !self.is_long_ago(Some(&at))),
+            "Right receiver: {key:?} was cancelled or erased"
+        );
         let history = self.deliveries.entry(key).or_default();
         history.ids.insert(delivery.id);
         history.requests += 1;
@@ -238,10 +247,14 @@ impl Invariants {
         let history = self.deliveries.entry(key).or_default();
         history.is_open = false;
         history.ends.push(now());
-        history.accepted +=
-            usize::from(matches!(verdict, Verdict::Delivered(_) | Verdict::InDoubt));
+        history.accepted += usize::from(matches!(
+            verdict,
+            Verdict::Delivered(_) | Verdict::Suspect | Verdict::InDoubt
+        ));
         history.met_stale_connection = verdict == Verdict::StaleConnection;
-        history.interruptions += usize::from(history.met_stale_connection);
+        history.interruptions += usize::from(
+            history.met_stale_connection || verdict == Verdict::NoReply(FailureCause::Local),
+        );
         self.open_bytes -= 2 * delivery.size();
         let lane = self.lanes.entry(key.0).or_default();
         lane.open -= 1;
@@ -354,9 +367,23 @@ impl Invariants {
         if let Some(key) = key_of(delivery) {
             let history = self.deliveries.entry(key).or_default();
             history.restarts += 1;
+            self.rewards.replayed(key);
+            history.stopped_at.take_if(|_| delivery.event().is_some());
             // Its message is long gone, so only the log has it.
             history.lost_its_copy = true;
         }
+    }
+
+    pub fn claimed(&mut self, key: Key) {
+        let stopped_at = self.deliveries.get(&key).and_then(|history| history.stopped_at);
+        assert_eq!(stopped_at, None, "Right receiver: {key:?} was cancelled or erased");
+        self.rewards.reached_its_server(key, Handling::WELL);
+    }
+
+    /// It has been cancelled or erased.
+    pub fn stopped(&mut self, delivery: &Delivery) {
+        self.upset();
+        self.deliveries.entry(key_of(delivery).unwrap()).or_default().stopped_at = Some(now());
     }
 
     pub fn crashed(&mut self, broker: &Broker) {
@@ -367,8 +394,8 @@ impl Invariants {
         self.forget_process(broker.unacked.values());
     }
 
-    /// A request may be repeated if it was open at the leader's loss, or ended within a second of that.
-    pub fn leader_changed(&mut self, broker: &Broker, lost_at: Duration) {
+    /// A request may be repeated if it was open at the loss of the leader or of power, or ended within a second of that.
+    pub fn lost_last_commits(&mut self, broker: &Broker, lost_at: Duration) {
         for history in self.deliveries.values_mut() {
             let recent = history.ends.drain(..).filter(|end| *end + SECOND >= lost_at).count();
             history.interruptions += recent + usize::from(history.is_open);
@@ -391,8 +418,10 @@ impl Invariants {
 
     pub fn lost_log(&mut self) {
         self.paused_at.clear();
+        self.rewards.lost_log();
         for history in self.deliveries.values_mut() {
             history.restarts += 1;
+            history.stopped_at = None;
             history.is_written_off |= history.lost_its_copy;
         }
     }
@@ -401,9 +430,13 @@ impl Invariants {
         let mut ended = HashSet::new();
         for row in self.log().all_rows() {
             let key = key_of(&row.delivery).unwrap();
+            if scenario.endpoints[key.0].can_end_in_doubt() {
+                self.rewards.check_end(key, &row.state);
+            }
             // The wait for an endpoint that is out of the config goes by the time of day.
-            let may_expire = scenario.endpoints[key.0].receiver == Receiver::Dead
-                || (self.clock_has_jumped && self.changed_at.contains_key(&key.0));
+            let may_expire =
+                matches!(scenario.endpoints[key.0].receiver, Receiver::Dead | Receiver::Hobbyist)
+                    || (self.clock_has_jumped && self.changed_at.contains_key(&key.0));
             assert!(
                 may_expire || row.state.reason != Some(Reason::Expired),
                 "Termination: {key:?} expired"

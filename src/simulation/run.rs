@@ -15,18 +15,16 @@ use super::clock::{CLOCK_AHEAD, TIME_BASE, now, wall_clock};
 use super::cluster::Cluster;
 use super::scenario::{Happening, Key, Scenario};
 use super::world::{self, ModelReceivers, ModelWindow, WORLD, World, with};
+use super::{people, power};
 use crate::action::Author;
 use crate::broker::{AckHandle, IncomingMessage, MAX_LEASE, Publisher};
 use crate::config::{Config, Secrets, endpoint_from_json};
-use crate::delivery::{PauseCause, Status};
+use crate::delivery::PauseCause;
 use crate::engine::intake::routing::QueueRole;
 use crate::engine::record::Committer;
 use crate::engine::{CurrentSettings, DeliveryParts, Lease, Metrics, Pipeline, Settings};
-use crate::error::RefusalKind;
 use crate::event::{MessageOrigin, RawMessage};
-use crate::manage::deliveries::choice::{Choice, Purpose};
-use crate::manage::{Manager, SharedRegistry};
-use crate::store::{self, Inspector, Log, ReaderPool, SIMULATED_DISK, StoredDelivery, Transaction};
+use crate::store::{self, Inspector, Log, SIMULATED_DISK, Transaction};
 use crate::time::{SIMULATED_CLOCK, UnixMillis};
 
 /// The longest chain to the slowest receiver ends within this. A dead one's must expire to do so.
@@ -39,6 +37,7 @@ pub type Script = VecDeque<(Duration, Happening)>;
 pub enum Ending {
     Crashed,
     LostLog,
+    LostPower,
     Done,
 }
 
@@ -96,6 +95,10 @@ pub fn run(scenario: Scenario) {
         match ending {
             Ending::Done => return,
             Ending::LostLog => log_number += 1,
+            Ending::LostPower => {
+                log_number += 1;
+                power::put_what_is_left_at(&folder.path().join(format!("{log_number}.db")));
+            }
             Ending::Crashed => {}
         }
     }
@@ -273,6 +276,15 @@ async fn play(
             });
             return Some(if loses_log { Ending::LostLog } else { Ending::Crashed });
         }
+        Happening::LosePower(after) => {
+            let began = now();
+            power::fail_after(after, path).await;
+            with(|world| {
+                world.broker.close_channels();
+                world.invariants.lost_last_commits(&world.broker, began);
+            });
+            return Some(Ending::LostPower);
+        }
         Happening::LoseChannels => with(|world| {
             world.invariants.upset();
             world.broker.close_channels();
@@ -289,26 +301,10 @@ async fn play(
             with(|world| world.invariants.upset());
             with(|world| world.invariants.clock_has_jumped = true);
         }
-        Happening::Replay => {
-            let rows = with(|world| world.invariants.log.as_ref().unwrap().given_up());
-            with(|world| rows.iter().for_each(|row| world.invariants.replayed(&row.delivery)));
-            let choose = |row: &StoredDelivery| Choice {
-                id: row.delivery.id,
-                seen_as: Status::Exhausted,
-                run: row.state.progress.run,
-                was_unsure: false,
-                stage: None,
-            };
-            let registry = SharedRegistry::new(current.clone(), Default::default());
-            let manager =
-                Manager::new(registry, ReaderPool::new(path, 1)).with_committer(committer.clone());
-            let replayed = manager.change(Purpose::Replay, rows.iter().map(choose).collect()).await;
-            // PostgreSQL may be down. The replay is then repeated, unless this leader gets it through.
-            if let Err(refusal) = replayed {
-                assert!(log.replication().is_some(), "{refusal:?}");
-                assert_eq!(refusal.kind, RefusalKind::Unavailable);
-            }
-        }
+        Happening::Replay => people::replay(committer, path).await,
+        Happening::Cancel(index) => people::cancel(committer, path, index).await,
+        Happening::Erase(index) => people::erase(committer, index).await,
+        Happening::Claim(key) => people::claim(committer, key).await,
     }
     with(|world| world.broker_changed.notify_one());
     None
@@ -327,6 +323,7 @@ async fn set_paused(
     settings.retain(|_, value| !value.is_null());
     let endpoint = endpoint_from_json(&name, &settings).unwrap();
     log.write(move |tx| tx.assign_name(&endpoint).and_then(|()| change(tx, &name))).await;
+    log.round_trip().await;
 }
 
 /// Hands messages over while their window has room.

@@ -28,6 +28,8 @@ pub enum Receiver {
     VeryQuickUntil(Duration),
     Serial(Duration),
     Dead,
+    /// Quick, and each reply is one of those that a cheap host gives.
+    Hobbyist,
     /// Quick. It answers 500 until this time, and to some votes for ever. Its endpoint has probes.
     DownUntil(Duration),
 }
@@ -55,12 +57,20 @@ pub enum Happening {
     Reconfigure(usize, Endpoint),
     Crash,
     CrashAndLoseLog,
+    /// After this long.
+    LosePower(Duration),
     /// The connection to the broker breaks, and is made again.
     LoseChannels,
     DueLags(Duration),
     LoseCopies,
     ClockAhead(Duration),
     Replay,
+    /// All that waits for this endpoint.
+    Cancel(usize),
+    /// Every player of this endpoint.
+    Erase(usize),
+    /// Its server asks for this vote.
+    Claim(Key),
     /// The process stands still, and the world goes on.
     Freeze(Duration),
     /// The prefix is not the daemon's for this long.
@@ -157,7 +167,7 @@ impl Endpoint {
 
     /// Its receiver cannot spot a repeat.
     pub fn can_end_in_doubt(&self) -> bool {
-        self.protocol == "postback"
+        matches!(self.protocol, "postback" | "mmolove-reward-get")
     }
 
     pub fn server(&self, index: usize) -> Option<String> {
@@ -200,6 +210,8 @@ impl Scenario {
         if seed.is_multiple_of(3) {
             this.add_slow_crowd();
         }
+        this.add_servers_without_id();
+        this.add_claims();
         this.script.sort_by_key(|(at, _)| *at);
         this
     }
@@ -225,6 +237,7 @@ impl Scenario {
             changed(Endpoint { is_handed_over: true, ..usual.clone() }),
             changed(Endpoint { receiver: Receiver::VeryQuickUntil(at), ..usual.clone() }),
             Crash,
+            LosePower(SECOND / 20),
             LoseChannels,
             LoseLease(5 * SECOND),
         ];
@@ -244,8 +257,9 @@ impl Scenario {
     pub fn take_troubles_for_cluster(&mut self) -> VecDeque<(Duration, Trouble)> {
         use Happening::*;
         use Trouble::*;
-        self.script
-            .retain(|(_, it)| !matches!(it, Crash | CrashAndLoseLog | Freeze(_) | LoseLease(_)));
+        self.script.retain(|(_, it)| {
+            !matches!(it, Crash | CrashAndLoseLog | LosePower(_) | Freeze(_) | LoseLease(_))
+        });
         let mut kinds = [
             KillLeader,
             DestroyLeader,
@@ -337,18 +351,61 @@ impl Scenario {
         }
     }
 
-    fn add_probed_endpoint(&mut self) {
+    /// On a host of its own. Returns its index.
+    fn add_endpoint(&mut self, protocol: &'static str, receiver: Receiver) -> usize {
         let index = self.endpoints.len();
-        let began = self.any_time() / 2;
         self.endpoints.push(Endpoint {
-            protocol: "mmolove-reward",
-            receiver: Receiver::DownUntil(began + 60 * SECOND),
+            protocol,
+            receiver,
             host: index,
             per_minute: None,
             concurrency: 16,
             is_configured: true,
             is_handed_over: false,
         });
+        index
+    }
+
+    /// One of them nearly always has a request open, so that every crash and takeover meets one.
+    fn add_servers_without_id(&mut self) {
+        let receivers = [Receiver::Slow(2 * SECOND), Receiver::Hobbyist, Receiver::Quick];
+        let all = receivers.map(|receiver| self.add_endpoint("mmolove-reward-get", receiver));
+        for step in 0..LOAD_TIME.as_secs() as u32 / 2 {
+            all.iter().for_each(|index| self.vote(2 * SECOND * step, *index));
+        }
+        for _ in 0..self.rng.usize(..4) {
+            let (at, after) = (self.any_time(), Duration::from_millis(self.rng.u64(10..250)));
+            all.iter().for_each(|index| self.votes(3, at, *index));
+            self.script.push((at, Happening::LosePower(after)));
+        }
+        for stop in [Happening::Cancel, Happening::Erase] {
+            let (at, index) = (self.any_time(), all[self.rng.usize(..2)]);
+            self.votes(12, at, index);
+            self.script.push((at + SECOND / 5, stop(index)));
+        }
+    }
+
+    /// Its server asks for each vote several times, and for the last time when all else is over.
+    fn add_claims(&mut self) {
+        let index = self.add_endpoint("claim", Receiver::Quick);
+        for _ in 0..8 {
+            let at = self.any_time();
+            self.publish(at, index..index + 1, |number| {
+                json!({"event": "heart.counted", "server_id": format!("e{index}"), "username": format!("p{number}"), "heart_id": number.to_string()})
+            });
+            for at in [at + self.any_time() / 8, at + self.any_time() / 2, LOAD_TIME * 3 / 2] {
+                self.script.push((at, Happening::Claim((index, self.events))));
+            }
+        }
+        for happening in [Happening::Cancel, Happening::Erase] {
+            let at = self.any_time();
+            self.script.extend(self.rng.bool().then_some((at, happening(index))));
+        }
+    }
+
+    fn add_probed_endpoint(&mut self) {
+        let began = self.any_time() / 2;
+        let index = self.add_endpoint("mmolove-reward", Receiver::DownUntil(began + 60 * SECOND));
         let count = self.rng.usize(4..30);
         self.votes(count, began, index);
     }
@@ -363,16 +420,11 @@ impl Scenario {
         }
         let began = self.any_time() / 2;
         for place in 0..40 {
-            let index = self.endpoints.len();
-            self.endpoints.push(Endpoint {
-                protocol: "mmolove-reward",
-                receiver: Receiver::Slow(Duration::from_millis(self.rng.u64(5000..8500))),
-                host: if shares_host { WITNESS } else { index },
-                per_minute: None,
-                concurrency: 16,
-                is_configured: true,
-                is_handed_over: false,
-            });
+            let receiver = Receiver::Slow(Duration::from_millis(self.rng.u64(5000..8500)));
+            let index = self.add_endpoint("mmolove-reward", receiver);
+            if shares_host {
+                self.endpoints[index].host = WITNESS;
+            }
             // One after another, since nothing can tell that a lane is slow in its first second.
             self.votes(15, began + place * SECOND / 4, index);
         }
@@ -464,9 +516,13 @@ impl Scenario {
             let Endpoint { protocol, host, concurrency, .. } = endpoint;
             let path = if endpoint.is_handed_over { NEW_OWNERS_PATH } else { "/" };
             text += &format!(
-                "[endpoints.e{index}]\nprotocol = '{protocol}'\nurl = 'http://h{host}.example{path}'\nsecret = 's'\n\
+                "[endpoints.e{index}]\nprotocol = '{protocol}'\nsecret = 's'\n\
                  concurrency = {concurrency}\ntimeout = '10s'\nschedule = ['1s', '20s', '1m']\n"
             );
+            text += &match *protocol {
+                "claim" => "claim_window = '30s'\n".into(),
+                _ => format!("url = 'http://h{host}.example{path}'\n"),
+            };
             match endpoint.server(index) {
                 Some(server) => text += &format!("server_id = '{server}'\n"),
                 None if endpoint.is_handed_over => text += "events = ['other.*']\n",
@@ -475,7 +531,7 @@ impl Scenario {
             if endpoint.has_probes() {
                 text += "pause_after_failures = 3\nprobe = '2s'\n";
             }
-            if endpoint.can_end_in_doubt() {
+            if *protocol == "postback" {
                 text += "params = { player = '{username}' }\n";
             }
             text.extend(endpoint.per_minute.map(|rate| format!("rate_limit = '{rate}/m'\n")));
@@ -486,10 +542,9 @@ impl Scenario {
 
 /// `None` for a message that had no endpoint, and for a test.
 pub fn key_of(delivery: &Delivery) -> Option<Key> {
-    let event = delivery.event()?;
-    let number = match &event.kind {
-        Kind::Other(other) => other.data[1..].split_once(',')?.0,
-        _ => &event.id,
+    let number = match delivery.event().map(|event| &event.kind) {
+        Some(Kind::Other(other)) => other.data[1..].split_once(',')?.0,
+        _ => delivery.labels()[1]?,
     };
     Some((delivery.endpoint.as_ref()?[1..].parse().ok()?, number.parse().ok()?))
 }

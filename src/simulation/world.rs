@@ -4,21 +4,27 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::sleep;
 
 use super::broker::{Broker, Message};
 use super::clock::now;
 use super::cluster::Cluster;
 use super::invariants::Invariants;
+use super::rewards::Handling;
 use super::scenario::{Key, Receiver, Scenario, TIMEOUT, key_of};
 use crate::broker::{OwnQueue, Window};
 use crate::delivery::envelope::Envelope;
 use crate::delivery::{AttemptDetail, CopyQueue, Delivery, FailureCause, Verdict};
+use crate::endpoint::Endpoint;
 use crate::engine::Settings;
 use crate::engine::intake::routing::QueueRole;
-use crate::engine::send::attempt::{Attempt, Sender};
-use crate::transport::{Reuse, WriteGate};
+use crate::engine::send::attempt::{Attempt, not_made};
+use crate::engine::send::exchange::Exchange;
+use crate::engine::send::sender::Sender;
+use crate::protocol::Reply;
+use crate::time::UnixMillis;
+use crate::transport::{Failure, Reuse, WriteGate};
 
 pub struct World {
     pub scenario: Scenario,
@@ -100,7 +106,7 @@ impl Sender for ModelReceivers {
         settings: &'a Settings,
         delivery: &'a Delivery,
         reuse: Reuse,
-        _gate: Option<WriteGate<'a>>,
+        gate: Option<WriteGate<'a>>,
     ) -> BoxFuture<'a, Attempt> {
         Box::pin(async move {
             let name = delivery.endpoint.as_deref().unwrap();
@@ -108,27 +114,75 @@ impl Sender for ModelReceivers {
                 let (_, verdict) = with(|world| world.answer(name[1..].parse().unwrap(), 1, reuse));
                 return Attempt::new(verdict, AttemptDetail::default());
             };
-            let url = &settings.config.endpoints.get(name).unwrap().url.as_ref().unwrap().0;
-            let (took, verdict) = with(|world| {
+            let endpoint = settings.config.endpoints.get(name).unwrap();
+            let url = &endpoint.url.as_ref().unwrap().0;
+            with(|world| {
                 assert!(
                     now() >= world.lease_lost_until && self.term == world.term,
                     "Bounded repeats: {key:?} has a second sender"
                 );
                 world.invariants.check_receiver(key, url.path(), &world.scenario);
                 world.invariants.request_started(key, delivery, &world.scenario);
-                world.answer(key.0, key.1, reuse)
             });
             let started = now();
-            sleep(took).await;
+            let mut attempt = if endpoint.retries_in_doubt() {
+                let (took, verdict) = with(|world| world.answer(key.0, key.1, reuse));
+                sleep(took).await;
+                Attempt::new(verdict, AttemptDetail::default())
+            } else {
+                send_without_id(endpoint, delivery, key, gate).await
+            };
             if with(|world| world.term) == self.term {
                 with(|world| {
-                    world.invariants.request_ended(key, delivery, verdict, &world.scenario)
+                    world.invariants.request_ended(key, delivery, attempt.verdict, &world.scenario)
                 });
             }
             // As the real sender measures it, with any freeze.
-            let duration_ms = Some((now() - started).as_millis() as u32);
-            Attempt::new(verdict, AttemptDetail { duration_ms, ..AttemptDetail::default() })
+            attempt.detail.duration_ms = Some((now() - started).as_millis() as u32);
+            attempt
         })
+    }
+}
+
+/// The daemon's own code judges the reply.
+async fn send_without_id(
+    endpoint: &Endpoint,
+    delivery: &Delivery,
+    key: Key,
+    gate: Option<WriteGate<'_>>,
+) -> Attempt {
+    let connecting = with(|world| world.scenario.rng.u64(..60));
+    sleep(Duration::from_millis(connecting)).await;
+    if let Some(Err(why)) = OptionFuture::from(gate).await {
+        return not_made(why);
+    }
+    let (needs, handling) = with(|world| {
+        let handling = match world.scenario.endpoints[key.0].receiver {
+            Receiver::Hobbyist => Handling::of_hobbyist(&mut world.scenario.rng),
+            _ => Handling::WELL,
+        };
+        world.invariants.rewards.reached_its_server(key, handling);
+        (world.work_for(key.0, key.1).0, handling)
+    });
+    let took = needs.min(TIMEOUT);
+    sleep(took).await;
+    let exchange = Exchange {
+        endpoint,
+        event: delivery.event().unwrap(),
+        signer: endpoint.signer("", UnixMillis::now()),
+        sent_to: &endpoint.url.as_ref().unwrap().0,
+        is_get: true,
+        took,
+    };
+    match handling.reply {
+        _ if needs >= TIMEOUT => exchange.failed(&Failure::after_sending(FailureCause::Timeout)),
+        None => exchange.failed(&Failure::after_sending(FailureCause::Closed)),
+        Some((status, body)) => exchange.replied(&Reply {
+            status,
+            body: body.into(),
+            complete: true,
+            ..Reply::default()
+        }),
     }
 }
 
@@ -148,7 +202,7 @@ impl World {
     pub fn begin_term(&mut self, last_copied_at: Duration) {
         self.term += 1;
         self.broker.close_channels();
-        self.invariants.leader_changed(&self.broker, last_copied_at);
+        self.invariants.lost_last_commits(&self.broker, last_copied_at);
         // A frozen leader may still wait on the old one, and would take the next one's wake-up.
         self.broker_changed = Default::default();
     }
@@ -161,7 +215,6 @@ impl World {
             && endpoint.per_minute.is_none()
             && reuse == Reuse::Allowed;
         let verdict = match accepts {
-            _ if needs >= TIMEOUT && endpoint.can_end_in_doubt() => Verdict::InDoubt,
             _ if needs >= TIMEOUT => Verdict::NoReply(FailureCause::Timeout),
             true => Verdict::Delivered(None),
             false if may_be_stale && self.scenario.rng.u8(..4) == 0 => Verdict::StaleConnection,
@@ -179,7 +232,7 @@ impl World {
                 (Duration::from_secs(8), true)
             }
             Receiver::VeryQuickUntil(_) => (Duration::from_millis(2), true),
-            Receiver::Quick | Receiver::TurnsSlow(_) => (quick, true),
+            Receiver::Quick | Receiver::Hobbyist | Receiver::TurnsSlow(_) => (quick, true),
             Receiver::Slow(took) => (took, true),
             Receiver::Serial(each) => {
                 let free_at = self.serial_free_at.entry(endpoint).or_default();

@@ -32,7 +32,7 @@ pub use schema::columns::StoredDelivery;
 pub use schema::file::needs_migration;
 pub use schema::lock::{has_daemon, lock, lock_for_command};
 #[cfg(test)]
-pub use write::durability::SIMULATED_DISK;
+pub use write::durability::{ON_FSYNC, SIMULATED_DISK};
 pub use write::durability::{Synced, blocking};
 pub use write::writer::{Log, WritePriority};
 pub use write::{dry_run::LogUse, transaction::Transaction};

@@ -39,6 +39,11 @@ impl Failure {
         }
     }
 
+    #[cfg(test)]
+    pub fn after_sending(cause: FailureCause) -> Self {
+        Self { was_sent: true, ..Self::new(cause, "") }
+    }
+
     pub(super) fn timeout(after: Duration) -> Self {
         Self::new(FailureCause::Timeout, format!("timeout: no reply within {}", format_span(after)))
     }

@@ -9,6 +9,7 @@ mod intake;
 mod operating;
 mod owners;
 mod pages;
+mod rewards;
 mod scheduling;
 #[allow(dead_code, unused_imports, reason = "some of it is for the benchmark")]
 mod support;

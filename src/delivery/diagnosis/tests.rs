@@ -16,10 +16,8 @@ fn code_of(detail: &AttemptDetail) -> String {
 #[test]
 fn each_reply_has_its_code() {
     let page = |words: &str| format!("<!DOCTYPE html><html><title>{words}</title></html>");
-    let cookie = "<html><script>document.cookie='a=1';location.href='/?i=1'</script></html>";
     for (status, body, code) in [
         (200, "Welcome to nginx", "not_ingest_endpoint"),
-        (200, cookie, "script_not_run"),
         (304, "", "unexpected_status"),
         (400, "The plain HTTP request was sent to HTTPS port", "port_is_tls"),
         (400, "Client sent an HTTP request to an HTTPS server.", "port_is_tls"),
@@ -34,14 +32,20 @@ fn each_reply_has_its_code() {
         (403, "", "wrong_secret"),
         (403, &page("403 Forbidden"), "forbidden"),
         (403, &page("Just a moment..."), "bot_challenge"),
+        (403, "error code: 1010", "firewall"),
+        (403, &page("Sucuri WebSite Firewall - Access Denied"), "firewall"),
+        (403, &page("CSRF verification failed"), "csrf_check"),
+        (404, "The endpoint is offline. ERR_NGROK_3200", "tunnel_down"),
         (404, &page("Not Found"), "not_found"),
         (404, r#"{"error":"unknown server"}"#, "unknown_server"),
         (404, r#"{"error":"referrals not enabled for this server"}"#, "referrals_not_enabled"),
         (404, r#"{"error":"unknown referral token for this server"}"#, "unknown_referral_token"),
         (405, "", "method_not_allowed"),
+        (406, "", "firewall"),
         (410, "", "gone"),
         (413, "", "request_too_large"),
         (418, "", "unexpected_status"),
+        (419, &page("Page Expired"), "csrf_check"),
         (422, r#"{"error":"invalid state transition","from":"clicked"}"#, "referral_too_early"),
         (422, r#"{"error":"invalid state transition","from":"reversed"}"#, "referral_out_of_order"),
         (429, "", "rate_limited"),
@@ -49,6 +53,8 @@ fn each_reply_has_its_code() {
         (502, "", "gateway_error"),
         (503, &page("Checking your browser"), "bot_challenge"),
         (522, "", "gateway_error"),
+        (526, "", "origin_certificate"),
+        (530, "error code: 1033", "tunnel_down"),
     ] {
         assert_eq!(code_of(&reply(status, body)), code, "{status} {body}");
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::attempt::{Attempt, repeat_of};
+use super::attempt::Attempt;
 use crate::delivery::diagnosis::signs::{self, Seen};
 use crate::delivery::diagnosis::{self, Code, Evidence};
 use crate::delivery::scheduler::Cooldown;
@@ -98,7 +98,7 @@ impl Exchange<'_> {
     }
 
     fn judge(&self, ending: Ending<'_>) -> Judgement {
-        let repeat = repeat_of(self.endpoint, self.event);
+        let repeat = self.endpoint.repeat_of(self.event);
         proof::judge(ending, self.endpoint.protocol, &self.signer, repeat)
     }
 

@@ -6,4 +6,5 @@ pub mod dispatch;
 pub mod exchange;
 pub mod open;
 pub mod requests;
+pub mod sender;
 mod spacing;

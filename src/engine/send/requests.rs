@@ -7,10 +7,11 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use tokio::time::timeout;
 
-use super::attempt::{self, Attempt, Sender};
+use super::attempt::{self, Attempt};
 use super::copies::Copies;
 use super::dispatch::{BacklogTurns, SendPermit};
 use super::open::OpenDeliveries;
+use super::sender::Sender;
 use super::spacing::Spacing;
 use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{FailureCause, NextAction, Verdict};
@@ -98,7 +99,7 @@ impl Requests {
         }
         let delivery = &begun.row.delivery;
         let target = begun.settings.endpoint(delivery).zip(delivery.event());
-        let gate = match target.map(|(endpoint, event)| attempt::repeat_of(endpoint, event)) {
+        let gate = match target.map(|(endpoint, event)| endpoint.repeat_of(event)) {
             Some(Repeat::PaysAgain) => Some(self.record_before_writing(&begun.row).boxed()),
             _ => None,
         };

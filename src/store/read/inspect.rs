@@ -61,7 +61,8 @@ impl Inspector {
     pub fn endpoints_with_backlog(&self) -> Vec<String> {
         let sql = "SELECT DISTINCT endpoint FROM deliveries WHERE status = 'pending' AND endpoint IS NOT NULL
                    AND endpoint NOT IN (SELECT name FROM endpoints WHERE paused_by = 'failures')
-                   AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event'";
+                   AND reason IS NOT 'endpoint_unusable' AND reason IS NOT 'awaiting_earlier_event'
+                   AND reason IS NOT 'awaiting_claim'";
         self.values(sql, [])
     }
 

@@ -55,6 +55,8 @@ pub struct Durability {
 thread_local! {
     /// Says how long each piece of blocking work takes in the simulation.
     pub static SIMULATED_DISK: std::cell::Cell<Option<fn() -> Duration>> = const { std::cell::Cell::new(None) };
+    /// Tells the simulation of each fsync of this log.
+    pub static ON_FSYNC: std::cell::Cell<Option<fn(&Path)>> = const { std::cell::Cell::new(None) };
 }
 
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -179,6 +181,8 @@ impl Durability {
 
     fn fsync(&self) -> Result<Synced> {
         let commits = self.commits.load(Relaxed);
+        #[cfg(test)]
+        ON_FSYNC.get().inspect(|notice| notice(&self.path));
         let wal = locked(&self.wal).clone();
         match wal {
             Some(wal) => Ok(wal.sync_data().map(|()| Synced { commits })?),

@@ -11,6 +11,7 @@ use rustix::process::Signal;
 use crate::support::cluster::wait_until_equal;
 use crate::support::postgres::{Database, Postgres};
 use crate::support::relay::Cable;
+use crate::support::without_id::ServersWithoutId;
 use crate::support::*;
 
 /// Of each kind: those of the config files, whose URLs name the machine, and those of the registry.
@@ -42,7 +43,13 @@ struct Machine {
 }
 
 impl Machine {
-    fn new(mut rig: Rig, name: &'static str, database: &Database, url: &str) -> Self {
+    fn new(
+        mut rig: Rig,
+        name: &'static str,
+        database: &Database,
+        url: &str,
+        without_id: &ServersWithoutId,
+    ) -> Self {
         let to_broker = Cable::to(&rig.broker.address());
         let to_postgres = Cable::to(database.server.address());
         rig.broker_table = rig.broker_table.replace(&rig.broker.address(), &to_broker.address);
@@ -53,7 +60,7 @@ impl Machine {
         rig.join(
             name,
             &database.url.replace(database.server.address(), &to_postgres.address),
-            &endpoints,
+            &(endpoints + &without_id.endpoints(&schedule)),
         );
         Self { rig, name, to_broker, to_postgres }
     }
@@ -150,6 +157,7 @@ fn answer(record: &Mutex<Record>, request: &Request) -> Answer {
 
 struct Load {
     published: usize,
+    without_id: ServersWithoutId,
 }
 
 impl Load {
@@ -161,7 +169,8 @@ impl Load {
                 if is_slow { "slow".into() } else { format!("{kind}{}", number % SERVERS) };
             vote_for(&server, &format!("v{number}"), "Zoë😊")
         };
-        rig.publish((self.published..self.published + count).map(event));
+        let events = (self.published..self.published + count).map(event);
+        rig.publish(self.without_id.mixed_into(events));
         self.published += count;
     }
 }
@@ -196,8 +205,9 @@ fn no_event_and_no_change_is_lost_with_a_leader() {
     let receiver = Receiver::new(move |request| answer(record, request));
     let database = Postgres::start(None).new_database();
     let first = Rig::on(Broker::shared(), "quorum");
-    let second = Machine::new(first.twin(), "b", &database, &receiver.url);
-    let mut machines = [Machine::new(first, "a", &database, &receiver.url), second];
+    let without_id = ServersWithoutId::start();
+    let second = Machine::new(first.twin(), "b", &database, &receiver.url, &without_id);
+    let mut machines = [Machine::new(first, "a", &database, &receiver.url, &without_id), second];
     machines[0].rig.start();
     machines[1].rig.start_as_standby();
     let admins = |machines: &[Machine; 2]| [0, 1].map(|place| machines[place].rig.admin());
@@ -209,7 +219,7 @@ fn no_event_and_no_change_is_lost_with_a_leader() {
     (0..SERVERS).for_each(|number| site.save(&format!("api{number}")));
 
     let start = Instant::now();
-    let mut load = Load { published: 0 };
+    let mut load = Load { published: 0, without_id };
     let mut losses = Losses::default();
     let site: &Site = Box::leak(Box::new(site));
     let changing = std::thread::spawn(|| site.keep_changing());
@@ -236,9 +246,11 @@ fn no_event_and_no_change_is_lost_with_a_leader() {
     let paused = added.div_ceil(5);
     let delivered = load.published + added - paused;
     wait_up_to(Duration::from_secs(180 + events as u64 / 200), "every delivery to end", || {
+        let delivered = delivered + load.without_id.delivered(leader)?;
         (leader.count("delivered") == delivered && leader.count("pending") == paused).then_some(())
     });
     wait_until_equal(&[leader, standby], &database);
+    println!("{}", load.without_id.check(leader));
     let record = record.lock().unwrap();
     assert_eq!(record.well_signed, added - paused, "a change that got a 2xx is lost");
     let senders = check_one_sender_at_a_time(&record, &losses, &database);
@@ -270,6 +282,9 @@ fn strike_leader(
 ) {
     let [leader, standby] = machines;
     let mut struck_at = Instant::now();
+    if strike != Strike::Stop {
+        load.without_id.note_loss();
+    }
     match strike {
         Strike::Destroy => leader.rig.destroy(),
         Strike::Stop => {

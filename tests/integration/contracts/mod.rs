@@ -3,7 +3,6 @@
 mod discord;
 mod extra_fields;
 mod general;
-mod in_doubt;
 mod postback;
 mod referral;
 mod reward;

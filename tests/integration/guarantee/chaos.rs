@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
+use crate::support::without_id::ServersWithoutId;
 use crate::support::*;
 
 const SERVERS: usize = 20;
@@ -154,7 +155,9 @@ fn nothing_is_lost_misdirected_unlogged_or_repeated_without_cause() {
     });
     let schedule = &format!("schedule = {GAPS:?}").replace('"', "'");
     let mut rig = Rig::on(broker, "quorum");
+    let mut without_id = ServersWithoutId::start();
     let others = [
+        without_id.endpoints(schedule),
         ingest(&receiver.url, schedule),
         reward("slow", &slow.url, schedule),
         reward("serial", &serial.url, schedule),
@@ -181,7 +184,8 @@ fn nothing_is_lost_misdirected_unlogged_or_repeated_without_cause() {
         let sent_before = receiver.count();
         let kill_at = sent_before + rng.usize(1..=(to - from) * 3 / 4);
         rig.kill();
-        rig.publish((from..to).map(|number| event(number, events)));
+        without_id.note_loss();
+        rig.publish(without_id.mixed_into((from..to).map(|number| event(number, events))));
         rig.launch(&mut rig.command("run"));
         let wait_for_requests = |count| {
             while receiver.count() < count {
@@ -220,15 +224,17 @@ fn nothing_is_lost_misdirected_unlogged_or_repeated_without_cause() {
     }
     let events = events + freezes;
     rig.kill();
+    without_id.note_loss();
     rig.start();
     wait_up_to(Duration::from_secs(180 + events as u64 / 200), "every delivery to end", || {
         // A request that was open during a change, and failed, waits for another `replay_since`.
         site.save_all(&rig);
         let unfinished = ["pending", "failed", "sending"].map(|status| rig.count(status));
         let is_drained = broker.depth(&rig.queue) == 0 && unfinished == [0; 3];
-        (is_drained && rig.count("delivered") >= events).then_some(())
+        (is_drained && rig.count("delivered") >= events + without_id.delivered(&rig)?).then_some(())
     });
     rig.finish();
+    println!("{}", without_id.check(&rig));
 
     let mut logged = HashMap::<String, (usize, usize)>::new();
     let mut redelivered = HashSet::new();

@@ -15,6 +15,7 @@ pub mod relay;
 pub mod rig;
 mod samples;
 mod wait;
+pub mod without_id;
 
 pub use broker::Broker;
 pub use process::{Process, ROOT, command, free_port, run};

@@ -105,3 +105,13 @@ pub fn vote_with_extra(server: &str, number: u8, username: &str) -> String {
 pub fn claim_endpoint(server: &str, more: &str) -> String {
     endpoint(server, "claim", "", &format!("server_id = '{server}'\n{more}"))
 }
+
+/// The endpoint of the server `srv`. Its script gets one parameter.
+pub fn postback_with(url: &str, parameter: &str, more: &str) -> String {
+    let keys = format!("server_id = 'srv'\nparams = {{ player = '{parameter}' }}\n{more}");
+    endpoint("srv", "postback", url, &keys)
+}
+
+pub fn votes_of_players(count: usize) -> impl Iterator<Item = String> {
+    (0..count).map(|number| vote_for("srv", &format!("v{number}"), &format!("p{number}")))
+}
