@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::wal_limit;
 use crate::fault::{Backoff, Fault};
@@ -20,8 +20,10 @@ use crate::mutex::locked;
 use crate::store::schema::file;
 use crate::store::{Error, Result};
 
-/// The least time between two fsyncs. It delays acks, and requests with no id.
+/// The least time between two fsyncs. It delays acks only.
 const SYNC_SPACING: Duration = Duration::from_millis(20);
+/// The same while a request waits. A crash in that wait leaves its vote in doubt, though it never left.
+const HURRIED_SYNC_SPACING: Duration = Duration::from_millis(4);
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 const IDLE_AFTER: Duration = Duration::from_secs(3);
 const MAX_IDLE_WAL_BYTES: u64 = 4 << 20;
@@ -47,6 +49,7 @@ pub struct Durability {
     io_errors: AtomicU64,
     repaired_io_errors: AtomicU64,
     sync_wanted: Notify,
+    hurried: Notify,
     checkpoint_wanted: Notify,
     write_lock: Mutex<()>,
 }
@@ -87,6 +90,7 @@ impl Durability {
             io_errors: AtomicU64::new(0),
             repaired_io_errors: AtomicU64::new(0),
             sync_wanted: Notify::new(),
+            hurried: Notify::new(),
             checkpoint_wanted: Notify::new(),
             write_lock: Mutex::new(()),
         });
@@ -132,6 +136,11 @@ impl Durability {
         self.sync_wanted.notify_one();
     }
 
+    /// Has the next fsync begin as soon as it may.
+    pub fn hurry(&self) {
+        self.hurried.notify_one();
+    }
+
     pub async fn sync(&self) -> Synced {
         let wanted = self.commits.load(Relaxed);
         let mut latest = self.synced.subscribe();
@@ -169,7 +178,9 @@ impl Durability {
                         self.synced.send_replace(Some(synced));
                     }
                     backoff = Backoff::default();
-                    sleep_until(started + SYNC_SPACING).await;
+                    if timeout_at(started + SYNC_SPACING, self.hurried.notified()).await.is_ok() {
+                        sleep_until(started + HURRIED_SYNC_SPACING).await;
+                    }
                 }
                 Err(error) => {
                     self.mark_unsound(&error, "sync");

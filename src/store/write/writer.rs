@@ -129,6 +129,7 @@ impl Log {
 
     /// As [`Self::sync`], for a caller who keeps a receiver waiting.
     pub async fn sync_now(&self) {
+        self.durability.hurry();
         self.replication().inspect(|replication| replication.hurry());
         self.sync().await;
     }

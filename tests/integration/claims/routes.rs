@@ -25,6 +25,15 @@ fn a_players_votes_are_taken_oldest_first() {
 }
 
 #[test]
+fn spaces_and_the_unicode_form_make_no_other_player() {
+    let rig = with_votes("", &["Tamsin ", "Zoe\u{308}", "Zoë"]);
+    assert_eq!(rig.cli("export --user zoë").lines().count(), 2);
+    let replies =
+        ["Tamsin", "Zoe", "Zoë", "Zoe\u{308}"].map(|it| ask(&rig, &format!("take?player={it}")));
+    assert_eq!(replies, ["1", "0", "1", "1"]);
+}
+
+#[test]
 fn the_vrc_format_says_voted_and_claimed() {
     let rig = with_votes("", &["Al"]);
     let calls = [
@@ -138,7 +147,10 @@ fn the_portal_gives_a_vrc_file_that_works_and_says_when_the_server_asked() {
             .replace("{USERNAME}", "Al"))
     };
     assert_eq!(call("check"), r#"{"claimed":false,"voted":true}"#);
-    browser.wait_for("#summary h2", &["Your server is asking for its votes."]);
+    let not_yet = "Your server is asking for its votes, but it has not claimed one yet.";
+    browser.wait_for("#summary h2", &[not_yet]);
+    assert!(browser.texts("#summary p").concat().contains("under its player's name"));
     browser.wait_for("#settings time", &["just now"]);
     assert_eq!(call("claim"), r#"{"claimed":true,"voted":true}"#);
+    browser.wait_for("#summary h2", &["Your server is asking for its votes."]);
 }

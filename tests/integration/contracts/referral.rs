@@ -117,3 +117,16 @@ fn a_rejected_referral_is_sent_again_only_with_another_body() {
             && request.headers["x-mmolove-signature"].contains(",v1=sha256=")
     );
 }
+
+#[test]
+fn a_step_after_a_first_touch_conflict_ends_and_names_it() {
+    let mut rig = Rig::new();
+    let (_receive, url) = start_receive(&rig, "");
+    rig.configure(&ingest(&url, "schedule = ['2h']")).start();
+    rig.publish([referral("registered", "a")]);
+    rig.wait_for(1, "delivered");
+    let second = referral("registered", "b").replace(r#"identity":"b""#, r#"identity":"a""#);
+    rig.publish([second, referral("qualified", "b")]);
+    rig.wait_for(1, "exhausted");
+    assert_eq!(rig.json("show qualified-b")[0]["diagnosis"]["code"], "referral_conflict");
+}

@@ -231,7 +231,7 @@ fn a_server_that_takes_a_vote_and_stays_silent_gets_it_once() {
     rig.wait_for(1, "exhausted");
     let history = rig.json("show h").remove(0);
     assert_eq!((&history["reason"], received.try_iter().count()), (&json!("in_doubt"), 1));
-    assert!(history["diagnosis"]["message"].as_str().unwrap().contains("probably rewarded"));
+    assert!(history["diagnosis"]["message"].as_str().unwrap().contains("may have the reward"));
 }
 
 fn payload_of(packet: &[u8]) -> Value {
@@ -370,4 +370,16 @@ fn a_socket_that_stays_open_points_to_the_key_and_not_to_the_firewall() {
     for output in [rig.cli("show h"), rig.try_cli("test srv").1] {
         assert!(output.contains("wrong key") && !output.contains("firewall"), "{output}");
     }
+}
+
+#[test]
+fn a_reset_after_the_packet_leaves_the_vote_in_doubt() {
+    let url = server(|stream| {
+        greet(stream)?;
+        socket2::SockRef::from(&*stream).set_linger(Some(Duration::ZERO))
+    });
+    let rig = Rig::running(&votifier(&url, "schedule = ['100ms']"));
+    rig.publish([vote("h")]);
+    rig.wait_for(1, "exhausted");
+    assert_eq!(brief(&rig.deliveries(), "reason attempts"), ["in_doubt 1"]);
 }

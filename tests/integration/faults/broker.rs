@@ -311,3 +311,23 @@ fn what_the_broker_refuses_for_its_size_ends_like_any_other_delivery() {
     assert_eq!(rig.metric(counted), 2.0);
     rig.finish();
 }
+
+#[test]
+fn the_brokers_consumer_timeout_is_named() {
+    let (broker, _turn) = Broker::private();
+    let set = |timeout: u32, tick: u32| {
+        let code = format!(
+            "application:set_env(rabbit, consumer_timeout, {timeout}), application:set_env(rabbit, channel_tick_interval, {tick})."
+        );
+        broker.ctl(&["eval", &code]);
+    };
+    set(500, 200);
+    let receiver = Receiver::new(|_| Answer::Hold(200));
+    let mut rig = Rig::on(broker, "classic");
+    rig.configure(&reward("srv", &receiver.url, "")).start();
+    rig.publish([vote("h")]);
+    rig.daemon().wait_for_line("RabbitMQ's consumer_timeout");
+    set(1_800_000, 60_000);
+    receiver.release();
+    rig.wait_for(1, "delivered");
+}

@@ -28,8 +28,8 @@ fn each_script_passes_a_test_from_the_page_and_refuses_another_secret() {
     endpoints.extend([
         ("", postback(json!({"params": {"nick.name": "{username}", "it's": "{secret}"}, "expect": "it's fine", "expect_exact": true}))),
         ("", postback(json!({"method": "POST", "params": signed, "hashes": hash("md5"), "expect_status": [202]}))),
-        ("", postback(json!({"format": "json", "params": signed, "hashes": hash("hmac-sha256")}))),
-        ("/{player}?k={secret}&id={heart_id}", postback(json!({}))),
+        ("", postback(json!({"format": "json", "params": signed, "hashes": hash("hmac-sha256"), "expect": "OK"}))),
+        ("/{player}?k={secret}&id={heart_id}", postback(json!({"expect": "OK"}))),
     ]);
     let browser = Browser::open(&rig, "about:blank");
     for (number, (rest_of_url, mut settings)) in endpoints.into_iter().enumerate() {

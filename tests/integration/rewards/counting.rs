@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use super::hosts::{Hosts, TROUBLES};
-use crate::support::portal::{all_rights, link, portal};
+use crate::support::portal::{link, portal};
 use crate::support::*;
 
 const VOTES: usize = 5000;
@@ -62,7 +62,10 @@ fn missing_rewards(rig: &Rig, hosts: &Hosts) -> BTreeMap<(String, String), usize
     for (player, mut ends) in votes_of {
         let paid = rewards.get(&player).copied().unwrap_or(0) as usize;
         assert!(paid <= ends.len(), "{player} is paid {paid} times for {ends:?}");
-        ends.sort_by_key(|end| (end != "paid", end == "owed"));
+        // Of her two votes, the one that is more likely to have been paid counts as paid.
+        ends.sort_by_key(|end| {
+            ["paid", "unconfirmed", "in_doubt", "owed"].iter().position(|it| it == end)
+        });
         for end in &ends[paid..] {
             assert_ne!(end, "paid", "{player} is paid {paid} times for {ends:?}");
             let host = player.split('-').next().unwrap();
@@ -106,7 +109,7 @@ fn each_vote_is_rewarded_once_or_is_owed_or_is_listed() {
 
     rig.write("mended", "");
     for name in &names {
-        let token = link(&rig, name, all_rights());
+        let token = link(&rig, name, Value::Null);
         assert_eq!(portal(&rig, &token, "POST", "replay?only=owed", Value::Null).0, 200);
     }
     wait_until_all_have_ended(&rig);

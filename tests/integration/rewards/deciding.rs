@@ -42,7 +42,7 @@ fn with_no_id_unconfirmed_votes_are_sent_again_only_from_a_time() {
     let (rig, receiver) = with_unsure_votes();
     let (code, words) = rig.try_cli("replay --reason unconfirmed --yes");
     assert!(code == 2 && words.contains("may be paid twice"), "{words}");
-    assert_eq!(rig.api("POST", "replay?reason=unconfirmed", Value::Null).0, 422);
+    assert_eq!(rig.api("POST", "replay?reason=unconfirmed", Value::Null).0, 400);
     assert_eq!(rig.cli("replay --reason unconfirmed --since 1h --yes"), "replayed 2 deliveries\n");
     receiver.wait_for(3 + 2);
 
@@ -56,7 +56,7 @@ fn an_owner_acts_on_exactly_what_was_counted() {
     let (rig, receiver) = with_unsure_votes();
     let token = link(&rig, "srv", all_rights());
     let post = |path: &str| portal(&rig, &token, "POST", path, Value::Null);
-    assert_eq!([post("confirm?only=owed").0, post("replay?only=unconfirmed").0], [422, 422]);
+    assert_eq!([post("confirm?only=owed").0, post("replay?only=unconfirmed").0], [400, 400]);
     assert_eq!(post("confirm?only=in_doubt&until=1h").1["confirmed"], 0);
     assert_eq!(post("confirm?only=in_doubt&since=1h").1["confirmed"], 1);
     assert_eq!(post("replay?only=unconfirmed&since=1h").1["replayed"], 2);
@@ -75,8 +75,8 @@ fn a_test_of_unsaved_settings_changes_nothing() {
     let test = |rights, body| portal(&rig, &link(&rig, "srv", rights), "POST", "test", body);
     let settings = json!({"url": working.url, "secret": "a-new-secret"});
     assert_eq!(test(json!({"allow": ["test"]}), settings.clone()).0, 403);
-    assert_eq!(test(all_rights(), settings.clone()).0, 422);
-    assert_eq!(test(with_setup(), json!({"timeout": "1s"})).0, 422);
+    assert_eq!(test(all_rights(), settings.clone()).0, 400);
+    assert_eq!(test(with_setup(), json!({"timeout": "1s"})).0, 400);
     assert_eq!(test(with_setup(), settings).1["status"], "delivered");
 
     let endpoint = rig.api("GET", "endpoints/srv", Value::Null).1;
@@ -94,11 +94,11 @@ fn what_success_looks_like_does_not_follow_an_owner_to_another_receiver() {
     let settings = |changes| {
         let (status, reply) = portal(&rig, &token, "PATCH", "endpoint", changes);
         assert_eq!(status, 200, "{reply}");
-        reply["settings"].clone()
+        brief(&[reply["settings"].clone()], "expect expect_ok").remove(0)
     };
-    assert_eq!(settings(json!({"protocol": "mmolove-reward"})), json!({}));
+    assert_eq!(settings(json!({"protocol": "mmolove-reward"})), "- -");
     let votifier =
         json!({"protocol": "votifier-v1", "url": "votifier://127.0.0.1:9", "expect_ok": false});
-    assert_eq!(settings(votifier), json!({"expect_ok": false}));
-    assert_eq!(settings(json!({"url": "votifier://127.0.0.1:7"})), json!({}));
+    assert_eq!(settings(votifier), "- false");
+    assert_eq!(settings(json!({"url": "votifier://127.0.0.1:7"})), "- -");
 }

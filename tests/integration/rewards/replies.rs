@@ -12,7 +12,7 @@ const CRASH: &str = "<br />\n<b>Fatal error</b>:  Uncaught PDOException in <b>/v
 type Case = (&'static str, &'static str, u16, &'static str, &'static str);
 
 /// Sends one vote for each, and gives its status, reason, attempts and diagnosis.
-fn outcomes(player: &str, cases: &[Case]) -> (Rig, Vec<String>) {
+fn outcomes(player: &str, cases: &[Case]) -> (Rig, Receiver, Vec<String>) {
     let replies = cases.to_vec();
     let receiver = Receiver::new(move |request| {
         let place: usize = request.target[1..].split('?').next().unwrap().parse().unwrap();
@@ -41,7 +41,7 @@ fn outcomes(player: &str, cases: &[Case]) -> (Rig, Vec<String>) {
         brief(&history, "status reason attempts code").remove(0)
     };
     let found = (0..cases.len()).map(outcome).collect();
-    (rig, found)
+    (rig, receiver, found)
 }
 
 fn signed(status: u16, headers: &'static str, body: &'static str) -> Case {
@@ -64,7 +64,7 @@ fn true_successes_stay_so() {
         ("mmolove-reward-get", "", 200, "X-Cache: MISS\r\nAge: 900\r\n", "OK"),
         ("postback", "expect_status = [302]", 302, "Location: /\r\n", HOME_PAGE),
     ];
-    let (rig, found) = outcomes("Al", &cases);
+    let (rig, _receiver, found) = outcomes("Al", &cases);
     assert_eq!(found, vec!["delivered - 1 -"; cases.len()]);
     assert!(!rig.daemon().output().contains("WARN attempt"), "{}", rig.daemon().output());
     assert_eq!(rig.json("status")[0]["problems"], json!([]));
@@ -98,7 +98,7 @@ fn what_certainly_came_from_something_else_is_retried_and_owed() {
         (("mmolove-reward-get", "expect_exact = true", 200, "", "No"), "unexpected_reply"),
         (("postback", "expect = 'OK'", 200, "", CRASH), "script_crashed"),
     ];
-    let (rig, found) = outcomes("Al", &cases.map(|(case, _)| case));
+    let (rig, _receiver, found) = outcomes("Al", &cases.map(|(case, _)| case));
     assert_eq!(found, cases.map(|(_, code)| format!("exhausted attempts_used 2 {code}")));
     assert!(!rig.cli("log -n 0 --json").contains("hunter2"));
 }
@@ -114,7 +114,7 @@ fn what_proves_nothing_is_unconfirmed_and_is_not_sent_again() {
         (("postback", "expect_status = [200]", 200, "", HOME_PAGE), "web_page"),
         (("postback", "", 200, "", "Invalid key"), "-"),
     ];
-    let (rig, found) = outcomes("Al", &cases.map(|(case, _)| case));
+    let (rig, _receiver, found) = outcomes("Al", &cases.map(|(case, _)| case));
     assert_eq!(found, cases.map(|(_, code)| format!("delivered unconfirmed 1 {code}")));
     let status = || rig.json("status").remove(0);
     wait_until("the problems", || {
@@ -126,7 +126,7 @@ fn what_proves_nothing_is_unconfirmed_and_is_not_sent_again() {
 
 #[test]
 fn a_player_cannot_be_paid_again_for_a_name_that_looks_like_a_sign() {
-    let (_, found) =
+    let (.., found) =
         outcomes("<?php", &[("mmolove-reward-get", "", 200, "", "<?php was rewarded")]);
     assert_eq!(found, ["delivered - 1 -"]);
 }

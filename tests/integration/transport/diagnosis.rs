@@ -29,7 +29,7 @@ fn a_reply_gets_its_code_and_advice_that_names_the_difference() {
     let free_host = "<html><script>document.cookie='__test=1';location.href='/hook?i=1'</script>";
     for (status, header, body, code, words) in [
         (403, "cf-mitigated: challenge", "", "bot_challenge", "Exempt the callback's path"),
-        (200, "Content-Type: text/html", free_host, "script_not_run", "probably never ran"),
+        (200, "Content-Type: text/html", free_host, "script_not_run", "lets programs in"),
         (302, "Location: /login", "", "redirect_to_login", "Do not use the login page"),
         (307, "Location: /once/1", "", "redirect_temporary", "may work only once"),
         (301, "Location: /hook/", "", "redirect_slash", "/hook/"),
