@@ -39,7 +39,7 @@ fn a_reply_gets_its_code_and_advice_that_names_the_difference() {
     ] {
         let receiver = answering(status, header, body.as_bytes());
         let history = test(&mut rig, &format!("{}/hook", receiver.url), "");
-        assert_eq!((outcome(&history), history["status"] == "delivered"), (code, status == 200));
+        assert_eq!((outcome(&history), history["status"] == "delivered"), (code, false));
         let shown = rig.cli(&format!("show {}", history["id"].as_str().unwrap()));
         assert!(
             shown.contains(words) && shown.contains(&format!("{}/hook", receiver.url)),
