@@ -171,10 +171,11 @@ impl Invariants {
     pub fn request_started(&mut self, key: Key, delivery: &Delivery, scenario: &Scenario) {
         let at = now();
         let endpoint = &scenario.endpoints[key.0];
-        assert_eq!(
-            self.log().status(delivery.id),
-            Some(Status::Sending),
-            "Safety: {key:?} is unrecorded"
+        // An erasure does not wait for a request that is about to start.
+        let status = self.log().status(delivery.id);
+        assert!(
+            status == Some(Status::Sending) || self.log().is_erased(delivery.id),
+            "Safety: {key:?} is unrecorded, as {status:?} at {at:?}"
         );
         if delivery.sequence().is_some() {
             assert!(

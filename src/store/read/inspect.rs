@@ -33,6 +33,11 @@ impl Inspector {
         self.values("SELECT status FROM deliveries WHERE seq = ?", [seq]).pop()
     }
 
+    pub fn is_erased(&self, id: DeliveryId) -> bool {
+        let seq = ids::seq_of(&self.0, id).unwrap();
+        self.values::<bool>("SELECT erased FROM deliveries WHERE seq = ?", [seq]) == [true]
+    }
+
     pub fn rows_of(&self, endpoint: &str) -> Vec<StoredDelivery> {
         self.rows(select_rows!("WHERE endpoint = ?"), [endpoint])
     }
