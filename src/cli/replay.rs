@@ -12,9 +12,9 @@ use crate::config::Secrets;
 use crate::delivery::{Reason, Status};
 use crate::error::Problem;
 use crate::manage::commands::{Changes, Client};
-use crate::manage::deliveries::choice::Purpose;
+use crate::manage::deliveries::choice::{Purpose, check_resend};
 use crate::manage::deliveries::held::HeldQueue;
-use crate::store::{self, Reader};
+use crate::store;
 
 #[derive(clap::Args)]
 #[command(
@@ -43,14 +43,13 @@ pub async fn run(Args { held, selection: args }: Args, config: &ConfigFile) -> C
         held.connection.close().await;
         return outcome.map(|()| ExitCode::SUCCESS);
     }
-    if args.filter.reason == Some(Reason::Unconfirmed) && !args.dry_run {
-        let config = config.load_with_registry()?;
-        let check = |reader: &Reader| reader.check_resend(&config.endpoints, &args.filter);
-        Reader::with(&config.audit.path, check)?.map_err(|refusal| *refusal.problem)?;
-    }
     let Some(mut ids) = args.choose(&client.config.audit.path, Purpose::Replay)? else {
         return Ok(ExitCode::SUCCESS);
     };
+    if args.filter.reason == Some(Reason::Unconfirmed) {
+        let endpoints = config.load_with_registry()?.endpoints;
+        check_resend(&ids, &args.filter, &endpoints).map_err(|refusal| *refusal.problem)?;
+    }
     let delivered = ids.iter().filter(|chosen| chosen.seen_as == Status::Delivered).count();
     if delivered > 0 {
         print_note(format!(

@@ -214,11 +214,12 @@ impl Config {
         }
     }
 
+    /// For whoever saves it.
     pub fn warning_about(&self, endpoint: &Endpoint) -> Option<String> {
-        endpoint
-            .warning()
-            .or_else(|| self.lack_of(endpoint))
-            .or_else(|| endpoint.warning_of_cache())
+        let of_cache =
+            endpoint.warning_of_cache().map(|it| format!("endpoints.{}: {it}", endpoint.name));
+        let all = [endpoint.warning(), self.lack_of(endpoint), of_cache];
+        all.into_iter().flatten().reduce(|first, next| format!("{first}. Also, {next}"))
     }
 
     /// What this endpoint needs of the rest of the config, and does not get.

@@ -208,8 +208,8 @@ impl Endpoint {
     }
 
     /// Most postbacks are like this and work, so only whoever saves one is told.
-    pub fn warning_of_cache(&self) -> Option<String> {
-        (self.protocol.may_be_cached)(&self.values).then(|| format!("endpoints.{}: each vote of one player has the same URL, so a cache could answer in place of the script; send {{heart_id}} or {{timestamp}} too, or use POST", self.name))
+    pub fn warning_of_cache(&self) -> Option<&'static str> {
+        (self.protocol.may_be_cached)(&self.values).then_some("each vote of one player has the same URL, so a cache could answer in place of the script; send {heart_id} or {timestamp} too, or use POST")
     }
 
     pub fn signer<'a>(&'a self, delivery_id: &'a str, now: UnixMillis) -> SigningContext<'a> {

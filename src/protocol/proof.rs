@@ -5,12 +5,12 @@ use super::{EventKinds, Protocol, Reply, SigningContext, expect};
 use crate::delivery::diagnosis::{Code, signs};
 use crate::delivery::{FailureCause, Reason, Verdict};
 
-/// A gateway has passed the request on, and has given up waiting. The script goes on.
-pub const GATEWAY_TIMEOUTS: [u16; 2] = [504, 524];
+/// A gateway has passed the request on, and has had no answer. 520 is Cloudflare's word for a reset.
+pub const GATEWAY_SILENCES: [u16; 3] = [504, 520, 524];
 
 #[derive(Clone, Copy)]
 pub enum Ending<'a> {
-    /// With what has certainly given it in place of the script: [`signs::impostor`].
+    /// With what has given it in place of the script: [`signs::impostor`].
     Reply(&'a Reply, Option<Code>),
     /// It failed before its last byte was written.
     NotSent(FailureCause),
@@ -59,23 +59,31 @@ pub fn judge(
     let verdict = (protocol.judge)(reply, signer);
     let of_contract = (protocol.diagnose)(reply, signer);
     let gives_reward = protocol.carries == EventKinds::Votes;
+    let sure_impostor = impostor.filter(|code| !code.is_suspect());
     match verdict {
-        _ if gives_reward && impostor.is_some() && !GATEWAY_TIMEOUTS.contains(&reply.status) => {
+        // What such a reply says is not about this vote, so `expect` cannot judge it.
+        _ if gives_reward && reply.is_success() && impostor.is_some_and(Code::is_suspect) => {
+            Judgement { verdict: Verdict::Suspect, code: impostor }
+        }
+        _ if gives_reward
+            && sure_impostor.is_some()
+            && !GATEWAY_SILENCES.contains(&reply.status) =>
+        {
             Judgement { verdict: Verdict::Retry, code: impostor }
         }
         Verdict::Delivered(None) if gives_reward => of_success(reply, protocol, signer),
         Verdict::Delivered(Some(Reason::Unconfirmed)) => Judgement { verdict, code: of_contract },
-        Verdict::Delivered(_) => Judgement { verdict, code: impostor },
+        Verdict::Delivered(_) => Judgement { verdict, code: sure_impostor },
         Verdict::InDoubt if reply.status > 0 => unanswered(Verdict::Retry, of_contract),
         Verdict::InDoubt if reply.timed_out => {
             unanswered(Verdict::NoReply(FailureCause::Timeout), of_contract)
         }
         Verdict::InDoubt => unanswered(Verdict::NoReply(FailureCause::Closed), of_contract),
-        _ if GATEWAY_TIMEOUTS.contains(&reply.status) => unanswered(verdict, None),
+        _ if GATEWAY_SILENCES.contains(&reply.status) => unanswered(verdict, None),
         _ => {
             let has_crashed = signs::suspect(&reply.body) == Some(Code::ScriptCrashed);
             let of_crash = (has_crashed && reply.is_success()).then_some(Code::ScriptCrashed);
-            Judgement { verdict, code: of_crash.or(impostor).or(of_contract) }
+            Judgement { verdict, code: of_crash.or(sure_impostor).or(of_contract) }
         }
     }
 }

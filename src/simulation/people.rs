@@ -28,6 +28,7 @@ async fn change(
         seen_as: row.state.status,
         run: row.state.progress.run,
         was_unsure: false,
+        endpoint: None,
         stage: None,
     };
     let registry = SharedRegistry::new(committer.settings.clone(), Default::default());

@@ -171,7 +171,11 @@ codes! {
     WebPage: "answered with a web page",
         "The reply was a whole web page, such as a home page or a parked domain's, so the reward may not have been given. Check the URL, and that the domain is still yours. If the page is your script's, set a text that it shows only on success as the expected reply.";
     ScriptCrashed: "script crashed",
-        "PHP printed a fatal error, so the reward may not have been given. The reply says where. Mend the script, and then send these votes again.";
+        "PHP printed a fatal error, so the reward may not have been given. The reply says where. If that is after the reward, each request has paid the player. If it is before, mend the script and send these votes again.";
+    MayBeSource: "reply has unrun code",
+        "The reply has PHP code that was not run, so the reward may not have been given. It is not stored, since it may have passwords. Check that PHP runs for this path, and start each script with <?php.";
+    MayBeCached: "reply may be from a cache",
+        "A cache says that it gave an old reply, and may or may not have passed the vote on. Exempt the callback's path from the cache.";
     SuccessNotDefined: "the reply proves nothing",
         "Many scripts answer 200 also when they refuse a vote, and nobody has said what this one answers on success. Check that the player got the reward, and set the script's reply as the expected one.";
 
@@ -229,7 +233,7 @@ codes! {
 impl Code {
     /// On a delivery that has ended as delivered: something else than the script may have answered.
     pub fn is_suspect(self) -> bool {
-        matches!(self, Self::WebPage | Self::ScriptCrashed)
+        matches!(self, Self::WebPage | Self::ScriptCrashed | Self::MayBeSource | Self::MayBeCached)
     }
 
     /// The receiver's success looks like its refusal. That is no fault of its own.

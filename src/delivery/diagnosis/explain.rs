@@ -123,6 +123,7 @@ fn what_was_seen(code: Code, attempt: &AttemptDetail) -> Option<String> {
             (Some(FailureCause::NotHttp), _) => Code::NotHttp.remedy(),
             (Some(FailureCause::Timeout), _) => "Make the script answer before it does slow work.",
             (_, Some(504 | 524)) => "Your web server or CDN gave up waiting for the script.",
+            (_, Some(520)) => "Your server closed its connection to the CDN.",
             (_, Some(_)) => "The reply stopped before the expected text.",
             (_, None) => "The server closed the connection. Check its error log.",
         }

@@ -35,7 +35,7 @@ impl Doubts {
                 let gap = gaps.get(step).or(gaps.last()).unwrap_or(&settings.timeout);
                 self.held_until = Some(now + *gap);
             }
-            (RequestEnd::Failed(_) | RequestEnd::TimedOut, None) => {}
+            (RequestEnd::Failed(_) | RequestEnd::TimedOut | RequestEnd::Suspect(_), None) => {}
         }
     }
 }

@@ -329,7 +329,7 @@ impl<W> Lane<W> {
                 return;
             }
             RequestEnd::RepliedDuringStall => self.last_took,
-            RequestEnd::Replied(took) => {
+            RequestEnd::Replied(took) | RequestEnd::Suspect(took) => {
                 let overlap = request.trial.map(|trial| match trial {
                     Trial::Overlapped(overlap) => overlap,
                     Trial::Behind(_) => took,

@@ -51,6 +51,8 @@ pub enum RequestEnd {
     /// A fault of our own prevented it.
     OwnFault,
     Replied(Duration),
+    /// The reply may be a parked domain's, so it does not show that the receiver is back.
+    Suspect(Duration),
     /// The process stood still meanwhile, so its time says nothing of the receiver.
     RepliedDuringStall,
     /// It ended early with no reply.

@@ -116,7 +116,7 @@ impl EngineTransaction<'_, '_> {
             end if end.is_silence() => {
                 self.log.note_silence(&endpoint.name, endpoint.slowest_turn())
             }
-            RequestEnd::Replied(_) => self.log.note_reply(&endpoint.name),
+            RequestEnd::Replied(_) | RequestEnd::Suspect(_) => self.log.note_reply(&endpoint.name),
             _ => Ok(()),
         }
     }

@@ -33,6 +33,7 @@ impl Attempt {
             Verdict::InDoubt => RequestEnd::InDoubt,
             Verdict::Throttled(pause) => RequestEnd::Throttled(pause),
             Verdict::NoReply(_) => RequestEnd::Failed(took),
+            Verdict::Suspect => RequestEnd::Suspect(took),
             _ => RequestEnd::Replied(took),
         }
     }

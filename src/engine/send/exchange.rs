@@ -34,12 +34,15 @@ pub struct Exchange<'a> {
 impl Exchange<'_> {
     pub fn replied(&self, reply: &Reply) -> Attempt {
         let now = UnixMillis::now();
+        let player = vote::player(self.event, &self.endpoint.values);
+        let names = [player.as_deref(), self.event.username()].into_iter().flatten();
+        let typed: Vec<_> = names.chain(self.event.extra().values().map(String::as_str)).collect();
         let impostor = signs::impostor(&Seen {
             headers: &reply.telling_headers,
             body: &reply.body,
             took: self.took,
-            is_get: self.is_get,
-            player: &vote::player(self.event, &self.endpoint.values).unwrap_or_default(),
+            may_be_cached: self.is_get && reply.status < 400,
+            typed: &typed,
         });
         let mut judgement = self.judge(Ending::Reply(reply, impostor));
         let asked_delay = reply.asked_delay(now).filter(|_| self.endpoint.honors_retry_after());
@@ -61,7 +64,8 @@ impl Exchange<'_> {
             None => reply.flaw.map(Into::into),
         };
         // A script's source has its owner's passwords.
-        let may_be_source = impostor == Some(Code::ScriptSource) || reply.body.contains("<?php");
+        let may_be_source =
+            impostor == Some(Code::ScriptSource) || signs::may_have_source(&reply.body);
         let may_be_stored = !reply.body.is_empty() && !may_be_source;
         let detail = AttemptDetail {
             status_code: Some(reply.status).filter(|status| *status > 0),

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::action::Verb;
 use crate::delivery::{DeliveryId, Reason, Status};
+use crate::endpoint::Endpoints;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::Stage;
 use crate::manage::manager::{Manager, Result};
@@ -14,13 +15,15 @@ use crate::store::{self, DeliveryRecord, Filter, Reader};
 /// One call of an API takes no more than this, and says when more remain.
 const DELIVERIES_PER_PAGE: usize = 500;
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Choice {
     pub id: DeliveryId,
     /// Its status and its run when it was chosen.
     pub seen_as: Status,
     pub run: u32,
     pub was_unsure: bool,
+    #[serde(skip)]
+    pub endpoint: Option<String>,
     /// For a step of a referral.
     #[serde(skip)]
     pub stage: Option<Stage>,
@@ -50,7 +53,14 @@ impl From<&DeliveryRecord> for Choice {
     fn from(record: &DeliveryRecord) -> Self {
         let stage = record.event.as_deref().and_then(|name| name.parse().ok());
         let was_unsure = record.reason.is_some_and(|it| Reason::UNSURE.contains(&it));
-        Self { id: record.id, seen_as: record.status, run: record.run, was_unsure, stage }
+        Self {
+            id: record.id,
+            seen_as: record.status,
+            run: record.run,
+            was_unsure,
+            endpoint: record.endpoint.clone(),
+            stage,
+        }
     }
 }
 
@@ -117,14 +127,8 @@ impl Manager {
         filter: Filter,
         cursor: Option<Cursor>,
     ) -> Result<Page> {
-        if matches!(purpose, Purpose::Replay)
-            && cursor.is_none()
-            && filter.reason == Some(Reason::Unconfirmed)
-        {
-            let (config, filter) = (self.config()?, filter.clone());
-            self.read_log(move |reader| reader.check_resend(&config.endpoints, &filter)).await??;
-        }
-        self.read_log(move |reader| {
+        let asked = filter.clone();
+        let page = self.read_log(move |reader| {
             let Cursor { after, last } =
                 cursor.unwrap_or(Cursor { after: 0, last: reader.newest()? });
             let is_in_bounds = |found: &store::Result<DeliveryRecord>| {
@@ -137,8 +141,12 @@ impl Manager {
             found.truncate(DELIVERIES_PER_PAGE);
             let next = found.last().filter(|_| has_more).map(|it| format!("{:x}-{last:x}", it.seq));
             Ok(Page { chosen: found.iter().map(Into::into).collect(), next })
-        })
-        .await
+        });
+        let page = page.await?;
+        if matches!(purpose, Purpose::Replay) {
+            check_resend(&page.chosen, &asked, &self.config()?.endpoints)?;
+        }
+        Ok(page)
     }
 }
 
@@ -152,4 +160,27 @@ impl Cursor {
         let (after, last) = bounds.ok_or(Refusal::new(RefusalKind::Invalid, problem))?;
         Ok(Some(Self { after, last }))
     }
+}
+
+impl Choice {
+    /// Whether its server would pay again for a second request.
+    pub fn lacks_id(&self, endpoints: &Endpoints) -> bool {
+        let endpoint = self.endpoint.as_deref().and_then(|name| endpoints.get(name));
+        endpoint.is_none_or(|endpoint| !endpoint.retries_in_doubt())
+    }
+}
+
+/// For a replay by `filter`. A server that works and never says so has months of unconfirmed votes.
+pub fn check_resend(chosen: &[Choice], filter: &Filter, endpoints: &Endpoints) -> Result<()> {
+    let has_start = filter.since.is_some() || filter.ended_since.is_some();
+    if filter.reason != Some(Reason::Unconfirmed)
+        || has_start
+        || !chosen.iter().any(|it| it.lacks_id(endpoints))
+    {
+        return Ok(());
+    }
+    let what = "this would send every unconfirmed vote again to a server that gets no vote id, so each player may be paid twice";
+    let hint = "give `since`, with the time from which rewards were missed";
+    let problem = Problem { field: Some("since".into()), ..Problem::usage(what, hint) };
+    Err(Refusal::new(RefusalKind::Invalid, problem))
 }

@@ -3,9 +3,9 @@
 pub mod cancel;
 pub mod change;
 pub mod choice;
+pub mod confirm;
 pub mod held;
 pub mod held_back;
 pub mod kept_events;
 pub mod players;
 pub mod replay;
-pub mod unsure;

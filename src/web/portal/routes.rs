@@ -10,8 +10,8 @@ use super::headline::Standing;
 use super::views::{OwnersDelivery, OwnersEndpoint};
 use crate::error::Refusal;
 use crate::manage::deliveries::choice::Cursor;
+use crate::manage::deliveries::confirm::Confirmed;
 use crate::manage::deliveries::replay::Replayed;
-use crate::manage::deliveries::unsure::Confirmed;
 use crate::manage::owners::owner::{Batch, Missed, Owner};
 use crate::registry::Right;
 use crate::time::parse_bound;
@@ -113,7 +113,9 @@ pub async fn resume(owner: Extension<Owner>) -> ApiResult<Value> {
 pub async fn edit(mut owner: Extension<Owner>, body: Body) -> ApiResult<OwnersEndpoint> {
     owner.require(Right::Edit)?;
     let secret = owner.edit(request::document(body).await?).await?;
+    let warning = owner.link.endpoint.warning_of_cache();
     let Json(mut edited) = endpoint(owner).await?;
+    edited.warning = warning;
     edited.secret = secret;
     Ok(Json(edited))
 }

@@ -41,6 +41,9 @@ pub struct OwnersEndpoint {
     /// Set once, by an edit that has made one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub secret: Option<String>,
+    /// Set by an edit whose settings a cache could defeat.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<&'static str>,
     can_rotate: bool,
     settings: Document,
     /// `vote`, `referral` or `event`.
@@ -111,6 +114,7 @@ impl OwnersEndpoint {
             url: endpoint.url.as_ref().map(ToString::to_string),
             has_secret: endpoint.secret().is_some(),
             secret: None,
+            warning: None,
             can_rotate: link.allows(Right::Edit)
                 && !matches!(endpoint.protocol.secret, SecretUse::Unused),
             settings: shown_settings(endpoint),

@@ -57,6 +57,7 @@ fn an_owner_acts_on_exactly_what_was_counted() {
     let token = link(&rig, "srv", all_rights());
     let post = |path: &str| portal(&rig, &token, "POST", path, Value::Null);
     assert_eq!([post("confirm?only=owed").0, post("replay?only=unconfirmed").0], [400, 400]);
+    assert_eq!(post("replay?only=unconfirmed&cursor=0-ffff").0, 400);
     assert_eq!(post("confirm?only=in_doubt&until=1h").1["confirmed"], 0);
     assert_eq!(post("confirm?only=in_doubt&since=1h").1["confirmed"], 1);
     assert_eq!(post("replay?only=unconfirmed&since=1h").1["replayed"], 2);

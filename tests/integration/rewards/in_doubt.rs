@@ -23,6 +23,7 @@ fn silence_is_retried_only_where_the_script_can_spot_the_repeat_or_the_operator_
         (closes, "{username}", "", "in_doubt 1"),
         (breaks_off, "{username}", "expect = 'OK'", "in_doubt 1"),
         (|_| Answer::Status(504), "{username}", "", "in_doubt 1"),
+        (|_| Answer::Status(520), "{username}", "", "in_doubt 1"),
         (|_| Answer::Status(524), "{username}", "", "in_doubt 1"),
         (|_| Answer::Status(502), "{username}", "", "attempts_used 2"),
         (|_| Answer::Status(500), "{username}", "", "attempts_used 2"),
@@ -106,6 +107,16 @@ fn an_outage_behind_a_gateway_leaves_its_votes_waiting() {
     rig.publish(votes_of_players(10));
     rig.wait_for(4, "exhausted");
     assert_eq!((receiver.count(), rig.count("pending")), (4, 6));
+}
+
+#[test]
+fn a_parked_domain_does_not_release_what_waits_after_doubts() {
+    let page = || Answer::Body(200, "<html>For sale</html>".into());
+    let receiver = Receiver::new(move |it| if it.index < 3 { Answer::Status(504) } else { page() });
+    let rig = Rig::running(&postback_with(&receiver.url, "{username}", "schedule = ['1s', '1s']"));
+    rig.publish(votes_of_players(10));
+    receiver.wait_for(5);
+    assert!(receiver.gaps()[3] >= Duration::from_secs(1));
 }
 
 #[test]

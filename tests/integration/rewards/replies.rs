@@ -62,6 +62,9 @@ fn true_successes_stay_so() {
         ("mmolove-reward", "expect_exact = true", 200, "", "\n"),
         ("mmolove-reward-get", "", 200, "Cf-Cache-Status: DYNAMIC\r\nAge: 0\r\n", "OK"),
         ("mmolove-reward-get", "", 200, "X-Cache: MISS\r\nAge: 900\r\n", "OK"),
+        ("mmolove-reward-get", "", 200, "Cache-Status: squid;fwd=miss\r\nAge: 40\r\n", "OK"),
+        signed(200, "", "<meta charset='utf-8'>OK"),
+        signed(200, "", "<?xml version='1.0'?><ok/>"),
         ("postback", "expect_status = [302]", 302, "Location: /\r\n", HOME_PAGE),
     ];
     let (rig, _receiver, found) = outcomes("Al", &cases);
@@ -93,6 +96,18 @@ fn what_certainly_came_from_something_else_is_retried_and_owed() {
             ("postback", "expect = 'OK'", 200, "X-Cache: Hit from cloudfront\r\n", "OK"),
             "cached_reply",
         ),
+        (
+            (
+                "postback",
+                "expect = 'OK'",
+                200,
+                "",
+                "<?include('db.php'); $a = 'hunter2'; echo 'OK';",
+            ),
+            "script_source",
+        ),
+        (("mmolove-reward-get", "", 200, "X-Cache: TCP_HIT\r\n", "OK"), "cached_reply"),
+        (("mmolove-reward-get", "", 404, "X-Cache: HIT\r\n", ""), "not_found"),
         (("mmolove-reward-get", "", 200, "Age: 600\r\n", "OK"), "cached_reply"),
         (("mmolove-reward", "expect = 'OK'", 200, "", "Invalid key"), "unexpected_reply"),
         (("mmolove-reward-get", "expect_exact = true", 200, "", "No"), "unexpected_reply"),
@@ -113,22 +128,42 @@ fn what_proves_nothing_is_unconfirmed_and_is_not_sent_again() {
         (signed(200, "", "\nParse error: syntax error in /a.php on line 2"), "script_crashed"),
         (("postback", "expect_status = [200]", 200, "", HOME_PAGE), "web_page"),
         (("postback", "", 200, "", "Invalid key"), "-"),
+        (
+            signed(200, "", "<script>document.cookie='voted=1'; location.href='/thanks'</script>"),
+            "web_page",
+        ),
+        (signed(200, "", "<b>Recoverable fatal error</b>: a in b"), "script_crashed"),
+        (
+            ("postback", "expect = 'OK'", 200, "X-Cache-Status: STALE\r\nAge: 9\r\n", "OK"),
+            "may_be_cached",
+        ),
+        (("postback", "expect = 'OK'", 200, "X-Odd-Cache: HIT\r\n", "OK"), "may_be_cached"),
+        (
+            ("postback", "expect = 'OK'", 200, "", "<p><?PHP run('hunter2'); echo 'OK';"),
+            "may_be_source",
+        ),
     ];
     let (rig, _receiver, found) = outcomes("Al", &cases.map(|(case, _)| case));
     assert_eq!(found, cases.map(|(_, code)| format!("delivered unconfirmed 1 {code}")));
     let status = || rig.json("status").remove(0);
     wait_until("the problems", || {
         brief(status()["problems"].as_array().unwrap(), "code count")
-            == ["web_page 3", "script_crashed 2"]
+            == ["web_page 4", "script_crashed 3", "may_be_cached 2", "may_be_source 1"]
     });
+    assert!(!rig.cli("log -n 0 --json").contains("hunter2"));
     assert_eq!([rig.try_cli("test s2").0, rig.try_cli("test s5").0], [1, 0]);
 }
 
 #[test]
 fn a_player_cannot_be_paid_again_for_a_name_that_looks_like_a_sign() {
-    let (.., found) =
-        outcomes("<?php", &[("mmolove-reward-get", "", 200, "", "<?php was rewarded")]);
-    assert_eq!(found, ["delivered - 1 -"]);
+    for (name, reply) in [
+        ("<?", "<? was paid"),
+        (r"<\?php", "<?php"),
+        ("Imunify360 bot-protection", "Imunify360 bot-protection was paid"),
+    ] {
+        let (.., found) = outcomes(name, &[("mmolove-reward-get", "", 200, "", reply)]);
+        assert_eq!(found, ["delivered - 1 -"]);
+    }
 }
 
 #[test]

@@ -11,14 +11,14 @@ use crate::delivery::{self, Admission, Delivery, FailureCause, Reason, Status, V
 use crate::engine::intake::routing::new_event_id;
 use crate::engine::record::{Committed, EngineTransaction};
 use crate::engine::send::attempt::Attempt;
-use crate::protocol::proof::GATEWAY_TIMEOUTS;
+use crate::protocol::proof::GATEWAY_SILENCES;
 use crate::store::Result;
 
 /// Whether a request that ended so would leave a vote with no id in doubt.
 fn was_unanswered(code: Option<Code>, status: Option<u16>) -> bool {
     use Code::*;
     matches!(code, Some(InDoubt | Timeout | ClosedEarly | NotHttp | VotifierNoAnswer))
-        || status.is_some_and(|status| GATEWAY_TIMEOUTS.contains(&status))
+        || status.is_some_and(|status| GATEWAY_SILENCES.contains(&status))
 }
 
 impl EngineTransaction<'_, '_> {
