@@ -55,7 +55,8 @@ pub async fn cancel(committer: &Arc<Committer>, log: &Path, index: usize) {
 }
 
 pub async fn erase(committer: &Arc<Committer>, index: usize) {
-    let rows = rows_of(index);
+    // As with the command, which finds rows by a name that these no longer have.
+    let rows: Vec<_> = rows_of(index).into_iter().filter(|row| !row.state.erased).collect();
     let ids: Vec<_> = rows.iter().map(|row| row.delivery.id).collect();
     let erased = committer.commit(move |tx| {
         ids.iter().try_for_each(|id| tx.log.find(*id)?.map_or(Ok(()), |row| tx.erase(&row)))
