@@ -340,7 +340,7 @@ impl Invariants {
     pub fn is_not_delivering_for(&mut self, span: Duration) {
         let time = now() + span;
         self.stood_still_until = self.stood_still_until.max(time);
-        self.catches_up_until = self.catches_up_until.max(time) + span;
+        self.catches_up_until = self.catches_up_until.max(now()) + 2 * span;
     }
 
     pub fn reconfigured(&mut self, endpoint: usize) {
