@@ -1,6 +1,7 @@
 use std::process::ExitCode;
 
 use super::args::{CommandResult, ConfigFile, LogFile};
+use super::listing::say_that_it_is_cut;
 use super::output::{print_note, record, text};
 use crate::store::{ActionFilter, ActionRecord};
 use crate::text::printable;
@@ -29,7 +30,7 @@ pub fn run(args: Args, config: &ConfigFile) -> CommandResult {
             let page = reader.actions(&args.filter, before, PAGE_SIZE)?;
             for action in &page {
                 if printed == args.count && printed > 0 {
-                    print_note(format!("these are the newest {printed}; -n 0 lists all"));
+                    say_that_it_is_cut(printed);
                     return Ok(ExitCode::SUCCESS);
                 }
                 if !record(action, args.json, as_line) {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::output::print_note;
+use super::output::{print_note, screen_width};
 use crate::config::{self, Config, Secrets};
 use crate::error::Problem;
 use crate::manage::commands::Client;
@@ -69,9 +69,9 @@ impl LogFile {
 
 #[derive(clap::Args)]
 pub struct ListingArgs {
-    /// How many to list; 0 for all
-    #[arg(short = 'n', long = "lines", value_name = "N", default_value_t = 50)]
-    pub count: usize,
+    /// How many to list; 0 for all [default: 50, or all for a filter in a pipe]
+    #[arg(short = 'n', long = "lines", value_name = "N")]
+    pub count: Option<usize>,
     /// Print one JSON object a line
     #[arg(long)]
     pub json: bool,
@@ -79,4 +79,14 @@ pub struct ListingArgs {
     pub database: LogFile,
     #[command(flatten)]
     pub filter: Filter,
+}
+
+impl ListingArgs {
+    pub const USUAL_COUNT: usize = 50;
+
+    /// 0 for all. A script that asks a question gets the whole answer.
+    pub fn count(&self) -> usize {
+        let is_question_of_script = self.filter != Filter::default() && screen_width().is_none();
+        self.count.unwrap_or(if is_question_of_script { 0 } else { Self::USUAL_COUNT })
+    }
 }

@@ -99,6 +99,10 @@ fn print_columns(width: usize, cells: [String; 7]) -> bool {
     print_line(fit(line.trim_end(), width).trim_end())
 }
 
+pub fn say_that_it_is_cut(count: usize) {
+    print_note(format!("these are the newest {count}; -n 0 lists all"));
+}
+
 /// `what` is "attempt" or "delivery".
 pub fn say_nothing_matches(reader: &Reader, filter: &Filter, what: &str) -> store::Result<()> {
     if *filter == Filter::default() {

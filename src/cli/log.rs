@@ -3,7 +3,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use super::args::{CommandResult, ConfigFile, ListingArgs};
-use super::listing::{Listing, say_nothing_matches};
+use super::listing::{Listing, say_nothing_matches, say_that_it_is_cut};
 use super::output::{print_line, print_note, text};
 use crate::store::{self, AttemptRecord, BacklogNotice, Filter, Order, Reader};
 
@@ -14,6 +14,9 @@ pub struct Args {
     /// Keep printing attempts as they are made
     #[arg(short, long)]
     follow: bool,
+    /// List all lines after the one with this seq, which --json shows
+    #[arg(long, value_name = "SEQ", conflicts_with = "count")]
+    after: Option<i64>,
     #[command(flatten)]
     listing: ListingArgs,
 }
@@ -24,25 +27,29 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
     let filter = listing.filter.clone();
     let table = Listing::new(listing.json);
     let print = |attempt: &AttemptRecord| table.attempt(attempt);
-    let mut cursor = None;
+    let count = match listing.count {
+        None if args.follow => ListingArgs::USUAL_COUNT,
+        _ => listing.count(),
+    };
+    let mut cursor = args.after;
+    let mut has_read = false;
     let mut followed = None;
     let mut last_notice = None;
     if args.follow && !path.exists() {
         print_note(format!("waiting for the audit log {}", path.display()));
     }
     loop {
-        // A log that was replaced counts from the start again.
+        // A log that was replaced counts its notices from the start again. Its lines' seq goes on.
         let identity = path.metadata().ok().map(|file| (file.ino(), file.created().ok()));
-        if std::mem::replace(&mut followed, identity) != identity && cursor.is_some() {
-            cursor = Some(0);
+        if std::mem::replace(&mut followed, identity) != identity && has_read {
             last_notice = Some(0);
         }
         let printed = Reader::open(&path).and_then(|reader| {
             let end = match cursor {
-                None if listing.count > 0 => print_last(&reader, &filter, listing.count, print),
+                None if count > 0 => print_last(&reader, &filter, count, print),
                 _ => print_after(&reader, &filter, cursor.unwrap_or(0), print),
             };
-            if !args.follow && end.is_ok() && table.printed.get() == 0 {
+            if !args.follow && args.after.is_none() && end.is_ok() && table.printed.get() == 0 {
                 say_nothing_matches(&reader, &filter, "attempt")?;
             }
             last_notice = Some(print_notices(&reader, listing, &filter, last_notice)?);
@@ -53,11 +60,13 @@ pub fn run(args: &Args, config: &ConfigFile) -> CommandResult {
             Ok(_) => return Ok(ExitCode::SUCCESS),
             Err(store::Error::Absent) if args.follow => {
                 last_notice = Some(0);
-                Some(0)
+                cursor.or(Some(0))
             }
-            Err(error) if args.follow && cursor.is_some() && error.is_temporary() => cursor,
+            Err(store::Error::Partial) if args.follow => cursor,
+            Err(error) if args.follow && has_read && error.is_temporary() => cursor,
             Err(error) => return Err(error.problem("read", &path)),
         };
+        has_read = true;
         std::thread::sleep(POLL);
     }
 }
@@ -94,9 +103,12 @@ fn print_last(
     count: usize,
     print: impl Fn(&AttemptRecord) -> bool,
 ) -> store::Result<Option<i64>> {
-    let search = reader.attempts(filter, Order::NEWEST_FIRST)?;
+    let mut search = reader.attempts(filter, Order::NEWEST_FIRST)?;
     let end = search.end();
-    let newest: Vec<_> = search.take(count).collect::<store::Result<_>>()?;
+    let newest: Vec<_> = search.by_ref().take(count).collect::<store::Result<_>>()?;
+    if search.next().is_some() {
+        say_that_it_is_cut(count);
+    }
     Ok(newest.iter().rev().all(print).then_some(end))
 }
 
@@ -107,7 +119,7 @@ fn print_after(
     print: impl Fn(&AttemptRecord) -> bool,
 ) -> store::Result<Option<i64>> {
     let search = reader.attempts(filter, Order::After(cursor))?;
-    let end = search.end();
+    let end = search.end().max(cursor);
     for attempt in search {
         if !print(&attempt?) {
             return Ok(None);

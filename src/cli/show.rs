@@ -55,7 +55,7 @@ fn matching(reader: &Reader, args: &Args) -> store::Result<Vec<DeliveryHistory>>
         say_nothing_matches(reader, filter, "delivery")?;
     } else if found.next().is_some() {
         print_note(format!(
-            "these are the newest {count}; -n shows more, and --status failed,exhausted,skipped only those that did not arrive"
+            "these are the newest {count}; -n 0 shows all, and --status failed,exhausted,skipped only those that did not arrive"
         ));
     }
     Ok(histories)

@@ -123,7 +123,10 @@ pub fn interrupted(state: State, rules: &RetryRules<'_>) -> Transition {
     }
     let change = Transition::stay(state).log_lost_request();
     if state.one_shot {
-        return change.finish(Status::Exhausted, Some(Reason::AttemptsUsed));
+        let detail = AttemptDetail::error("a test is not sent again");
+        return Transition { is_about_endpoint: false, ..change }
+            .finish(Status::Exhausted, Some(Reason::AttemptsUsed))
+            .log(None, detail);
     }
     let change = match wait_after_interruptions(&change.state, rules) {
         Some(gap) => change.retry_in(gap, Reason::Interrupted, rules),

@@ -23,5 +23,7 @@ pub use mapping::{
     EXTRA_NAME_RULE, FIELD_NAMES, FieldMapping, FieldSource, MAX_EXTRA_FIELDS, is_extra_name,
 };
 pub use message::{HEADER_PREFIX, MessageOrigin, NAMED_PROPERTIES, RawMessage};
-pub use model::{Event, EventLabels, Kind, Other, ParsedEvent, Referral, Stage, TEST_PLAYER, Vote};
+pub use model::{
+    ALERT_PREFIX, Event, EventLabels, Kind, Other, ParsedEvent, Referral, Stage, TEST_PLAYER, Vote,
+};
 pub use parse::{parse, readable_labels};

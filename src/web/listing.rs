@@ -28,6 +28,8 @@ pub struct Listing<F = Filter> {
 pub struct Paging {
     limit: Option<usize>,
     pub before: Option<i64>,
+    /// For attempts: all after this `seq`, the oldest first.
+    after: Option<i64>,
     /// For an action by filters: the `next` of the call before.
     pub cursor: Option<String>,
 }
@@ -70,7 +72,13 @@ impl<F: DeserializeOwned, S: Sync> FromRequestParts<S> for Listing<F> {
         let filters = filters.trim_end_matches('&').parse();
         let filters =
             filters.map_err(|_| ApiError::bad_request("the query is not valid", "encode it"))?;
-        let paging = accept(Query::try_from_uri(&parts.uri))?;
+        let paging: Paging = accept(Query::try_from_uri(&parts.uri))?;
+        if paging.after.is_some()
+            && (paging.before.is_some() || parts.uri.path() != "/api/attempts")
+        {
+            let what = "`after` is only for /api/attempts, and does not go with `before`";
+            return Err(ApiError::bad_request(what, "leave it out"));
+        }
         Ok(Self { filter: accept(Query::try_from_uri(&filters))?, paging, first_blank })
     }
 }
@@ -98,10 +106,13 @@ impl Paging {
     }
 
     pub fn order(&self) -> Order {
-        self.before.map_or(Order::NEWEST_FIRST, Order::Before)
+        self.after
+            .map(Order::After)
+            .or(self.before.map(Order::Before))
+            .unwrap_or(Order::NEWEST_FIRST)
     }
 
-    /// One page of `found`, and the `before` of the next.
+    /// One page of `found`, and the `before` or `after` of the next.
     pub fn page<T>(
         &self,
         found: impl Iterator<Item = store::Result<T>>,

@@ -8,7 +8,7 @@ use crate::cluster::error::{Error, Result};
 use crate::error::Problem;
 
 /// One for each version. A released one never changes.
-const MIGRATIONS: [&str; 1] = [include_str!("1.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("1.sql"), include_str!("2.sql")];
 pub const VERSION: i32 = MIGRATIONS.len() as i32;
 /// "hookhop", so that two shards do not migrate at once.
 const MIGRATION_LOCK: i64 = 0x0068_6f6f_6b68_6f70;

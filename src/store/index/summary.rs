@@ -61,6 +61,18 @@ pub fn may_match(
     Ok(true)
 }
 
+/// The first block from `block` on that has a row. Attempts have wide gaps between their seqs.
+pub fn first_used_block(sql: &Connection, table: Table, block: i64) -> Result<Option<i64>> {
+    let select = format!("SELECT min(seq) / ?2 FROM {table} WHERE seq >= ?1 * ?2");
+    sql.prepare_cached(&select)?.query_row([block, ROWS_PER_BLOCK], |row| row.get(0))
+}
+
+/// The last block up to `block` that has a row.
+pub fn last_used_block(sql: &Connection, table: Table, block: i64) -> Result<Option<i64>> {
+    let select = format!("SELECT max(seq) / ?2 FROM {table} WHERE seq < (?1 + 1) * ?2");
+    sql.prepare_cached(&select)?.query_row([block, ROWS_PER_BLOCK], |row| row.get(0))
+}
+
 #[derive(Default)]
 pub struct Summaries {
     /// For each table, the first block that may lack a summary.
@@ -87,17 +99,16 @@ impl Summaries {
     ) -> Result<Option<i64>> {
         let cursor = &mut self.complete_to[table as usize];
         let open_block = last_seq / ROWS_PER_BLOCK;
-        if *cursor == 0 && open_block > 0 {
-            let oldest: Option<i64> =
-                sql.query_row(&format!("SELECT min(seq) FROM {table}"), [], |row| row.get(0))?;
-            *cursor = oldest.map_or(open_block, |seq| seq / ROWS_PER_BLOCK);
-        }
         while *cursor < open_block {
-            let block = std::mem::replace(cursor, *cursor + 1);
-            if !sql
-                .prepare_cached("SELECT 1 FROM summaries WHERE of_table = ? AND block = ?")?
-                .exists(params![<&str>::from(table), block])?
-            {
+            let block = *cursor;
+            let select = "SELECT 1 FROM summaries WHERE of_table = ? AND block = ?";
+            if sql.prepare_cached(select)?.exists(params![<&str>::from(table), block])? {
+                *cursor += 1;
+                continue;
+            }
+            *cursor = first_used_block(sql, table, block)?.unwrap_or(open_block);
+            if *cursor == block {
+                *cursor += 1;
                 return Ok(Some(block));
             }
         }

@@ -4,7 +4,7 @@ use rusqlite::Connection;
 use rusqlite::types::Value;
 
 use super::filter::Filter;
-use crate::event::normal_id;
+use crate::event::{ALERT_PREFIX, normal_id};
 use crate::store::Result;
 use crate::store::index::ids;
 use crate::store::index::summary::Table;
@@ -38,6 +38,10 @@ impl Conditions {
         all.exact("d.event_id = ?", TermKind::EventId, filter.event_id.clone());
         all.exact("fold(d.username) = ?", TermKind::User, filter.user.as_deref().map(fold));
         all.exact(&server, TermKind::ServerId, filter.server_id.clone().map(normal_id));
+        // Our own events name a server, and do not go to it.
+        if filter.server_id.is_some() && filter.event.is_none() && filter.endpoint.is_none() {
+            all.add("instr(d.event, ?) IS NOT 1", [ALERT_PREFIX.to_owned()]);
+        }
         all.exact(&token, TermKind::Token, filter.token.clone());
         all.exact(extra, TermKind::Extra, filter.extra.clone());
         if let Some(part) = filter.search.as_deref().map(fold) {

@@ -23,8 +23,8 @@ use crate::store::{
     ActivityBucket, AttemptRecord, BacklogNotice, DeliveryRecord, EndpointRecord, Error, Filter,
     LastAttempts, Order, Result, StoredDelivery,
 };
-use crate::text;
 use crate::time::UnixMillis;
+use crate::{replica, text};
 
 pub struct Reader {
     pub sql: Connection,
@@ -107,7 +107,12 @@ impl Reader {
     }
 
     pub fn attempts(&self, filter: &Filter, order: Order) -> Result<Search<'_, AttemptRecord>> {
-        Search::new(&self.sql, Table::Attempts, filter, order)
+        let search = Search::new(&self.sql, Table::Attempts, filter, order)?;
+        // Until a standby has caught up, it may lack lines that are older than its newest.
+        if matches!(order, Order::After(_)) && replica::is_partial(&self.sql)? {
+            return Err(Error::Partial);
+        }
+        Ok(search)
     }
 
     /// `id` may be the start of one.

@@ -64,10 +64,8 @@ pub struct DeliveryRecord {
 /// A row of the view `attempt_log`.
 #[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct AttemptRecord {
-    #[serde(skip)]
+    /// It only grows, and has gaps.
     pub seq: i64,
-    #[serde(skip)]
-    pub username: Option<String>,
     pub at: Rfc3339,
     pub delivery_id: DeliveryId,
     pub endpoint: Option<String>,
@@ -82,8 +80,10 @@ pub struct AttemptRecord {
     pub error: Option<String>,
     pub server_id: Option<String>,
     pub protocol: Option<String>,
-    #[serde(skip)]
     pub run: u32,
+    pub username: Option<String>,
+    #[serde(rename = "diagnosis")]
+    pub code: Option<Code>,
     #[serde(skip)]
     pub detail: AttemptDetail,
 }
@@ -144,7 +144,7 @@ columns!(DeliveryRecord {
 // `d` is the attempt's delivery.
 columns!(AttemptRecord {
     seq, at, run, attempt, status, reason, status_code, duration_ms, response, error,
-    delivery_id = "d.id", endpoint = "d.endpoint", event = "d.event", event_id = "d.event_id",
+    code = "diagnosis", delivery_id = "d.id", endpoint = "d.endpoint", event = "d.event", event_id = "d.event_id",
     username = "d.username", server_id = "d.server_id", protocol = "d.protocol"
 } and detail: AttemptDetail);
 

@@ -109,7 +109,20 @@ impl<'a, T: Columns> Search<'a, T> {
             self.found = statement
                 .query_map(params_from_iter(bounds.iter().chain(&self.conditions.values)), T::read)?
                 .collect::<rusqlite::Result<_>>()?;
+            if self.found.is_empty() && !self.blocks.is_empty() {
+                self.pass_over_unused_blocks()?;
+            }
         }
+        Ok(())
+    }
+
+    fn pass_over_unused_blocks(&mut self) -> Result<()> {
+        let (first, last) = self.blocks.clone().into_inner();
+        self.blocks = if self.descending {
+            first..=summary::last_used_block(self.sql, self.table, last)?.unwrap_or(first - 1)
+        } else {
+            summary::first_used_block(self.sql, self.table, first)?.unwrap_or(last + 1)..=last
+        };
         Ok(())
     }
 }

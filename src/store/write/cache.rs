@@ -12,6 +12,13 @@ use crate::store::index::ids::IdIndex;
 use crate::store::index::summary::{Summaries, Table};
 use crate::time::UnixMillis;
 
+/// The clock's share of an attempt's seq. No log takes this many lines in a millisecond.
+const SEQS_PER_MILLISECOND: i64 = 1024;
+/// Leaves room below 2^53, up to which JavaScript reads a number exactly.
+const MAX_SEQ_FROM_CLOCK: i64 = 1 << 52;
+/// More lines than a power loss or a takeover can drop.
+const MIN_LEAP: i64 = 1 << 20;
+
 /// Valid only while every transaction commits, and nobody else writes. After an error it is loaded again.
 #[derive(Default)]
 pub struct Cache {
@@ -75,15 +82,27 @@ impl Cache {
             ..Self::default()
         };
         for table in Table::BOTH {
-            // Pruning may have emptied the table, and a seq is never used twice.
-            let select = format!(
-                "SELECT max(ifnull((SELECT max(seq) FROM {table}), 0),
-                    ifnull((SELECT count FROM totals WHERE name = '{table}'), 0))"
-            );
-            cache.last_seq[table as usize] = sql.query_row(&select, [], |row| row.get(0))?;
+            cache.last_seq[table as usize] = highest_seq(sql, table)?;
         }
+        cache.leap_past(cache.last_seq[Table::Attempts as usize]);
         cache.ids.load_new_ids(sql)?;
         cache.health.reload_paused(sql)?;
         Ok(cache)
     }
+
+    /// A reader may have seen lines after `seq` that this file lacks, and goes on from the last of those.
+    pub fn leap_past(&mut self, seq: i64) {
+        let of_clock = UnixMillis::now().0.saturating_mul(SEQS_PER_MILLISECOND);
+        let last = &mut self.last_seq[Table::Attempts as usize];
+        *last = of_clock.min(MAX_SEQ_FROM_CLOCK).max(seq.saturating_add(MIN_LEAP)).max(*last);
+    }
+}
+
+/// Pruning may have emptied the table, and a seq is never used twice.
+pub fn highest_seq(sql: &Connection, table: Table) -> Result<i64> {
+    let select = format!(
+        "SELECT max(ifnull((SELECT max(seq) FROM {table}), 0),
+            ifnull((SELECT count FROM totals WHERE name = '{table}'), 0))"
+    );
+    Ok(sql.query_row(&select, [], |row| row.get(0))?)
 }

@@ -73,7 +73,7 @@ impl Transaction<'_> {
     fn free_space(&mut self, cutoff: UnixMillis) -> Result<()> {
         for table in Table::BOTH {
             let last_seq = self.cache.last_seq[table as usize];
-            self.save_number(table.into(), last_seq)?;
+            self.save_last_seq(table)?;
             let sql = format!(
                 "DELETE FROM summaries WHERE of_table = '{table}' AND block < ifnull((SELECT min(seq) FROM {table}), ?) / ?"
             );

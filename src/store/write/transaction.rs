@@ -111,6 +111,11 @@ impl Transaction<'_> {
         self.cache.last_seq[table as usize]
     }
 
+    /// For a table that may lack its last row.
+    pub fn save_last_seq(&self, table: Table) -> Result<()> {
+        self.save_number(table.into(), self.cache.last_seq[table as usize])
+    }
+
     pub fn count(&mut self, state: &State, change: i64) {
         let status = state.status;
         // `sending` rows are few, and are counted when asked. That saves a page write for each request.

@@ -60,7 +60,7 @@ pub struct AttemptPage {
     next: Option<i64>,
 }
 
-/// Attempts and skips, the newest first.
+/// Attempts and skips: the newest first, or with `after` the oldest first.
 #[utoipa::path(get, path = "/api/attempts", tag = "read", params(Filter, Paging), responses((status = 200, body = AttemptPage)))]
 pub async fn attempts(
     State(admin): State<AdminState>,

@@ -12,9 +12,10 @@ use crate::delivery::{Arrival, Delivery, admission};
 use crate::engine::Settings;
 use crate::engine::record::{Committed, Effects, EngineTransaction, Target};
 use crate::files::PartialCopy;
+use crate::store::index::summary::Table;
 use crate::store::queue::backlog::COPIES_CHECKED;
 use crate::store::schema::file;
-use crate::store::write::cache::Cache;
+use crate::store::write::cache::{Cache, highest_seq};
 use crate::store::write::generation::GENERATION;
 use crate::store::{self, AnyLog, Result, Transaction};
 use crate::time::UnixMillis;
@@ -54,6 +55,10 @@ pub fn prepare(backup: &AnyLog, path: &Path, settings: &Arc<Settings>) -> Result
         let since = as_of.map_or(UnixMillis(0), |time| time - CLOCK_MARGIN);
         let has_old_results = queries::take_over_results(path, since, &sql)?;
         log.cache.has_results_before_restore = true;
+        let old_log = file::open_to_read(path);
+        log.cache
+            .leap_past(old_log.and_then(|old| highest_seq(&old, Table::Attempts)).unwrap_or(0));
+        log.save_last_seq(Table::Attempts)?;
         EngineTransaction { log, settings, effects: Effects::default() }.apply_old_results()?;
         let count = "SELECT count(*) FROM deliveries
             WHERE status <> 'delivered' AND status IN ('pending', 'sending', 'failed')";

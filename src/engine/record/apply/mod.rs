@@ -37,6 +37,12 @@ impl EngineTransaction<'_, '_> {
         if delivery.is_damaged(&change.state) && !change.state.status.is_terminal() {
             change = admission::set_damaged_row_aside(change.state);
         }
+        debug_assert!(
+            !change.state.status.is_terminal()
+                || before.is_some_and(|row| row.state.status == change.state.status)
+                || change.entries.last().is_some_and(|line| line.status == change.state.status),
+            "every end of a delivery has a line"
+        );
         if let Some(name) = &delivery.endpoint {
             self.assign_name(name)?;
         }

@@ -82,9 +82,11 @@ fn add_attempts(
 ) -> Result<StoredDelivery> {
     for entry in &change.entries {
         let seq = log.next_seq(Table::Attempts);
+        let mut line = entry.clone();
+        line.detail.diagnosis = entry.diagnosis();
         insert_row!(log.sql, "attempts" {
             seq: seq, delivery: row.seq, at: log.now
-        } and entry => AttemptEntry)?;
+        } and line => AttemptEntry)?;
         if change.is_about_endpoint {
             log.cache.health.observe(log.sql, log.now, &row, seq, entry)?;
         }
