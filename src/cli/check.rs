@@ -77,13 +77,6 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
         };
         findings.note(format!("delivery.ca_file: {:?} {trust}", certificate.subject));
     }
-    if config
-        .admin
-        .as_ref()
-        .is_some_and(|admin| !admin.keys.is_empty() && admin.is_open_on_loopback())
-    {
-        findings.warnings.push("admin.token is set, but reading does not need it, so a proxy on this machine can make the whole log public; hint: set admin.require_token = true".into());
-    }
     findings.note(format!("ok: {} is valid", config.path.display()));
     let mut outcome = Ok(());
     if args.connect {

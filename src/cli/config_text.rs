@@ -38,6 +38,9 @@ pub fn print_endpoint(endpoint: &Endpoint) {
         endpoint.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     let name = if is_bare { endpoint.name.to_string() } else { json_line(&endpoint.name) };
     table(&format!("\n[endpoints.{name}]"), &endpoint.masked_settings());
+    if !endpoint.from_defaults.is_empty() {
+        print_line(format!("# from [defaults]: {}", endpoint.from_defaults.join(", ")));
+    }
     if endpoint.claim_window().is_some() {
         return;
     }

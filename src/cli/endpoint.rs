@@ -51,7 +51,7 @@ enum Action {
         #[arg(long, value_name = "SPAN", value_parser = |text: &str| parse_span(text).ok_or("use a span such as 24h"))]
         grace: Option<Duration>,
     },
-    /// Create or replace endpoints from CSV, JSON or JSON Lines: all of them, or none
+    /// Create or replace endpoints from CSV, JSON or JSON Lines
     Import(import::Args),
     /// Encrypt the registry with a new key. Then point registry.key_file at it, and reload
     Rekey {
@@ -156,6 +156,7 @@ fn show(config: &Config, name: &str, json: bool) -> CommandResult<()> {
     let changes = registry::changes_to(&config.registry, name)?;
     if json {
         let mut all = endpoint.masked_json();
+        all.insert("from_defaults".into(), json!(endpoint.from_defaults));
         all.insert("changes".into(), json!(changes));
         print_line(crate::text::json_line(&all));
         return Ok(());

@@ -1,4 +1,4 @@
-//! `endpoint import`: all of a file's endpoints, or none.
+//! `endpoint import`: all of a file's endpoints or none, unless it is told to skip the bad ones.
 
 use std::path::PathBuf;
 
@@ -8,9 +8,13 @@ use super::args::CommandResult;
 use super::endpoint_file::{self, Backslashes, ColumnOptions, Entry, Mapping, parse_mapping};
 use super::output::{print_note, record};
 use super::publish;
+use super::selection::deliveries;
 use crate::error::{BadEntry, Problem, Refusal, RefusalKind};
 use crate::manage::commands::{Changes, Client};
-use crate::registry::{MAX_BAD_ENTRIES, SyncOptions, Synced};
+use crate::registry::{InvalidEntry, MAX_BAD_ENTRIES, SyncOptions, Synced};
+
+/// Reading a file takes several times its size in memory.
+const MAX_FILE_BYTES: usize = 64 << 20;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,6 +35,12 @@ pub struct Args {
     /// Allow --prune to remove more than half
     #[arg(long, requires = "prune")]
     force: bool,
+    /// With --prune, also cancel what waits for the removed endpoints
+    #[arg(long, requires = "prune")]
+    cancel: bool,
+    /// Take the good entries, and leave each bad one's endpoint as it is
+    #[arg(long)]
+    skip_invalid: bool,
     /// Say what would change, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -41,14 +51,16 @@ pub async fn run(client: &Client, args: Args, json: bool) -> CommandResult<()> {
     let unreadable = |Problem { what, hint, .. }| {
         Problem::new(format!("cannot read {name}: {what}"), format!("{hint}; nothing was changed"))
     };
-    let bytes = publish::read(Some(args.file).filter(|path| path.as_os_str() != "-"))
-        .map_err(|error| unreadable(Problem::new(error.to_string(), "check the file")))?;
+    let bytes =
+        publish::read(Some(args.file).filter(|path| path.as_os_str() != "-"), MAX_FILE_BYTES)
+            .map_err(|error| unreadable(Problem::new(error.to_string(), "check the file")))?;
     let columns = ColumnOptions { map: args.map, ignore: args.ignore };
     let backslashes = if args.unescape { Backslashes::AreEscapes } else { Backslashes::AreText };
     let file = endpoint_file::read(&bytes, &columns, backslashes).map_err(unreadable)?;
     let warn = |warning| print_note(format!("warning: {warning}"));
     file.warnings.iter().for_each(warn);
-    let options = SyncOptions { prune: args.prune, force: args.force, dry_run: args.dry_run };
+    let Args { prune, force, dry_run, skip_invalid, cancel, .. } = args;
+    let options = SyncOptions { prune, force, dry_run, skip_invalid, cancel };
     let (places, entries): (Vec<_>, _) = file
         .entries
         .into_iter()
@@ -59,6 +71,10 @@ pub async fn run(client: &Client, args: Args, json: bool) -> CommandResult<()> {
     let synced = client.sync(entries, options).await;
     let synced = synced.map_err(|refusal| explain(refusal, &name, &places))?;
     synced.warnings.iter().for_each(warn);
+    for InvalidEntry { index, error, hint, .. } in synced.invalid.iter().flatten() {
+        let place = places.get(*index).map_or("", String::as_str);
+        print_note(format!("skipped: {}", Problem::new(format!("{name}, {place}: {error}"), hint)));
+    }
     let prefix = if args.dry_run { "would be: " } else { "" };
     record(&synced, json, |synced| format!("{prefix}{}", summary(synced)));
     Ok(())
@@ -74,7 +90,10 @@ fn explain(refusal: Refusal, file: &str, places: &[String]) -> Problem {
     let mut problem = if bad.len() > 1 {
         bad.iter().for_each(|problem| print_note(format!("error: {problem}")));
         let at_least = if bad.len() == MAX_BAD_ENTRIES { "at least " } else { "" };
-        Problem::new(format!("{file} has {at_least}{} bad entries", bad.len()), "mend them")
+        Problem::new(
+            format!("{file} has {at_least}{} bad entries", bad.len()),
+            "mend them, or add --skip-invalid",
+        )
     } else {
         bad.pop().unwrap_or(*refusal.problem)
     };
@@ -92,6 +111,8 @@ fn summary(synced: &Synced) -> String {
         synced.removed.len(),
         synced.unchanged
     );
+    text.extend(synced.invalid.as_ref().map(|all| format!(", {} skipped", all.len())));
+    text.extend(synced.cancelled.map(|count| format!("; cancelled {}", deliveries(count))));
     for (name, secret) in &synced.secrets {
         text += &format!("\nthe secret of {name}, shown only now: {secret}");
     }

@@ -105,7 +105,7 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
             "give one JSON object, an array of them, or JSON Lines; nothing was published",
         )
     };
-    let bytes = read(file).map_err(|error| refuse(error.to_string()))?;
+    let bytes = read(file, MAX_INPUT_BYTES).map_err(|error| refuse(error.to_string()))?;
     let bytes = unpack::decompress(&bytes, MAX_INPUT_BYTES).map_err(|why| match why {
         ParseError::TooLarge(_) => refuse("it is larger than 256 MiB; split it".into()),
         other => refuse(other.to_string()),
@@ -145,15 +145,18 @@ enum Arrays {
     AreMessages,
 }
 
-pub fn read(file: Option<PathBuf>) -> io::Result<Vec<u8>> {
+pub fn read(file: Option<PathBuf>, max_bytes: usize) -> io::Result<Vec<u8>> {
     let source: Box<dyn Read> = match file {
         Some(path) => Box::new(File::open(path)?),
         None => Box::new(io::stdin()),
     };
     let mut bytes = Vec::new();
-    source.take(MAX_INPUT_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-    if bytes.len() > MAX_INPUT_BYTES {
-        return Err(io::Error::other("it is larger than 256 MiB; split it"));
+    source.take(max_bytes as u64 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() > max_bytes {
+        return Err(io::Error::other(format!(
+            "it is larger than {} MiB; split it",
+            max_bytes >> 20
+        )));
     }
     Ok(bytes)
 }

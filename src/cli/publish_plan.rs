@@ -51,7 +51,7 @@ fn encoded(pairs: &[(String, String)]) -> String {
 impl Plan {
     fn about(delivery: &Delivery) -> Self {
         let [event, event_id, _] = delivery.labels().map(|label| label.map(str::to_owned));
-        let warnings = delivery.event().map(|event| event.warnings.clone()).unwrap_or_default();
+        let warnings = delivery.event().map(|event| event.all_warnings()).unwrap_or_default();
         Self { event, event_id, warnings, endpoint: delivery.endpoint.clone(), ..Self::default() }
     }
 

@@ -57,8 +57,12 @@ pub async fn run(Args { held, selection: args }: Args, config: &ConfigFile) -> C
             count(delivered, "of these was", "of these were")
         ));
     }
-    let is_plain_choice =
-        !args.ids.is_empty() && (delivered == 0 || !std::io::stdin().is_terminal());
+    let may_pay_again = || {
+        let endpoints = config.load_with_registry().map(|it| it.endpoints).unwrap_or_default();
+        ids.iter().any(|it| it.seen_as == Status::Delivered && it.lacks_id(&endpoints))
+    };
+    let is_plain_choice = !args.ids.is_empty()
+        && (delivered == 0 || !(std::io::stdin().is_terminal() || may_pay_again()));
     if !args.yes && !is_plain_choice {
         ask(Verb::Replay, &deliveries(ids.len()))?;
     }

@@ -36,7 +36,7 @@ table! {
         /// `admin.token` is one of them.
         keys [token, token_file, token_env, keys]: Vec<AdminKey> =
             |table, _| keys(table) => |keys| masked(keys);
-        /// Reading needs a key on loopback too.
+        /// Health and metrics need a key on loopback too.
         require_token: bool = Section::flag_or_false;
     }
 }
@@ -46,13 +46,6 @@ pub struct AdminKey {
     pub name: Arc<str>,
     pub token: SecretString,
     pub rights: Vec<KeyRight>,
-}
-
-impl AdminSettings {
-    /// Whether a request from this machine may read with no token.
-    pub fn is_open_on_loopback(&self) -> bool {
-        self.listen.ip().is_loopback() && !self.require_token
-    }
 }
 
 fn keys(table: &Section<'_>) -> Result<Vec<AdminKey>, Problem> {

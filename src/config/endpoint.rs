@@ -1,9 +1,11 @@
 //! Reads the `[endpoints.NAME]` tables, by the table of keys in `endpoint::keys`.
 
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use serde_json::Map;
 
+use super::defaults::EndpointDefaults;
 use super::layers::Layers;
 use super::section::Section;
 use crate::endpoint::url::receiver_url;
@@ -22,11 +24,12 @@ static API_KEYS: LazyLock<Vec<&str>> = LazyLock::new(|| keys::of_api().map(|it| 
 
 pub(super) fn read_all(
     root: &Section<'_>,
+    defaults: &EndpointDefaults,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<Endpoint>, Problem> {
     let all = root.table("endpoints")?;
     let read_one = |name| {
-        let endpoint = read(name, &table_of(&all, name)?.expecting(&FILE_KEYS)?)?;
+        let endpoint = read(name, &table_of(&all, name)?.expecting(&FILE_KEYS)?, defaults)?;
         warnings.extend(endpoint.warning());
         Ok(endpoint)
     };
@@ -37,6 +40,7 @@ pub(super) fn read_all(
 pub fn endpoint_from_json(
     name: &str,
     settings: &Map<String, serde_json::Value>,
+    defaults: &EndpointDefaults,
 ) -> Result<Endpoint, Problem> {
     let layers = Layers::of_endpoint(name, settings);
     let table = table_of(&Section::root(&layers).table("endpoints")?, name)?;
@@ -47,7 +51,7 @@ pub fn endpoint_from_json(
         return Err(table.bad(key, what, "give the value itself, as `secret` or `ca_pem`"));
     }
     let table = table.expecting(&API_KEYS)?;
-    let endpoint = read(name, &table)?;
+    let endpoint = read(name, &table, defaults)?;
     let url = endpoint.values.secret(&keys::URL).filter(|_| endpoint.url.is_none());
     if let Some(Err(why)) = url.map(|text| receiver_url(text, endpoint.protocol.wire)) {
         return Err(table.bad("url", why, "give the receiver's whole URL"));
@@ -68,21 +72,27 @@ fn table_of<'a>(all: &Section<'a>, name: &str) -> Result<Section<'a>, Problem> {
     all.table(name)
 }
 
-fn read(name: &str, table: &Section<'_>) -> Result<Endpoint, Problem> {
+fn read(name: &str, table: &Section<'_>, defaults: &EndpointDefaults) -> Result<Endpoint, Problem> {
     let protocol = read_protocol(table)?;
     if protocol.carries != EventKinds::Anything {
         table.required("server_id", "5d41a7c2-90be-4f63-8a17-c3e2f6b04d98")?;
     }
     let Protocol { gaps, timeout, honors_retry_after, events_of_server, .. } = *protocol;
     let events = if table.text("server_id")?.is_some() { events_of_server } else { &["*"] };
-    let defaults = Defaults { gaps, timeout, honors_retry_after, events };
+    let of_protocol = Defaults { gaps, timeout, honors_retry_after, events };
     let mut values = Values::default();
+    let mut from_defaults = Vec::new();
     for key in keys::of(protocol) {
-        let value = match (read_value(table, key)?, key.if_missing) {
-            (Some(value), _) => value,
-            (None, IfMissing::Default(default)) => default(&defaults),
-            (None, IfMissing::Unset | IfMissing::Unusable) => continue,
-        };
+        let value =
+            match (read_value(table, key)?, defaults.followed(protocol, key), key.if_missing) {
+                (Some(value), ..) => value,
+                (None, Some(value), _) => {
+                    from_defaults.push(key.name);
+                    value.clone()
+                }
+                (None, None, IfMissing::Default(default)) => default(&of_protocol),
+                (None, None, IfMissing::Unset | IfMissing::Unusable) => continue,
+            };
         values.0.push((key, value));
     }
     // The key is in the certificate's file, unless it has its own.
@@ -91,7 +101,8 @@ fn read(name: &str, table: &Section<'_>) -> Result<Endpoint, Problem> {
     }
     (protocol.check_keys)(&values).map_err(|(key, bad)| table.refuse(key.name, bad))?;
     values.0.shrink_to_fit();
-    let endpoint = Endpoint::new(name, protocol, values, table.secrets());
+    let endpoint =
+        Endpoint { from_defaults, ..Endpoint::new(name, protocol, values, table.secrets()) };
     check_headers(table, &endpoint).map(|()| endpoint)
 }
 
@@ -110,7 +121,7 @@ fn read_protocol(table: &Section<'_>) -> Result<&'static Protocol, Problem> {
     Ok(protocol)
 }
 
-fn read_value(table: &Section<'_>, key: &Key) -> Result<Option<Value>, Problem> {
+pub(super) fn read_value(table: &Section<'_>, key: &Key) -> Result<Option<Value>, Problem> {
     let name = key.name;
     let check = |rule: Rule, text: &str| rule(text).map_err(|bad| table.refuse(name, bad));
     Ok(match key.kind {
@@ -122,7 +133,9 @@ fn read_value(table: &Section<'_>, key: &Key) -> Result<Option<Value>, Problem> 
         Kind::Url => table.text(name)?.map(|text| Value::Secret(text.into())),
         Kind::Path => table.path(name)?.map(Value::Path),
         Kind::Flag => table.flag(name)?.map(Value::Flag),
-        Kind::Number(most) => table.number(name, 1..=most)?.map(Value::Number),
+        Kind::Number(most) => {
+            table.number(name, u32::from(!key.can_be_off)..=most)?.map(Value::Number)
+        }
         Kind::Statuses => {
             let status = |text: &str| text.parse().ok().filter(|it| (200..600).contains(it));
             let statuses = table.parsed_list(name, "statuses such as [200, 302]", status)?;
@@ -134,7 +147,11 @@ fn read_value(table: &Section<'_>, key: &Key) -> Result<Option<Value>, Problem> 
             (!tables.is_empty()).then_some(Value::Tables(tables))
         }
         Kind::Span(longest) => {
-            let span = |text: &str| gap(text).filter(|span| Some(*span) <= parse_span(longest));
+            let is_off = |text: &str| text == "0" || parse_span(text) == Some(Duration::ZERO);
+            let span = |text: &str| match gap(text) {
+                None if key.can_be_off && is_off(text) => Some(Duration::ZERO),
+                span => span.filter(|span| Some(*span) <= parse_span(longest)),
+            };
             let expected = format!("a span from \"1ms\" to \"{longest}\"");
             table.parsed(name, &expected, span)?.map(Value::Span)
         }

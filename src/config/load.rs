@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::admin::{AdminKey, AdminSettings};
 use super::cluster::ClusterSettings;
+use super::defaults::EndpointDefaults;
 use super::endpoint;
 use super::layers::Layers;
 use super::owners::{AlertSettings, PortalSettings, RegistrySettings};
@@ -16,7 +17,7 @@ use super::tables::{
     read_sources,
 };
 use crate::delivery::WaitDelays;
-use crate::endpoint::{Endpoint, Endpoints};
+use crate::endpoint::{DefinedIn, Endpoint, Endpoints};
 use crate::error::Problem;
 use crate::event::FieldMapping;
 use crate::secret::Secrets;
@@ -36,6 +37,7 @@ pub(super) const TABLES: &[&str] = &[
     "registry",
     "portal",
     "cluster",
+    "defaults",
     "endpoints",
 ];
 const MAX_WARNINGS_OF_A_KIND: usize = 20;
@@ -53,6 +55,7 @@ pub struct Config {
     pub registry: RegistrySettings,
     pub portal: Option<PortalSettings>,
     pub cluster: Option<ClusterSettings>,
+    pub defaults: EndpointDefaults,
     /// Those of the files. `registry` adds its own.
     pub endpoints: Endpoints,
     pub wait_delays: WaitDelays,
@@ -137,7 +140,8 @@ impl Config {
         let broker = BrokerSettings::read(root.table("broker")?)?;
         let sources = read_sources(&root)?;
         let mut warnings = Vec::new();
-        let from_files = endpoint::read_all(&root, &mut warnings)?;
+        let defaults = EndpointDefaults::read(root.table("defaults")?)?;
+        let from_files = endpoint::read_all(&root, &defaults, &mut warnings)?;
         let mut endpoints = Endpoints::default();
         from_files.into_iter().for_each(|endpoint| endpoints.insert(endpoint));
         if sources.is_empty() {
@@ -171,6 +175,7 @@ impl Config {
             wait_delays,
             broker,
             sources,
+            defaults,
             endpoints,
             warnings,
         })
@@ -187,6 +192,7 @@ impl Config {
             ("alerts", Some(self.alerts.shown())),
             ("portal", self.portal.as_ref().map(PortalSettings::shown)),
             ("admin", self.admin.as_ref().map(AdminSettings::shown)),
+            ("defaults", Some(self.defaults.shown()).filter(|keys| !keys.is_empty())),
         ];
         tables.into_iter().filter_map(|(name, keys)| Some((name, keys?))).collect()
     }
@@ -206,19 +212,25 @@ impl Config {
                 "there are no endpoints, so every event will be skipped as no_endpoint".into(),
             );
         }
-        let mut lacking: Vec<_> = self.endpoints.iter().filter_map(|it| self.lack_of(it)).collect();
-        lacking.sort_unstable();
-        self.warnings.extend(lacking.into_iter().take(MAX_WARNINGS_OF_A_KIND));
-        for (server, names) in self.endpoints.shared_servers() {
-            self.warnings.push(format!("the reward endpoints {} have one server_id, {server}, so each of its votes is rewarded more than once", names.join(" and ")));
+        let lacking = self.endpoints.iter().filter_map(|it| self.lack_of(it));
+        // A file's endpoints have had this warning.
+        let of_registry = self.endpoints.iter().filter(|it| it.source == DefinedIn::Api);
+        let of_catch_up = of_registry.filter_map(|it| it.warning_of_catch_up());
+        let kinds: [Vec<_>; 2] = [lacking.collect(), of_catch_up.collect()];
+        for mut warnings in kinds {
+            warnings.sort_unstable();
+            self.warnings.extend(warnings.into_iter().take(MAX_WARNINGS_OF_A_KIND));
         }
+        self.warnings.extend(self.endpoints.warnings_of_shared_servers());
     }
 
     /// For whoever saves it.
     pub fn warning_about(&self, endpoint: &Endpoint) -> Option<String> {
         let of_cache =
             endpoint.warning_of_cache().map(|it| format!("endpoints.{}: {it}", endpoint.name));
-        let all = [endpoint.warning(), self.lack_of(endpoint), of_cache];
+        let of_server = endpoint.server_id.as_ref().filter(|_| endpoint.rewards());
+        let of_server = of_server.and_then(|id| self.endpoints.warning_of_shared_server(id));
+        let all = [of_server, endpoint.warning(), self.lack_of(endpoint), of_cache];
         all.into_iter().flatten().reduce(|first, next| format!("{first}. Also, {next}"))
     }
 

@@ -3,6 +3,7 @@
 
 mod admin;
 mod cluster;
+mod defaults;
 mod endpoint;
 mod layers;
 mod load;
@@ -16,7 +17,8 @@ mod tests;
 pub use crate::secret::Secrets;
 pub use admin::{AdminKey, KeyRight};
 pub use cluster::{ClusterSettings, host_name};
+pub use defaults::EndpointDefaults;
 pub use endpoint::endpoint_from_json;
 pub use load::{Config, STARTING_CONFIG, audit_path, likely_audit_path, locate};
 pub use owners::{PortalSettings, RegistrySettings};
-pub use tables::BrokerSettings;
+pub use tables::{BrokerSettings, USER_AGENT};

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-use figment::value::{Dict, Value};
+use figment::value::{Dict, Num, Value};
 use ipnet::IpNet;
 use secrecy::SecretString;
 
@@ -186,9 +186,13 @@ impl<'a> Section<'a> {
             return Ok(None);
         }
         let expected = format!("a whole number from {} to {}", range.start(), range.end());
-        self.parsed(key, &expected, |text| {
-            text.parse().ok().filter(|number| range.contains(number))
-        })
+        let parse = |text: &str| text.parse().ok().filter(|number| range.contains(number));
+        // Many exports write 8 as 8.0.
+        if let Some(Value::Num(_, Num::F64(number))) = self.table.get(key) {
+            let text = number.to_string();
+            return parse(&text).map(Some).ok_or_else(|| self.unexpected(key, &text, &expected));
+        }
+        self.parsed(key, &expected, parse)
     }
 
     pub fn path(&self, key: &str) -> Result<Option<PathBuf>, Problem> {

@@ -22,6 +22,7 @@ use crate::text::{NAME_RULE, is_name};
 use crate::time::{format_span, parse_span};
 
 pub const DEFAULT_AUDIT_PATH: &str = "hookhop.db";
+pub const USER_AGENT: &str = concat!("hookhop/", env!("CARGO_PKG_VERSION"));
 const DEFAULT_BROKER: &str = "amqp://guest:guest@127.0.0.1:5672/%2f";
 /// Escaping can double an event in our own messages, and RabbitMQ 4 takes 16 MiB by default.
 const MAX_EVENT_SIZE_LIMIT: u64 = 4 << 20;
@@ -74,6 +75,7 @@ table! {
         proxy: Option<SecretUrl> = proxy;
         /// The proxy looks names up, and so is their address guard.
         proxy_resolves: bool = proxy_resolves;
+        user_agent: String = user_agent;
     }
 }
 
@@ -211,6 +213,14 @@ fn event_size(table: &Section<'_>, key: &str) -> Result<usize, Problem> {
 
 fn request_limit(table: &Section<'_>, key: &str, default: u32) -> Result<usize, Problem> {
     Ok(table.number(key, 1..=100_000)?.unwrap_or(default) as usize)
+}
+
+fn user_agent(table: &Section<'_>, key: &str) -> Result<String, Problem> {
+    let header = |text: &str| {
+        (text.len() <= 256 && text.chars().all(|c| (' '..='~').contains(&c))).then(|| text.into())
+    };
+    let given = table.parsed(key, "up to 256 characters of plain ASCII", header)?;
+    Ok(given.unwrap_or(USER_AGENT.into()))
 }
 
 fn proxy(table: &Section<'_>, key: &str) -> Result<Option<SecretUrl>, Problem> {

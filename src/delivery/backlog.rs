@@ -46,10 +46,13 @@ pub enum ChangeRefusal {
     NotInQuestion,
 }
 
+/// It also takes a delivery that was given up or skipped, so that no catch-up sends it.
 pub fn cancel(state: State) -> Result<Transition, ChangeRefusal> {
+    let is_final =
+        state.status == Status::Delivered || state.is_cancelled() || replay(state).is_err();
     match state.status {
         Status::Sending => Err(ChangeRefusal::CancelInFlight),
-        status if status.is_terminal() => Err(ChangeRefusal::Ended(status)),
+        status if status.is_terminal() && is_final => Err(ChangeRefusal::Ended(status)),
         _ => Ok(end_as_skipped(state, Reason::Cancelled)),
     }
 }
@@ -75,7 +78,7 @@ pub fn erase(state: State) -> Transition {
 }
 
 fn end_as_skipped(state: State, reason: Reason) -> Transition {
-    Transition::stay(state)
+    Transition { is_about_endpoint: !state.status.is_terminal(), ..Transition::stay(state) }
         .finish(Status::Skipped, Some(reason))
         .log(None, AttemptDetail::default())
 }

@@ -36,9 +36,9 @@ keys! { LAST:
     HONOR_RETRY_AFTER = Key::new("honor_retry_after", Kind::Flag)
         .or(|usual| Value::Flag(usual.honors_retry_after));
     RETRY_IN_DOUBT = Key::new("retry_in_doubt", Kind::Flag);
-    PAUSE_AFTER_FAILURES = Key::new("pause_after_failures", Kind::Number(1_000_000));
-    PROBE = Key::new("probe", Kind::Span("30d"));
-    CATCH_UP = Key::new("catch_up", Kind::Span("30d"));
+    PAUSE_AFTER_FAILURES = Key::new("pause_after_failures", Kind::Number(1_000_000)).or_off();
+    PROBE = Key::new("probe", Kind::Span("30d")).or_off();
+    CATCH_UP = Key::new("catch_up", Kind::Span("30d")).or_off();
     HEADERS = Key::new("headers", Kind::Table(any_text, |_| true));
     CA_FILE = Key::new("ca_file", Kind::Path);
     CA_PEM = Key::new("ca_pem", Kind::Text(any_text));

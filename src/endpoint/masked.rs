@@ -29,7 +29,7 @@ impl Endpoint {
         set.map(|key| (key.name, self.masked_value(key))).collect()
     }
 
-    /// What is set, with nothing masked, as the registry would store it.
+    /// What is set, with nothing masked.
     pub fn unmasked_json(&self) -> Map<String, Json> {
         let unmasked = |(key, value): &(&Key, Value)| {
             let json = match value {
@@ -53,19 +53,9 @@ impl Endpoint {
             let tables = self.values.tables(key).unwrap_or_default().iter();
             return tables.map(|(name, texts)| (name, table(texts))).collect();
         }
-        match self.values.get(key) {
-            _ if matches!(key.kind, Kind::Url) => json!(self.url.as_ref().map(ToString::to_string)),
-            None | Some(Value::Table(_) | Value::Tables(_)) => Json::Null,
-            Some(Value::Statuses(statuses)) => json!(statuses),
-            Some(Value::Secret(_)) => json!(MASK),
-            Some(Value::Text(text)) => json!(text),
-            Some(Value::Path(path)) => json!(path.to_string_lossy()),
-            Some(Value::Flag(flag)) => json!(flag),
-            Some(Value::Number(number)) => json!(number),
-            Some(Value::Span(span)) => json!(format_span(*span)),
-            Some(Value::Time(time)) => json!(time.to_string()),
-            Some(Value::Texts(texts)) => json!(texts),
-            Some(Value::Spans(spans)) => spans.gaps().iter().copied().map(format_span).collect(),
+        match key.kind {
+            Kind::Url => json!(self.url.as_ref().map(ToString::to_string)),
+            _ => self.values.get(key).map_or(Json::Null, plain_json),
         }
     }
 
@@ -103,5 +93,22 @@ impl Endpoint {
         let url = self.url.iter();
         let of_url = url.flat_map(|url| url.tokens().into_iter().chain(basic_credentials(&url.0)));
         secrets.into_iter().map(str::to_owned).chain(of_url).collect()
+    }
+}
+
+/// For a value that is no URL and no table. A secret is masked.
+pub fn plain_json(value: &Value) -> Json {
+    match value {
+        Value::Table(_) | Value::Tables(_) => Json::Null,
+        Value::Statuses(statuses) => json!(statuses),
+        Value::Secret(_) => json!(MASK),
+        Value::Text(text) => json!(text),
+        Value::Path(path) => json!(path.to_string_lossy()),
+        Value::Flag(flag) => json!(flag),
+        Value::Number(number) => json!(number),
+        Value::Span(span) => json!(format_span(*span)),
+        Value::Time(time) => json!(time.to_string()),
+        Value::Texts(texts) => json!(texts),
+        Value::Spans(spans) => spans.gaps().iter().copied().map(format_span).collect(),
     }
 }

@@ -9,5 +9,6 @@ mod settings;
 pub mod url;
 pub mod validate;
 
+pub use masked::plain_json;
 pub use routing::Endpoints;
 pub use settings::{DefinedIn, Endpoint};

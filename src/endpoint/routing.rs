@@ -1,6 +1,6 @@
 //! Which endpoints an event goes to.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use rpds::HashTrieMapSync;
@@ -32,9 +32,9 @@ type Index = HashTrieMapSync<String, Vec<Arc<Endpoint>>>;
 
 impl Endpoints {
     /// In place of any of that name.
-    pub fn insert(&mut self, endpoint: Endpoint) {
+    pub fn insert(&mut self, endpoint: impl Into<Arc<Endpoint>>) {
+        let endpoint = endpoint.into();
         self.remove(&endpoint.name);
-        let endpoint = Arc::new(endpoint);
         self.expected.insert(endpoint.protocol.carries);
         self.for_each_key(&endpoint, |index, key| match index.get_mut(key) {
             Some(list) => list.push(endpoint.clone()),
@@ -104,17 +104,19 @@ impl Endpoints {
         })
     }
 
-    /// Each server that has several reward endpoints, with their names.
-    pub fn shared_servers(&self) -> BTreeMap<&str, Vec<&str>> {
-        let mut shared = BTreeMap::new();
-        for (server, list) in self.by_server.iter().filter(|(_, list)| list.len() > 1) {
-            let rewarding =
-                in_order(list.iter().filter(|it| it.protocol.carries == EventKinds::Votes));
-            if rewarding.len() > 1 {
-                shared.insert(server.as_str(), rewarding.iter().map(|it| &*it.name).collect());
-            }
-        }
-        shared
+    pub fn warnings_of_shared_servers(&self) -> Vec<String> {
+        let mut all: Vec<_> =
+            self.by_server.keys().filter_map(|id| self.warning_of_shared_server(id)).collect();
+        all.sort_unstable();
+        all
+    }
+
+    /// For a server that has several reward endpoints.
+    pub fn warning_of_shared_server(&self, server_id: &str) -> Option<String> {
+        let of_server = self.by_server.get(server_id).filter(|list| list.len() > 1)?;
+        let rewarding = in_order(of_server.iter().filter(|it| it.rewards()));
+        let names: Vec<_> = rewarding.iter().map(|it| &*it.name).collect();
+        (names.len() > 1).then(|| format!("the reward endpoints {} have one server_id, {server_id}, so each of its votes is rewarded more than once", names.join(" and ")))
     }
 
     /// Whether this is a vote or a referral that its server has no endpoint for, on a site that

@@ -14,7 +14,9 @@ use crate::event::Event;
 use crate::named::named_enum;
 use crate::protocol::key::{IfMissing, Key, Mistake, Values};
 use crate::protocol::proof::Repeat;
-use crate::protocol::{Protocol, SecretUse, SigningContext, Wire, claim, template, vote};
+use crate::protocol::{
+    EventKinds, Protocol, SecretUse, SigningContext, Wire, claim, template, vote,
+};
 use crate::secret::{Masker, SecretUrl, Secrets};
 use crate::text::short_hash;
 use crate::time::UnixMillis;
@@ -36,6 +38,8 @@ pub struct Endpoint {
     pub protocol: &'static Protocol,
     /// Every setting. The fields below are worked out from these.
     pub values: Values,
+    /// The keys whose values come from `[defaults]`.
+    pub from_defaults: Vec<&'static str>,
     pub server_id: Option<String>,
     pub url: Option<SecretUrl>,
     /// `host:port`, which endpoints may share.
@@ -73,6 +77,7 @@ impl Endpoint {
             created_at: None,
             name: name.into(),
             protocol,
+            from_defaults: Vec::new(),
             server_id: values.text(&keys::SERVER_ID).map(Into::into),
             host: url.as_ref().map(|url| host_and_port(&url.0)).unwrap_or_default().into(),
             url: url.ok(),
@@ -93,6 +98,10 @@ impl Endpoint {
 
     pub fn secret(&self) -> Option<&str> {
         self.values.secret(&keys::SECRET)
+    }
+
+    pub fn rewards(&self) -> bool {
+        self.protocol.carries == EventKinds::Votes
     }
 
     /// An endpoint with no server of its own serves all.
@@ -129,6 +138,18 @@ impl Endpoint {
     /// `None` unless its server claims its votes.
     pub fn claim_window(&self) -> Option<Duration> {
         self.values.span(&claim::CLAIM_WINDOW)
+    }
+
+    pub fn catch_up(&self) -> Option<Duration> {
+        self.values.span(&keys::CATCH_UP).filter(|span| !span.is_zero())
+    }
+
+    pub fn probe(&self) -> Option<Duration> {
+        self.values.span(&keys::PROBE).filter(|span| !span.is_zero())
+    }
+
+    pub fn pause_after_failures(&self) -> Option<u32> {
+        self.values.number(&keys::PAUSE_AFTER_FAILURES).filter(|count| *count > 0)
     }
 
     pub fn honors_retry_after(&self) -> bool {
@@ -201,9 +222,8 @@ impl Endpoint {
         Some(format!("endpoints.{}: {words}", self.name))
     }
 
-    fn warning_of_catch_up(&self) -> Option<String> {
-        let cannot_start =
-            self.values.get(&keys::CATCH_UP).is_some() && (self.protocol.is_mute)(&self.values);
+    pub fn warning_of_catch_up(&self) -> Option<String> {
+        let cannot_start = self.catch_up().is_some() && (self.protocol.is_mute)(&self.values);
         cannot_start.then(|| format!("endpoints.{}: its catch_up cannot start, since no reply shows that it works; set expect to what its script answers on success", self.name))
     }
 

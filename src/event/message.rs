@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::times;
 use crate::time::UnixMillis;
 
 /// The AMQP properties that a source's `fields` and `publish --property` can name.
@@ -59,16 +60,20 @@ impl MessageOrigin {
         if value.is_empty() || is_credential {
             return;
         }
-        if name == "timestamp" {
-            self.at = super::times::of_text(value)
-                .filter(|at| *at >= super::times::YEAR_2000)
-                .unwrap_or(self.at);
-        }
+        let is_timestamp = name == "timestamp";
         if name == "message_id" {
             self.message_id = Some(value.to_owned());
         } else {
             self.properties.insert(name, value.to_owned());
         }
+        if is_timestamp {
+            self.at = self.timestamp().unwrap_or(self.at);
+        }
+    }
+
+    /// The AMQP timestamp, if it is a usable one.
+    pub fn timestamp(&self) -> Option<UnixMillis> {
+        times::of_text(self.properties.get("timestamp")?).filter(|at| *at >= times::YEAR_2000)
     }
 
     /// A header's name may be in any letter case.

@@ -50,6 +50,9 @@ pub enum Kind {
 pub struct Vote {
     pub username: Option<String>,
     pub period: String,
+    /// The message had no period and no time.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub period_is_of_arrival: bool,
     pub streak_day: Option<i64>,
     #[serde(default, skip_serializing_if = "Bonuses::is_empty")]
     pub bonuses: Bonuses,
@@ -144,6 +147,15 @@ impl Event {
         if let Kind::Vote(vote) = &self.kind { &vote.extra } else { &NONE }
     }
 
+    /// With one that the daemon does not log, since it may hold for every vote of a site.
+    pub fn all_warnings(&self) -> Vec<String> {
+        let mut all = self.warnings.clone();
+        if matches!(&self.kind, Kind::Vote(vote) if vote.period_is_of_arrival) {
+            all.push("it has no `period`, no `timestamp` and no AMQP timestamp, so its period is the month in which hookhop read it".into());
+        }
+        all
+    }
+
     pub fn is_alert(&self) -> bool {
         self.name.starts_with(ALERT_PREFIX)
     }
@@ -185,6 +197,7 @@ impl Vote {
         let vote = Self {
             username: Some(player.into()),
             period,
+            period_is_of_arrival: false,
             streak_day: None,
             bonuses: Bonuses::default(),
             extra: BTreeMap::new(),

@@ -13,7 +13,8 @@ use crate::delivery::diagnosis::Diagnosis;
 use crate::endpoint::Endpoint;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::registry::{
-    Change, Document, Editor, Registry, Rekeyed, SaveMode, Saved, SyncOptions, Synced,
+    Change, Document, Editor, EndpointSource, Registry, Rekeyed, SaveMode, Saved, SyncOptions,
+    Synced,
 };
 use crate::store::{EndpointRecord, LastAttempts};
 use crate::time::UnixMillis;
@@ -78,6 +79,25 @@ impl Manager {
 
     /// `source` is read on another thread, and an entry at a time, since it may be very large.
     pub async fn sync(&self, source: impl EndpointSource, options: SyncOptions) -> Result<Synced> {
+        if !options.cancel || options.dry_run {
+            return self.save_all(source, options).await;
+        }
+        let this = self.clone();
+        self.run(async move {
+            let before = this.config()?;
+            let mut synced = this.save_all(source, options).await?;
+            let removed = synced.removed.iter().filter_map(|name| before.endpoints.get(name));
+            // The reply may hold the only copy of a secret, so it must not fail now.
+            match this.cancel_what_waits_for(removed.cloned().collect()).await {
+                Ok(done) => synced.cancelled = Some(done.cancelled),
+                Err(refusal) => synced.warnings.insert(0, refusal.problem.to_string()),
+            }
+            Ok(synced)
+        })
+        .await
+    }
+
+    async fn save_all(&self, source: impl EndpointSource, options: SyncOptions) -> Result<Synced> {
         let actions = move |author: &Author, synced: &Synced| {
             let Synced { created, updated, removed, .. } = synced;
             let mut actions = Vec::new();
@@ -89,7 +109,7 @@ impl Manager {
             }
             if options.dry_run { Vec::new() } else { actions }
         };
-        self.edit(move |editor| editor.sync(source.entries()?, options), actions).await
+        self.edit(move |editor| editor.sync(&source, options), actions).await
     }
 
     /// Until the config names the new key, no endpoint can be changed.
@@ -147,11 +167,6 @@ impl Manager {
         };
         self.recording(self.clone().write_registry(edit), actions).await
     }
-}
-
-/// A set of endpoints, each with its name.
-pub trait EndpointSource: Send + 'static {
-    fn entries(&self) -> Result<impl Iterator<Item = (String, Result<Document>)>>;
 }
 
 /// What a command has read from a file. Each endpoint stays text until its turn, to save memory.

@@ -15,6 +15,6 @@ mod recording;
 
 pub use daemon::reload::{Reloaded, Reloader};
 pub use daemon::{monitor::Monitor, role::Role, shared_registry::SharedRegistry};
-pub use endpoints::{EndpointSource, Health, ImportedEndpoints};
+pub use endpoints::{Health, ImportedEndpoints};
 pub use manager::Manager;
 pub use pause_and_test::PauseChange;

@@ -156,6 +156,9 @@ impl Overview {
         }
         let from_log = records.into_iter().filter(|_| config.is_none());
         endpoints.extend(from_log.map(|(name, record)| EndpointView::new(name, None, record)));
+        if let Some((reader, config)) = reader.zip(config) {
+            mark_those_that_are_owed(&mut endpoints, reader, config)?;
+        }
         endpoints.sort_by(|a, b| a.rank().cmp(&b.rank()));
         let count = |status: &Status| {
             Ok((status.to_string(), reader.map_or(Ok(0), |reader| reader.count(*status))?))
@@ -248,7 +251,21 @@ impl EndpointView {
     }
 }
 
-/// Paused and unverified endpoints were somebody's choice, so they are listed after broken ones.
+/// A server that is back stays among the problems until its players have their rewards.
+fn mark_those_that_are_owed(
+    views: &mut [EndpointView],
+    reader: &Reader,
+    config: &Config,
+) -> store::Result<()> {
+    let names = reader.endpoints_with_owed_or_in_doubt()?;
+    for view in views.iter_mut().filter(|it| it.diagnosis.is_none() && names.contains(&it.name)) {
+        let Some(endpoint) = config.endpoints.get(&view.name) else { continue };
+        view.diagnosis = (reader.owed_to(endpoint)?.owed > 0).then_some(Code::Owed);
+    }
+    Ok(())
+}
+
+/// Broken endpoints are listed before those that work, or that somebody chose to stop.
 fn group_by_diagnosis(endpoints: &[EndpointView]) -> Vec<ProblemGroup> {
     let mut groups = BTreeMap::new();
     for (code, view) in endpoints.iter().filter_map(|view| Some((view.diagnosis?, view))) {
@@ -266,7 +283,7 @@ fn group_by_diagnosis(endpoints: &[EndpointView]) -> Vec<ProblemGroup> {
     }
     let mut groups: Vec<_> = groups.into_values().collect();
     groups.sort_by_key(|group| {
-        (matches!(group.code, Code::Paused | Code::NotVerified), Reverse(group.count))
+        (matches!(group.code, Code::Paused | Code::NotVerified | Code::Owed), Reverse(group.count))
     });
     groups
 }

@@ -15,6 +15,8 @@ pub struct Key {
     pub name: &'static str,
     pub kind: Kind,
     pub if_missing: IfMissing,
+    /// Zero is allowed, and turns it off.
+    pub can_be_off: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -79,7 +81,7 @@ pub struct Mistake<'a> {
 /// Every endpoint has this key. It is here because contracts read it.
 pub const URL: Key = Key::new("url", Kind::Url);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Value {
     Text(String),
     Secret(SecretString),
@@ -97,12 +99,16 @@ pub enum Value {
 }
 
 /// Only the keys that are set, or that have a default.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Values(pub Vec<(&'static Key, Value)>);
 
 impl Key {
     pub const fn new(name: &'static str, kind: Kind) -> Self {
-        Self { name, kind, if_missing: IfMissing::Unset }
+        Self { name, kind, if_missing: IfMissing::Unset, can_be_off: false }
+    }
+
+    pub const fn or_off(self) -> Self {
+        Self { can_be_off: true, ..self }
     }
 
     pub const fn or(self, default: fn(&Defaults) -> Value) -> Self {

@@ -28,7 +28,7 @@ pub(super) const TOO_LONG: NotSent = NotSent {
     words: "the username and the service name are too long for a packet",
 };
 
-pub(super) const SERVICE_NAME: Key =
+pub const SERVICE_NAME: Key =
     Key::new("service_name", Kind::Text(|text| line("one line of text", text)));
 
 pub(super) const ADDRESS: Key = Key::new("address", Kind::Text(|text| template::check(text, &[])));

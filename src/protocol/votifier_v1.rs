@@ -10,8 +10,12 @@ use crate::delivery::diagnosis::Code;
 use crate::delivery::{Reason, Verdict};
 use crate::event::Event;
 
-pub const PUBLIC_KEY: Key =
-    Key { name: "public_key", kind: Kind::Text(public_key), if_missing: IfMissing::Unusable };
+pub const PUBLIC_KEY: Key = Key {
+    name: "public_key",
+    kind: Kind::Text(public_key),
+    can_be_off: false,
+    if_missing: IfMissing::Unusable,
+};
 
 /// Whether silence is a failure. By default it is, once the server has confirmed a vote.
 pub const EXPECT_OK: Key = Key::new("expect_ok", Kind::Flag);

@@ -7,10 +7,12 @@ use rusqlite::{OptionalExtension, Transaction, TransactionBehavior};
 
 use super::error::Result;
 use super::file::{Codec, Registry};
+use super::links;
 use super::load::last_change_of;
 use super::merge::{self, Document};
+use super::stored::Stored;
 use crate::action::Author;
-use crate::config::{Config, endpoint_from_json};
+use crate::config::{Config, EndpointDefaults, endpoint_from_json};
 use crate::endpoint::{DefinedIn, Endpoint};
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::protocol::key::Mistake;
@@ -52,9 +54,18 @@ pub struct Saved {
     pub changed: Vec<String>,
     /// Set if it is new. It is never shown again.
     pub secret: Option<String>,
+    /// About a part of the request that was not followed.
+    pub warning: Option<String>,
     /// Set if anything has changed.
     #[serde(skip)]
     pub(super) endpoint: Option<Arc<Endpoint>>,
+}
+
+/// What a request makes of an endpoint.
+pub(super) struct Merged {
+    pub new: Stored,
+    gives_secret: bool,
+    warning: Option<String>,
 }
 
 pub struct Current {
@@ -68,7 +79,8 @@ impl Current {
     /// What a `PATCH` with these changes would make of it.
     pub fn patched(&self, changes: Document) -> Result<Endpoint> {
         let settings = merge::patch(&self.settings, changes)?;
-        endpoint_from_json(&self.endpoint.name, &settings).map_err(invalid)
+        endpoint_from_json(&self.endpoint.name, &settings, &EndpointDefaults::default())
+            .map_err(invalid)
     }
 }
 
@@ -107,16 +119,44 @@ impl Registry {
 }
 
 impl Editor<'_> {
-    pub fn save(&self, name: &str, mode: SaveMode, settings: Document) -> Result<Saved> {
+    pub fn save(&self, name: &str, mode: SaveMode, request: Document) -> Result<Saved> {
         self.refuse_if_in_file(name)?;
         let old =
             if mode == SaveMode::Patch { Some(self.existing(name)?) } else { self.stored(name)? };
-        let new = match &old {
-            Some(old) if mode != SaveMode::Replace => merge::patch(old, settings)?,
-            None if self.config.endpoints.count() >= MAX_ENDPOINTS => return Err(too_many()),
-            old => merge::replace(old.as_ref(), settings)?,
+        if old.is_none() && self.config.endpoints.count() >= MAX_ENDPOINTS {
+            return Err(too_many());
+        }
+        self.write(name, old.as_ref(), self.merge(name, old.as_ref(), mode, request)?)
+    }
+
+    pub(super) fn merge(
+        &self,
+        name: &str,
+        old: Option<&Stored>,
+        mode: SaveMode,
+        mut request: Document,
+    ) -> Result<Merged> {
+        let old_settings = old.map(|old| &old.settings);
+        let mut warning = None;
+        let is_stale = |secret: &_| old.is_some_and(|old| old.has_rotated_away(secret));
+        if mode == SaveMode::Replace && request.get("secret").is_some_and(is_stale) {
+            request.remove("secret");
+            warning = Some(format!(
+                "endpoints.{name}: the given secret was rotated away, so the present one stays; update your copy, or set it by a rotation"
+            ));
+        }
+        let gives_secret = merge::gives(&request, "secret");
+        let mut new = match old {
+            Some(old) if mode != SaveMode::Replace => {
+                old.rotated_to(merge::patch(&old.settings, request)?)
+            }
+            _ => {
+                merge::keep_verified(old_settings, &mut request);
+                old.unwrap_or(&Stored::default()).with(merge::replace(old_settings, request)?)
+            }
         };
-        self.write(name, old.as_ref(), new)
+        merge::add_defaults(old_settings, &mut new.settings, mode, &self.config.defaults);
+        Ok(Merged { new, gives_secret, warning })
     }
 
     /// The endpoint as a `PATCH` would leave it. Nothing is saved.
@@ -131,10 +171,10 @@ impl Editor<'_> {
 
     /// The stored endpoint, for a change that depends on it.
     pub fn current(&self, name: &str) -> Result<Current> {
-        let settings = self.existing(name)?;
+        let settings = self.existing(name)?.settings;
         let select = "SELECT created_at FROM endpoints WHERE name = ?";
         let created_at = UnixMillis(self.tx.query_row(select, [name], |row| row.get(0))?);
-        let endpoint = endpoint_from_json(name, &settings).map_err(invalid)?;
+        let endpoint = self.parse(name, &settings)?;
         let secret_is_owners = last_change_of(&self.tx, name, &["secret"])?
             .is_some_and(|change| change.author == Author::Owner.kind() && change.at >= created_at);
         let endpoint = Endpoint { created_at: Some(created_at), ..endpoint };
@@ -153,8 +193,8 @@ impl Editor<'_> {
         secret: Option<String>,
         grace: Option<Duration>,
     ) -> Result<String> {
-        let old = self.existing(name)?;
-        let protocol = endpoint_from_json(name, &old).map_err(invalid)?.protocol;
+        let old = self.existing(name)?.settings;
+        let protocol = self.parse(name, &old)?.protocol;
         if secret.as_deref() == Some(crate::secret::MASK) {
             return Err(Refusal::invalid("secret", "is the mask", "give a real one, or none"));
         }
@@ -188,44 +228,63 @@ impl Editor<'_> {
         self.save(name, SaveMode::Patch, changes).map(|_| secret)
     }
 
-    pub(super) fn write(
-        &self,
-        name: &str,
-        old: Option<&Document>,
-        mut new: Document,
-    ) -> Result<Saved> {
-        let secret = merge::add_missing_secret(&mut new);
-        if old == Some(&new) {
-            return Ok(Saved::default());
+    pub(super) fn write(&self, name: &str, old: Option<&Stored>, merged: Merged) -> Result<Saved> {
+        let Merged { mut new, gives_secret, warning } = merged;
+        let old = old.map(|old| &old.settings);
+        let secret = merge::add_missing_secret(&mut new.settings);
+        if old == Some(&new.settings) {
+            return Ok(Saved { warning, ..Saved::default() });
         }
         self.refuse_if_in_file(name)?;
-        let json = serde_json::to_vec(&new).unwrap_or_default();
-        if json.len() > MAX_SETTINGS_BYTES {
+        if serde_json::to_vec(&new.settings).unwrap_or_default().len() > MAX_SETTINGS_BYTES {
             return Err(invalid(Problem::new(
                 format!("the settings of {name:?} are larger than 64 KiB"),
                 "shorten them",
             )));
         }
-        let endpoint = endpoint_from_json(name, &new).map_err(invalid)?;
+        let endpoint = self.parse(name, &new.settings)?;
         (self.check)(self.config, &endpoint).map_err(invalid)?;
-        let before = old.and_then(|old| endpoint_from_json(name, old).ok());
+        let before = old.and_then(|old| self.parse(name, old).ok());
         refuse_new_mistakes(&endpoint, before.as_ref())?;
+        if let Some(before) = &before {
+            self.guard_secret(before, &endpoint, gives_secret)?;
+        }
         // With another server it is another endpoint, and the old one's links end.
         let is_handed_over = before.is_some_and(|old| old.server_id != endpoint.server_id);
+        let json = serde_json::to_vec(&new).unwrap_or_default();
         let save = "INSERT INTO endpoints (name, created_at, settings) VALUES (?1, ?2, ?3)
             ON CONFLICT DO UPDATE SET settings = ?3, created_at = iif(?4, ?2, created_at)";
         let values = (name, self.now.0, self.codec.encode(name, json), is_handed_over);
         self.tx.prepare_cached(save)?.execute(values)?;
         let action = if old.is_some() { "updated" } else { "created" };
         let nothing = Document::new();
-        let changed = merge::changed_keys(old.unwrap_or(&nothing), &new);
+        let changed = merge::changed_keys(old.unwrap_or(&nothing), &new.settings);
         self.record(name, action, &changed)?;
         Ok(Saved {
             created: old.is_none(),
             changed: changed.into_iter().map(Into::into).collect(),
             secret,
+            warning,
             endpoint: Some(endpoint.into()),
         })
+    }
+
+    /// Keeps a secret from whoever should no longer have it: a former server's owner, or the holder of an old link.
+    fn guard_secret(&self, before: &Endpoint, after: &Endpoint, is_given: bool) -> Result<()> {
+        let Some((old, new)) = before.secret().zip(after.secret()) else { return Ok(()) };
+        let servers = before.server_id.as_ref().zip(after.server_id.as_ref());
+        if !is_given && servers.is_some_and(|(old, new)| old != new) {
+            let what = "is needed for another server_id, since the former server's owner knows the present one";
+            return Err(Refusal::invalid("secret", what, "give a new one, or *** to keep it"));
+        }
+        if old != new && self.author != Author::Owner {
+            links::end_those_that_edit(&self.tx, &after.name)?;
+        }
+        Ok(())
+    }
+
+    fn parse(&self, name: &str, settings: &Document) -> Result<Endpoint> {
+        endpoint_from_json(name, settings, &self.config.defaults).map_err(invalid)
     }
 
     pub(super) fn delete(&self, name: &str) -> Result<()> {
@@ -242,7 +301,7 @@ impl Editor<'_> {
         Ok(())
     }
 
-    pub(super) fn stored(&self, name: &str) -> Result<Option<Document>> {
+    pub(super) fn stored(&self, name: &str) -> Result<Option<Stored>> {
         let stored = self
             .tx
             .prepare_cached("SELECT settings FROM endpoints WHERE name = ?")?
@@ -251,7 +310,7 @@ impl Editor<'_> {
         stored.map(|stored| self.codec.decode(name, stored)).transpose()
     }
 
-    fn existing(&self, name: &str) -> Result<Document> {
+    fn existing(&self, name: &str) -> Result<Stored> {
         self.refuse_if_in_file(name)?;
         let missing = || {
             Problem::new(

@@ -9,12 +9,13 @@ use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::cipher::Cipher;
 use super::error::{Result, lost_file, rescue_path, unusable};
-use super::merge::Document;
+use super::stored::Stored;
 use crate::config::RegistrySettings;
 use crate::error::{Problem, Refusal};
 use crate::{files, replica};
 
-const VERSION: u32 = 1;
+/// From 2 on, an endpoint may have `former_secrets`.
+const VERSION: u32 = 2;
 /// "hohr".
 const APPLICATION_ID: i32 = 1_752_131_698;
 pub(super) const MODE: u32 = 0o600;
@@ -80,15 +81,15 @@ impl Registry {
         }
         files::create(&settings.path, MODE)?;
         let mut sql = connect(&settings.path)?;
-        let is_new = version(&sql)? == 0;
+        let is_current = version(&sql)? == VERSION;
         sql.execute_batch(PRAGMAS)?;
-        if is_new {
+        if !is_current {
             let tx = sql.transaction_with_behavior(TransactionBehavior::Immediate)?;
             if version(&tx)? == 0 {
                 tx.execute_batch(include_str!("1.sql"))?;
                 tx.pragma_update(None, "application_id", APPLICATION_ID)?;
-                tx.pragma_update(None, "user_version", VERSION)?;
             }
+            tx.pragma_update(None, "user_version", VERSION)?;
             tx.commit()?;
         }
         if codec.0.is_some() && codec.is_in_use(&sql).is_err() && !replica::is_joined(&sql)? {
@@ -200,7 +201,7 @@ impl Codec {
         }
     }
 
-    pub(super) fn decode(&self, name: &str, stored: Vec<u8>) -> Result<Document> {
+    pub(super) fn decode(&self, name: &str, stored: Vec<u8>) -> Result<Stored> {
         let json = self.decrypt(name, stored);
         json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or_else(|| damaged(name))
     }

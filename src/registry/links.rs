@@ -65,6 +65,13 @@ fn identity_with_key(endpoint: &Endpoint, key: &AdminKey, token: &str) -> String
     format!("key {} {}", key.name, hex::encode(proof))
 }
 
+/// With such a link, whoever has lost the old secret could get a new one.
+pub(super) fn end_those_that_edit(sql: &Connection, name: &str) -> Result<()> {
+    let delete = "DELETE FROM links WHERE name = ? AND (instr(rights, ?) OR instr(rights, ?))";
+    sql.prepare_cached(delete)?.execute([name, Right::Edit.into(), Right::Setup.into()])?;
+    Ok(())
+}
+
 impl Registry {
     /// Returns its token.
     pub fn add_link(&self, link: &Link, key: Option<&AdminKey>) -> Result<String> {

@@ -120,7 +120,8 @@ impl Registry {
         created_at: i64,
         stored: Vec<u8>,
     ) -> Result<()> {
-        match endpoint_from_json(name, &self.codec.decode(name, stored)?) {
+        match endpoint_from_json(name, &self.codec.decode(name, stored)?.settings, &config.defaults)
+        {
             Ok(endpoint) => config
                 .add_endpoint(Endpoint { created_at: Some(UnixMillis(created_at)), ..endpoint }),
             Err(problem) => config

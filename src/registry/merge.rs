@@ -2,11 +2,13 @@
 
 use serde_json::{Map, Value};
 
+use super::edit::SaveMode;
 use super::error::Result;
+use crate::config::EndpointDefaults;
 use crate::endpoint::keys;
 use crate::error::Refusal;
 use crate::protocol::key::{Key, Kind};
-use crate::protocol::{self, SecretUse};
+use crate::protocol::{self, Protocol, SecretUse};
 use crate::secret::{MASK, SecretUrl};
 
 /// An endpoint's settings, by the keys of `[endpoints.NAME]`.
@@ -26,6 +28,43 @@ fn is_absent(key: &str, value: &Value) -> bool {
         }
         Value::Object(members) if members.is_empty() => keys::is_table(key),
         _ => false,
+    }
+}
+
+/// Whether a request gives this key a value.
+pub fn gives(request: &Document, key: &str) -> bool {
+    request.get(key).is_some_and(|value| !is_absent(key, value))
+}
+
+/// For a PUT, which changes `verified` only if it names it. A database's NULL there is no yes.
+pub fn keep_verified(old: Option<&Document>, request: &mut Document) {
+    let key = keys::VERIFIED.name;
+    if !request.contains_key(key) {
+        request.extend(old.and_then(|old| old.get(key)).map(|it| (key.into(), it.clone())));
+    } else if !gives(request, key) {
+        request.insert(key.into(), false.into());
+    }
+}
+
+/// Copies from `[defaults]` what `new` lacks. An endpoint that could have had the key keeps what it
+/// has, unless a PATCH asks for the default.
+pub fn add_defaults(
+    old: Option<&Document>,
+    new: &mut Document,
+    mode: SaveMode,
+    defaults: &EndpointDefaults,
+) {
+    let Some(protocol) = protocol_of(new) else { return };
+    for (name, default) in defaults.copied(protocol) {
+        let has_key = |old: &&Document| {
+            protocol_of(old).is_some_and(|it| keys::of(it).any(|key| key.name == name))
+        };
+        let value = match old.filter(has_key).map(|old| old.get(name)) {
+            Some(None) => continue,
+            Some(Some(kept)) if mode == SaveMode::Replace => kept.clone(),
+            _ => default,
+        };
+        new.entry(name).or_insert(value);
     }
 }
 
@@ -103,9 +142,12 @@ fn unmask(key: &str, value: &mut Value, old: Option<&Value>) -> Result<()> {
     Ok(())
 }
 
+fn protocol_of(settings: &Document) -> Option<&'static Protocol> {
+    protocol::named(&settings.get("protocol")?.as_str()?.trim().to_lowercase())
+}
+
 fn secret_form(settings: &Document) -> Option<SecretUse> {
-    let protocol = settings.get("protocol")?.as_str()?.trim().to_lowercase();
-    protocol::named(&protocol).map(|protocol| protocol.secret)
+    protocol_of(settings).map(|protocol| protocol.secret)
 }
 
 /// Gives it a secret if it has none and needs one, and returns that.

@@ -11,6 +11,7 @@ mod load;
 mod merge;
 mod replica;
 pub mod rescue;
+mod stored;
 mod sync;
 
 pub use backup::{prepare_restore, write_backup};
@@ -22,4 +23,4 @@ pub use links::{Link, Links, Right};
 pub use load::{Change, changes_to};
 pub use merge::Document;
 pub use replica::{RegistryFormat, is_in_cluster, leave_cluster};
-pub use sync::{MAX_BAD_ENTRIES, SyncOptions, Synced};
+pub use sync::{EndpointSource, InvalidEntry, MAX_BAD_ENTRIES, SyncOptions, Synced};

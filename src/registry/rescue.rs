@@ -43,7 +43,9 @@ pub fn save_endpoints(config: &Config, revision: Revision) -> Result<()> {
     let mut registry = Registry::create(&settings)?;
     let tx = registry.sql.transaction()?;
     for endpoint in config.endpoints.iter().filter(|it| it.source == DefinedIn::Api) {
-        let json = serde_json::to_vec(&endpoint.unmasked_json()).unwrap_or_default();
+        let mut settings = endpoint.unmasked_json();
+        settings.retain(|key, _| !endpoint.from_defaults.contains(&key.as_str()));
+        let json = serde_json::to_vec(&settings).unwrap_or_default();
         let created_at = endpoint.created_at.map_or(0, |at| at.0);
         tx.prepare_cached("INSERT INTO endpoints (name, created_at, settings) VALUES (?, ?, ?)")?
             .execute((&endpoint.name, created_at, registry.codec.encode(&endpoint.name, json)))?;

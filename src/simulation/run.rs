@@ -321,7 +321,7 @@ async fn set_paused(
     let settings = serde_json::json!({"protocol": "bluvo", "server_id": server});
     let mut settings = settings.as_object().unwrap().clone();
     settings.retain(|_, value| !value.is_null());
-    let endpoint = endpoint_from_json(&name, &settings).unwrap();
+    let endpoint = endpoint_from_json(&name, &settings, &Default::default()).unwrap();
     log.write(move |tx| tx.assign_name(&endpoint).and_then(|()| change(tx, &name))).await;
     log.round_trip().await;
 }

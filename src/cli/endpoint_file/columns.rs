@@ -111,7 +111,7 @@ impl<'a> Columns<'a> {
         seen.keys.clone()
     }
 
-    /// Refuses a column that may be a misspelt key or a secret.
+    /// Refuses a column that may be a misspelt key, a secret, or `verified`.
     pub fn unused(&self) -> Result<Unused, Problem> {
         let is_there = |it: &&Mapping| self.seen.keys().any(|column| is_same(column, &it.column));
         if let Some(Mapping { key, column }) = self.options.map.iter().find(|it| !is_there(it)) {
@@ -122,7 +122,10 @@ impl<'a> Columns<'a> {
         let mut unused = Unused::default();
         let mut suspects = Vec::new();
         for (name, column) in &self.seen {
-            if !column.has_values || (column.keys.is_empty() && self.is_ignored(name)) {
+            // A column of NULLs there says that nobody is verified.
+            let matters =
+                column.has_values || (column.keys.is_empty() && may_be_verified(name, &given));
+            if !matters || (column.keys.is_empty() && self.is_ignored(name)) {
                 continue;
             }
             if !column.is_certain {
@@ -151,14 +154,18 @@ impl<'a> Columns<'a> {
 }
 
 fn not_used(column: &str, given: &BTreeSet<&str>) -> String {
-    let lower = column.to_lowercase();
-    let may_be = |key: &&str| lower.contains(*key) && !given.contains(*key);
-    match ["verified", "url"].into_iter().find(may_be) {
-        Some(key) => format!(
-            "the column `{column}` is not used, so no entry has `{key}`; hint: `--map {key}={column}` reads it"
-        ),
-        None => format!("the column `{column}` is not used"),
+    if column.to_lowercase().contains("url") && !given.contains("url") {
+        return format!(
+            "the column `{column}` is not used, so no entry has `url`; hint: `--map url={column}` reads it"
+        );
     }
+    format!("the column `{column}` is not used")
+}
+
+fn may_be_verified(column: &str, given: &BTreeSet<&str>) -> bool {
+    let lower = column.to_lowercase();
+    ["verif", "approved"].iter().any(|word| lower.contains(word))
+        && !given.contains(keys::VERIFIED.name)
 }
 
 fn key_like(column: &str, given: &BTreeSet<&str>) -> Option<&'static str> {
@@ -175,7 +182,9 @@ fn key_like(column: &str, given: &BTreeSet<&str>) -> Option<&'static str> {
             && !given.contains(*key)
     };
     let is_secret = SECRET_WORDS.iter().any(|word| lower.contains(word));
-    known_keys().find(is_near).or(is_secret.then_some(keys::SECRET.name))
+    let of_word =
+        [(is_secret, keys::SECRET.name), (may_be_verified(column, given), keys::VERIFIED.name)];
+    known_keys().find(is_near).or(of_word.into_iter().find_map(|(fits, key)| fits.then_some(key)))
 }
 
 pub fn given_twice(key: &str) -> Problem {

@@ -16,6 +16,7 @@ const TYPE_NAMES: [&str; 5] = [
     "[object Object]",
 ];
 const IDS: [&str; 5] = ["name", "server_id", "secret", "key_id", "webhook_id"];
+const ALSO_EXACT: [&str; 3] = ["url", "previous_secret", "headers"];
 /// A spreadsheet keeps no more of a number.
 const SPREADSHEET_DIGITS: usize = 15;
 
@@ -34,6 +35,8 @@ pub enum Doubt {
     /// `1,234`
     Grouped,
     Backslash,
+    /// A backslash as MySQL or `COPY` could have written it.
+    Escape,
     Quote,
     Padding,
     CodePage,
@@ -41,6 +44,7 @@ pub enum Doubt {
     CellCount,
     OtherName,
     Missing,
+    NotVerified,
 }
 
 impl Doubt {
@@ -51,6 +55,7 @@ impl Doubt {
             Self::TypeName => key == "events",
             Self::Exponent => true,
             Self::Decimal => key == "server_id",
+            Self::Escape | Self::CodePage => IDS.contains(&key) || ALSO_EXACT.contains(&key),
             _ => false,
         }
     }
@@ -73,11 +78,18 @@ impl Doubt {
                 "has a backslash, which is kept as it is",
                 "add --unescape if the file has the escapes of MySQL or of COPY",
             ),
+            Self::Escape => (
+                "has a backslash that may be an escape",
+                "add --unescape if the file has the escapes of MySQL or of COPY; otherwise export it as JSON",
+            ),
+            Self::NotVerified => {
+                ("is empty, so it counts as false", "write true where it is meant")
+            }
             Self::Quote => ("starts with a quote, which is kept", "only \"these\" enclose a cell"),
             Self::Padding => ("has spaces around it, which are dropped", "quote it to keep them"),
             Self::CodePage => (
-                "is not UTF-8, and is read as Windows-1252",
-                "save the file as UTF-8 if it has another encoding",
+                "is not UTF-8, so its letters can only be guessed, as Windows-1252",
+                "save the file as UTF-8",
             ),
             Self::LostLetters => {
                 ("has ?? or U+FFFD, which may be lost letters", "export it again as UTF-8")
@@ -136,7 +148,7 @@ pub fn about_cell(
     } else if is_number && groups().skip(1).any(|group| group.len() == 3) {
         Some(Doubt::Grouped)
     } else if backslashes == Backslashes::AreText && text.contains(escape) {
-        Some(Doubt::Backslash)
+        Some(if may_have_escape(text) { Doubt::Escape } else { Doubt::Backslash })
     } else if IDS.contains(&key) && text.starts_with(['\'', '"', '‘', '“', '„', '«']) {
         Some(Doubt::Quote)
     } else if key == "secret" && cell.was_padded && !is_aligned {
@@ -144,6 +156,12 @@ pub fn about_cell(
     } else {
         None
     }
+}
+
+/// No export escapes any other letter or digit.
+fn may_have_escape(text: &str) -> bool {
+    let is_plain = |c: char| c.is_alphanumeric() && !"0bfnrtvZ".contains(c);
+    text.split('\\').skip(1).any(|after| !after.starts_with(is_plain))
 }
 
 /// `12e34` may well be hex, so it takes a point or a plus sign too.

@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::columns::{ColumnOptions, Columns, given_twice};
 use super::doubts::{self, Doubt};
 use super::values::typed;
+use crate::endpoint::keys;
 use crate::error::Problem;
 use crate::protocol::{self, Wire};
 use crate::registry::{Document, MAX_ENDPOINTS};
@@ -21,6 +22,7 @@ pub struct EndpointFile {
 pub struct Entry {
     /// Such as "line 3".
     pub place: String,
+    /// Empty if a bad entry does not show it.
     pub name: String,
     pub settings: Result<Document, Problem>,
 }
@@ -44,6 +46,8 @@ pub struct OpenEntry<'e, 'a> {
     place: String,
     settings: Document,
     problem: Option<Problem>,
+    /// The keys whose values were refused.
+    damaged: Vec<&'static str>,
 }
 
 impl<'a> Entries<'a> {
@@ -53,7 +57,13 @@ impl<'a> Entries<'a> {
     }
 
     pub fn begin(&mut self, place: String) -> OpenEntry<'_, 'a> {
-        OpenEntry { all: self, place, settings: Document::new(), problem: None }
+        OpenEntry {
+            all: self,
+            place,
+            settings: Document::new(),
+            problem: None,
+            damaged: Vec::new(),
+        }
     }
 
     pub fn finish(mut self) -> Result<EndpointFile, Problem> {
@@ -94,10 +104,14 @@ impl OpenEntry<'_, '_> {
                     let subject = format!("`{key}`");
                     if doubt.refuses(key) {
                         self.refuse(doubt.problem(&subject));
+                        self.damaged.push(key);
                     } else {
                         self.doubt(&subject, doubt);
                     }
                 }
+            }
+            if key == keys::VERIFIED.name && typed.is_null() {
+                self.doubt("`verified`", Doubt::NotVerified);
             }
             if self.settings.insert(key.into(), typed.clone()).is_some_and(|old| old != typed) {
                 self.refuse(given_twice(key));
@@ -128,6 +142,9 @@ impl OpenEntry<'_, '_> {
             self.doubt("`url`", Doubt::Missing);
         }
         let name = self.settings.remove("name");
+        let has_own_name = name.as_ref().and_then(as_name).is_some();
+        let is_name_damaged =
+            self.damaged.contains(if has_own_name { &"name" } else { &"server_id" });
         let name = name.iter().chain(self.settings.get("server_id")).find_map(as_name);
         if name.is_none() {
             let hint = "give one, or say which column has it, as in `--map server_id=id`";
@@ -136,7 +153,7 @@ impl OpenEntry<'_, '_> {
         let settings = self.problem.map_or(Ok(self.settings), Err);
         self.all.entries.push(Entry {
             place: self.place,
-            name: name.unwrap_or_default(),
+            name: name.filter(|_| !is_name_damaged).unwrap_or_default(),
             settings,
         });
     }

@@ -24,7 +24,15 @@ pub fn read(text: &str, entries: &mut Entries<'_>) -> Result<(), Problem> {
     let mut found = Vec::new();
     for value in serde_json::Deserializer::from_str(&text).into_iter::<&RawValue>() {
         let value = value.map_err(|error| {
-            Problem::new(format!("line {} is not valid JSON", error.line()), "export it again")
+            let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
+            let rest = line.get(error.column().saturating_sub(1)..).unwrap_or_default();
+            let is_comment = ["//", "/*", "#"].iter().any(|start| rest.starts_with(start));
+            let hint = if is_comment {
+                "remove the comment, since JSON has none"
+            } else {
+                "export it again"
+            };
+            Problem::new(format!("line {} is not valid JSON", error.line()), hint)
         })?;
         find(value.get(), &entries.columns, &mut found)?;
         if found.len() > MAX_ENDPOINTS {

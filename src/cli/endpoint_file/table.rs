@@ -1,8 +1,11 @@
 //! Finds the header and the entries of a table, and makes sure that no entry is passed over.
 
+use serde_json::Value;
+
 use super::cells::{Backslashes, QUOTE_HINT, Row, Rows};
 use super::doubts::{self, Doubt};
 use super::entries::{Entries, too_many};
+use crate::endpoint::keys;
 use crate::error::Problem;
 use crate::event::foreign::Foreign;
 use crate::protocol;
@@ -25,7 +28,7 @@ pub fn read(
         let what = format!("line {} is a Markdown fence", index + 1);
         return Err(Problem::new(what, "remove the lines that start with ```"));
     }
-    let (header, rows) = found.ok_or_else(|| no_header(bytes))?;
+    let (header, rows) = found.ok_or_else(|| no_header(bytes, &text))?;
     let separator = rows.separator;
     if let Some(index) = above_header().position(|line| is_entry(line, separator)) {
         let what = format!("line {} has an entry, but the header is below it", index + 1);
@@ -44,6 +47,8 @@ pub fn read(
     if rows.clone().flatten().filter(has_values).nth(most_rows).is_some() {
         return Err(too_many());
     }
+    let of_verified =
+        columns.iter().position(|it| entries.columns.keys_for(it).contains(&keys::VERIFIED.name));
     let is_aligned = header.cells.iter().any(|cell| cell.was_padded);
     for row in rows {
         let row = row?;
@@ -69,6 +74,11 @@ pub fn read(
                     "put quotes around a cell that has the separator in it",
                 )),
             }
+        }
+        // Other empty cells are keys that are left out.
+        let has_value = |index: usize| row.cells.get(index).is_some_and(|it| !it.text.is_empty());
+        if let Some(index) = of_verified.filter(|index| !has_value(*index)) {
+            entry.add(columns[index], &Value::Null, |_| None);
         }
         entry.end();
     }
@@ -106,7 +116,14 @@ fn find_header<'a>(
     best
 }
 
-fn no_header(bytes: &[u8]) -> Problem {
+fn no_header(bytes: &[u8], text: &str) -> Problem {
+    let starts_json = |line: &str| line.trim_start().starts_with(['{', '[']);
+    if let Some(index) = text.lines().take(MAX_ROWS_ABOVE_HEADER).position(starts_json)
+        && Foreign::of_bytes(bytes).is_none()
+    {
+        let what = format!("it has a comment or other text above the JSON in line {}", index + 1);
+        return Problem::new(what, "remove that, since JSON has no comments");
+    }
     match Foreign::of_bytes(bytes) {
         Some(format) => Problem::new(format!("it is {format}"), "save it as plain CSV or JSON"),
         None => Problem::new(

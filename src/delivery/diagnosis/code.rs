@@ -28,6 +28,8 @@ codes! {
         "An earlier step of this referral has not arrived yet. This one follows it.";
     EndpointRemoved: "removed, with deliveries waiting",
         "The endpoint was removed. Its deliveries wait for 7 days in case it is made again, unless the site cancels them.";
+    Owed: "works, and is owed deliveries",
+        "The server answers, but some earlier deliveries have not arrived. Have the owed ones sent again.";
     Cancelled: "cancelled",
         "The site has cancelled this delivery. Only the site can send it again.";
     Erased: "erased",
@@ -127,7 +129,7 @@ codes! {
     LoginRequired: "web server wants a login",
         "The web server asks for a user name and password. Exempt this path, or put the login into the URL as https://user:password@host/path.";
     Forbidden: "blocked by the web server",
-        "The web server or a firewall answered 403 with a page of its own, so the script may never have run. Let the User-Agent hookhop through on this path. If the page is from your script, check the secret.";
+        "The web server or a firewall answered 403 with a page of its own, so the script may never have run. Let the site's User-Agent through on this path; it is hookhop unless the site has changed it. If the page is from your script, check the secret.";
     RedirectToLogin: "redirect to a login page",
         "The URL redirects to a login page, so the script never runs. Exempt this path from the login. Do not use the login page as the URL.";
     RedirectToHttps: "redirect to https",

@@ -8,7 +8,7 @@ use crate::delivery::scheduler::RequestEnd;
 use crate::delivery::{
     self, Admission, Delivery, FailureCause, PauseCause, State, Status, Transition, Verdict,
 };
-use crate::endpoint::{Endpoint, keys};
+use crate::endpoint::Endpoint;
 use crate::engine::send::attempt::Attempt;
 use crate::store::{Result, StoredDelivery};
 
@@ -128,7 +128,7 @@ impl EngineTransaction<'_, '_> {
         attempt: &Attempt,
     ) -> Result<()> {
         let failures = self.log.consecutive_failures(&endpoint.name);
-        let cause = match endpoint.values.number(&keys::PAUSE_AFTER_FAILURES) {
+        let cause = match endpoint.pause_after_failures() {
             _ if attempt.verdict == Verdict::Suspect => return Ok(()),
             _ if attempt.verdict == Verdict::Gone => PauseCause::Gone,
             Some(limit) if failures >= limit => PauseCause::Failures,

@@ -106,7 +106,7 @@ pub async fn make(
     let signer = endpoint.signer(&delivery_id, UnixMillis::now());
     let request = (endpoint.protocol.build)(event, &signer);
     if let Some(shown) = shown {
-        *shown = transport::show_request(&request, endpoint, url);
+        *shown = transport::show_request(&request, endpoint, url, &http.user_agent);
     }
     let filled_url = request
         .target

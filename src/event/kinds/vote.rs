@@ -10,9 +10,11 @@ pub const NAMES: [&str; 2] = [COUNTED_VOTE, TEST_VOTE];
 pub fn read(name: String, fields: &Fields<'_>) -> Result<Event, ParseError> {
     let server_id = Some(normal_id(fields.required("server_id")?));
     let at = fields.optional(fields.moment("timestamp")).filter(|at| *at >= times::YEAR_2000);
-    let at = at.unwrap_or(fields.origin.at);
     let period = fields.text("period").and_then(|text| text.as_deref().map(month).transpose());
-    let period = fields.optional(period).unwrap_or_else(|| at.month());
+    let period = fields.optional(period);
+    let period_is_of_arrival = period.is_none() && at.or(fields.origin.timestamp()).is_none();
+    let at = at.unwrap_or(fields.origin.at);
+    let period = period.unwrap_or_else(|| at.month());
     if name == TEST_VOTE {
         return Ok(Vote::test(TEST_PLAYER, server_id, period, at));
     }
@@ -21,6 +23,7 @@ pub fn read(name: String, fields: &Fields<'_>) -> Result<Event, ParseError> {
     let vote = Vote {
         username: fields.exact("username")?,
         period,
+        period_is_of_arrival,
         streak_day: integer("streak_day").filter(|day| *day > 0),
         bonuses: Bonuses {
             streak_milestone: flag("streak_milestone"),

@@ -24,7 +24,7 @@ use crate::mutex::locked;
 use crate::store;
 
 const MAX_CONNECTIONS: usize = 64;
-/// As much as a sync through the API.
+/// An import's entries, which as JSON can be larger than their file.
 const MAX_CHANGE_BYTES: u64 = 256 << 20;
 const MAX_STATUS_REQUEST_BYTES: u64 = 1024;
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -127,7 +127,7 @@ impl Server {
             }
             _ => Err(Problem::new(
                 "the daemon cannot read this request, and changed nothing",
-                "an import may have 256 MiB at most; after an upgrade, restart the daemon",
+                "split an import that is very large; after an upgrade, restart the daemon",
             )),
         };
         Answer { result: result.map_err(Refusal::unavailable), warnings: Vec::new() }

@@ -1,10 +1,14 @@
-//! Ends unfinished deliveries, so that they are never sent.
+//! Ends deliveries that have not arrived, so that they are never sent.
+
+use std::collections::HashMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::change::Outcome;
 use super::choice::{Choice, Page, Purpose};
 use crate::delivery::backlog::ChangeRefusal;
+use crate::endpoint::{DefinedIn, Endpoint};
 use crate::manage::manager::{Manager, Result};
 use crate::store::{Filter, Reader};
 
@@ -37,26 +41,40 @@ impl Manager {
 
     /// It does both even if the caller hangs up.
     pub async fn remove_and_cancel(&self, name: String) -> Result<Cancelled> {
-        self.run(self.clone().remove_then_cancel(name)).await
+        let this = self.clone();
+        self.run(async move {
+            let endpoint = this.endpoint(&name)?;
+            this.remove(name).await?;
+            this.cancel_what_waits_for(vec![endpoint]).await
+        })
+        .await
     }
 
-    /// In this order, so that nothing new can join what waits for the endpoint.
-    async fn remove_then_cancel(self, name: String) -> Result<Cancelled> {
-        let server_id = self.endpoint(&name)?.server_id.clone();
-        self.remove(name.clone()).await?;
-        let filter = Filter { endpoint: Some(name), server_id, ..Filter::default() };
-        let cancel = async {
-            let waiting = move |reader: &Reader| {
-                Purpose::Cancel
-                    .matches(reader, &filter, 0)?
-                    .map(|it| Ok(Choice::from(&it?)))
-                    .collect()
-            };
-            self.change(Purpose::Cancel, self.read_log(waiting).await?).await
+    /// To be called after their removal, so that nothing new can join what waits.
+    pub(in crate::manage) async fn cancel_what_waits_for(
+        &self,
+        mut removed: Vec<Arc<Endpoint>>,
+    ) -> Result<Cancelled> {
+        // A config file may define the same name.
+        removed.retain(|endpoint| endpoint.source == DefinedIn::Api);
+        let waiting = move |reader: &Reader| {
+            let only = if let [only] = &removed[..] { Some(only.name.to_string()) } else { None };
+            let filter = Filter { endpoint: only, ..Filter::default() };
+            let by_name: HashMap<_, _> = removed.iter().map(|it| (&*it.name, it)).collect();
+            let mut chosen = Vec::new();
+            for found in reader.cancellable(&filter, 0)? {
+                let found = found?;
+                let endpoint = found.endpoint.as_deref().and_then(|name| by_name.get(name));
+                if endpoint.is_some_and(|it| it.serves(found.server_id.as_deref())) {
+                    chosen.push(Choice::from(&found));
+                }
+            }
+            Ok(chosen)
         };
+        let cancel = async { self.change(Purpose::Cancel, self.read_log(waiting).await?).await };
         cancel.await.map(|outcome| Cancelled::new(&outcome, None)).map_err(|mut refusal| {
             refusal.problem.hint +=
-                "; the endpoint is removed, and `hookhop cancel --endpoint NAME` does the rest";
+                "; the removal is done, and `hookhop cancel --endpoint NAME` does the rest";
             refusal
         })
     }

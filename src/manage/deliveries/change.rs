@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::choice::{Choice, Purpose};
 use super::held_back::{HeldBack, obstacle};
-use crate::action::Action;
+use crate::action::{Action, Author};
 use crate::config::Config;
 use crate::delivery::backlog::{self, ChangeRefusal};
 use crate::delivery::diagnosis::Code;
@@ -70,6 +70,14 @@ impl Manager {
     ) -> Result<Outcome> {
         let action = Action { at, ..self.author.does(purpose.verb()) };
         let config = self.config().ok();
+        let has_no_daemon = matches!(self.author, Author::Command(_)) && self.engine().is_none();
+        if matches!(purpose, Purpose::Cancel) && has_no_daemon {
+            // No request is open, whatever a daemon that was killed has left in the log.
+            let mut after = Some(0);
+            while let Some(seq) = after {
+                after = self.commit(move |tx| tx.close_interrupted(seq)).await?;
+            }
+        }
         self.write_log(|committer| change_in_batches(committer, purpose, chosen, action, config))
             .await
     }
@@ -91,7 +99,7 @@ async fn change_in_batches(
                 let Some(row) = tx.log.find(choice.id)? else { continue };
                 let decided = match purpose {
                     Purpose::Replay => choice.replay(row.state),
-                    Purpose::Cancel => backlog::cancel(row.state),
+                    Purpose::Cancel => choice.cancel(row.state),
                     Purpose::Confirm if row.state.progress.run != choice.run => {
                         Err(ChangeRefusal::ReplayedSince)
                     }
@@ -137,6 +145,14 @@ fn start_next_run(
 }
 
 impl Choice {
+    /// A vote that has probably arrived must not be listed as one that was never sent.
+    fn cancel(&self, now: State) -> std::result::Result<Transition, ChangeRefusal> {
+        if now.reason == Some(Reason::InDoubt) && !self.was_unsure {
+            return Err(ChangeRefusal::InDoubtSince);
+        }
+        backlog::cancel(now)
+    }
+
     /// Refuses what its caller might not have chosen, had it seen the delivery as it is now.
     fn replay(&self, now: State) -> std::result::Result<Transition, ChangeRefusal> {
         let change = backlog::replay(now)?;

@@ -93,7 +93,10 @@ impl Purpose {
             Self::Replay => {
                 delivery.status != Status::Delivered && delivery.reason != Some(Reason::Rerouted)
             }
-            Self::Cancel => !delivery.status.is_terminal(),
+            Self::Cancel => {
+                delivery.status != Status::Delivered
+                    && !matches!(delivery.reason, Some(Reason::Rerouted | Reason::Cancelled))
+            }
             Self::Confirm => delivery.reason.is_some_and(|it| Reason::UNSURE.contains(&it)),
         };
         if found.iter().any(needs_it) {
@@ -113,7 +116,7 @@ impl Purpose {
     ) -> store::Result<Box<dyn Iterator<Item = store::Result<DeliveryRecord>> + 'a>> {
         Ok(match self {
             Self::Replay => Box::new(reader.replayable(filter, after)?),
-            Self::Cancel => Box::new(reader.unfinished(filter, after)?),
+            Self::Cancel => Box::new(reader.cancellable(filter, after)?),
             Self::Confirm => Box::new(reader.unsure(filter, after)?),
         })
     }

@@ -1,6 +1,6 @@
 //! What endpoints are owed: the deliveries that have not arrived, and that a replay can still deliver.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use rusqlite::Connection;
 
@@ -69,6 +69,21 @@ impl Reader {
         is_own: impl Fn(&str, Option<&str>, UnixMillis) -> bool,
     ) -> Result<HashMap<String, Owed>> {
         count_by_name(&self.sql, None, is_own)
+    }
+
+    /// It reads one row for each.
+    pub fn endpoints_with_owed_or_in_doubt(&self) -> Result<HashSet<String>> {
+        let mut next = self.sql.prepare_cached(sql!(
+            "SELECT min(endpoint) FROM deliveries d INDEXED BY deliveries_owed WHERE {} AND endpoint > ?",
+            owed_or_in_doubt_sql("d")
+        ))?;
+        let mut names = HashSet::new();
+        let mut last = String::new();
+        while let Some(name) = next.query_row([&last], |row| row.get(0))? {
+            last = name;
+            names.insert(last.clone());
+        }
+        Ok(names)
     }
 
     /// How many of its deliveries are `pending` or `sending`. These need no replay.

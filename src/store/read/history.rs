@@ -39,7 +39,7 @@ pub struct DeliveryHistory {
     pub diagnosis: Option<Diagnosis>,
     /// For the operator.
     pub advice: Vec<String>,
-    /// One for each optional field that was left out.
+    /// One for each optional field that was left out, and for a period that was guessed.
     pub warnings: Vec<String>,
     /// The lines of a `[[sources]]` table that would read a skipped message.
     pub suggested_source: Vec<String>,
@@ -96,7 +96,7 @@ impl Reader {
                 .flat_map(|it| diagnosis::advise(it, state.reason, endpoint))
                 .collect(),
             url: history.iter().rev().find_map(|attempt| attempt.detail.url.clone()),
-            warnings: delivery.event().map(|event| event.warnings.clone()).unwrap_or_default(),
+            warnings: delivery.event().map(|event| event.all_warnings()).unwrap_or_default(),
             extra: delivery.event().map(|event| event.extra().clone()).unwrap_or_default(),
             diagnosis,
             suggested_source,

@@ -197,19 +197,32 @@ impl Reader {
         Ok(older_of_both.filter(move |found| !found.as_ref().is_ok_and(is_test)))
     }
 
-    /// What a cancellation by filter takes, oldest first.
-    pub fn unfinished(
+    /// What a cancellation by filter takes, oldest first. Those that have ended must be asked for by their reason.
+    pub fn cancellable(
         &self,
         filter: &Filter,
         after: i64,
     ) -> Result<impl Iterator<Item = Result<DeliveryRecord>>> {
         let mut statuses = vec![Status::Pending, Status::Sending, Status::Failed];
+        if filter.reason.is_some() {
+            statuses.extend([Status::Exhausted, Status::Skipped]);
+        }
         let wanted = filter.wanted_statuses();
         statuses.retain(|status| wanted.is_empty() || wanted.contains(status));
         // With no status, a search would take any.
         let after = if statuses.is_empty() { self.newest()? } else { after };
+        let takes_ended = filter.reason.is_some();
+        let if_allowed = move |delivery: Result<DeliveryRecord>| {
+            let delivery = delivery?;
+            let is_allowed = !delivery.status.is_terminal()
+                || (takes_ended
+                    && self
+                        .row(delivery.seq)?
+                        .is_some_and(|row| backlog::cancel(row.state).is_ok()));
+            Ok(is_allowed.then_some(delivery))
+        };
         let found = self.deliveries(&Filter { statuses, ..filter.clone() }, Order::After(after))?;
-        Ok(found.filter(|it| !it.as_ref().is_ok_and(|it| it.status.is_terminal())))
+        Ok(found.map(if_allowed).filter_map(Result::transpose))
     }
 
     /// The endpoints for which deliveries wait because they cannot be used.

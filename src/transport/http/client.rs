@@ -33,6 +33,7 @@ const REQUEST_TIMEOUT: u16 = 408;
 pub struct HttpClient {
     pub tls: EndpointTls,
     pub stalls: Stalls,
+    pub user_agent: String,
     pool: Arc<Mutex<Pool>>,
     file_resolver: Resolver,
     api_resolver: Resolver,
@@ -62,6 +63,7 @@ impl HttpClient {
         Ok(Self {
             tls,
             stalls: Stalls::watch(),
+            user_agent: config.delivery.user_agent.clone(),
             pool,
             file_resolver: Resolver {
                 allowed: config.delivery.allow_networks.as_slice().into(),
@@ -91,7 +93,8 @@ impl HttpClient {
         reuse: Reuse,
         gate: Option<WriteGate<'_>>,
     ) -> Result<Reply, Failure> {
-        let bytes = request::encode(&request, endpoint, url, self.proxy.as_ref().map(|it| &it.url));
+        let proxy_url = self.proxy.as_ref().map(|it| &it.url);
+        let bytes = request::encode(&request, endpoint, url, &self.user_agent, proxy_url);
         let outgoing = Outgoing { bytes, body_wait: request.body_wait };
         drop(request);
         if let Some(proxy) = &self.proxy {

@@ -53,7 +53,7 @@ pub async fn open(
         tower_layer::layer_fn(move |connector| Handover { connector, to: handover.clone() });
     let builder = reqwest::Client::builder()
         .tls_backend_preconfigured(tls.clone())
-        .user_agent(super::request::USER_AGENT)
+        .user_agent(crate::config::USER_AGENT)
         .connect_timeout(limit)
         .no_proxy()
         .connector_layer(layer);

@@ -7,11 +7,16 @@ use crate::protocol::{Content, Request};
 use crate::secret::{MASK, SecretUrl, basic_credentials};
 use crate::text;
 
-pub const USER_AGENT: &str = concat!("hookhop/", env!("CARGO_PKG_VERSION"));
-pub fn encode(request: &Request, endpoint: &Endpoint, url: &Url, proxy: Option<&Url>) -> Vec<u8> {
+pub fn encode(
+    request: &Request,
+    endpoint: &Endpoint,
+    url: &Url,
+    user_agent: &str,
+    proxy: Option<&Url>,
+) -> Vec<u8> {
     let target =
         request.target.as_deref().unwrap_or(&url[Position::BeforePath..Position::AfterQuery]);
-    encode_for(target, request, endpoint, url, proxy).into_bytes()
+    encode_for(target, request, endpoint, url, user_agent, proxy).into_bytes()
 }
 
 fn encode_for(
@@ -19,6 +24,7 @@ fn encode_for(
     request: &Request,
     endpoint: &Endpoint,
     url: &Url,
+    user_agent: &str,
     proxy: Option<&Url>,
 ) -> String {
     // For https the proxy opens a tunnel, and never sees the request.
@@ -58,7 +64,7 @@ fn encode_for(
     // Some firewalls refuse a request whose first header is another one.
     push_header(&mut text, "Host", host);
     if !request.headers.iter().any(|(name, _)| *name == "User-Agent") {
-        push_header(&mut text, "User-Agent", USER_AGENT);
+        push_header(&mut text, "User-Agent", user_agent);
     }
     let sets_own = |header| endpoint.values.table(&keys::HEADERS).any(|(name, _)| name == header);
     if !sets_own("accept") {
@@ -105,13 +111,13 @@ fn title_case(name: &str) -> String {
 }
 
 /// The request as it goes out without a proxy, with whatever may be a secret masked.
-pub fn show_request(request: &Request, endpoint: &Endpoint, url: &Url) -> String {
+pub fn show_request(request: &Request, endpoint: &Endpoint, url: &Url, user_agent: &str) -> String {
     if let Content::Packet(packet) = &request.content {
         return endpoint.mask(packet);
     }
     let masked_url = SecretUrl(url.clone()).to_string();
     let masked_target = format!("/{}", masked_url.splitn(4, '/').nth(3).unwrap_or_default());
-    let text = encode_for(&masked_target, request, endpoint, url, None);
+    let text = encode_for(&masked_target, request, endpoint, url, user_agent, None);
     let (head, body) = text.split_once("\r\n\r\n").unwrap_or_default();
     let mask_header = |line: &str| match line.split_once(": ") {
         Some((name, _))

@@ -47,8 +47,6 @@ const FORWARDING_HEADERS: [&str; 8] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Denial {
     CrossSite,
-    /// The request is not from this machine, and there is no token that it could show.
-    NotLocal,
     NoTokenSet,
     /// For an action, or for the page, which asks for the token itself.
     NeedsBearer,
@@ -58,6 +56,7 @@ enum Denial {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Reading {
+    /// Health, metrics and the page's files.
     OpenToThisMachine,
     NeedsToken,
 }
@@ -164,12 +163,13 @@ fn judge<'k>(
         .map(|name| name.as_str())
         .any(|name| name.starts_with("x-forwarded-") || FORWARDING_HEADERS.contains(&name));
     let is_local = is_loopback_name(host) && !is_forwarded;
-    let may_read = login.is_some() || (is_local && reading == Reading::OpenToThisMachine);
+    // Behind a bare proxy every request looks local, so the API is never open.
+    let is_open = is_local && reading == Reading::OpenToThisMachine && !path.starts_with("/api/");
+    let may_read = login.is_some() || is_open;
     match () {
         () if is_cross_site && !follows_link => Err(Denial::CrossSite),
         () if bearer.is_some() => Ok(bearer),
-        () if keys.is_empty() && !may_read => Err(Denial::NotLocal),
-        () if keys.is_empty() && is_action => Err(Denial::NoTokenSet),
+        () if keys.is_empty() && (is_action || !may_read) => Err(Denial::NoTokenSet),
         // A browser sends a remembered login by itself, so that is not enough for an action.
         () if is_action && (may_read || scheme.eq_ignore_ascii_case("bearer")) => {
             Err(Denial::NeedsBearer)
@@ -208,15 +208,10 @@ fn deny(denial: Denial) -> Response {
             "requests from other sites are refused",
             "open the page by its own address",
         ),
-        Denial::NotLocal => (
-            StatusCode::FORBIDDEN,
-            "this request needs the admin token, and none is set",
-            "use localhost or 127.0.0.1 with no proxy, or set admin.token and admin.require_token",
-        ),
         Denial::NoTokenSet => (
             StatusCode::FORBIDDEN,
-            "actions are off, because there is no token",
-            "set admin.token or admin.token_file, and reload",
+            "this needs a key, and the config has none",
+            "run `openssl rand -hex 32 > admin.token`, set token_file = \"admin.token\" under [admin], and reload",
         ),
         Denial::NeedsBearer | Denial::NeedsLogin => (
             StatusCode::UNAUTHORIZED,
@@ -287,7 +282,7 @@ mod tests {
                 .collect();
             let reading = if is_open { Reading::OpenToThisMachine } else { Reading::NeedsToken };
             assert_eq!(
-                judge(&method, "/api/status", Some(KeyRight::Read), &map, &keys, reading).map(drop),
+                judge(&method, "/metrics", Some(KeyRight::Metrics), &map, &keys, reading).map(drop),
                 expected,
                 "{method} {headers:?}"
             );

@@ -38,7 +38,7 @@ pub async fn replay_matching(
     Ok(Json(caller.manager.replay_page(page).await?))
 }
 
-/// Ends one unfinished delivery, or those of one event.
+/// Ends one delivery that has not arrived, or those of one event.
 #[utoipa::path(post, path = "/api/deliveries/{id}/cancel", tag = "act", params(("id" = String, Path)), responses((status = 200, body = Cancelled)))]
 pub async fn cancel_one(
     Extension(caller): Extension<Caller>,
@@ -47,7 +47,7 @@ pub async fn cancel_one(
     Ok(Json(caller.manager.cancel_named(id).await?))
 }
 
-/// Ends up to 500 matching unfinished deliveries, the oldest first.
+/// Ends up to 500 matching deliveries, the oldest first. It takes those that have ended only by `reason`.
 #[utoipa::path(post, path = "/api/cancel", tag = "act", params(Filter, Paging), responses((status = 200, body = Cancelled)))]
 pub async fn cancel_matching(
     Extension(caller): Extension<Caller>,

@@ -11,6 +11,8 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::timeout;
 use utoipa::{IntoParams, ToSchema};
 
 use super::AdminState;
@@ -21,18 +23,19 @@ use crate::delivery::diagnosis::Diagnosis;
 use crate::endpoint::keys;
 use crate::error::{Problem, Refusal, RefusalKind};
 use crate::event::json::{Object, count_members};
+use crate::manage::Health;
 use crate::manage::overview::{EndpointState, NotOwed};
 use crate::manage::owners::links::{LinkRequest, NewLink};
-use crate::manage::{EndpointSource, Health};
 use crate::registry::{
-    Change, Document, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, SyncOptions, Synced, too_many,
+    Change, Document, EndpointSource, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, SyncOptions,
+    Synced, too_many,
 };
 use crate::store::EndpointRecord;
 use crate::time::{parse_bound, parse_span};
 use crate::web::error::{ApiError, ApiResult};
 use crate::web::request::{self, Parameters, accept};
 
-const MAX_SYNC_BYTES: usize = 256 << 20;
+const MAX_SYNC_BYTES: usize = 128 << 20;
 const SYNC_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Serialize, ToSchema)]
@@ -49,6 +52,8 @@ pub struct EndpointDetail {
     #[serde(flatten)]
     health: EndpointRecord,
     warning: Option<String>,
+    /// The keys whose values come from `[defaults]`.
+    from_defaults: Vec<&'static str>,
     /// The last few, the newest first.
     changes: Vec<Change>,
 }
@@ -102,11 +107,12 @@ pub async fn get_endpoint(
         not_owed,
         health: view.record,
         warning: caller.manager.config()?.warning_about(&endpoint),
+        from_defaults: endpoint.from_defaults.clone(),
         changes,
     }))
 }
 
-/// Creates or replaces an endpoint. With no secret, a new one gets one and an existing one keeps its own.
+/// Creates or replaces an endpoint. An existing one keeps its `secret` and `verified` if those are left out.
 #[utoipa::path(put, path = "/api/endpoints/{name}", tag = "endpoints", params(("name" = String, Path), SaveQuery), request_body = EndpointSettings,
     responses((status = 200, body = SavedEndpoint), (status = 201, body = SavedEndpoint)))]
 pub async fn put_endpoint(
@@ -148,7 +154,9 @@ async fn save(
     let mut settings = endpoint.masked_json();
     settings.remove("secret");
     settings.extend(saved.secret.map(|secret| ("secret".to_owned(), secret.into())));
-    let warning = manager.config()?.warning_about(&endpoint);
+    let warnings = [saved.warning, manager.config()?.warning_about(&endpoint)];
+    let warning =
+        warnings.into_iter().flatten().reduce(|first, next| format!("{first}. Also, {next}"));
     // A fault of the log does not fail the reply, which may hold the only copy of a secret.
     let kept = manager.offer_kept_events(name, since).await.ok();
     let replayed = kept.as_ref().map_or(0, |kept| kept.replayed);
@@ -222,32 +230,45 @@ struct EndpointSet {
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct SyncQuery {
-    dry_run: Option<bool>,
+    #[serde(default)]
+    dry_run: bool,
     /// Needed to remove more than half.
-    force: Option<bool>,
+    #[serde(default)]
+    force: bool,
+    /// Apply the good entries, and leave each bad one's endpoint as it is.
+    #[serde(default)]
+    skip_invalid: bool,
+    /// Also cancel what waits for the removed endpoints.
+    #[serde(default)]
+    cancel: bool,
 }
 
-/// Makes these the whole set of the API's endpoints: all of it, or nothing.
+/// Makes these the whole set of the API's endpoints. One bad entry fails all, unless `skip_invalid` is set.
 #[utoipa::path(put, path = "/api/endpoints", tag = "endpoints", params(SyncQuery), request_body = EndpointSet, responses((status = 200, body = Synced)))]
 pub async fn sync(
     Extension(caller): Extension<Caller>,
     query: Parameters<SyncQuery>,
     body: Body,
 ) -> ApiResult<Synced> {
-    let SyncQuery { dry_run, force } = accept(query)?;
-    let options = SyncOptions {
-        prune: true,
-        force: force.unwrap_or(false),
-        dry_run: dry_run.unwrap_or(false),
-    };
+    static TURN: Mutex<()> = Mutex::const_new(());
+    let SyncQuery { dry_run, force, skip_invalid, cancel } = accept(query)?;
+    if cancel {
+        caller.require(KeyRight::Act)?;
+    }
+    let options = SyncOptions { prune: true, force, dry_run, skip_invalid, cancel };
+    let busy = |_| Refusal::unavailable(Problem::new("another sync is running", "try again"));
+    let _turn = timeout(SYNC_TIMEOUT, TURN.lock()).await.map_err(busy)?;
     let bytes = request::bytes(body, MAX_SYNC_BYTES, SYNC_TIMEOUT).await?;
-    Ok(Json(caller.manager.sync(SyncBody { bytes, decoded: OnceCell::new() }, options).await?))
+    let body = SyncBody { bytes, decoded: OnceCell::new(), _turn };
+    Ok(Json(caller.manager.sync(body, options).await?))
 }
 
 struct SyncBody {
     bytes: Bytes,
     /// Only a body that is not UTF-8 is copied.
     decoded: OnceCell<String>,
+    /// One body at a time is in memory.
+    _turn: MutexGuard<'static, ()>,
 }
 
 fn not_a_set() -> Refusal {

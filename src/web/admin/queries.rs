@@ -89,7 +89,6 @@ pub struct DaemonStatus {
     version: &'static str,
     prefix: String,
     has_portal: bool,
-    /// Without a key in the config, no action is possible.
     has_keys: bool,
     /// The one that this request has shown.
     key: Option<ShownKey>,

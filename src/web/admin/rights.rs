@@ -15,7 +15,7 @@ use crate::web::error::ApiError;
 /// Whoever has passed `access`.
 #[derive(Clone)]
 pub struct Caller {
-    /// `None` for a read from this machine that needs no key.
+    /// `None` for health and metrics, which this machine may read with no key.
     key: Option<AdminKey>,
     /// It acts in the caller's name.
     pub manager: Manager,

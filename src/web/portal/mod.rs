@@ -14,6 +14,7 @@ use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Router, middleware};
+use rustix::process::{getpriority_process, setpriority_process};
 
 use super::assets::{self, Asset, files};
 use super::error::{self, ApiError};
@@ -50,7 +51,12 @@ pub async fn start(address: SocketAddr, owners: Arc<Owners>) -> Result<SocketAdd
         };
         std::thread::Builder::new().name("portal".into()).spawn(move || {
             // On Linux this is for the calling thread, and those that it starts.
-            let _ = rustix::process::setpriority_process(None, THREAD_PRIORITY);
+            let priority = getpriority_process(None).unwrap_or(0).max(THREAD_PRIORITY);
+            if let Err(error) = setpriority_process(None, priority) {
+                tracing::warn!(
+                    "cannot lower the portal's priority, so a flood of it can slow deliveries: {error}; hint: allow the system call setpriority"
+                );
+            }
             runtime.block_on(server::serve(listener, router(owners), MAX_CONNECTIONS));
         })
     };

@@ -8,7 +8,7 @@ use super::headline::{self, Headline, Standing};
 use crate::config::Config;
 use crate::delivery::diagnosis::Diagnosis;
 use crate::delivery::{PauseCause, Reason, Status};
-use crate::endpoint::{Endpoint, keys};
+use crate::endpoint::Endpoint;
 use crate::manage::Health;
 use crate::manage::overview::{EndpointState, NotOwed};
 use crate::manage::owners::owner::{Owner, offered_for_setup};
@@ -125,7 +125,7 @@ impl OwnersEndpoint {
             verified: endpoint.verified,
             owed: view.owed,
             not_owed,
-            catch_up: endpoint.values.span(&keys::CATCH_UP).map(format_span),
+            catch_up: endpoint.catch_up().map(format_span),
             last_asked_at: standing.last_call.map(Rfc3339),
             claims_by: endpoint.claim_window().map(|_| headline::player_is_found_by(endpoint)),
             changed_at: standing.changed_at.map(Rfc3339),

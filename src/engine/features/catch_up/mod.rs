@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use crate::action::Action;
 use crate::delivery::{AttemptEntry, Reason, Status, backlog};
-use crate::endpoint::keys;
 use crate::engine::record::EngineTransaction;
 use crate::protocol::votifier_v1::EXPECT_OK;
 use crate::store::{Result, StoredDelivery};
@@ -36,7 +35,7 @@ impl EngineTransaction<'_, '_> {
     /// For a delivery's new line in the log.
     pub fn note_for_catch_up(&mut self, row: &StoredDelivery, entry: &AttemptEntry) -> Result<()> {
         let endpoint = self.settings.endpoint(&row.delivery);
-        let Some(endpoint) = endpoint.filter(|it| it.values.get(&keys::CATCH_UP).is_some()) else {
+        let Some(endpoint) = endpoint.filter(|it| it.catch_up().is_some()) else {
             return Ok(());
         };
         let has_failed = match (row.state.status, entry.reason) {
@@ -80,8 +79,7 @@ impl EngineTransaction<'_, '_> {
         // If the name has changed hands, this ends the round.
         self.assign_name(name)?;
         let endpoints = &self.settings.config.endpoints;
-        let with_span =
-            endpoints.get(name).and_then(|it| Some((it, it.values.span(&keys::CATCH_UP)?)));
+        let with_span = endpoints.get(name).and_then(|it| Some((it, it.catch_up()?)));
         let is_due = self.log.has_due_catch_up(name)?;
         let Some((endpoint, span)) = with_span.filter(|_| is_due) else {
             return self.log.end_catch_ups(name, round.due).map(|()| CatchUpStep::Ended);

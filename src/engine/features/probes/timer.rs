@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::endpoint::keys;
 use crate::engine::record::EngineTransaction;
 use crate::engine::send::requests::Requests;
 use crate::transport::Reuse;
@@ -26,7 +25,7 @@ pub async fn probe_forever(requests: Arc<Requests>) {
         let mut due = Vec::new();
         for name in paused {
             let endpoint = settings.config.endpoints.get(&name);
-            let Some(every) = endpoint.and_then(|it| it.values.span(&keys::PROBE)) else {
+            let Some(every) = endpoint.and_then(|it| it.probe()) else {
                 continue;
             };
             let last = before.remove(&name).unwrap_or_else(|| Instant::now().into());

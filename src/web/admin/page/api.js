@@ -11,7 +11,7 @@ import { ApiError, call } from "./http.js";
  * @typedef {{name: string, messages: ?number}} Queue
  * @typedef {{code: string, title: string, message: string, count: number, endpoints: string[]}} ProblemGroup
  * @typedef {{version: string, prefix: string, ready: boolean, dry_run: boolean, has_portal: boolean,
- *   has_keys: boolean, key: ?{name: string, rights: string[]},
+ *   key: ?{name: string, rights: string[]},
  *   obstacles: string[], config_error: ?string, warnings: string[], problems: ProblemGroup[],
  *   counts: Record<import("./words.js").Status, number>, queues: Queue[],
  *   endpoint_counts: Record<string, number>, role: ?("leader" | "standby"), leader: ?string,
@@ -22,14 +22,21 @@ import { ApiError, call } from "./http.js";
 
 const TOKEN = "hookhop-token";
 
+// A link may bring the token, as the demo's does. It is taken out of the address and the history.
+const linkedToken = new URLSearchParams(location.hash.slice(1)).get("token");
+if (linkedToken) {
+  sessionStorage.setItem(TOKEN, linkedToken);
+  history.replaceState(null, "", location.pathname);
+}
+
 /** The last reply of `/api/status`. It is set before any control is shown. */
 export const daemon = { overview: /** @type {Overview} */ ({}) };
 
 /** @type {(name: string) => string} */
 export const endpointPath = (name) => `endpoints/${encodeURIComponent(name)}`;
 
-/** @type {(right: string) => boolean} Before a token is given, each right may be had by giving one. */
-export const may = (right) => daemon.overview.key?.rights.includes(right) ?? daemon.overview.has_keys;
+/** @type {(right: string) => boolean} */
+export const may = (right) => daemon.overview.key?.rights.includes(right) ?? false;
 
 /** @type {() => boolean} */
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;

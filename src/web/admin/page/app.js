@@ -144,7 +144,7 @@ async function refresh() {
       showOffline("");
       showOverview(overview, activity);
     });
-    showAccount(overview.has_keys && !overview.key);
+    showAccount(false);
     byId("news").classList.add("unseen");
     const { content, next, controls = [] } = draw(list);
     render(byId("tabs"), tabButtons(tab));

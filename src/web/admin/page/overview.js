@@ -138,6 +138,5 @@ export function showOverview(overview, activity) {
   render(byId("problems"), problems(overview.problems));
   render(byId("legend"), legend(activity));
   render(byId("chart"), chart(activity));
-  byId("footer").textContent =
-    `hookhop ${overview.version} · prefix ${overview.prefix}${overview.has_keys ? "" : " · Actions are off until you set admin.token"}`;
+  byId("footer").textContent = `hookhop ${overview.version} · prefix ${overview.prefix}`;
 }
