@@ -11,6 +11,7 @@ mod owners;
 mod pages;
 mod rewards;
 mod scheduling;
+mod site;
 #[allow(dead_code, unused_imports, reason = "some of it is for the benchmark")]
 mod support;
 mod support_desk;

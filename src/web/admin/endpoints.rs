@@ -11,6 +11,7 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::timeout;
 use utoipa::{IntoParams, ToSchema};
@@ -18,7 +19,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::AdminState;
 use super::rights::Caller;
 use super::schema::{EndpointSettings, ShownSettings, field_names};
-use crate::config::KeyRight;
+use crate::config::{EndpointDefaults, KeyRight};
 use crate::delivery::diagnosis::Diagnosis;
 use crate::endpoint::keys;
 use crate::error::{Problem, Refusal, RefusalKind};
@@ -71,11 +72,18 @@ pub struct SavedEndpoint {
     replayed: usize,
 }
 
-/// Drops what a reply has besides settings, so that one can be sent back.
-fn only_settings(mut document: Document) -> Document {
+/// Drops what a reply has besides the endpoint's own settings, so that one can be sent back.
+fn only_settings(mut document: Document, defaults: &EndpointDefaults) -> Document {
     static IN_REPLIES: LazyLock<Vec<String>> = LazyLock::new(|| {
         [field_names::<EndpointDetail>(), field_names::<SavedEndpoint>()].concat()
     });
+    if let Some(Value::Array(followed)) = document.remove("from_defaults") {
+        for (key, default) in defaults.shown() {
+            if followed.contains(&key.into()) && document.get(key) == Some(&default) {
+                document.remove(key);
+            }
+        }
+    }
     document.retain(|key, _| keys::kind_of(key).is_some() || !IN_REPLIES.contains(key));
     document
 }
@@ -148,8 +156,8 @@ async fn save(
         caller.require(KeyRight::Act)?;
     }
     let manager = &caller.manager;
-    let saved =
-        manager.save(name.clone(), mode, only_settings(request::document(body).await?)).await?;
+    let request = only_settings(request::document(body).await?, &manager.config()?.defaults);
+    let saved = manager.save(name.clone(), mode, request).await?;
     let endpoint = manager.endpoint(&name)?;
     let mut settings = endpoint.masked_json();
     settings.remove("secret");
@@ -259,7 +267,8 @@ pub async fn sync(
     let busy = |_| Refusal::unavailable(Problem::new("another sync is running", "try again"));
     let _turn = timeout(SYNC_TIMEOUT, TURN.lock()).await.map_err(busy)?;
     let bytes = request::bytes(body, MAX_SYNC_BYTES, SYNC_TIMEOUT).await?;
-    let body = SyncBody { bytes, decoded: OnceCell::new(), _turn };
+    let defaults = caller.manager.config()?.defaults.clone();
+    let body = SyncBody { bytes, decoded: OnceCell::new(), defaults, _turn };
     Ok(Json(caller.manager.sync(body, options).await?))
 }
 
@@ -267,6 +276,7 @@ struct SyncBody {
     bytes: Bytes,
     /// Only a body that is not UTF-8 is copied.
     decoded: OnceCell<String>,
+    defaults: EndpointDefaults,
     /// One body at a time is in memory.
     _turn: MutexGuard<'static, ()>,
 }
@@ -300,7 +310,7 @@ impl EndpointSource for SyncBody {
                 let what = format!("`endpoints.{name}` is not an object");
                 Refusal::new(RefusalKind::Invalid, Problem::usage(what, "give its settings"))
             });
-            (name, settings.map(only_settings))
+            (name, settings.map(|it| only_settings(it, &self.defaults)))
         }))
     }
 }

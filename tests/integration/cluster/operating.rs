@@ -102,7 +102,7 @@ fn status_the_page_and_the_metrics_show_the_cluster() {
         assert!(metrics.contains(&format!("\n{name}")), "the rules use {name}");
     }
 
-    let browser = Browser::open(b, &b.admin());
+    let browser = Browser::signed_in(b, "");
     browser.wait_for("#health", &["Standby"]);
     browser.wait_for("#cluster .chip span", &["0 s behind", "a", "b", "leader", "standby"]);
     browser.wait_for_words("#cluster", "This machine is a standby, so make changes on the leader.");

@@ -1,4 +1,4 @@
-//! The steps of `docs/switching.md`, there and back, while votes keep coming.
+//! Taking over a queue as `docs/queues.md` says, there and back, while votes keep coming.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};

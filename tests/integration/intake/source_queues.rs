@@ -60,7 +60,7 @@ fn a_queue_that_the_broker_may_delete_is_reported_and_left_as_it_is() {
         rig.start();
         rig.wait_for(3, "delivered");
         assert!(rig.daemon().output().contains(words));
-        assert!(client::get(&format!("{}api/status", rig.admin())).contains(words));
+        assert!(rig.status().to_string().replace('\\', "").contains(words));
     }
 }
 

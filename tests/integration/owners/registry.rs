@@ -290,36 +290,6 @@ fn a_newer_registry_is_refused_and_left_intact() {
 }
 
 #[test]
-fn the_php_example_saves_tests_rotates_and_syncs() {
-    let receiver = Receiver::always(200);
-    let rig = running("");
-    let site = |arguments: &[&str]| {
-        run(command("php")
-            .arg(format!("{ROOT}/examples/site.php"))
-            .args(arguments)
-            .current_dir(rig.path(""))
-            .envs([("HOOKHOP_URL", rig.admin().as_str()), ("HOOKHOP_TOKEN", TOKEN)]))
-    };
-    site(&["save", "srv", "srv", &receiver.url]);
-    let secret = site(&["rotate", "srv"]);
-    rig.write("set.json", set_of(&["srv", "new"], &receiver.url)["endpoints"].to_string());
-    site(&["sync", "set.json"]);
-    assert!(site(&["test", "srv"]).contains("delivered") && site(&["link", "new"]).contains('#'));
-    assert!(receiver.requests()[0].is_signed_with(secret.split_whitespace().last().unwrap()));
-
-    rig.cli("endpoint set srv verified=false");
-    site(&["save", "srv", "srv", &receiver.url]);
-    assert_eq!(rig.json("endpoint show srv")[0]["verified"], false);
-    assert!(site(&["save", "srv", "another", &receiver.url]).len() >= 64, "it has a new secret");
-
-    rig.write("listings.csv", "server_id,protocol\nimported,mmolove-reward\n");
-    rig.cli("endpoint import listings.csv");
-    let shown_to_owner = site(&["save", "imported", "imported", &receiver.url]);
-    rig.cli("test imported");
-    assert!(receiver.requests().last().unwrap().is_signed_with(shown_to_owner.trim()));
-}
-
-#[test]
 fn a_waiting_vote_does_not_follow_its_endpoints_name_to_another_server() {
     let receiver = Receiver::always(200);
     let rig = running("");

@@ -7,10 +7,10 @@ use crate::support::*;
 fn a_token_that_is_wrong_in_any_alphabet_is_asked_for_again() {
     let rig = Rig::running(&(reward("srv", "", "") + ADMIN));
     let browser = Browser::open(&rig, &format!("{}#view=endpoints", rig.admin()));
-    browser.click("[data-action=pause]");
     browser.press("#token", &format!("фвьшт{ENTER}"));
     browser.wait_for(".prompt .error", &["That is not a token of this hookhop. Try again."]);
     browser.fill("#token", &format!("{TOKEN}{ENTER}"));
+    browser.click("[data-action=pause]");
     browser.wait_for("#note", &["srv is paused."]);
 }
 
@@ -19,7 +19,7 @@ fn one_sign_in_serves_reading_and_acting_and_hides_what_the_key_may_not_do() {
     let keys = [("metrics", "'metrics'"), ("reader", "'read'"), ("desk", "'read', 'act'")].map(
         |(name, rights)| format!("[admin.keys.{name}]\ntoken = 'of-{name}'\nrights = [{rights}]\n"),
     );
-    let rig = Rig::running(&format!("{ADMIN}require_token = true\n{}{FOR_OWNERS}", keys.concat()));
+    let rig = Rig::running(&format!("{ADMIN}{}{FOR_OWNERS}", keys.concat()));
     rig.put_reward("srv", "", Value::Null);
     let browser = Browser::open(&rig, &format!("{}#view=endpoints&manage=srv", rig.admin()));
     browser.press("#token", &format!("of-metrics{ENTER}"));
@@ -38,9 +38,8 @@ fn one_sign_in_serves_reading_and_acting_and_hides_what_the_key_may_not_do() {
 }
 
 #[test]
-fn with_no_token_set_it_offers_no_action() {
+fn with_no_key_set_it_says_how_to_make_one() {
     let rig = Rig::running(&(reward("srv", "", "") + "[admin]\nlisten = '127.0.0.1:0'"));
     let browser = Browser::open(&rig, &format!("{}#view=endpoints", rig.admin()));
-    browser.wait_for("#account button, #filters button, #list button", &["More", "srv"]);
-    browser.wait_for_words("#footer", "Actions are off until you set admin.token");
+    browser.wait_for_words("#offline", "openssl rand -hex 32");
 }

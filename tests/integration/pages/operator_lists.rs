@@ -9,7 +9,7 @@ fn others_html_stays_text() {
     const REPLY: &str = "<b class=injected>no</b><script>document.body.remove()</script>";
     let receiver = Receiver::new(|_| Answer::Body(401, REPLY.into()));
     let rig = Rig::running(&(reward("srv", &receiver.url, "schedule = []") + ADMIN));
-    let browser = Browser::open(&rig, &rig.admin());
+    let browser = Browser::signed_in(&rig, "");
     browser.wait_for("#health", &["Live"]);
     rig.publish([vote_for("srv", "a", NAME)]);
     browser.wait_for("#list .chip", &["Given up401"]);
@@ -32,7 +32,7 @@ fn back_and_a_reload_keep_the_view() {
     rig.try_cli("test srv");
     rig.publish(votes(101));
     rig.wait_for(101, "exhausted");
-    let browser = Browser::open(&rig, &rig.admin());
+    let browser = Browser::signed_in(&rig, "");
     browser.resize(1280, 500);
     browser.wait_for("#problems .link", &["1 endpoint: wrong secret"]);
     browser.click("#problems .link");
@@ -88,7 +88,7 @@ fn a_search_finds_every_match() {
             .unwrap()
     });
     let delivery = brief(&rig.json("show y"), "id").remove(0);
-    let browser = Browser::open(&rig, &rig.admin());
+    let browser = Browser::signed_in(&rig, "");
     for tab in ["deliveries", "exhausted"] {
         browser.click(&format!("#tabs [data-target={tab}]"));
         for (text, found) in [
@@ -113,7 +113,7 @@ fn rows_hold_still_under_the_pointer() {
     let receiver = Receiver::always(200);
     let rig = Rig::running(&(reward("srv", &receiver.url, "") + ADMIN));
     rig.publish([vote_for("srv", "a", "First")]);
-    let browser = Browser::open(&rig, &rig.admin());
+    let browser = Browser::signed_in(&rig, "");
     browser.wait_for("#list .link", &["First"]);
     browser.point_at("#list .link", 0);
     receiver.answer(|_| Answer::Status(500));
@@ -131,7 +131,7 @@ fn on_a_phone_nothing_is_cut_off_and_a_stopped_daemon_is_in_view() {
     let mut rig = Rig::running(&(reward("srv", &receiver.url, "") + ADMIN));
     rig.publish(votes(40));
     rig.wait_for(40, "failed");
-    let browser = Browser::open(&rig, &rig.admin());
+    let browser = Browser::signed_in(&rig, "");
     browser.resize(390, 700);
     browser.wait_for_words("#problems span", "put it on your server.");
     browser.wait_until_on_screen("#problems span");

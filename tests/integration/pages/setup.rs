@@ -11,9 +11,10 @@ fn new_listing(portal_keys: &str) -> (Rig, Browser) {
     );
     rig.publish([vote_for("srv", "early", "Mira")]);
     rig.wait_for(1, "skipped");
-    let mut php = command("php");
-    php.arg(format!("{ROOT}/examples/site.php")).args(["start", "srv", "srv"]);
-    let link = run(php.envs([("HOOKHOP_URL", rig.admin().as_str()), ("HOOKHOP_TOKEN", TOKEN)]));
+    let listing = "CREATE TABLE servers (id, callback_url, callback_secret, is_verified);
+        INSERT INTO servers VALUES ('srv', NULL, NULL, 1)";
+    rig.site_database().execute_batch(listing).unwrap();
+    let link = rig.site("start srv");
     let browser = Browser::open(&rig, link.trim());
     browser.wait_for("#owed strong", &["1 vote is owed."]);
     (rig, browser)

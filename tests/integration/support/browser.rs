@@ -50,9 +50,7 @@ impl Browser {
 
     /// The operator's page, with the admin token. `view` is the address's fragment.
     pub fn signed_in(rig: &Rig, view: &str) -> Self {
-        let browser = Self::open(rig, &format!("{}#{view}", rig.admin()));
-        browser.click("[data-action=sign-in]");
-        browser.press("#token", &format!("{TOKEN}{ENTER}"));
+        let browser = Self::open(rig, &format!("{}#token={TOKEN}&{view}", rig.admin()));
         browser.wait_for("#account", &["Sign out admin"]);
         browser
     }

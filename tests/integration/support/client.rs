@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use super::{Value, block_on, pki};
+use super::{TOKEN, Value, block_on, pki};
 
 static CLIENT: LazyLock<reqwest::Client> = LazyLock::new(|| {
     let builder = reqwest::Client::builder().tls_backend_preconfigured(pki::client_config(None));
@@ -42,9 +42,12 @@ pub fn get(url: &str) -> String {
     body
 }
 
+/// With the admin token.
 #[track_caller]
 pub fn get_json(url: &str) -> Value {
-    serde_json::from_str(&get(url)).unwrap()
+    let (status, reply) = call("GET", url, TOKEN, Value::Null);
+    assert_eq!(status, 200, "{url}: {reply}");
+    reply
 }
 
 /// With a token, and JSON both ways. A null is no body.

@@ -14,6 +14,7 @@ pub mod receiver;
 pub mod relay;
 pub mod rig;
 mod samples;
+pub mod site;
 mod wait;
 pub mod without_id;
 

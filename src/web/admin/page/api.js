@@ -23,10 +23,12 @@ import { ApiError, call } from "./http.js";
 const TOKEN = "hookhop-token";
 
 // A link may bring the token, as the demo's does. It is taken out of the address and the history.
-const linkedToken = new URLSearchParams(location.hash.slice(1)).get("token");
+const fragment = new URLSearchParams(location.hash.slice(1));
+const linkedToken = fragment.get("token");
 if (linkedToken) {
   sessionStorage.setItem(TOKEN, linkedToken);
-  history.replaceState(null, "", location.pathname);
+  fragment.delete("token");
+  history.replaceState(null, "", `#${fragment}`);
 }
 
 /** The last reply of `/api/status`. It is set before any control is shown. */
