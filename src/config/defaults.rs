@@ -2,7 +2,7 @@
 
 use serde_json::Value as Json;
 
-use super::endpoint::read_value;
+use super::key_value::read_value;
 use super::section::Section;
 use super::table::ShownKeys;
 use crate::endpoint::{keys, plain_json};
@@ -26,11 +26,14 @@ const COPIED: [&Key; 2] = [&keys::VERIFIED, &SERVICE_NAME];
 pub struct EndpointDefaults(Values);
 
 impl EndpointDefaults {
+    pub(super) fn keys() -> Vec<&'static str> {
+        FOLLOWED.iter().chain(&COPIED).map(|key| key.name).collect()
+    }
+
     pub(super) fn read(table: Section<'_>) -> Result<Self, Problem> {
-        let all = || FOLLOWED.into_iter().chain(COPIED);
-        let table = table.expecting(&all().map(|key| key.name).collect::<Vec<_>>())?;
+        let table = table.expecting(&Self::keys())?;
         let mut values = Values::default();
-        for key in all() {
+        for key in FOLLOWED.into_iter().chain(COPIED) {
             values.0.extend(read_value(&table, key)?.map(|value| (key, value)));
         }
         Ok(Self(values))

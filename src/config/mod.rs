@@ -5,6 +5,7 @@ mod admin;
 mod cluster;
 mod defaults;
 mod endpoint;
+mod key_value;
 mod layers;
 mod load;
 mod owners;

@@ -252,6 +252,7 @@ fn the_reference_lists_exactly_the_keys_that_exist() {
         ("registry", super::RegistrySettings::keys()),
         ("portal", super::owners::PortalSettings::keys()),
         ("cluster", super::ClusterSettings::keys()),
+        ("defaults", super::EndpointDefaults::keys()),
         ("endpoints", endpoint_keys),
     ];
     assert_eq!(tables.each_ref().map(|(name, _)| *name), TABLES[1..]);

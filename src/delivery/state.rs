@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::diagnosis::{Code, diagnose};
+use super::diagnosis::Code;
 use super::{
     CopyQueue, DeliveryId, FailureCause, MAX_RETRY_AFTER, Reason, Schedule, Status, WaitDelays,
 };
@@ -218,13 +218,6 @@ pub struct AttemptDetail {
     pub diagnosis: Option<Code>,
     /// The URL that was called, masked. It is kept only where there is a diagnosis.
     pub url: Option<String>,
-}
-
-impl AttemptEntry {
-    /// That of its request, or else that of its reason.
-    pub fn diagnosis(&self) -> Option<Code> {
-        self.detail.diagnosis.or_else(|| Some(diagnose(self.status, self.reason, None)?.code))
-    }
 }
 
 impl AttemptDetail {

@@ -1,5 +1,7 @@
 //! An endpoint's secrets, and its settings as they may be shown: with every default, and masked.
 
+use std::time::Duration;
+
 use serde_json::{Map, Value as Json, json};
 
 use super::keys;
@@ -106,6 +108,7 @@ pub fn plain_json(value: &Value) -> Json {
         Value::Path(path) => json!(path.to_string_lossy()),
         Value::Flag(flag) => json!(flag),
         Value::Number(number) => json!(number),
+        Value::Span(Duration::ZERO) => json!("0s"),
         Value::Span(span) => json!(format_span(*span)),
         Value::Time(time) => json!(time.to_string()),
         Value::Texts(texts) => json!(texts),

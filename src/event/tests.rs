@@ -248,7 +248,7 @@ fn what_a_vote_does_not_need_changes_nothing() {
         r#""timestamp":"1999-12-31T00:00:00Z""#,
     ] {
         let text = VOTE.replace(r#""period":"2026-06""#, extra);
-        assert_eq!(event(&text), event(VOTE), "{extra}");
+        assert_eq!(event(&text), event(&VOTE.replace("period", "unused")), "{extra}");
     }
     assert_eq!(event(r#"{"type":"a.b","content_type":"text/json","data":1,"x":NaN}"#).name, "a.b");
     assert_eq!(event(r#"{"event":"registered","content_type":"user"}"#).name, "user.registered");

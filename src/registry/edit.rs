@@ -9,7 +9,7 @@ use super::error::Result;
 use super::file::{Codec, Registry};
 use super::links;
 use super::load::last_change_of;
-use super::merge::{self, Document};
+use super::merge::{self, Document, SaveMode};
 use super::stored::Stored;
 use crate::action::Author;
 use crate::config::{Config, EndpointDefaults, endpoint_from_json};
@@ -36,15 +36,6 @@ pub struct Editor<'a> {
     author: Author,
     now: UnixMillis,
     pub(super) keeps_changes: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub enum SaveMode {
-    /// Creates the endpoint, or replaces all of its keys.
-    Replace,
-    /// Changes only the keys that are given.
-    Patch,
-    PatchOrCreate,
 }
 
 #[derive(Default, serde::Serialize, serde::Deserialize)]

@@ -2,7 +2,6 @@
 
 use serde_json::{Map, Value};
 
-use super::edit::SaveMode;
 use super::error::Result;
 use crate::config::EndpointDefaults;
 use crate::endpoint::keys;
@@ -13,6 +12,15 @@ use crate::secret::{MASK, SecretUrl};
 
 /// An endpoint's settings, by the keys of `[endpoints.NAME]`.
 pub type Document = Map<String, Value>;
+
+#[derive(Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum SaveMode {
+    /// Creates the endpoint, or replaces all of its keys.
+    Replace,
+    /// Changes only the keys that are given.
+    Patch,
+    PatchOrCreate,
+}
 
 const OF_ROTATION: [&str; 2] = ["previous_secret", "previous_secret_until"];
 

@@ -16,11 +16,11 @@ mod sync;
 
 pub use backup::{prepare_restore, write_backup};
 pub use cipher::Cipher;
-pub use edit::{Current, Editor, MAX_ENDPOINTS, MAX_ENTRY_BYTES, SaveMode, Saved, too_many};
+pub use edit::{Current, Editor, MAX_ENDPOINTS, MAX_ENTRY_BYTES, Saved, too_many};
 pub use error::lost_file;
 pub use file::{Registry, Rekeyed, Revision};
 pub use links::{Link, Links, Right};
 pub use load::{Change, changes_to};
-pub use merge::Document;
+pub use merge::{Document, SaveMode};
 pub use replica::{RegistryFormat, is_in_cluster, leave_cluster};
 pub use sync::{EndpointSource, InvalidEntry, MAX_BAD_ENTRIES, SyncOptions, Synced};

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::edit::{Editor, MAX_ENDPOINTS, SaveMode, too_many};
+use super::edit::{Editor, MAX_ENDPOINTS, too_many};
 use super::error::Result;
 use super::load::last_change_of;
-use super::merge::{self, Document};
+use super::merge::{self, Document, SaveMode};
 use crate::action::Author;
 use crate::endpoint::{DefinedIn, Endpoints};
 use crate::error::{BadEntry, Problem, Refusal, RefusalKind};

@@ -64,6 +64,7 @@ pub struct Invariants {
     /// The witness's messages that have been handed over, and not yet been sent.
     witness_waits: HashMap<Key, Duration>,
     open_bytes: usize,
+    crowded_at: Duration,
     /// Crashes, lost channels, lags and the like, which may each cause a publish.
     upsets: usize,
     last_crash: Option<Duration>,
@@ -302,6 +303,9 @@ impl Invariants {
         let is_crowded = open_to(WITNESS) * 2 > scenario.max_open_per_host
             || self.lanes.values().map(|lane| lane.open).sum::<usize>() * 2 > scenario.max_open
             || self.open_bytes > 8 << 20;
+        if is_crowded {
+            self.crowded_at = at;
+        }
         for (index, endpoint) in scenario.endpoints.iter().enumerate() {
             let is_paused = self.paused_since(index, scenario).is_some();
             let lane = self.lanes.entry(index).or_default();
@@ -317,8 +321,9 @@ impl Invariants {
             let hold = if endpoint.can_end_in_doubt() { LONGEST_GAP } else { Duration::ZERO };
             assert!(
                 at - lane.idle_since <= limit + hold + endpoint.spacing(),
-                "Progress: e{index} has stood since {:?}: {endpoint:?}",
-                lane.idle_since
+                "Progress: e{index} has stood since {:?} at {at:?}, crowded at {:?}: {endpoint:?}",
+                lane.idle_since,
+                self.crowded_at
             );
         }
     }

@@ -55,7 +55,7 @@ fn every_usual_export_gives_the_same_endpoints() {
             .collect();
     for bytes in [
         "name,server_id,verified,schedule,url\nzoë,007,f,\"{1m,5m}\",NULL\n".as_bytes(),
-        b"sep=;\r\n\"Our servers;;;\r\n;;;\r\nName;Server ID;VERIFIED;Schedule\r\n\r\nzo\xeb;\"=\"\"007\"\"\";FALSCH;1m,5m\r\n;;;\r\n",
+        "sep=;\r\n\"Our servers;;;\r\n;;;\r\nName;Server ID;VERIFIED;Schedule\r\n\r\nzoë;\"=\"\"007\"\"\";FALSCH;1m,5m\r\n;;;\r\n".as_bytes(),
         "\u{feff}name, serverId, verified, schedule\rzoë, \"007\", no, \"1m, 5m\"\r".as_bytes(),
         " name | server_id | verified | schedule\n------+----\n zoë | 007 | f | {1m,5m}\n(1 row)\n".as_bytes(),
         "|name|server_id|verified|schedule|\n|:--|--:|-|-|\n|zoë|=\"007\"|0|1m 5m|".as_bytes(),
@@ -112,13 +112,24 @@ fn an_id_that_a_spreadsheet_has_changed_is_refused() {
 }
 
 #[test]
+fn a_secret_a_url_or_an_id_is_never_guessed_at() {
+    for key in ["secret", "url", "server_id", "key_id"] {
+        let row = |cell: &[u8]| [format!("name,{key}\na,").as_bytes(), cell].concat();
+        assert_refused(row(b"\xef\xe0\xf0\xee\xeb\xfc"), "save the file as UTF-8");
+        for escape in [r"ab\\cd", r"abcd\n", r"abcd\"] {
+            assert_refused(row(escape.as_bytes()), "--unescape");
+        }
+    }
+}
+
+#[test]
 fn a_value_that_may_have_been_changed_is_kept_with_a_warning() {
     for (text, key, value, words) in [
         (one_row("NA", "s"), "server_id", "NA", "no value"),
         (one_row("\"1,234\"", "s"), "server_id", "1,234", "separators"),
         (one_row("'007", "s"), "server_id", "'007", "quote"),
-        (one_row("1", r"ab\\cd"), "secret", r"ab\\cd", "--unescape"),
-        (one_row("1", r"abcd\n"), "secret", r"abcd\n", "--unescape"),
+        (one_row("1", r"ab\cd"), "secret", r"ab\cd", "--unescape"),
+        ("name,message\na,one\\ntwo".into(), "message", r"one\ntwo", "--unescape"),
         (one_row("1", "abc "), "secret", "abc", "spaces"),
         (one_row("1", "a\u{fffd}c"), "secret", "a\u{fffd}c", "U+FFFD"),
         ("name,protocol,url\na,bluvo,".into(), "protocol", "bluvo", "`url` is missing"),
@@ -133,8 +144,8 @@ fn a_value_that_may_have_been_changed_is_kept_with_a_warning() {
         let mut warnings = outcome.warnings.lines();
         assert!(warnings.any(|it| it.starts_with("line 2: ") && it.contains(words)), "{outcome:?}");
     }
-    let cyrillic = [HEADER.as_bytes(), b"a,claim,1,,\xef\xe0\xf0\xee\xeb\xfc,"].concat();
-    assert!(read_plain(cyrillic).warnings.contains("`secret` is not UTF-8"));
+    let western = read_plain(b"name,message\na,Zo\xeb");
+    assert!(western.endpoints["a"]["message"] == "Zoë" && western.warnings.contains("not UTF-8"));
     assert!(read_plain(r#"{"server_id": "42.0"}"#).warnings.contains("decimals"));
     assert!(read_plain(r#"{"0": {"name": "a"}}"#).warnings.contains("another name"));
 }
@@ -189,9 +200,6 @@ fn a_column_is_left_out_unless_it_may_be_a_key_or_a_secret() {
         let outcome = read_plain(format!("{first},url,id,game,created_at,api_key\na,b,1,c,d,NULL"));
         assert_eq!((outcome.errors.as_str(), outcome.warnings.lines().count()), ("", 3));
     }
-    assert!(
-        read_plain("name,url,is_verified\na,b,0").warnings.contains("--map verified=is_verified")
-    );
     assert_refused("name,url,verifed,api_token\na,b,no,e", "`api_token`, `verifed`");
 }
 
@@ -239,7 +247,7 @@ proptest::proptest! {
     #![proptest_config(crate::event::tests::seeded(500))]
 
     #[test]
-    fn a_quoted_secret_is_read_exactly(secret in "x[a-c ,;|\t\n\"\\\\é=]{0,12}x") {
+    fn a_quoted_secret_is_read_exactly(secret in "x[a-c ,;|\t\n\"é=]{0,12}x") {
         let quoted = format!("\"{}\"", secret.replace('"', "\"\""));
         assert_eq!(read_plain(one_row("1", &quoted)).endpoints["a"]["secret"], secret);
     }

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::classify::{Evidence, TOLERATED_SKEW_S, classify, firewall_in};
 use super::code::Code;
-use crate::delivery::state::AttemptDetail;
+use crate::delivery::state::{AttemptDetail, AttemptEntry};
 use crate::delivery::status::{FailureCause, Reason, Status};
 
 pub const OWN_FAULT_ADVICE: &str = "The fault is on hookhop's side, so no attempt is used. Check this machine's network, resolver and limits, and delivery.proxy if it is set.";
@@ -21,6 +21,13 @@ pub struct Diagnosis {
 impl From<Code> for Diagnosis {
     fn from(code: Code) -> Self {
         Self { code, title: code.title(), message: code.remedy().into() }
+    }
+}
+
+impl AttemptEntry {
+    /// That of its request, or else that of its reason.
+    pub fn diagnosis(&self) -> Option<Code> {
+        self.detail.diagnosis.or_else(|| Some(diagnose(self.status, self.reason, None)?.code))
     }
 }
 

@@ -109,7 +109,7 @@ fn any_server_id_can_be_copied() {
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..2 {
         let server: String = (0..9000).map(|_| rng.alphanumeric()).collect();
-        pair.a.put_reward("long", &receiver.url, json!({"server_id": server}));
+        pair.a.put_reward("long", &receiver.url, json!({"server_id": server, "secret": SECRET}));
         pair.a.cli("pause long");
     }
     pair.wait_until_equal();

@@ -180,13 +180,13 @@ fn a_missing_or_deleted_source_queue_is_waited_for_or_declared() {
     let endpoints = reward("srv", &receiver.url, RETRY);
     let mut rig = Rig::running(&endpoints);
     rig.broker.delete(&rig.queue);
-    rig.daemon().wait_for_line("set declare = true");
+    rig.daemon().wait_for_line("it does not exist");
     let (code, output) = rig.try_cli("check --connect");
     assert!(code == 1 && output.contains("it does not exist"), "{output}");
     rig.broker.declare(&rig.queue, "quorum");
     assert_a_retry_gets_through(&rig, &receiver, "declared-by-the-user");
     // Not every error: RabbitMQ 3.10 may drop a connection that consumes a half-declared queue.
-    assert_eq!(lines_with(&rig, "cannot consume queue"), 1);
+    assert_eq!(lines_with(&rig, "it does not exist"), 1);
 
     rig.source_table = "declare = true".into();
     rig.configure(&endpoints).reload();

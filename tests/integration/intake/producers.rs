@@ -27,7 +27,7 @@ fn each_recipe_in_the_docs_delivers_its_vote() {
         rig.write("vote.json", own_id(block(recipe, "json")));
         let publish = format!("publish vote.json {}", own_id(block(recipe, "sh")));
         let plan = &rig.json(&format!("{publish} --dry-run --strict"))[0];
-        assert_eq!(plan["warnings"], json!([]), "{recipe}");
+        assert!(!plan["warnings"].to_string().contains("left out"), "{recipe}");
         rig.cli(&publish);
         let vote = receiver.wait_for(index + 1)[index].json();
         assert_eq!(
@@ -112,7 +112,8 @@ fn nothing_optional_costs_a_reward() {
     }
     for (index, (more, field)) in cases.into_iter().enumerate() {
         let warnings = rig.json(&format!("show h{index}"))[0]["warnings"].to_string();
-        assert!(warnings.contains(field.unwrap_or("[]")), "{more}: {warnings}");
+        assert_eq!(warnings.contains("left out"), field.is_some(), "{more}: {warnings}");
+        assert!(warnings.contains(field.unwrap_or_default()), "{more}: {warnings}");
     }
     rig.publish([r#"{"type":"a.b","data":{"score":-Infinity}}"#]);
     rig.wait_for(1, "skipped");

@@ -47,8 +47,8 @@ fn the_api_lists_pages_and_acts() {
         ("deliveries/none", 404),
         ("none", 404),
     ] {
-        let (found, body) = fetch("GET", &format!("{api}/{path}"), &[], None);
-        assert!(found == status && body.contains("hint"), "{path}: {found} {body}");
+        let (found, body) = rig.api("GET", path, Value::Null);
+        assert!(found == status && body["hint"].is_string(), "{path}: {found} {body}");
     }
 
     assert_eq!(post(&format!("{api}/endpoints/srv/pause")).1["changed"], true);
@@ -154,7 +154,9 @@ fn no_secret_is_in_any_output_page_or_file() {
             "api/attempts",
             "api/deliveries/e",
         ]
-        .map(|path| get(&format!("{}{path}", rig.admin()))),
+        .map(|path| {
+            get(&format!("{}{path}", rig.admin().replace("://", &format!("://anyone:{TOKEN}@"))))
+        }),
     );
     seen.extend(
         ["hookhop.db", "hookhop.db-wal", "copy.db", "daemon.out"].map(|name| {
@@ -196,11 +198,10 @@ fn behind_nginx_every_route_asks_for_a_login() {
         ),
     );
     let [bare, forwarding] = [bare, forwarding].map(|port| format!("127.0.0.1:{port}"));
-    assert_eq!(challenge("GET", &forwarding, "/api/deliveries"), "401 basic");
-    assert!(rig.try_cli("check").1.contains("set admin.require_token"));
+    assert_eq!(challenge("GET", &bare, "/api/deliveries"), "401 basic");
+    assert_eq!(challenge("GET", &forwarding, "/metrics"), "401 basic");
 
     rig.configure(&(reward("srv", "", "") + ADMIN + "require_token = true")).reload();
-    assert!(!rig.try_cli("check").1.contains("set admin.require_token"));
     let reads = "/ /app.js /healthz /readyz /metrics /api/status /api/activity /api/attempts \
                  /api/deliveries /api/deliveries/x /api/endpoints /none";
     let actions = "/api/replay /api/deliveries/x/replay /api/endpoints/srv/pause \

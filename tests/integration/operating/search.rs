@@ -39,7 +39,7 @@ fn json_and_the_views_have_the_same_fields_and_values() {
         (
             "attempt_log",
             rig.attempts(),
-            "at delivery_id endpoint event event_id attempt status reason status_code duration_ms response error server_id protocol",
+            "at delivery_id endpoint event event_id attempt status reason status_code duration_ms response error server_id protocol seq run username diagnosis",
         ),
     ];
     for (view, records, fields) in views {

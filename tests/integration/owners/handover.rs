@@ -114,7 +114,7 @@ fn a_resend_on_a_stale_connection_does_not_go_to_the_names_new_owner() {
     rig.wait_for(1, "delivered");
     rig.publish([vote_for("alice", "h", "Al")]);
     alice.wait_for(2);
-    put(&rig, "main", "bob", &bob.url, NO_BODY);
+    put(&rig, "main", "bob", &bob.url, json!({"secret": SECRET}));
     drop(close);
     wait_until_set_aside(&rig, 1);
     assert_eq!(bob.count(), 0);
@@ -126,7 +126,8 @@ fn a_names_new_server_starts_clean_and_the_old_one_keeps_its_pause() {
         let alice = Receiver::new(|_| Answer::with_header(301, "Location: http://alice.example/"));
         let bob = Receiver::always(200);
         let rig = running();
-        let settings = json!({"protocol": protocol, "schedule": []});
+        let secret = (protocol != "discord").then_some(SECRET);
+        let settings = json!({"protocol": protocol, "schedule": [], "secret": secret});
         put(&rig, "main", "alice", &alice.url, settings.clone());
         rig.publish([vote_for("alice", "1", "AlicesPlayer")]);
         rig.wait_for(1, "exhausted");

@@ -74,7 +74,7 @@ fn a_sites_own_table_is_read_with_its_columns_and_its_escapes() {
     assert!(code == 1 && output.contains("--map secret=callback_key"), "{output}");
     let flags = format!("{flags} --map secret=callback_key");
     let (code, output) = import(&rig, &file, &format!("{flags} --dry-run"));
-    assert!(code == 0 && output.contains("--unescape") && output.contains("`game`"), "{output}");
+    assert!(code == 1 && output.contains("--unescape") && output.contains("`game`"), "{output}");
     assert_eq!(import(&rig, &file, &format!("{flags} --unescape --ignore game")).0, 0);
     rig.cli("test 42");
     assert!(receiver.requests()[0].is_signed_with(r"ab\cd"));

@@ -52,7 +52,7 @@ fn a_name_that_changes_hands_owes_its_new_server_nothing() {
     rig.put_reward("srv", &receiver.url, json!({"schedule": []}));
     rig.publish(votes(2));
     rig.wait_for(2, "exhausted");
-    rig.put_reward("srv", &receiver.url, json!({"server_id": "another"}));
+    rig.put_reward("srv", &receiver.url, json!({"server_id": "another", "secret": SECRET}));
     assert_eq!(rig.api("GET", "endpoints/srv", NO_BODY).1["owed"], 0);
     assert_eq!(rig.json("status")[0]["endpoints"][0]["owed"], 0);
 }

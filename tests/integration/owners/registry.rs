@@ -164,7 +164,10 @@ fn setting_an_endpoint_up_brings_its_kept_votes() {
     rig.publish([vote("unverified")]);
     rig.wait_for(3, "skipped");
     assert_eq!(
-        brief(&[rig.put_reward("srv", &receiver.url, NO_BODY)], "replayable replayed"),
+        brief(
+            &[rig.put_reward("srv", &receiver.url, json!({"verified": true}))],
+            "replayable replayed"
+        ),
         ["2 0"]
     );
     assert_eq!(rig.api("PATCH", "endpoints/srv?replay_since=7d", json!({})).1["replayed"], 2);
@@ -297,7 +300,7 @@ fn a_waiting_vote_does_not_follow_its_endpoints_name_to_another_server() {
     rig.cli("pause srv");
     rig.publish([vote("h")]);
     rig.wait_for(1, "pending");
-    rig.put_reward("srv", &receiver.url, json!({"server_id": "another"}));
+    rig.put_reward("srv", &receiver.url, json!({"server_id": "another", "secret": SECRET}));
     rig.cli("resume srv");
     wait_until("the vote to be set aside", || {
         brief(&rig.deliveries(), "reason") == ["endpoint_unusable"]

@@ -7,7 +7,9 @@ use crate::support::*;
 /// A listing as the site's example starts it, with one vote from before that.
 fn new_listing(portal_keys: &str) -> (Rig, Browser) {
     let rig = Rig::running(
-        &(FOR_OWNERS.replace("[portal]", &format!("[portal]\n{portal_keys}")) + ADMIN),
+        &(FOR_OWNERS.replace("[portal]", &format!("[portal]\n{portal_keys}"))
+            + ADMIN
+            + "[defaults]\ncatch_up = '7d'"),
     );
     rig.publish([vote_for("srv", "early", "Mira")]);
     rig.wait_for(1, "skipped");

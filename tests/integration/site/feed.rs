@@ -172,7 +172,7 @@ fn the_api_the_command_and_the_view_give_the_same_lines() {
     rig.wait_for(1, "skipped");
 
     let lines = rig.json("log --after 0");
-    let expected = ["1 Zoë😊 bad_signature", "2 Zoë😊 bad_signature", "1 Al not_configured"];
+    let expected = ["1 Zoë😊 wrong_secret", "2 Zoë😊 wrong_secret", "1 Al not_configured"];
     assert_eq!(brief(&lines, "run username diagnosis"), expected);
     let (_, first) = rig.api("GET", "attempts?after=0&limit=2", Value::Null);
     let (_, second) = rig.api("GET", &format!("attempts?after={}", first["next"]), Value::Null);
@@ -186,7 +186,7 @@ fn the_api_the_command_and_the_view_give_the_same_lines() {
     assert_eq!(in_view, brief(&lines, "seq run username diagnosis"));
 
     let journal = rig.daemon().output();
-    assert!(journal.contains("server_id=new") && journal.contains("diagnosis=bad_signature"));
+    assert!(journal.contains("server_id=new") && journal.contains("diagnosis=wrong_secret"));
     assert!(!journal.contains("Zoë"));
     assert_eq!(rig.api("POST", "replay?status=exhausted&after=1", Value::Null).0, 400);
 }

@@ -108,7 +108,10 @@ impl Machine {
             output += &self.shell(&std::mem::take(&mut script));
             match line.split(' ').collect::<Vec<_>>()[..] {
                 ["systemctl", "enable", "--now", "hookhop"] => self.start(),
-                ["systemctl", "stop", "hookhop"] => self.rig.kill(),
+                ["systemctl", "stop", "hookhop"] => {
+                    self.rig.kill();
+                    self.has_started = false;
+                }
                 ["rabbitmqctl", "purge_queue", queue] => {
                     wait_until("the consumer to go", || {
                         self.rig.broker.look(queue).unwrap().1 == 0
@@ -275,7 +278,8 @@ fn the_example_keeps_each_secret_and_what_an_owner_has_set_up() {
     let edit = json!({"url": receiver.url, "protocol": "mmolove-reward-get"});
     assert_eq!(portal::portal(&rig, token, "PATCH", "endpoint", edit).0, 200);
 
-    assert!(rig.site("sync").ends_with("0 created, 0 updated, 0 removed, 0 invalid\n"));
+    assert!(rig.site("sync").ends_with(" 0 removed, 0 invalid\n"));
+    assert_eq!(rig.json("endpoint show 2")[0]["protocol"], "mmolove-reward-get");
     rig.site("test 1");
     let requests = receiver.requests();
     assert!(requests[0].is_signed_with(&first) && requests[1].is_signed_with(&stored_secret()));

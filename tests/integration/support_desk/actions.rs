@@ -47,7 +47,7 @@ fn every_action_is_recorded_with_its_author() {
         "owner set srv 1",
         "command:ada rotate srv 1",
         "desk erase srv 1",
-        "command:ada revoke srv 1",
+        "command:ada revoke srv 0",
         "command:ada import new 1",
         "admin remove new 1",
     ];

@@ -90,7 +90,7 @@ fn only_the_right_players_shows_a_stored_message() {
         let headers: Vec<_> = login.iter().map(|login| ("authorization", login.as_str())).collect();
         fetch("GET", &format!("{}api/{path}", rig.admin()), &headers, None).0
     };
-    assert_eq!([status("deliveries/srv-7", None), status("players/Marisol", None)], [200, 401]);
+    assert_eq!([status("deliveries/srv-7", None), status("players/Marisol", None)], [401, 401]);
     assert_eq!(
         [status("status", Some("token-of-read")), status("status", Some("token-of-metrics"))],
         [200, 403]
