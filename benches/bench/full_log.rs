@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::registry::{millis, while_flooded};
 use crate::report::{Report, percentile};
 use crate::samples::real_vote;
-use crate::support::client::{call, get};
+use crate::support::client::{call, fetch, get, get_json};
 use crate::support::*;
 
 const ROWS: usize = 5_000_000;
@@ -51,6 +51,7 @@ pub fn build(rows: usize) -> std::path::PathBuf {
              'Player' || abs(random() % 100000), sequence, stage, status, reason, run, attempts, copy, not_before, confirmed, status_code,
              interruptions, duplicates, overdue_at, unusable_since, one_shot, created_at - ({rows} - i) * 1000, updated_at - ({rows} - i) * 1000, origin,
             CAST(replace(body, '\"s0\"', '\"s' || (i * 7919 % 10000) || '\"') AS BLOB) FROM (SELECT * FROM deliveries LIMIT 1), n;
+         UPDATE attempts SET seq = 1;
          INSERT INTO attempts (seq, delivery, at, run, attempt, status, status_code, duration_ms, response)
              SELECT seq, seq, updated_at, 1, 1, status, 200, 20, 'ok' FROM deliveries WHERE seq > 1;
          INSERT OR IGNORE INTO ids (key, seq) SELECT key_of(id), seq FROM deliveries;
@@ -65,7 +66,7 @@ pub fn build(rows: usize) -> std::path::PathBuf {
             as usize
     };
     wait_up_to(Duration::from_secs(900), "the summaries", || {
-        (summaries() == 2 * (rows / 1024)).then_some(())
+        (summaries() >= 2 * (rows / 1024)).then_some(())
     });
     rig.stop();
     path
@@ -137,10 +138,19 @@ pub fn time_queries(report: &mut Report) {
             time(&arguments.replace(&old_event, "OLD_EVENT_ID"), &|| drop(rig.cli(arguments)));
         }
         time("the page", &|| {
-            ["", "api/status", "api/activity", "api/deliveries"]
-                .iter()
-                .for_each(|path| drop(get(&format!("{admin}{path}"))))
+            get(&admin);
+            for path in ["status", "activity", "deliveries"] {
+                get_json(&format!("{admin}api/{path}"));
+            }
         });
+        // The last of these has the leap of the daemon's start in it.
+        for after in [0, ROWS / 2, ROWS - 500] {
+            let url = format!("{admin}api/attempts?limit=1000&after={after}");
+            let key = format!("Bearer {TOKEN}");
+            time(&format!("1,000 lines of the feed after {after}"), &|| {
+                assert_eq!(fetch("GET", &url, &[("authorization", &key)], None).0, 200)
+            });
+        }
         for url in &views {
             time(&url.replace(&portal, "portal ").replace(&own, "ID"), &|| {
                 assert_eq!(call("GET", url, &token, Value::Null).0, 200)

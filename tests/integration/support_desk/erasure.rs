@@ -274,6 +274,8 @@ fn a_restore_does_not_bring_her_back() {
     rig.publish([vote_for("paused", "newer", "Marisol")]);
     rig.wait_for(3, "pending");
     rig.cli("erase --user Marisol --yes");
+    // The search index has this name too as `marisol`.
+    rig.cli("erase --user Marísol --yes");
     let states = |rig: &Rig| sorted(brief(&rig.deliveries(), "server_id username status reason"));
     let before = states(&rig);
     rig.stop();
@@ -284,7 +286,7 @@ fn a_restore_does_not_bring_her_back() {
     wait_until_gone(&rig, &["Marisol", "203.0.113.77"]);
     assert_eq!(
         rig.json("show -n 0 --since 1d").iter().filter(|it| it["erased"] == true).count(),
-        8
+        9
     );
     assert_eq!(rig.count("skipped"), 6);
 }

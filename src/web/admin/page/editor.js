@@ -30,7 +30,11 @@ function fieldFor(key, { type, items }, stored) {
     };
   };
   if (key === "secret")
-    return field(input(key), String, "Leave it empty to keep the present one. A new endpoint gets a random one. With another server_id, give a new one, or *** to keep it.");
+    return field(
+      input(key),
+      String,
+      "Leave it empty to keep the present one. A new endpoint gets a random one. With another server_id, give a new one, or *** to keep it.",
+    );
   if (type.includes("boolean"))
     return field(
       select(key, [["", "The default"], ["true"], ["false"]], String(stored ?? "")),
