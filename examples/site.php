@@ -5,8 +5,7 @@
 
 declare(strict_types=1);
 
-const USAGE = 'usage: site.php save ID | test ID | rotate ID | link ID | start ID | chips ID'
-    . ' | sync | publish | feed | feed-from-log | take-back';
+const USAGE = 'usage: site.php save ID | test ID | rotate ID | link ID | chips ID | sync | publish | feed | take-back';
 const QUEUES = ['old' => 'votes', 'hookhop' => 'votes-hookhop'];
 // A test can take a minute, and the body of a sync may take two.
 const TIMEOUT_SECONDS = 180;
@@ -74,29 +73,17 @@ function endpointPath(string $id): string
     return '/api/endpoints/' . rawurlencode($id);
 }
 
-function find(string $id): ?array
-{
-    try {
-        return callHookhop('GET', endpointPath($id));
-    } catch (RuntimeException $refusal) {
-        return $refusal->getCode() === 404 ? null : throw $refusal;
-    }
-}
-
 /** The one place that turns a row into an endpoint, for Save and for the sync. */
 function settingsOf(array $server): array
 {
-    $id = (string) $server['id'];
-    $own = [
+    return [
         'protocol' => 'mmolove-reward',
-        'server_id' => $id,
-        'url' => $server['callback_url'],
+        'server_id' => (string) $server['id'],
+        // Until its owner has a secret, its votes are kept.
+        'url' => $server['callback_secret'] ? $server['callback_url'] : null,
         'secret' => $server['callback_secret'],
+        'verified' => (bool) $server['is_verified'],
     ];
-    // With no URL here, its owner may have set it up in the portal.
-    $settings = ($server['callback_url'] ? null : find($id)) ?? $own;
-
-    return ['verified' => (bool) $server['is_verified']] + $settings;
 }
 
 /** Call it when a server's row has changed. It also sends last week's votes that had nowhere to go. */
@@ -104,16 +91,8 @@ function save(string $id): ?string
 {
     $server = query('SELECT * FROM servers WHERE id = ?', [$id])->fetch()
         ?: throw new RuntimeException("there is no server $id");
-    $saved = callHookhop('PUT', endpointPath($id) . '?replay_since=7d', settingsOf($server));
-    keepSecret($id, $saved['secret'] ?? null);
 
-    return $saved['warning'];
-}
-
-/** hookhop shows a secret that it has made only once. */
-function keepSecret(string $id, ?string $secret): void
-{
-    query('UPDATE servers SET callback_secret = coalesce(?, callback_secret) WHERE id = ?', [$secret, $id]);
+    return callHookhop('PUT', endpointPath($id) . '?replay_since=7d', settingsOf($server))['warning'];
 }
 
 /** Makes the table's servers the whole set. A bad row leaves its endpoint as it was. */
@@ -122,12 +101,13 @@ function sync(): string
     // An object, so that ids such as 0 and 1 do not turn the set into a list.
     $endpoints = new stdClass();
     foreach (query('SELECT * FROM servers')->fetchAll() as $server) {
-        $endpoints->{$server['id']} = settingsOf($server);
+        // A row that is not UTF-8 cannot be sent. With null in its place, it counts as a bad one.
+        $settings = settingsOf($server);
+        $endpoints->{$server['id']} = json_encode($settings) === false ? null : $settings;
     }
     $done = callHookhop('PUT', '/api/endpoints?skip_invalid=true&cancel=true', ['endpoints' => $endpoints]);
-    foreach ($done['secrets'] as $id => $secret) {
-        keepSecret((string) $id, $secret);
-    }
+    // Their Save was lost, so they may have kept votes.
+    array_map('save', [...$done['created'], ...$done['updated']]);
     $counts = array_map('count', [$done['created'], $done['updated'], $done['removed'], $done['invalid']]);
 
     return implode("\n", [
@@ -145,31 +125,20 @@ function sendTest(string $id): string
     return trim(chipOf($delivery) . "\n" . ($delivery['diagnosis']['message'] ?? ''));
 }
 
+/** Returns the new secret, to be shown to the owner. */
 function rotate(string $id): string
 {
     $secret = callHookhop('POST', endpointPath($id) . '/rotate')['secret'];
-    keepSecret($id, $secret);
+    query('UPDATE servers SET callback_secret = ? WHERE id = ?', [$secret, $id]);
+    save($id);
 
     return $secret;
 }
 
 /** Check first that the visitor owns this server: the link is all that the portal asks for. */
-function portalLink(string $id, array $rights = ['test', 'replay']): string
+function portalLink(string $id): string
 {
-    return callHookhop('POST', endpointPath($id) . '/links', ['expires_in' => '1h', 'allow' => $rights])['url'];
-}
-
-/** For a listing that has no URL. Returns a link with which its owner sets the server up in the portal. */
-function start(string $id): string
-{
-    save($id);
-    // Last week's votes had no endpoint. From now on they are owed to this one.
-    $kept = ['server_id' => $id, 'reason' => 'no_endpoint', 'since' => '7d'];
-    do {
-        $kept['cursor'] = callHookhop('POST', '/api/replay?' . http_build_query($kept))['next'];
-    } while ($kept['cursor'] !== null);
-
-    return portalLink($id, ['test', 'replay', 'setup']);
+    return callHookhop('POST', endpointPath($id) . '/links', ['expires_in' => '1h'])['url'];
 }
 
 /** Stands for your own publishing, with `hookhop publish` in place of an AMQP library. */
@@ -189,7 +158,8 @@ function publish(): void
             'username' => $vote['username'],
             'timestamp' => $vote['voted_at'],
         ], $votes);
-        iterator_count(runHookhop(['publish', '--queue', $queue], json_encode($messages, JSON_THROW_ON_ERROR)));
+        $json = json_encode($messages, JSON_THROW_ON_ERROR | JSON_INVALID_UTF8_SUBSTITUTE);
+        iterator_count(runHookhop(['publish', '--queue', $queue], $json));
         database()->beginTransaction();
         foreach ($votes as $vote) {
             query('UPDATE votes SET is_published = 1 WHERE id = ?', [$vote['id']]);
@@ -209,16 +179,17 @@ function storeLine(array $line): void
     query('UPDATE hookhop_feed SET seq = ?', [$line['seq']]);
     // The same vote may also go to a chat. And a vote that is `rerouted` goes on under other lines.
     $isOfReward = $line['endpoint'] === null || $line['endpoint'] === $line['server_id'];
-    if ($line['event'] === 'heart.counted' && $isOfReward && $line['reason'] !== 'rerouted') {
-        query(
-            "UPDATE votes SET status = ?, reason = ?, diagnosis = ?, status_code = ?, tries = coalesce(?, tries)
-             WHERE id = ? AND sender = 'hookhop'",
-            array_map(
-                fn (string $field): mixed => $line[$field],
-                ['status', 'reason', 'diagnosis', 'status_code', 'attempt', 'event_id'],
-            ),
-        );
+    if ($line['event'] !== 'heart.counted' || !$isOfReward || $line['reason'] === 'rerouted') {
+        return;
     }
+    // A vote that was published twice can have been kept once, and sent once. Then what was sent counts.
+    $unlessRouted = $line['endpoint'] === null ? "AND (status IS NULL OR reason IN ('no_endpoint', 'malformed'))" : '';
+    $fields = ['status', 'reason', 'diagnosis', 'status_code', 'attempt', 'event_id'];
+    query(
+        "UPDATE votes SET status = ?, reason = ?, diagnosis = ?, status_code = ?, tries = coalesce(?, tries)
+         WHERE id = ? AND sender = 'hookhop' $unlessRouted",
+        array_map(fn (string $field): mixed => $line[$field], $fields),
+    );
 }
 
 function feed(): void
@@ -231,32 +202,18 @@ function feed(): void
     } while ($page['next'] !== null);
 }
 
-/** The same lines, also while the daemon is stopped. */
-function linesOfLog(): Generator
-{
-    foreach (runHookhop(['log', '--json', '--after', lastSeq()]) as $line) {
-        yield json_decode($line, true, flags: JSON_THROW_ON_ERROR);
-    }
-}
-
-function feedFromLog(): void
-{
-    database()->beginTransaction();
-    foreach (linesOfLog() as $line) {
-        storeLine($line);
-    }
-    database()->commit();
-}
-
-/** Gives the old sender each vote that has just been cancelled, or that hookhop has never read. */
+/** Gives the old sender each vote that has been cancelled since the last feed, or that hookhop has never read. */
 function takeBack(): string
 {
     $status = json_decode(implode(iterator_to_array(runHookhop(['status', '--json']))), true);
-    if ($status['running'] || $status['oldest_unfinished_at'] !== null) {
-        throw new RuntimeException('stop hookhop and cancel what waits first');
+    $unread = array_column($status['queues'], 'messages', 'name')[QUEUES['hookhop']];
+    $owed = array_sum(array_column($status['endpoints'], 'owed'));
+    if ($status['running'] || $status['oldest_unfinished_at'] !== null || $owed > 0 || $unread !== 0) {
+        throw new RuntimeException('hookhop could still send votes; stop it, cancel them, and purge its queue');
     }
     database()->beginTransaction();
-    foreach (linesOfLog() as $line) {
+    foreach (runHookhop(['log', '--json', '--after', lastSeq()]) as $text) {
+        $line = json_decode($text, true, flags: JSON_THROW_ON_ERROR);
         storeLine($line['reason'] === 'cancelled' ? ['status' => null, 'reason' => null] + $line : $line);
     }
     $taken = query("UPDATE votes SET sender = 'old', is_published = 0 WHERE sender = 'hookhop' AND status IS NULL");
@@ -294,12 +251,10 @@ try {
         ['test', 1] => sendTest(...$arguments),
         ['rotate', 1] => rotate(...$arguments),
         ['link', 1] => portalLink(...$arguments),
-        ['start', 1] => start(...$arguments),
         ['chips', 1] => chips(...$arguments),
         ['sync', 0] => sync(),
         ['publish', 0] => publish(),
         ['feed', 0] => feed(),
-        ['feed-from-log', 0] => feedFromLog(),
         ['take-back', 0] => takeBack(),
         default => throw new RuntimeException(USAGE),
     };

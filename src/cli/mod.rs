@@ -76,7 +76,7 @@ enum Command {
     Test(test::Args),
     /// Send deliveries again, with a fresh schedule and the same event id
     Replay(replay::Args),
-    /// End unfinished deliveries, so that they are not sent
+    /// End deliveries that have not arrived, so that they are not sent
     Cancel(cancel::Args),
     /// Say that votes in doubt or unconfirmed did arrive
     Confirm(confirm::Args),

@@ -129,24 +129,23 @@ impl Editor<'_> {
     ) -> Result<Merged> {
         let old_settings = old.map(|old| &old.settings);
         let mut warning = None;
-        let is_stale = |secret: &_| old.is_some_and(|old| old.has_rotated_away(secret));
-        if mode == SaveMode::Replace && request.get("secret").is_some_and(is_stale) {
+        let is_stale = |secret: &_| old.is_some_and(|old| old.is_stale(secret, mode));
+        if request.get("secret").is_some_and(is_stale) {
             request.remove("secret");
             warning = Some(format!(
                 "endpoints.{name}: the given secret was rotated away, so the present one stays; update your copy, or set it by a rotation"
             ));
         }
         let gives_secret = merge::gives(&request, "secret");
-        let mut new = match old {
-            Some(old) if mode != SaveMode::Replace => {
-                old.rotated_to(merge::patch(&old.settings, request)?)
-            }
+        let mut settings = match old_settings {
+            Some(old) if !mode.replaces() => merge::patch(old, request)?,
             _ => {
                 merge::keep_verified(old_settings, &mut request);
-                old.unwrap_or(&Stored::default()).with(merge::replace(old_settings, request)?)
+                merge::replace(old_settings, request)?
             }
         };
-        merge::add_defaults(old_settings, &mut new.settings, mode, &self.config.defaults);
+        merge::add_defaults(old_settings, &mut settings, mode, &self.config.defaults);
+        let new = old.unwrap_or(&Stored::default()).with(settings, mode);
         Ok(Merged { new, gives_secret, warning })
     }
 

@@ -203,7 +203,7 @@ impl Codec {
 
     pub(super) fn decode(&self, name: &str, stored: Vec<u8>) -> Result<Stored> {
         let json = self.decrypt(name, stored);
-        json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or_else(|| damaged(name))
+        json.and_then(|json| Stored::from_json(&json)).ok_or_else(|| damaged(name))
     }
 
     fn decrypt(&self, name: &str, stored: Vec<u8>) -> Option<Vec<u8>> {

@@ -17,9 +17,17 @@ pub type Document = Map<String, Value>;
 pub enum SaveMode {
     /// Creates the endpoint, or replaces all of its keys.
     Replace,
+    /// The same, as a part of a whole set.
+    Sync,
     /// Changes only the keys that are given.
     Patch,
     PatchOrCreate,
+}
+
+impl SaveMode {
+    pub fn replaces(self) -> bool {
+        matches!(self, Self::Replace | Self::Sync)
+    }
 }
 
 const OF_ROTATION: [&str; 2] = ["previous_secret", "previous_secret_until"];
@@ -69,7 +77,7 @@ pub fn add_defaults(
         };
         let value = match old.filter(has_key).map(|old| old.get(name)) {
             Some(None) => continue,
-            Some(Some(kept)) if mode == SaveMode::Replace => kept.clone(),
+            Some(Some(kept)) if mode.replaces() => kept.clone(),
             _ => default,
         };
         new.entry(name).or_insert(value);

@@ -156,7 +156,7 @@ impl Editor<'_> {
             return Err(Refusal::invalid("name", &format!("{name:?} is given twice"), "keep one"));
         }
         let old = self.stored(name)?;
-        let merged = self.merge(name, old.as_ref(), SaveMode::Replace, settings)?;
+        let merged = self.merge(name, old.as_ref(), SaveMode::Sync, settings)?;
         let wants_warnings = synced.warnings.len() < MAX_SYNC_WARNINGS;
         let new = &merged.new.settings;
         let undone = match old.as_ref().filter(|old| wants_warnings && old.settings != *new) {

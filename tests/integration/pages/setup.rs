@@ -13,11 +13,9 @@ fn new_listing(portal_keys: &str) -> (Rig, Browser) {
     );
     rig.publish([vote_for("srv", "early", "Mira")]);
     rig.wait_for(1, "skipped");
-    let listing = "CREATE TABLE servers (id, callback_url, callback_secret, is_verified);
-        INSERT INTO servers VALUES ('srv', NULL, NULL, 1)";
-    rig.site_database().execute_batch(listing).unwrap();
-    let link = rig.site("start srv");
-    let browser = Browser::open(&rig, link.trim());
+    rig.put_reward("srv", "", Value::Null);
+    rig.api("POST", "replay?server_id=srv&reason=no_endpoint", Value::Null);
+    let browser = Browser::open(&rig, &portal::page(&rig, "srv", portal::with_setup()));
     browser.wait_for("#owed strong", &["1 vote is owed."]);
     (rig, browser)
 }

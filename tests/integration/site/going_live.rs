@@ -112,7 +112,7 @@ impl Machine {
                     self.rig.kill();
                     self.has_started = false;
                 }
-                ["rabbitmqctl", "purge_queue", queue] => {
+                ["rabbitmqctl", "purge_queue", queue, ..] => {
                     wait_until("the consumer to go", || {
                         self.rig.broker.look(queue).unwrap().1 == 0
                     });
@@ -217,6 +217,11 @@ fn each_vote_reaches_its_server_from_one_sender_through_the_move_and_the_way_bac
         site.count("server_id IN (2, 3) AND status = 'delivered'") == 2
     });
 
+    // A vote that was kept is published again, and now has an endpoint.
+    let url = &site.servers.url;
+    site.shell(&format!("hookhop endpoint set 503 protocol=mmolove-reward server_id=503 verified=true url={url}/503 secret=secret-503"));
+    site.sql("UPDATE votes SET is_published = 0 WHERE server_id = 503");
+
     site.cast_votes();
     site.follow("7.");
     site.feed_until_each_has_a_result();
@@ -231,9 +236,15 @@ fn each_vote_reaches_its_server_from_one_sender_through_the_move_and_the_way_bac
             && site.rig.deliveries().len() > 2 * SERVERS + SERVERS / 20
     });
     site.rig.stop();
+    site.has_started = false;
     site.cast_votes();
     site.shell("php site.php publish");
     site.cast_votes();
+    // A first try is cut short.
+    let steps = site.in_folder(&blocks("The way back", "sh"));
+    let cancels = steps.split_once("stop hookhop").unwrap().1.split_once("rabbitmqctl").unwrap().0;
+    let refused = site.shell(&format!("{cancels}php site.php take-back || true"));
+    assert!(refused.contains("hookhop could still send votes"), "{refused}");
     let taken_back = site.follow("The way back");
     assert!(taken_back.contains("took back 3"), "{taken_back}");
 
@@ -258,30 +269,24 @@ fn each_vote_reaches_its_server_from_one_sender_through_the_move_and_the_way_bac
 }
 
 #[test]
-fn the_example_keeps_each_secret_and_what_an_owner_has_set_up() {
+fn the_examples_table_stays_the_source_of_each_url_and_secret() {
     let receiver = Receiver::always(200);
     let rig = Rig::running(&format!("{ADMIN}{FOR_OWNERS}"));
     rig.make_site_tables();
-    let rows =
-        format!("INSERT INTO servers VALUES (1, '{}', NULL, 1), (2, NULL, NULL, 1)", receiver.url);
-    rig.site_database().execute_batch(&rows).unwrap();
-    let stored_secret = || -> String {
-        let select = "SELECT callback_secret FROM servers WHERE id = 1";
-        rig.site_database().query_row(select, [], |row| row.get(0)).unwrap()
-    };
-    rig.site("save 1");
-    let first = stored_secret();
-    assert_eq!(rig.site("test 1"), "ok\n");
-    assert_eq!(rig.site("rotate 1").trim(), stored_secret());
-    let link = rig.site("start 2");
-    let token = link.trim().split_once('#').unwrap().1;
-    let edit = json!({"url": receiver.url, "protocol": "mmolove-reward-get"});
-    assert_eq!(portal::portal(&rig, token, "PATCH", "endpoint", edit).0, 200);
+    let sql = |statement: &str| rig.site_database().execute_batch(statement).unwrap();
+    let url = &receiver.url;
+    sql(&format!(
+        "INSERT INTO servers VALUES (1, '{url}', NULL, 1), (2, '{url}', 's', 1), (3, x'ff', 's', 1)"
+    ));
+    rig.publish([vote_for("1", "has no secret", "Al"), vote_for("2", "lost its Save", "Al")]);
+    rig.wait_for(2, "skipped");
+    assert!(rig.site("sync").ends_with("2 created, 0 updated, 0 removed, 1 invalid\n"));
+    assert_eq!(receiver.wait_for(1)[0].id(), "lost its Save");
 
-    assert!(rig.site("sync").ends_with(" 0 removed, 0 invalid\n"));
-    assert_eq!(rig.json("endpoint show 2")[0]["protocol"], "mmolove-reward-get");
-    rig.site("test 1");
-    let requests = receiver.requests();
-    assert!(requests[0].is_signed_with(&first) && requests[1].is_signed_with(&stored_secret()));
-    assert!(rig.site("link 1").contains('#'));
+    let secret = rig.site("rotate 1");
+    assert!(receiver.wait_for(2)[1].is_signed_with(secret.trim()));
+    sql("UPDATE servers SET callback_url = NULL WHERE id = 2");
+    assert!(rig.site("sync").ends_with("0 created, 1 updated, 0 removed, 1 invalid\n"));
+    assert!(rig.json("endpoint show 2")[0]["url"].is_null());
+    assert!(rig.site("test 1") == "ok\n" && rig.site("link 1").contains('#'));
 }

@@ -97,6 +97,20 @@ fn only_a_rotation_brings_back_one_of_the_last_ten_secrets() {
 }
 
 #[test]
+fn a_save_can_undo_a_save_and_a_sync_only_a_sync() {
+    let receiver = Receiver::always(200);
+    let rig = running();
+    for secret in ["first", "typo", "first", "second"] {
+        rig.put_reward("srv", &receiver.url, json!({"secret": secret}));
+        assert_signs_with(&rig, &receiver, secret);
+    }
+    for (given, kept) in [("first", "second"), ("wrong", "wrong"), ("second", "second")] {
+        sync(&rig, &receiver.url, json!({"secret": given}));
+        assert_signs_with(&rig, &receiver, kept);
+    }
+}
+
+#[test]
 fn a_rotation_by_the_site_ends_the_links_that_could_get_the_new_secret() {
     let rig = running();
     rig.put_reward("srv", "", Value::Null);
