@@ -64,7 +64,8 @@ pub struct Invariants {
     /// The witness's messages that have been handed over, and not yet been sent.
     witness_waits: HashMap<Key, Duration>,
     open_bytes: usize,
-    crowded_at: Duration,
+    /// A lane that has waited for a shared limit gets a moment to use the room.
+    crowded_until: Duration,
     /// Crashes, lost channels, lags and the like, which may each cause a publish.
     upsets: usize,
     last_crash: Option<Duration>,
@@ -304,7 +305,7 @@ impl Invariants {
             || self.lanes.values().map(|lane| lane.open).sum::<usize>() * 2 > scenario.max_open
             || self.open_bytes > 8 << 20;
         if is_crowded {
-            self.crowded_at = at;
+            self.crowded_until = at + 3 * SECOND;
         }
         for (index, endpoint) in scenario.endpoints.iter().enumerate() {
             let is_paused = self.paused_since(index, scenario).is_some();
@@ -312,7 +313,7 @@ impl Invariants {
             if lane.open > 0 || !waiting.contains(&index) || is_paused {
                 lane.idle_since = at;
             }
-            let may_hold_back = is_crowded
+            let may_hold_back = at < self.crowded_until
                 || !matches!(
                     endpoint.receiver,
                     Receiver::Quick | Receiver::Flaky | Receiver::DownUntil(_)
@@ -321,9 +322,8 @@ impl Invariants {
             let hold = if endpoint.can_end_in_doubt() { LONGEST_GAP } else { Duration::ZERO };
             assert!(
                 at - lane.idle_since <= limit + hold + endpoint.spacing(),
-                "Progress: e{index} has stood since {:?} at {at:?}, crowded at {:?}: {endpoint:?}",
-                lane.idle_since,
-                self.crowded_at
+                "Progress: e{index} has stood since {:?}: {endpoint:?}",
+                lane.idle_since
             );
         }
     }
