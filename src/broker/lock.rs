@@ -6,7 +6,8 @@
 //! seconds. Nothing is published, so this also works during a memory or disk alarm.
 //!
 //! The durable exchange `<prefix>.log.N` says that N logs have held the prefix, one after another.
-//! It takes no right but to configure, and no queue of the vhost's limit.
+//! It takes no right but to configure, and no queue of the vhost's limit. In a cluster,
+//! `<prefix>.epoch.ID` names the last leader's epoch, which PostgreSQL may lose.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,6 +28,10 @@ const CHALLENGE_POLL: Duration = Duration::from_millis(200);
 const LIST_HOLDERS_EVERY: Duration = Duration::from_millis(900);
 /// A slot stays taken while its broker node is down, so there must be several.
 const SLOTS: usize = 8;
+/// More than one, since a takeover that fails adds an epoch of which the broker never hears.
+const EPOCHS_COMPARED: usize = 8;
+/// Says that an epoch is noted, which a broker that was set up anew cannot say.
+const NOTES_EPOCHS: &str = "epoch";
 
 pub struct PrefixLock {
     pub connection: Arc<Connection>,
@@ -61,8 +66,34 @@ impl PrefixLock {
     }
 
     pub async fn has_had_generation(&self, generation: i64) -> Result<bool> {
+        self.has_exchange(&format!("log.{generation}")).await
+    }
+
+    /// Whether a leader has delivered whose epoch is not among these, which are the newest first.
+    pub async fn has_had_later_epoch(&self, own: &[String]) -> Result<bool> {
+        for id in own.iter().take(EPOCHS_COMPARED) {
+            if self.has_exchange(&format!("epoch.{id}")).await? {
+                return Ok(false);
+            }
+        }
+        Ok(!own.is_empty() && self.has_exchange(NOTES_EPOCHS).await?)
+    }
+
+    /// Notes the first of these, and forgets the others.
+    pub async fn note_epoch(&self, own: &[String]) -> Result<()> {
+        let Some((newest, earlier)) = own.split_first() else { return Ok(()) };
+        let durable = ExchangeDeclareOptions { durable: true, ..Default::default() };
+        self.declare_exchange(&format!("epoch.{newest}"), durable).await?;
+        self.declare_exchange(NOTES_EPOCHS, durable).await?;
+        for id in earlier.iter().take(EPOCHS_COMPARED) {
+            self.delete_exchange(&format!("epoch.{id}")).await?;
+        }
+        Ok(())
+    }
+
+    async fn has_exchange(&self, suffix: &str) -> Result<bool> {
         let look = ExchangeDeclareOptions { passive: true, ..Default::default() };
-        match self.declare_exchange(&format!("log.{generation}"), look).await {
+        match self.declare_exchange(suffix, look).await {
             Err(Error::NotFound) => Ok(false),
             found => found.map(|()| true),
         }
@@ -167,7 +198,11 @@ impl PrefixLock {
     }
 
     async fn delete_challenge(&self, slot: usize) -> Result<()> {
-        let name = self.name(&format!("challenge.{slot}")).into();
+        self.delete_exchange(&format!("challenge.{slot}")).await
+    }
+
+    async fn delete_exchange(&self, suffix: &str) -> Result<()> {
+        let name = self.name(suffix).into();
         let delete = |channel: lapin::Channel| async move {
             channel.exchange_delete(name, Default::default()).await
         };

@@ -1,11 +1,13 @@
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use super::args::{CommandResult, ConfigFile};
 use super::config_text;
 use super::output::{count, print_line, print_note, screen_width};
-use crate::broker::{self, BrokerNodes, QueueLayout, SourceFlaw};
-use crate::cluster::{self, ClusterStatus, PostgresHosts, Seen};
+use crate::broker::{self, BrokerNodes, Connection, PrefixLock, QueueLayout, SourceFlaw};
+use crate::cluster::{self, ClusterStatus, Founding, PostgresHosts, Seen};
 use crate::config::{Config, Secrets};
+use crate::daemon::why_log_is_unfit;
 use crate::endpoint::DefinedIn;
 use crate::engine::Settings;
 use crate::error::Problem;
@@ -82,10 +84,11 @@ pub async fn run(args: Args, config: &ConfigFile) -> CommandResult {
     if args.connect {
         outcome = async {
             try_log(&config, &findings)?;
-            if let Some(cluster) = &cluster {
-                try_cluster(&config, cluster, &mut findings).await?;
-            }
-            try_broker(&config, &nodes, &mut findings).await
+            let founding = match &cluster {
+                Some(cluster) => try_cluster(&config, cluster, &mut findings).await?,
+                None => Founding::Done,
+            };
+            try_broker(&config, &nodes, founding, &mut findings).await
         }
         .await;
     }
@@ -134,30 +137,49 @@ async fn try_cluster(
     config: &Config,
     own: &ClusterStatus,
     findings: &mut Findings,
-) -> CommandResult<()> {
-    let Seen { members, address, is_founded } = cluster::look(config, Some(own)).await?;
-    findings.note(format!("ok: connected to PostgreSQL at {address}"));
+) -> CommandResult<Founding> {
+    let founding = cluster::check(config, own).await?;
+    let Seen { members, address } = cluster::look(config).await?;
+    findings
+        .note(format!("ok: connected to PostgreSQL at {address}, and it takes hookhop's writes"));
     findings.has_leader = members.leader.is_some();
-    findings.note(if is_founded {
+    findings.note(if founding == Founding::Done {
         let view = ClusterView { role: None, leader: members.leader, standbys: members.standbys };
         format!("ok: the registry's key is the cluster's: {}", printable(&view.to_string()))
     } else {
         "ok: this prefix has no cluster yet; its first leader will upload its files".into()
     });
     findings.warnings.extend(members.warnings);
-    Ok(())
+    Ok(founding)
+}
+
+async fn try_founding(
+    config: &Config,
+    connection: Arc<Connection>,
+    founding: Founding,
+) -> CommandResult<()> {
+    let layout = QueueLayout::of(config);
+    let lock = PrefixLock::new(connection, layout.prefix.clone());
+    let generation =
+        Reader::open(&config.audit.path).and_then(|log| log.generation(&layout.prefix));
+    let unfit = why_log_is_unfit(&lock, &layout, generation.unwrap_or_default(), founding).await;
+    unfit.map_err(|error| error.problem("look at the prefix"))?.map_or(Ok(()), |it| Err(it.into()))
 }
 
 async fn try_broker(
     config: &Config,
     nodes: &BrokerNodes,
+    founding: Founding,
     findings: &mut Findings,
 ) -> CommandResult<()> {
-    let connection = nodes.connect("check").await?;
+    let connection = Arc::new(nodes.connect("check").await?);
     findings.note(format!("ok: connected to the broker at {}", connection.node));
     let checks = async {
         connection.declare_all(&QueueLayout::of(config)).await?;
         findings.note(format!("ok: the queues of prefix {:?} are declared", config.broker.prefix));
+        if founding != Founding::Done {
+            try_founding(config, connection.clone(), founding).await?;
+        }
         for source in &config.sources {
             let queue = &source.queue;
             let flaws = connection.source_flaws(queue).await;

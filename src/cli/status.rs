@@ -89,7 +89,7 @@ async fn ask_broker(config: &Config, overview: &mut Overview) {
 }
 
 async fn ask_cluster(config: &Config, daemon: &mut DaemonView) {
-    match cluster::look(config, None).await {
+    match cluster::look(config).await {
         Ok(seen) => {
             daemon.cluster.leader = seen.members.leader;
             daemon.cluster.standbys = seen.members.standbys;

@@ -26,7 +26,7 @@ pub struct ClusterRow {
     /// Tells epochs apart also after PostgreSQL has lost one, and its number is used again.
     pub epoch_id: String,
     pub leader: String,
-    /// Whether the leader held the prefix in RabbitMQ when it last wrote.
+    /// Whether the leader held the prefix in RabbitMQ when it last wrote, or was to be given time to get it back.
     pub holds_prefix: bool,
     /// Since the row was last written, by PostgreSQL's clock.
     pub age: Duration,

@@ -1,6 +1,9 @@
 //! This machine's two files, used off the daemon's thread.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::timeout;
 
 use super::database::{ClusterRow, FileId};
 use super::error::{Error, Result};
@@ -8,18 +11,27 @@ use crate::config::Config;
 use crate::error::Problem;
 use crate::mutex::locked;
 use crate::registry::RegistryFormat;
-use crate::replica::{FileState, Replica, Table};
+use crate::replica::{self, FileState, Replica, Table};
 use crate::store::{LogFormat, blocking};
 
 #[derive(Clone)]
-pub struct Files(Arc<Mutex<[Replica; 2]>>);
+pub struct Files {
+    both: Arc<Mutex<[Replica; 2]>>,
+    /// For each piece of work. A standby has none, since a fill or a migration may take long.
+    limit: Duration,
+}
 
 impl Files {
     /// Creates those that are missing. To be called with the log's lock.
     pub fn open(config: &Config) -> std::result::Result<Self, Problem> {
         let log = Replica::open(Box::new(LogFormat(config.audit.path.clone())))?;
         let registry = Replica::open(Box::new(RegistryFormat(config.registry.clone())))?;
-        Ok(Self(Arc::new(Mutex::new([registry, log]))))
+        Ok(Self { both: Arc::new(Mutex::new([registry, log])), limit: Duration::MAX })
+    }
+
+    /// For a daemon that holds the prefix, and must not keep it with a disk that hangs.
+    pub(super) fn limit_work_to(&mut self, limit: Duration) {
+        self.limit = limit;
     }
 
     pub(super) async fn with<T: Send + 'static>(
@@ -27,16 +39,23 @@ impl Files {
         file: FileId,
         work: impl FnOnce(&mut Replica) -> std::result::Result<T, Problem> + Send + 'static,
     ) -> Result<T> {
-        let files = self.0.clone();
-        blocking(move || work(&mut locked(&files)[file as usize])).await.map_err(Error::File)
+        self.with_both(move |both| work(&mut both[file as usize])).await
     }
 
     pub(super) async fn with_each(
         &self,
         work: impl Fn(&mut Replica) -> std::result::Result<(), Problem> + Send + 'static,
     ) -> Result<()> {
-        let files = self.0.clone();
-        blocking(move || locked(&files).iter_mut().try_for_each(work)).await.map_err(Error::File)
+        self.with_both(move |both| both.iter_mut().try_for_each(work)).await
+    }
+
+    async fn with_both<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut [Replica; 2]) -> std::result::Result<T, Problem> + Send + 'static,
+    ) -> Result<T> {
+        let both = self.both.clone();
+        let done = timeout(self.limit, blocking(move || work(&mut locked(&both)))).await;
+        done.unwrap_or_else(|_| Err(disk_hangs())).map_err(Error::File)
     }
 
     /// For a comparison with PostgreSQL's copies.
@@ -48,17 +67,25 @@ impl Files {
         Ok([registry.await?, log.await?])
     }
 
+    /// The ids of the log's last epochs, the newest first.
+    pub async fn last_epochs(&self) -> Result<Vec<String>> {
+        let state = self.with(FileId::Log, |log| log.state(i64::MAX)).await?;
+        Ok(state.joined.into_iter().flat_map(|it| it.epochs).map(|epoch| epoch.id).collect())
+    }
+
     pub(super) fn tables(&self, file: FileId) -> Arc<[Table]> {
-        locked(&self.0)[file as usize].tables()
+        locked(&self.both)[file as usize].tables()
     }
 
     pub(super) fn path(&self, file: FileId) -> std::path::PathBuf {
-        locked(&self.0)[file as usize].path()
+        locked(&self.both)[file as usize].path()
     }
 
     /// Fails if one has been deleted or replaced since it was opened.
     pub fn check_in_place(&self) -> Result<()> {
-        match locked(&self.0).iter().find(|file| file.was_replaced()) {
+        // Work that has hung may still have them.
+        let Ok(both) = self.both.try_lock() else { return Ok(()) };
+        match both.iter().find(|file| file.was_replaced()) {
             Some(file) => Err(Error::File(Problem::new(
                 format!("{} was deleted or replaced while the daemon ran", file.path().display()),
                 "nothing is lost: hookhop fills a missing file from PostgreSQL",
@@ -66,6 +93,22 @@ impl Files {
             None => Ok(()),
         }
     }
+}
+
+/// For a command, which must not write.
+pub(super) fn peek(config: &Config, row: &ClusterRow) -> [FileState; 2] {
+    let [registry, log] = row.files;
+    [
+        replica::peek(&RegistryFormat(config.registry.clone()), registry.position),
+        replica::peek(&LogFormat(config.audit.path.clone()), log.position),
+    ]
+}
+
+pub fn disk_hangs() -> Problem {
+    Problem::new(
+        "this machine's files do not answer",
+        "look at its disk; another machine can lead meanwhile",
+    )
 }
 
 #[cfg(test)]
@@ -82,7 +125,7 @@ pub mod tests {
         let path = folder.path().join("config.toml");
         std::fs::write(&path, "").unwrap();
         let files = Files::open(&Config::load(&path, Secrets::Read).unwrap()).unwrap();
-        locked(&files.0).iter_mut().for_each(|file| file.join().unwrap());
+        locked(&files.both).iter_mut().for_each(|file| file.join().unwrap());
         (folder, files)
     }
 

@@ -17,32 +17,35 @@ use crate::store::Replication;
 /// Longer rounds cost less for each row, and delay only acks.
 const MIN_ROUND_SPACING: Duration = Duration::from_millis(50);
 const MAX_ROUND_SPACING: Duration = Duration::from_millis(200);
-/// In a row. One may be slow because it is large.
-const MAX_SLOW_ROUNDS: u32 = 2;
+/// One round may be slow because it is large.
+const SLOWNESS_IS_A_FAULT_AFTER: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const MAX_WAIT_FOR_FILES: Duration = Duration::from_secs(3);
-const MIN_TIME_TO_CONNECT: Duration = Duration::from_secs(1);
+/// After a freeze there is still time for one try.
+const MIN_TIME_FOR_A_CALL: Duration = Duration::from_secs(1);
 /// A standby that is away for more changes than this is filled anew.
 const DELETIONS_KEPT_FOR: i64 = 5_000_000;
 const DELETIONS_FORGOTTEN_AT_ONCE: i64 = 20_000;
 
 pub struct Leader<D> {
     database: D,
-    files: Files,
+    pub files: Files,
     status: Arc<ClusterStatus>,
     pub replication: Replication,
     epoch: i64,
     history: String,
     /// The highest position of each file that PostgreSQL has had.
     confirmed: [i64; 2],
-    /// When the last round ended well.
-    written_at: Instant,
+    /// When requests were last allowed, or a long round last got a part done.
+    was_useful_at: Instant,
 }
 
 /// Whether we hold it in RabbitMQ just now.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Prefix {
+pub enum Prefix {
     Held,
+    /// We have lost it, and are reconnecting or finishing requests. A standby would send those again.
+    Awaited,
     NotHeld,
 }
 
@@ -55,7 +58,7 @@ pub enum StepDown {
 }
 
 impl StepDown {
-    /// A leader that cannot write for this long makes way for one that can.
+    /// A leader that cannot send for this long makes way for one that can.
     pub const AFTER: Duration = Duration::from_secs(10);
 }
 
@@ -71,7 +74,7 @@ impl<D: Database> Leader<D> {
             replication: Replication::new(row.epoch_id.clone(), status.fault.clone()),
             epoch: row.epoch,
             confirmed: [0; 2],
-            written_at: Instant::now(),
+            was_useful_at: Instant::now(),
             database,
             files,
             status,
@@ -80,36 +83,31 @@ impl<D: Database> Leader<D> {
     }
 
     /// Returns when this daemon can lead no longer.
-    pub async fn keep_replicating(&mut self, holds_prefix: impl Fn() -> bool) -> StepDown {
-        self.written_at = Instant::now();
-        let mut slow_rounds = 0;
+    pub async fn keep_replicating(&mut self, prefix: impl Fn() -> Prefix) -> StepDown {
+        self.was_useful_at = Instant::now();
         loop {
             let began_at = Instant::now();
-            let copied =
-                self.replicate(if holds_prefix() { Prefix::Held } else { Prefix::NotHeld }).await;
+            let copied = self.replicate(prefix()).await;
             if let Err(error) = self.files.check_in_place() {
                 return StepDown::AtOnce(error.into());
             }
-            slow_rounds = if began_at.elapsed() < Replication::LEASE { 0 } else { slow_rounds + 1 };
             let problem = match copied {
-                Ok(()) if slow_rounds <= MAX_SLOW_ROUNDS => {
+                Ok(()) if self.replication.allows_requests() => {
                     self.status.fault.clear();
-                    self.written_at = Instant::now();
+                    self.was_useful_at = Instant::now();
                     let [soonest, latest] =
                         [MIN_ROUND_SPACING, MAX_ROUND_SPACING].map(|it| began_at + it);
                     self.replication.next_round_is_due(soonest, latest).await;
                     continue;
                 }
-                Ok(()) => Problem::new(
-                    "each write to PostgreSQL takes more than a second, so no request may start",
-                    "look at its load, its disk and the network to it",
-                ),
+                Ok(()) if self.was_useful_at.elapsed() < SLOWNESS_IS_A_FAULT_AFTER => continue,
+                Ok(()) => too_slow(),
                 Err(Error::Unavailable(problem) | Error::File(problem)) => problem,
                 Err(error @ Error::Superseded { .. }) => return StepDown::AtOnce(error.into()),
                 Err(Error::Refused(problem)) => return StepDown::Exit(problem),
             };
             self.status.fault.raise(problem.clone());
-            if self.written_at.elapsed() >= StepDown::AFTER {
+            if self.was_useful_at.elapsed() >= StepDown::AFTER {
                 return StepDown::CannotWrite(problem);
             }
             sleep(RETRY_PAUSE).await;
@@ -120,6 +118,7 @@ impl<D: Database> Leader<D> {
     /// comes back without its last commits, it then has them again before a standby takes over.
     pub async fn replicate_while_stepping_down<Never>(&mut self) -> Never {
         loop {
+            self.was_useful_at = Instant::now();
             let _ = self.replicate(Prefix::NotHeld).await;
             sleep(RETRY_PAUSE).await;
         }
@@ -139,12 +138,15 @@ impl<D: Database> Leader<D> {
         let written = self.write(prefix).await;
         self.status.show_progress(None);
         if written.is_err() {
+            self.replication.note_failed_round();
             self.database.disconnect();
             let stop_reading = |file: &mut Replica| {
                 file.stop_reading();
                 Ok(())
             };
-            self.files.with_each(stop_reading).await?;
+            timeout(MIN_TIME_FOR_A_CALL, self.files.with_each(stop_reading))
+                .await
+                .unwrap_or(Ok(()))?;
         }
         let row = written?;
         // What was committed to a file that has taken its place is not in this round.
@@ -155,13 +157,12 @@ impl<D: Database> Leader<D> {
     }
 
     async fn write(&mut self, prefix: Prefix) -> Result<ClusterRow> {
-        let holds_prefix = prefix == Prefix::Held;
-        // After a freeze there is still time for one try.
-        let limit =
-            StepDown::AFTER.saturating_sub(self.written_at.elapsed()).max(MIN_TIME_TO_CONNECT);
-        let mut row = self.database.begin_write(limit).await?;
+        let mut row = self.database.begin_write(self.time_left()).await?;
         if row.epoch_id != self.replication.epoch_id() {
-            if !(row.epoch < self.epoch && holds_prefix && self.files_have_all_of(&row).await?) {
+            if !(row.epoch < self.epoch
+                && prefix == Prefix::Held
+                && self.files_have_all_of(&row).await?)
+            {
                 return Err(Error::Superseded { leader: row.leader });
             }
             tracing::warn!(
@@ -175,9 +176,14 @@ impl<D: Database> Leader<D> {
             self.write_file(file, &mut row).await?;
         }
         row.history = Some(self.history.clone());
-        row.holds_prefix = holds_prefix;
-        self.database.commit(&row).await?;
+        row.holds_prefix = prefix != Prefix::NotHeld;
+        within(self.time_left(), self.database.commit(&row)).await?;
         Ok(row)
+    }
+
+    /// Until we must make way.
+    fn time_left(&self) -> Duration {
+        StepDown::AFTER.saturating_sub(self.was_useful_at.elapsed()).max(MIN_TIME_FOR_A_CALL)
     }
 
     /// True when PostgreSQL has only gone back to an earlier time of our own history.
@@ -208,13 +214,15 @@ impl<D: Database> Leader<D> {
             tracing::info!("uploading the {name} to PostgreSQL");
             self.database.delete_all(file, &tables).await?;
             stored.deletions_kept_after = cursor.position;
+            self.was_useful_at = Instant::now();
         }
         let mut rows = 0;
         loop {
-            self.database.write(file, &tables, &part).await?;
+            within(self.time_left(), self.database.write(file, &tables, &part)).await?;
             if cursor.is_done() {
                 break;
             }
+            self.was_useful_at = Instant::now();
             rows += part.len();
             if cursor.reads_everything {
                 let words = format!("uploading the {name} to PostgreSQL: {rows} rows so far");
@@ -245,4 +253,15 @@ impl<D: Database> Leader<D> {
         }
         Ok(())
     }
+}
+
+async fn within(limit: Duration, call: impl Future<Output = Result<()>>) -> Result<()> {
+    timeout(limit, call).await.unwrap_or_else(|_| Err(Error::Unavailable(too_slow())))
+}
+
+pub fn too_slow() -> Problem {
+    Problem::new(
+        "PostgreSQL takes more than a second for a transaction, so this machine may start no request",
+        "look at its load, its disk and the network to it",
+    )
 }

@@ -2,6 +2,7 @@
 //! business of this folder. A `Standby` takes rows from PostgreSQL into its two files until it
 //! takes over, and a `Leader` copies its changes there. `history` decides which rows must move.
 
+mod check;
 mod database;
 mod error;
 mod files;
@@ -13,12 +14,13 @@ mod pull;
 mod standby;
 mod status;
 
+pub use check::check;
 #[cfg(test)]
 pub use database::{ClusterRow, Database, FileId, Rows, Snapshot};
 pub use error::Error;
-pub use files::Files;
-pub use leader::{Leader, StepDown};
+pub use files::{Files, disk_hangs};
+pub use leader::{Leader, Prefix, StepDown, too_slow};
 pub use postgres::{Postgres, PostgresHosts};
 pub use presence::{Seen, look, report_forever};
-pub use standby::{Founding, RegistryChange, Standby};
+pub use standby::{CaughtUp, Founding, RegistryChange, Standby};
 pub use status::{ClusterStatus, StandbyView, not_the_leader};

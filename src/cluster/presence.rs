@@ -7,7 +7,6 @@ use tokio::time::sleep;
 
 use super::database::{ClusterRow, Database};
 use super::postgres::{Member, Postgres, PostgresHosts};
-use super::standby::different_key;
 use super::status::{ClusterStatus, Members, StandbyView};
 use crate::config::{Config, host_name};
 use crate::endpoint::DefinedIn;
@@ -50,23 +49,14 @@ pub struct Seen {
     pub members: Members,
     /// The host that answered.
     pub address: String,
-    pub is_founded: bool,
 }
 
-/// For a command. It changes nothing. With `own`, it also fails if the cluster has another key.
-pub async fn look(config: &Config, own: Option<&ClusterStatus>) -> Result<Seen, Problem> {
+/// For a command. It changes nothing.
+pub async fn look(config: &Config) -> Result<Seen, Problem> {
     let mut database = Postgres::new(PostgresHosts::new(config)?);
-    let snapshot = database.begin_read().await?;
-    database.end_read().await?;
-    if own
-        .zip(snapshot.key_check.as_deref())
-        .is_some_and(|(own, check)| !own.key().has_sealed(check))
-    {
-        return Err(different_key());
-    }
     let (row, all) = database.members(None).await?;
     let members = compare(&row, &all, None);
-    Ok(Seen { members, address: database.address(), is_founded: row.history.is_some() })
+    Ok(Seen { members, address: database.address() })
 }
 
 fn describe(config: &Config, status: &ClusterStatus) -> Member {

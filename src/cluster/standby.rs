@@ -1,6 +1,7 @@
 //! A daemon that does not lead: it keeps its files up to date, says when to try for the prefix, and
 //! takes over once it has that.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,7 +23,7 @@ const LEADER_MAY_BE_SILENT_FOR: Duration = Duration::from_millis(600);
 /// PostgreSQL may come back without its last commits, which only the last leader surely has.
 const LAST_LEADERS_HEAD_START: Duration = Duration::from_secs(3);
 /// For a database that has nothing of the cluster, the last leader may first need a new URL.
-const HEAD_START_FOR_FOUNDING: Duration = Duration::from_secs(20);
+const HEAD_START_FOR_FOUNDING: Duration = Duration::from_secs(15);
 /// For clocks that run at different speeds.
 const CLOCK_MARGIN: Duration = Duration::from_millis(100);
 const UPDATE_INDEXES_EVERY: Duration = Duration::from_secs(3);
@@ -33,6 +34,10 @@ pub struct Standby<D> {
     status: Arc<ClusterStatus>,
     /// `None` while PostgreSQL cannot be read.
     may_lead_from: Option<Instant>,
+    /// `None` also while there is a leader.
+    leaderless_since: Option<Instant>,
+    /// In a row. The first on a connection takes many more round trips.
+    slow_reads: u32,
     indexed_at: Instant,
     has_unindexed_rows: bool,
     registry_change: RegistryChange,
@@ -51,6 +56,9 @@ pub enum RegistryChange {
 pub struct CaughtUp {
     pub should_try_to_lead: bool,
     pub founding: Founding,
+    pub leaderless_for: Duration,
+    /// As the leader, this machine could start no request.
+    pub is_too_slow: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +76,8 @@ impl<D: Database> Standby<D> {
             files,
             status,
             may_lead_from: None,
+            leaderless_since: None,
+            slow_reads: 0,
             indexed_at: Instant::now(),
             has_unindexed_rows: true,
             registry_change: RegistryChange::None,
@@ -84,6 +94,7 @@ impl<D: Database> Standby<D> {
             Err(_) => {
                 self.database.disconnect();
                 self.may_lead_from = None;
+                self.leaderless_since = None;
                 self.status.note_behind();
             }
         }
@@ -103,6 +114,7 @@ impl<D: Database> Standby<D> {
 
     /// To be called with the prefix held. From its return, no former leader starts a request.
     pub async fn take_over(mut self, founding: Founding) -> Result<(Leader<D>, RegistryChange)> {
+        self.files.limit_work_to(StepDown::AFTER);
         self.database.end_stuck_write().await?;
         let mut row = self.database.begin_write(StepDown::AFTER).await?;
         let mut quiet_for = Replication::LEASE + CLOCK_MARGIN;
@@ -143,11 +155,14 @@ impl<D: Database> Standby<D> {
     }
 
     async fn try_to_pull_changes(&mut self) -> Result<CaughtUp> {
+        let began_at = Instant::now();
         let snapshot = self.database.begin_read().await?;
+        let is_slow = began_at.elapsed() >= Replication::LEASE;
+        self.slow_reads = if is_slow { self.slow_reads.saturating_add(1) } else { 0 };
         let local = self.files.states(&snapshot.row).await?;
         let founding = match &snapshot.row.history {
             Some(history) => self.pull(&snapshot, history, &local).await.map(|()| Founding::Done),
-            None => self.founding(&local),
+            None => founding(&local),
         }?;
         self.database.end_read().await?;
         if self.has_unindexed_rows
@@ -175,7 +190,13 @@ impl<D: Database> Standby<D> {
         if has_leader || may_be_newest {
             *may_lead_from = now;
         }
-        Ok(CaughtUp { should_try_to_lead: !has_leader && *may_lead_from <= now, founding })
+        self.leaderless_since = self.leaderless_since.or(Some(now)).filter(|_| !has_leader);
+        Ok(CaughtUp {
+            should_try_to_lead: !has_leader && !is_slow && *may_lead_from <= now,
+            founding,
+            leaderless_for: self.leaderless_since.map_or(Duration::ZERO, |since| now - since),
+            is_too_slow: self.slow_reads > 1,
+        })
     }
 
     async fn pull(
@@ -187,18 +208,8 @@ impl<D: Database> Standby<D> {
         if !snapshot.key_check.as_deref().is_some_and(|check| self.status.key().has_sealed(check)) {
             return Err(Error::Refused(different_key()));
         }
-        let planned = FileId::BOTH.map(|file| {
-            let place = file as usize;
-            let stored = Stored {
-                history,
-                file: snapshot.row.files[place],
-                epochs: &snapshot.epochs[place],
-            };
-            (file, history::plan(&local[place], stored), stored)
-        });
-        if let Some((file, ..)) = planned.iter().rfind(|(_, plan, _)| *plan == Plan::Refuse) {
-            return Err(Error::Refused(self.another_history(*file)));
-        }
+        let planned =
+            plan(snapshot, history, local, FileId::BOTH.map(|file| self.files.path(file)))?;
         self.files.with_each(|file| file.join()).await?;
         for (file, plan, stored) in planned.into_iter().filter(|(_, plan, _)| *plan != Plan::Keep) {
             let name = <&str>::from(file);
@@ -237,35 +248,48 @@ impl<D: Database> Standby<D> {
         }
         Ok(())
     }
+}
 
-    /// Whether these files could become the cluster's, of which PostgreSQL has nothing.
-    fn founding(&self, [registry, log]: &[FileState; 2]) -> Result<Founding> {
-        let is_partial = |file: &FileState| file.joined.as_ref().is_some_and(|it| !it.is_whole);
-        let has_history = |file: &FileState| file.joined.as_ref().is_some_and(|it| it.position > 0);
-        let has_lost_registry = has_history(log) && !has_history(registry);
-        if is_partial(registry) || is_partial(log) || has_lost_registry {
-            return Err(Error::Unavailable(Problem::new(
-                "PostgreSQL has nothing for this prefix, and this machine has only a part of the cluster's files",
-                "check cluster.url, or start the machine that has all of them",
-            )));
-        }
-        Ok(if log.has_content { Founding::WithOurLog } else { Founding::WithEmptyLog })
-    }
+/// Fails if one of the files has rows of another history.
+pub(super) fn plan<'a>(
+    snapshot: &'a Snapshot,
+    history: &'a str,
+    local: &[FileState; 2],
+    paths: [PathBuf; 2],
+) -> Result<[(FileId, Plan, Stored<'a>); 2]> {
+    let planned = FileId::BOTH.map(|file| {
+        let place = file as usize;
+        let stored =
+            Stored { history, file: snapshot.row.files[place], epochs: &snapshot.epochs[place] };
+        (file, history::plan(&local[place], stored), stored)
+    });
+    let Some((file, ..)) = planned.iter().rfind(|(_, plan, _)| *plan == Plan::Refuse) else {
+        return Ok(planned);
+    };
+    let [registry, log] = paths.each_ref().map(|path| path.display());
+    Err(Error::Refused(Problem::new(
+        format!(
+            "{} is not empty, and belongs to another history than the cluster's",
+            paths[*file as usize].display()
+        ),
+        format!(
+            "to join, move {log} and {registry} away, with their -wal and -shm files; to keep them instead, see \"Starting a cluster over\" in docs/cluster.md. Nothing was changed"
+        ),
+    )))
+}
 
-    fn another_history(&self, file: FileId) -> Problem {
-        let [registry, log] = FileId::BOTH.map(|file| self.files.path(file));
-        Problem::new(
-            format!(
-                "{} is not empty, and belongs to another history than the cluster's",
-                self.files.path(file).display()
-            ),
-            format!(
-                "to join, move {} and {} away, with their -wal and -shm files; to keep them instead, see \"Starting a cluster over\" in docs/cluster.md. Nothing was changed",
-                log.display(),
-                registry.display()
-            ),
-        )
+/// Whether these files could become the cluster's, of which PostgreSQL has nothing.
+pub(super) fn founding([registry, log]: &[FileState; 2]) -> Result<Founding> {
+    let is_partial = |file: &FileState| file.joined.as_ref().is_some_and(|it| !it.is_whole);
+    let has_history = |file: &FileState| file.joined.as_ref().is_some_and(|it| it.position > 0);
+    let has_lost_registry = has_history(log) && !has_history(registry);
+    if is_partial(registry) || is_partial(log) || has_lost_registry {
+        return Err(Error::Unavailable(Problem::new(
+            "PostgreSQL has nothing for this prefix, and this machine has only a part of the cluster's files",
+            "check cluster.url, or start the machine that has all of them",
+        )));
     }
+    Ok(if log.has_content { Founding::WithOurLog } else { Founding::WithEmptyLog })
 }
 
 pub(super) fn different_key() -> Problem {

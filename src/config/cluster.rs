@@ -14,6 +14,7 @@ use crate::error::Problem;
 use crate::secret::{SecretUrl, Secrets};
 
 const MAX_NAME_BYTES: usize = 255;
+pub const HOST_BEFORE_PATH: &str = "write postgresql://USER@HOST:PORT/DATABASE; a socket's folder is a HOST with %2F for each /, such as %2Frun%2Fpostgresql";
 
 table! {
     #[derive(PartialEq)]
@@ -46,13 +47,15 @@ fn registry_key(table: &Section<'_>, key: &str) -> Result<PathBuf, Problem> {
 fn hosts(table: &Section<'_>) -> Result<Vec<SecretUrl>, Problem> {
     let text = table.secret("url", Secrets::Read)?;
     let hosts = text.as_ref().and_then(|text| url_for_each_host(text.expose_secret().trim()));
-    hosts.ok_or_else(|| {
-            table.bad(
-                if table.has("url_file") { "url_file" } else { "url" },
-                if text.is_some() { "is not a PostgreSQL URL" } else { "is missing or empty" },
-                "write postgresql://USER:PASSWORD@HOST1,HOST2:5432/DATABASE, and percent-encode / # ? @ % in the password",
-            )
-        })
+    let key = if table.has("url_file") { "url_file" } else { "url" };
+    let usual_form = "write postgresql://USER:PASSWORD@HOST1,HOST2:5432/DATABASE, and percent-encode / # ? @ % in the password";
+    hosts.ok_or_else(|| match text.as_ref().map(|text| text.expose_secret()) {
+        Some(text) if text.contains("?host=") || text.contains("&host=") => {
+            table.bad(key, "cannot have `host=`", HOST_BEFORE_PATH)
+        }
+        Some(_) => table.bad(key, "is not a PostgreSQL URL", usual_form),
+        None => table.bad(key, "is missing or empty", usual_form),
+    })
 }
 
 pub fn host_name() -> String {

@@ -17,7 +17,7 @@ mod tests;
 
 pub use crate::secret::Secrets;
 pub use admin::{AdminKey, KeyRight};
-pub use cluster::{ClusterSettings, host_name};
+pub use cluster::{ClusterSettings, HOST_BEFORE_PATH, host_name};
 pub use defaults::EndpointDefaults;
 pub use endpoint::endpoint_from_json;
 pub use load::{Config, STARTING_CONFIG, audit_path, likely_audit_path, locate};

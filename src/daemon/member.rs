@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{oneshot, watch};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
+use super::standby::OwnLog;
 use super::start::Parts;
 use crate::broker::PrefixLock;
 use crate::cluster::{
@@ -132,9 +133,15 @@ impl Member {
             taken = self.follow_until_prefix_is_ours(&mut standby) => taken?,
             never = session.stand_by() => never,
         };
+        let witness = PrefixLock::new(lock.connection.clone(), session.prefix.clone());
         let take_over = async {
             let (leader, change) = standby.take_over(founding).await?;
-            self.take_in_registry(change).await?;
+            let noted = witness.note_epoch(&leader.files.last_epochs().await?).await;
+            noted.map_err(|error| {
+                Error::Unavailable(error.problem("note the new leader in the broker"))
+            })?;
+            let taken_in = timeout(StepDown::AFTER, self.take_in_registry(change)).await;
+            taken_in.map_err(|_| Error::File(cluster::disk_hangs()))??;
             Ok(leader)
         };
         let leader = tokio::select! {
@@ -185,6 +192,9 @@ impl Member {
     ) -> Result<Option<(PrefixLock, Founding)>, Error> {
         let caught_up = standby.pull_changes().await?;
         self.take_in_registry(standby.take_registry_change()).await?;
+        if caught_up.is_too_slow {
+            return Err(Error::Unavailable(cluster::too_slow()));
+        }
         let monitor = &self.parts.monitor;
         if !(may_lead && caught_up.should_try_to_lead && monitor.session.connection().is_some()) {
             return Ok(None);
@@ -192,9 +202,15 @@ impl Member {
         standby.try_disk().await?;
         let prefix = self.config.broker.prefix.clone();
         let generation = monitor.readers.read(move |log| log.generation(&prefix)).await;
-        let tried =
-            monitor.session.try_for_prefix(generation.map_err(Error::File)?, caught_up.founding);
-        Ok(tried.await?.map(|lock| (lock, caught_up.founding)))
+        let log = OwnLog {
+            generation: generation.map_err(Error::File)?,
+            epochs: standby.files.last_epochs().await?,
+        };
+        Ok(monitor
+            .session
+            .try_for_prefix(log, &caught_up)
+            .await?
+            .map(|lock| (lock, caught_up.founding)))
     }
 
     async fn take_in_registry(&mut self, change: RegistryChange) -> Result<(), Error> {
@@ -233,7 +249,7 @@ impl Member {
         let ended = tokio::select! {
             ended = work => Ok(ended),
             ended = stop => Ok(ended),
-            step_down = leader.keep_replicating(|| session.lease.holds_prefix()) => Err(step_down),
+            step_down = leader.keep_replicating(|| engine.prefix()) => Err(step_down),
             problem = log.stops_working_for(StepDown::AFTER) => {
                 self.pause = TIME_FOR_OTHERS;
                 Err(StepDown::CannotWrite(problem))

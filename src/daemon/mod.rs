@@ -11,3 +11,4 @@ mod systemd;
 
 pub use run::run;
 pub use signals::Signals;
+pub use standby::why_log_is_unfit;

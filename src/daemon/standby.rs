@@ -1,19 +1,23 @@
 //! A standby's side of the broker: a connection that is kept ready, and its tries for the prefix.
 
+use std::time::Duration;
+
 use tokio::time::Instant;
 
-use crate::broker::{Error, PrefixLock};
-use crate::cluster::{self, Founding};
+use crate::broker::{Error, PrefixLock, QueueLayout};
+use crate::cluster::{self, CaughtUp, Founding};
 use crate::engine::Session;
 use crate::error::Problem;
 use crate::fault::Backoff;
 
-enum Tried {
-    Taken {
-        asked_at: Instant,
-    },
-    /// Our log is empty, and another one has the prefix's history.
-    HistoryIsElsewhere,
+/// How long a machine waits for the one that has newer files. A standby of that one waits less.
+const WAIT_FOR_NEWER_FILES: Duration = Duration::from_secs(20);
+
+/// What a standby knows of its own log.
+pub struct OwnLog {
+    pub generation: Option<i64>,
+    /// The newest first.
+    pub epochs: Vec<String>,
 }
 
 impl Session {
@@ -36,59 +40,80 @@ impl Session {
         }
     }
 
-    /// `generation` is the log's. `None` if another daemon has the prefix, or the broker is down.
+    /// `None` if another daemon has the prefix, or the broker is down.
     pub async fn try_for_prefix(
         &self,
-        generation: Option<i64>,
-        founding: Founding,
+        log: OwnLog,
+        caught_up: &CaughtUp,
     ) -> Result<Option<PrefixLock>, cluster::Error> {
         let Some(connection) = self.connection() else { return Ok(None) };
         let mut lock = PrefixLock::new(connection, self.prefix.clone());
         let taken = async {
-            match generation {
-                Some(own) if lock.has_had_generation(own + 1).await? => Err(Error::HeldByLaterLog),
-                None if founding == Founding::WithEmptyLog && self.has_been_used(&lock).await? => {
-                    Ok(Tried::HistoryIsElsewhere)
-                }
-                _ => lock.take().await.map(|asked_at| Tried::Taken { asked_at }),
+            let layout = self.layout();
+            if let Some(unfit) =
+                why_log_is_unfit(&lock, &layout, log.generation, caught_up.founding).await?
+            {
+                return Ok(Err(unfit));
             }
+            if caught_up.leaderless_for < WAIT_FOR_NEWER_FILES
+                && lock.has_had_later_epoch(&log.epochs).await?
+            {
+                return Ok(Err(cluster::Error::Unavailable(Problem::new(
+                    "another machine has led since, and PostgreSQL has lost its changes",
+                    "start that machine now; after 20 s this one leads without them",
+                ))));
+            }
+            lock.take().await.map(Ok)
         };
-        let action = format!("take the prefix {:?}", self.prefix);
         match taken.await {
-            Ok(Tried::Taken { asked_at }) => {
-                self.lease.count_from(asked_at);
+            Ok(asked_at) => {
+                self.lease.count_from(asked_at?);
                 self.connection.send_replace(None);
                 Ok(Some(lock))
             }
-            Ok(Tried::HistoryIsElsewhere) => Err(cluster::Error::Unavailable(Problem::new(
-                format!(
-                    "PostgreSQL has no cluster for the prefix {:?}, and this log is empty though another has held it",
-                    self.prefix
-                ),
-                "check cluster.url, and start the machine that has that log with [cluster]; if the log is lost, first run this daemon once without the table",
-            ))),
             Err(Error::Locked) => Ok(None),
-            Err(error @ Error::HeldByLaterLog) => {
-                Err(cluster::Error::Refused(error.problem(&action)))
-            }
             Err(error) => {
                 // The connection may have a part of the lock.
-                self.fault.raise(error.problem(&action));
+                self.fault.raise(error.problem(&format!("take the prefix {:?}", self.prefix)));
                 lock.connection.close().await;
                 Ok(None)
             }
         }
     }
+}
 
-    /// A daemon from before the generations has left only its messages.
-    async fn has_been_used(&self, lock: &PrefixLock) -> Result<bool, Error> {
-        let layout = self.layout();
-        for queue in layout.queues() {
-            match lock.connection.depth(&layout.name(queue)).await {
-                Ok(0) | Err(Error::NotFound) => {}
-                depth => return depth.map(|_| true),
-            }
+/// What the broker has against a log of this generation.
+pub async fn why_log_is_unfit(
+    lock: &PrefixLock,
+    layout: &QueueLayout,
+    generation: Option<i64>,
+    founding: Founding,
+) -> Result<Option<cluster::Error>, Error> {
+    let prefix = &layout.prefix;
+    Ok(match generation {
+        Some(own) if lock.has_had_generation(own + 1).await? => {
+            let action = format!("take the prefix {prefix:?}");
+            Some(cluster::Error::Refused(Error::HeldByLaterLog.problem(&action)))
         }
-        lock.has_had_generation(1).await
+        None if founding == Founding::WithEmptyLog && has_been_used(lock, layout).await? => {
+            Some(cluster::Error::Unavailable(Problem::new(
+                format!(
+                    "PostgreSQL has no cluster for the prefix {prefix:?}, and this log is empty though another has held it"
+                ),
+                "check cluster.url, and start the machine that has that log with [cluster]; if the log is lost, first run this daemon once without the table",
+            )))
+        }
+        _ => None,
+    })
+}
+
+/// A daemon from before the generations has left only its messages.
+async fn has_been_used(lock: &PrefixLock, layout: &QueueLayout) -> Result<bool, Error> {
+    for queue in layout.queues() {
+        match lock.connection.depth(&layout.name(queue)).await {
+            Ok(0) | Err(Error::NotFound) => {}
+            depth => return depth.map(|_| true),
+        }
     }
+    lock.has_had_generation(1).await
 }

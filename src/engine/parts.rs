@@ -15,6 +15,7 @@ use super::send::sender::Sender;
 use super::upkeep::maintenance::Maintenance;
 use super::{CurrentSettings, Dispatcher, Lease, Metrics, Pipeline, features};
 use crate::broker::Publisher;
+use crate::cluster::Prefix;
 use crate::store::Log;
 
 pub struct DeliveryParts {
@@ -69,5 +70,17 @@ impl DeliveryParts {
             copies,
         });
         Self { dispatcher, pipeline, maintenance }
+    }
+
+    /// What a leader tells its standbys.
+    pub fn prefix(&self) -> Prefix {
+        let Requests { lease, open, .. } = &*self.pipeline.requests;
+        if lease.holds_prefix() {
+            Prefix::Held
+        } else if lease.was_renewed_lately() || !open.is_empty() {
+            Prefix::Awaited
+        } else {
+            Prefix::NotHeld
+        }
     }
 }

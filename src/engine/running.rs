@@ -16,6 +16,7 @@ use super::session::readiness::Readiness;
 use super::upkeep::{lost_log::recover_backlogs, retention::prune_forever};
 use super::{Consumers, CurrentSettings, DeliveryParts, Dispatcher, Metrics, Session};
 use crate::broker::Publisher;
+use crate::cluster::Prefix;
 use crate::error::Problem;
 use crate::fault::Fault;
 use crate::store::{Log, LogUse};
@@ -82,6 +83,10 @@ impl Engine {
 
     pub fn committer(&self) -> &Arc<Committer> {
         &self.delivery.pipeline.committer
+    }
+
+    pub fn prefix(&self) -> Prefix {
+        self.delivery.prefix()
     }
 
     /// To be called once the log is ours.

@@ -22,7 +22,7 @@ pub(super) fn may_not_be_saved(cause: Problem) -> Refusal {
 pub(super) async fn refuse_change_without_daemon(config: &Config) -> Result<(), Refusal> {
     let log = &config.audit.path;
     let problem = if let Some(own) = &config.cluster {
-        let leader = cluster::look(config, None).await.ok().and_then(|seen| seen.members.leader);
+        let leader = cluster::look(config).await.ok().and_then(|seen| seen.members.leader);
         let leader = leader.as_deref().filter(|leader| *leader != own.name);
         not_the_leader("this machine's daemon is not running", leader)
     } else if store::is_in_cluster(log) {

@@ -154,7 +154,7 @@ impl Manager {
     }
 
     /// Refuses a change that could reach no delivery.
-    async fn refuse_futile_change(&self) -> Result<()> {
+    pub(super) async fn refuse_futile_change(&self) -> Result<()> {
         let role = &self.registry.role;
         if let Some(engine) = role.engine().filter(|_| role.cluster.is_none()) {
             engine.readiness.session.rival.refuse_changes().await.map_err(Refusal::unavailable)?;

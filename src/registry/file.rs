@@ -22,7 +22,7 @@ pub(super) const MODE: u32 = 0o600;
 /// Longer than the largest sync takes.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) const PRAGMAS: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
-    PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 8388608; PRAGMA temp_store = MEMORY;";
+    PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 8388608;";
 
 pub struct Registry {
     pub(super) sql: Connection,
@@ -230,6 +230,8 @@ fn connect_with(path: &Path, access: OpenFlags) -> Result<Connection> {
     let flags = access | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let sql = Connection::open_with_flags(std::path::absolute(path)?, flags)?;
     sql.busy_timeout(BUSY_TIMEOUT)?;
+    // There may be no folder for temporary files.
+    sql.pragma_update(None, "temp_store", "MEMORY")?;
     Ok(sql)
 }
 

@@ -36,6 +36,10 @@ impl Format for RegistryFormat {
         Ok(sql)
     }
 
+    fn connect_to_read(&self) -> Option<Connection> {
+        file::connect_to_read(&self.0.path).ok()
+    }
+
     fn upgrade(&self) -> std::result::Result<(), Problem> {
         Ok(())
     }

@@ -18,6 +18,8 @@ pub trait Format: Send {
     fn path(&self) -> PathBuf;
     /// Creates an empty file if there is none. Refuses one that is not ours, or is newer.
     fn connect(&self) -> Result<Connection, Problem>;
+    /// `None` if there is no file that can be read.
+    fn connect_to_read(&self) -> Option<Connection>;
     /// Brings the file up to the newest format.
     fn upgrade(&self) -> Result<(), Problem>;
     /// In the order in which a standby takes their rows.
@@ -90,17 +92,11 @@ impl Replica {
 
     /// For a comparison with a copy at the position `theirs`.
     pub fn state(&self, theirs: i64) -> Result<FileState, Problem> {
-        self.explained(|sql| {
-            let has_content = sql.prepare_cached(self.format.content_query())?.exists([])?;
-            if !membership::is_joined(sql)? {
-                return Ok(FileState { has_content, joined: None });
-            }
-            let mut joined = membership::read(sql, theirs)?;
-            if joined.has_led_last {
-                joined.confirmed = joined.confirmed.max(self.confirmed_as_leader().unwrap_or(0));
-            }
-            Ok(FileState { has_content, joined: Some(joined) })
-        })
+        let mut state = self.explained(|sql| read_state(&*self.format, sql, theirs))?;
+        if let Some(joined) = state.joined.as_mut().filter(|joined| joined.has_led_last) {
+            joined.confirmed = joined.confirmed.max(self.confirmed_as_leader().unwrap_or(0));
+        }
+        Ok(state)
     }
 
     /// Fails unless a commit reaches the disk.
@@ -181,7 +177,9 @@ impl Replica {
         let copy = PartialCopy::new(&target, mode).map_err(cannot_write)?;
         self.explained(|sql| {
             sql.execute("VACUUM INTO ?", [copy.path.to_string_lossy()])?;
-            membership::leave(&Connection::open(&copy.path)?)
+            let copied = Connection::open(&copy.path)?;
+            copied.pragma_update(None, "temp_store", "MEMORY")?;
+            membership::leave(&copied)
         })?;
         copy.finish().map_err(cannot_write)?;
         Ok(target)
@@ -213,6 +211,18 @@ impl Replica {
     ) -> Result<T, Problem> {
         work(&self.sql).map_err(|error| self.format.problem(error))
     }
+}
+
+/// As [`Replica::state`], for a command, which must not write. A file that cannot be read counts as empty.
+pub fn peek(format: &dyn Format, theirs: i64) -> FileState {
+    let state = format.connect_to_read().and_then(|sql| read_state(format, &sql, theirs).ok());
+    state.unwrap_or_default()
+}
+
+fn read_state(format: &dyn Format, sql: &Connection, theirs: i64) -> rusqlite::Result<FileState> {
+    let has_content = sql.prepare_cached(format.content_query())?.exists([])?;
+    let joined = membership::is_joined(sql)?.then(|| membership::read(sql, theirs)).transpose()?;
+    Ok(FileState { has_content, joined })
 }
 
 /// Rolls back what a failure has left open.

@@ -8,7 +8,7 @@ mod membership;
 mod outgoing;
 mod table;
 
-pub use file::{Format, Replica};
+pub use file::{Format, Replica, peek};
 pub use incoming::FileEdit;
 #[cfg(test)]
 pub use membership::LOCAL_TABLES;

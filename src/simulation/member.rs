@@ -87,7 +87,7 @@ async fn lead(
     let keeping_lease = tokio::spawn(keep_lease(place, daemon.lease.clone(), replication.clone()));
     let step_down = tokio::select! {
         biased;
-        step_down = leader.keep_replicating(|| daemon.lease.holds_prefix()) => step_down,
+        step_down = leader.keep_replicating(|| daemon.parts.prefix()) => step_down,
         () = deliver(place, &daemon) => return TermEnd::Done,
     };
     replication.end_epoch();

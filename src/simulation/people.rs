@@ -69,7 +69,7 @@ pub async fn erase(committer: &Arc<Committer>, index: usize) {
 pub async fn claim(committer: &Arc<Committer>, key: Key) {
     let settings = committer.settings.get();
     let endpoint = settings.config.endpoints.get(&format!("e{}", key.0)).unwrap().clone();
-    if committer.commit(move |tx| tx.take(&endpoint, &format!("p{}", key.1))).await {
+    if committer.commit(move |tx| tx.take(&endpoint, &format!("p{}", key.1))).await.is_some() {
         committer.log.sync().await;
         with(|world| world.invariants.claimed(key));
     }

@@ -45,19 +45,24 @@ pub struct Trust {
     /// Trusted when a server presents that very certificate.
     listed: Vec<Arc<[ListedCertificate]>>,
     trusts_any: bool,
+    checks_own_names: bool,
 }
 
 impl Trust {
     pub fn system() -> Self {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        Self { authorities: Vec::new(), listed: Vec::new(), trusts_any: false }
-            .with_roots(roots, Scope::Everyone)
+        Self { trusts_any: false, ..Self::any_certificate() }.with_roots(roots, Scope::Everyone)
     }
 
     /// Only for PostgreSQL's `sslmode=prefer`, which would do without TLS too.
     pub fn any_certificate() -> Self {
-        Self { authorities: Vec::new(), listed: Vec::new(), trusts_any: true }
+        Self {
+            authorities: Vec::new(),
+            listed: Vec::new(),
+            trusts_any: true,
+            checks_own_names: true,
+        }
     }
 
     /// For certificates that all endpoints trust. Whoever has the key of a root can sign for any
@@ -69,6 +74,11 @@ impl Trust {
     /// For a file that only one endpoint, or only the broker connection, trusts.
     pub fn with_own(&self, setting: &str, path: &Path) -> Result<Self, Problem> {
         Ok(self.with(&PemFile { setting, path }.listed_certificates()?, Scope::OneEndpoint))
+    }
+
+    /// Only for PostgreSQL's `sslmode=verify-ca`. The system's CAs sign for anybody, so their names still count.
+    pub fn own_for_any_name(self) -> Self {
+        Self { checks_own_names: false, ..self }
     }
 
     pub fn with_own_listed(&self, listed: &[ListedCertificate]) -> Self {
@@ -138,7 +148,7 @@ impl ServerCertVerifier for Trust {
         let mut all_listed = self.listed.iter().flat_map(|file| file.iter());
         if let Some(listed) = all_listed.find(|listed| listed.der == *certificate) {
             listed.check_dates(now)?;
-            if !names_only_in_common_name(certificate, name) {
+            if self.checks_own_names && !names_only_in_common_name(certificate, name) {
                 let parsed =
                     certificate.try_into().map_err(|_| CertificateError::NotValidForName)?;
                 verify_server_name(&parsed, name)?;
@@ -151,6 +161,11 @@ impl ServerCertVerifier for Trust {
                 Ok(verified) => return Ok(verified),
                 Err(Error::InvalidCertificate(error)) if is_untrusted(&error) => {}
                 // The name is checked last, so the chain is good.
+                Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext {
+                    ..
+                })) if *scope == Scope::OneEndpoint && !self.checks_own_names => {
+                    return Ok(ServerCertVerified::assertion());
+                }
                 Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext {
                     ..
                 })) if names_only_in_common_name(certificate, name) => {

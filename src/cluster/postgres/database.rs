@@ -11,17 +11,25 @@ use super::hosts::PostgresHosts;
 use super::members::{self, Member};
 use super::rows::StoredRows;
 use super::schema::{self, Schema, table_name};
-use super::session::{LONG_CALL_TIMEOUT, Params, Session};
+use super::session::{LONG_CALL_TIMEOUT, Params, Session, Transaction};
 use crate::cluster::database::{ClusterRow, Database, FileId, Rows, Snapshot, StoredFile};
 use crate::cluster::error::Result;
 use crate::replica::{EpochStart, MAX_EPOCHS_COMPARED, RowChange, Table};
 
 const SELECT_ROW: &str = "SELECT epoch, epoch_id, leader, holds_prefix, history,
-    extract(epoch FROM clock_timestamp() - written_at)::float8, (SELECT version FROM hookhop_schema),
+    extract(epoch FROM clock_timestamp() - written_at)::float8, (SELECT max(version) FROM hookhop_schema),
     registry_position, registry_deletions_kept_after, log_position, log_deletions_kept_after
     FROM hookhop_clusters WHERE prefix = $1";
 /// A leader that has lost its connection needs the row's lock again well before it must step down.
-const BEGIN_WRITE: &str = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '3s'";
+const END_WHEN_IDLE: &str = "SET LOCAL idle_in_transaction_session_timeout = '3s';";
+/// A second row of `hookhop_schema` means that a dump was restored over tables that we had made. They may
+/// now have rows that no leader has, so each prefix is uploaded again.
+const UNDO_RESTORE: &str = "WITH extra AS (
+        DELETE FROM hookhop_schema
+        WHERE ctid <> (SELECT ctid FROM hookhop_schema ORDER BY version DESC, ctid LIMIT 1) RETURNING 1
+    ) UPDATE hookhop_clusters SET history = NULL WHERE EXISTS (SELECT FROM extra)";
+const END_STUCK_WRITE: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE usename = current_user AND backend_xid = (SELECT xmax FROM hookhop_clusters WHERE prefix = $1)";
 
 pub struct Postgres {
     hosts: PostgresHosts,
@@ -45,19 +53,48 @@ impl Postgres {
         if self.schema.version == 0 {
             return Ok(Default::default());
         }
-        let all = members::exchange(self.session()?, &self.hosts.prefix, own).await?;
-        Ok((self.select_row("").await?.unwrap_or_default(), all))
+        let session = self.session()?;
+        session.begin(Transaction::Write, "").await?;
+        let all = members::exchange(session, &self.hosts.prefix, own).await?;
+        let row = self.select_row("").await?.unwrap_or_default();
+        session.commit().await.map(|()| (row, all))
     }
 
+    /// Tries each kind of statement that a leader needs, on no row, and takes all of it back.
+    pub async fn try_writing(&mut self) -> Result<()> {
+        self.connect().await?;
+        let session = self.session()?;
+        if self.schema.version == schema::VERSION {
+            session.begin(Transaction::Write, "").await?;
+        } else {
+            schema::migrate(session).await?;
+        }
+        let try_table = |table| {
+            format!(
+                "INSERT INTO {table} (prefix) SELECT prefix FROM {table} WHERE false;
+                 UPDATE {table} SET prefix = prefix WHERE false; DELETE FROM {table} WHERE false;"
+            )
+        };
+        let schema = Schema::read(session).await?;
+        let tries: String = schema.tables().map(|it| try_table(format!("{it:?}"))).collect();
+        session.run(&format!("{tries} DELETE FROM hookhop_schema WHERE false")).await?;
+        let no_prefix = "";
+        session.query(END_STUCK_WRITE, &[&no_prefix]).await?;
+        session.run("ROLLBACK").await
+    }
+
+    /// An older schema is read again each time, since the leader may migrate it.
     async fn connect(&mut self) -> Result<()> {
         if self.session.is_none() {
             self.session = Some(Session::open(&self.hosts).await?);
-        } else if self.schema.version == schema::VERSION
-            || self.schema.version == schema::version(self.session()?).await?
-        {
+        } else if self.schema.version == schema::VERSION {
             return Ok(());
         }
-        self.schema = Schema::read(self.session()?).await?;
+        let session = self.session()?;
+        session.begin(Transaction::Read, "").await?;
+        let schema = Schema::read(session).await?;
+        session.commit().await?;
+        self.schema = schema;
         Ok(())
     }
 
@@ -95,7 +132,7 @@ impl Postgres {
 
     async fn lock_row(&self) -> Result<ClusterRow> {
         let session = self.session()?;
-        session.run(BEGIN_WRITE).await?;
+        session.begin(Transaction::Write, &format!("{END_WHEN_IDLE} {UNDO_RESTORE}")).await?;
         if let Some(row) = self.select_row("FOR UPDATE").await? {
             return Ok(row);
         }
@@ -113,7 +150,7 @@ impl Database for Postgres {
     async fn begin_read(&mut self) -> Result<Snapshot> {
         self.connect().await?;
         let session = self.session()?;
-        session.run("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+        session.begin(Transaction::Read, "").await?;
         if self.schema.version == 0 {
             return Ok(Snapshot::default());
         }
@@ -154,7 +191,7 @@ impl Database for Postgres {
     }
 
     async fn end_read(&mut self) -> Result<()> {
-        self.session()?.run("COMMIT").await
+        self.session()?.commit().await
     }
 
     async fn end_stuck_write(&mut self) -> Result<()> {
@@ -162,10 +199,10 @@ impl Database for Postgres {
         if self.schema.version == 0 {
             return Ok(());
         }
-        let terminate =
-            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = current_user
-            AND backend_xid = (SELECT xmax FROM hookhop_clusters WHERE prefix = $1)";
-        self.session()?.query(terminate, &[&self.hosts.prefix]).await.map(drop)
+        let session = self.session()?;
+        session.begin(Transaction::Write, "").await?;
+        session.query(END_STUCK_WRITE, &[&self.hosts.prefix]).await?;
+        session.commit().await
     }
 
     async fn begin_write(&mut self, limit: Duration) -> Result<ClusterRow> {
@@ -176,6 +213,7 @@ impl Database for Postgres {
             return timeout_at(deadline, self.lock_row()).await.map_err(too_late)?;
         }
         schema::migrate(self.session()?).await?;
+        self.session()?.commit().await?;
         self.connect().await?;
         self.lock_row().await
     }
@@ -238,6 +276,6 @@ impl Database for Postgres {
             &log.deletions_kept_after,
         ];
         session.query(update, params).await?;
-        session.run("COMMIT").await
+        session.commit().await
     }
 }

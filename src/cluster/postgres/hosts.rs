@@ -5,21 +5,25 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tokio::net::lookup_host;
+use tokio::sync::OnceCell;
 use tokio::task::JoinHandle;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_postgres::Client;
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::error::{failed, silent};
+use super::url;
 use crate::cluster::error::{Error, Result};
 use crate::config::Config;
 use crate::error::Problem;
-use crate::secret::SecretUrl;
 use crate::transport::tls::Trust;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const SILENCE_LIMIT: Duration = Duration::from_secs(8);
+/// How long one address of a name may be silent before the next is tried beside it.
+const NEXT_ADDRESS_AFTER: Duration = Duration::from_millis(250);
 const DEFAULT_PORT: u16 = 5432;
 
 #[derive(Clone)]
@@ -27,6 +31,8 @@ pub struct PostgresHosts {
     hosts: Arc<[tokio_postgres::Config]>,
     tls: MakeRustlsConnect,
     pub(super) prefix: String,
+    /// Set once the check has passed.
+    pub(super) pooler_check: Arc<OnceCell<()>>,
 }
 
 pub struct Connected {
@@ -35,6 +41,8 @@ pub struct Connected {
     pub address: String,
     task: JoinHandle<std::result::Result<(), tokio_postgres::Error>>,
 }
+
+type Tried = std::result::Result<Connected, Failure>;
 
 struct Failure {
     error: Error,
@@ -55,8 +63,9 @@ impl PostgresHosts {
         let settings = config.cluster.as_ref().ok_or_else(no_table)?;
         let prefix = config.broker.prefix.clone();
         let mut hosts = Vec::new();
-        for url in settings.hosts.as_ref().map_err(Clone::clone)? {
-            let mut host = parse(url)?;
+        let urls = settings.hosts.as_ref().map_err(Clone::clone)?;
+        for url in urls {
+            let mut host = url::parse(url)?;
             if settings.ca_file.is_some() && host.get_ssl_mode() == SslMode::Prefer {
                 host.ssl_mode(SslMode::Require);
             }
@@ -70,33 +79,23 @@ impl PostgresHosts {
             hosts.push(host);
         }
         let trust = match &settings.ca_file {
+            Some(path) if urls.iter().all(url::checks_only_the_ca) => {
+                Trust::system().with_own("cluster.ca_file", path)?.own_for_any_name()
+            }
             Some(path) => Trust::system().with_own("cluster.ca_file", path)?,
             None if hosts.iter().any(|it| it.get_ssl_mode() == SslMode::Require) => Trust::system(),
             None => Trust::any_certificate(),
         };
         let tls = MakeRustlsConnect::new(trust.client_config(None)?);
-        Ok(Self { hosts: hosts.into(), tls, prefix })
+        Ok(Self { hosts: hosts.into(), tls, prefix, pooler_check: Arc::default() })
     }
 
     /// Tries all at once, so that a host that hangs does not hide the others.
     pub(super) async fn connect(&self) -> Result<Connected> {
-        let mut tries: FuturesUnordered<_> =
-            self.hosts.iter().map(|it| self.connect_to(it)).collect();
-        let mut failures = Vec::new();
-        while let Some(tried) = tries.next().await {
-            match tried {
-                Ok(connected) => return Ok(connected),
-                Err(failure) => failures.push(failure),
-            }
-        }
-        let most_telling = failures.into_iter().max_by_key(|failure| failure.is_refusal);
-        Err(most_telling.map_or_else(|| silent("connect to PostgreSQL"), |failure| failure.error))
+        first_success(self.hosts.iter().map(|it| self.connect_to(it))).await.map_err(|it| it.error)
     }
 
-    async fn connect_to(
-        &self,
-        host: &tokio_postgres::Config,
-    ) -> std::result::Result<Connected, Failure> {
+    async fn connect_to(&self, host: &tokio_postgres::Config) -> Tried {
         let port = host.get_ports().first().unwrap_or(&DEFAULT_PORT);
         let address = match host.get_hosts().first() {
             Some(Host::Tcp(name)) => format!("{name}:{port}"),
@@ -104,27 +103,42 @@ impl PostgresHosts {
             None => "its address".into(),
         };
         let action = format!("connect to PostgreSQL at {address}");
-        let connecting = timeout(CONNECT_TIMEOUT, host.connect(self.tls.clone())).await;
-        let connecting =
-            connecting.map_err(|_| Failure { error: silent(&action), is_refusal: false })?;
-        let (client, connection) = connecting.map_err(|error| Failure {
-            is_refusal: error.code().is_some(),
-            error: failed(&action, &error),
-        })?;
-        Ok(Connected { client, address, task: tokio::spawn(connection) })
+        let try_address = async |(place, one): (usize, tokio_postgres::Config)| {
+            sleep(NEXT_ADDRESS_AFTER * place as u32).await;
+            let (client, connection) = one.connect(self.tls.clone()).await.map_err(|error| {
+                Failure { is_refusal: error.code().is_some(), error: failed(&action, &error) }
+            })?;
+            Ok(Connected { client, address: address.clone(), task: tokio::spawn(connection) })
+        };
+        let connecting = async {
+            first_success(for_each_address(host).await.into_iter().enumerate().map(&try_address))
+                .await
+        };
+        let too_late = |_| Failure { error: silent(&action), is_refusal: false };
+        timeout(CONNECT_TIMEOUT, connecting).await.map_err(too_late)?
     }
 }
 
-fn parse(url: &SecretUrl) -> std::result::Result<tokio_postgres::Config, Problem> {
-    // We check the certificate and its name whenever TLS is required, which is all that these ask.
-    let text = (url.0.as_str())
-        .replace("sslmode=verify-full", "sslmode=require")
-        .replace("sslmode=verify-ca", "sslmode=require");
-    text.parse().map_err(|error: tokio_postgres::Error| {
-        let why = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
-        Problem::config(
-            format!("`cluster.url` cannot be used: {why}"),
-            "sslmode may be disable, prefer, require or verify-full, and a CA goes in cluster.ca_file",
-        )
-    })
+/// The crate would wait for the first address of a name before it tries the second.
+async fn for_each_address(host: &tokio_postgres::Config) -> Vec<tokio_postgres::Config> {
+    if let ([Host::Tcp(name)], []) = (host.get_hosts(), host.get_hostaddrs())
+        && let Ok(addresses) = lookup_host((name.as_str(), 0)).await
+    {
+        return addresses.map(|address| host.clone().hostaddr(address.ip()).clone()).collect();
+    }
+    // The crate also words a look-up that fails.
+    vec![host.clone()]
+}
+
+async fn first_success(tries: impl Iterator<Item = impl Future<Output = Tried>>) -> Tried {
+    let mut tries: FuturesUnordered<_> = tries.collect();
+    let mut most_telling = Failure { error: silent("connect to PostgreSQL"), is_refusal: false };
+    while let Some(tried) = tries.next().await {
+        match tried {
+            Ok(connected) => return Ok(connected),
+            Err(failure) if !most_telling.is_refusal => most_telling = failure,
+            Err(_) => {}
+        }
+    }
+    Err(most_telling)
 }

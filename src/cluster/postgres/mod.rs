@@ -4,10 +4,12 @@ mod database;
 mod error;
 mod hosts;
 mod members;
+mod pooler;
 mod rows;
 mod schema;
 mod session;
 mod text;
+mod url;
 
 pub use database::Postgres;
 pub use hosts::PostgresHosts;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::session::{LONG_CALL_TIMEOUT, Session};
+use super::session::{LONG_CALL_TIMEOUT, Session, Transaction};
 use crate::cluster::database::FileId;
 use crate::cluster::error::{Error, Result};
 use crate::error::Problem;
@@ -37,12 +37,17 @@ impl Schema {
         Ok(Self { version, columns: columns.collect::<Result<_>>()? })
     }
 
+    /// Those that have rows of each prefix.
+    pub fn tables(&self) -> impl Iterator<Item = &str> {
+        self.columns.iter().filter(|(_, column)| column == "prefix").map(|(table, _)| &**table)
+    }
+
     pub fn has(&self, table: &str, column: &str) -> bool {
         self.columns.contains(&(table.to_owned(), column.to_owned()))
     }
 }
 
-pub async fn version(session: &Session) -> Result<i32> {
+async fn version(session: &Session) -> Result<i32> {
     if session
         .query("SELECT WHERE to_regclass('hookhop_schema') IS NOT NULL", &[])
         .await?
@@ -50,7 +55,7 @@ pub async fn version(session: &Session) -> Result<i32> {
     {
         return Ok(0);
     }
-    let rows = session.query("SELECT version FROM hookhop_schema", &[]).await?;
+    let rows = session.query("SELECT version FROM hookhop_schema ORDER BY 1 DESC", &[]).await?;
     let found = rows.first().map_or(Ok(0), |row| session.get(row, 0))?;
     refuse_newer(session, found).map(|()| found)
 }
@@ -68,16 +73,18 @@ pub fn refuse_newer(session: &Session, found: i32) -> Result<()> {
     )))
 }
 
-/// In one transaction. Only a leader does this.
+/// Begins a transaction, and leaves it open. Only a leader commits it.
 pub async fn migrate(session: &Session) -> Result<()> {
     let run = async |sql: &str| {
         session.call_within(LONG_CALL_TIMEOUT, session.client().batch_execute(sql)).await
     };
-    run(&format!("BEGIN; SELECT pg_advisory_xact_lock({MIGRATION_LOCK})")).await?;
+    session
+        .begin(Transaction::Write, &format!("SELECT pg_advisory_xact_lock({MIGRATION_LOCK})"))
+        .await?;
     for migration in MIGRATIONS.iter().skip(version(session).await?.max(0) as usize) {
         run(migration).await?;
     }
-    run(&format!("UPDATE hookhop_schema SET version = {VERSION}; COMMIT")).await
+    run(&format!("UPDATE hookhop_schema SET version = {VERSION}")).await
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ use tokio_postgres::{Client, Row, Statement};
 
 use super::error::{failed, silent};
 use super::hosts::{Connected, PostgresHosts};
+use super::pooler::refuse_transaction_pooler;
 use crate::cluster::error::{Error, Result};
 use crate::error::Problem;
 use crate::mutex::locked;
@@ -19,26 +20,37 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 pub const LONG_CALL_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 const OLDEST_VERSION: i32 = 140_000;
 
-/// A commit must be on disk whatever the server's default, and a client that has frozen or gone must not
-/// keep its locks. Every statement has an index, which the planner must use also with no statistics.
+/// A client that has frozen or gone must not keep its locks, and an upload may take long. Every statement
+/// has an index, which the planner must use also with no statistics. All are local, so that a pooler
+/// cannot hand them to its other clients.
 const SETTINGS: &str = "
-    SELECT set_config('synchronous_commit', 'on', false)
-    WHERE current_setting('synchronous_commit') <> 'remote_apply';
-    SET default_transaction_isolation = 'read committed';
-    SET statement_timeout = 0; SET lock_timeout = '4s'; SET idle_in_transaction_session_timeout = '30s';
-    SET tcp_user_timeout = '30s'; SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5;
-    SET enable_seqscan = off; SET plan_cache_mode = force_custom_plan; SET jit = off;";
+    SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = '4s';
+    SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL tcp_user_timeout = '30s';
+    SET LOCAL enable_seqscan = off; SET LOCAL plan_cache_mode = force_custom_plan; SET LOCAL jit = off;";
+const HAS_TRANSACTION_TIMEOUT: i32 = 170_000;
+/// So that the server drops the idle connection of a machine that was switched off.
+const KEEP_ALIVE: &str = "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5";
+
+#[derive(Clone, Copy)]
+pub enum Transaction {
+    /// It sees one moment.
+    Read,
+    /// Its commit is on disk, whatever the server's default.
+    Write,
+}
 
 pub type Params<'a> = [&'a (dyn ToSql + Sync)];
 
 pub struct Session {
     connected: Connected,
     statements: Mutex<HashMap<String, Statement>>,
+    server_version: i32,
 }
 
 impl Session {
     pub async fn open(hosts: &PostgresHosts) -> Result<Self> {
-        let this = Self { connected: hosts.connect().await?, statements: Mutex::default() };
+        hosts.pooler_check.get_or_try_init(|| refuse_transaction_pooler(hosts)).await?;
+        let mut this = Self::connect(hosts).await?;
         let about =
             "SELECT current_setting('server_version_num')::int, current_setting('server_encoding')";
         let row = this.call(this.client().query_one(about, &[])).await?;
@@ -56,8 +68,39 @@ impl Session {
                 "make one with: createdb --encoding UTF8 --template template0 --locale C",
             )));
         }
-        this.run(SETTINGS).await?;
+        this.server_version = version;
+        this.run(KEEP_ALIVE).await?;
         Ok(this)
+    }
+
+    /// With no check and no setting.
+    pub(super) async fn connect(hosts: &PostgresHosts) -> Result<Self> {
+        Ok(Self {
+            connected: hosts.connect().await?,
+            statements: Mutex::default(),
+            server_version: 0,
+        })
+    }
+
+    /// `first` are the transaction's first statements, which cost no round trip of their own.
+    pub async fn begin(&self, kind: Transaction, first: &str) -> Result<()> {
+        let begin = match kind {
+            Transaction::Read => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;",
+            Transaction::Write => {
+                "BEGIN ISOLATION LEVEL READ COMMITTED;
+                 SELECT set_config('synchronous_commit', 'on', true)
+                 WHERE current_setting('synchronous_commit') <> 'remote_apply';"
+            }
+        };
+        let mut settings = SETTINGS.to_owned();
+        if self.server_version >= HAS_TRANSACTION_TIMEOUT {
+            settings += "SET LOCAL transaction_timeout = 0;";
+        }
+        self.run(&format!("{begin} {settings} {first}")).await
+    }
+
+    pub async fn commit(&self) -> Result<()> {
+        self.run("COMMIT").await
     }
 
     pub fn client(&self) -> &Client {

@@ -20,6 +20,10 @@ impl OpenDeliveries {
         OpenDelivery(self, id)
     }
 
+    pub fn is_empty(&self) -> bool {
+        locked(&self.0).is_empty()
+    }
+
     pub fn contains(&self, id: DeliveryId) -> bool {
         locked(&self.0).contains_key(&id)
     }

@@ -1,14 +1,14 @@
 //! Whether this process holds the prefix now. No request starts unless it does.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use super::generation::Generation;
-use crate::broker::{Error, PrefixLock};
+use crate::broker::{Error, MAX_LEASE, PrefixLock};
+use crate::mutex::locked;
 use crate::store::Log;
 
 /// Expires unless it is renewed, so a daemon that was frozen or cut off stops sending by itself.
@@ -16,7 +16,8 @@ use crate::store::Log;
 pub struct Lease {
     span: Duration,
     valid_until: watch::Sender<Instant>,
-    has_been_held: Arc<AtomicBool>,
+    /// `None` until it has first been held.
+    renewed_at: Arc<Mutex<Option<Instant>>>,
     /// It must be current too.
     log: Option<Log>,
 }
@@ -26,7 +27,7 @@ impl Lease {
         Self {
             span,
             valid_until: watch::Sender::new(Instant::now()),
-            has_been_held: Arc::default(),
+            renewed_at: Arc::default(),
             log: None,
         }
     }
@@ -48,6 +49,11 @@ impl Lease {
         Instant::now() < *self.valid_until.borrow()
     }
 
+    /// Also true after a connection has broken, for as long as a silent one would have been trusted.
+    pub fn was_renewed_lately(&self) -> bool {
+        locked(&self.renewed_at).is_some_and(|at| at.elapsed() < MAX_LEASE)
+    }
+
     pub async fn held(&self) {
         if let Some(log) = &self.log {
             log.wait_until_current().await;
@@ -57,7 +63,7 @@ impl Lease {
 
     /// Until then nothing shows that the log is not stale.
     pub async fn held_once(&self) {
-        if !self.has_been_held.load(Relaxed) {
+        if locked(&self.renewed_at).is_none() {
             self.held().await;
         }
     }
@@ -111,7 +117,7 @@ impl Lease {
     }
 
     pub fn count_from(&self, time: Instant) {
-        self.has_been_held.store(true, Relaxed);
+        *locked(&self.renewed_at) = Some(time);
         self.valid_until.send_replace(time + self.span);
     }
 }

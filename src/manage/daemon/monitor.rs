@@ -7,6 +7,7 @@ use prometheus_client::encoding::prometheus_text;
 use prometheus_client::metrics::{family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 
+use crate::cluster;
 use crate::engine::{CurrentSettings, Metrics, Session};
 use crate::error::Problem;
 use crate::manage::overview::{self, ClusterRole, ClusterView, DaemonView, Overview, Summary};
@@ -119,8 +120,11 @@ impl Monitor {
     /// What keeps the daemon from delivering, or a standby from taking over.
     pub fn obstacles(&self) -> Vec<String> {
         let cluster = self.role.cluster.iter();
-        let of_cluster =
-            cluster.flat_map(|it| [it.fault.problem().map(|it| it.what), it.progress()]);
+        let may_not_send = self.role.replication().is_some_and(|it| !it.allows_requests());
+        let of_cluster = cluster.flat_map(|it| {
+            let fault = it.fault.problem().or_else(|| may_not_send.then(cluster::too_slow));
+            [fault.map(|it| it.what), it.progress()]
+        });
         let own = match self.role.engine() {
             Some(engine) => engine.readiness.not_ready_reasons(),
             None => self.session.fault.problem().map(|problem| problem.what).into_iter().collect(),

@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 
 use super::limits::{Limits, OwnerAction};
 use crate::endpoint::Endpoint;
 use crate::engine::features::claims::Offers;
-use crate::engine::record::EngineTransaction;
+use crate::engine::record::{Committer, EngineTransaction};
 use crate::error::{Problem, Refusal};
 use crate::event::Vote;
 use crate::manage::manager::{Manager, Result};
@@ -131,12 +131,17 @@ impl Claimer {
             return Ok(false);
         }
         self.wait_until_log_is_current().await?;
+        let manager = &self.claims.manager;
+        manager.refuse_futile_change().await?;
         // The process could end between the claim and its reply, and the reward would be lost.
-        if self.claims.manager.engine().is_some_and(|it| it.readiness.tasks.is_closed()) {
-            return Err(try_again());
-        }
-        let endpoint = self.endpoint.clone();
-        self.claims.manager.commit(move |tx| tx.take(&endpoint, &player)).await
+        let engine =
+            manager.engine().filter(|it| !it.readiness.tasks.is_closed()).ok_or_else(try_again)?;
+        let (reply, replied) = oneshot::channel();
+        let taking =
+            take_or_offer_again(engine.committer().clone(), self.endpoint.clone(), player, reply);
+        engine.readiness.tasks.spawn_on(taking, &engine.runtime);
+        let replied = engine.log.fault.or_fail(replied).await.map_err(Refusal::unavailable)?;
+        replied.unwrap_or_else(|_| Err(try_again()))
     }
 
     /// The oldest that wait, each as a reward's JSON with the vote's own time.
@@ -208,5 +213,33 @@ impl Claimer {
             Ok(found)
         };
         read().map_err(|error: store::Error| Refusal::unavailable(error.problem("read", path)))
+    }
+}
+
+/// A claim stands only if its caller is told of it. A caller that is refused tries again at once, so
+/// the vote is back on offer before the refusal is sent.
+async fn take_or_offer_again(
+    committer: Arc<Committer>,
+    endpoint: Arc<Endpoint>,
+    player: String,
+    mut reply: oneshot::Sender<Result<bool>>,
+) {
+    let Some(taken) = committer.commit(move |tx| tx.take(&endpoint, &player)).await else {
+        return drop(reply.send(Ok(false)));
+    };
+    let save = async {
+        committer.log.flush().await;
+        committer.log.share_or_fail().await
+    };
+    let is_saved = tokio::select! {
+        saved = timeout(MAX_WAIT, save) => matches!(saved, Ok(Ok(()))),
+        () = reply.closed() => false,
+    };
+    let undo = committer.commit(move |tx| tx.undo_take(&taken));
+    if !is_saved {
+        undo.await;
+        let _ = reply.send(Err(try_again()));
+    } else if reply.send(Ok(true)).is_err() {
+        undo.await;
     }
 }

@@ -33,6 +33,8 @@ const REPLICATED: &[ReplicatedTable] = &[
 pub const REBUILT_TABLES: [&str; 3] = ["ids", "summaries", "block_terms"];
 /// So that a standby that has just been filled goes on following.
 const MAX_SUMMARIES_AT_ONCE: usize = 32;
+/// They are sorted in memory.
+const IDS_PER_STATEMENT: i64 = 500_000;
 
 /// For the daemon that holds the log's lock.
 pub struct LogFormat(pub PathBuf);
@@ -56,6 +58,10 @@ impl Format for LogFormat {
             Ok(sql)
         };
         connect().map_err(|error| error.problem("open", &self.0))
+    }
+
+    fn connect_to_read(&self) -> Option<Connection> {
+        file::open_to_read(&self.0).ok()
     }
 
     fn upgrade(&self) -> std::result::Result<(), Problem> {
@@ -137,8 +143,10 @@ fn index_up_to(sql: &Connection, last_seq: i64) -> rusqlite::Result<()> {
     if mark == last_seq {
         return Ok(());
     }
-    let insert =
-        "INSERT OR IGNORE INTO ids SELECT id_key(id), seq FROM deliveries WHERE seq > ? ORDER BY 1";
-    sql.execute(insert, [mark])?;
+    let insert = "INSERT OR IGNORE INTO ids
+        SELECT id_key(id), seq FROM deliveries WHERE seq > ?1 AND seq <= ?1 + ?2 ORDER BY 1";
+    for after in (mark..last_seq).step_by(IDS_PER_STATEMENT as usize) {
+        sql.execute(insert, [after, IDS_PER_STATEMENT])?;
+    }
     sql.execute("REPLACE INTO totals (name, count) VALUES ('ids', ?)", [last_seq]).map(drop)
 }

@@ -29,6 +29,8 @@ struct Shared {
 #[derive(Clone, Copy, Default)]
 struct Replicated {
     last_round: Option<Round>,
+    /// A round has failed since then.
+    has_failed: bool,
     epoch_has_ended: bool,
 }
 
@@ -128,7 +130,15 @@ impl Replication {
 
     /// PostgreSQL has committed it, under our epoch.
     pub fn confirm(&self, round: Round) {
-        self.0.replicated.send_modify(|replicated| replicated.last_round = Some(round));
+        self.0.replicated.send_modify(|replicated| {
+            replicated.last_round = Some(round);
+            replicated.has_failed = false;
+        });
+    }
+
+    /// A request that started now might never get its result into PostgreSQL.
+    pub fn note_failed_round(&self) {
+        self.0.replicated.send_modify(|replicated| replicated.has_failed = true);
     }
 
     pub fn end_epoch(&self) {
@@ -143,6 +153,6 @@ impl Replication {
 impl Replicated {
     fn allows_requests(&self) -> bool {
         let is_recent = |round: Round| round.began_at.elapsed() < Replication::LEASE;
-        self.last_round.is_some_and(is_recent) && !self.epoch_has_ended
+        self.last_round.is_some_and(is_recent) && !self.has_failed && !self.epoch_has_ended
     }
 }

@@ -39,6 +39,7 @@ pub fn connect(path: &Path) -> Result<Connection> {
     // Keeps -wal and -shm in place: a user who may only read cannot make them again.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     connection.pragma_update(None, "secure_delete", true)?;
+    keep_temporary_data_in_memory(&connection)?;
     Ok(connection)
 }
 
@@ -59,7 +60,7 @@ pub fn open_to_write(path: &Path) -> Result<Connection> {
     // Commits do not fsync. `durability` does that before any ack, and checkpoints too.
     connection.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0;
-         PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;",
+         PRAGMA cache_size = -4096;",
     )?;
     connection.pragma_update(None, "journal_size_limit", MAX_WAL_BYTES as i64)?;
     connection.set_prepared_statement_cache_capacity(96);
@@ -111,8 +112,14 @@ pub fn open_to_read(path: &Path) -> Result<Connection> {
             | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
+    keep_temporary_data_in_memory(&connection)?;
     plan_statements_once(&connection)?;
     if version(&connection)? == 0 { Err(Error::Absent) } else { Ok(connection) }
+}
+
+/// There may be no folder for temporary files, as in a container whose root is read-only.
+fn keep_temporary_data_in_memory(connection: &Connection) -> rusqlite::Result<()> {
+    connection.pragma_update(None, "temp_store", "MEMORY")
 }
 
 /// Else SQLite plans a statement again for each new value that a partial index might match.

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::delivery::{Admission, AttemptDetail, Delivery, State, Verdict, admission, offer};
+use crate::delivery::{
+    Admission, AttemptDetail, Delivery, Reason, State, Verdict, admission, offer,
+};
 use crate::endpoint::Endpoint;
 use crate::engine::record::{Committed, EngineTransaction, Target};
 use crate::engine::send::attempt::Attempt;
@@ -21,11 +23,25 @@ impl<'a> EngineTransaction<'a, '_> {
         )
     }
 
-    /// Claims the player's oldest vote. Returns false if none waits.
-    pub fn take(&mut self, caller: &Endpoint, player: &str) -> Result<bool> {
-        let Some(endpoint) = self.as_it_is_now(caller)? else { return Ok(false) };
+    /// Claims the player's oldest vote, if one waits.
+    pub fn take(&mut self, caller: &Endpoint, player: &str) -> Result<Option<StoredDelivery>> {
+        let Some(endpoint) = self.as_it_is_now(caller)? else { return Ok(None) };
         let oldest = self.log.offers(endpoint).waiting(Some(player), 0, 1)?.pop();
-        oldest.map_or(Ok(false), |row| self.claim(endpoint, &row).map(|()| true))
+        oldest.map(|row| self.claim(endpoint, &row)).transpose()
+    }
+
+    /// Does nothing if the vote has been replayed or erased since it was `taken`.
+    pub fn undo_take(&mut self, taken: &StoredDelivery) -> Result<()> {
+        let is_as_taken = |row: &StoredDelivery| {
+            let State { reason, progress, erased, .. } = row.state;
+            reason == Some(Reason::Claimed) && progress.run == taken.state.progress.run && !erased
+        };
+        let Some(row) = self.log.find(taken.delivery.id)?.filter(is_as_taken) else {
+            return Ok(());
+        };
+        let admission = self.admission(&row.delivery, &Admission::JoinBacklog)?;
+        let change = offer::undo_claim(row.state, &admission, &self.rules(&row.delivery));
+        self.apply(&row, change).map(drop)
     }
 
     /// Returns how many of these had not been claimed before.
@@ -66,11 +82,11 @@ impl<'a> EngineTransaction<'a, '_> {
         Ok(endpoint.filter(|now| now.server_id == caller.server_id).map(|now| &**now))
     }
 
-    fn claim(&mut self, endpoint: &Endpoint, row: &StoredDelivery) -> Result<()> {
+    fn claim(&mut self, endpoint: &Endpoint, row: &StoredDelivery) -> Result<StoredDelivery> {
         let claimed = self.apply(row, offer::claim(row.state, self.log.now))?.row;
         // It may have been failing under another contract.
         let attempt =
             Attempt::new(Verdict::Delivered(claimed.state.reason), AttemptDetail::default());
-        self.update_outage(endpoint, &claimed, &attempt)
+        self.update_outage(endpoint, &claimed, &attempt).map(|()| claimed)
     }
 }
