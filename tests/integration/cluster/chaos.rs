@@ -1,22 +1,20 @@
-//! Destroys, freezes and cuts off leaders and crashes PostgreSQL, under load and while the site makes
-//! changes. It judges by the receiver's own record. `scripts/chaos cluster` runs it at full size.
+//! Destroys, freezes and cuts off leaders, breaks their links and crashes PostgreSQL, under load, changes
+//! and claims. It judges by the receiver's own record. `scripts/chaos cluster` runs it at full size.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
+use super::visitors::{SCHEDULE, SERVERS, Site};
+use crate::support::cable::Cable;
 use crate::support::cluster::wait_until_equal;
 use crate::support::postgres::{Database, Postgres};
-use crate::support::relay::Cable;
 use crate::support::without_id::ServersWithoutId;
 use crate::support::*;
 
-/// Of each kind: those of the config files, whose URLs name the machine, and those of the registry.
-const SERVERS: usize = 10;
-const SCHEDULE: [&str; 7] = ["200ms", "1s", "1s", "4s", "4s", "16s", "16s"];
 const SLOW_REPLY: Duration = Duration::from_secs(2);
 /// Requests that were open at a freeze may leave this soon after its end.
 const AFTER_WAKING: Duration = Duration::from_millis(500);
@@ -32,7 +30,17 @@ enum Strike {
     Freeze,
     CutFromBroker,
     CutFromPostgres,
+    SlowLinkToPostgres,
     CrashPostgres,
+    /// One link is cut, reset or slow for up to 3 s.
+    ShortBreak,
+}
+
+impl Strike {
+    /// Whether requests may be repeated, or left in doubt.
+    fn is_loss(self) -> bool {
+        !matches!(self, Self::Stop | Self::ShortBreak)
+    }
 }
 
 struct Machine {
@@ -60,58 +68,9 @@ impl Machine {
         rig.join(
             name,
             &database.url.replace(database.server.address(), &to_postgres.address),
-            &(endpoints + &without_id.endpoints(&schedule)),
+            &(endpoints + &without_id.endpoints(&schedule) + &players::endpoint()),
         );
         Self { rig, name, to_broker, to_postgres }
-    }
-}
-
-/// The site's server, which tries each machine until one says yes.
-struct Site {
-    admins: Mutex<[String; 2]>,
-    must_stop: AtomicBool,
-    url: String,
-}
-
-impl Site {
-    fn call(&self, method: &str, path: &str, body: Value) {
-        wait_up_to(Duration::from_secs(180), path, || {
-            let admins = self.admins.lock().unwrap().clone();
-            let says_yes = |admin: &String| {
-                let status = client::try_call(method, &format!("{admin}api/{path}"), TOKEN, &body);
-                assert!(matches!(status, None | Some(200 | 201 | 503)), "{path}: {status:?}");
-                status.is_some_and(|status| status != 503)
-            };
-            admins.iter().any(says_yes).then_some(())
-        });
-    }
-
-    fn save(&self, server: &str) {
-        let settings = json!({
-            "protocol": "mmolove-reward", "server_id": server, "url": format!("{}/api", self.url), "schedule": SCHEDULE,
-        });
-        self.call("PUT", &format!("endpoints/{server}"), settings);
-    }
-
-    fn rotate(&self, server: &str, secret: &str) {
-        self.call("POST", &format!("endpoints/{server}/rotate"), json!({"secret": secret}));
-    }
-
-    /// Returns how many servers it has added. Each has its name for its secret, and every fifth is paused.
-    fn keep_changing(&self) -> usize {
-        let mut count = 0;
-        while !self.must_stop.load(SeqCst) {
-            let server = format!("added-server-{count}");
-            self.save(&server);
-            self.rotate(&server, &server);
-            self.rotate(&format!("api{}", count % SERVERS), &server);
-            if count % 5 == 0 {
-                self.call("POST", &format!("endpoints/{server}/pause"), Value::Null);
-            }
-            count += 1;
-            std::thread::sleep(Duration::from_millis(100));
-        }
-        count
     }
 }
 
@@ -179,6 +138,8 @@ impl Load {
 struct Losses {
     at: Vec<Instant>,
     woken_at: Vec<Instant>,
+    /// From each strike that has cost the lead to the takeover.
+    without_leader: Vec<[Instant; 2]>,
     takeovers: BTreeMap<Strike, Vec<Duration>>,
 }
 
@@ -193,6 +154,8 @@ fn no_event_and_no_change_is_lost_with_a_leader() {
         (Strike::Freeze, setting("CHAOS_FREEZES", 1)),
         (Strike::CutFromBroker, cuts / 2),
         (Strike::CutFromPostgres, cuts - cuts / 2),
+        (Strike::SlowLinkToPostgres, setting("CHAOS_SLOW_LINKS", 0)),
+        (Strike::ShortBreak, setting("CHAOS_SHORT_BREAKS", 3)),
         (Strike::CrashPostgres, setting("CHAOS_POSTGRES_CRASHES", 1)),
     ];
     // A busy machine stretches every second, so only the full run holds to the real one.
@@ -210,12 +173,8 @@ fn no_event_and_no_change_is_lost_with_a_leader() {
     let mut machines = [Machine::new(first, "a", &database, &receiver.url, &without_id), second];
     machines[0].rig.start();
     machines[1].rig.start_as_standby();
-    let admins = |machines: &[Machine; 2]| [0, 1].map(|place| machines[place].rig.admin());
-    let site = Site {
-        admins: admins(&machines).into(),
-        must_stop: false.into(),
-        url: receiver.url.clone(),
-    };
+    let site = Site::new(&receiver);
+    site.find(machines.each_ref().map(|it| &it.rig));
     (0..SERVERS).for_each(|number| site.save(&format!("api{number}")));
 
     let start = Instant::now();
@@ -223,6 +182,8 @@ fn no_event_and_no_change_is_lost_with_a_leader() {
     let mut losses = Losses::default();
     let site: &Site = Box::leak(Box::new(site));
     let changing = std::thread::spawn(|| site.keep_changing());
+    let publisher = machines[0].rig.twin();
+    let claiming = std::thread::spawn(move || (site.keep_claiming(&publisher), publisher));
     for strike in &strikes {
         let share = events / strikes.len() + 1;
         let strike_at = receiver.count() + rng.usize(1..=share * 3 / 4);
@@ -231,11 +192,17 @@ fn no_event_and_no_change_is_lost_with_a_leader() {
             assert!(start.elapsed() < Duration::from_secs(3600), "nothing is being sent");
             std::thread::sleep(Duration::from_millis(1));
         }
-        strike_leader(*strike, &mut machines, &database, record, &mut load, &mut losses);
-        *site.admins.lock().unwrap() = admins(&machines);
+        match strike {
+            Strike::ShortBreak => break_a_link(&mut machines, &database, &mut load, &mut rng),
+            _ => strike_leader(*strike, &mut machines, &database, record, &mut load, &mut losses),
+        }
+        site.find(machines.each_ref().map(|it| &it.rig));
     }
     site.must_stop.store(true, SeqCst);
     let added = changing.join().unwrap();
+    let (lost_claims, _publisher) = claiming.join().unwrap();
+    let claims = site.claims.load(SeqCst);
+    check_claims(&lost_claims, &losses);
 
     let [leader, standby] = machines.each_ref().map(|machine| &machine.rig);
     leader.publish(
@@ -246,11 +213,12 @@ fn no_event_and_no_change_is_lost_with_a_leader() {
     let paused = added.div_ceil(5);
     let delivered = load.published + added - paused;
     wait_up_to(Duration::from_secs(180 + events as u64 / 200), "every delivery to end", || {
-        let delivered = delivered + load.without_id.delivered(leader)?;
+        let delivered = delivered + claims + load.without_id.delivered(leader)?;
         (leader.count("delivered") == delivered && leader.count("pending") == paused).then_some(())
     });
     wait_until_equal(&[leader, standby], &database);
     println!("{}", load.without_id.check(leader));
+    println!("{claims} claims, {} lost with a leader, 0 otherwise", lost_claims.len());
     let record = record.lock().unwrap();
     assert_eq!(record.well_signed, added - paused, "a change that got a 2xx is lost");
     let senders = check_one_sender_at_a_time(&record, &losses, &database);
@@ -282,7 +250,7 @@ fn strike_leader(
 ) {
     let [leader, standby] = machines;
     let mut struck_at = Instant::now();
-    if strike != Strike::Stop {
+    if strike.is_loss() {
         load.without_id.note_loss();
     }
     match strike {
@@ -294,12 +262,14 @@ fn strike_leader(
         Strike::Freeze => leader.rig.daemon().signal(Signal::STOP),
         Strike::CutFromBroker => leader.to_broker.cut(),
         Strike::CutFromPostgres => leader.to_postgres.cut(),
+        Strike::SlowLinkToPostgres => leader.to_postgres.slow_down(Duration::from_millis(1500)),
+        Strike::ShortBreak => unreachable!(),
         Strike::CrashPostgres => {
             database.server.crash();
             database.server.restart();
         }
     }
-    if strike != Strike::Stop {
+    if strike.is_loss() {
         losses.at.push(struck_at);
     }
     if strike != Strike::CrashPostgres {
@@ -311,6 +281,9 @@ fn strike_leader(
             since.filter(|it| it.path == path).map(|it| it.began).min()
         });
         losses.takeovers.entry(strike).or_default().push(first_request - struck_at);
+        if strike.is_loss() {
+            losses.without_leader.push([struck_at, first_request]);
+        }
     }
     match strike {
         Strike::Destroy | Strike::Stop => leader.rig.launch(&mut leader.rig.command("run")),
@@ -320,6 +293,43 @@ fn strike_leader(
         }
         _ => [&leader.to_broker, &leader.to_postgres].into_iter().for_each(Cable::mend),
     }
+    put_leader_first(machines, database);
+}
+
+/// It checks that no vote is left in doubt. `check_repeats` knows of no loss here, so it allows no repeat.
+fn break_a_link(
+    machines: &mut [Machine; 2],
+    database: &Database,
+    load: &mut Load,
+    rng: &mut fastrand::Rng,
+) {
+    let leader = &machines[0];
+    let in_doubt = leader.rig.count("exhausted");
+    let link = [&leader.to_broker, &leader.to_postgres][rng.usize(..2)];
+    load.publish(&leader.rig, 200);
+    match rng.u8(..3) {
+        0 => link.cut(),
+        1 => link.reset(),
+        _ => link.slow_down(Duration::from_millis(rng.u64(100..1500))),
+    }
+    std::thread::sleep(Duration::from_millis(rng.u64(100..=3000)));
+    link.mend();
+    wait_for("the votes with no id to end", || load.without_id.delivered(&leader.rig));
+    assert_eq!(leader.rig.count("exhausted"), in_doubt, "a short break has left a vote in doubt");
+    wait_until("a leader", || machines.iter().any(|it| it.rig.status()["ready"] == true));
+    put_leader_first(machines, database);
+}
+
+/// A claim may be lost only with a leader, which can end between the claim and its reply.
+fn check_claims(lost: &[[Instant; 2]], losses: &Losses) {
+    for [began, ended] in lost {
+        let is_excused =
+            losses.without_leader.iter().any(|[from, to]| began <= to && from <= ended);
+        assert!(is_excused, "a claim was lost while its leader lived");
+    }
+}
+
+fn put_leader_first(machines: &mut [Machine; 2], database: &Database) {
     let last_leader = database.query("SELECT leader FROM hookhop_clusters");
     if machines[0].name != last_leader {
         machines.reverse();
@@ -365,7 +375,11 @@ fn check_repeats(
         };
         let is_late =
             losses.woken_at.iter().any(|at| (*at..*at + AFTER_WAKING).contains(&arrival.began));
-        if is_late { Duration::ZERO } else { losses.at.iter().map(to).min().unwrap() }
+        if is_late {
+            Duration::ZERO
+        } else {
+            losses.at.iter().map(to).min().unwrap_or(Duration::MAX)
+        }
     };
     let mut distances = Vec::new();
     for (id, arrivals) in &accepted {

@@ -151,9 +151,8 @@ fn status_warns_while_the_config_files_differ() {
     wait_until("no warning", || !warnings(&pair.a).contains("config files"));
 }
 
-#[test]
-fn the_documented_nginx_config_finds_the_leader() {
-    let mut pair = Pair::running("");
+/// Returns the addresses for the site and for owners.
+fn documented_nginx(pair: &Pair) -> (Process, [String; 2]) {
     let page = std::fs::read_to_string(format!("{ROOT}/docs/cluster.md")).unwrap();
     let mut config =
         page.split("```nginx\n").nth(1).unwrap().split("```").next().unwrap().to_owned();
@@ -171,15 +170,30 @@ fn the_documented_nginx_config_finds_the_leader() {
         assert!(config.contains(documented), "{documented}");
         config = config.replace(documented, &real);
     }
-    let _nginx = nginx::start(&pair.a, &format!("access_log off; {config}"));
+    (nginx::start(&pair.a, &format!("access_log off; {config}")), [site, owners])
+}
+
+#[test]
+fn a_slow_test_or_a_503_makes_nginx_refuse_nobody() {
+    let receiver = Receiver::new(|_| Answer::Hold(200));
+    let pair = Pair::running(&reward("srv", &receiver.url, "timeout = '60s'"));
+    let (_nginx, [site, _]) = documented_nginx(&pair);
+    let status_of =
+        |method, path: &str| call(method, &format!("http://{site}/{path}"), TOKEN, Value::Null).0;
+    assert_eq!(status_of("POST", "api/endpoints/srv/test"), 200);
+    pair.database
+        .query("ALTER TABLE hookhop_clusters ADD CONSTRAINT broken CHECK (false) NOT VALID");
+    wait_until("the fault", || pair.a.status()["ready"] == false);
+    assert_eq!([status_of("GET", "readyz"), status_of("GET", "api/status")], [503, 200]);
+}
+
+#[test]
+fn the_documented_nginx_config_finds_the_leader() {
+    let mut pair = Pair::running("");
+    let (_nginx, [site, owners]) = documented_nginx(&pair);
     let api =
         |method, path: &str, body| call(method, &format!("http://{site}/api/{path}"), TOKEN, body);
     for (leader, name) in [("a", "first"), ("b", "second")] {
-        // nginx passes over a former standby until its `fail_timeout` is over.
-        wait_until("nginx to find the leader", || {
-            let page = call("GET", &format!("http://{owners}/"), "", Value::Null);
-            api("GET", "status", Value::Null).0 == 200 && page.0 == 200
-        });
         let settings = json!({"protocol": "bluvo", "url": "http://127.0.0.1:9"});
         assert_eq!(api("PUT", &format!("endpoints/{name}"), settings).0, 201);
         let link = api("POST", &format!("endpoints/{name}/links"), json!({})).1;

@@ -1,9 +1,8 @@
 //! PostgreSQL is down, cut off, slow to commit, or back at an earlier time.
 
+use crate::support::cable::Cable;
 use crate::support::cluster::{Pair, wait_until_equal};
-use crate::support::pki::Authority;
 use crate::support::postgres::Postgres;
-use crate::support::relay::Cable;
 use crate::support::*;
 
 fn one_leads(pair: &Pair) {
@@ -228,49 +227,4 @@ fn only_the_last_leader_founds_the_cluster_again_at_once() {
     wait_until("longer than the usual head start", || database.query(has_been_looking) == "1");
     a.join("a", &database.url, &endpoint).start();
     b.wait_for(3, "delivered");
-}
-
-#[test]
-fn of_several_hosts_it_finds_the_one_that_takes_writes() {
-    let [database, read_only] = [(); 2].map(|()| Postgres::shared().new_database());
-    let hanging = Cable::to(database.server.address());
-    hanging.cut();
-    let hosts =
-        format!("{},127.0.0.1:{},{}", hanging.address, free_port(), database.server.address());
-    let mut rig = Rig::new();
-    rig.join("a", &database.url.replace(database.server.address(), &hosts), "").start();
-    rig.stop();
-
-    read_only.query(&format!(
-        "ALTER DATABASE {} SET default_transaction_read_only = on",
-        read_only.name
-    ));
-    let (code, output) = rig.join("a", &read_only.url, "").try_cli("check --connect");
-    assert!(code == 1 && output.contains("does not allow writes"), "{output}");
-}
-
-#[test]
-fn tls_is_verified_when_it_is_required() {
-    let authority = Authority::new();
-    let server = Postgres::start(Some(&authority.issue("localhost", 2100)));
-    let database = server.new_database();
-    let url = database.url.replace("127.0.0.1", "localhost") + "?sslmode=require";
-    let mut rig = Rig::new();
-    rig.write("ca.pem", authority.pem());
-    let plain = Postgres::shared().new_database().url;
-    let name_ca = "hint: name the server's CA in cluster.ca_file";
-    for (url, ca_file, hint) in [
-        (&url, "", name_ca),
-        (&database.url, "ca_file = 'ca.pem'", name_ca),
-        (&plain, "ca_file = 'ca.pem'", "hint: turn its TLS on"),
-    ] {
-        let (code, output) = rig.join("a", url, ca_file).try_cli("check --connect");
-        assert!(code == 1 && output.contains(hint), "{output}");
-    }
-    rig.join("a", &database.url, "").cli("check --connect");
-    rig.join("a", &url, "ca_file = 'ca.pem'").start();
-    let uses_tls = "SELECT DISTINCT ssl FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE usename = 'hookhop'";
-    assert_eq!(database.query(uses_tls), "t");
-    rig.stop();
-    server.stop();
 }

@@ -68,3 +68,11 @@ pub fn try_call(method: &str, url: &str, token: &str, body: &Value) -> Option<u1
     let request = request.body(body).timeout(std::time::Duration::from_secs(3));
     block_on(async { request.send().await }).ok().map(|response| response.status().as_u16())
 }
+
+/// The body of a 200, or else `None`. It outwaits any daemon that is not frozen.
+pub fn try_get(url: &str) -> Option<String> {
+    block_on(async {
+        let response = CLIENT.get(url).timeout(std::time::Duration::from_secs(20)).send().await;
+        response.and_then(|it| it.error_for_status()).ok()?.text().await.ok()
+    })
+}

@@ -72,6 +72,12 @@ impl Rig {
         wait_until("a leader that is ready", || self.status()["ready"] == true);
     }
 
+    pub fn last_epoch(&self) -> rusqlite::Result<String> {
+        let to_read = rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY;
+        let log = rusqlite::Connection::open_with_flags(self.path("hookhop.db"), to_read)?;
+        log.query_row("SELECT id FROM epochs ORDER BY first_position DESC", [], |row| row.get(0))
+    }
+
     pub fn delete_files(&self) {
         for file in std::fs::read_dir(self.path("")).unwrap().flatten() {
             if file.file_name().to_string_lossy().starts_with("hookhop") {

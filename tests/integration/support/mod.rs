@@ -2,10 +2,13 @@
 
 pub mod broker;
 pub mod browser;
+pub mod cable;
 pub mod client;
 pub mod cluster;
 pub mod nginx;
+pub mod pgbouncer;
 pub mod pki;
+pub mod players;
 pub mod portal;
 pub mod postgres;
 mod process;

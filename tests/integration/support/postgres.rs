@@ -71,6 +71,10 @@ impl Postgres {
         std::fs::rename(self.folder.join("old"), self.folder.join("data")).unwrap();
     }
 
+    pub fn socket_folder(&self) -> &str {
+        self.folder.to_str().unwrap()
+    }
+
     pub fn address(&self) -> &str {
         self.url.split(['@', '/']).nth(3).unwrap()
     }
@@ -83,7 +87,31 @@ impl Postgres {
     }
 }
 
+/// One of PostgreSQL's own, such as `pg_dump`.
+pub fn program(name: &str) -> std::process::Command {
+    let folder = run(command(format!("{ROOT}/scripts/postgres")).arg("bin"));
+    command(format!("{}/{name}", folder.trim()))
+}
+
 impl Database {
+    /// To an empty database of the same name, whoever is connected.
+    pub fn drop_and_create(&self) {
+        let [drop, create] = [
+            format!("DROP DATABASE {} WITH (FORCE)", self.name),
+            format!("CREATE DATABASE {} OWNER hookhop", self.name),
+        ];
+        self.server.script("sql", &["-c", &drop, "-c", &create]);
+    }
+
+    pub fn pg_dump(&self) -> String {
+        run(program("pg_dump").arg(&self.url))
+    }
+
+    /// As psql does it, which goes on after an error.
+    pub fn restore(&self, dump: &std::path::Path) {
+        run(program("psql").args(["-Xq", &self.url, "-f"]).arg(dump));
+    }
+
     /// A line for each row, with `|` between its values.
     #[track_caller]
     pub fn query(&self, sql: &str) -> String {

@@ -319,6 +319,10 @@ impl Drop for Rig {
         self.daemon = None;
         if !std::thread::panicking() {
             self.queues.iter().for_each(|queue| self.broker.delete(queue));
+            self.broker.delete_exchange(&self.own("epoch"));
+            if let Ok(epoch) = self.last_epoch() {
+                self.broker.delete_exchange(&self.own(&format!("epoch.{epoch}")));
+            }
             (1..4).for_each(|n| self.broker.delete_exchange(&self.own(&format!("log.{n}"))));
         }
     }
