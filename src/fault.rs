@@ -68,6 +68,7 @@ impl Fault {
     /// For commands, which report a fault where the daemon would wait it out.
     pub async fn or_fail<T>(&self, work: impl Future<Output = T>) -> Result<T, Problem> {
         tokio::select! {
+            biased;
             done = work => Ok(done),
             problem = self.lasted(Duration::from_secs(2)) => Err(problem),
         }

@@ -36,8 +36,10 @@ pub struct Leader<D> {
     history: String,
     /// The highest position of each file that PostgreSQL has had.
     confirmed: [i64; 2],
-    /// When requests were last allowed, or a long round last got a part done.
-    was_useful_at: Instant,
+    /// When requests were last allowed, or a round of several parts last ended well.
+    could_send_at: Instant,
+    /// When the present round last got a part done, if it has several.
+    progressed_at: Option<Instant>,
 }
 
 /// Whether we hold it in RabbitMQ just now.
@@ -74,7 +76,8 @@ impl<D: Database> Leader<D> {
             replication: Replication::new(row.epoch_id.clone(), status.fault.clone()),
             epoch: row.epoch,
             confirmed: [0; 2],
-            was_useful_at: Instant::now(),
+            could_send_at: Instant::now(),
+            progressed_at: None,
             database,
             files,
             status,
@@ -84,7 +87,7 @@ impl<D: Database> Leader<D> {
 
     /// Returns when this daemon can lead no longer.
     pub async fn keep_replicating(&mut self, prefix: impl Fn() -> Prefix) -> StepDown {
-        self.was_useful_at = Instant::now();
+        self.could_send_at = Instant::now();
         loop {
             let began_at = Instant::now();
             let copied = self.replicate(prefix()).await;
@@ -94,20 +97,20 @@ impl<D: Database> Leader<D> {
             let problem = match copied {
                 Ok(()) if self.replication.allows_requests() => {
                     self.status.fault.clear();
-                    self.was_useful_at = Instant::now();
+                    self.could_send_at = Instant::now();
                     let [soonest, latest] =
                         [MIN_ROUND_SPACING, MAX_ROUND_SPACING].map(|it| began_at + it);
                     self.replication.next_round_is_due(soonest, latest).await;
                     continue;
                 }
-                Ok(()) if self.was_useful_at.elapsed() < SLOWNESS_IS_A_FAULT_AFTER => continue,
+                Ok(()) if self.could_send_at.elapsed() < SLOWNESS_IS_A_FAULT_AFTER => continue,
                 Ok(()) => too_slow(),
                 Err(Error::Unavailable(problem) | Error::File(problem)) => problem,
                 Err(error @ Error::Superseded { .. }) => return StepDown::AtOnce(error.into()),
                 Err(Error::Refused(problem)) => return StepDown::Exit(problem),
             };
             self.status.fault.raise(problem.clone());
-            if self.was_useful_at.elapsed() >= StepDown::AFTER {
+            if self.could_send_at.elapsed() >= StepDown::AFTER {
                 return StepDown::CannotWrite(problem);
             }
             sleep(RETRY_PAUSE).await;
@@ -118,7 +121,7 @@ impl<D: Database> Leader<D> {
     /// comes back without its last commits, it then has them again before a standby takes over.
     pub async fn replicate_while_stepping_down<Never>(&mut self) -> Never {
         loop {
-            self.was_useful_at = Instant::now();
+            self.could_send_at = Instant::now();
             let _ = self.replicate(Prefix::NotHeld).await;
             sleep(RETRY_PAUSE).await;
         }
@@ -135,6 +138,7 @@ impl<D: Database> Leader<D> {
     /// One round.
     pub(super) async fn replicate(&mut self, prefix: Prefix) -> Result<()> {
         let round = self.replication.begin_round();
+        self.progressed_at = None;
         let written = self.write(prefix).await;
         self.status.show_progress(None);
         if written.is_err() {
@@ -153,6 +157,9 @@ impl<D: Database> Leader<D> {
         self.files.check_in_place()?;
         self.note_confirmed(&row).await?;
         self.replication.confirm(round);
+        if self.progressed_at.is_some() {
+            self.could_send_at = Instant::now();
+        }
         Ok(())
     }
 
@@ -183,7 +190,8 @@ impl<D: Database> Leader<D> {
 
     /// Until we must make way.
     fn time_left(&self) -> Duration {
-        StepDown::AFTER.saturating_sub(self.was_useful_at.elapsed()).max(MIN_TIME_FOR_A_CALL)
+        let since = self.progressed_at.unwrap_or(self.could_send_at);
+        StepDown::AFTER.saturating_sub(since.elapsed()).max(MIN_TIME_FOR_A_CALL)
     }
 
     /// True when PostgreSQL has only gone back to an earlier time of our own history.
@@ -203,18 +211,17 @@ impl<D: Database> Leader<D> {
     async fn write_file(&mut self, file: FileId, row: &mut ClusterRow) -> Result<()> {
         let stored = &mut row.files[file as usize];
         let theirs = row.history.is_some().then_some(stored.position);
-        let tables = self.files.tables(file);
         let first_part = move |file: &mut Replica| {
             let mut cursor = file.begin_reading(theirs)?;
-            Ok((file.read_part(&mut cursor)?, cursor))
+            Ok((file.read_part(&mut cursor)?, cursor, file.tables()))
         };
-        let (mut part, mut cursor) = self.files.with(file, first_part).await?;
+        let (mut part, mut cursor, tables) = self.files.with(file, first_part).await?;
         let name = <&str>::from(file);
         if cursor.reads_everything {
             tracing::info!("uploading the {name} to PostgreSQL");
             self.database.delete_all(file, &tables).await?;
             stored.deletions_kept_after = cursor.position;
-            self.was_useful_at = Instant::now();
+            self.progressed_at = Some(Instant::now());
         }
         let mut rows = 0;
         loop {
@@ -222,7 +229,7 @@ impl<D: Database> Leader<D> {
             if cursor.is_done() {
                 break;
             }
-            self.was_useful_at = Instant::now();
+            self.progressed_at = Some(Instant::now());
             rows += part.len();
             if cursor.reads_everything {
                 let words = format!("uploading the {name} to PostgreSQL: {rows} rows so far");

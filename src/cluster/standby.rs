@@ -26,6 +26,8 @@ const LAST_LEADERS_HEAD_START: Duration = Duration::from_secs(3);
 const HEAD_START_FOR_FOUNDING: Duration = Duration::from_secs(15);
 /// For clocks that run at different speeds.
 const CLOCK_MARGIN: Duration = Duration::from_millis(100);
+/// At the least.
+const ROUND_TRIPS_OF_A_ROUND: u32 = 4;
 const UPDATE_INDEXES_EVERY: Duration = Duration::from_secs(3);
 
 pub struct Standby<D> {
@@ -36,7 +38,7 @@ pub struct Standby<D> {
     may_lead_from: Option<Instant>,
     /// `None` also while there is a leader.
     leaderless_since: Option<Instant>,
-    /// In a row. The first on a connection takes many more round trips.
+    /// In a row. One may be chance.
     slow_reads: u32,
     indexed_at: Instant,
     has_unindexed_rows: bool,
@@ -155,16 +157,16 @@ impl<D: Database> Standby<D> {
     }
 
     async fn try_to_pull_changes(&mut self) -> Result<CaughtUp> {
-        let began_at = Instant::now();
         let snapshot = self.database.begin_read().await?;
-        let is_slow = began_at.elapsed() >= Replication::LEASE;
-        self.slow_reads = if is_slow { self.slow_reads.saturating_add(1) } else { 0 };
         let local = self.files.states(&snapshot.row).await?;
         let founding = match &snapshot.row.history {
             Some(history) => self.pull(&snapshot, history, &local).await.map(|()| Founding::Done),
             None => founding(&local),
         }?;
+        let asked_at = Instant::now();
         self.database.end_read().await?;
+        let is_slow = asked_at.elapsed() * ROUND_TRIPS_OF_A_ROUND >= Replication::LEASE;
+        self.slow_reads = if is_slow { self.slow_reads.saturating_add(1) } else { 0 };
         if self.has_unindexed_rows
             && founding == Founding::Done
             && self.indexed_at.elapsed() > UPDATE_INDEXES_EVERY
@@ -195,7 +197,7 @@ impl<D: Database> Standby<D> {
             should_try_to_lead: !has_leader && !is_slow && *may_lead_from <= now,
             founding,
             leaderless_for: self.leaderless_since.map_or(Duration::ZERO, |since| now - since),
-            is_too_slow: self.slow_reads > 1,
+            is_too_slow: self.slow_reads > 2,
         })
     }
 

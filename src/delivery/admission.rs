@@ -62,6 +62,22 @@ pub fn apply(state: State, admission: &Admission, rules: &RetryRules<'_>) -> Tra
     }
 }
 
+/// For a claim that its server never heard of. `admission` says where the vote waits now.
+pub fn undo_claim(mut state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
+    state.progress.attempts = state.progress.attempts.saturating_sub(1);
+    let words = "its server was not told of this claim, so the vote is offered again";
+    // Its safety copy may have been dropped meanwhile.
+    let undone = Transition::stay(state)
+        .outdate_copy()
+        .log_uncounted(Reason::Interrupted, AttemptDetail::error(words));
+    let change = apply(undone.state, admission, rules);
+    Transition {
+        entries: [undone.entries, change.entries].concat(),
+        is_about_endpoint: false,
+        ..change
+    }
+}
+
 pub fn skip(state: State, reason: Reason, words: &str) -> Transition {
     Transition::stay(state)
         .finish(Status::Skipped, Some(reason))

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{Admission, AttemptDetail, Reason, RetryRules, State, Status, Transition, admission};
+use super::{AttemptDetail, Reason, State, Status, Transition};
 use crate::time::UnixMillis;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,22 +42,6 @@ pub fn claim(mut state: State, now: UnixMillis) -> Transition {
     Transition::stay(state)
         .finish(Status::Delivered, Some(Reason::Claimed))
         .log(Some(state.progress.attempts), AttemptDetail::default())
-}
-
-/// For a claim that its server never heard of. `admission` says where the vote waits now.
-pub fn undo_claim(mut state: State, admission: &Admission, rules: &RetryRules<'_>) -> Transition {
-    state.progress.attempts = state.progress.attempts.saturating_sub(1);
-    let words = "its server was not told of this claim, so the vote is offered again";
-    // Its safety copy may have been dropped meanwhile.
-    let undone = Transition::stay(state)
-        .outdate_copy()
-        .log_uncounted(Reason::Interrupted, AttemptDetail::error(words));
-    let change = admission::apply(undone.state, admission, rules);
-    Transition {
-        entries: [undone.entries, change.entries].concat(),
-        is_about_endpoint: false,
-        ..change
-    }
 }
 
 pub fn end_unclaimed(state: State, words: &str) -> Transition {

@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout_at};
 use super::error::silent;
 use super::hosts::PostgresHosts;
 use super::members::{self, Member};
+use super::pooler::refuse_transaction_pooler;
 use super::rows::StoredRows;
 use super::schema::{self, Schema, table_name};
 use super::session::{LONG_CALL_TIMEOUT, Params, Session, Transaction};
@@ -28,6 +29,9 @@ const UNDO_RESTORE: &str = "WITH extra AS (
         DELETE FROM hookhop_schema
         WHERE ctid <> (SELECT ctid FROM hookhop_schema ORDER BY version DESC, ctid LIMIT 1) RETURNING 1
     ) UPDATE hookhop_clusters SET history = NULL WHERE EXISTS (SELECT FROM extra)";
+/// The migration itself would lock out a leader that is at work.
+const TRY_RIGHTS_TO_MIGRATE: &str =
+    "COMMENT ON TABLE hookhop_schema IS NULL; CREATE TABLE hookhop_trial (); ROLLBACK";
 const END_STUCK_WRITE: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE usename = current_user AND backend_xid = (SELECT xmax FROM hookhop_clusters WHERE prefix = $1)";
 
@@ -64,10 +68,10 @@ impl Postgres {
     pub async fn try_writing(&mut self) -> Result<()> {
         self.connect().await?;
         let session = self.session()?;
-        if self.schema.version == schema::VERSION {
-            session.begin(Transaction::Write, "").await?;
-        } else {
-            schema::migrate(session).await?;
+        match self.schema.version {
+            0 => schema::migrate(session).await?,
+            schema::VERSION => session.begin(Transaction::Write, "").await?,
+            _ => return session.begin(Transaction::Write, TRY_RIGHTS_TO_MIGRATE).await,
         }
         let try_table = |table| {
             format!(
@@ -86,6 +90,10 @@ impl Postgres {
     /// An older schema is read again each time, since the leader may migrate it.
     async fn connect(&mut self) -> Result<()> {
         if self.session.is_none() {
+            self.hosts
+                .pooler_check
+                .get_or_try_init(|| refuse_transaction_pooler(&self.hosts))
+                .await?;
             self.session = Some(Session::open(&self.hosts).await?);
         } else if self.schema.version == schema::VERSION {
             return Ok(());

@@ -26,6 +26,9 @@ pub fn failed(action: &str, error: &tokio_postgres::Error) -> Error {
             "make the user in cluster.url the owner of its database"
         }
         Some(&SqlState::DUPLICATE_TABLE) => "give hookhop a database of its own",
+        Some(&SqlState::LOCK_NOT_AVAILABLE) => {
+            "look in pg_locks for what uses hookhop's tables; a migration must wait for a dump to end"
+        }
         Some(&SqlState::DISK_FULL) => "free some space on PostgreSQL's disk",
         Some(&SqlState::TOO_MANY_CONNECTIONS) => "allow two connections for each hookhop daemon",
         // Of a connection, of a server that is stopping or starting, and of one that only reads.

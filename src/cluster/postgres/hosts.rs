@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use tokio::net::lookup_host;
 use tokio::sync::OnceCell;
 use tokio::task::JoinHandle;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_postgres::Client;
 use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -92,7 +92,9 @@ impl PostgresHosts {
 
     /// Tries all at once, so that a host that hangs does not hide the others.
     pub(super) async fn connect(&self) -> Result<Connected> {
-        first_success(self.hosts.iter().map(|it| self.connect_to(it))).await.map_err(|it| it.error)
+        first_success(self.hosts.iter().map(|it| self.connect_to(it)), Duration::ZERO)
+            .await
+            .map_err(|it| it.error)
     }
 
     async fn connect_to(&self, host: &tokio_postgres::Config) -> Tried {
@@ -103,16 +105,18 @@ impl PostgresHosts {
             None => "its address".into(),
         };
         let action = format!("connect to PostgreSQL at {address}");
-        let try_address = async |(place, one): (usize, tokio_postgres::Config)| {
-            sleep(NEXT_ADDRESS_AFTER * place as u32).await;
+        let try_address = async |one: tokio_postgres::Config| {
             let (client, connection) = one.connect(self.tls.clone()).await.map_err(|error| {
                 Failure { is_refusal: error.code().is_some(), error: failed(&action, &error) }
             })?;
             Ok(Connected { client, address: address.clone(), task: tokio::spawn(connection) })
         };
         let connecting = async {
-            first_success(for_each_address(host).await.into_iter().enumerate().map(&try_address))
-                .await
+            first_success(
+                for_each_address(host).await.into_iter().map(&try_address),
+                NEXT_ADDRESS_AFTER,
+            )
+            .await
         };
         let too_late = |_| Failure { error: silent(&action), is_refusal: false };
         timeout(CONNECT_TIMEOUT, connecting).await.map_err(too_late)?
@@ -130,15 +134,22 @@ async fn for_each_address(host: &tokio_postgres::Config) -> Vec<tokio_postgres::
     vec![host.clone()]
 }
 
-async fn first_success(tries: impl Iterator<Item = impl Future<Output = Tried>>) -> Tried {
-    let mut tries: FuturesUnordered<_> = tries.collect();
+/// Each try starts when the one before it has failed, or has had `head_start`.
+async fn first_success(
+    tries: impl Iterator<Item = impl Future<Output = Tried>>,
+    head_start: Duration,
+) -> Tried {
+    let mut waiting = tries.peekable();
+    let mut started = FuturesUnordered::new();
     let mut most_telling = Failure { error: silent("connect to PostgreSQL"), is_refusal: false };
-    while let Some(tried) = tries.next().await {
-        match tried {
-            Ok(connected) => return Ok(connected),
-            Err(failure) if !most_telling.is_refusal => most_telling = failure,
-            Err(_) => {}
+    loop {
+        started.extend(waiting.next());
+        let limit = if waiting.peek().is_some() { head_start } else { Duration::MAX };
+        match timeout(limit, started.next()).await {
+            Ok(Some(Ok(connected))) => return Ok(connected),
+            Ok(Some(Err(failure))) if !most_telling.is_refusal => most_telling = failure,
+            Ok(None) => return Err(most_telling),
+            _ => {}
         }
     }
-    Err(most_telling)
 }

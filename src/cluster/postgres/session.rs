@@ -10,7 +10,6 @@ use tokio_postgres::{Client, Row, Statement};
 
 use super::error::{failed, silent};
 use super::hosts::{Connected, PostgresHosts};
-use super::pooler::refuse_transaction_pooler;
 use crate::cluster::error::{Error, Result};
 use crate::error::Problem;
 use crate::mutex::locked;
@@ -49,7 +48,6 @@ pub struct Session {
 
 impl Session {
     pub async fn open(hosts: &PostgresHosts) -> Result<Self> {
-        hosts.pooler_check.get_or_try_init(|| refuse_transaction_pooler(hosts)).await?;
         let mut this = Self::connect(hosts).await?;
         let about =
             "SELECT current_setting('server_version_num')::int, current_setting('server_encoding')";

@@ -235,11 +235,11 @@ async fn take_or_offer_again(
         saved = timeout(MAX_WAIT, save) => matches!(saved, Ok(Ok(()))),
         () = reply.closed() => false,
     };
-    let undo = committer.commit(move |tx| tx.undo_take(&taken));
+    let undo = || committer.commit(move |tx| tx.undo_take(&taken));
     if !is_saved {
-        undo.await;
+        undo().await;
         let _ = reply.send(Err(try_again()));
     } else if reply.send(Ok(true)).is_err() {
-        undo.await;
+        undo().await;
     }
 }

@@ -102,7 +102,9 @@ fn a_standby_with_a_slow_link_says_so_and_does_not_lead() {
         pair.a.status()["obstacles"].to_string().contains("more than a second")
     });
     pair.b.stop();
-    wait_until("no leader", || pair.a.status()["leader"].is_null());
+    let has_had_time =
+        "SELECT 1 FROM hookhop_clusters WHERE leader = 'a' OR written_at < now() - interval '12 s'";
+    wait_until("time for a takeover", || pair.database.query(has_had_time) == "1");
     assert_eq!(pair.database.query("SELECT leader FROM hookhop_clusters"), "b");
     links.to_postgres.mend();
     pair.a.wait_until_leading();
@@ -159,6 +161,28 @@ fn a_takeover_on_a_disk_that_hangs_is_given_up() {
     });
     pair.a.start();
     pair.b.daemon().wait_for_line("this machine's files do not answer");
+}
+
+#[test]
+fn a_leader_whose_disk_hangs_becomes_a_standby() {
+    let Pair { a, b, .. } = &Pair::running("");
+    run(command("mkfifo").arg(a.path("hangs")));
+    std::fs::rename(a.path("hangs"), a.path("hookhop.db-confirmed")).unwrap();
+    a.publish(votes(1));
+    b.wait_until_leading();
+    wait_until("its next term", || {
+        a.daemon().output().matches("this machine is a standby").count() == 2
+    });
+}
+
+#[test]
+fn a_leader_whose_upload_keeps_failing_makes_way() {
+    let Pair { a, database, .. } = &Pair::running("");
+    database.query(
+        "ALTER TABLE hookhop_log_epochs ADD CONSTRAINT broken CHECK (false) NOT VALID;
+         UPDATE hookhop_clusters SET history = NULL",
+    );
+    a.daemon().wait_for_line("giving up the lead");
 }
 
 #[test]

@@ -40,7 +40,7 @@ impl<'a> EngineTransaction<'a, '_> {
             return Ok(());
         };
         let admission = self.admission(&row.delivery, &Admission::JoinBacklog)?;
-        let change = offer::undo_claim(row.state, &admission, &self.rules(&row.delivery));
+        let change = admission::undo_claim(row.state, &admission, &self.rules(&row.delivery));
         self.apply(&row, change).map(drop)
     }
 
