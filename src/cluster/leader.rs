@@ -40,6 +40,8 @@ pub struct Leader<D> {
     could_send_at: Instant,
     /// When the present round last got a part done, if it has several.
     progressed_at: Option<Instant>,
+    /// As the present round began. A round may take long because it is large, but not because of this.
+    is_link_slow: bool,
 }
 
 /// Whether we hold it in RabbitMQ just now.
@@ -78,6 +80,7 @@ impl<D: Database> Leader<D> {
             confirmed: [0; 2],
             could_send_at: Instant::now(),
             progressed_at: None,
+            is_link_slow: false,
             database,
             files,
             status,
@@ -164,7 +167,9 @@ impl<D: Database> Leader<D> {
     }
 
     async fn write(&mut self, prefix: Prefix) -> Result<ClusterRow> {
+        let asked_at = Instant::now();
         let mut row = self.database.begin_write(self.time_left()).await?;
+        self.is_link_slow = asked_at.elapsed() >= Replication::LEASE;
         if row.epoch_id != self.replication.epoch_id() {
             if !(row.epoch < self.epoch
                 && prefix == Prefix::Held
@@ -229,7 +234,9 @@ impl<D: Database> Leader<D> {
             if cursor.is_done() {
                 break;
             }
-            self.progressed_at = Some(Instant::now());
+            if cursor.reads_everything || !self.is_link_slow {
+                self.progressed_at = Some(Instant::now());
+            }
             rows += part.len();
             if cursor.reads_everything {
                 let words = format!("uploading the {name} to PostgreSQL: {rows} rows so far");
