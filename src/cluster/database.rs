@@ -80,6 +80,8 @@ pub trait Database {
     ) -> LocalBoxStream<'a, Result<RowChange>>;
     async fn end_read(&mut self) -> Result<()>;
 
+    /// Whether the leader is still connected, and wrote only moments ago that it wants to go on.
+    async fn has_live_leader(&mut self) -> Result<bool>;
     /// Ends the transaction of a leader that has frozen with the row's lock.
     async fn end_stuck_write(&mut self) -> Result<()>;
     /// Begins a transaction, and locks the row. Creates or migrates the schema if it must.

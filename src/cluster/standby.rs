@@ -117,6 +117,13 @@ impl<D: Database> Standby<D> {
     /// To be called with the prefix held. From its return, no former leader starts a request.
     pub async fn take_over(mut self, founding: Founding) -> Result<(Leader<D>, RegistryChange)> {
         self.files.limit_work_to(StepDown::AFTER);
+        // Its round may only be late, while it has lost the broker for a moment and has open requests.
+        if self.database.has_live_leader().await? {
+            return Err(Error::Unavailable(Problem::new(
+                "the leader has lost the broker, but is still at work",
+                "this machine takes over if that lasts",
+            )));
+        }
         self.database.end_stuck_write().await?;
         let mut row = self.database.begin_write(StepDown::AFTER).await?;
         let mut quiet_for = Replication::LEASE + CLOCK_MARGIN;

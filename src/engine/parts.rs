@@ -74,10 +74,11 @@ impl DeliveryParts {
 
     /// What a leader tells its standbys.
     pub fn prefix(&self) -> Prefix {
-        let Requests { lease, open, .. } = &*self.pipeline.requests;
+        let Requests { lease, open, committer, .. } = &*self.pipeline.requests;
+        let is_reconnecting = lease.was_renewed_lately() && !committer.tasks.is_closed();
         if lease.holds_prefix() {
             Prefix::Held
-        } else if lease.was_renewed_lately() || !open.is_empty() {
+        } else if is_reconnecting || !open.is_empty() {
             Prefix::Awaited
         } else {
             Prefix::NotHeld

@@ -121,6 +121,10 @@ impl Database for Connection {
         Ok(())
     }
 
+    async fn has_live_leader(&mut self) -> Result<bool> {
+        Ok(false)
+    }
+
     async fn end_stuck_write(&mut self) -> Result<()> {
         self.round_trip().await?;
         server(|server| server.open_write = None);

@@ -32,6 +32,10 @@ const UNDO_RESTORE: &str = "WITH extra AS (
 /// The migration itself would lock out a leader that is at work.
 const TRY_RIGHTS_TO_MIGRATE: &str =
     "COMMENT ON TABLE hookhop_schema IS NULL; CREATE TABLE hookhop_trial (); ROLLBACK";
+/// A leader's connection holds a lock that is named after its epoch. A frozen one keeps it, so age counts too.
+const HAS_LIVE_LEADER: &str = "SELECT FROM hookhop_clusters WHERE prefix = $1 AND holds_prefix
+    AND abs(extract(epoch FROM clock_timestamp() - written_at)) < 5
+    AND NOT pg_try_advisory_xact_lock(hashtextextended(epoch_id, 0))";
 const END_STUCK_WRITE: &str = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE usename = current_user AND backend_xid = (SELECT xmax FROM hookhop_clusters WHERE prefix = $1)";
 
@@ -138,6 +142,18 @@ impl Postgres {
         }))
     }
 
+    /// In a transaction of its own. `select` takes the prefix.
+    async fn finds_row(&mut self, select: &str) -> Result<bool> {
+        self.connect().await?;
+        if self.schema.version == 0 {
+            return Ok(false);
+        }
+        let session = self.session()?;
+        session.begin(Transaction::Write, "").await?;
+        let rows = session.query(select, &[&self.hosts.prefix]).await?;
+        session.commit().await.map(|()| !rows.is_empty())
+    }
+
     async fn lock_row(&self) -> Result<ClusterRow> {
         let session = self.session()?;
         session.begin(Transaction::Write, &format!("{END_WHEN_IDLE} {UNDO_RESTORE}")).await?;
@@ -202,15 +218,12 @@ impl Database for Postgres {
         self.session()?.commit().await
     }
 
+    async fn has_live_leader(&mut self) -> Result<bool> {
+        self.finds_row(HAS_LIVE_LEADER).await
+    }
+
     async fn end_stuck_write(&mut self) -> Result<()> {
-        self.connect().await?;
-        if self.schema.version == 0 {
-            return Ok(());
-        }
-        let session = self.session()?;
-        session.begin(Transaction::Write, "").await?;
-        session.query(END_STUCK_WRITE, &[&self.hosts.prefix]).await?;
-        session.commit().await
+        self.finds_row(END_STUCK_WRITE).await.map(drop)
     }
 
     async fn begin_write(&mut self, limit: Duration) -> Result<ClusterRow> {
@@ -269,7 +282,8 @@ impl Database for Postgres {
         let update = "UPDATE hookhop_clusters SET written_at = clock_timestamp(),
             epoch = $2, epoch_id = $3, leader = $4, holds_prefix = $5, history = $6,
             registry_position = $7, registry_deletions_kept_after = $8,
-            log_position = $9, log_deletions_kept_after = $10 WHERE prefix = $1";
+            log_position = $9, log_deletions_kept_after = $10 WHERE prefix = $1
+            RETURNING pg_try_advisory_lock_shared(hashtextextended(epoch_id, 0))";
         let [registry, log] = &row.files;
         let params: &Params<'_> = &[
             &self.hosts.prefix,

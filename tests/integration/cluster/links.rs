@@ -49,6 +49,24 @@ fn a_short_break_with_the_broker_repeats_no_request() {
 }
 
 #[test]
+fn a_late_round_during_such_a_break_repeats_no_request() {
+    let receiver = Receiver::new(|_| Answer::Hold(200));
+    let (pair, links) = pair_with_links(&reward("srv", &receiver.url, "timeout = '60s'"));
+    pair.a.publish(votes(1));
+    receiver.wait_for(1);
+    links.to_broker.reset();
+    links.to_postgres.cut();
+    wait_until("the standby's decision", || {
+        receiver.count() > 1 || pair.b.daemon().output().contains("still at work")
+    });
+    links.to_postgres.mend();
+    links.to_broker.mend();
+    receiver.release();
+    pair.b.wait_for(1, "delivered");
+    assert_eq!(receiver.count(), 1);
+}
+
+#[test]
 fn a_leader_that_has_lost_the_broker_finishes_its_requests_and_then_makes_way() {
     let receiver = Receiver::new(|_| Answer::Hold(200));
     let (pair, links) = pair_with_links(&reward("srv", &receiver.url, "timeout = '60s'"));
@@ -195,9 +213,16 @@ fn a_standby_needs_no_temporary_file() {
     let changed_at = || folder.metadata().unwrap().modified().unwrap();
     let made_at = changed_at();
     b.launch(b.command("run").env("SQLITE_TMPDIR", &folder));
-    a.publish((0..20_000).map(|number| vote_for("nobody", &format!("v{number}"), "Al")));
+    a.publish(
+        (0..20_000).map(|number| vote_for("nobody", &format!("v{number}"), &format!("p{number}"))),
+    );
     b.wait_for(20_000, "skipped");
-    a.cli("erase --user Al --yes");
+    // The erasure drops a block's summary, whose entries are on many pages.
+    let summaries = "SELECT count(*) FROM summaries WHERE of_table = 'deliveries'";
+    wait_until("the summaries", || {
+        b.database().query_row(summaries, [], |row| row.get(0)) == Ok(19)
+    });
+    a.cli("erase --user p1 --yes");
     a.stop();
     b.wait_until_leading();
     assert_eq!(changed_at(), made_at, "SQLite has made a file there");
