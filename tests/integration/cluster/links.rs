@@ -208,22 +208,22 @@ fn a_standby_needs_no_temporary_file() {
     let mut pair = Pair::running("");
     let Pair { a, b, .. } = &mut pair;
     b.stop();
-    let folder = b.path("temporary");
-    std::fs::create_dir(&folder).unwrap();
-    let changed_at = || folder.metadata().unwrap().modified().unwrap();
-    let made_at = changed_at();
-    b.launch(b.command("run").env("SQLITE_TMPDIR", &folder));
-    a.publish(
-        (0..20_000).map(|number| vote_for("nobody", &format!("v{number}"), &format!("p{number}"))),
-    );
-    b.wait_for(20_000, "skipped");
-    // The erasure drops a block's summary, whose entries are on many pages.
-    let summaries = "SELECT count(*) FROM summaries WHERE of_table = 'deliveries'";
-    wait_until("the summaries", || {
-        b.database().query_row(summaries, [], |row| row.get(0)) == Ok(19)
-    });
-    a.cli("erase --user p1 --yes");
+    let mut strace = command("strace");
+    strace.args(["-D", "-f", "--seccomp-bpf", "-o", "trace", "--trace=/^open"]);
+    b.launch(strace.arg(&b.program).arg("run"));
+    // The second batch of ids is spread over the pages that the first has filled.
+    for end in [10_000, 20_000] {
+        a.publish(
+            (end - 10_000..end).map(|number| vote_for("nobody", &format!("v{number}"), "Al")),
+        );
+        let indexed = || b.database().query_row("SELECT count(*) FROM ids", [], |row| row.get(0));
+        wait_until("the standby's index", || indexed() == Ok(end));
+    }
+    a.cli("erase --user Al --yes");
     a.stop();
     b.wait_until_leading();
-    assert_eq!(changed_at(), made_at, "SQLite has made a file there");
+    let trace = std::fs::read_to_string(b.path("trace")).unwrap();
+    assert!(trace.contains("hookhop.db"));
+    // SQLite's temporary files have no name, or one that starts so.
+    assert_eq!(trace.lines().find(|it| it.contains("O_TMPFILE") || it.contains("etilqs_")), None);
 }
